@@ -12,6 +12,7 @@ from anndata import AnnData
 
 import svhc_sc as sv
 
+DATA = Path(__file__).parent / "data"
 SHARED = Path(__file__).parents[2] / "shared"
 BLOCKS = [{f"g{i}" for i in range(start, start + 6)} for start in (0, 6, 12)]
 

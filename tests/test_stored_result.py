@@ -1,9 +1,7 @@
 """The stored format, the getters, and what happens to both when the data changes."""
 
 import io
-from pathlib import Path
 
-import anndata
 import literal
 import numpy as np
 import pandas as pd
@@ -125,16 +123,6 @@ def test_every_tools_output_can_be_saved(blocks, tmp_path, ending, empty):
     np.testing.assert_array_equal(
         sv.tl.module_traits(loaded, ["age", "kind"])["pvalue"], traits["pvalue"]
     )
-
-
-def test_format_version_1_opens():
-    adata = anndata.read_h5ad(Path(__file__).parent / "data" / "format_1.h5ad")
-    for key in ("svhc", "svhc_modules"):
-        assert sorted(cluster_sets(adata, key, flat=True), key=min) == sorted(BLOCKS, key=min)
-        assert sv.pl.svhc_heatmap(adata, key, show=False)["heatmap_ax"].collections
-    assert {len(genes) for genes in sv.get.hubs(adata).values()} == {6}
-    assert sv.get.newick(adata, "kinds", support="au").count(",") == 3
-    assert len(sv.pl.module_traits(adata, show=False).texts) == 15
 
 
 def test_a_newer_format_and_an_unknown_key_are_refused(result):

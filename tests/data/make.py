@@ -1,0 +1,45 @@
+"""Write the saved result of a format version: `python make.py format_N_full.h5ad`.
+
+Run it with the release that writes that version, and never again: the file is the record.
+What that release's getters returned is kept in the file, as JSON in `.uns["expected"]`.
+"""
+
+import json
+import sys
+
+import anndata
+import numpy as np
+import pandas as pd
+
+import svhc_sc as sv
+
+rng, cell = np.random.default_rng(0), np.arange(120)
+factors = rng.normal(size=(120, 3)) + np.outer(cell % 6 < 3, [1.5, 0, 0])
+factors[:, 1:] += np.array([[1, -1], [1, 0], [1, 1], [-1, 1], [-1, 0], [-1, -1]])[cell % 6] / 2
+x = rng.normal(size=(120, 40)) + rng.normal(0, 0.3, (2, 40))[(cell % 6 < 3).astype(int)]
+x[:, :18] += 1.5 * factors.repeat(6, axis=1)
+adata = anndata.AnnData(
+    x.astype(np.float32),
+    obs=pd.DataFrame(
+        {"kind": pd.Categorical.from_codes(cell % 6, list("abcdef")), "age": cell / 10},
+        index=[f"c{i}" for i in cell],
+    ),
+    var=pd.DataFrame(index=[f"g{i}" for i in range(40)]),
+)
+sv.tl.svhc(adata, mask_obs=cell > 4)
+sv.tl.svhc(adata, "obs", groupby="kind", key_added="kinds")
+sv.tl.modules(adata)
+sv.tl.score_modules(adata)
+sv.tl.module_traits(adata, ["age", "kind"])
+sv.tl.module_preservation(adata, adata)
+expected = {
+    key: {
+        "clusters": sv.get.clusters(adata, key),
+        "flat": sv.get.clusters(adata, key, flat=True),
+        "newick": sv.get.newick(adata, key),
+        "clades": sv.get.clades(adata, key).to_csv(),
+    }
+    for key in ("svhc", "kinds", "svhc_modules")
+}
+adata.uns["expected"] = json.dumps(expected | {"hubs": sv.get.hubs(adata)})
+adata.write_h5ad(sys.argv[1])

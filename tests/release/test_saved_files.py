@@ -1,0 +1,85 @@
+"""A result saved by any release opens whole."""
+
+import io
+import json
+
+import anndata
+import numpy as np
+import pandas as pd
+import pytest
+import scanpy as sc
+from helpers import BLOCKS, DATA, cluster_sets, saved
+
+import svhc_sc as sv
+
+KEYS = ["svhc", "kinds", "svhc_modules"]
+
+
+@pytest.fixture(params=sorted(DATA.glob("format_*_full.h5ad")), ids=lambda path: path.stem)
+def adata(request):
+    return anndata.read_h5ad(request.param)
+
+
+@pytest.mark.parametrize("key", KEYS)
+@pytest.mark.parametrize("saved_again", [False, True])
+def test_getters_return_what_they_returned(adata, key, saved_again, tmp_path):
+    adata = saved(adata, tmp_path / "a.zarr") if saved_again else adata
+    expected = json.loads(adata.uns["expected"])
+    assert sv.get.hubs(adata) == expected["hubs"] != {}
+    assert sv.get.clusters(adata, key) == expected[key]["clusters"] != {}
+    assert sv.get.clusters(adata, key, flat=True) == expected[key]["flat"]
+    assert sv.get.newick(adata, key) == expected[key]["newick"]
+    then, now = (
+        pd.read_csv(io.StringIO(text))
+        for text in (expected[key]["clades"], sv.get.clades(adata, key).to_csv())
+    )
+    pd.testing.assert_frame_equal(now[then.columns], then)
+
+
+@pytest.mark.parametrize("key", KEYS)
+def test_plots_draw_it(adata, key):
+    n = len(adata.uns[key]["names"])
+    image = sv.pl.svhc_heatmap(adata, key, show=False)["heatmap_ax"].images[0]
+    assert image.get_array().shape == (n, n)
+    axes = sv.pl.svhc_heatmap(adata, key, values="expression", annotate="kind", show=False)
+    assert len(axes["heatmap_ax"].images[0].get_array()) == n
+    assert len(sv.pl.svhc_dendrogram(adata, key, show=False).get_xticklabels()) == n
+
+
+@pytest.mark.filterwarnings("ignore:::scanpy")
+def test_scanpy_draws_its_tree_of_groups(adata):
+    axes = sc.pl.matrixplot(adata, ["g0", "g7"], "kind", dendrogram="kinds", show=False)
+    order = [label.get_text() for label in axes["mainplot_ax"].get_yticklabels()]
+    assert order == sv.get.clades(adata, "kinds")["members"].iloc[-1]
+
+
+def test_its_modules_serve_every_tool(adata):
+    scores = adata.obsm["svhc_modules_scores"].copy()
+    traits = adata.uns["svhc_modules_traits"]["table"].copy()
+    preservation = adata.uns["svhc_modules_preservation"]["table"].copy()
+    assert sv.pl.module_traits(adata, show=False).images[0].get_array().shape == (3, 7)
+    np.testing.assert_allclose(
+        sv.tl.module_traits(adata, ["age", "kind"])["effect"], traits["effect"]
+    )
+    np.testing.assert_allclose(
+        sv.tl.module_preservation(adata, adata)["correlation"], preservation["correlation"]
+    )
+    sv.tl.score_modules(adata)
+    np.testing.assert_allclose(adata.obsm["svhc_modules_scores"], scores, atol=1e-6)
+
+
+def test_a_new_run_replaces_it(adata):
+    sv.tl.modules(adata)
+    assert not [name for name in (*adata.obs, *adata.obsm, *adata.uns) if "scores" in name]
+    found = cluster_sets(adata, "svhc_modules", flat=True)
+    assert all(any(block <= module for module in found) for block in BLOCKS)
+
+
+def test_format_1_with_au_opens():
+    adata = anndata.read_h5ad(DATA / "format_1.h5ad")
+    for key in ("svhc", "svhc_modules"):
+        assert sorted(cluster_sets(adata, key, flat=True), key=min) == sorted(BLOCKS, key=min)
+        assert sv.pl.svhc_heatmap(adata, key, show=False)["heatmap_ax"].collections
+    assert {len(genes) for genes in sv.get.hubs(adata).values()} == {6}
+    assert sv.get.newick(adata, "kinds", support="au").count(",") == 3
+    assert len(sv.pl.module_traits(adata, show=False).texts) == 15
