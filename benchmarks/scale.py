@@ -18,9 +18,10 @@ from threadpoolctl import threadpool_limits
 
 import svhc_sc as sv
 from svhc_sc._adata.select import select
-from svhc_sc._core import clustering, driver
-from svhc_sc._core.options import Options
-from svhc_sc._core.workers import Workers
+from svhc_sc._core.runtime.workers import Workers
+from svhc_sc._core.trees import clustering
+from svhc_sc._core.validation import clades
+from svhc_sc._core.validation.options import Options
 
 matplotlib.use("agg")
 
@@ -79,10 +80,10 @@ def limit(data):
         counts = np.random.default_rng(0).poisson(1, (adata.n_obs, 1000)).astype(np.float32)
         options, workers = Options(1000, 0.05, "bh", None, 0), Workers()
         with threadpool_limits(1):
-            checked = driver.start(
+            checked = clades.start(
                 select(adata, workers, axis="var", use="X").data, options, workers
             )
-            bootstrap = partial(options.test.run, driver.set_up_trial(checked, options, workers))
+            bootstrap = partial(options.test.run, clades.set_up_trial(checked, options, workers))
             ours, product = seconds(bootstrap, 5), seconds(partial(adata.X.T.dot, counts), 5)
         rows.append(
             {"data": name, "bootstrap, s": ours, "product, s": product, "ratio": ours / product}

@@ -8,8 +8,8 @@ from anndata import AnnData
 from numpy.typing import ArrayLike
 from scipy import sparse
 
-from ._core import memory
-from ._core.options import check_integer
+from ._core.runtime import memory
+from ._core.runtime.arguments import check_integer
 
 __all__ = ["nested_factor_model", "planted_modules"]
 

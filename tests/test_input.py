@@ -9,7 +9,7 @@ from scipy import sparse
 
 import svhc_sc as sv
 from svhc_sc._adata import messages
-from svhc_sc._core import memory
+from svhc_sc._core.runtime import memory
 
 
 def unsorted(x):

@@ -12,11 +12,12 @@ from scipy import sparse, stats
 
 import svhc_sc as sv
 from svhc_sc._adata.select import select
-from svhc_sc._core import driver, matrix
-from svhc_sc._core.heights import angular, resampled_heights
-from svhc_sc._core.options import Options
-from svhc_sc._core.resampling import Design, n_blocks
-from svhc_sc._core.workers import Workers
+from svhc_sc._core.data import matrix
+from svhc_sc._core.data.resampling import Design, n_blocks
+from svhc_sc._core.runtime.workers import Workers
+from svhc_sc._core.validation import clades
+from svhc_sc._core.validation.heights import angular, resampled_heights
+from svhc_sc._core.validation.options import Options
 
 SEEDS = st.integers(0, 2**32)
 
@@ -43,7 +44,7 @@ def compare(x, form, *, axis="var", metric="pearson", method="average", batch=No
     workers, options = Workers(), Options(n, 0.05, "bh", None, 1, metric, method)
     batch_key = None if batch is None else "batch"
     data = select(adata, workers, axis=axis, use="X", batch_key=batch_key).data
-    trial = driver.set_up_trial(driver.start(data, options, workers), options, workers)
+    trial = clades.set_up_trial(clades.start(data, options, workers), options, workers)
     assert trial.tree.n_leaves == x.shape[1]
     ours = np.hstack([block.heights for block in resampled_heights(trial)])
     counts, linkage = counts_of(trial.sample.design, 1, n), trial.tree.linkage

@@ -19,7 +19,8 @@ from scipy.cluster import hierarchy
 from scipy.spatial.distance import pdist
 
 import svhc_sc as sv
-from svhc_sc._core import clustering, matrix, neighbours
+from svhc_sc._core.data import matrix
+from svhc_sc._core.trees import clustering, neighbours
 
 N_CELLS = 1500
 

@@ -8,7 +8,7 @@ from scipy import sparse, stats
 from scipy.spatial import distance
 
 import svhc_sc as sv
-from svhc_sc._core.pvalues.multiscale import SCALES, fit_curves
+from svhc_sc._core.validation.pvalues.multiscale import SCALES, fit_curves
 
 
 def noise(seed, shape=(200, 60)):

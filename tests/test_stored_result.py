@@ -13,8 +13,8 @@ from hypothesis import strategies as st
 from scipy.cluster import hierarchy
 
 import svhc_sc as sv
-from svhc_sc._core.partition import best_disjoint, nest
-from svhc_sc._core.tree import Tree
+from svhc_sc._core.trees.partition import best_disjoint, nest
+from svhc_sc._core.trees.tree import Tree
 
 ODD_NAMES = ["a b", "a_b", "it's", "(x,y):1;", "$\\frac$", "[c]", "é/ß", "=1+1", "007", '"q"']
 

@@ -10,12 +10,12 @@ import pandas as pd
 from anndata import AnnData
 from scanpy import logging as logg
 
-from .._core.matrix import Matrix
-from .._core.prepare import Input, survey_sample
-from .._core.sample import Sample
-from .._core.workers import Workers
+from .._core.data.checked import Sample
+from .._core.data.matrix import Matrix
+from .._core.data.prepare import Input, survey_sample
+from .._core.runtime.workers import Workers
 from .messages import warn_if_counts
-from .remaining import locate, remaining
+from .present import locate, remaining
 from .sources import by_row, feature_names, find_matrix, raw_columns, resolve_use
 from .store import Result, read
 from .tables import label_codes, listing

@@ -13,7 +13,7 @@ from joblib import effective_n_jobs, parallel_config
 from scanpy import logging as logg
 from scanpy import settings
 
-from .._core.workers import Advance, Reporter, Workers, start_workers
+from .._core.runtime.workers import Advance, Reporter, Workers, start_workers
 
 with warnings.catch_warnings():
     warnings.simplefilter("ignore")  # in a notebook without widgets, tqdm's text bar will do

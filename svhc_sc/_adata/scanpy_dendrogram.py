@@ -9,7 +9,7 @@ import pandas as pd
 from anndata import AnnData
 from scanpy import logging as logg
 
-from .._core.tree import Tree
+from .._core.trees.tree import Tree
 from .select import Selection
 from .tables import column, groups_of, listing
 

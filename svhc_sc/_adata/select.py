@@ -9,10 +9,10 @@ import numpy as np
 import pandas as pd
 from anndata import AnnData
 
-from .._core.matrix import Matrix
-from .._core.prepare import Input, check_finite
-from .._core.survey import survey
-from .._core.workers import Workers
+from .._core.data.matrix import Matrix
+from .._core.data.prepare import Input, check_finite
+from .._core.data.summary import survey
+from .._core.runtime.workers import Workers
 from .sources import by_column, by_row, feature_names, find_matrix, raw_columns
 from .tables import Axis, column, groups_of, has_column, label_codes, names_of, other
 

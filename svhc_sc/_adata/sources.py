@@ -9,8 +9,8 @@ import pandas as pd
 from anndata import AnnData
 from scipy import sparse
 
-from .._core import memory
-from .._core.matrix import as_rows, is_dask, is_in_memory
+from .._core.data.matrix import as_rows, is_dask, is_in_memory
+from .._core.runtime import memory
 from .tables import listing
 
 

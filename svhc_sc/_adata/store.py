@@ -12,9 +12,9 @@ import numpy as np
 import pandas as pd
 from anndata import AnnData
 
-from .._core.driver import Outcome
-from .._core.partition import nest
-from .._core.tree import Tree
+from .._core.trees.partition import nest
+from .._core.trees.tree import Tree
+from .._core.validation.clades import Outcome
 from .colors import UNASSIGNED, cluster_colors, natural
 from .scanpy_dendrogram import dendrogram_entries, groupby_for_scanpy
 from .select import Selection

@@ -7,9 +7,9 @@ from importlib.metadata import version
 from pathlib import Path
 from typing import NoReturn
 
-from .._core.linkages import LINKAGES
-from .._core.metrics import METRICS
-from .._core.pvalues import TESTS
+from .._core.distances.metrics import METRICS
+from .._core.trees.linkages import LINKAGES
+from .._core.validation.pvalues import TESTS
 
 
 class _Parser(argparse.ArgumentParser):

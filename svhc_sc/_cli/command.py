@@ -16,7 +16,7 @@ from scipy import sparse
 
 from .. import get, tl
 from .._adata.sources import find_matrix, resolve_use
-from .._core.options import check_integer
+from .._core.runtime.arguments import check_integer
 from .inputs import read_input
 from .outputs import check_outputs, write_outputs
 

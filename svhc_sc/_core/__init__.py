@@ -1,1 +1,5 @@
-"""The computation, one file per stage. It knows arrays, and nothing of AnnData or matplotlib."""
+"""The computation. It knows arrays, and nothing of AnnData or matplotlib.
+
+From the bottom up: runtime, kernels, data, distances, trees, validation, modules.
+A package imports only those before it.
+"""

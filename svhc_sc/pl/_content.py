@@ -10,12 +10,12 @@ import pandas as pd
 from anndata import AnnData
 
 from .._adata.messages import user_workers
-from .._adata.remaining import Remaining
-from .._adata.replay import replay
+from .._adata.present import Remaining
+from .._adata.reselect import replay
 from .._adata.tables import groups_of, has_column, listing, names_of, other
-from .._core.pictures import order_by_strongest, pair_picture, pixels, value_picture
-from .._core.scores import Standardised
+from .._core.modules.scores import Standardised
 from ._annotations import Strip, make_strip
+from ._images import order_by_strongest, pair_picture, pixels, value_picture
 
 _NAMES_PER_CLUSTER = 2
 

@@ -12,8 +12,8 @@ from matplotlib.collections import PolyCollection
 from matplotlib.ticker import AutoLocator
 from matplotlib.transforms import Bbox
 
-from .._adata.remaining import Remaining, remaining
-from .._core.options import check_choice
+from .._adata.present import Remaining, remaining
+from .._core.runtime.arguments import check_choice
 from ._content import cluster_marks
 from ._style import AS_TYPED, bare, finish, fitting_font, font_size, set_labels, text_inches
 from ._tree import BRANCH, cluster_colors, draw_links, node_colors

@@ -8,8 +8,8 @@ from matplotlib import colormaps
 from matplotlib.axes import Axes
 from matplotlib.colors import Colormap
 
-from .._adata.remaining import remaining
-from .._core.options import check_choice, check_integer
+from .._adata.present import remaining
+from .._core.runtime.arguments import check_choice, check_integer
 from ._content import chosen_marks, cluster_marks, expression_content, pair_content
 from ._heatmap_figure import HeatmapFigure
 from ._style import finish

@@ -15,7 +15,7 @@ from matplotlib.image import AxesImage
 
 from .._adata.colors import UNASSIGNED
 from .._adata.messages import warn
-from .._adata.remaining import Remaining
+from .._adata.present import Remaining
 from ._content import Content
 from ._layout import Grid
 from ._style import (

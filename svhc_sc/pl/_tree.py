@@ -8,10 +8,10 @@ from matplotlib.axes import Axes
 from matplotlib.collections import LineCollection
 
 from .._adata.colors import UNASSIGNED
-from .._adata.remaining import Remaining
+from .._adata.present import Remaining
 from .._adata.store import Result
 from .._adata.tables import column, has_column
-from .._core.tree import Tree
+from .._core.trees.tree import Tree
 
 BRANCH = "#777777"
 _MOST_VECTOR_LINES = 3000

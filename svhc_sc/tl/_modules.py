@@ -8,8 +8,9 @@ from anndata import AnnData
 from numpy.typing import ArrayLike
 
 from .._adata.sources import resolve_use
-from .._core.modules.driver import find_modules
-from .._core.options import Options, check_integer
+from .._core.modules.search import find_modules
+from .._core.runtime.arguments import check_integer
+from .._core.validation.options import Options
 from ._run import Seed, resolve_seed, run
 
 

@@ -11,9 +11,9 @@ from .._adata import store
 from .._adata.matching import match_modules
 from .._adata.messages import user_workers, warn_if_too_few
 from .._core.modules.candidates import LEAST_CORRELATION
-from .._core.options import check_integer, check_share
-from .._core.preservation import compare_with_random_sets
-from .._core.pvalues import adjust
+from .._core.modules.preservation import compare_with_random_sets
+from .._core.runtime.arguments import check_integer, check_share
+from .._core.validation.pvalues import adjust
 from ._run import Seed, check_target, resolve_seed
 
 

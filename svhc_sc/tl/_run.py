@@ -14,10 +14,10 @@ from .._adata import store
 from .._adata.messages import user_workers, warn, warn_if_counts, warn_if_too_few
 from .._adata.select import Selection, select
 from .._adata.tables import listing
-from .._core import driver
-from .._core.options import Options
-from .._core.prepare import Prepared
-from .._core.workers import Workers
+from .._core.data.prepare import Prepared
+from .._core.runtime.workers import Workers
+from .._core.validation import clades
+from .._core.validation.options import Options
 
 Seed = int | np.random.Generator | np.random.RandomState | np.random.SeedSequence | None
 
@@ -46,7 +46,7 @@ def check_target(adata: Any, *, copy: bool) -> None:
 
 def run(
     adata: AnnData,
-    compute: Callable[[Prepared, Options, Workers], driver.Outcome],
+    compute: Callable[[Prepared, Options, Workers], clades.Outcome],
     options: Options,
     *,
     where: Mapping[str, Any],
@@ -62,7 +62,7 @@ def run(
     start = logg.info(f"validating clusters of `.{where['axis']}`")
     with user_workers(n_jobs) as workers:
         selection = select(adata, workers, **where)
-        prepared = driver.start(selection.data, options, workers)
+        prepared = clades.start(selection.data, options, workers)
         _warn_about(selection, prepared, options)
         outcome = compute(prepared, options, workers)
     params = {

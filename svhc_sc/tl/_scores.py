@@ -10,8 +10,8 @@ from scanpy import logging as logg
 from .._adata import store
 from .._adata.matching import Matched, match_modules
 from .._adata.messages import user_workers
-from .._core.scores import Standardised
-from .._core.workers import Workers
+from .._core.modules.scores import Standardised
+from .._core.runtime.workers import Workers
 from ._run import check_target
 
 

@@ -10,9 +10,9 @@ from numpy.typing import ArrayLike
 
 from .._adata.select import resolve_axis
 from .._adata.sources import resolve_use
-from .._core.clustering import checked_tree
-from .._core.driver import validate_clades
-from .._core.options import Options
+from .._core.trees.clustering import checked_tree
+from .._core.validation.clades import validate_clades
+from .._core.validation.options import Options
 from ._run import Seed, resolve_seed, run
 
 

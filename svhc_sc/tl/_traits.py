@@ -12,9 +12,9 @@ from .._adata.matching import match_modules
 from .._adata.messages import user_workers
 from .._adata.select import select
 from .._adata.tables import as_categorical, column, has_column, label_codes, listing
-from .._core.association import Association, compare_groups, correlation, follow_trait
-from .._core.pvalues import adjust
-from .._core.scores import count_detected
+from .._core.modules.association import Association, compare_groups, correlation, follow_trait
+from .._core.modules.scores import count_detected
+from .._core.validation.pvalues import adjust
 from ._run import check_target
 from ._scores import mean_scores
 

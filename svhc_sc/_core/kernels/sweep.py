@@ -7,7 +7,7 @@ rest are a stack of partial sums.
 
 from __future__ import annotations
 
-from typing import Any
+from typing import Any, Protocol
 
 import numpy as np
 
@@ -17,6 +17,16 @@ from .pairs import CONSTANT
 
 DENSE_RUN = 32
 """Records swept together, few enough for their stack to stay in the first-level cache."""
+
+
+class Order(Protocol):
+    """What a sweep needs of a tree."""
+
+    @property
+    def steps(self) -> np.ndarray: ...
+
+    @property
+    def ancestors(self) -> np.ndarray: ...
 
 
 @kernel

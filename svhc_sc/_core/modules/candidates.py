@@ -6,11 +6,11 @@ from dataclasses import dataclass
 
 import numpy as np
 
-from ..heights.block import Block
-from ..pvalues.bootstrap import tally
-from ..resampling import Design
-from ..tree import Tree
-from ..trial import Trial
+from ..data.resampling import Design
+from ..trees.tree import Tree
+from ..validation.heights.block import Block
+from ..validation.pvalues.bootstrap import tally
+from ..validation.under_test import Trial
 
 ONE_FACTOR = 0.85
 """Two sides whose factors correlate more than this are one program."""

@@ -7,8 +7,8 @@ from dataclasses import dataclass
 import numpy as np
 from scipy import special
 
-from ..scores import Standardised, correlations_with_rest
-from ..workers import Workers
+from ..runtime.workers import Workers
+from .scores import Standardised, correlations_with_rest
 
 LEAST_CORRELATION = 0.08
 """However many records there are, a member correlates at least this much with its module."""

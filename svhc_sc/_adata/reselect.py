@@ -1,0 +1,50 @@
+"""The data behind a stored result, selected as the run selected it, for plots to draw."""
+
+from __future__ import annotations
+
+from dataclasses import replace
+from typing import Any
+
+import numpy as np
+import pandas as pd
+from anndata import AnnData
+
+from .._core.data.checked import Sample
+from .._core.data.prepare import survey_sample
+from .._core.runtime.workers import Workers
+from .present import Remaining
+from .select import select
+from .store import Result
+from .tables import Axis, names_of
+
+
+def replay(adata: AnnData, left: Remaining, workers: Workers) -> tuple[Sample, np.ndarray | None]:
+    """The remaining elements in tree order, and the records' positions in their table, if any."""
+    result, params = left.result, left.result.params
+    selection = select(
+        adata,
+        workers,
+        axis=result.axis,
+        use=params["use"],
+        mask_obs=_mask(adata, result, "obs"),
+        mask_var=_mask(adata, result, "var"),
+        groupby=result.groupby,
+        batch_key=params["batch_key"],
+    )
+    data, elements = selection.data, pd.Index(selection.positions).get_indexer(left.positions)
+    if data.matrix.n_records < 2 or (elements < 0).any():
+        msg = f"Too little of the data behind key={result.key!r} is left to draw. Subset less."
+        raise ValueError(msg)
+    data = replace(data, matrix=data.matrix.take_elements(elements), names=left.names)
+    return survey_sample(data, workers), selection.records
+
+
+def _mask(adata: AnnData, result: Result, axis: Axis) -> Any:
+    if axis == result.axis and result.groupby is None:
+        return None  # elements are found by name
+    mask, selected = result.params[f"mask_{axis}"], result.selected(axis)
+    if selected is None:
+        return mask
+    names = names_of(adata, axis)
+    unmoved = len(mask) == len(names) and np.array_equal(names[mask], selected)
+    return mask if unmoved else pd.Index(names).isin(selected)

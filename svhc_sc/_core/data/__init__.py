@@ -1,0 +1,1 @@
+"""The values, wherever they are stored: visiting, checking and resampling them."""

@@ -1,0 +1,165 @@
+"""A selection of records and elements, wherever they are stored, visited chunk by chunk."""
+
+from __future__ import annotations
+
+from collections.abc import Iterator
+from dataclasses import dataclass, replace
+from functools import cached_property
+from itertools import pairwise
+from typing import Any
+
+import numpy as np
+from scipy import sparse
+
+from ..kernels import layout
+from ..runtime import memory
+from .tiles import DenseTile, SparseTile, Tile
+
+TILE_RECORDS = 1024
+"""Few enough that single-precision sums stay accurate, and a tile's counts stay in cache."""
+
+_CHUNK_BYTES = 2**28
+_BYTES_PER_ENTRY = 80  # as read, in a tile, and in that tile's steps
+
+
+@dataclass(frozen=True, eq=False)
+class Chunk:
+    """Some records of a `Matrix`, in memory and sorted by batch."""
+
+    block: Any  # an array or a CSR matrix
+    rows: np.ndarray  # of `block`
+    columns: np.ndarray
+    records: np.ndarray  # positions in the `Matrix`
+    batch: np.ndarray
+
+    def spans(self) -> list[slice]:
+        """The records of each tile."""
+        edges = [0, *(np.flatnonzero(np.diff(self.batch)) + 1).tolist(), len(self.rows)]
+        return [
+            slice(start, min(start + TILE_RECORDS, last))
+            for first, last in pairwise(edges)
+            for start in range(first, last, TILE_RECORDS)
+        ]
+
+    def tile(self, span: slice) -> Tile:
+        rows, block = self.rows[span], self.block
+        if not sparse.issparse(block):
+            columns = self.columns
+            if 2 * len(columns) < block.shape[1]:
+                values, columns = block[np.ix_(rows, columns)], np.arange(len(columns))
+            else:
+                values = block[rows]
+            dtype = np.float32 if block.dtype == np.float32 else np.float64
+            return DenseTile(layout.transpose(np.ascontiguousarray(values, dtype), columns))
+        entries = layout.gather(
+            block.indptr, block.indices, block.data, rows, self._element_of, len(self.columns)
+        )
+        return SparseTile(*entries, len(rows))
+
+    @cached_property
+    def _element_of(self) -> np.ndarray:
+        element_of = np.full(self.block.shape[1], -1, np.int32)
+        element_of[self.columns] = np.arange(len(self.columns))
+        return element_of
+
+
+@dataclass(frozen=True, eq=False)
+class Matrix:
+    """`source[rows, columns]`: records in rows, elements in columns.
+
+    `source` is an array, a CSR matrix, a Dask array, or a data set on disk that gives its rows
+    when sliced. `rows` ascend. `batch` numbers each record's batch.
+    """
+
+    source: Any
+    rows: np.ndarray
+    columns: np.ndarray
+    batch: np.ndarray
+
+    @property
+    def n_records(self) -> int:
+        return len(self.rows)
+
+    @property
+    def n_elements(self) -> int:
+        return len(self.columns)
+
+    @property
+    def in_memory(self) -> bool:
+        return is_in_memory(self.source)
+
+    @property
+    def n_stored(self) -> float:
+        """About how many entries the selection holds."""
+        return self.n_records * self.n_elements * _density(self.source)
+
+    def take_records(self, records: np.ndarray) -> Matrix:
+        return replace(self, rows=self.rows[records], batch=self.batch[records])
+
+    def take_elements(self, elements: np.ndarray) -> Matrix:
+        return replace(self, columns=self.columns[elements])
+
+    def whole(self) -> Tile:
+        """All of a matrix that is in memory, as one tile, whatever its batches."""
+        records = np.arange(self.n_records)
+        return Chunk(self.source, self.rows, self.columns, records, self.batch).tile(slice(None))
+
+    def chunks(self) -> Iterator[Chunk]:
+        # A file is read across its whole width, and through the rows that are not selected.
+        width = self.n_elements if self.in_memory else self.source.shape[1]
+        row_bytes = _BYTES_PER_ENTRY * max(1.0, width * _density(self.source))
+        length = int(np.clip(memory.budget(_CHUNK_BYTES) / row_bytes, 64, 32 * TILE_RECORDS))
+        if length > 2 * TILE_RECORDS:
+            length -= length % (2 * TILE_RECORDS)  # whole tiles, as many for each of two threads
+        place = np.arange(self.n_records) if self.in_memory else self.rows
+        start = 0
+        while start < self.n_records:
+            stop = int(np.searchsorted(place, place[start] + length))
+            records = start + np.argsort(self.batch[start:stop], kind="stable")
+            block, first = self.source, 0
+            if not self.in_memory:
+                first = int(self.rows[start])
+                block = as_rows(self.source[first : int(self.rows[stop - 1]) + 1])
+            rows = self.rows[records] - first
+            yield Chunk(block, rows, self.columns, records, self.batch[records])
+            start = stop
+
+
+def cannot_stream(what: str) -> str:
+    return (
+        f"{what} cannot be streamed from disk or Dask, as each resample needs all the data. "
+        "Load it with `adata.to_memory()`, or use the default options on complete data."
+    )
+
+
+def is_in_memory(source: Any) -> bool:
+    return isinstance(source, np.ndarray) or sparse.issparse(source)
+
+
+def is_dask(source: Any) -> bool:
+    return hasattr(source, "__dask_graph__")
+
+
+def as_rows(block: Any) -> Any:
+    """An array, or a CSR matrix without repeated entries. Never changes `block`."""
+    if isinstance(block, np.ma.MaskedArray):
+        return np.ma.filled(block.astype(np.float64), np.nan)
+    if not sparse.issparse(block):
+        return np.asarray(block)
+    rows = sparse.csr_array(block)
+    if not rows.has_canonical_format:
+        rows = rows.astype(np.float64, copy=True)
+        rows.sum_duplicates()
+    elif rows.dtype not in (np.float32, np.float64):
+        values = rows.data.astype(np.float64)
+        rows = sparse.csr_array((values, rows.indices, rows.indptr), rows.shape)
+    return rows
+
+
+def _density(source: Any) -> float:
+    n_entries = max(1, source.shape[0] * source.shape[1])
+    if sparse.issparse(source):
+        return source.nnz / n_entries
+    if hasattr(source, "group"):  # a sparse data set on disk
+        return source.group["data"].shape[0] / n_entries
+    return 1.0

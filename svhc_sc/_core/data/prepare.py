@@ -1,0 +1,115 @@
+"""From a selected matrix to checked samples: one to build the tree on, and one to test it."""
+
+from __future__ import annotations
+
+from dataclasses import dataclass, replace
+
+import numpy as np
+
+from ..runtime.workers import Workers
+from .checked import Sample
+from .matrix import Matrix
+from .resampling import Design, held_units
+from .summary import Survey, survey
+
+MIN_ELEMENTS = 3
+MIN_RECORDS = 3
+MIN_TESTED_DONORS = 4
+
+
+@dataclass(frozen=True, eq=False)
+class Input:
+    """What is to be clustered. `matrix.batch` is all zeros unless `centre_batches`."""
+
+    matrix: Matrix
+    names: np.ndarray
+    centre_batches: bool = False
+    donor: np.ndarray | None = None
+
+
+@dataclass(frozen=True, eq=False)
+class Prepared:
+    whole: Sample
+    train: Sample
+    test: Sample
+    flaws: np.ndarray  # for each element of the input, why it is left out, or ""
+
+    @property
+    def kept(self) -> np.ndarray:
+        return self.flaws == ""
+
+
+def prepare(data: Input, holdout: float | None, seed: int, workers: Workers) -> Prepared:
+    matrix = data.matrix
+    _check_enough(matrix.n_elements, MIN_ELEMENTS, "elements")
+    _check_enough(matrix.n_records, MIN_RECORDS, "records")
+    design = Design.of(matrix.batch, data.donor)
+    if data.donor is not None:
+        _check_split(design.n_units, holdout, (2, MIN_TESTED_DONORS), "donors (`resample_by`)")
+    elif holdout is not None:
+        _check_split(design.n_units, holdout, (MIN_RECORDS, MIN_RECORDS), "records")
+
+    n_batches = int(matrix.batch.max()) + 1
+    if holdout is None:
+        whole = Sample(matrix, survey(matrix, n_batches, workers), design, data.centre_batches)
+        samples = [whole] * 3
+    else:
+        samples = _split(data, design, design.hold_out(holdout, seed), workers)
+
+    check_finite(samples[0].survey, data.names)
+    flaws = samples[0].survey.flaws()
+    kept = np.flatnonzero(flaws == "")
+    _check_enough(len(kept), MIN_ELEMENTS, "elements that vary and have 3 or more observed values")
+    whole, train, test = (sample.take_elements(kept) for sample in samples)
+    return Prepared(whole, train, test, flaws)
+
+
+def survey_sample(data: Input, workers: Workers) -> Sample:
+    """All of the input as one sample, with no element left out."""
+    matrix = data.matrix
+    found = survey(matrix, int(matrix.batch.max()) + 1, workers)
+    check_finite(found, data.names)
+    return Sample(matrix, found, Design.of(matrix.batch, data.donor), data.centre_batches)
+
+
+def check_finite(found: Survey, names: np.ndarray) -> None:
+    infinite = np.flatnonzero(found.infinite)
+    if len(infinite):
+        others = f" and {len(infinite) - 1:,} more" if len(infinite) > 1 else ""
+        msg = (
+            f"Found infinite values in {names[infinite[0]]!r}{others}. They often come from "
+            "log(0): use log1p, set them to NaN, or mask them out."
+        )
+        raise ValueError(msg)
+
+
+def _split(data: Input, design: Design, held: np.ndarray, workers: Workers) -> list[Sample]:
+    """Whole, train and test, from one survey. Each part is centred alone, to stay independent."""
+    matrix, n = data.matrix, int(data.matrix.batch.max()) + 1
+    both = survey(replace(matrix, batch=matrix.batch + n * held), 2 * n, workers)
+    surveys = both.take_batches(slice(n)), both.take_batches(slice(n, None))
+    parts = [
+        Sample(matrix.take_records(records), found, design.take(records), data.centre_batches)
+        for records, found in zip(map(np.flatnonzero, (~held, held)), surveys, strict=True)
+    ]
+    return [Sample(matrix, surveys[0] + surveys[1], design, data.centre_batches), *parts]
+
+
+def _check_enough(found: int, needed: int, what: str) -> None:
+    if found < needed:
+        msg = f"Too few {what}: found {found}, need at least {needed}. Check `axis` and the masks."
+        raise ValueError(msg)
+
+
+def _check_split(n_units: int, holdout: float | None, fewest: tuple[int, int], what: str) -> None:
+    """`fewest` are the units needed to build the tree and to test it."""
+    needed, reason = fewest[1], ""
+    if holdout is not None:
+        needed = int(max((fewest[0] - 0.5) / (1 - holdout), (fewest[1] - 0.5) / holdout))
+        candidates = np.arange(needed, needed + 3)
+        held = held_units(candidates, holdout)
+        needed = candidates[np.argmax((candidates - held >= fewest[0]) & (held >= fewest[1]))]
+        reason = f" with holdout={holdout}: {fewest[0]} to build the tree, {fewest[1]} to test it"
+    if n_units < needed:
+        msg = f"Too few {what} for a valid test: found {n_units}, need at least {needed}{reason}."
+        raise ValueError(msg)

@@ -1,0 +1,139 @@
+"""A tile: a few records of one batch, element by element. Dense and sparse share an interface."""
+
+from __future__ import annotations
+
+from collections.abc import Callable
+from dataclasses import dataclass, replace
+from functools import cached_property, partial
+
+import numpy as np
+from scipy import sparse
+
+from ..kernels import layout, pairs, sweep
+from ..kernels.lanes import lane_array
+
+_SPARSE_BELOW, _DENSE_ABOVE = 0.2, 0.4  # shares of non-zeros
+
+AddProducts = Callable[[int, int, np.ndarray], None]
+"""(start, stop, pairs): adds Σ w x_i x_j to the condensed `pairs`, for i in start:stop."""
+
+
+@dataclass(frozen=True)
+class DenseTile:
+    values: np.ndarray  # (elements, records)
+
+    @property
+    def n_records(self) -> int:
+        return self.values.shape[1]
+
+    @cached_property
+    def indptr(self) -> np.ndarray:
+        return np.arange(len(self.values) + 1) * self.n_records
+
+    @property
+    def records(self) -> np.ndarray:
+        return np.tile(np.arange(self.n_records, dtype=np.uint32), len(self.values))
+
+    def array(self) -> np.ndarray:
+        return self.values
+
+    def dense(self) -> np.ndarray:
+        return self.values
+
+    def rescaled(self, shift: np.ndarray, scale: np.ndarray) -> DenseTile:
+        values = self.values - shift[:, None]
+        values *= scale[:, None]
+        return DenseTile(values)
+
+    def compact(self) -> Tile:
+        """Sparse, if that is faster."""
+        indptr, records, values = layout.non_zeros(
+            self.values, int(_SPARSE_BELOW * self.values.size)
+        )
+        return SparseTile(indptr, records, values, self.n_records) if len(indptr) else self
+
+    def sums(self, weights: np.ndarray) -> np.ndarray:
+        """Rows Σ w x and Σ w x² of each element."""
+        return layout.dense_sums(self.values, weights)
+
+    def products(self, weights: np.ndarray) -> AddProducts:
+        values = layout.drawn_records(self.values, weights)
+        return partial(add_dense_products, values, values)
+
+    def moments(self, dtype: type) -> Callable[..., None]:
+        """The first pass: (counts, first, second)."""
+        return partial(sweep.dense_moments, self.values.astype(dtype, copy=False))
+
+    def cross(self, order: sweep.Order, dtype: type) -> Callable[..., None]:
+        """The second pass: (counts, table, cross)."""
+        values: np.ndarray = self.values.astype(dtype, copy=False)
+
+        def add(counts: np.ndarray, table: np.ndarray, cross: np.ndarray) -> None:
+            stack = lane_array((len(table) - len(values)) * sweep.DENSE_RUN, dtype)
+            sweep.dense_cross(values, order.steps, counts, table, stack, cross)
+
+        return add
+
+
+@dataclass(frozen=True)
+class SparseTile:
+    indptr: np.ndarray
+    records: np.ndarray
+    values: np.ndarray
+    n_records: int
+
+    def array(self) -> sparse.csr_array:
+        shape = (len(self.indptr) - 1, self.n_records)
+        return sparse.csr_array((self.values, self.records.view(np.int32), self.indptr), shape)
+
+    def dense(self) -> np.ndarray:
+        return self.array().toarray()
+
+    def rescaled(self, shift: np.ndarray, scale: np.ndarray) -> SparseTile:
+        return SparseTile(*layout.rescale(*self._fields(), shift, scale), self.n_records)
+
+    def compact(self) -> Tile:
+        """Dense, if that is faster."""
+        crowded = len(self.values) > _DENSE_ABOVE * (len(self.indptr) - 1) * self.n_records
+        return DenseTile(self.dense()) if crowded else self
+
+    def sums(self, weights: np.ndarray) -> np.ndarray:
+        return layout.sparse_sums(self.indptr, self.records, self.values, weights)
+
+    def products(self, weights: np.ndarray) -> AddProducts:
+        record_ptr, elements, values, moved_to = self._by_record
+        entries = self.indptr, self.records, moved_to
+        return partial(pairs.add_sparse_products, *entries, record_ptr, elements, values, weights)
+
+    def moments(self, dtype: type) -> Callable[..., None]:
+        values: np.ndarray = self.values.astype(dtype, copy=False)
+        return partial(sweep.sparse_moments, self.indptr, self.records, values)
+
+    def cross(self, order: sweep.Order, dtype: type) -> Callable[..., None]:
+        record_ptr, leaves, values, _ = self._by_record
+        step_ptr, steps, factors = sweep.plan_steps(record_ptr, leaves, values, order.ancestors)
+        return partial(sweep.sparse_cross, step_ptr, steps, factors.astype(dtype, copy=False))
+
+    @cached_property
+    def _by_record(self) -> tuple[np.ndarray, np.ndarray, np.ndarray, np.ndarray]:
+        return layout.by_record(*self._fields())
+
+    def _fields(self) -> tuple[np.ndarray, np.ndarray, np.ndarray, int]:
+        return self.indptr, self.records, self.values, self.n_records
+
+
+Tile = DenseTile | SparseTile
+
+
+def add_dense_products(
+    left: np.ndarray, right: np.ndarray, start: int, stop: int, condensed: np.ndarray
+) -> None:
+    pairs.add_panel(left[start:stop] @ right[start:].T, start, condensed)
+
+
+def filled(tile: Tile, fill: np.ndarray) -> Tile:
+    """The tile with each NaN replaced by its element's `fill`."""
+    values = tile.values.copy()
+    missing = np.flatnonzero(np.isnan(values))
+    values.ravel()[missing] = fill[np.searchsorted(tile.indptr, missing, side="right") - 1]
+    return replace(tile, values=values)

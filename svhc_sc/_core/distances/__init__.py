@@ -1,0 +1,1 @@
+"""How far apart each pair of elements is."""

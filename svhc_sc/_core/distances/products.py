@@ -1,0 +1,167 @@
+"""Weighted sums of products of all pairs of elements: what most metrics are made from."""
+
+from __future__ import annotations
+
+from collections.abc import Callable, Sequence
+from dataclasses import dataclass, replace
+from functools import partial
+
+import numpy as np
+
+from ..data.checked import Sample, Scaling
+from ..data.matrix import Chunk, Matrix, cannot_stream
+from ..data.passes import accumulate
+from ..data.tiles import AddProducts, Tile, add_dense_products, filled
+from ..kernels.pairs import Holes
+from ..runtime import memory
+from ..runtime.workers import Workers
+
+_PANEL = 128  # rows of the square matrix that one job fills
+_INLINE = Workers()
+
+
+@dataclass
+class Products:
+    """Missing values count as 0 here; `holes` lets a metric take their records out again."""
+
+    pairs: np.ndarray  # condensed Σ w y_i y_j
+    moments: np.ndarray  # (2, 2, N): Σ w ((y, y²), (v, v²)), with v and y as in `Scaling`
+    total: float  # Σ w
+
+    @classmethod
+    def empty(cls, n_elements: int) -> Products:
+        return cls(np.zeros(n_elements * (n_elements - 1) // 2), np.zeros((2, 2, n_elements)), 0.0)
+
+    def __add__(self, other: Products) -> Products:
+        moments = self.moments + other.moments
+        return Products(self.pairs + other.pairs, moments, self.total + other.total)
+
+    def add(self, parts: Sequence[Part], weights: Sequence[np.ndarray], workers: Workers) -> None:
+        def prepare(index: int) -> tuple[AddProducts, np.ndarray]:
+            return parts[index].tile.products(weights[index]), parts[index].tile.sums(
+                weights[index]
+            )
+
+        adders, offsets, pulls = [], [], []
+        prepared = workers.map(prepare, range(len(parts)))
+        for part, own, (adder, sums) in zip(parts, weights, prepared, strict=True):
+            adders.append(adder)
+            total = own.sum()
+            self.total += total
+            self.moments += sums
+            if part.offset is not None:
+                # Σ w (v - μ)(v - μ)ᵀ = Σ w v vᵀ - μ uᵀ - u μᵀ, with u = Σ w (v - μ / 2)
+                offsets.append(part.offset)
+                pulls.append(sums[0] - total * part.offset / 2)
+                self.moments[0] -= (total * part.offset, 2 * part.offset * pulls[-1])
+        if offsets:
+            left, right = np.column_stack(offsets + pulls), -np.column_stack(pulls + offsets)
+            adders.append(partial(add_dense_products, left, right))
+        n = self.moments.shape[2]
+
+        def fill(start: int) -> None:
+            for adder in adders:
+                adder(start, min(start + _PANEL, n), self.pairs)
+
+        workers.map(fill, range(0, n, _PANEL))
+
+
+@dataclass(frozen=True, eq=False)
+class Part:
+    """A tile without NaN, its batch's offset, and its records' positions."""
+
+    tile: Tile
+    offset: np.ndarray | None
+    records: np.ndarray
+
+
+@dataclass(frozen=True, eq=False)
+class Missing:
+    holes: Holes
+    records: np.ndarray  # positions of the records that `holes` lists
+
+    @classmethod
+    def of(cls, values: np.ndarray, records: np.ndarray) -> Missing:
+        """From the (elements, records) values of the records that have a NaN."""
+        missing = np.isnan(values)
+        elements, places = np.nonzero(missing)
+        holes = Holes(
+            values=np.ascontiguousarray(np.where(missing, 0.0, values).T),
+            observed=np.ascontiguousarray(~missing.T, dtype=np.float64),
+            indptr=np.searchsorted(elements, np.arange(len(values) + 1)),
+            records=places.astype(np.uint32),
+            elements=elements.astype(np.uint32),
+        )
+        return cls(holes, records)
+
+    @classmethod
+    def none(cls, n_elements: int) -> Missing:
+        return cls.of(np.empty((n_elements, 0)), np.empty(0, np.int64))
+
+
+def observed_products(sample: Sample, scaling: Scaling, workers: Workers) -> Products:
+    """The products of the data itself, in one pass."""
+    empty = partial(Products.empty, sample.n_elements)
+    add = partial(_add_chunk, scaling, sample.survey.has_missing)
+    with workers.report.stage("comparing elements") as advance:
+        return accumulate(sample.matrix, empty, add, workers, advance)
+
+
+def resampled_products(sample: Sample, scaling: Scaling) -> Callable[[np.ndarray], Products]:
+    """A function from the records' counts to products. Keeps the data's tiles in memory."""
+    parts = [
+        _part(scaling, sample.survey.has_missing, chunk, span)
+        for chunk in sample.matrix.chunks()
+        for span in chunk.spans()
+    ]
+    return partial(products_of, parts)
+
+
+def products_of(parts: Sequence[Part], weights: np.ndarray) -> Products:
+    products = Products.empty(len(parts[0].tile.indptr) - 1)
+    for start in range(0, len(parts), 16):  # preparing a part copies it
+        some = parts[start : start + 16]
+        products.add(some, [weights[part.records] for part in some], _INLINE)
+    return products
+
+
+def find_missing(sample: Sample, scaling: Scaling) -> Missing:
+    if not sample.survey.has_missing:
+        return Missing.none(sample.n_elements)
+    if not sample.matrix.in_memory:
+        raise ValueError(cannot_stream("Data with missing values"))
+    records = _incomplete_records(sample.matrix)
+    memory.require(
+        48 * len(records) * sample.n_elements,
+        f"The {len(records):,} records with missing values",
+        "Fill in the missing values, or select fewer elements or records.",
+    )
+    values = np.empty((sample.n_elements, len(records)))
+    for chunk in sample.matrix.take_records(records).chunks():
+        for span in chunk.spans():
+            values[:, chunk.records[span]] = scaling.dense(chunk, span)
+    return Missing.of(values, records)
+
+
+def _incomplete_records(matrix: Matrix) -> np.ndarray:
+    incomplete = np.zeros(matrix.n_records, dtype=bool)
+    for chunk in matrix.chunks():
+        for span in chunk.spans():
+            tile = chunk.tile(span)
+            incomplete[chunk.records[span][tile.records[np.isnan(tile.values.ravel())]]] = True
+    return np.flatnonzero(incomplete)
+
+
+def _part(scaling: Scaling, has_missing: bool, chunk: Chunk, span: slice) -> Part:
+    part = Part(scaling.tile(chunk, span), scaling.offset(chunk, span), chunk.records[span])
+    if not has_missing:
+        return part
+    fill = np.zeros_like(scaling.shift) if part.offset is None else part.offset
+    return replace(part, tile=filled(part.tile, fill))
+
+
+def _add_chunk(
+    scaling: Scaling, has_missing: bool, total: Products, chunk: Chunk, workers: Workers
+) -> None:
+    parts = workers.map(partial(_part, scaling, has_missing, chunk), chunk.spans())
+    total.add(parts, [np.ones(part.tile.n_records) for part in parts], workers)

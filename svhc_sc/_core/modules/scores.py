@@ -1,0 +1,179 @@
+"""Weighted sums of standardised elements: their values, and their correlations with all elements.
+
+Missing values count as the element's mean. Sparse data stays sparse.
+"""
+
+from __future__ import annotations
+
+from dataclasses import dataclass
+from functools import partial
+from typing import TypeAlias
+
+import numpy as np
+from scipy import sparse
+
+from ..data.checked import Sample
+from ..data.matrix import Chunk, Matrix
+from ..data.passes import accumulate
+from ..data.resampling import n_blocks
+from ..data.tiles import Tile, filled
+from ..kernels.lanes import LANES, lane_array
+from ..kernels.pairs import CONSTANT
+from ..runtime.workers import Workers
+
+Weights: TypeAlias = np.ndarray | sparse.csr_array
+
+
+@dataclass(frozen=True, eq=False)
+class Standardised:
+    """z = (v - means[batch]) * factor has mean 0 and variance 1, or is 0 if it is constant."""
+
+    sample: Sample
+    tiles: _Tiles
+    factor: np.ndarray
+
+    @classmethod
+    def of(cls, sample: Sample, workers: Workers) -> Standardised:
+        scaling = sample.for_correlation()
+        means = (sample.survey.batch_means(scaling.shift) - scaling.shift) * scaling.scale
+        tiles = _Tiles(scaling.shift, scaling.scale, means, sample.survey.has_missing)
+        with workers.report.stage("standardising") as advance:
+            empty = partial(np.zeros, sample.n_elements)
+            squares = accumulate(sample.matrix, empty, tiles.add_squares, workers, advance)
+        spread = squares - sample.survey.n_records @ np.square(means)
+        spread[spread <= CONSTANT * squares] = np.inf
+        return cls(sample, tiles, np.sqrt(sample.n_records / spread))
+
+    def covariances(self, weights: np.ndarray, workers: Workers) -> np.ndarray:
+        """R @ weights, without the correlation matrix R. `weights` is (elements, scores)."""
+        add, (n, n_scores) = partial(self.tiles.add_products, self._scaled(weights)), weights.shape
+        with workers.report.stage("correlating genes with modules") as advance:
+            empty = partial(np.zeros, (n_blocks(n_scores), n, LANES))
+            blocks = accumulate(self.sample.matrix, empty, add, workers, advance)
+        return np.hstack(list(blocks))[:, :n_scores] * self.factor[:, None] / self.sample.n_records
+
+    def gram(self, weights: Weights, workers: Workers) -> np.ndarray:
+        """weightsᵀ @ R @ weights."""
+        add = partial(self.tiles.add_gram, self._scaled(weights))
+        with workers.report.stage("correlating") as advance:
+            empty = partial(np.zeros, (weights.shape[1],) * 2)
+            return (
+                accumulate(self.sample.matrix, empty, add, workers, advance) / self.sample.n_records
+            )
+
+    def group_means(self, weights: Weights, group: np.ndarray, workers: Workers) -> np.ndarray:
+        """The means of Z @ weights over each `group` of records, of shape (groups, scores)."""
+        add = partial(self.tiles.add_by_group, self._scaled(weights), group)
+        sizes = np.bincount(group)
+        with workers.report.stage("averaging") as advance:
+            empty = partial(np.zeros, (len(sizes), weights.shape[1]))
+            return accumulate(self.sample.matrix, empty, add, workers, advance) / sizes[:, None]
+
+    def scores(self, weights: Weights, workers: Workers) -> np.ndarray:
+        """Z @ weights, of shape (records, scores)."""
+        add = partial(self.tiles.add_scores, self._scaled(weights))
+        scores = np.empty((self.sample.n_records, weights.shape[1]), np.float32)
+        with workers.report.stage("scoring") as advance:
+            for records, values in accumulate(self.sample.matrix, list, add, workers, advance):
+                scores[records] = values
+        return scores
+
+    def _scaled(self, weights: Weights) -> sparse.csr_array:
+        """(scores, elements): the weights of v instead of z. Few elements count in each score."""
+        return sparse.csr_array(weights.T) @ sparse.diags_array(self.factor)
+
+
+@dataclass(frozen=True, eq=False)
+class _Tiles:
+    """The work on one chunk."""
+
+    shift: np.ndarray
+    scale: np.ndarray
+    means: np.ndarray  # (batches, elements)
+    has_missing: bool
+
+    def add_squares(self, total: np.ndarray, chunk: Chunk, workers: Workers) -> None:
+        def squares(span: slice) -> np.ndarray:
+            return self._tile(chunk, span).sums(np.ones(span.stop - span.start))[1]
+
+        total += np.sum(workers.map(squares, chunk.spans()), axis=0)
+
+    def add_products(
+        self, weights: sparse.csr_array, total: np.ndarray, chunk: Chunk, workers: Workers
+    ) -> None:
+        def products(span: slice) -> np.ndarray:
+            # The scores sum to zero over each batch, so the elements need no centring.
+            tile = self._tile(chunk, span)
+            scores, add = (
+                self._scores(tile, weights, chunk.batch[span.start]),
+                tile.moments(np.float64),
+            )
+            part, unused = np.zeros_like(total), np.zeros_like(total[0])
+            for block, start in enumerate(range(0, scores.shape[1], LANES)):
+                some = lane_array(tile.n_records, np.float64)
+                some[:, : scores.shape[1] - start] = scores[:, start : start + LANES]
+                add(some, part[block], unused)  # the bootstrap's first pass, with scores as counts
+            return part
+
+        for part in workers.map(products, chunk.spans()):
+            total += part
+
+    def add_gram(
+        self, weights: sparse.csr_array, total: np.ndarray, chunk: Chunk, _: Workers
+    ) -> None:
+        for span in chunk.spans():
+            scores = self._scores(self._tile(chunk, span), weights, chunk.batch[span.start])
+            total += scores.T @ scores
+
+    def add_by_group(
+        self,
+        weights: sparse.csr_array,
+        group: np.ndarray,
+        total: np.ndarray,
+        chunk: Chunk,
+        _: Workers,
+    ) -> None:
+        for span in chunk.spans():
+            scores = self._scores(self._tile(chunk, span), weights, chunk.batch[span.start])
+            np.add.at(total, group[chunk.records[span]], scores)
+
+    def add_scores(
+        self,
+        weights: sparse.csr_array,
+        found: list[tuple[np.ndarray, np.ndarray]],
+        chunk: Chunk,
+        workers: Workers,
+    ) -> None:
+        def scores(span: slice) -> tuple[np.ndarray, np.ndarray]:
+            values = self._scores(self._tile(chunk, span), weights, chunk.batch[span.start])
+            return chunk.records[span], values.astype(np.float32)
+
+        found += workers.map(scores, chunk.spans())
+
+    def _tile(self, chunk: Chunk, span: slice) -> Tile:
+        tile = chunk.tile(span).rescaled(self.shift, self.scale)
+        return filled(tile, self.means[chunk.batch[span.start]]) if self.has_missing else tile
+
+    def _scores(self, tile: Tile, weights: sparse.csr_array, batch: int) -> np.ndarray:
+        sums = weights @ tile.array()
+        return (sums.toarray() if sparse.issparse(sums) else sums).T - weights @ self.means[batch]
+
+
+def correlations_with_rest(weights: np.ndarray, covariances: np.ndarray) -> np.ndarray:
+    """Each element's correlation with each score, its own share of that score left out."""
+    variance = (weights * covariances).sum(axis=0) - 2 * weights * covariances + weights**2
+    return (covariances - weights) / np.sqrt(np.where(variance > 1e-12, variance, np.inf))
+
+
+def count_detected(matrix: Matrix, workers: Workers) -> np.ndarray:
+    """How many elements are above zero in each record."""
+    with workers.report.stage("counting detected genes") as advance:
+        found = accumulate(matrix, list, _add_detected, workers, advance)
+    records, counts = map(np.concatenate, zip(*found, strict=True))
+    return counts[np.argsort(records)]
+
+
+def _add_detected(found: list[tuple[np.ndarray, np.ndarray]], chunk: Chunk, _: Workers) -> None:
+    found += [
+        (chunk.records[span], (chunk.tile(span).array() > 0).sum(axis=0)) for span in chunk.spans()
+    ]

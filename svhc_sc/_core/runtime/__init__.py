@@ -1,0 +1,1 @@
+"""Threads, memory and argument checks: what any computation needs."""

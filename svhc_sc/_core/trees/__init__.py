@@ -1,0 +1,1 @@
+"""Building a tree, and cutting it into labels."""

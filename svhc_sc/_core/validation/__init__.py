@@ -1,0 +1,1 @@
+"""Which clades of a tree are real: resampled heights, then p-values."""

@@ -1,0 +1,81 @@
+"""One run: checked matrix → tree → p-values → partition."""
+
+from __future__ import annotations
+
+from dataclasses import dataclass, field
+
+import numpy as np
+
+from ..data.prepare import Input, Prepared, prepare
+from ..runtime.workers import Workers
+from ..trees.clustering import build_tree, fitted_tree
+from ..trees.partition import best_disjoint, persistence
+from ..trees.tree import Tree
+from . import feasibility
+from .options import Options
+from .pvalues import adjust
+from .under_test import Trial
+
+
+@dataclass(frozen=True, eq=False)
+class Membership:
+    """The arrays have one value per leaf."""
+
+    nearest: np.ndarray  # the node of the best module, or -1
+    correlation: np.ndarray
+    reason: np.ndarray  # why the leaf is not in that module, or None
+
+
+@dataclass(frozen=True, eq=False)
+class Outcome:
+    """The arrays have one value per node of the tree."""
+
+    tree: Tree
+    pvalue: np.ndarray
+    pvalue_adj: np.ndarray
+    gap_se: np.ndarray
+    validated: np.ndarray
+    flat: np.ndarray
+    extra: dict[str, np.ndarray] = field(default_factory=dict)
+    membership: Membership | None = None
+
+
+def start(data: Input, options: Options, workers: Workers) -> Prepared:
+    """Refuse what cannot be done: first on the shape alone, then on what the data holds."""
+    options.check_combination(has_donors=data.donor is not None, has_batches=data.centre_batches)
+    feasibility.check_feasible(data.matrix, options, workers.n_jobs, has_missing=False)
+    prepared = prepare(data, options.holdout, options.seed, workers)
+    if prepared.whole.survey.has_missing:
+        feasibility.check_feasible(prepared.whole.matrix, options, workers.n_jobs, has_missing=True)
+    return prepared
+
+
+def set_up_trial(prepared: Prepared, options: Options, workers: Workers) -> Trial:
+    tree = None if options.tree is None else fitted_tree(options.tree, prepared.kept)
+    feasibility.announce_slow_path(prepared.test, options, workers)
+    metric, method = options.metric, options.method
+    tree = tree or build_tree(prepared.train, metric, method, workers)
+    return Trial(tree, prepared.test, metric, method, options.n_resamples, options.seed, workers)
+
+
+def validate_clades(prepared: Prepared, options: Options, workers: Workers) -> Outcome:
+    trial = set_up_trial(prepared, options, workers)
+    evidence, tree = options.test.run(trial), trial.tree
+    adjusted = _with_root(adjust(evidence.pvalue, options.correction))
+    validated = adjusted <= options.alpha
+    correlations = trial.metric.unitless and trial.method == "average" and tree.height.max() <= 2
+    return Outcome(
+        tree=tree,
+        pvalue=_with_root(evidence.pvalue),
+        pvalue_adj=adjusted,
+        gap_se=_with_root(evidence.gap_se),
+        validated=validated,
+        flat=best_disjoint(
+            tree, validated, persistence(tree, validated, correlations=correlations)
+        ),
+        extra={name: _with_root(values) for name, values in evidence.extra.items()},
+    )
+
+
+def _with_root(values: np.ndarray) -> np.ndarray:
+    return np.append(values, np.nan)

@@ -1,0 +1,67 @@
+"""The options of a run, checked."""
+
+from __future__ import annotations
+
+from collections.abc import Callable
+from dataclasses import dataclass
+
+from ..distances.metrics import METRICS, Custom, Metric
+from ..runtime.arguments import check_choice, check_integer, check_share
+from ..trees.linkages import LINKAGES
+from ..trees.tree import Tree
+from .pvalues import CORRECTIONS, TESTS, Test
+
+
+@dataclass(frozen=True, eq=False)
+class Options:
+    n_resamples: int
+    alpha: float
+    correction: str | None
+    holdout: float | None
+    seed: int
+    metric_name: str | Callable[..., float] = "pearson"
+    method: str = "average"
+    pvalue: str = "bootstrap"
+    tree: Tree | None = None
+
+    def __post_init__(self) -> None:
+        if not callable(self.metric_name):
+            check_choice("metric", self.metric_name, METRICS, " or a function of two vectors")
+        check_choice("method", self.method, LINKAGES)
+        check_choice("pvalue", self.pvalue, TESTS)
+        check_choice("correction", self.correction, CORRECTIONS)
+        check_integer("n_resamples", self.n_resamples, 1)
+        check_share("alpha", self.alpha)
+        if self.holdout is not None:
+            check_share("holdout", self.holdout)
+
+    @property
+    def metric(self) -> Metric:
+        return Custom(self.metric_name) if callable(self.metric_name) else METRICS[self.metric_name]
+
+    @property
+    def test(self) -> Test:
+        return TESTS[self.pvalue]
+
+    def check_combination(self, *, has_donors: bool, has_batches: bool) -> None:
+        """Refuse options that mean nothing together."""
+        gaussian = self.pvalue == "gaussian"
+        conflicts = {
+            f"pvalue='gaussian' is derived for metric='pearson' and method='average', not for "
+            f"metric={self.metric_name!r} and method={self.method!r}. Use pvalue='bootstrap'.": (
+                gaussian and (self.metric_name, self.method) != ("pearson", "average")
+            ),
+            "pvalue='gaussian' takes the records to be independent, which `resample_by` says they "
+            "are not. Use pvalue='bootstrap'.": gaussian and has_donors,
+            "`holdout` keeps records out of building the tree, but `linkage` is built already. "
+            "Select the records that it has not seen with a mask instead.": (
+                self.tree is not None and self.holdout is not None
+            ),
+            "metric='spearman' cannot be used with `batch_key`: centring would give each batch's "
+            "tied values a rank of their own, which is a batch effect. Use metric='pearson'.": (
+                self.metric_name == "spearman" and has_batches
+            ),
+        }
+        for message, applies in conflicts.items():
+            if applies:
+                raise ValueError(message)

@@ -1,0 +1,42 @@
+"""The p-value methods, and the correction for testing many clades."""
+
+from __future__ import annotations
+
+from collections.abc import Callable
+from dataclasses import dataclass
+
+import numpy as np
+from scipy.stats import false_discovery_control
+
+from ..under_test import Trial
+from .bootstrap import bootstrap_test, count_test
+from .gaussian import gaussian_test
+from .multiscale import SCALES, multiscale_test
+from .result import Evidence
+
+
+@dataclass(frozen=True)
+class Test:
+    run: Callable[[Trial], Evidence]
+    resamples: bool = True
+    """Whether it needs the tree's resampled heights."""
+    trees_per_resample: int = 0
+    square_matrices: float = 0
+    """How many N by N matrices it holds."""
+
+
+TESTS = {
+    "bootstrap": Test(bootstrap_test),
+    "count": Test(count_test),
+    "gaussian": Test(gaussian_test, resamples=False, square_matrices=3.5),
+    "au": Test(multiscale_test, trees_per_resample=len(SCALES)),
+}
+CORRECTIONS = ("bh", "by", None)
+
+
+def adjust(pvalues: np.ndarray, correction: str | None) -> np.ndarray:
+    """NaN is no test, and stays NaN."""
+    adjusted, tested = np.array(pvalues, dtype=np.float64), ~np.isnan(pvalues)
+    if correction is not None and tested.sum() > 1:
+        adjusted[tested] = false_discovery_control(adjusted[tested], method=correction)
+    return adjusted

@@ -1,0 +1,118 @@
+"""Read a stored result. After subsetting, these return what remains, matched by name."""
+
+from __future__ import annotations
+
+import numpy as np
+import pandas as pd
+from anndata import AnnData
+
+from .._adata.present import remaining
+from .._core.runtime import memory
+from .._core.runtime.arguments import check_choice, check_integer
+from ._newick import to_newick
+
+__all__ = ["clades", "clusters", "hubs", "newick"]
+
+
+def clusters(adata: AnnData, key: str = "svhc", *, flat: bool = False) -> dict[str, list[str]]:
+    """Get every validated cluster.
+
+    Parameters
+    ----------
+    adata
+        Data with a result of :func:`~svhc_sc.tl.svhc` or :func:`~svhc_sc.tl.modules`.
+    key
+        The result's ``key_added``.
+    flat
+        Whether to return only the clusters of the flat partition.
+
+    Returns
+    -------
+    Each label, in natural order, with its members' names in tree order.
+    """
+    left = remaining(adata, key)
+    chosen = left.slices(left.result.flat if flat else left.result.clusters)
+    return {label: left.names[span].tolist() for label, span in chosen.items()}
+
+
+def clades(adata: AnnData, key: str = "svhc") -> pd.DataFrame:
+    """Get the table of all clades, validated or not.
+
+    Parameters
+    ----------
+    adata
+        Data with a result.
+    key
+        The result's ``key_added``.
+
+    Returns
+    -------
+    A copy of ``.uns[key]["clades"]`` with a column ``members``, their names in tree order.
+    The index is the row of the linkage matrix. After subsetting, clades with no member left are
+    dropped; the other columns still describe the clade that was tested.
+    """
+    left = remaining(adata, key)
+    memory.require(
+        8 * np.diff(left.spans).sum(),
+        "Listing the members of every clade",
+        f"Use `sv.get.clusters`, or the table without members, `.uns[{key!r}]['clades']`.",
+    )
+    table, names = left.result.clades.reset_index(drop=True), left.names.tolist()
+    table["members"] = pd.Series([names[start:stop] for start, stop in left.spans], dtype=object)
+    return table[left.spans[:, 1] > left.spans[:, 0]].copy()
+
+
+def hubs(
+    adata: AnnData, key: str = "svhc_modules", *, n: int | None = None
+) -> dict[str, list[str]]:
+    """Rank each module's genes by their correlation with it.
+
+    Parameters
+    ----------
+    adata
+        Data with a result of :func:`~svhc_sc.tl.modules`.
+    key
+        The result's ``key_added``.
+    n
+        How many genes to return for each module. By default all.
+
+    Returns
+    -------
+    Each module of the flat partition with its genes, the most central first. It can be passed
+    to :func:`scanpy.pl.dotplot`. The correlations are in ``.var[f"{key}_correlation"]``.
+    """
+    if n is not None:
+        check_integer("n", n, 1)
+    left = remaining(adata, key)
+    return {label: left.names[places[:n]].tolist() for label, places in left.hubs().items()}
+
+
+def newick(adata: AnnData, key: str = "svhc", *, support: str | None = "pvalue") -> str:
+    """Get the tree in Newick format.
+
+    Parameters
+    ----------
+    adata
+        Data with a result.
+    key
+        The result's ``key_added``.
+    support
+        What labels the inner nodes. ``"pvalue"`` and ``"pvalue_adj"`` give 1 - p, so that higher
+        is stronger, as tree viewers expect. ``"au"``, ``"bp"`` and ``"si"`` are given as they
+        are. ``None`` gives no labels.
+
+    Returns
+    -------
+    One line. Branch lengths are differences in height. Names are quoted wherever a reader could
+    take them for something else.
+    """
+    left = remaining(adata, key)
+    table = left.result.clades
+    known = [name for name in ("pvalue", "pvalue_adj", "au", "bp", "si") if name in table]
+    check_choice("support", support, [*known, None])
+    tree, nodes = left.pruned
+    values = None
+    if support is not None:
+        values = table[support].to_numpy()[nodes]
+        values = 1 - values if support.startswith("pvalue") else values
+    return to_newick(tree, left.names, values)

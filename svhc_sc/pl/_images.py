@@ -1,0 +1,69 @@
+"""The matrices that plots show, averaged down to a size that a figure can hold."""
+
+from __future__ import annotations
+
+from dataclasses import replace
+
+import numpy as np
+from scipy import sparse
+from scipy.spatial.distance import squareform
+
+from .._core.data.checked import Sample
+from .._core.distances.metrics import METRICS
+from .._core.modules.scores import Standardised
+from .._core.runtime.workers import Workers
+
+MOST_PIXELS = 2000
+_SHOWN = {
+    "pearson": "Pearson correlation",
+    "spearman": "Spearman correlation",
+    "cosine": "cosine similarity",
+    "euclidean": "Euclidean distance",
+}
+
+
+def pixels(n: int) -> np.ndarray:
+    """The pixel of each of `n` positions."""
+    return np.arange(n) * min(n, MOST_PIXELS) // n
+
+
+def averaging(group: np.ndarray) -> sparse.csr_array:
+    """(members, groups): the weights of each group's mean. Members of group -1 have none."""
+    members = np.flatnonzero(group >= 0)
+    weights = 1 / np.bincount(group[members])[group[members]]
+    return sparse.csr_array((weights, (members, group[members])), (len(group), group.max() + 1))
+
+
+def pair_picture(sample: Sample, metric: str, workers: Workers) -> tuple[np.ndarray, str]:
+    """All pairs of elements, and the name of what is shown."""
+    n = sample.n_elements
+    if n > MOST_PIXELS:
+        gram = Standardised.of(sample, workers).gram(averaging(pixels(n)), workers)
+        return gram, f"mean {_SHOWN['pearson']}"
+    metric = metric if metric in _SHOWN else "pearson"
+    distances = squareform(METRICS[metric].observed(sample, workers)) if n > 1 else np.zeros((1, 1))
+    return 1 - distances if METRICS[metric].unitless else distances, _SHOWN[metric]
+
+
+def value_picture(
+    data: Standardised, column: np.ndarray, workers: Workers, *, standardize: bool
+) -> np.ndarray:
+    """(elements, columns): the means over the records that share a `column`."""
+    sample, weights = data.sample, averaging(pixels(data.sample.n_elements))
+    if standardize:
+        picture = data.group_means(weights, column, workers).T
+    else:
+        unscaled = replace(data, factor=1 / data.tiles.scale)
+        picture = (unscaled.group_means(weights, column, workers) + sample.survey.mean @ weights).T
+    unaveraged = picture.shape == (sample.n_elements, sample.n_records)
+    if unaveraged and sample.survey.has_missing and sample.matrix.in_memory:
+        picture[np.isnan(sample.matrix.whole().dense())[:, np.argsort(column)]] = np.nan
+    return picture
+
+
+def order_by_strongest(data: Standardised, cluster: np.ndarray, workers: Workers) -> np.ndarray:
+    """Records by the `cluster` of elements in which they are highest, then by how high."""
+    if cluster.max() < 0:
+        return np.arange(data.sample.n_records)
+    scores = data.scores(averaging(cluster), workers)
+    return np.lexsort((-scores.max(axis=1), scores.argmax(axis=1)))
