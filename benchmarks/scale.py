@@ -83,7 +83,7 @@ def limit(data):
             checked = clades.start(
                 select(adata, workers, axis="var", use="X").data, options, workers
             )
-            bootstrap = partial(options.test.run, clades.set_up_trial(checked, options, workers))
+            bootstrap = partial(options.test.run, clades.tree_to_test(checked, options, workers))
             ours, product = seconds(bootstrap, 5), seconds(partial(adata.X.T.dot, counts), 5)
         rows.append(
             {"data": name, "bootstrap, s": ours, "product, s": product, "ratio": ours / product}

@@ -44,12 +44,12 @@ def compare(x, form, *, axis="var", metric="pearson", method="average", batch=No
     workers, options = Workers(), Options(n, 0.05, "bh", None, 1, metric, method)
     batch_key = None if batch is None else "batch"
     data = select(adata, workers, axis=axis, use="X", batch_key=batch_key).data
-    trial = clades.set_up_trial(clades.start(data, options, workers), options, workers)
-    assert trial.tree.n_leaves == x.shape[1]
-    ours = np.hstack([block.heights for block in resampled_heights(trial)])
-    counts, linkage = counts_of(trial.sample.design, 1, n), trial.tree.linkage
+    tested = clades.tree_to_test(clades.start(data, options, workers), options, workers)
+    assert tested.tree.n_leaves == x.shape[1]
+    ours = np.hstack([block.heights for block in resampled_heights(tested)])
+    counts, linkage = counts_of(tested.checked.design, 1, n), tested.tree.linkage
     observed = literal.resampled_heights(x, linkage, np.ones((len(x), 1)), metric, method, batch)
-    np.testing.assert_allclose(trial.tree.height, observed[:, 0], atol=1e-7)
+    np.testing.assert_allclose(tested.tree.height, observed[:, 0], atol=1e-7)
     return ours, literal.resampled_heights(x, linkage, counts, metric, method, batch)
 
 

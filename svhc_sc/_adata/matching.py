@@ -10,12 +10,12 @@ import pandas as pd
 from anndata import AnnData
 from scanpy import logging as logg
 
-from .._core.data.checked import Sample
+from .._core.data.checked import CheckedMatrix
 from .._core.data.matrix import Matrix
-from .._core.data.prepare import Input, survey_sample
+from .._core.data.prepare import Input, check_matrix
 from .._core.runtime.workers import Workers
 from .messages import warn_if_counts
-from .present import locate, remaining
+from .present import find_present, locate
 from .sources import by_row, feature_names, find_matrix, raw_columns, resolve_use
 from .store import Result, read
 from .tables import label_codes, listing
@@ -24,8 +24,10 @@ from .tables import label_codes, listing
 @dataclass(frozen=True, eq=False)
 class Matched:
     result: Result
-    sample: Sample | None  # of the genes that were found and vary; None if there is no module
-    modules: dict[str, np.ndarray]  # each flat module's elements of `sample`
+    checked: (
+        CheckedMatrix | None
+    )  # of the genes that were found and vary; None if there is no module
+    modules: dict[str, np.ndarray]  # each flat module's elements of `checked`
 
     def counts(self) -> pd.DataFrame:
         """Each module's genes that are used, and those that are absent or constant."""
@@ -65,9 +67,9 @@ def match_modules(
     members = {label: result.tree.members(node) for label, node in result.flat.items()}
     assigned = np.concatenate(list(members.values()))
     if reference is None:
-        left, columns = remaining(adata, key), np.full(len(result.names), -1)
-        columns[left.leaves] = (
-            raw_columns(adata, left.positions) if use == "raw" else left.positions
+        present, columns = find_present(adata, key), np.full(len(result.names), -1)
+        columns[present.leaves] = (
+            raw_columns(adata, present.positions) if use == "raw" else present.positions
         )
     else:
         columns = _by_name(result, feature_names(adata, use, source.shape[1]), assigned)
@@ -81,13 +83,13 @@ def match_modules(
     leaves = np.arange(len(columns)) if with_unassigned else assigned
     leaves = leaves[columns[leaves] >= 0]
     matrix = Matrix(source, cells, columns[leaves], batch)
-    sample = survey_sample(Input(matrix, result.names[leaves], batch_key is not None), workers)
-    warn_if_counts(sample.survey.looks_like_counts)
-    usable = np.flatnonzero(sample.survey.flaws() == "")
+    checked = check_matrix(Input(matrix, result.names[leaves], batch_key is not None), workers)
+    warn_if_counts(checked.summary.looks_like_counts)
+    usable = np.flatnonzero(checked.summary.flaws() == "")
     modules = {
         label: np.flatnonzero(np.isin(leaves[usable], own)) for label, own in members.items()
     }
-    matched = Matched(result, sample.take_elements(usable) if len(usable) else None, modules)
+    matched = Matched(result, checked.take_elements(usable) if len(usable) else None, modules)
     if (missing := matched.counts()["n_missing"]).any():
         logg.warning(
             f"{missing.sum():,} of the modules' {len(assigned):,} genes are missing or constant "

@@ -16,7 +16,7 @@ from .tables import column, groups_of, has_column, listing, names_of
 
 
 @dataclass(frozen=True, eq=False)
-class Remaining:
+class PresentElements:
     """The result's elements that are still there, in tree order."""
 
     result: Result
@@ -56,7 +56,7 @@ class Remaining:
             for label, span in self.slices(self.result.flat).items()
         }
 
-    def zoom(self, cluster: str) -> Remaining:
+    def zoom(self, cluster: str) -> PresentElements:
         slices = self.slices(self.result.clusters)
         if str(cluster) not in slices:
             msg = (
@@ -65,18 +65,18 @@ class Remaining:
             raise KeyError(msg)
         return self.take(slices[str(cluster)])
 
-    def assigned(self) -> Remaining:
+    def assigned(self) -> PresentElements:
         """Those in the flat partition's clusters; all, if there are none."""
         inside = np.zeros(len(self.leaves), dtype=bool)
         for span in self.slices(self.result.flat).values():
             inside[span] = True
         return self.take(inside) if inside.any() else self
 
-    def take(self, places: slice | np.ndarray) -> Remaining:
-        return Remaining(self.result, self.leaves[places], self.positions[places])
+    def take(self, places: slice | np.ndarray) -> PresentElements:
+        return PresentElements(self.result, self.leaves[places], self.positions[places])
 
 
-def remaining(adata: AnnData, key: str) -> Remaining:
+def find_present(adata: AnnData, key: str) -> PresentElements:
     result = read(adata, key)
     if result.groupby is None:
         found = _find_elements(adata, result)
@@ -91,7 +91,7 @@ def remaining(adata: AnnData, key: str) -> Remaining:
             "more: they were removed or renamed. Run the analysis again on this data."
         )
         raise ValueError(msg)
-    return Remaining(result, leaves, found[leaves])
+    return PresentElements(result, leaves, found[leaves])
 
 
 def locate(result: Result, index: pd.Index) -> tuple[np.ndarray, np.ndarray]:

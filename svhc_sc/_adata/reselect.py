@@ -9,18 +9,20 @@ import numpy as np
 import pandas as pd
 from anndata import AnnData
 
-from .._core.data.checked import Sample
-from .._core.data.prepare import survey_sample
+from .._core.data.checked import CheckedMatrix
+from .._core.data.prepare import check_matrix
 from .._core.runtime.workers import Workers
-from .present import Remaining
+from .present import PresentElements
 from .select import select
 from .store import Result
 from .tables import Axis, names_of
 
 
-def replay(adata: AnnData, left: Remaining, workers: Workers) -> tuple[Sample, np.ndarray | None]:
+def reselect(
+    adata: AnnData, present: PresentElements, workers: Workers
+) -> tuple[CheckedMatrix, np.ndarray | None]:
     """The remaining elements in tree order, and the records' positions in their table, if any."""
-    result, params = left.result, left.result.params
+    result, params = present.result, present.result.params
     selection = select(
         adata,
         workers,
@@ -31,12 +33,12 @@ def replay(adata: AnnData, left: Remaining, workers: Workers) -> tuple[Sample, n
         groupby=result.groupby,
         batch_key=params["batch_key"],
     )
-    data, elements = selection.data, pd.Index(selection.positions).get_indexer(left.positions)
+    data, elements = selection.data, pd.Index(selection.positions).get_indexer(present.positions)
     if data.matrix.n_records < 2 or (elements < 0).any():
         msg = f"Too little of the data behind key={result.key!r} is left to draw. Subset less."
         raise ValueError(msg)
-    data = replace(data, matrix=data.matrix.take_elements(elements), names=left.names)
-    return survey_sample(data, workers), selection.records
+    data = replace(data, matrix=data.matrix.take_elements(elements), names=present.names)
+    return check_matrix(data, workers), selection.records
 
 
 def _mask(adata: AnnData, result: Result, axis: Axis) -> Any:

@@ -11,7 +11,7 @@ from anndata import AnnData
 
 from .._core.data.matrix import Matrix
 from .._core.data.prepare import Input, check_finite
-from .._core.data.summary import survey
+from .._core.data.summary import summarise
 from .._core.runtime.workers import Workers
 from .sources import by_column, by_row, feature_names, find_matrix, raw_columns
 from .tables import Axis, column, groups_of, has_column, label_codes, names_of, other
@@ -123,7 +123,7 @@ def _group_means(
     used, group = np.unique(codes[cells], return_inverse=True)
     if not (len(cells) and len(genes)):
         return np.empty((len(genes), len(used))), used, False
-    found = survey(Matrix(source, cells, genes, group), len(used), workers)
+    found = summarise(Matrix(source, cells, genes, group), len(used), workers)
     check_finite(found, gene_names)
     return found.batch_means(np.nan).T, used, found.looks_like_counts
 

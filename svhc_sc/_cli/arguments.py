@@ -9,7 +9,7 @@ from typing import NoReturn
 
 from .._core.distances.metrics import METRICS
 from .._core.trees.linkages import LINKAGES
-from .._core.validation.pvalues import TESTS
+from .._core.validation.pvalues import PVALUE_METHODS
 
 
 class _Parser(argparse.ArgumentParser):
@@ -72,7 +72,7 @@ def _add_analysis(command: argparse.ArgumentParser, name: str) -> None:
         add("--metric", choices=list(METRICS), help="default: pearson")
         add("--method", choices=list(LINKAGES), help="the linkage (default: average)")
         add("--linkage", type=Path, metavar="FILE", help="test this SciPy tree (.npy, or text)")
-        add("--pvalue", choices=list(TESTS), help="default: bootstrap; au is pvclust's")
+        add("--pvalue", choices=list(PVALUE_METHODS), help="default: bootstrap; au is pvclust's")
     else:
         add("--min-size", type=int, metavar="N", help="the fewest genes in a module (default: 5)")
     add("--use", help="X (default), raw, layers.KEY or obsm.KEY")

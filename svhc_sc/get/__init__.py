@@ -6,7 +6,7 @@ import numpy as np
 import pandas as pd
 from anndata import AnnData
 
-from .._adata.present import remaining
+from .._adata.present import find_present
 from .._core.runtime import memory
 from .._core.runtime.arguments import check_choice, check_integer
 from ._newick import to_newick
@@ -30,9 +30,9 @@ def clusters(adata: AnnData, key: str = "svhc", *, flat: bool = False) -> dict[s
     -------
     Each label, in natural order, with its members' names in tree order.
     """
-    left = remaining(adata, key)
-    chosen = left.slices(left.result.flat if flat else left.result.clusters)
-    return {label: left.names[span].tolist() for label, span in chosen.items()}
+    present = find_present(adata, key)
+    chosen = present.slices(present.result.flat if flat else present.result.clusters)
+    return {label: present.names[span].tolist() for label, span in chosen.items()}
 
 
 def clades(adata: AnnData, key: str = "svhc") -> pd.DataFrame:
@@ -51,15 +51,15 @@ def clades(adata: AnnData, key: str = "svhc") -> pd.DataFrame:
     The index is the row of the linkage matrix. After subsetting, clades with no member left are
     dropped; the other columns still describe the clade that was tested.
     """
-    left = remaining(adata, key)
+    present = find_present(adata, key)
     memory.require(
-        8 * np.diff(left.spans).sum(),
+        8 * np.diff(present.spans).sum(),
         "Listing the members of every clade",
         f"Use `sv.get.clusters`, or the table without members, `.uns[{key!r}]['clades']`.",
     )
-    table, names = left.result.clades.reset_index(drop=True), left.names.tolist()
-    table["members"] = pd.Series([names[start:stop] for start, stop in left.spans], dtype=object)
-    return table[left.spans[:, 1] > left.spans[:, 0]].copy()
+    table, names = present.result.clades.reset_index(drop=True), present.names.tolist()
+    table["members"] = pd.Series([names[start:stop] for start, stop in present.spans], dtype=object)
+    return table[present.spans[:, 1] > present.spans[:, 0]].copy()
 
 
 def hubs(
@@ -83,8 +83,8 @@ def hubs(
     """
     if n is not None:
         check_integer("n", n, 1)
-    left = remaining(adata, key)
-    return {label: left.names[places[:n]].tolist() for label, places in left.hubs().items()}
+    present = find_present(adata, key)
+    return {label: present.names[places[:n]].tolist() for label, places in present.hubs().items()}
 
 
 def newick(adata: AnnData, key: str = "svhc", *, support: str | None = "pvalue") -> str:
@@ -106,13 +106,13 @@ def newick(adata: AnnData, key: str = "svhc", *, support: str | None = "pvalue")
     One line. Branch lengths are differences in height. Names are quoted wherever a reader could
     take them for something else.
     """
-    left = remaining(adata, key)
-    table = left.result.clades
+    present = find_present(adata, key)
+    table = present.result.clades
     known = [name for name in ("pvalue", "pvalue_adj", "au", "bp", "si") if name in table]
     check_choice("support", support, [*known, None])
-    tree, nodes = left.pruned
+    tree, nodes = present.pruned
     values = None
     if support is not None:
         values = table[support].to_numpy()[nodes]
         values = 1 - values if support.startswith("pvalue") else values
-    return to_newick(tree, left.names, values)
+    return to_newick(tree, present.names, values)

@@ -12,7 +12,7 @@ from matplotlib.collections import PolyCollection
 from matplotlib.ticker import AutoLocator
 from matplotlib.transforms import Bbox
 
-from .._adata.present import Remaining, remaining
+from .._adata.present import PresentElements, find_present
 from .._core.runtime.arguments import check_choice
 from ._content import cluster_marks
 from ._style import AS_TYPED, bare, finish, fitting_font, font_size, set_labels, text_inches
@@ -67,24 +67,24 @@ def svhc_dendrogram(
     The axes, if the figure is not shown.
     """
     check_choice("orientation", orientation, ("top", "bottom", "left", "right"))
-    left = remaining(adata, key)
-    result = left.result
+    present = find_present(adata, key)
+    result = present.result
     known = [name for name in _CAPTIONS if name in result.clades]
     check_choice("support", support, ["auto", *known, None])
     column = ("au" if "au" in known else "pvalue") if support == "auto" else support
-    left = left if cluster is None else left.zoom(cluster)
-    n_elements, upright = len(left.names), orientation in ("top", "bottom")
-    names, wedges, notes = list(left.names), np.empty(0, np.int64), []
+    present = present if cluster is None else present.zoom(cluster)
+    n_elements, upright = len(present.names), orientation in ("top", "bottom")
+    names, wedges, notes = list(present.names), np.empty(0, np.int64), []
     if collapse or (collapse is None and n_elements > _MOST_LEAVES):
-        left, names, wedges, n_hidden = _collapsed(left, always=bool(collapse))
+        present, names, wedges, n_hidden = _collapsed(present, always=bool(collapse))
         notes += [f"{n_hidden:,} unassigned not drawn"] if n_hidden else []
     notes += [] if column is None else [f"on nodes: {_CAPTIONS[column]}"]
 
     show = False if ax is not None and show is None else show
     if ax is None:
         ax = _new_axes(names, figsize, upright=upright)
-    tree, nodes = left.pruned
-    colors, heights = node_colors(left, cluster_colors(adata, result)), result.tree.height
+    tree, nodes = present.pruned
+    colors, heights = node_colors(present, cluster_colors(adata, result)), result.tree.height
     floors, base, top = None, 0.0, heights[np.concatenate([nodes, wedges])].max(initial=0) or 1.0
     if len(wedges):
         base = max(0.0, 2 * heights[wedges].min() - 1.05 * top)  # leaves the branches half the room
@@ -104,21 +104,23 @@ def svhc_dendrogram(
         x, y = points[validated].T
         ax.scatter(x, y, s=area, c=list(colors[nodes][validated]), lw=0, zorder=3)
     if column is not None:
-        _write_support(ax, left, nodes, points, column, orientation)
+        _write_support(ax, present, nodes, points, column, orientation)
     return finish(ax, show)
 
 
-def _collapsed(left: Remaining, *, always: bool) -> tuple[Remaining, list[str], np.ndarray, int]:
+def _collapsed(
+    present: PresentElements, *, always: bool
+) -> tuple[PresentElements, list[str], np.ndarray, int]:
     """One element for each flat cluster, their labels, their nodes, and the count of the rest."""
-    spans = sorted(left.slices(left.result.flat).items(), key=lambda item: item[1].start)
+    spans = sorted(present.slices(present.result.flat).items(), key=lambda item: item[1].start)
     if len(spans) < (1 if always else 2):
-        return left, list(left.names), np.empty(0, np.int64), 0
+        return present, list(present.names), np.empty(0, np.int64), 0
     sizes = [span.stop - span.start for _, span in spans]
-    marks = sorted(cluster_marks(left))
+    marks = sorted(cluster_marks(present))
     names = [f"{text} ({size:,})" for (_, text), size in zip(marks, sizes, strict=True)]
-    nodes = np.array([left.result.flat[label] for label, _ in spans])
-    firsts = left.take(np.array([span.start for _, span in spans]))
-    return firsts, names, nodes, len(left.names) - sum(sizes)
+    nodes = np.array([present.result.flat[label] for label, _ in spans])
+    firsts = present.take(np.array([span.start for _, span in spans]))
+    return firsts, names, nodes, len(present.names) - sum(sizes)
 
 
 def _new_axes(names: list[str], figsize: tuple[float, float] | None, *, upright: bool) -> Axes:
@@ -158,17 +160,22 @@ def _set_axes(
 
 
 def _write_support(
-    ax: Axes, left: Remaining, nodes: np.ndarray, points: np.ndarray, column: str, orientation: str
+    ax: Axes,
+    present: PresentElements,
+    nodes: np.ndarray,
+    points: np.ndarray,
+    column: str,
+    orientation: str,
 ) -> None:
     """Each label goes beside its node's stem, if no more important one is there already."""
-    clades = left.result.clades.iloc[nodes]
+    clades = present.result.clades.iloc[nodes]
     size, validated = max(5.0, 0.8 * font_size()), clades["validated"].to_numpy()
     if (engine := ax.figure.get_layout_engine()) is not None:
         engine.execute(ax.figure)  # type: ignore[arg-type]
     anchors = ax.transData.transform(points) * 72 / ax.figure.dpi
     dx, dy = (-1 if orientation == "left" else 1), (-1 if orientation == "bottom" else 1)
     crowded = (
-        fitting_font(len(left.names), max(ax.get_window_extent().size) / ax.figure.dpi) is None
+        fitting_font(len(present.names), max(ax.get_window_extent().size) / ax.figure.dpi) is None
     )
     wanted = clades[column].notna().to_numpy() & (validated | (not crowded))
     taken: list[Bbox] = []

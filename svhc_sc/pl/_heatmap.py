@@ -8,7 +8,7 @@ from matplotlib import colormaps
 from matplotlib.axes import Axes
 from matplotlib.colors import Colormap
 
-from .._adata.present import remaining
+from .._adata.present import find_present
 from .._core.runtime.arguments import check_choice, check_integer
 from ._content import chosen_marks, cluster_marks, expression_content, pair_content
 from ._heatmap_figure import HeatmapFigure
@@ -97,17 +97,17 @@ def svhc_heatmap(
         msg = "`average` needs `groupby`, and `groupby` needs values='expression'."
         raise ValueError(msg)
     palette = None if cmap is None else colormaps.get_cmap(cmap)
-    left = remaining(adata, key)
-    left = left if cluster is None else left.zoom(cluster)
-    left = left.assigned() if assigned_only else left
-    marks = None if mark is None else chosen_marks(left, mark, n_hubs)
+    present = find_present(adata, key)
+    present = present if cluster is None else present.zoom(cluster)
+    present = present.assigned() if assigned_only else present
+    marks = None if mark is None else chosen_marks(present, mark, n_hubs)
     annotate = [annotate] if isinstance(annotate, str) else list(dict.fromkeys(annotate))
     if values == "correlation":
-        content = pair_content(adata, left, annotate)
+        content = pair_content(adata, present, annotate)
     else:
         content = expression_content(
-            adata, left, annotate, groupby, average=average, standardize=standardize
+            adata, present, annotate, groupby, average=average, standardize=standardize
         )
-    colors = cluster_colors(adata, left.result)
-    figure = HeatmapFigure(left, content, colors, marks, cluster_marks(left), title, figsize)
+    colors = cluster_colors(adata, present.result)
+    figure = HeatmapFigure(present, content, colors, marks, cluster_marks(present), title, figsize)
     return finish(figure.draw(cmap=palette, vmin=vmin, vmax=vmax), show)

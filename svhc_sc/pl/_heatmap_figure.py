@@ -15,7 +15,7 @@ from matplotlib.image import AxesImage
 
 from .._adata.colors import UNASSIGNED
 from .._adata.messages import warn
-from .._adata.present import Remaining
+from .._adata.present import PresentElements
 from ._content import Content
 from ._layout import Grid
 from ._style import (
@@ -39,7 +39,7 @@ _MOST_NAMED = 130  # rows up to which the default figure grows, so that all name
 
 @dataclass(frozen=True, eq=False)
 class HeatmapFigure:
-    left: Remaining
+    present: PresentElements
     content: Content
     colors: dict[str, str]
     marks: list[tuple[int, str]] | None  # the user's, in place of all names
@@ -66,7 +66,7 @@ class HeatmapFigure:
         self._label_columns(ax, width)
         if size := self._name_font(height):
             ax.yaxis.tick_right()
-            set_labels(ax.yaxis, range(len(self.left.names)), list(self.left.names), size)
+            set_labels(ax.yaxis, range(len(self.present.names)), list(self.present.names), size)
         else:
             axes["marks_ax"] = self._draw_marks(grid.axes("labels", "heatmap"), columns, height)
         if self.title:
@@ -74,7 +74,7 @@ class HeatmapFigure:
         return axes | self._draw_strips(grid) | self._draw_legends(grid, image)
 
     def _default_size(self) -> tuple[float, float]:
-        n, side = len(self.left.names), 1.3 * max(4.0, rcParams["figure.figsize"][1])
+        n, side = len(self.present.names), 1.3 * max(4.0, rcParams["figure.figsize"][1])
         height = side
         if n <= _MOST_NAMED and self.marks is None:
             height = max(0.09 * n, min(side, 0.25 * n + 1))
@@ -89,7 +89,7 @@ class HeatmapFigure:
     def _margins(self, width: float, height: float) -> tuple[dict[str, float], dict[str, float]]:
         content, size = self.content, font_size()
         if name_size := self._name_font(height):
-            labels = text_inches(self.left.names, name_size)
+            labels = text_inches(self.present.names, name_size)
         else:
             marks, mark_size = self._fitting_marks(height)
             labels = _LEADER + text_inches((text for _, text in marks), mark_size)
@@ -102,7 +102,7 @@ class HeatmapFigure:
         columns = {
             "left": _PAD,
             "tree": 1.1,
-            "levels": min(1.4, _STRIP * len(self.left.result.partitions)),
+            "levels": min(1.4, _STRIP * len(self.present.result.partitions)),
             "gap": 0.04,
             **{f"strip {k}": _STRIP for k in range(len(content.row_strips))},
             "gap 2": 0.04 * bool(content.row_strips),
@@ -121,7 +121,7 @@ class HeatmapFigure:
         return columns, rows
 
     def _name_font(self, height: float) -> float | None:
-        return None if self.marks is not None else fitting_font(len(self.left.names), height)
+        return None if self.marks is not None else fitting_font(len(self.present.names), height)
 
     def _fitting_marks(self, height: float) -> tuple[list[tuple[int, str]], float]:
         """Chosen marks shrink to fit; those of clusters give way to the larger ones."""
@@ -146,7 +146,7 @@ class HeatmapFigure:
             ax.vlines(edges, *ax.get_ylim(), color=INK, linewidth=0.4)
 
     def _draw_image(self, ax: Axes, cmap: Any, vmin: float | None, vmax: float | None) -> AxesImage:
-        content, n = self.content, len(self.left.names)
+        content, n = self.content, len(self.present.names)
         low, high = _limits(content)
         palette = colormaps.get_cmap(
             cmap or (DIVERGING if content.diverging else rcParams["image.cmap"])
@@ -161,34 +161,34 @@ class HeatmapFigure:
             interpolation="none" if max(content.image.shape) <= 400 else "antialiased",
             interpolation_stage="data",
         )
-        result = self.left.result
+        result = self.present.result
         if content.square:
-            spans = self.left.slices(result.clusters)
+            spans = self.present.slices(result.clusters)
             boxes = [_box(span.start, span.stop, span) for span in spans.values()]
             bold = 1.2 if n <= 300 else 0.6
             widths = [bold if label in result.flat else bold / 2 for label in spans]
             ax.add_collection(PolyCollection(boxes, fc="none", ec="black", linewidths=widths))
-        elif len(spans := self.left.slices(result.flat)) <= 60:
+        elif len(spans := self.present.slices(result.flat)) <= 60:
             edges = {edge - 0.5 for span in spans.values() for edge in (span.start, span.stop)}
             ax.hlines(sorted(edges), *ax.get_xlim(), color=INK, linewidth=0.4)
         ax.set(xlim=(-0.5, content.n_columns - 0.5), ylim=(n - 0.5, -0.5))
         return image
 
     def _draw_tree(self, ax: Axes) -> Axes:
-        tree, nodes = self.left.pruned
+        tree, nodes = self.present.pruned
         top = 1.0
         if len(nodes):
-            draw_links(ax, tree, node_colors(self.left, self.colors)[nodes], upright=False)
+            draw_links(ax, tree, node_colors(self.present, self.colors)[nodes], upright=False)
             top = tree.height.max() or 1.0
         ax.set(xlim=(1.02 * top, 0), ylim=(tree.n_leaves - 0.5, -0.5), facecolor="none")
         return ax
 
     def _draw_levels(self, ax: Axes, inches: float) -> Axes:
         """The levels from the outside in, and then the flat partition."""
-        flat, *levels = self.left.result.partitions.values()
+        flat, *levels = self.present.result.partitions.values()
         boxes, colors = [], []
         for index, labels in enumerate([*levels, flat]):
-            codes = labels.codes[self.left.leaves]
+            codes = labels.codes[self.present.leaves]
             edges = [0, *np.flatnonzero(np.diff(codes)) + 1, len(codes)]
             for start, stop in pairwise(edges):
                 boxes.append(_box(index + 0.05, index + 0.95, slice(start, stop)))
@@ -197,20 +197,20 @@ class HeatmapFigure:
         runs.set_rasterized(len(boxes) > 3000)
         ax.add_collection(runs)
         names = [*(f"level {k + 1}" for k in range(len(levels))), "flat"]
-        ax.set(xlim=(-0.5, len(names) - 0.5), ylim=(len(self.left.names) - 0.5, -0.5))
+        ax.set(xlim=(-0.5, len(names) - 0.5), ylim=(len(self.present.names) - 0.5, -0.5))
         size = fitting_font(len(names), inches)
         shown = range(len(names)) if size else [0, len(names) - 1]
         set_labels(ax.xaxis, shown, [names[k] for k in shown], size or font_size(), rotation=90)
         return ax
 
     def _draw_marks(self, ax: Axes, columns: dict[str, float], height: float) -> Axes:
-        n, (marks, size) = len(self.left.names), self._fitting_marks(height)
+        n, (marks, size) = len(self.present.names), self._fitting_marks(height)
         ax.set(xlim=(0, columns["labels"]), ylim=(n - 0.5, -0.5), facecolor="none")
         if self.marks is not None and len(marks) < len(self.marks):
             warn(f"Only {len(marks)} of {len(self.marks)} marks fit. Pass a taller `figsize`.")
         if marks:
             gap = _LINE * size / 72 / height * n
-            flat = self.left.result.partitions[self.left.result.key][self.left.leaves]
+            flat = self.present.result.partitions[self.present.result.key][self.present.leaves]
             wanted = np.array([place for place, _ in marks], dtype=np.float64)
             placed = spread(wanted, gap, gap / 2 - 0.5, n - 0.5 - gap / 2)
             for (place, text), y in zip(marks, placed, strict=True):

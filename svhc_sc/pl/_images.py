@@ -8,7 +8,7 @@ import numpy as np
 from scipy import sparse
 from scipy.spatial.distance import squareform
 
-from .._core.data.checked import Sample
+from .._core.data.checked import CheckedMatrix
 from .._core.distances.metrics import METRICS
 from .._core.modules.scores import Standardised
 from .._core.runtime.workers import Workers
@@ -34,36 +34,38 @@ def averaging(group: np.ndarray) -> sparse.csr_array:
     return sparse.csr_array((weights, (members, group[members])), (len(group), group.max() + 1))
 
 
-def pair_picture(sample: Sample, metric: str, workers: Workers) -> tuple[np.ndarray, str]:
+def pair_image(checked: CheckedMatrix, metric: str, workers: Workers) -> tuple[np.ndarray, str]:
     """All pairs of elements, and the name of what is shown."""
-    n = sample.n_elements
+    n = checked.n_elements
     if n > MOST_PIXELS:
-        gram = Standardised.of(sample, workers).gram(averaging(pixels(n)), workers)
+        gram = Standardised.of(checked, workers).gram(averaging(pixels(n)), workers)
         return gram, f"mean {_SHOWN['pearson']}"
     metric = metric if metric in _SHOWN else "pearson"
-    distances = squareform(METRICS[metric].observed(sample, workers)) if n > 1 else np.zeros((1, 1))
+    distances = (
+        squareform(METRICS[metric].observed(checked, workers)) if n > 1 else np.zeros((1, 1))
+    )
     return 1 - distances if METRICS[metric].unitless else distances, _SHOWN[metric]
 
 
-def value_picture(
+def value_image(
     data: Standardised, column: np.ndarray, workers: Workers, *, standardize: bool
 ) -> np.ndarray:
     """(elements, columns): the means over the records that share a `column`."""
-    sample, weights = data.sample, averaging(pixels(data.sample.n_elements))
+    checked, weights = data.checked, averaging(pixels(data.checked.n_elements))
     if standardize:
-        picture = data.group_means(weights, column, workers).T
+        image = data.group_means(weights, column, workers).T
     else:
         unscaled = replace(data, factor=1 / data.tiles.scale)
-        picture = (unscaled.group_means(weights, column, workers) + sample.survey.mean @ weights).T
-    unaveraged = picture.shape == (sample.n_elements, sample.n_records)
-    if unaveraged and sample.survey.has_missing and sample.matrix.in_memory:
-        picture[np.isnan(sample.matrix.whole().dense())[:, np.argsort(column)]] = np.nan
-    return picture
+        image = (unscaled.group_means(weights, column, workers) + checked.summary.mean @ weights).T
+    unaveraged = image.shape == (checked.n_elements, checked.n_records)
+    if unaveraged and checked.summary.has_missing and checked.matrix.in_memory:
+        image[np.isnan(checked.matrix.whole().dense())[:, np.argsort(column)]] = np.nan
+    return image
 
 
 def order_by_strongest(data: Standardised, cluster: np.ndarray, workers: Workers) -> np.ndarray:
     """Records by the `cluster` of elements in which they are highest, then by how high."""
     if cluster.max() < 0:
-        return np.arange(data.sample.n_records)
+        return np.arange(data.checked.n_records)
     scores = data.scores(averaging(cluster), workers)
     return np.lexsort((-scores.max(axis=1), scores.argmax(axis=1)))

@@ -8,7 +8,7 @@ from matplotlib.axes import Axes
 from matplotlib.collections import LineCollection
 
 from .._adata.colors import UNASSIGNED
-from .._adata.present import Remaining
+from .._adata.present import PresentElements
 from .._adata.store import Result
 from .._adata.tables import column, has_column
 from .._core.trees.tree import Tree
@@ -28,9 +28,9 @@ def cluster_colors(adata: AnnData, result: Result) -> dict[str, str]:
     return colors
 
 
-def node_colors(left: Remaining, colors: dict[str, str]) -> np.ndarray:
+def node_colors(present: PresentElements, colors: dict[str, str]) -> np.ndarray:
     """For each stored node: its flat cluster's colour, or its own if it is validated above one."""
-    result = left.result
+    result = present.result
     by_node = np.full(len(result.clades), BRANCH, dtype=object)
     for label, node in result.clusters.items():
         by_node[node] = colors[label]

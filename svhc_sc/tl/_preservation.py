@@ -90,8 +90,8 @@ def module_preservation(
             with_unassigned=True,
         )
         sets, found = list(matched.modules.values()), np.full((len(matched.modules), 4), np.nan)
-        if matched.sample is not None:
-            found = compare_with_random_sets(matched.sample, sets, n_resamples, seed, workers)
+        if matched.checked is not None:
+            found = compare_with_random_sets(matched.checked, sets, n_resamples, seed, workers)
     observed, expected, spread, pvalue = found.T
     table = matched.counts().assign(
         correlation=observed,

@@ -98,6 +98,6 @@ def _warn_about(selection: Selection, prepared: Prepared, options: Options) -> N
             f"Left out {len(names):,} elements that are constant or have too few observed values "
             f"({reasons}): {listing(names, 5)}. They are listed in the result's 'excluded'."
         )
-    warn_if_counts(selection.looks_like_counts or prepared.whole.survey.looks_like_counts)
+    warn_if_counts(selection.looks_like_counts or prepared.whole.summary.looks_like_counts)
     if options.test.resamples:
         warn_if_too_few(options.n_resamples, options.alpha)

@@ -98,11 +98,11 @@ def score_modules(
 
 
 def mean_scores(matched: Matched, n_cells: int, workers: Workers) -> np.ndarray:
-    if matched.sample is None:
+    if matched.checked is None:
         return np.full((n_cells, len(matched.modules)), np.nan, np.float32)
-    weights = np.zeros((matched.sample.n_elements, len(matched.modules)))
+    weights = np.zeros((matched.checked.n_elements, len(matched.modules)))
     for index, genes in enumerate(matched.modules.values()):
         weights[genes, index] = 1 / max(1, len(genes))
-    scores = Standardised.of(matched.sample, workers).scores(weights, workers)
+    scores = Standardised.of(matched.checked, workers).scores(weights, workers)
     scores[:, ~weights.any(axis=0)] = np.nan
     return scores

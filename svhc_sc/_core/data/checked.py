@@ -8,7 +8,7 @@ import numpy as np
 
 from .matrix import Chunk, Matrix
 from .resampling import Design
-from .summary import Survey
+from .summary import Summary
 from .tiles import Tile
 
 
@@ -36,9 +36,9 @@ class Scaling:
 
 
 @dataclass(frozen=True, eq=False)
-class Sample:
+class CheckedMatrix:
     matrix: Matrix
-    survey: Survey
+    summary: Summary
     design: Design
     centre_batches: bool
 
@@ -53,20 +53,20 @@ class Sample:
     @property
     def degrees_of_freedom(self) -> int:
         """The records, less the means that centring takes out."""
-        return self.n_records - int(np.count_nonzero(self.survey.n_records))
+        return self.n_records - int(np.count_nonzero(self.summary.n_records))
 
-    def take_elements(self, elements: np.ndarray) -> Sample:
-        matrix, survey = self.matrix.take_elements(elements), self.survey.take_elements(elements)
-        return replace(self, matrix=matrix, survey=survey)
+    def take_elements(self, elements: np.ndarray) -> CheckedMatrix:
+        matrix, summary = self.matrix.take_elements(elements), self.summary.take_elements(elements)
+        return replace(self, matrix=matrix, summary=summary)
 
     def for_correlation(self) -> Scaling:
-        spread = self.survey.high - self.survey.low
+        spread = self.summary.high - self.summary.low
         return self._scaling(self._origin(), 1 / np.where(spread > 0, spread, 1.0))
 
     def for_cosine(self) -> Scaling:
         if self.centre_batches:
             return self.for_correlation()
-        extent = np.maximum(self.survey.high, -self.survey.low)
+        extent = np.maximum(self.summary.high, -self.summary.low)
         return self._scaling(np.zeros_like(extent), 1 / np.where(extent > 0, extent, 1.0))
 
     def for_distance(self) -> Scaling:
@@ -74,16 +74,16 @@ class Sample:
         shift = self._origin()
         if not self.centre_batches:
             shift = np.full_like(shift, np.median(shift) if shift.all() else 0.0)
-        extent = np.maximum(self.survey.high - shift, shift - self.survey.low).max()
+        extent = np.maximum(self.summary.high - shift, shift - self.summary.low).max()
         return self._scaling(shift, np.full_like(shift, 2.0 ** -np.frexp(extent)[1]))
 
     def _origin(self) -> np.ndarray:
         """A value near most of an element's values: exactly on them if many are zero or lowest."""
-        low, mean = self.survey.low, self.survey.mean
-        origin = np.where(mean - low < 0.1 * (self.survey.high - low), low, mean)
-        return np.where(self.survey.zeros >= 0.25 * self.survey.observed, 0.0, origin)
+        low, mean = self.summary.low, self.summary.mean
+        origin = np.where(mean - low < 0.1 * (self.summary.high - low), low, mean)
+        return np.where(self.summary.zeros >= 0.25 * self.summary.observed, 0.0, origin)
 
     def _scaling(self, shift: np.ndarray, scale: np.ndarray) -> Scaling:
         if not self.centre_batches:
             return Scaling(shift, scale, None)
-        return Scaling(shift, scale, (self.survey.batch_means(shift) - shift) * scale)
+        return Scaling(shift, scale, (self.summary.batch_means(shift) - shift) * scale)

@@ -1,4 +1,4 @@
-"""From a selected matrix to checked samples: one to build the tree on, and one to test it."""
+"""From a selected matrix to checked ones: one to build the tree on, and one to test it."""
 
 from __future__ import annotations
 
@@ -7,10 +7,10 @@ from dataclasses import dataclass, replace
 import numpy as np
 
 from ..runtime.workers import Workers
-from .checked import Sample
+from .checked import CheckedMatrix
 from .matrix import Matrix
 from .resampling import Design, held_units
-from .summary import Survey, survey
+from .summary import Summary, summarise
 
 MIN_ELEMENTS = 3
 MIN_RECORDS = 3
@@ -29,9 +29,9 @@ class Input:
 
 @dataclass(frozen=True, eq=False)
 class Prepared:
-    whole: Sample
-    train: Sample
-    test: Sample
+    whole: CheckedMatrix
+    train: CheckedMatrix
+    test: CheckedMatrix
     flaws: np.ndarray  # for each element of the input, why it is left out, or ""
 
     @property
@@ -51,28 +51,30 @@ def prepare(data: Input, holdout: float | None, seed: int, workers: Workers) -> 
 
     n_batches = int(matrix.batch.max()) + 1
     if holdout is None:
-        whole = Sample(matrix, survey(matrix, n_batches, workers), design, data.centre_batches)
-        samples = [whole] * 3
+        whole = CheckedMatrix(
+            matrix, summarise(matrix, n_batches, workers), design, data.centre_batches
+        )
+        matrices = [whole] * 3
     else:
-        samples = _split(data, design, design.hold_out(holdout, seed), workers)
+        matrices = _split(data, design, design.hold_out(holdout, seed), workers)
 
-    check_finite(samples[0].survey, data.names)
-    flaws = samples[0].survey.flaws()
+    check_finite(matrices[0].summary, data.names)
+    flaws = matrices[0].summary.flaws()
     kept = np.flatnonzero(flaws == "")
     _check_enough(len(kept), MIN_ELEMENTS, "elements that vary and have 3 or more observed values")
-    whole, train, test = (sample.take_elements(kept) for sample in samples)
+    whole, train, test = (checked.take_elements(kept) for checked in matrices)
     return Prepared(whole, train, test, flaws)
 
 
-def survey_sample(data: Input, workers: Workers) -> Sample:
-    """All of the input as one sample, with no element left out."""
+def check_matrix(data: Input, workers: Workers) -> CheckedMatrix:
+    """All of the input with no element left out."""
     matrix = data.matrix
-    found = survey(matrix, int(matrix.batch.max()) + 1, workers)
+    found = summarise(matrix, int(matrix.batch.max()) + 1, workers)
     check_finite(found, data.names)
-    return Sample(matrix, found, Design.of(matrix.batch, data.donor), data.centre_batches)
+    return CheckedMatrix(matrix, found, Design.of(matrix.batch, data.donor), data.centre_batches)
 
 
-def check_finite(found: Survey, names: np.ndarray) -> None:
+def check_finite(found: Summary, names: np.ndarray) -> None:
     infinite = np.flatnonzero(found.infinite)
     if len(infinite):
         others = f" and {len(infinite) - 1:,} more" if len(infinite) > 1 else ""
@@ -83,16 +85,18 @@ def check_finite(found: Survey, names: np.ndarray) -> None:
         raise ValueError(msg)
 
 
-def _split(data: Input, design: Design, held: np.ndarray, workers: Workers) -> list[Sample]:
-    """Whole, train and test, from one survey. Each part is centred alone, to stay independent."""
+def _split(data: Input, design: Design, held: np.ndarray, workers: Workers) -> list[CheckedMatrix]:
+    """Whole, train and test, from one pass. Each part is centred alone, to stay independent."""
     matrix, n = data.matrix, int(data.matrix.batch.max()) + 1
-    both = survey(replace(matrix, batch=matrix.batch + n * held), 2 * n, workers)
-    surveys = both.take_batches(slice(n)), both.take_batches(slice(n, None))
+    both = summarise(replace(matrix, batch=matrix.batch + n * held), 2 * n, workers)
+    summaries = both.take_batches(slice(n)), both.take_batches(slice(n, None))
     parts = [
-        Sample(matrix.take_records(records), found, design.take(records), data.centre_batches)
-        for records, found in zip(map(np.flatnonzero, (~held, held)), surveys, strict=True)
+        CheckedMatrix(
+            matrix.take_records(records), found, design.take(records), data.centre_batches
+        )
+        for records, found in zip(map(np.flatnonzero, (~held, held)), summaries, strict=True)
     ]
-    return [Sample(matrix, surveys[0] + surveys[1], design, data.centre_batches), *parts]
+    return [CheckedMatrix(matrix, summaries[0] + summaries[1], design, data.centre_batches), *parts]
 
 
 def _check_enough(found: int, needed: int, what: str) -> None:

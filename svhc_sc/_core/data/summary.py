@@ -16,28 +16,28 @@ from .passes import accumulate
 
 
 @dataclass
-class Survey:
+class Summary:
     n_records: np.ndarray  # (batches,)
     table: np.ndarray  # (5, batches, elements): observed, zeros, sum, min, max
     whole_numbers: bool = True
 
     @classmethod
-    def empty(cls, n_batches: int, n_elements: int) -> Survey:
+    def empty(cls, n_batches: int, n_elements: int) -> Summary:
         table = np.zeros((5, n_batches, n_elements))
         table[3], table[4] = np.inf, -np.inf
         return cls(np.zeros(n_batches), table)
 
-    def __add__(self, other: Survey) -> Survey:
+    def __add__(self, other: Summary) -> Summary:
         table = self.table.copy()
         _merge(table, other.table)
         whole_numbers = self.whole_numbers and other.whole_numbers
-        return Survey(self.n_records + other.n_records, table, whole_numbers)
+        return Summary(self.n_records + other.n_records, table, whole_numbers)
 
-    def take_batches(self, batches: slice) -> Survey:
-        return Survey(self.n_records[batches], self.table[:, batches], self.whole_numbers)
+    def take_batches(self, batches: slice) -> Summary:
+        return Summary(self.n_records[batches], self.table[:, batches], self.whole_numbers)
 
-    def take_elements(self, elements: np.ndarray) -> Survey:
-        return Survey(self.n_records, self.table[:, :, elements], self.whole_numbers)
+    def take_elements(self, elements: np.ndarray) -> Summary:
+        return Summary(self.n_records, self.table[:, :, elements], self.whole_numbers)
 
     @property
     def observed(self) -> np.ndarray:
@@ -86,24 +86,24 @@ class Survey:
         return flaws
 
 
-def survey(matrix: Matrix, n_batches: int, workers: Workers) -> Survey:
+def summarise(matrix: Matrix, n_batches: int, workers: Workers) -> Summary:
     memory.require(
         128 * n_batches * matrix.n_elements,
         f"The means of {matrix.n_elements:,} elements in {n_batches:,} groups",
         "Use fewer groups or fewer elements.",
     )
-    empty = partial(Survey.empty, n_batches, matrix.n_elements)
+    empty = partial(Summary.empty, n_batches, matrix.n_elements)
     with workers.report.stage("checking the data") as advance:
         return accumulate(matrix, empty, _add_chunk, workers, advance)
 
 
-def _add_chunk(total: Survey, chunk: Chunk, workers: Workers) -> None:
-    def summarise(span: slice) -> tuple[np.ndarray, bool]:
+def _add_chunk(total: Summary, chunk: Chunk, workers: Workers) -> None:
+    def of_tile(span: slice) -> tuple[np.ndarray, bool]:
         tile = chunk.tile(span)
         return layout.summarise(tile.indptr, tile.values.ravel(), tile.n_records)
 
     spans = chunk.spans()
-    for span, (summary, whole) in zip(spans, workers.map(summarise, spans), strict=True):
+    for span, (summary, whole) in zip(spans, workers.map(of_tile, spans), strict=True):
         batch = chunk.batch[span.start]
         total.n_records[batch] += span.stop - span.start
         total.whole_numbers &= whole

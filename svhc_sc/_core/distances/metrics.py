@@ -9,7 +9,7 @@ from itertools import combinations
 
 import numpy as np
 
-from ..data.checked import Sample, Scaling
+from ..data.checked import CheckedMatrix, Scaling
 from ..data.tiles import Tile
 from ..kernels import pairs, ranks
 from ..runtime import memory
@@ -35,10 +35,10 @@ class Metric(ABC):
     """Whether `observed` can do without the data in memory."""
 
     @abstractmethod
-    def resampled(self, sample: Sample) -> Distances: ...
+    def resampled(self, checked: CheckedMatrix) -> Distances: ...
 
-    def observed(self, sample: Sample, workers: Workers) -> np.ndarray:
-        return self.resampled(sample)(np.ones(sample.n_records))
+    def observed(self, checked: CheckedMatrix, workers: Workers) -> np.ndarray:
+        return self.resampled(checked)(np.ones(checked.n_records))
 
 
 class ProductMetric(Metric):
@@ -47,7 +47,7 @@ class ProductMetric(Metric):
     streams = True
 
     @abstractmethod
-    def scaling(self, sample: Sample) -> Scaling: ...
+    def scaling(self, checked: CheckedMatrix) -> Scaling: ...
 
     @abstractmethod
     def finish(
@@ -55,15 +55,15 @@ class ProductMetric(Metric):
     ) -> np.ndarray:
         """Distances, in the memory of `products`. `weights` are those of the holes' records."""
 
-    def observed(self, sample: Sample, workers: Workers) -> np.ndarray:
-        scaling = self.scaling(sample)
-        missing = find_missing(sample, scaling)
-        products = observed_products(sample, scaling, workers)
+    def observed(self, checked: CheckedMatrix, workers: Workers) -> np.ndarray:
+        scaling = self.scaling(checked)
+        missing = find_missing(checked, scaling)
+        products = observed_products(checked, scaling, workers)
         return self.finish(products, missing.holes, np.ones(len(missing.records)), scaling)
 
-    def resampled(self, sample: Sample) -> Distances:
-        scaling = self.scaling(sample)
-        missing, products = find_missing(sample, scaling), resampled_products(sample, scaling)
+    def resampled(self, checked: CheckedMatrix) -> Distances:
+        scaling = self.scaling(checked)
+        missing, products = find_missing(checked, scaling), resampled_products(checked, scaling)
         return lambda weights: self.finish(
             products(weights), missing.holes, weights[missing.records], scaling
         )
@@ -75,8 +75,8 @@ class Angular(ProductMetric):
 
     centred: bool
 
-    def scaling(self, sample: Sample) -> Scaling:
-        return sample.for_correlation() if self.centred else sample.for_cosine()
+    def scaling(self, checked: CheckedMatrix) -> Scaling:
+        return checked.for_correlation() if self.centred else checked.for_cosine()
 
     def finish(
         self, products: Products, holes: pairs.Holes, weights: np.ndarray, scaling: Scaling
@@ -85,8 +85,8 @@ class Angular(ProductMetric):
 
 
 class AbsolutePearson(ProductMetric):
-    def scaling(self, sample: Sample) -> Scaling:
-        return sample.for_correlation()
+    def scaling(self, checked: CheckedMatrix) -> Scaling:
+        return checked.for_correlation()
 
     def finish(
         self, products: Products, holes: pairs.Holes, weights: np.ndarray, scaling: Scaling
@@ -98,8 +98,8 @@ class AbsolutePearson(ProductMetric):
 class Euclidean(ProductMetric):
     unitless = False
 
-    def scaling(self, sample: Sample) -> Scaling:
-        return sample.for_distance()
+    def scaling(self, checked: CheckedMatrix) -> Scaling:
+        return checked.for_distance()
 
     def finish(
         self, products: Products, holes: pairs.Holes, weights: np.ndarray, scaling: Scaling
@@ -111,19 +111,19 @@ class Euclidean(ProductMetric):
 
 
 class Spearman(Metric):
-    def resampled(self, sample: Sample) -> Distances:
-        tile = sample.matrix.whole()
-        if sample.survey.has_missing:
+    def resampled(self, checked: CheckedMatrix) -> Distances:
+        tile = checked.matrix.whole()
+        if checked.summary.has_missing:
             memory.require(
-                16 * sample.n_elements * sample.n_records,
+                16 * checked.n_elements * checked.n_records,
                 "Ranking pair by pair around missing values",
                 "Fill in the missing values, or use metric='pearson'.",
             )
             values = tile.dense()
             ascending = np.argsort(values, axis=1)
             return lambda weights: ranks.pairwise_spearman(values, ascending, weights)
-        rank, records = ranker(tile), np.arange(sample.n_records)
-        holes = Missing.none(sample.n_elements).holes
+        rank, records = ranker(tile), np.arange(checked.n_records)
+        holes = Missing.none(checked.n_elements).holes
 
         def distances(weights: np.ndarray) -> np.ndarray:
             ranked = replace(tile, values=rank(weights).reshape(tile.values.shape))
@@ -140,14 +140,16 @@ class Custom(Metric):
     function: Callable[[np.ndarray, np.ndarray], float]
     unitless = False
 
-    def resampled(self, sample: Sample) -> Distances:
-        values, n = sample.matrix.whole().array(), sample.n_elements
-        means = sample.survey.batch_means(0.0) if sample.centre_batches else None
-        has_missing = sample.survey.has_missing
+    def resampled(self, checked: CheckedMatrix) -> Distances:
+        values, n = checked.matrix.whole().array(), checked.n_elements
+        means = checked.summary.batch_means(0.0) if checked.centre_batches else None
+        has_missing = checked.summary.has_missing
 
         def vector(element: int, drawn: np.ndarray) -> np.ndarray:
             row = values[element] if isinstance(values, np.ndarray) else values[element].toarray()
-            return row[drawn] - (0 if means is None else means[sample.matrix.batch[drawn], element])
+            return row[drawn] - (
+                0 if means is None else means[checked.matrix.batch[drawn], element]
+            )
 
         def distance(u: np.ndarray, v: np.ndarray) -> float:
             if has_missing:

@@ -10,7 +10,7 @@ from dataclasses import dataclass
 import numpy as np
 from scipy import sparse
 
-from ..data.checked import Sample
+from ..data.checked import CheckedMatrix
 from ..kernels import pair_lanes
 from ..kernels.lanes import LANES, lane_array
 from ..kernels.pairs import CONSTANT
@@ -27,16 +27,16 @@ class PairBlocks:
     terms: np.ndarray  # (3 or 5, N, M): 1, y and y², and v and v² if batches make them differ
 
     @classmethod
-    def of(cls, sample: Sample, metric: Metric) -> PairBlocks | None:
+    def of(cls, checked: CheckedMatrix, metric: Metric) -> PairBlocks | None:
         """None for a metric or a matrix that this does not suit."""
-        n, n_records = sample.n_elements, sample.n_records
+        n, n_records = checked.n_elements, checked.n_records
         small = n_records <= _MOST_RECORDS and n * n * n_records <= _MOST_PRODUCTS
-        if not (isinstance(metric, Angular) and small) or sparse.issparse(sample.matrix.source):
+        if not (isinstance(metric, Angular) and small) or sparse.issparse(checked.matrix.source):
             return None
-        scaling = metric.scaling(sample)
-        forms = [sample.matrix.whole().rescaled(scaling.shift, scaling.scale).dense()]
+        scaling = metric.scaling(checked)
+        forms = [checked.matrix.whole().rescaled(scaling.shift, scaling.scale).dense()]
         if scaling.offsets is not None:
-            forms.insert(0, forms[0] - scaling.offsets[sample.matrix.batch].T)
+            forms.insert(0, forms[0] - scaling.offsets[checked.matrix.batch].T)
         missing = np.isnan(forms[0])
         powers = (np.where(missing, 0.0, form**power) for form in forms for power in (1, 2))
         terms = np.array([~missing, *powers], dtype=np.float64, order="C")

@@ -8,7 +8,7 @@ from functools import partial
 
 import numpy as np
 
-from ..data.checked import Sample, Scaling
+from ..data.checked import CheckedMatrix, Scaling
 from ..data.matrix import Chunk, Matrix, cannot_stream
 from ..data.passes import accumulate
 from ..data.tiles import AddProducts, Tile, add_dense_products, filled
@@ -99,19 +99,21 @@ class Missing:
         return cls.of(np.empty((n_elements, 0)), np.empty(0, np.int64))
 
 
-def observed_products(sample: Sample, scaling: Scaling, workers: Workers) -> Products:
+def observed_products(checked: CheckedMatrix, scaling: Scaling, workers: Workers) -> Products:
     """The products of the data itself, in one pass."""
-    empty = partial(Products.empty, sample.n_elements)
-    add = partial(_add_chunk, scaling, sample.survey.has_missing)
+    empty = partial(Products.empty, checked.n_elements)
+    add = partial(_add_chunk, scaling, checked.summary.has_missing)
     with workers.report.stage("comparing elements") as advance:
-        return accumulate(sample.matrix, empty, add, workers, advance)
+        return accumulate(checked.matrix, empty, add, workers, advance)
 
 
-def resampled_products(sample: Sample, scaling: Scaling) -> Callable[[np.ndarray], Products]:
+def resampled_products(
+    checked: CheckedMatrix, scaling: Scaling
+) -> Callable[[np.ndarray], Products]:
     """A function from the records' counts to products. Keeps the data's tiles in memory."""
     parts = [
-        _part(scaling, sample.survey.has_missing, chunk, span)
-        for chunk in sample.matrix.chunks()
+        _part(scaling, checked.summary.has_missing, chunk, span)
+        for chunk in checked.matrix.chunks()
         for span in chunk.spans()
     ]
     return partial(products_of, parts)
@@ -125,19 +127,19 @@ def products_of(parts: Sequence[Part], weights: np.ndarray) -> Products:
     return products
 
 
-def find_missing(sample: Sample, scaling: Scaling) -> Missing:
-    if not sample.survey.has_missing:
-        return Missing.none(sample.n_elements)
-    if not sample.matrix.in_memory:
+def find_missing(checked: CheckedMatrix, scaling: Scaling) -> Missing:
+    if not checked.summary.has_missing:
+        return Missing.none(checked.n_elements)
+    if not checked.matrix.in_memory:
         raise ValueError(cannot_stream("Data with missing values"))
-    records = _incomplete_records(sample.matrix)
+    records = _incomplete_records(checked.matrix)
     memory.require(
-        48 * len(records) * sample.n_elements,
+        48 * len(records) * checked.n_elements,
         f"The {len(records):,} records with missing values",
         "Fill in the missing values, or select fewer elements or records.",
     )
-    values = np.empty((sample.n_elements, len(records)))
-    for chunk in sample.matrix.take_records(records).chunks():
+    values = np.empty((checked.n_elements, len(records)))
+    for chunk in checked.matrix.take_records(records).chunks():
         for span in chunk.spans():
             values[:, chunk.records[span]] = scaling.dense(chunk, span)
     return Missing.of(values, records)

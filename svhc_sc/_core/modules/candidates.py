@@ -10,7 +10,7 @@ from ..data.resampling import Design
 from ..trees.tree import Tree
 from ..validation.heights.block import Block
 from ..validation.pvalues.bootstrap import tally
-from ..validation.under_test import Trial
+from ..validation.under_test import TreeUnderTest
 
 ONE_FACTOR = 0.85
 """Two sides whose factors correlate more than this are one program."""
@@ -47,12 +47,12 @@ class Candidates:
         chosen = np.sort(np.argsort(-coherence[side], kind="stable")[:most])
         return cls(tree, side[chosen], sibling[chosen], np.array(best)[side[chosen]])
 
-    def pvalues(self, trial: Trial) -> np.ndarray:
+    def pvalues(self, tested: TreeUnderTest) -> np.ndarray:
         """Every condition must hold, so the largest p-value counts."""
         if not len(self.side):
             return np.empty(0)
-        margins = tally(trial, self._margins)
-        coherent, apart, distinct, _ = margins.tail(trial.sample.design).reshape(4, -1)
+        margins = tally(tested, self._margins)
+        coherent, apart, distinct, _ = margins.tail(tested.checked.design).reshape(4, -1)
         correlated = (margins.mean > _CORRELATED * margins.sd).reshape(4, -1)[3]
         return np.max([coherent, apart, np.where(correlated, distinct, 0)], axis=0)
 

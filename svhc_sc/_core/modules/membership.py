@@ -48,7 +48,7 @@ def assign(data: Standardised, seeds: np.ndarray, min_size: int, workers: Worker
     hubs as weak members come and go.
     """
     n, n_modules = seeds.shape
-    freedom = max(1, data.sample.degrees_of_freedom - 1)
+    freedom = max(1, data.checked.degrees_of_freedom - 1)
     t = -special.stdtrit(freedom, _CHANCE_MEMBERS / (n * n_modules))
     floor = max(LEAST_CORRELATION, t / np.sqrt(t * t + freedom))
     weights, alive = seeds.astype(np.float64), np.ones(n_modules, dtype=bool)

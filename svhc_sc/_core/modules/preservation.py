@@ -7,7 +7,7 @@ from collections.abc import Sequence
 import numpy as np
 from scipy.spatial.distance import squareform
 
-from ..data.checked import Sample
+from ..data.checked import CheckedMatrix
 from ..distances.metrics import PEARSON
 from ..runtime import memory
 from ..runtime.workers import Workers
@@ -18,16 +18,16 @@ _PER_BIN, _MOST_BINS = 200, 10
 
 
 def compare_with_random_sets(
-    sample: Sample, sets: Sequence[np.ndarray], n_draws: int, seed: int, workers: Workers
+    checked: CheckedMatrix, sets: Sequence[np.ndarray], n_draws: int, seed: int, workers: Workers
 ) -> np.ndarray:
     """Columns: each set's mean correlation, the random sets' mean and spread, and the p-value."""
-    rng, n = np.random.default_rng(seed), sample.n_elements
+    rng, n = np.random.default_rng(seed), checked.n_elements
     pool = np.sort(rng.permutation(n)[:_POOL])
     used = np.union1d(pool, np.concatenate(sets))
     memory.require(32 * len(used) ** 2, f"Correlating {len(used):,} genes", "Use fewer modules.")
-    correlation = squareform(1 - PEARSON.observed(sample.take_elements(used), workers))
+    correlation = squareform(1 - PEARSON.observed(checked.take_elements(used), workers))
     n_bins = int(np.clip(len(pool) // _PER_BIN, 1, _MOST_BINS))
-    expression = np.argsort(np.argsort(sample.survey.mean, kind="stable")) * n_bins // n
+    expression = np.argsort(np.argsort(checked.summary.mean, kind="stable")) * n_bins // n
     bins, in_pool = expression[used], np.isin(used, pool)
 
     def mean_correlation(members: np.ndarray) -> float:

@@ -12,7 +12,7 @@ from typing import TypeAlias
 import numpy as np
 from scipy import sparse
 
-from ..data.checked import Sample
+from ..data.checked import CheckedMatrix
 from ..data.matrix import Chunk, Matrix
 from ..data.passes import accumulate
 from ..data.resampling import n_blocks
@@ -28,29 +28,29 @@ Weights: TypeAlias = np.ndarray | sparse.csr_array
 class Standardised:
     """z = (v - means[batch]) * factor has mean 0 and variance 1, or is 0 if it is constant."""
 
-    sample: Sample
+    checked: CheckedMatrix
     tiles: _Tiles
     factor: np.ndarray
 
     @classmethod
-    def of(cls, sample: Sample, workers: Workers) -> Standardised:
-        scaling = sample.for_correlation()
-        means = (sample.survey.batch_means(scaling.shift) - scaling.shift) * scaling.scale
-        tiles = _Tiles(scaling.shift, scaling.scale, means, sample.survey.has_missing)
+    def of(cls, checked: CheckedMatrix, workers: Workers) -> Standardised:
+        scaling = checked.for_correlation()
+        means = (checked.summary.batch_means(scaling.shift) - scaling.shift) * scaling.scale
+        tiles = _Tiles(scaling.shift, scaling.scale, means, checked.summary.has_missing)
         with workers.report.stage("standardising") as advance:
-            empty = partial(np.zeros, sample.n_elements)
-            squares = accumulate(sample.matrix, empty, tiles.add_squares, workers, advance)
-        spread = squares - sample.survey.n_records @ np.square(means)
+            empty = partial(np.zeros, checked.n_elements)
+            squares = accumulate(checked.matrix, empty, tiles.add_squares, workers, advance)
+        spread = squares - checked.summary.n_records @ np.square(means)
         spread[spread <= CONSTANT * squares] = np.inf
-        return cls(sample, tiles, np.sqrt(sample.n_records / spread))
+        return cls(checked, tiles, np.sqrt(checked.n_records / spread))
 
     def covariances(self, weights: np.ndarray, workers: Workers) -> np.ndarray:
         """R @ weights, without the correlation matrix R. `weights` is (elements, scores)."""
         add, (n, n_scores) = partial(self.tiles.add_products, self._scaled(weights)), weights.shape
         with workers.report.stage("correlating genes with modules") as advance:
             empty = partial(np.zeros, (n_blocks(n_scores), n, LANES))
-            blocks = accumulate(self.sample.matrix, empty, add, workers, advance)
-        return np.hstack(list(blocks))[:, :n_scores] * self.factor[:, None] / self.sample.n_records
+            blocks = accumulate(self.checked.matrix, empty, add, workers, advance)
+        return np.hstack(list(blocks))[:, :n_scores] * self.factor[:, None] / self.checked.n_records
 
     def gram(self, weights: Weights, workers: Workers) -> np.ndarray:
         """weightsᵀ @ R @ weights."""
@@ -58,7 +58,8 @@ class Standardised:
         with workers.report.stage("correlating") as advance:
             empty = partial(np.zeros, (weights.shape[1],) * 2)
             return (
-                accumulate(self.sample.matrix, empty, add, workers, advance) / self.sample.n_records
+                accumulate(self.checked.matrix, empty, add, workers, advance)
+                / self.checked.n_records
             )
 
     def group_means(self, weights: Weights, group: np.ndarray, workers: Workers) -> np.ndarray:
@@ -67,14 +68,14 @@ class Standardised:
         sizes = np.bincount(group)
         with workers.report.stage("averaging") as advance:
             empty = partial(np.zeros, (len(sizes), weights.shape[1]))
-            return accumulate(self.sample.matrix, empty, add, workers, advance) / sizes[:, None]
+            return accumulate(self.checked.matrix, empty, add, workers, advance) / sizes[:, None]
 
     def scores(self, weights: Weights, workers: Workers) -> np.ndarray:
         """Z @ weights, of shape (records, scores)."""
         add = partial(self.tiles.add_scores, self._scaled(weights))
-        scores = np.empty((self.sample.n_records, weights.shape[1]), np.float32)
+        scores = np.empty((self.checked.n_records, weights.shape[1]), np.float32)
         with workers.report.stage("scoring") as advance:
-            for records, values in accumulate(self.sample.matrix, list, add, workers, advance):
+            for records, values in accumulate(self.checked.matrix, list, add, workers, advance):
                 scores[records] = values
         return scores
 

@@ -4,14 +4,14 @@ from __future__ import annotations
 
 import numpy as np
 
-from ..data.checked import Sample
+from ..data.checked import CheckedMatrix
 from ..data.prepare import Prepared
 from ..distances.metrics import PEARSON
 from ..runtime.workers import Workers
 from ..trees.clustering import GROUP_PENALTY, build_tree
 from ..trees.partition import enclosing_clades
 from ..trees.tree import Tree, from_merges
-from ..validation.clades import Membership, Outcome, set_up_trial
+from ..validation.clades import Membership, Outcome, tree_to_test
 from ..validation.options import Options
 from ..validation.pvalues import adjust
 from .candidates import Candidates
@@ -23,11 +23,11 @@ RELATED = 0.25
 
 
 def find_modules(prepared: Prepared, options: Options, workers: Workers, min_size: int) -> Outcome:
-    trial = set_up_trial(prepared, options, workers)
-    half, n = trial.tree, trial.tree.n_leaves
+    tested = tree_to_test(prepared, options, workers)
+    half, n = tested.tree, tested.tree.n_leaves
     candidates = Candidates.of(half, min_size, prepared.test.design)
     pvalue = np.full(n - 1, np.nan)
-    pvalue[candidates.side] = candidates.pvalues(trial)
+    pvalue[candidates.side] = candidates.pvalues(tested)
     adjusted = adjust(pvalue, options.correction)
     validated = adjusted <= options.alpha
 
@@ -88,9 +88,11 @@ def _families(
     return families
 
 
-def _tree_around(sample: Sample, groups: np.ndarray, workers: Workers) -> tuple[Tree, np.ndarray]:
+def _tree_around(
+    checked: CheckedMatrix, groups: np.ndarray, workers: Workers
+) -> tuple[Tree, np.ndarray]:
     """The average-linkage tree in which each of `groups` is a clade, and those clades' nodes."""
-    forced = build_tree(sample, PEARSON, "average", workers, groups)
+    forced = build_tree(checked, PEARSON, "average", workers, groups)
     left, right = forced.order[forced.spans[:, :2]].T
     unshared = groups.sum(axis=1).max() - (groups[left] & groups[right]).sum(axis=1)
     tree = from_merges(forced.children, forced.height - GROUP_PENALTY * unshared)

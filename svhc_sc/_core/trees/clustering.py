@@ -5,7 +5,7 @@ from __future__ import annotations
 import numpy as np
 from scipy.cluster import hierarchy
 
-from ..data.checked import Sample
+from ..data.checked import CheckedMatrix
 from ..data.matrix import Matrix
 from ..distances.metrics import Angular, Metric
 from ..kernels.pairs import pair_row
@@ -27,7 +27,11 @@ def is_matrix_free(matrix: Matrix, metric: Metric, method: str, *, has_missing: 
 
 
 def build_tree(
-    sample: Sample, metric: Metric, method: str, workers: Workers, groups: np.ndarray | None = None
+    checked: CheckedMatrix,
+    metric: Metric,
+    method: str,
+    workers: Workers,
+    groups: np.ndarray | None = None,
 ) -> Tree:
     """`groups` is a mask (elements, groups) of nested groups that must come out as clades.
 
@@ -35,11 +39,11 @@ def build_tree(
     nesting, that the pair does not share. The heights include that penalty.
     """
     if groups is None:
-        groups = np.zeros((sample.n_elements, 0), dtype=bool)
-    if is_matrix_free(sample.matrix, metric, method, has_missing=sample.survey.has_missing):
+        groups = np.zeros((checked.n_elements, 0), dtype=bool)
+    if is_matrix_free(checked.matrix, metric, method, has_missing=checked.summary.has_missing):
         assert isinstance(metric, Angular)
-        return neighbour_tree(sample, metric, groups * np.sqrt(GROUP_PENALTY), workers)
-    distances = metric.observed(sample, workers)
+        return neighbour_tree(checked, metric, groups * np.sqrt(GROUP_PENALTY), workers)
+    distances = metric.observed(checked, workers)
     if groups.size:
         _add_penalty(distances, groups)
     return Tree(hierarchy.linkage(distances, method))

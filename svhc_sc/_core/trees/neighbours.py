@@ -14,7 +14,7 @@ from typing import Any
 import numpy as np
 from scipy import sparse
 
-from ..data.checked import Sample
+from ..data.checked import CheckedMatrix
 from ..distances.metrics import Angular
 from ..kernels.pairs import CONSTANT, GRID
 from ..runtime.workers import Workers
@@ -79,11 +79,11 @@ class _Vectors:
         return _Vectors(self.values[rows], self.means[rows], self.batches, self.extra[rows])
 
 
-def _standardised(sample: Sample, metric: Angular, extra: np.ndarray) -> _Vectors:
-    scaling, n = metric.scaling(sample), sample.n_records
-    tile = sample.matrix.whole().rescaled(scaling.shift, scaling.scale)
-    batches = sparse.csr_array((np.ones(n), (sample.matrix.batch, np.arange(n))))
-    if not (metric.centred or sample.centre_batches):
+def _standardised(checked: CheckedMatrix, metric: Angular, extra: np.ndarray) -> _Vectors:
+    scaling, n = metric.scaling(checked), checked.n_records
+    tile = checked.matrix.whole().rescaled(scaling.shift, scaling.scale)
+    batches = sparse.csr_array((np.ones(n), (checked.matrix.batch, np.arange(n))))
+    if not (metric.centred or checked.centre_batches):
         batches = sparse.csr_array((0, n))
     values, sizes = tile.array(), np.maximum(batches.sum(axis=1), 1)
     sums = values @ batches.T
@@ -95,10 +95,12 @@ def _standardised(sample: Sample, metric: Angular, extra: np.ndarray) -> _Vector
     return _Vectors(values, means * scale[:, None], batches, extra.copy())
 
 
-def neighbour_tree(sample: Sample, metric: Angular, extra: np.ndarray, workers: Workers) -> Tree:
+def neighbour_tree(
+    checked: CheckedMatrix, metric: Angular, extra: np.ndarray, workers: Workers
+) -> Tree:
     """Distances are the metric's, less the inner products of the rows of `extra`."""
-    n = sample.n_elements
-    vectors = _standardised(sample, metric, extra)
+    n = checked.n_elements
+    vectors = _standardised(checked, metric, extra)
     ids, sizes, alive = np.arange(n), np.ones(n), np.ones(n, dtype=bool)
     nearest, bound, current = np.zeros(n, np.int64), np.full(n, np.inf), np.zeros(n, dtype=bool)
     children, heights = np.empty((n - 1, 2), np.int64), np.empty(n - 1)

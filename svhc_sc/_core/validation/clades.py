@@ -14,7 +14,7 @@ from ..trees.tree import Tree
 from . import feasibility
 from .options import Options
 from .pvalues import adjust
-from .under_test import Trial
+from .under_test import TreeUnderTest
 
 
 @dataclass(frozen=True, eq=False)
@@ -45,25 +45,27 @@ def start(data: Input, options: Options, workers: Workers) -> Prepared:
     options.check_combination(has_donors=data.donor is not None, has_batches=data.centre_batches)
     feasibility.check_feasible(data.matrix, options, workers.n_jobs, has_missing=False)
     prepared = prepare(data, options.holdout, options.seed, workers)
-    if prepared.whole.survey.has_missing:
+    if prepared.whole.summary.has_missing:
         feasibility.check_feasible(prepared.whole.matrix, options, workers.n_jobs, has_missing=True)
     return prepared
 
 
-def set_up_trial(prepared: Prepared, options: Options, workers: Workers) -> Trial:
+def tree_to_test(prepared: Prepared, options: Options, workers: Workers) -> TreeUnderTest:
     tree = None if options.tree is None else fitted_tree(options.tree, prepared.kept)
     feasibility.announce_slow_path(prepared.test, options, workers)
     metric, method = options.metric, options.method
     tree = tree or build_tree(prepared.train, metric, method, workers)
-    return Trial(tree, prepared.test, metric, method, options.n_resamples, options.seed, workers)
+    return TreeUnderTest(
+        tree, prepared.test, metric, method, options.n_resamples, options.seed, workers
+    )
 
 
 def validate_clades(prepared: Prepared, options: Options, workers: Workers) -> Outcome:
-    trial = set_up_trial(prepared, options, workers)
-    evidence, tree = options.test.run(trial), trial.tree
+    tested = tree_to_test(prepared, options, workers)
+    evidence, tree = options.test.run(tested), tested.tree
     adjusted = _with_root(adjust(evidence.pvalue, options.correction))
     validated = adjusted <= options.alpha
-    correlations = trial.metric.unitless and trial.method == "average" and tree.height.max() <= 2
+    correlations = tested.metric.unitless and tested.method == "average" and tree.height.max() <= 2
     return Outcome(
         tree=tree,
         pvalue=_with_root(evidence.pvalue),

@@ -6,7 +6,7 @@ import time
 
 import numpy as np
 
-from ..data.checked import Sample
+from ..data.checked import CheckedMatrix
 from ..data.matrix import Matrix, cannot_stream, is_dask
 from ..distances.metrics import ProductMetric
 from ..runtime import memory
@@ -56,19 +56,19 @@ def check_feasible(matrix: Matrix, options: Options, n_jobs: int, *, has_missing
     )
 
 
-def announce_slow_path(sample: Sample, options: Options, workers: Workers) -> None:
+def announce_slow_path(checked: CheckedMatrix, options: Options, workers: Workers) -> None:
     """Time the metric on more and more elements, and scale up."""
-    per_resample = matrices_per_resample(options, has_missing=sample.survey.has_missing)
-    n, n_matrices = sample.n_elements, per_resample * options.n_resamples
-    products = n * n * max(sample.n_records, 100) * n_matrices
+    per_resample = matrices_per_resample(options, has_missing=checked.summary.has_missing)
+    n, n_matrices = checked.n_elements, per_resample * options.n_resamples
+    products = n * n * max(checked.n_records, 100) * n_matrices
     if not n_matrices or (isinstance(options.metric, ProductMetric) and products < _QUICK_PRODUCTS):
         return
     size, seconds = 2, 0.0
-    counts = sample.design.draw(options.seed, range(1)).counter(np.arange(sample.n_records))(0)
+    counts = checked.design.draw(options.seed, range(1)).counter(np.arange(checked.n_records))(0)
     weights = np.ascontiguousarray(counts[:, 0])
     while size < n and seconds < _PROBE_SECONDS:
         size = min(n, 3 * size)
-        distances = options.metric.resampled(sample.take_elements(np.arange(size)))
+        distances = options.metric.resampled(checked.take_elements(np.arange(size)))
         distances(weights)  # compiles
         began = time.perf_counter()
         distances(weights)

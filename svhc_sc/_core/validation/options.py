@@ -9,7 +9,7 @@ from ..distances.metrics import METRICS, Custom, Metric
 from ..runtime.arguments import check_choice, check_integer, check_share
 from ..trees.linkages import LINKAGES
 from ..trees.tree import Tree
-from .pvalues import CORRECTIONS, TESTS, Test
+from .pvalues import CORRECTIONS, PVALUE_METHODS, PvalueMethod
 
 
 @dataclass(frozen=True, eq=False)
@@ -28,7 +28,7 @@ class Options:
         if not callable(self.metric_name):
             check_choice("metric", self.metric_name, METRICS, " or a function of two vectors")
         check_choice("method", self.method, LINKAGES)
-        check_choice("pvalue", self.pvalue, TESTS)
+        check_choice("pvalue", self.pvalue, PVALUE_METHODS)
         check_choice("correction", self.correction, CORRECTIONS)
         check_integer("n_resamples", self.n_resamples, 1)
         check_share("alpha", self.alpha)
@@ -40,8 +40,8 @@ class Options:
         return Custom(self.metric_name) if callable(self.metric_name) else METRICS[self.metric_name]
 
     @property
-    def test(self) -> Test:
-        return TESTS[self.pvalue]
+    def test(self) -> PvalueMethod:
+        return PVALUE_METHODS[self.pvalue]
 
     def check_combination(self, *, has_donors: bool, has_batches: bool) -> None:
         """Refuse options that mean nothing together."""

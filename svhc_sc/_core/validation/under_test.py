@@ -5,16 +5,16 @@ from __future__ import annotations
 from dataclasses import dataclass
 from functools import cached_property
 
-from ..data.checked import Sample
+from ..data.checked import CheckedMatrix
 from ..distances.metrics import Metric
 from ..runtime.workers import Workers
 from ..trees.tree import Tree
 
 
 @dataclass(frozen=True, eq=False)
-class Trial:
+class TreeUnderTest:
     tree: Tree
-    sample: Sample
+    checked: CheckedMatrix
     metric: Metric
     method: str
     n_resamples: int
@@ -22,6 +22,6 @@ class Trial:
     workers: Workers
 
     @cached_property
-    def leaves(self) -> Sample:
-        """The sample with its elements in leaf order."""
-        return self.sample.take_elements(self.tree.order)
+    def leaves(self) -> CheckedMatrix:
+        """The matrix with its elements in leaf order."""
+        return self.checked.take_elements(self.tree.order)

@@ -7,7 +7,7 @@ from dataclasses import dataclass
 
 from ...distances.metrics import METRICS, Metric
 from ...runtime.workers import Advance
-from ..under_test import Trial
+from ..under_test import TreeUnderTest
 from .angular import angular_heights
 from .block import Block
 from .general import general_heights
@@ -17,7 +17,7 @@ from .ward import ward_heights
 
 @dataclass(frozen=True)
 class Route:
-    heights: Callable[[Trial, Advance], Iterator[Block]]
+    heights: Callable[[TreeUnderTest, Advance], Iterator[Block]]
     streams: bool
 
 
@@ -34,11 +34,11 @@ def route(metric: Metric, method: str, *, has_missing: bool) -> Route:
     return GENERAL if has_missing else _FACTORISED.get((metric, method), GENERAL)
 
 
-def resampled_heights(trial: Trial) -> Iterator[Block]:
+def resampled_heights(tested: TreeUnderTest) -> Iterator[Block]:
     """Blocks that together hold `n_resamples` resamples, always in the same order."""
-    chosen = route(trial.metric, trial.method, has_missing=trial.sample.survey.has_missing)
-    remaining = trial.n_resamples
-    with trial.workers.report.stage("resampling") as advance:
-        for heights, noise in chosen.heights(trial, advance):
+    chosen = route(tested.metric, tested.method, has_missing=tested.checked.summary.has_missing)
+    remaining = tested.n_resamples
+    with tested.workers.report.stage("resampling") as advance:
+        for heights, noise in chosen.heights(tested, advance):
             yield Block(heights[:, :remaining], noise[:, :remaining])
             remaining -= heights.shape[1]

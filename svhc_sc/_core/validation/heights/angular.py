@@ -22,24 +22,24 @@ from ...kernels import sweep
 from ...kernels.lanes import LANES, lane_array
 from ...runtime.workers import Advance, Workers
 from ...trees.tree import Tree
-from ..under_test import Trial
+from ..under_test import TreeUnderTest
 from .block import DOUBLE_NOISE, Block, part_of, rounds
 
 _SINGLE_NOISE = 4e-6  # of a mean correlation summed in float32, relative to its size
 _TIGHT = 0.01  # below this height, float32 cannot tell a gap from a tie
 
 
-def angular_heights(trial: Trial, advance: Advance) -> Iterator[Block]:
+def angular_heights(tested: TreeUnderTest, advance: Advance) -> Iterator[Block]:
     """In single precision, which is twice as fast, until the data shows that it needs double."""
-    assert isinstance(trial.metric, Angular)
-    centred, tree = trial.metric.centred, trial.tree
-    scaling = trial.metric.scaling(trial.leaves)
+    assert isinstance(tested.metric, Angular)
+    centred, tree = tested.metric.centred, tested.tree
+    scaling = tested.metric.scaling(tested.leaves)
     dtype: type = np.float32 if centred and not _is_tight(tree, tree.height) else np.float64
-    for draws, advance_round in rounds(trial, 8, advance):
-        blocks = _run(_Round(tree, scaling, draws, dtype), trial, centred, advance_round)
+    for draws, advance_round in rounds(tested, 8, advance):
+        blocks = _run(_Round(tree, scaling, draws, dtype), tested, centred, advance_round)
         if blocks is None:
             dtype = np.float64
-            blocks = _run(_Round(tree, scaling, draws, dtype), trial, centred, advance_round)
+            blocks = _run(_Round(tree, scaling, draws, dtype), tested, centred, advance_round)
         yield from blocks or ()
 
 
@@ -47,9 +47,11 @@ def _is_tight(tree: Tree, heights: np.ndarray) -> bool:
     return bool(heights[tree.parent[:-1]].min() < _TIGHT)
 
 
-def _run(round_: _Round, trial: Trial, centred: bool, advance: Advance) -> list[Block] | None:
+def _run(
+    round_: _Round, tested: TreeUnderTest, centred: bool, advance: Advance
+) -> list[Block] | None:
     """Both passes, or None if single precision will not do."""
-    matrix, workers, tree = trial.leaves.matrix, trial.workers, trial.tree
+    matrix, workers, tree = tested.leaves.matrix, tested.workers, tested.tree
     n, blocks, single = tree.n_leaves, range(len(round_.draws)), round_.dtype is np.float32
     n_sums = 2 if round_.scaling.offsets is None else 4
     empty = partial(np.zeros, (len(blocks), n_sums, n + 1, LANES))

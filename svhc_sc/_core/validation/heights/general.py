@@ -10,19 +10,19 @@ from ...distances.metrics import Metric
 from ...distances.pair_blocks import PairBlocks
 from ...runtime.workers import Advance
 from ...trees.linkages import LINKAGES
-from ..under_test import Trial
+from ..under_test import TreeUnderTest
 from .block import DOUBLE_NOISE, Block, each_block, each_resample
 
 
-def general_heights(trial: Trial, advance: Advance) -> Iterator[Block]:
-    tree, heights_of = trial.tree, LINKAGES[trial.method]
-    if trial.method == "average" and (pairs := PairBlocks.of(trial.leaves, trial.metric)):
-        blocks = each_block(trial, lambda counts: pairs.average_heights(counts, tree), advance)
+def general_heights(tested: TreeUnderTest, advance: Advance) -> Iterator[Block]:
+    tree, heights_of = tested.tree, LINKAGES[tested.method]
+    if tested.method == "average" and (pairs := PairBlocks.of(tested.leaves, tested.metric)):
+        blocks = each_block(tested, lambda counts: pairs.average_heights(counts, tree), advance)
     else:
-        distances = trial.metric.resampled(trial.leaves)
-        blocks = each_resample(trial, lambda counts: heights_of(distances(counts), tree), advance)
+        distances = tested.metric.resampled(tested.leaves)
+        blocks = each_resample(tested, lambda counts: heights_of(distances(counts), tree), advance)
     for block in blocks:
-        yield Block(block.T, rounding_noise(block.T, trial.metric))
+        yield Block(block.T, rounding_noise(block.T, tested.metric))
 
 
 def rounding_noise(heights: np.ndarray, metric: Metric) -> np.ndarray:

@@ -14,16 +14,16 @@ from ...data.resampling import Counter, Draws
 from ...kernels.lanes import LANES
 from ...runtime.workers import Advance, Workers
 from ...trees.tree import Tree
-from ..under_test import Trial
+from ..under_test import TreeUnderTest
 from .block import DOUBLE_NOISE, Block, rounds
 
 
-def ward_heights(trial: Trial, advance: Advance) -> Iterator[Block]:
-    tree, scaling = trial.tree, trial.leaves.for_distance()
-    for draws, advance_round in rounds(trial, 2, advance):
+def ward_heights(tested: TreeUnderTest, advance: Advance) -> Iterator[Block]:
+    tree, scaling = tested.tree, tested.leaves.for_distance()
+    for draws, advance_round in rounds(tested, 2, advance):
         empty = partial(np.zeros, (len(draws), tree.n_leaves - 1, LANES))
         add = partial(_add_squares, tree, scaling, draws)
-        for squares in accumulate(trial.leaves.matrix, empty, add, trial.workers, advance_round):
+        for squares in accumulate(tested.leaves.matrix, empty, add, tested.workers, advance_round):
             heights = np.sqrt(squares * (2 * tree.n_pairs / tree.size)[:, None])
             heights /= scaling.scale[0]
             yield Block(heights, np.broadcast_to(DOUBLE_NOISE * heights.max(axis=0), heights.shape))

@@ -8,7 +8,7 @@ from dataclasses import dataclass
 import numpy as np
 from scipy.stats import false_discovery_control
 
-from ..under_test import Trial
+from ..under_test import TreeUnderTest
 from .bootstrap import bootstrap_test, count_test
 from .gaussian import gaussian_test
 from .multiscale import SCALES, multiscale_test
@@ -16,8 +16,8 @@ from .result import Evidence
 
 
 @dataclass(frozen=True)
-class Test:
-    run: Callable[[Trial], Evidence]
+class PvalueMethod:
+    run: Callable[[TreeUnderTest], Evidence]
     resamples: bool = True
     """Whether it needs the tree's resampled heights."""
     trees_per_resample: int = 0
@@ -25,11 +25,11 @@ class Test:
     """How many N by N matrices it holds."""
 
 
-TESTS = {
-    "bootstrap": Test(bootstrap_test),
-    "count": Test(count_test),
-    "gaussian": Test(gaussian_test, resamples=False, square_matrices=3.5),
-    "au": Test(multiscale_test, trees_per_resample=len(SCALES)),
+PVALUE_METHODS = {
+    "bootstrap": PvalueMethod(bootstrap_test),
+    "count": PvalueMethod(count_test),
+    "gaussian": PvalueMethod(gaussian_test, resamples=False, square_matrices=3.5),
+    "au": PvalueMethod(multiscale_test, trees_per_resample=len(SCALES)),
 }
 CORRECTIONS = ("bh", "by", None)
 

@@ -11,7 +11,7 @@ from scipy import special
 from ...data.resampling import Design
 from ..heights import resampled_heights
 from ..heights.block import Block
-from ..under_test import Trial
+from ..under_test import TreeUnderTest
 from .result import Evidence
 
 Statistic = Callable[[Block], tuple[np.ndarray, np.ndarray]]
@@ -42,11 +42,11 @@ class Tally:
         return np.where(self.share > 0, self.share, tail)
 
 
-def tally(trial: Trial, statistic: Statistic) -> Tally:
+def tally(tested: TreeUnderTest, statistic: Statistic) -> Tally:
     """Sums as the resamples come, so that none of their heights is kept."""
     failures = first = second = 0.0
     origin, unit = None, 1.0
-    for block in resampled_heights(trial):
+    for block in resampled_heights(tested):
         values, noise = statistic(block)
         if origin is None:
             origin, unit = values[:, 0].copy(), 2.0 ** np.frexp(np.abs(values).max())[1]
@@ -55,21 +55,21 @@ def tally(trial: Trial, statistic: Statistic) -> Tally:
         values /= unit
         first += values.sum(axis=1)
         second += np.einsum("ij,ij->i", values, values)
-    n = trial.n_resamples
+    n = tested.n_resamples
     sd = np.sqrt(np.maximum(second - first * first / n, 0) / max(1, n - 1))
     return Tally(n, np.divide(failures, n), origin + np.multiply(unit, first / n), unit * sd)
 
 
-def tally_gaps(trial: Trial) -> Tally:
-    parent = trial.tree.parent[:-1]
-    return tally(trial, lambda b: (b.heights[parent] - b.heights[:-1], b.noise[:-1]))
+def tally_gaps(tested: TreeUnderTest) -> Tally:
+    parent = tested.tree.parent[:-1]
+    return tally(tested, lambda b: (b.heights[parent] - b.heights[:-1], b.noise[:-1]))
 
 
-def count_test(trial: Trial) -> Evidence:
-    gaps = tally_gaps(trial)
+def count_test(tested: TreeUnderTest) -> Evidence:
+    gaps = tally_gaps(tested)
     return Evidence(gaps.share, gaps.sd)
 
 
-def bootstrap_test(trial: Trial) -> Evidence:
-    gaps = tally_gaps(trial)
-    return Evidence(gaps.resolved(trial.sample.design), gaps.sd)
+def bootstrap_test(tested: TreeUnderTest) -> Evidence:
+    gaps = tally_gaps(tested)
+    return Evidence(gaps.resolved(tested.checked.design), gaps.sd)

@@ -14,7 +14,7 @@ from scipy.spatial.distance import squareform
 
 from ...trees.tree import Tree
 from ..heights.block import DOUBLE_NOISE
-from ..under_test import Trial
+from ..under_test import TreeUnderTest
 from .result import Evidence
 
 _NODES_AT_ONCE = 128
@@ -22,9 +22,9 @@ _SIGNS = np.array([[0, 1, 0, 0], [1, 0, 0, 0], [0, 0, 0, -1], [0, 0, -1, 0]]) / 
 """C = U _SIGNS Uᵀ, with U = (p, q, h, k)."""
 
 
-def gaussian_test(trial: Trial) -> Evidence:
-    tree, workers = trial.tree, trial.workers
-    correlation = squareform(trial.metric.observed(trial.leaves, workers))
+def gaussian_test(tested: TreeUnderTest) -> Evidence:
+    tree, workers = tested.tree, tested.workers
+    correlation = squareform(tested.metric.observed(tested.leaves, workers))
     np.subtract(1, correlation, out=correlation)
     profiles = _mean_rows(correlation, tree)
     squared = np.square(correlation, out=correlation)
@@ -37,7 +37,7 @@ def gaussian_test(trial: Trial) -> Evidence:
             return _moments(nodes, tree, profiles, squared)
 
         gap, trace = np.hstack(workers.map(job, range(0, n_tested, _NODES_AT_ONCE)))
-    sd = np.sqrt(2 * np.maximum(trace, 0) / (trial.sample.degrees_of_freedom + 1))
+    sd = np.sqrt(2 * np.maximum(trace, 0) / (tested.checked.degrees_of_freedom + 1))
     pvalue = special.ndtr(-gap / np.maximum(sd, DOUBLE_NOISE))
     return Evidence(np.where((gap <= DOUBLE_NOISE) & (sd < 1e-7), 1.0, pvalue), sd)
 

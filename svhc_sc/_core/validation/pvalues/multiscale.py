@@ -16,7 +16,7 @@ from ...distances.pair_blocks import PairBlocks
 from ...kernels import kernel
 from ..heights.block import each_block, each_resample, part_of
 from ..heights.general import rounding_noise
-from ..under_test import Trial
+from ..under_test import TreeUnderTest
 from .bootstrap import tally_gaps
 from .result import Evidence
 
@@ -26,34 +26,34 @@ _FEWEST_SCALES = 3
 _BLOCK_ELEMENTS = 300  # up to which a block of distance matrices is small enough to be faster
 
 
-def multiscale_test(trial: Trial) -> Evidence:
-    design = trial.sample.design
+def multiscale_test(tested: TreeUnderTest) -> Evidence:
+    design = tested.checked.design
     sizes = np.array([design.n_drawn(scale).sum() / design.n_drawn(1).sum() for scale in SCALES])
-    fit = fit_curves(_appearances(trial) / trial.n_resamples, sizes, trial.n_resamples)
-    return Evidence(1 - fit["au"], tally_gaps(trial).sd, fit)
+    fit = fit_curves(_appearances(tested) / tested.n_resamples, sizes, tested.n_resamples)
+    return Evidence(1 - fit["au"], tally_gaps(tested).sd, fit)
 
 
-def _appearances(trial: Trial) -> np.ndarray:
+def _appearances(tested: TreeUnderTest) -> np.ndarray:
     """(clades, scales): in how many resampled trees each clade appears."""
-    tree = trial.tree
+    tree = tested.tree
     keys = np.random.default_rng(0).integers(2**64, size=tree.n_leaves, dtype=np.uint64)
     wanted = _hashes(tree.linkage, keys, np.full(len(tree.linkage), -np.inf))[:-1]
 
     def appears(distances: np.ndarray) -> np.ndarray:
-        linkage = hierarchy.linkage(distances, trial.method)
-        found = np.sort(_hashes(linkage, keys, rounding_noise(linkage[:, 2], trial.metric)))
+        linkage = hierarchy.linkage(distances, tested.method)
+        found = np.sort(_hashes(linkage, keys, rounding_noise(linkage[:, 2], tested.metric)))
         return found[np.searchsorted(found[:-1], wanted)] == wanted
 
-    if tree.n_leaves <= _BLOCK_ELEMENTS and (pairs := PairBlocks.of(trial.sample, trial.metric)):
+    if tree.n_leaves <= _BLOCK_ELEMENTS and (pairs := PairBlocks.of(tested.checked, tested.metric)):
         resample = partial(
-            each_block, trial, lambda counts: np.array([*map(appears, pairs.distances(counts))])
+            each_block, tested, lambda counts: np.array([*map(appears, pairs.distances(counts))])
         )
     else:
-        distances = trial.metric.resampled(trial.sample)
-        resample = partial(each_resample, trial, lambda counts: appears(distances(counts)))
+        distances = tested.metric.resampled(tested.checked)
+        resample = partial(each_resample, tested, lambda counts: appears(distances(counts)))
 
     appearances = np.zeros((len(wanted), len(SCALES)))
-    with trial.workers.report.stage("resampling at ten scales") as advance:
+    with tested.workers.report.stage("resampling at ten scales") as advance:
         for index, scale in enumerate(SCALES):
             for block in resample(part_of(advance, 1 / len(SCALES)), scale):
                 appearances[:, index] += block.sum(axis=0)
