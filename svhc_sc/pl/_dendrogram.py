@@ -80,7 +80,7 @@ def svhc_dendrogram(
         notes += [f"{n_hidden:,} unassigned not drawn"] if n_hidden else []
     notes += [] if column is None else [f"on nodes: {_CAPTIONS[column]}"]
 
-    show = False if ax is not None and show is None else show
+    in_users_axes = ax is not None
     if ax is None:
         ax = _new_axes(names, figsize, upright=upright)
     tree, nodes = present.pruned
@@ -105,7 +105,7 @@ def svhc_dendrogram(
         ax.scatter(x, y, s=area, c=list(colors[nodes][validated]), lw=0, zorder=3)
     if column is not None:
         _write_support(ax, present, nodes, points, column, orientation)
-    return finish(ax, show)
+    return finish(ax, show, in_users_axes=in_users_axes)
 
 
 def _collapsed(

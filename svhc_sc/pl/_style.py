@@ -62,8 +62,9 @@ def spread(wanted: np.ndarray, gap: float, low: float, high: float) -> np.ndarra
     return np.clip(packed, low, max(low, high - steps[-1])) + steps
 
 
-def finish(drawn: Drawn, show: bool | None) -> Drawn | None:
-    if settings.autoshow if show is None else show:
+def finish(drawn: Drawn, show: bool | None, *, in_users_axes: bool = False) -> Drawn | None:
+    """A figure that the user is still composing is shown only on request."""
+    if (settings.autoshow and not in_users_axes) if show is None else show:
         plt.show()
         return None
     return drawn

@@ -64,7 +64,7 @@ def module_traits(
     )
     size, palette = font_size(), colormaps.get_cmap(cmap).with_extremes(bad="#dddddd")
 
-    show = False if ax is not None and show is None else show
+    in_users_axes = ax is not None
     if ax is None:
         width = max(3.2, size / 14 * len(traits) + text_inches(modules, size) + 1.6)
         height = max(2.0, size / 22 * len(modules) + text_inches(traits, size) + 0.9)
@@ -74,7 +74,7 @@ def module_traits(
         ax.set_title(title, **AS_TYPED)
     if table.empty:
         ax.text(0.5, 0.5, "no modules", ha="center", va="center", transform=ax.transAxes)
-        return finish(ax, show)
+        return finish(ax, show, in_users_axes=in_users_axes)
 
     effects = np.full((len(modules), len(traits)), np.nan)
     effects[row, column] = table["effect"]
@@ -93,4 +93,4 @@ def module_traits(
     bar = ax.figure.colorbar(image, ax=ax, shrink=0.6, aspect=15, ticks=[-1, 0, 1])
     bar.set_label("correlation", size=size)
     bar.ax.tick_params(labelsize=size, length=2)
-    return finish(ax, show)
+    return finish(ax, show, in_users_axes=in_users_axes)

@@ -49,16 +49,11 @@ def prepare(data: Input, holdout: float | None, seed: int, workers: Workers) -> 
     elif holdout is not None:
         _check_split(design.n_units, holdout, (MIN_RECORDS, MIN_RECORDS), "records")
 
-    n_batches = int(matrix.batch.max()) + 1
     if holdout is None:
-        whole = CheckedMatrix(
-            matrix, summarise(matrix, n_batches, workers), design, data.centre_batches
-        )
-        matrices = [whole] * 3
+        matrices = [check_matrix(data, workers)] * 3
     else:
         matrices = _split(data, design, design.hold_out(holdout, seed), workers)
 
-    check_finite(matrices[0].summary, data.names)
     flaws = matrices[0].summary.flaws()
     kept = np.flatnonzero(flaws == "")
     _check_enough(len(kept), MIN_ELEMENTS, "elements that vary and have 3 or more observed values")
@@ -89,6 +84,7 @@ def _split(data: Input, design: Design, held: np.ndarray, workers: Workers) -> l
     """Whole, train and test, from one pass. Each part is centred alone, to stay independent."""
     matrix, n = data.matrix, int(data.matrix.batch.max()) + 1
     both = summarise(replace(matrix, batch=matrix.batch + n * held), 2 * n, workers)
+    check_finite(both, data.names)
     summaries = both.take_batches(slice(n)), both.take_batches(slice(n, None))
     parts = [
         CheckedMatrix(

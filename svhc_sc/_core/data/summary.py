@@ -8,7 +8,7 @@ from functools import partial
 import numpy as np
 
 from ..kernels import layout
-from ..kernels.pairs import MIN_SHARED
+from ..kernels.correlation import MIN_SHARED
 from ..runtime import memory
 from ..runtime.workers import Workers
 from .matrix import Chunk, Matrix

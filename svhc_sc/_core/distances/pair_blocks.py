@@ -12,8 +12,8 @@ from scipy import sparse
 
 from ..data.checked import CheckedMatrix
 from ..kernels import pair_lanes
+from ..kernels.correlation import spread_floor
 from ..kernels.lanes import LANES, lane_array
-from ..kernels.pairs import CONSTANT
 from ..trees.tree import Tree
 from .metrics import Angular, Metric
 
@@ -60,8 +60,6 @@ class PairBlocks:
     ) -> tuple[pair_lanes.Elements, np.ndarray, np.ndarray, np.ndarray, np.ndarray]:
         _, n, n_records = self.terms.shape
         sums, own = self.terms @ counts, lane_array(4 * n, np.float64).reshape(4, n, LANES)
-        own[:3], own[3] = sums[:3], CONSTANT * sums[-1]
-        spread = sums[-1] - self.elements.centre * np.square(sums[-2]) / np.maximum(sums[0], 1)
-        own[3][spread <= own[3]] = np.inf  # batch means alone must not make an element vary
+        own[:3], own[3] = sums[:3], spread_floor(sums[0], sums[-2], sums[-1], self.elements.centre)
         scratch = lane_array(n_records, np.float64), lane_array(n + 3, np.float64)
         return self.elements, counts, own, *scratch

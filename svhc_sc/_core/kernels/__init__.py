@@ -6,6 +6,7 @@ from collections.abc import Callable
 from typing import Any, TypeVar
 
 import numba
+from numba.extending import register_jitable
 
 Function = TypeVar("Function", bound=Callable[..., Any])
 
@@ -18,6 +19,11 @@ def kernel(function: Function) -> Function:
 def summing_kernel(function: Function) -> Function:
     """As `kernel`, but free to reorder its sums, which lets them vectorise."""
     return _compile(function, {"contract", "reassoc", "nsz"})
+
+
+def inlined(function: Function) -> Function:
+    """A plain function that kernels can call too. It becomes part of them, and so vectorises."""
+    return register_jitable(inline="always")(function)
 
 
 def _compile(function: Function, fastmath: set[str]) -> Function:

@@ -105,10 +105,13 @@ def zeros(_typing: Any, array: Any) -> Any:
 
 @intrinsic
 def sqrt(_typing: Any, value: Any) -> Any:
+    """Of a vector or a scalar."""
+
     def generate(_context: Any, builder: Any, _signature: Any, args: Any) -> Any:
-        name, vector = f"llvm.sqrt.v{LANES}f{value.dtype.bitwidth}", args[0].type
+        is_vector, kind = isinstance(value, Lanes), args[0].type
+        suffix = f"v{LANES}f{value.dtype.bitwidth}" if is_vector else f"f{value.bitwidth}"
         function = cgutils.get_or_insert_function(
-            builder.module, ir.FunctionType(vector, [vector]), name
+            builder.module, ir.FunctionType(kind, [kind]), f"llvm.sqrt.{suffix}"
         )
         return builder.call(function, args)
 
@@ -117,11 +120,12 @@ def sqrt(_typing: Any, value: Any) -> Any:
 
 @intrinsic
 def if_above(_typing: Any, left: Any, right: Any, then: Any, otherwise: Any) -> Any:
-    """`np.where(left > right, then, otherwise)`. All but `left` may be scalars."""
+    """`np.where(left > right, then, otherwise)`, in the type of `left`: a vector or a scalar."""
 
     def generate(context: Any, builder: Any, signature: Any, args: Any) -> Any:
+        convert = _as_lanes if isinstance(left, Lanes) else type(context).cast
         a, b, yes, no = (
-            _as_lanes(context, builder, value, kind, left)
+            convert(context, builder, value, kind, left)
             for value, kind in zip(args, signature.args, strict=True)
         )
         return builder.select(builder.fcmp_ordered(">", a, b), yes, no)

@@ -7,8 +7,8 @@ from typing import NamedTuple
 import numpy as np
 
 from . import kernel
-from .lanes import LANES, if_above, load, sqrt, store, zeros
-from .pairs import MIN_SHARED
+from .correlation import pair_correlation
+from .lanes import LANES, load, store, zeros
 
 
 class Elements(NamedTuple):
@@ -61,13 +61,8 @@ def _row(
         for hole in range(indptr[j], indptr[j + 1]):
             x = load(weighted, missing[hole])
             sum_i, squares_i = sum_i - x, squares_i - x * values[i, missing[hole]]
-        pull_i, pull_j = sum_i * centre, sum_j * centre
-        spread_i, spread_j = count * squares_i - pull_i * sum_i, count * squares_j - pull_j * sum_j
-        r = (count * load(row, j) - pull_i * sum_j) / sqrt(spread_i * spread_j)
-        r = if_above(spread_i, count * load(floor, i), r, 0.0)
-        r = if_above(spread_j, count * load(floor, j), r, 0.0)
-        r = if_above(count, MIN_SHARED - 0.5, r, 0.0)
-        store(row, j, if_above(r, 1.0, 0.0, zeros(row) + 1.0 - r))
+        of_i, of_j = (sum_i, squares_i, load(floor, i)), (sum_j, squares_j, load(floor, j))
+        store(row, j, zeros(row) + 1.0 - pair_correlation(count, load(row, j), of_i, of_j, centre))
 
 
 @kernel

@@ -7,13 +7,8 @@ from typing import NamedTuple
 import numpy as np
 
 from . import kernel, summing_kernel
+from .correlation import pair_correlation, spread_floor
 from .lanes import LANES, load, store, zeros
-
-MIN_SHARED = 3
-"""A pair that shares fewer records has no correlation to speak of, and gets 0."""
-
-CONSTANT = 1e-12
-"""A variance below this share of the mean square is rounding."""
 
 GRID = 2.0**40
 """Distances are rounded to 1 / GRID, so that ties do not depend on the order of a sum."""
@@ -148,10 +143,7 @@ def to_angular(
     `moments` are those of `Products`. An element that is constant has correlation 0.
     """
     first, second, n = moments[0, 0], moments[0, 1], moments.shape[2]
-    floor = CONSTANT * moments[1, 1]
-    for i in range(n):  # batch means alone must not make an element vary
-        if moments[1, 1, i] - centre * moments[1, 0, i] ** 2 / total <= floor[i]:
-            floor[i] = np.inf
+    floor = spread_floor(total, moments[1, 0], moments[1, 1], centre)
     own = _own_sums(total, first, second, holes, weights)
     sums, lost = np.empty((5, n)), np.empty((2, n, LANES))
     for i in range(n - 1):
@@ -160,14 +152,8 @@ def to_angular(
         shared, sum_j, squares_j = sums[0, i + 1 :], sums[1, i + 1 :], sums[2, i + 1 :]
         sum_i, squares_i = sums[3, i + 1 :], sums[4, i + 1 :]
         for j in range(len(row)):
-            count = shared[j]
-            spread_i = count * squares_i[j] - centre * sum_i[j] * sum_i[j]
-            spread_j = count * squares_j[j] - centre * sum_j[j] * sum_j[j]
-            r = (count * row[j] - centre * sum_i[j] * sum_j[j]) / np.sqrt(spread_i * spread_j)
-            varies = (spread_i > count * floor_i) & (spread_j > count * floor_j[j])
-            r = r if varies & (count >= MIN_SHARED) else 0.0
-            r = 1.0 if r > 1.0 else r
-            r = -1.0 if r < -1.0 else r
+            of_i, of_j = (sum_i[j], squares_i[j], floor_i), (sum_j[j], squares_j[j], floor_j[j])
+            r = pair_correlation(shared[j], row[j], of_i, of_j, centre)
             row[j] = np.rint((1.0 - r) * GRID) * (1 / GRID)
 
 

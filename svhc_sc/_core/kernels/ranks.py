@@ -9,7 +9,8 @@ from __future__ import annotations
 import numpy as np
 
 from . import kernel, summing_kernel
-from .pairs import CONSTANT, GRID, MIN_SHARED, pair_row
+from .correlation import MIN_SHARED, varies
+from .pairs import GRID, pair_row
 
 
 @kernel
@@ -105,7 +106,7 @@ def correlation_sums(
                     first += weights[records[entry]] * values[entry]
                     second += weights[records[entry]] * values[entry] ** 2
                 spread = second - first * first / total
-                scale = 1 / np.sqrt(spread) if spread > CONSTANT * second else 0.0
+                scale = 1 / np.sqrt(spread) if varies(spread, second) else 0.0
                 z = stack[rows[side]]
                 z[:] = -scale * first / total
                 for entry in range(indptr[leaf], indptr[leaf + 1]):

@@ -12,8 +12,8 @@ from typing import Any, Protocol
 import numpy as np
 
 from . import kernel
+from .correlation import varies
 from .lanes import LANES, load, store, zeros
-from .pairs import CONSTANT
 
 DENSE_RUN = 32
 """Records swept together, few enough for their stack to stay in the first-level cache."""
@@ -95,7 +95,7 @@ def standardise(sums: np.ndarray, centre: float, multipliers: np.ndarray) -> flo
             spread = second[lane] - share[lane] * first[lane] ** 2
             raw_spread = raw_second[lane] - share[lane] * raw_first[lane] ** 2
             left = min(spread, raw_spread) / raw_second[lane]
-            multipliers[i, lane] = 1 / np.sqrt(spread) if left > CONSTANT else 0.0
+            multipliers[i, lane] = 1 / np.sqrt(spread) if varies(left, 1.0) else 0.0
             least[lane] = left if left < least[lane] else least[lane]
     return least.min()
 

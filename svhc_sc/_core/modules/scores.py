@@ -17,8 +17,8 @@ from ..data.matrix import Chunk, Matrix
 from ..data.passes import accumulate
 from ..data.resampling import n_blocks
 from ..data.tiles import Tile, filled
+from ..kernels.correlation import varies
 from ..kernels.lanes import LANES, lane_array
-from ..kernels.pairs import CONSTANT
 from ..runtime.workers import Workers
 
 Weights: TypeAlias = np.ndarray | sparse.csr_array
@@ -41,7 +41,7 @@ class Standardised:
             empty = partial(np.zeros, checked.n_elements)
             squares = accumulate(checked.matrix, empty, tiles.add_squares, workers, advance)
         spread = squares - checked.summary.n_records @ np.square(means)
-        spread[spread <= CONSTANT * squares] = np.inf
+        spread[~varies(spread, squares)] = np.inf
         return cls(checked, tiles, np.sqrt(checked.n_records / spread))
 
     def covariances(self, weights: np.ndarray, workers: Workers) -> np.ndarray:

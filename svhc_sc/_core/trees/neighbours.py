@@ -16,7 +16,8 @@ from scipy import sparse
 
 from ..data.checked import CheckedMatrix
 from ..distances.metrics import Angular
-from ..kernels.pairs import CONSTANT, GRID
+from ..kernels.correlation import varies
+from ..kernels.pairs import GRID
 from ..runtime.workers import Workers
 from .tree import Tree, from_merges
 
@@ -90,7 +91,7 @@ def _standardised(checked: CheckedMatrix, metric: Angular, extra: np.ndarray) ->
     means = (sums.toarray() if sparse.issparse(sums) else sums) / sizes
     squares = tile.sums(np.ones(n))[1]
     spread = squares - np.square(means) @ sizes
-    scale = np.where(spread > CONSTANT * squares, spread, np.inf) ** -0.5
+    scale = np.where(varies(spread, squares), spread, np.inf) ** -0.5
     values = sparse.diags_array(scale) @ values
     return _Vectors(values, means * scale[:, None], batches, extra.copy())
 
