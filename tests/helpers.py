@@ -9,11 +9,14 @@ import pandas as pd
 import pytest
 import scanpy as sc
 from anndata import AnnData
+from hypothesis import strategies as st
 
 import svhc_sc as sv
+from svhc_sc._core.data.resampling import n_blocks
 
 DATA = Path(__file__).parent / "data"
 SHARED = Path(__file__).parents[2] / "shared"
+SEEDS = st.integers(0, 2**32)
 BLOCKS = [{f"g{i}" for i in range(start, start + 6)} for start in (0, 6, 12)]
 
 
@@ -83,3 +86,9 @@ def saved(adata, path):
     with anndata.settings.override(allow_write_nullable_strings=True):
         getattr(adata, f"write_{path.suffix[1:]}")(path)
     return getattr(anndata, f"read_{path.suffix[1:]}")(path)
+
+
+def counts_of(design, seed, n_resamples, scale=1.0):
+    draws = design.draw(seed, range(n_blocks(n_resamples)), scale)
+    counter = draws.counter(np.arange(len(design.unit)))
+    return np.hstack([counter(block) for block in range(len(draws))])[:, :n_resamples]

@@ -18,7 +18,7 @@ PROGRAMS = {
 }
 
 
-@pytest.fixture(scope="module")
+@pytest.fixture
 def pbmc():
     return prepared("pbmc3k")
 

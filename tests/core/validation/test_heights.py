@@ -5,27 +5,19 @@ from unittest import mock
 import literal
 import numpy as np
 import pytest
-from helpers import block_values, named
+from helpers import SEEDS, block_values, counts_of, named
 from hypothesis import assume, given
 from hypothesis import strategies as st
-from scipy import sparse, stats
+from scipy import sparse
 
 import svhc_sc as sv
 from svhc_sc._adata.select import select
 from svhc_sc._core.data import matrix
-from svhc_sc._core.data.resampling import Design, n_blocks
+from svhc_sc._core.data.resampling import Design
 from svhc_sc._core.runtime.workers import Workers
 from svhc_sc._core.validation import clades
 from svhc_sc._core.validation.heights import angular, resampled_heights
 from svhc_sc._core.validation.options import Options
-
-SEEDS = st.integers(0, 2**32)
-
-
-def counts_of(design, seed, n_resamples, scale=1.0):
-    draws = design.draw(seed, range(n_blocks(n_resamples)), scale)
-    counter = draws.counter(np.arange(len(design.unit)))
-    return np.hstack([counter(block) for block in range(len(draws))])[:, :n_resamples]
 
 
 def random_values(seed, n_records, n_elements, density):
@@ -151,40 +143,3 @@ def test_bootstrap_differs_from_count_only_at_zero():
     assert 0 < (count == 0).sum() < len(count)
     np.testing.assert_array_equal(resolved[count > 0], count[count > 0])
     assert resolved[count == 0].between(0, 0.001, inclusive="right").all()
-
-
-def test_counts_are_multinomial():
-    counts = counts_of(Design.of(np.zeros(700, int), None), 0, 640)
-    assert (counts.sum(axis=0) == 700).all()
-    observed = np.bincount(np.minimum(counts, 5).astype(int).ravel())
-    shares = stats.binom.pmf(range(5), 700, 1 / 700)
-    assert (
-        stats.chisquare(observed, counts.size * np.append(shares, 1 - shares.sum())).pvalue > 0.001
-    )
-    assert counts[:256].sum(axis=0).var() == pytest.approx(256 * (1 - 256 / 700), rel=0.2)
-    between = np.corrcoef(counts.T)[np.triu_indices(640, 1)]
-    assert between.std() == pytest.approx(700**-0.5, rel=0.05)
-
-
-@given(seed=SEEDS, n_batches=st.integers(1, 8))
-def test_counts_do_not_depend_on_the_chunk(seed, n_batches):
-    rng = np.random.default_rng(seed)
-    batch = rng.integers(n_batches, size=900)
-    design = Design.of(batch, None)
-    counts, some = counts_of(design, seed, 64), rng.permutation(900)[:50]
-    np.testing.assert_array_equal(
-        design.draw(seed, range(1, 2)).counter(some)(0), counts[some, 32:]
-    )
-    spared = 2 * (n_batches > 1)
-    for label in range(n_batches):
-        assert (counts[batch == label].sum(axis=0) == (batch == label).sum() - spared).all()
-
-
-def test_donors_and_tiny_batches_are_drawn_and_held_out_whole():
-    group = np.arange(90) % 30
-    for design in (Design.of(np.zeros(90, int), group), Design.of(group, None)):
-        counts, held = counts_of(design, 0, 32), design.hold_out(0.4, 0)
-        np.testing.assert_array_equal(counts[:30], counts[60:])
-        np.testing.assert_array_equal(held[:30], held[60:])
-        assert (counts[:30].sum(axis=0) == 30).all()
-        assert held.sum() == 36

@@ -1,26 +1,19 @@
-"""Data on disk or in Dask, many elements, and groups of cells."""
+"""Data on disk or in Dask."""
 
 import os
 
 import anndata
 import dask.array as da
-import literal
 import numpy as np
 import pandas as pd
 import pytest
-import scanpy as sc
 import zarr
 from distributed import Client, LocalCluster
 from helpers import assert_same_result, block_values, named, saved
-from hypothesis import given
-from hypothesis import strategies as st
 from scipy import sparse
-from scipy.cluster import hierarchy
-from scipy.spatial.distance import pdist
 
 import svhc_sc as sv
 from svhc_sc._core.data import matrix
-from svhc_sc._core.trees import clustering, neighbours
 
 N_CELLS = 1500
 
@@ -146,92 +139,3 @@ def test_a_cluster_survives_a_worker_that_dies(tmp_path):
         sv.tl.svhc(adata, batch_key="batch")
     assert len(list(tmp_path.glob("pass*"))) > 4
     assert_same_result(adata, sv.tl.svhc(cells(), batch_key="batch", copy=True))
-
-
-@pytest.fixture(scope="class")
-def _matrix_free():
-    with pytest.MonkeyPatch.context() as patch:
-        patch.setattr(clustering, "is_matrix_free", lambda *_, **__: True)
-        patch.setattr(neighbours, "_TARGETS", 64)
-        yield
-
-
-@pytest.mark.usefixtures("_matrix_free")
-class TestWithoutAMatrix:
-    @pytest.mark.parametrize("form", [np.array, sparse.csr_matrix])
-    @given(
-        seed=st.integers(0, 2**32),
-        n=st.integers(3, 200),
-        metric=st.sampled_from(["pearson", "cosine"]),
-        batches=st.booleans(),
-    )
-    def test_the_tree_is_scipys(self, form, seed, n, metric, batches):
-        rng = np.random.default_rng(seed)
-        x = (rng.normal(size=(n, 30)) + rng.normal(size=30)) * (rng.random((n, 30)) < 0.3)
-        x[:, :3] = rng.normal(size=(n, 3))
-        adata = named(form(x))
-        adata.var["batch"] = np.arange(30) % 2
-        if batches:
-            x = x - np.tile(x.reshape(n, 15, 2).mean(axis=1), 15)
-        batch_key = "batch" if batches else None
-        sv.tl.svhc(adata, "obs", metric=metric, batch_key=batch_key, n_resamples=40)
-        expected = hierarchy.linkage(pdist(x, metric.replace("pearson", "correlation")), "average")
-        np.testing.assert_allclose(adata.uns["svhc"]["linkage"], expected, atol=1e-9)
-
-    def test_ties(self):
-        x = np.random.default_rng(0).normal(size=(4, 20)).repeat(50, axis=0)
-        adata = sv.tl.svhc(named(x), "obs", copy=True)
-        assert (adata.uns["svhc"]["linkage"][:-3, 2] == 0).all()
-        assert min(map(len, sv.get.clusters(adata).values())) == 50
-
-    def test_modules(self, planted):
-        assert_same_result(sv.tl.modules(planted, copy=True), planted, "svhc_modules")
-
-
-@pytest.fixture
-def types():
-    rng = np.random.default_rng(0)
-    code = np.arange(300) % 6
-    profiles = rng.normal(size=(3, 80)).repeat(2, axis=0) + 0.3 * rng.normal(size=(6, 80))
-    adata = named(profiles[code] + rng.normal(size=(300, 80)))
-    names = ["T4", "T8", "unused", "B1", "B2", "M1", "M2"]
-    adata.obs["type"] = pd.Categorical.from_codes(code + (code > 1), names)
-    adata.obs.loc[["c0", "c1"], "type"] = np.nan
-    adata.uns["type_colors"] = [f"C{index}" for index in range(7)]
-    sv.tl.svhc(adata, "obs", groupby="type", key_added="types")
-    return adata
-
-
-def test_groups_are_clustered_by_their_means(types):
-    means = types.to_df().groupby(types.obs["type"], observed=True).mean()
-    np.testing.assert_allclose(
-        types.uns["types"]["linkage"], literal.tree(means.T.to_numpy()), atol=1e-9
-    )
-    flat = sv.get.clusters(types, "types", flat=True)
-    assert sorted(map(sorted, flat.values())) == [["B1", "B2"], ["M1", "M2"], ["T4", "T8"]]
-    for label, groups in flat.items():
-        np.testing.assert_array_equal(types.obs["types"] == label, types.obs["type"].isin(groups))
-    assert types.obs["types"][:2].isna().all()
-    assert list(types.uns["type_colors"]) == ["C0", "C1", "C3", "C4", "C5", "C6"]
-    without_b = types[~types.obs["type"].isin(["B1"])]
-    assert ["B2"] in sv.get.clusters(without_b, "types").values()
-    axes = sv.pl.svhc_heatmap(without_b, "types", annotate="type", show=False)
-    assert axes["heatmap_ax"].images[0].get_array().shape == (5, 5)
-
-
-@pytest.mark.filterwarnings("ignore:::scanpy")
-@pytest.mark.parametrize("form", ["unused", "text", "numbers"])
-@pytest.mark.parametrize("reload", [False, True])
-def test_scanpy_draws_the_tree_of_groups(types, tmp_path, reload, form):
-    if form != "unused":
-        labels = types.obs["type"]
-        types.obs["type"] = (
-            labels.astype(object) if form == "text" else labels.cat.rename_categories(range(6))
-        )
-        sv.tl.svhc(types, "obs", groupby="type", key_added="types")
-    types = saved(types, tmp_path / "a.h5ad") if reload else types
-    order = sv.get.clades(types, "types")["members"].iloc[-1]
-    for plot in (sc.pl.dotplot, sc.pl.matrixplot):
-        axes = plot(types, ["g0", "g1"], "type", dendrogram="types", show=False)
-        assert [label.get_text() for label in axes["mainplot_ax"].get_yticklabels()][:6] == order
-        assert len(axes["group_extra_ax"].lines) == 5

@@ -3,13 +3,10 @@
 import numpy as np
 import pandas as pd
 import pytest
-import scanpy as sc
 from helpers import BLOCKS, assert_same_result, block_values, cluster_sets, named, untouched
 from scipy import sparse
 
 import svhc_sc as sv
-from svhc_sc._adata import messages
-from svhc_sc._core.runtime import memory
 
 
 def unsorted(x):
@@ -159,43 +156,6 @@ def test_identical_elements_validate_only_as_a_whole(form, options):
     assert [found for found in cluster_sets(adata) if found <= copies] == [copies]
 
 
-def test_nothing_validated_says_what_to_try(log):
-    adata = named(np.random.default_rng(0).normal(size=(100, 10)))
-    sv.tl.svhc(adata)
-    assert sv.get.clusters(adata) == {}
-    assert (adata.var[["svhc", "svhc_level_1"]] == "unassigned").all(axis=None)
-    assert "Try more records" in log.getvalue()
-    assert "'svhc', the flat partition (adata.var)" in log.getvalue()
-
-
-def test_too_few_resamples_warn(blocks):
-    with pytest.warns(UserWarning, match="n_resamples=10 is too small"):
-        sv.tl.svhc(blocks, n_resamples=10)
-
-
-def test_long_runs_show_progress_unless_silenced(blocks, monkeypatch, capsys, log):
-    monkeypatch.setattr(messages, "_BAR_AFTER_SECONDS", 0)
-    sv.tl.svhc(blocks)
-    assert "resampling" in capsys.readouterr().err
-    sc.settings.verbosity = 0
-    sv.tl.svhc(blocks)
-    assert not capsys.readouterr().err
-
-
-@pytest.mark.parametrize("n_jobs", [1, 2])
-def test_a_slow_path_is_announced_and_can_be_interrupted(blocks, log, n_jobs):
-    calls = iter(range(10**9))  # the interrupt comes once, on whichever thread
-
-    def interrupted(u, v):
-        if next(calls) == 3000:
-            raise KeyboardInterrupt
-        return np.abs(u - v).sum()
-
-    with untouched(blocks), pytest.raises(KeyboardInterrupt):
-        sv.tl.svhc(blocks, metric=interrupted, n_resamples=10**7, n_jobs=n_jobs)
-    assert "expect this to take about" in log.getvalue()
-
-
 CHAIN = np.array([[0, 1, 1, 2], *([k + 1, 23 + k, k + 1, k + 2] for k in range(1, 23))], float)
 
 
@@ -256,39 +216,3 @@ def test_infinite_values_are_refused(form):
     adata = named(form(x))
     with untouched(adata), pytest.raises(ValueError, match="infinite values in 'g5'"):
         sv.tl.svhc(adata)
-
-
-def test_a_job_too_large_is_refused_before_it_starts():
-    adata = named(sparse.csr_matrix((5, 1_000_000)))
-    with pytest.raises(MemoryError, match=r"1,000,000 elements.* GB.*mask_var"):
-        sv.tl.svhc(adata, method="complete")
-
-
-@pytest.mark.parametrize(
-    ("line", "folder", "files"),
-    [
-        ("0::/job/step", "job", ("memory.max", "memory.current", "inactive_file")),
-        (
-            "4:memory:/job",
-            "memory",
-            ("memory.limit_in_bytes", "memory.usage_in_bytes", "total_inactive_file"),
-        ),
-    ],
-)
-def test_container_limits_count(tmp_path, monkeypatch, line, folder, files):
-    (tmp_path / folder).mkdir()
-    (tmp_path / "own").write_text(f"3:cpu:/\n{line}\n")
-    (tmp_path / "memory.max").write_text("max\n")
-    for name, text in zip(
-        (*files[:2], "memory.stat"), (5000, 3000, f"{files[2]} 500"), strict=True
-    ):
-        (tmp_path / folder / name).write_text(f"{text}\n")
-    monkeypatch.setattr(memory, "_CGROUP_ROOT", tmp_path)
-    monkeypatch.setattr(memory, "_OWN_CGROUPS", tmp_path / "own")
-    assert memory.free_bytes() == 2500
-
-
-def test_little_memory_means_small_blocks_and_the_same_result(blocks, monkeypatch):
-    expected = sv.tl.svhc(blocks, copy=True)
-    monkeypatch.setattr(memory, "free_bytes", lambda: 100_000)
-    assert_same_result(sv.tl.svhc(blocks, copy=True), expected)

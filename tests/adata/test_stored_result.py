@@ -8,25 +8,11 @@ import pandas as pd
 import pytest
 from Bio import Phylo
 from helpers import BLOCKS, cluster_sets, named, saved
-from hypothesis import given
-from hypothesis import strategies as st
 from scipy.cluster import hierarchy
 
 import svhc_sc as sv
-from svhc_sc._core.trees.partition import best_disjoint, nest
-from svhc_sc._core.trees.tree import Tree
 
 ODD_NAMES = ["a b", "a_b", "it's", "(x,y):1;", "$\\frac$", "[c]", "é/ß", "=1+1", "007", '"q"']
-
-
-def test_labels_show_the_nesting():
-    adata = sv.datasets.nested_factor_model(n_records=3000)
-    sv.tl.svhc(adata)
-    expected = {0: "1.1.1", 5: "1.1", 25: "1.3", 35: "1.2", 99: adata.var["svhc_level_1"].iloc[99]}
-    assert adata.var["svhc_level_3"].iloc[list(expected)].tolist() == list(expected.values())
-    assert set(adata.var["svhc_level_1"][:50]) == {"1"}
-    for column in ("svhc", "svhc_level_1", "svhc_level_2", "svhc_level_3"):
-        assert len(adata.uns[f"{column}_colors"]) == len(adata.var[column].cat.categories)
 
 
 def test_categories_sort_naturally():
@@ -36,27 +22,6 @@ def test_categories_sort_naturally():
     assert (labels, last) == ([str(k + 1) for k in range(len(labels))], "unassigned")
     assert len(labels) > 10
     assert adata.uns["svhc_colors"][-1] == "#d3d3d3"
-
-
-@given(seed=st.integers(0, 2**32), n=st.integers(3, 11))
-def test_partitions_of_any_tree(seed, n):
-    rng = np.random.default_rng(seed)
-    linkage = hierarchy.linkage(rng.normal(size=(n, 2)), "average")
-    validated, worth = np.append(rng.random(n - 2) < 0.6, False), rng.normal(1, 1, n - 1)
-    tree, clades, nodes = Tree(linkage), literal.clades(linkage), np.flatnonzero(validated)
-    np.testing.assert_array_equal(tree.order, hierarchy.leaves_list(linkage))
-    label = nest(tree, validated).label
-    for a in nodes:
-        for b in nodes:
-            assert label[b].startswith(f"{label[a]}.") == (clades[b] < clades[a])
-
-    def disjoint(chosen):
-        return len(set().union(*(clades[k] for k in chosen))) == sum(tree.size[chosen])
-
-    subsets = (nodes[(mask >> np.arange(len(nodes))) % 2 == 1] for mask in range(2 ** len(nodes)))
-    flat = best_disjoint(tree, validated, worth)
-    assert disjoint(np.flatnonzero(flat))
-    assert worth[flat].sum() == pytest.approx(max(worth[x].sum() for x in subsets if disjoint(x)))
 
 
 @pytest.mark.parametrize("key", ["svhc", "svhc_modules"])

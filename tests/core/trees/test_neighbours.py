@@ -1,0 +1,53 @@
+"""The tree without a matrix."""
+
+import numpy as np
+import pytest
+from helpers import assert_same_result, named
+from hypothesis import given
+from hypothesis import strategies as st
+from scipy import sparse
+from scipy.cluster import hierarchy
+from scipy.spatial.distance import pdist
+
+import svhc_sc as sv
+from svhc_sc._core.trees import clustering, neighbours
+
+
+@pytest.fixture(scope="class")
+def _matrix_free():
+    with pytest.MonkeyPatch.context() as patch:
+        patch.setattr(clustering, "is_matrix_free", lambda *_, **__: True)
+        patch.setattr(neighbours, "_TARGETS", 64)
+        yield
+
+
+@pytest.mark.usefixtures("_matrix_free")
+class TestWithoutAMatrix:
+    @pytest.mark.parametrize("form", [np.array, sparse.csr_matrix])
+    @given(
+        seed=st.integers(0, 2**32),
+        n=st.integers(3, 200),
+        metric=st.sampled_from(["pearson", "cosine"]),
+        batches=st.booleans(),
+    )
+    def test_the_tree_is_scipys(self, form, seed, n, metric, batches):
+        rng = np.random.default_rng(seed)
+        x = (rng.normal(size=(n, 30)) + rng.normal(size=30)) * (rng.random((n, 30)) < 0.3)
+        x[:, :3] = rng.normal(size=(n, 3))
+        adata = named(form(x))
+        adata.var["batch"] = np.arange(30) % 2
+        if batches:
+            x = x - np.tile(x.reshape(n, 15, 2).mean(axis=1), 15)
+        batch_key = "batch" if batches else None
+        sv.tl.svhc(adata, "obs", metric=metric, batch_key=batch_key, n_resamples=40)
+        expected = hierarchy.linkage(pdist(x, metric.replace("pearson", "correlation")), "average")
+        np.testing.assert_allclose(adata.uns["svhc"]["linkage"], expected, atol=1e-9)
+
+    def test_ties(self):
+        x = np.random.default_rng(0).normal(size=(4, 20)).repeat(50, axis=0)
+        adata = sv.tl.svhc(named(x), "obs", copy=True)
+        assert (adata.uns["svhc"]["linkage"][:-3, 2] == 0).all()
+        assert min(map(len, sv.get.clusters(adata).values())) == 50
+
+    def test_modules(self, planted):
+        assert_same_result(sv.tl.modules(planted, copy=True), planted, "svhc_modules")

@@ -1,0 +1,62 @@
+"""What each package may import."""
+
+import ast
+from graphlib import TopologicalSorter
+from importlib.util import resolve_name
+from pathlib import Path
+
+import pytest
+
+import svhc_sc
+
+ROOT = Path(svhc_sc.__file__).parent
+CORE = ["runtime", "kernels", "data", "distances", "trees", "validation", "modules"]
+LAYERS = [
+    *([f"_core.{name}"] for name in CORE),
+    ["_adata"],
+    ["datasets", "get", "metrics", "pl", "tl"],
+    ["_cli"],
+]
+"""From the bottom up. A package imports only itself and the layers before its own."""
+FILES = {
+    ".".join(path.relative_to(ROOT.parent).with_suffix("").parts).removesuffix(".__init__"): path
+    for path in ROOT.rglob("*.py")
+}
+
+
+def imports(module):
+    path = FILES[module]
+    package = module if path.stem == "__init__" else module.rpartition(".")[0]
+    for node in ast.walk(ast.parse(path.read_text("utf-8"))):
+        if isinstance(node, ast.Import):
+            yield from (alias.name for alias in node.names)
+        elif isinstance(node, ast.ImportFrom):
+            base = resolve_name("." * node.level + (node.module or ""), package)
+            yield from (x if (x := f"{base}.{a.name}") in FILES else base for a in node.names)
+
+
+def place(module):
+    """(layer, package), or None outside all layers."""
+    for layer, packages in enumerate(LAYERS):
+        for package in packages:
+            if f"{module}.".startswith(f"svhc_sc.{package}."):
+                return layer, package
+    return None
+
+
+def test_every_file_has_a_layer():
+    assert {x for x in FILES if not place(x)} == {"svhc_sc", "svhc_sc.__main__", "svhc_sc._core"}
+
+
+@pytest.mark.parametrize("package", [x for layer in LAYERS for x in layer])
+def test_a_package_imports_only_those_beneath_it(package):
+    own = place(f"svhc_sc.{package}")
+    used = {name for module in FILES if place(module) == own for name in imports(module)}
+    assert not [x for x in used if place(x) and place(x) != own and place(x)[0] >= own[0]]
+    if package.startswith("_core"):
+        assert not {x.split(".")[0] for x in used} & {"anndata", "matplotlib", "pandas", "scanpy"}
+
+
+def test_no_files_import_each_other():
+    graph = {module: set(imports(module)) & set(FILES) for module in FILES}
+    assert len(list(TopologicalSorter(graph).static_order())) == len(FILES)
