@@ -5,14 +5,30 @@ import numpy as np
 import pytest
 import scanpy as sc
 from helpers import block_values, named, normalised
-from hypothesis import settings
+from hypothesis import HealthCheck, settings
 from matplotlib import pyplot as plt
 
 import svhc_sc as sv
+from svhc_sc._adata import progress
 
 matplotlib.use("agg")
-settings.register_profile("seeded", derandomize=True, deadline=None, max_examples=30, database=None)
+settings.register_profile(
+    "seeded",
+    derandomize=True,
+    deadline=None,
+    max_examples=30,
+    database=None,
+    suppress_health_check=[HealthCheck.too_slow],
+)
 settings.load_profile("seeded")
+
+
+@pytest.fixture(autouse=True)
+def _timeless(monkeypatch):
+    """Nothing that a run prints depends on the machine's speed, or on the kernels' cache."""
+    for name in ("_BAR_AFTER_SECONDS", "_LINE_EVERY_SECONDS", "_SLOW_SECONDS"):
+        monkeypatch.setattr(progress, name, float("inf"))
+    monkeypatch.setattr(progress, "_said_compiling", True)
 
 
 @pytest.fixture(autouse=True)

@@ -1,72 +1,31 @@
-"""What the user is told: progress, estimates and warnings, at scanpy's verbosity."""
+"""A run's line to the user: its threads' reports, and its warnings."""
 
 from __future__ import annotations
 
 import inspect
 import warnings
-from collections.abc import Iterator
-from contextlib import AbstractContextManager, contextmanager
+from contextlib import AbstractContextManager
 from numbers import Integral
-from threading import Lock
 
 from joblib import effective_n_jobs, parallel_config
-from scanpy import logging as logg
 from scanpy import settings
 
-from .._core.runtime.workers import Advance, Reporter, Workers, start_workers
+from .._core.kernels import check_compiler, on_compiling
+from .._core.runtime.workers import Workers, start_workers
+from .progress import ToUser, announce_compiling
 
-with warnings.catch_warnings():
-    warnings.simplefilter("ignore")  # in a notebook without widgets, tqdm's text bar will do
-    from tqdm.auto import tqdm
-
-_BAR_AFTER_SECONDS = 2.0
-_SLOW_SECONDS = 10.0
-_BAR_FORMAT = "{desc}: {percentage:3.0f}%|{bar}| {elapsed}<{remaining}"
-
-
-class _ToUser(Reporter):
-    @contextmanager
-    def stage(self, name: str) -> Iterator[Advance]:
-        lock = Lock()
-        with tqdm(
-            desc=name,
-            total=1.0,
-            delay=_BAR_AFTER_SECONDS,
-            bar_format=_BAR_FORMAT,
-            mininterval=0.5,
-            leave=False,
-            disable=settings.verbosity < 1,
-        ) as bar:
-
-            def advance(share: float) -> None:
-                with lock:
-                    bar.update(min(share, 0.9999 - bar.n))
-
-            yield advance
-
-    def expect(self, seconds: float, why: str) -> None:
-        if seconds >= _SLOW_SECONDS:
-            logg.warning(
-                f"{why}: expect this to take about {_duration(seconds)}. "
-                "Interrupting it leaves your data untouched."
-            )
-
-
-def _duration(seconds: float) -> str:
-    for unit, length in (("hours", 3600), ("minutes", 60)):
-        if seconds >= 2 * length:
-            return f"{seconds / length:,.0f} {unit}"
-    return f"{round(seconds, -1):.0f} seconds"
+on_compiling(announce_compiling)
 
 
 def user_workers(n_jobs: int | None) -> AbstractContextManager[Workers]:
     """Threads as the user or scanpy's setting asks, reporting to the user."""
+    check_compiler()
     n_jobs = settings.n_jobs if n_jobs is None else n_jobs
     if isinstance(n_jobs, bool) or not isinstance(n_jobs, Integral) or n_jobs == 0:
         msg = f"`n_jobs` must be a number of threads, -1 for all cores, or None, not {n_jobs!r}."
         raise ValueError(msg)
     with parallel_config(backend="threading"):
-        return start_workers(effective_n_jobs(int(n_jobs)), _ToUser())
+        return start_workers(effective_n_jobs(int(n_jobs)), ToUser())
 
 
 def warn(message: str) -> None:

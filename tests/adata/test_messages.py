@@ -1,12 +1,19 @@
 """What a run tells its user."""
 
+import io
+import os
+import re
+import subprocess
+import sys
+from types import SimpleNamespace
+
 import numpy as np
 import pytest
 import scanpy as sc
 from helpers import named, untouched
 
 import svhc_sc as sv
-from svhc_sc._adata import messages
+from svhc_sc._adata import progress
 
 
 def test_nothing_validated_says_what_to_try(log):
@@ -23,17 +30,9 @@ def test_too_few_resamples_warn(blocks):
         sv.tl.svhc(blocks, n_resamples=10)
 
 
-def test_long_runs_show_progress_unless_silenced(blocks, monkeypatch, capsys, log):
-    monkeypatch.setattr(messages, "_BAR_AFTER_SECONDS", 0)
-    sv.tl.svhc(blocks)
-    assert "resampling" in capsys.readouterr().err
-    sc.settings.verbosity = 0
-    sv.tl.svhc(blocks)
-    assert not capsys.readouterr().err
-
-
 @pytest.mark.parametrize("n_jobs", [1, 2])
-def test_a_slow_path_is_announced_and_can_be_interrupted(blocks, log, n_jobs):
+def test_a_slow_path_is_announced_and_can_be_interrupted(blocks, log, n_jobs, monkeypatch):
+    monkeypatch.setattr(progress, "_SLOW_SECONDS", 0)
     calls = iter(range(10**9))  # the interrupt comes once, on whichever thread
 
     def interrupted(u, v):
@@ -44,3 +43,40 @@ def test_a_slow_path_is_announced_and_can_be_interrupted(blocks, log, n_jobs):
     with untouched(blocks), pytest.raises(KeyboardInterrupt):
         sv.tl.svhc(blocks, metric=interrupted, n_resamples=10**7, n_jobs=n_jobs)
     assert "expect this to take about" in log.getvalue()
+
+
+@pytest.mark.parametrize("where", ["terminal", "notebook", "file"])
+def test_bars_are_for_screens_and_lines_for_logs(blocks, monkeypatch, log, where):
+    stderr = io.StringIO()
+    stderr.isatty = lambda: where == "terminal"
+    monkeypatch.setattr(sys, "stderr", stderr)
+    shell = SimpleNamespace(kernel=None) if where == "notebook" else None
+    monkeypatch.setattr("IPython.get_ipython", lambda: shell)
+    monkeypatch.setattr(progress, "_BAR_AFTER_SECONDS", 0)
+    monkeypatch.setattr(progress, "_LINE_EVERY_SECONDS", 0)
+    sv.tl.svhc(blocks)
+    said = stderr.getvalue(), log.getvalue()
+    assert ("\rresampling" in said[0]) == bool(said[0]) == (where != "file")
+    assert ("\nresampling: 100%\n" in said[1]) == (where == "file")
+    assert "\r" not in said[1]
+    sc.settings.verbosity = 0
+    sv.tl.svhc(blocks)
+    assert (stderr.getvalue(), log.getvalue()) == said
+
+
+def in_new_python(code, **environment):
+    start = "import svhc_sc as sv; adata = sv.datasets.nested_factor_model(); "
+    command = [sys.executable, "-c", start + code]
+    return subprocess.run(command, env=os.environ | environment, capture_output=True, text=True)
+
+
+def test_compiling_is_announced_once_and_only_the_first_time(tmp_path):
+    code = "sv.tl.svhc(adata, pvalue='gaussian')"
+    runs = [in_new_python(code, NUMBA_CACHE_DIR=str(tmp_path)) for _ in range(2)]
+    assert [run.returncode for run in runs] == [0, 0]
+    assert [len(re.findall("compiling.*only once", run.stderr)) for run in runs] == [1, 0]
+
+
+def test_a_disabled_compiler_is_named():
+    last = in_new_python("sv.tl.svhc(adata)", NUMBA_DISABLE_JIT="1").stderr.splitlines()[-1]
+    assert re.match("RuntimeError: NUMBA_DISABLE_JIT is set.*Unset it", last)
