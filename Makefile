@@ -1,6 +1,12 @@
+ifeq ($(OS),Windows_NT)
+PYTHON ?= python
+SCRIPTS = Scripts
+else
 PYTHON ?= python3
+SCRIPTS = bin
+endif
 VENV ?= .venv
-BIN = $(VENV)/bin
+BIN = $(VENV)/$(SCRIPTS)
 
 .PHONY: demo test lint docs paper peers
 
@@ -32,8 +38,8 @@ peers:
 $(VENV)/.base: pyproject.toml
 	$(PYTHON) -m venv $(VENV)
 	$(BIN)/python -m pip install -q -e .
-	touch $@
+	$(BIN)/python -c "open('$@', 'w').close()"
 
 $(VENV)/.extra-%: $(VENV)/.base
 	$(BIN)/python -m pip install -q -e ".[$*]"
-	touch $@
+	$(BIN)/python -c "open('$@', 'w').close()"

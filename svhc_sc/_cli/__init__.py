@@ -8,22 +8,26 @@ from collections.abc import Sequence
 from io import TextIOWrapper
 from typing import Any
 
-from .arguments import parser
-from .command import execute
+from .startup import exit_on_interrupt, provide_caches
 
 
 def main(argv: Sequence[str] | None = None) -> int:
     if isinstance(sys.stdout, TextIOWrapper):
         sys.stdout.reconfigure(errors="backslashreplace")  # names that the terminal cannot show
-    arguments = parser().parse_args(argv)
+    with exit_on_interrupt(_interrupted):
+        from .arguments import parser
+
+        arguments = parser().parse_args(argv)
     with warnings.catch_warnings():
         warnings.showwarning = _show_warning
         warnings.filterwarnings("default", category=UserWarning)
         try:
+            with exit_on_interrupt(_interrupted):
+                provide_caches()
+                from .command import execute
             execute(arguments)
         except KeyboardInterrupt:
-            _say("error", "Interrupted. Nothing was written.")
-            return 130
+            return _interrupted()
         except Exception as error:
             if arguments.traceback:
                 raise
@@ -32,10 +36,15 @@ def main(argv: Sequence[str] | None = None) -> int:
     return 0
 
 
+def _interrupted() -> int:
+    _say("error", "Interrupted. Nothing was written.")
+    return 130
+
+
 def _show_warning(message: Any, *_where: Any, **_more: Any) -> None:
     _say("warning", message)
 
 
 def _say(kind: str, message: Any) -> None:
     text = " ".join(str(message).split()) or type(message).__name__
-    print(f"svhc-sc: {kind}: {text}", file=sys.stderr)
+    print(f"svhc-sc: {kind}: {text}", file=sys.stderr, flush=True)

@@ -7,9 +7,10 @@ from importlib.metadata import version
 from pathlib import Path
 from typing import NoReturn
 
-from .._core.distances.metrics import METRICS
-from .._core.trees.linkages import LINKAGES
-from .._core.validation.pvalues import PVALUE_METHODS
+# Written out, since their registries import numba. A test keeps the two alike.
+METRICS = ("pearson", "spearman", "cosine", "abs_pearson", "euclidean")
+LINKAGES = ("average", "complete", "single", "ward")
+PVALUE_METHODS = ("bootstrap", "count", "gaussian", "au")
 
 
 class _Parser(argparse.ArgumentParser):

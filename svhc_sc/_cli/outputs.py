@@ -5,8 +5,8 @@ from __future__ import annotations
 import csv
 import os
 import re
+import secrets
 import shutil
-import tempfile
 import warnings
 from argparse import Namespace
 from collections.abc import Callable, Iterable
@@ -148,7 +148,9 @@ def write_outputs(adata: AnnData, key: str, outputs: dict[str, Path]) -> None:
         moves = []
         for flag, path in outputs.items():
             target = path.resolve()
-            folder = Path(tempfile.mkdtemp(prefix=".svhc-sc-", dir=target.parent))
+            # Not mkdtemp: on Windows its owner-only permissions would move along with the files.
+            folder = target.with_name(f".svhc-sc-{secrets.token_hex(8)}")
+            folder.mkdir()
             cleanup.callback(shutil.rmtree, folder, ignore_errors=True)
             _KINDS[flag].write(adata, key, folder / path.name)
             moves.append((folder / path.name, target))

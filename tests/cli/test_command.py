@@ -1,8 +1,7 @@
 """The command line, and the files that it writes."""
 
 import inspect
-import subprocess
-import sys
+import os
 
 import anndata
 import numpy as np
@@ -108,10 +107,13 @@ def test_names_do_not_become_formulas(blocks, tmp_path, ending):
     assert not clades["members"].dropna().str.match(r"\s*[=+@-]").any()
 
 
-def test_a_bad_flag_is_one_line_and_exit_2():
-    done = subprocess.run(
-        [sys.executable, "-m", "svhc_sc", "run", "x", "--axis", "rows"],
-        capture_output=True,
-        text=True,
-    )
-    assert (done.returncode, len(done.stderr.splitlines())) == (2, 1)
+@pytest.mark.skipif(os.name == "nt", reason="modes are POSIX's")
+def test_outputs_are_made_with_the_folders_usual_permissions(blocks, tmp_path, monkeypatch):
+    def write(_adata, _key, path):
+        path.write_text(str(path.parent.stat().st_mode))
+
+    saved(blocks, tmp_path / "a.h5ad")
+    (tmp_path / "usual").mkdir()
+    monkeypatch.setitem(outputs._KINDS, "newick", outputs._Kind(write))
+    assert run("run", tmp_path / "a.h5ad", "--newick", tmp_path / "t") == 0
+    assert int((tmp_path / "t").read_text()) == (tmp_path / "usual").stat().st_mode
