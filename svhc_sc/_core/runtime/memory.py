@@ -2,6 +2,7 @@
 
 from __future__ import annotations
 
+import os
 import sys
 from collections.abc import Iterator
 from contextlib import suppress
@@ -11,17 +12,30 @@ import psutil
 
 _CGROUP_ROOT = Path("/sys/fs/cgroup")
 _OWN_CGROUPS = Path("/proc/self/cgroup")
-# controller: limit, usage, and the line of memory.stat for cache that can be reclaimed
+# controller: limit, usage, and the prefix of the lines of memory.stat that include subgroups
 _CGROUP_FILES = {
-    "": ("memory.max", "memory.current", "inactive_file"),
-    "memory": ("memory.limit_in_bytes", "memory.usage_in_bytes", "total_inactive_file"),
+    "": ("memory.max", "memory.current", ""),
+    "memory": ("memory.limit_in_bytes", "memory.usage_in_bytes", "total_"),
 }
+# The kernel takes these back before it kills anything. A file that is read twice is "active".
+_RECLAIMABLE = ("inactive_file", "active_file", "slab_reclaimable")
+_OVERRIDE = "SVHC_SC_MEMORY_GB"
 _NEGLIGIBLE = 2**24
 
 
 def free_bytes() -> int:
     """The least of what the machine, its control groups and `ulimit -v` leave this process."""
+    if stated := os.environ.get(_OVERRIDE):
+        return _stated_bytes(stated)
     return max(0, min(psutil.virtual_memory().available, *_cgroup_room(), _address_room()))
+
+
+def _stated_bytes(text: str) -> int:
+    with suppress(ValueError, OverflowError):
+        if (n_bytes := int(float(text) * 1e9)) > 0:
+            return n_bytes
+    msg = f"{_OVERRIDE} must be a positive number of gigabytes, such as 16, not {text!r}."
+    raise ValueError(msg)
 
 
 def _cgroup_room() -> Iterator[int]:
@@ -30,18 +44,20 @@ def _cgroup_room() -> Iterator[int]:
     except OSError:
         return
     for line in lines:
-        _, controller, path = line.split(":", 2)
+        _, mount, path = line.split(":", 2)
+        controller = "memory" if "memory" in mount.split(",") else mount
         if controller not in _CGROUP_FILES:
             continue
-        limit, usage, cache = _CGROUP_FILES[controller]
+        limit, usage, prefix = _CGROUP_FILES[controller]
         own = Path(path.lstrip("/"))
         for group in (own, *own.parents):
-            folder = _CGROUP_ROOT / controller / group
+            folder = _CGROUP_ROOT / mount / group
             with suppress(OSError, ValueError):  # absent, or "max"
                 room = int((folder / limit).read_text()) - int((folder / usage).read_text())
                 with suppress(OSError):
                     words = (folder / "memory.stat").read_text().split()
-                    room += int(dict(zip(words[::2], words[1::2], strict=True)).get(cache, 0))
+                    stat = dict(zip(words[::2], words[1::2], strict=True))
+                    room += sum(int(stat.get(prefix + name, 0)) for name in _RECLAIMABLE)
                 yield room
 
 
@@ -63,7 +79,8 @@ def require(n_bytes: float, what: str, way_out: str) -> None:
     if not fits(n_bytes):
         msg = (
             f"{what} would need {n_bytes / 1e9:,.2f} GB of memory, "
-            f"and {free_bytes() / 1e9:,.2f} GB is free. {way_out}"
+            f"and {free_bytes() / 1e9:,.2f} GB is free. {way_out} "
+            f"If more is free, set the environment variable {_OVERRIDE}."
         )
         raise MemoryError(msg)
 
