@@ -14,6 +14,7 @@ import dask.array
 import numpy as np
 from scipy import sparse
 
+from ..runtime.blas import one_blas_thread
 from ..runtime.workers import Workers
 from .matrix import Chunk, Matrix, as_rows
 
@@ -69,8 +70,9 @@ def _run(
     starts = np.cumsum([0, *(strip.shape[0] for strip in strips)])
     selected = np.concatenate([own + start for own, start in zip(rows, starts, strict=False)])
     total = job.empty()
-    for chunk in Matrix(as_rows(_join(strips, axis=0)), selected, job.columns, batch).chunks():
-        job.add(total, replace(chunk, records=chunk.records + first), Workers())
+    with one_blas_thread():
+        for chunk in Matrix(as_rows(_join(strips, axis=0)), selected, job.columns, batch).chunks():
+            job.add(total, replace(chunk, records=chunk.records + first), Workers())
     return total
 
 

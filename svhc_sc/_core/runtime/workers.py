@@ -6,12 +6,12 @@ import time
 from collections.abc import Callable, Iterable, Iterator
 from concurrent.futures import Future
 from contextlib import AbstractContextManager, contextmanager, nullcontext, suppress
-from functools import cache
 from queue import Empty, SimpleQueue
 from typing import Any, TypeVar
 
 from joblib import Parallel, delayed
-from threadpoolctl import ThreadpoolController
+
+from .blas import one_blas_thread
 
 Item = TypeVar("Item")
 Result = TypeVar("Result")
@@ -70,9 +70,10 @@ class Workers:
                 _run(*self.jobs.get_nowait())
 
     def serve(self) -> None:
-        while (job := self.jobs.get()) is not None:
-            _run(*job)
-            del job  # its data would otherwise live until the next job arrives
+        with one_blas_thread():
+            while (job := self.jobs.get()) is not None:
+                _run(*job)
+                del job  # its data would otherwise live until the next job arrives
 
 
 def _run(future: Future[Result], function: Callable[[Item], Result], item: Item) -> None:
@@ -85,16 +86,11 @@ def _run(future: Future[Result], function: Callable[[Item], Result], item: Item)
                 raise
 
 
-@cache
-def _blas() -> ThreadpoolController:
-    return ThreadpoolController()
-
-
 @contextmanager
 def start_workers(n_jobs: int, reporter: Reporter | None = None) -> Iterator[Workers]:
     """Provide `n_jobs` threads, with BLAS held to one each so that no core is oversubscribed."""
     workers = Workers(n_jobs, reporter)
-    with _blas().limit(limits=1, user_api="blas"):
+    with one_blas_thread():
         # joblib polls for results every 10 ms, longer than most stages last. So its threads are
         # started once and fed from a queue.
         parallel = Parallel(n_jobs, backend="threading", return_as="generator", batch_size=1)
