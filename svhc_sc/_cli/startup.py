@@ -33,7 +33,7 @@ def exit_on_interrupt(report: Callable[[], int]) -> Iterator[None]:
 
 
 def provide_caches() -> None:
-    """scanpy cannot be imported unless numba has somewhere to cache, as in a read-only container."""
+    """scanpy cannot be imported if numba has nowhere to cache, as in a read-only container."""
     if _is_writable(_user_cache()):
         return
     packages = (find_spec(name) for name in ("scanpy", "svhc_sc"))

@@ -14,7 +14,6 @@ from ..data.checked import CheckedMatrix
 from ..kernels import pair_lanes
 from ..kernels.correlation import spread_floor
 from ..kernels.lanes import LANES, lane_array
-from ..trees.tree import Tree
 from .metrics import Angular, Metric
 
 _MOST_RECORDS = 4096  # whose counts stay in cache
@@ -45,11 +44,11 @@ class PairBlocks:
         elements = terms[1], terms[0], indptr, records.astype(np.uint32), float(metric.centred)
         return cls(pair_lanes.Elements(*elements), terms)
 
-    def average_heights(self, counts: np.ndarray, tree: Tree) -> np.ndarray:
-        """(LANES, nodes), if the elements are in the tree's leaf order."""
-        sums = lane_array(tree.n_leaves - 1, np.float64)
-        pair_lanes.node_sums(*self._arguments(counts), tree.ancestors[0], sums)
-        return sums.T / tree.n_pairs
+    def node_sums(self, counts: np.ndarray, next_ancestor: np.ndarray) -> np.ndarray:
+        """(LANES, nodes): the distances that each node separates. See `pair_lanes.node_sums`."""
+        sums = lane_array(len(next_ancestor), np.float64)
+        pair_lanes.node_sums(*self._arguments(counts), next_ancestor, sums)
+        return sums.T
 
     def distances(self, counts: np.ndarray) -> np.ndarray:
         """(LANES, pairs), condensed."""

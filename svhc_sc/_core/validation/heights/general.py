@@ -17,7 +17,11 @@ from .block import DOUBLE_NOISE, Block, each_block, each_resample
 def general_heights(tested: TreeUnderTest, advance: Advance) -> Iterator[Block]:
     tree, heights_of = tested.tree, LINKAGES[tested.method]
     if tested.method == "average" and (pairs := PairBlocks.of(tested.leaves, tested.metric)):
-        blocks = each_block(tested, lambda counts: pairs.average_heights(counts, tree), advance)
+        blocks = each_block(
+            tested,
+            lambda counts: pairs.node_sums(counts, tree.ancestors[0]) / tree.n_pairs,
+            advance,
+        )
     else:
         distances = tested.metric.resampled(tested.leaves)
         blocks = each_resample(tested, lambda counts: heights_of(distances(counts), tree), advance)
