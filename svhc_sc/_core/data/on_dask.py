@@ -82,4 +82,4 @@ def _join(blocks: list[Any], axis: int) -> Any:
     if any(map(sparse.issparse, blocks)):
         stack = sparse.hstack if axis else sparse.vstack
         return stack([sparse.csr_array(block) for block in blocks], format="csr")
-    return np.concatenate(blocks, axis=axis)
+    return np.concatenate([as_rows(block) for block in blocks], axis=axis)  # a mask becomes NaN

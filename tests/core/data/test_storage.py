@@ -139,3 +139,26 @@ def test_a_cluster_survives_a_worker_that_dies(tmp_path):
         sv.tl.svhc(adata, batch_key="batch")
     assert len(list(tmp_path.glob("pass*"))) > 4
     assert_same_result(adata, sv.tl.svhc(cells(), batch_key="batch", copy=True))
+
+
+@pytest.mark.parametrize("chunks", [None, (50, 24), (240, 7), (240, 24)], ids=str)
+def test_a_masked_value_is_missing_in_any_storage(chunks):
+    x = block_values() + 0.1
+    x[::20, :4] = -999
+    masked, holes = np.ma.masked_equal(x, -999), np.where(x == -999, np.nan, x)
+    stored = masked if chunks is None else da.from_array(masked, chunks, asarray=False)
+    adata, expected = (named(y, kind=np.arange(240) % 5) for y in (stored, holes))
+    reference = sv.tl.modules(expected, copy=True)
+    for each in (adata, expected):
+        sv.tl.svhc(each, "obs", groupby="kind", key_added="kinds")
+        sv.tl.score_modules(each, reference=reference)
+        each.obsm["embedding"] = each.X
+        sv.tl.svhc(each, "obs", use="obsm.embedding", n_resamples=40)
+    assert_same_result(adata, expected)
+    np.testing.assert_allclose(*(x.uns["kinds"]["linkage"] for x in (adata, expected)))
+    np.testing.assert_allclose(*(x.obsm["svhc_modules_scores"] for x in (adata, expected)), 0, 1e-6)
+    if chunks is None:
+        assert_same_result(*(sv.tl.svhc(x[:200], copy=True) for x in (adata, expected)))
+    else:
+        with pytest.raises(ValueError, match="missing values cannot be streamed"):
+            sv.tl.svhc(adata)
