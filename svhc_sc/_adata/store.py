@@ -12,6 +12,7 @@ import numpy as np
 import pandas as pd
 from anndata import AnnData
 
+from .. import __version__
 from .._core.trees.partition import nest
 from .._core.trees.tree import Tree
 from .._core.validation.clades import Outcome
@@ -20,7 +21,8 @@ from .scanpy_dendrogram import dendrogram_entries, groupby_for_scanpy
 from .select import Selection
 from .tables import Axis, as_categorical, categorical, listing, names_of, other, replace_columns
 
-FORMAT_VERSION = 1
+FORMAT_VERSION = 2
+"""Each version only adds to the one before, so older results are read as they are."""
 
 
 @dataclass(frozen=True, eq=False)
@@ -149,6 +151,7 @@ def write(
     all_names = names_of(adata, axis) if selection.groups is None else selection.groups.categories
     entry: dict[str, Any] = {
         "format_version": FORMAT_VERSION,
+        "package_version": __version__,
         "params": dict(params),
         "names": names[kept],
         "positions": positions,
@@ -197,7 +200,12 @@ def write_derived(
         msg = f"key_added={key!r} would overwrite the clusters stored there. Choose another."
         raise ValueError(msg)
     columns = {} if scores is None else {name: scores[name].to_numpy() for name in scores}
-    entry = {**entry, "derived_from": source, "columns": np.array(list(columns), dtype=object)}
+    entry = {
+        **entry,
+        "package_version": __version__,
+        "derived_from": source,
+        "columns": np.array(list(columns), dtype=object),
+    }
     _replace(adata, key, "obs", columns, {key: entry})
     if scores is not None:
         adata.obsm[key] = scores

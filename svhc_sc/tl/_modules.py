@@ -1,8 +1,9 @@
 from __future__ import annotations
 
-from functools import partial
+from collections.abc import Callable
+from functools import partial, wraps
 from types import EllipsisType
-from typing import Any, Literal
+from typing import Any, Literal, TypeVar, cast
 
 from anndata import AnnData
 from numpy.typing import ArrayLike
@@ -13,7 +14,24 @@ from .._core.runtime.arguments import check_integer
 from .._core.validation.options import Options
 from ._run import Seed, resolve_seed, run
 
+Tool = TypeVar("Tool", bound=Callable[..., Any])
 
+
+def _taking_stored_params(tool: Tool) -> Tool:
+    """A result's `params` also hold the two options of `svhc` that are fixed here."""
+
+    @wraps(tool)
+    def call(*args: Any, **options: Any) -> Any:
+        for name, fixed in (("axis", "var"), ("groupby", None)):
+            if options.pop(name, fixed) != fixed:
+                msg = f"`sv.tl.modules` clusters genes, and has no `{name}`. Use `sv.tl.svhc`."
+                raise TypeError(msg)
+        return tool(*args, **options)
+
+    return cast("Tool", call)
+
+
+@_taking_stored_params
 def modules(
     adata: AnnData,
     *,

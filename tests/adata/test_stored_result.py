@@ -93,7 +93,7 @@ def test_every_tools_output_can_be_saved(blocks, tmp_path, ending, empty):
 def test_a_newer_format_and_an_unknown_key_are_refused(result):
     with pytest.raises(KeyError, match="'nope'.*'svhc', 'svhc_modules'"):
         sv.get.clusters(result, "nope")
-    result.uns["svhc"]["format_version"] = 2
+    result.uns["svhc"]["format_version"] += 1
     with pytest.raises(ValueError, match="newer svhc_sc"):
         sv.get.clusters(result)
 
@@ -159,3 +159,26 @@ def test_a_deep_tree_needs_no_recursion():
     image = sv.pl.svhc_heatmap(adata, show=False)["heatmap_ax"].images[0]
     assert image.get_array().shape == (2000, 2000)
     assert sv.pl.svhc_dendrogram(adata, collapse=False, show=False).collections
+
+
+@pytest.mark.parametrize("ending", ["h5ad", "zarr"])
+@pytest.mark.parametrize(
+    ("tool", "options"),
+    [
+        (sv.tl.modules, {}),
+        (sv.tl.modules, {"mask_var": np.arange(24) > 0, "batch_key": "kind", "rng": None}),
+        (sv.tl.modules, {"resample_by": "donor", "min_size": 4, "correction": None}),
+        (sv.tl.svhc, {"axis": "obs", "groupby": "kind", "holdout": 0.5}),
+    ],
+)
+def test_the_stored_params_repeat_any_run(blocks, tmp_path, ending, tool, options):
+    tool(blocks, key_added="x", **options)
+    loaded = saved(blocks, tmp_path / f"a.{ending}")
+    assert loaded.uns["x"]["package_version"] == sv.__version__
+    tool(loaded, key_added="y", **loaded.uns["x"]["params"])
+    assert loaded.uns["y"]["clades"].equals(blocks.uns["x"]["clades"])
+
+
+def test_modules_has_no_other_axis(blocks):
+    with pytest.raises(TypeError, match="no `axis`.*tl.svhc"):
+        sv.tl.modules(blocks, axis="obs")

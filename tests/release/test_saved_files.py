@@ -69,7 +69,7 @@ def test_its_modules_serve_every_tool(adata):
 
 
 def test_a_new_run_replaces_it(adata):
-    sv.tl.modules(adata)
+    sv.tl.modules(adata, **adata.uns["svhc_modules"]["params"])
     assert not [name for name in (*adata.obs, *adata.obsm, *adata.uns) if "scores" in name]
     found = cluster_sets(adata, "svhc_modules", flat=True)
     assert all(any(block <= module for module in found) for block in BLOCKS)
