@@ -17,11 +17,12 @@ from .tables import column, groups_of, listing
 def groupby_for_scanpy(adata: AnnData, name: str) -> tuple[dict[str, Any], dict[str, Any]]:
     """What must change in `.obs` and `.uns` for scanpy's plots to accept the column.
 
-    Its dot plot fails on unused categories, and it would order those of plain text differently.
+    Its dot plot fails on unused categories, and it would cut plain numbers into bins.
     """
     values, groups = column(adata, "obs", name, "groupby"), groups_of(adata, "obs", name)
     if not isinstance(values.dtype, pd.CategoricalDtype):
-        return ({} if pd.api.types.is_numeric_dtype(values) else {name: groups}), {}
+        logg.info(f"    storing {name!r} as categorical, for scanpy's plots")
+        return {name: groups}, {}
     used = values.cat.categories.isin(groups.categories)
     if used.all():
         return {}, {}

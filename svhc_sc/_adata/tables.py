@@ -8,6 +8,7 @@ from typing import Any, Literal
 import numpy as np
 import pandas as pd
 from anndata import AnnData
+from natsort import natsorted
 
 Axis = Literal["obs", "var"]
 
@@ -41,9 +42,17 @@ def column(adata: AnnData, axis: Axis, name: Any, option: str) -> pd.Series:
     return table[name] if isinstance(table, pd.DataFrame) else table[[name]].to_memory()[name]
 
 
+def levels_of(values: pd.Series) -> pd.Categorical:
+    """Text is ordered as anndata will order it when saving or plotting: c2 before c10."""
+    levels = pd.Categorical(values)
+    if isinstance(values.dtype, pd.CategoricalDtype) or levels.categories.inferred_type != "string":
+        return levels
+    return levels.reorder_categories(natsorted(levels.categories))
+
+
 def groups_of(adata: AnnData, axis: Axis, name: str) -> pd.Categorical:
     """A copy of the `groupby` column, with only the categories that are in use."""
-    return pd.Categorical(column(adata, axis, name, "groupby")).remove_unused_categories()
+    return levels_of(column(adata, axis, name, "groupby")).remove_unused_categories()
 
 
 def label_codes(adata: AnnData, axis: Axis, name: str, option: str, rows: np.ndarray) -> np.ndarray:

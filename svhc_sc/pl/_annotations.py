@@ -14,7 +14,7 @@ from matplotlib.colors import Normalize, to_rgba, to_rgba_array
 from matplotlib.patches import Rectangle
 
 from .._adata.colors import PALETTE
-from .._adata.tables import Axis, column
+from .._adata.tables import Axis, column, levels_of
 from ._style import AS_TYPED, bare
 
 _MISSING = to_rgba("white")
@@ -69,7 +69,7 @@ def make_strip(
         limits = (known.min(), known.max()) if len(known) else (0, 1)
         scale = ScalarMappable(Normalize(*limits), colormaps["cividis"].with_extremes(bad="white"))
         return Strip(name, scale.to_rgba(np.ma.masked_invalid(numbers)), scale=scale)
-    levels = pd.Categorical(values)
+    levels = levels_of(values)
     codes, n_levels = levels.codes[rows], len(levels.categories)
     if group is not None:
         counts = pd.DataFrame({"group": group, "code": codes}).value_counts().reset_index()

@@ -63,8 +63,8 @@ def svhc(
         The genes to use, likewise. By default ``"highly_variable"`` if present; ``None`` for all.
     groupby
         With ``axis="obs"``, cluster the mean profiles of this column's groups. The result also
-        serves as ``dendrogram=key_added`` in scanpy's plots, for whose sake the column's unused
-        categories are dropped.
+        serves as ``dendrogram=key_added`` in scanpy's plots, for whose sake the column becomes
+        categorical, without unused categories.
     metric
         ``"pearson"``, ``"spearman"``, ``"cosine"``, ``"abs_pearson"``, ``"euclidean"``, or a
         function that returns the distance between two vectors.

@@ -11,7 +11,7 @@ from .._adata import store
 from .._adata.matching import match_modules
 from .._adata.messages import user_workers
 from .._adata.select import select
-from .._adata.tables import as_categorical, column, has_column, label_codes, listing
+from .._adata.tables import as_categorical, column, has_column, label_codes, levels_of, listing
 from .._core.modules.association import Association, compare_groups, correlation, follow_trait
 from .._core.modules.scores import count_detected
 from .._core.validation.pvalues import adjust
@@ -137,7 +137,7 @@ def _tests(
     if _is_numeric(values):
         yield "", follow_trait(scores, values.to_numpy(np.float64), donor)
         return
-    groups = pd.Categorical(values).remove_unused_categories()
+    groups = levels_of(values).remove_unused_categories()
     for code in range(len(groups.categories) == 2, len(groups.categories)):
         yield str(groups.categories[code]), compare_groups(scores, groups.codes == code, donor)
 

@@ -57,3 +57,27 @@ def test_scanpy_draws_the_tree_of_groups(types, tmp_path, reload, form):
         axes = plot(types, ["g0", "g1"], "type", dendrogram="types", show=False)
         assert [label.get_text() for label in axes["mainplot_ax"].get_yticklabels()][:6] == order
         assert len(axes["group_extra_ax"].lines) == 5
+
+
+@pytest.mark.filterwarnings("ignore:::scanpy", "ignore:::seaborn")
+@pytest.mark.parametrize("reload", [False, True])
+@pytest.mark.parametrize(
+    "levels",
+    [
+        [0, 1, 2, 10, 11, 20],
+        [0.5, 1.0, 2.0, 2.5, 10.0, 11.0],
+        ["c0", "c1", "c2", "c9", "c10", "c11"],
+    ],
+    ids=["integers", "floats", "text"],
+)
+def test_a_plain_column_keeps_its_values_and_natural_order(types, tmp_path, levels, reload):
+    types.obs["k"] = values = levels[::-1] * 50
+    sv.tl.svhc(types, "obs", groupby="k")
+    types = saved(types, tmp_path / "a.h5ad") if reload else types
+    assert (types.obs["k"].tolist(), list(types.obs["k"].cat.categories)) == (values, levels)
+    order = sv.get.clades(types)["members"].iloc[-1]
+    for plot in (sc.pl.dotplot, sc.pl.matrixplot):
+        axes = plot(types, ["g0", "g1"], "k", dendrogram="svhc", show=False)
+        assert [label.get_text() for label in axes["mainplot_ax"].get_yticklabels()] == order
+    axes = sc.pl.heatmap(types, ["g0", "g1"], "k", dendrogram="svhc", show=False)
+    assert [label.get_text() for label in axes["groupby_ax"].get_yticklabels()] == order
