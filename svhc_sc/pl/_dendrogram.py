@@ -15,7 +15,8 @@ from matplotlib.transforms import Bbox
 from .._adata.present import PresentElements, find_present
 from .._core.runtime.arguments import check_choice
 from ._content import cluster_marks
-from ._style import AS_TYPED, bare, finish, fitting_font, font_size, set_labels, text_inches
+from ._finish import finish
+from ._style import AS_TYPED, bare, fitting_font, font_size, set_labels, text_inches
 from ._tree import BRANCH, cluster_colors, draw_links, node_colors
 
 _MOST_LEAVES = 150
@@ -105,7 +106,7 @@ def svhc_dendrogram(
         ax.scatter(x, y, s=area, c=list(colors[nodes][validated]), lw=0, zorder=3)
     if column is not None:
         _write_support(ax, present, nodes, points, column, orientation)
-    return finish(ax, show, in_users_axes=in_users_axes)
+    return finish(ax, "svhc_dendrogram", show, in_users_axes=in_users_axes)
 
 
 def _collapsed(

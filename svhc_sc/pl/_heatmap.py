@@ -11,8 +11,8 @@ from matplotlib.colors import Colormap
 from .._adata.present import find_present
 from .._core.runtime.arguments import check_choice, check_integer
 from ._content import chosen_marks, cluster_marks, expression_content, pair_content
+from ._finish import finish
 from ._heatmap_figure import HeatmapFigure
-from ._style import finish
 from ._tree import cluster_colors
 
 
@@ -110,4 +110,4 @@ def svhc_heatmap(
         )
     colors = cluster_colors(adata, present.result)
     figure = HeatmapFigure(present, content, colors, marks, cluster_marks(present), title, figsize)
-    return finish(figure.draw(cmap=palette, vmin=vmin, vmax=vmax), show)
+    return finish(figure.draw(cmap=palette, vmin=vmin, vmax=vmax), "svhc_heatmap", show)

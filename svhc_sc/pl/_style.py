@@ -1,21 +1,17 @@
-"""What all plots share: text that is drawn as typed, and scanpy's settings."""
+"""What all plots share: text that is drawn as typed, and that fits."""
 
 from __future__ import annotations
 
 from collections.abc import Iterable, Sequence
-from typing import Any, TypeVar
+from typing import Any
 
 import numpy as np
-from matplotlib import pyplot as plt
 from matplotlib import rcParams
 from matplotlib.axes import Axes
 from matplotlib.axis import Axis
 from matplotlib.font_manager import FontProperties
 from matplotlib.textpath import text_to_path
-from scanpy import settings
 from scipy.optimize import isotonic_regression
-
-Drawn = TypeVar("Drawn")
 
 AS_TYPED: dict[str, Any] = {"parse_math": False, "usetex": False}
 SMALLEST_FONT = 5.0
@@ -60,11 +56,3 @@ def spread(wanted: np.ndarray, gap: float, low: float, high: float) -> np.ndarra
     steps = gap * np.arange(len(wanted))
     packed = isotonic_regression(wanted - steps).x
     return np.clip(packed, low, max(low, high - steps[-1])) + steps
-
-
-def finish(drawn: Drawn, show: bool | None, *, in_users_axes: bool = False) -> Drawn | None:
-    """A figure that the user is still composing is shown only on request."""
-    if (settings.autoshow and not in_users_axes) if show is None else show:
-        plt.show()
-        return None
-    return drawn

@@ -10,7 +10,8 @@ from matplotlib.colors import Colormap
 
 from .._adata.store import read_traits
 from .._adata.tables import listing
-from ._style import AS_TYPED, DIVERGING, bare, finish, font_size, set_labels, text_inches
+from ._finish import finish
+from ._style import AS_TYPED, DIVERGING, bare, font_size, set_labels, text_inches
 
 _NEEDED = ("module", "trait", "level", "effect", "pvalue_adj", "follows_depth")
 _CAPTION = "adjusted p: * ≤ .05, ** ≤ .01, *** ≤ .001"
@@ -74,7 +75,7 @@ def module_traits(
         ax.set_title(title, **AS_TYPED)
     if table.empty:
         ax.text(0.5, 0.5, "no modules", ha="center", va="center", transform=ax.transAxes)
-        return finish(ax, show, in_users_axes=in_users_axes)
+        return finish(ax, "module_traits", show, in_users_axes=in_users_axes)
 
     effects = np.full((len(modules), len(traits)), np.nan)
     effects[row, column] = table["effect"]
@@ -93,4 +94,4 @@ def module_traits(
     bar = ax.figure.colorbar(image, ax=ax, shrink=0.6, aspect=15, ticks=[-1, 0, 1])
     bar.set_label("correlation", size=size)
     bar.ax.tick_params(labelsize=size, length=2)
-    return finish(ax, show, in_users_axes=in_users_axes)
+    return finish(ax, "module_traits", show, in_users_axes=in_users_axes)

@@ -200,3 +200,20 @@ def test_trait_plot(result):
         np.testing.assert_allclose(ax.images[0].get_array().ravel(), table["effect"])
         assert sum("follows depth" in label.get_text() for label in ax.get_yticklabels()) == 1
         assert ["*" in text.get_text() for text in ax.texts] == list(table["pvalue_adj"] <= 0.05)
+
+
+@pytest.mark.parametrize("plot", [sv.pl.svhc_heatmap, sv.pl.svhc_dendrogram, sv.pl.module_traits])
+def test_scanpys_autosave_is_obeyed(result, tmp_path, monkeypatch, plot):
+    sv.tl.module_traits(result, "age")
+    chosen = {"figdir": tmp_path / "new", "plot_suffix": "_a", "file_format_figs": "svg"}
+    for name, value in chosen.items():
+        monkeypatch.setattr(sc.settings, name, value)
+    plot(result, show=False)
+    monkeypatch.setattr(sc.settings, "autosave", True)
+    if plot is not sv.pl.svhc_heatmap:
+        plot(result, ax=plt.subplot())
+    assert not list(tmp_path.iterdir())
+    plot(result, show=False)
+    assert "<image" in (
+        text := (tmp_path / "new" / f"{plot.__name__}_a.svg").read_text("utf-8")
+    ) or ("LineCollection" in text)
