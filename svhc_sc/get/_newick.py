@@ -12,7 +12,7 @@ from .._core.trees.tree import Tree
 def to_newick(tree: Tree, names: np.ndarray, support: np.ndarray | None) -> str:
     """`names` are in leaf order; `support` has a value, or NaN, for each node."""
     n = tree.n_leaves
-    heights = np.concatenate([np.zeros(n), tree.height])
+    heights = np.concatenate([np.zeros(n), tree.raised.height])  # format 1 can hold inversions
     lengths = [""] * (2 * n - 1)
     for node, sides in enumerate(tree.children.tolist()):
         for side in sides:

@@ -7,6 +7,7 @@ from typing import Any, Literal
 import numpy as np
 from anndata import AnnData
 from numpy.typing import ArrayLike
+from scanpy import logging as logg
 
 from .._adata.select import resolve_axis
 from .._adata.sources import resolve_use
@@ -120,6 +121,11 @@ def svhc(
     >>> adata.var[["svhc", "svhc_level_1"]]
     """
     tree = None if linkage is None else checked_tree(linkage)
+    if tree is not None and (n_inverted := np.count_nonzero(tree.gap < 0)):
+        logg.warning(
+            f"`linkage` has {n_inverted:,} inversions: clades that are higher than their parent. "
+            "Each parent is raised to its highest child, and that child cannot be validated."
+        )
     options = Options(
         n_resamples, alpha, correction, holdout, resolve_seed(rng), metric, method, pvalue, tree
     )

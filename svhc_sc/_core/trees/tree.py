@@ -106,6 +106,11 @@ class Tree:
         heights = np.column_stack([below[:, 0], self.height, self.height, below[:, 1]])
         return np.array(place)[self.children].repeat(2, axis=1), heights
 
+    @cached_property
+    def raised(self) -> Tree:
+        """The same tree with each node at least as high as its children."""
+        return Tree(np.column_stack([self.children, _raise(self.children, self.height), self.size]))
+
     def members(self, node: int) -> np.ndarray:
         """A node's leaves, in leaf order."""
         start, _, stop = self.spans[node]
@@ -145,12 +150,17 @@ def from_children(children: np.ndarray, height: np.ndarray) -> Tree:
 def from_merges(children: np.ndarray, height: np.ndarray) -> Tree:
     """The tree with these merges in order of height, no node being lower than its children."""
     n = len(children) + 1
-    heights = [0.0] * n
+    height = _raise(children, height)
+    order = np.argsort(height, kind="stable")
+    new_id = np.concatenate([np.arange(n), n + np.argsort(order)])
+    return from_children(np.sort(new_id[children[order]], axis=1), height[order])
+
+
+def _raise(children: np.ndarray, height: np.ndarray) -> np.ndarray:
+    heights = [0.0] * (len(children) + 1)
     for (left, right), own in zip(children.tolist(), height.tolist(), strict=True):
         heights.append(max(own, heights[left], heights[right]))
-    order = np.argsort(heights[n:], kind="stable")
-    new_id = np.concatenate([np.arange(n), n + np.argsort(order)])
-    return from_children(np.sort(new_id[children[order]], axis=1), np.array(heights[n:])[order])
+    return np.array(heights[len(children) + 1 :])
 
 
 @kernel

@@ -62,13 +62,16 @@ def tree_to_test(prepared: Prepared, options: Options, workers: Workers) -> Tree
 
 def validate_clades(prepared: Prepared, options: Options, workers: Workers) -> Outcome:
     tested = tree_to_test(prepared, options, workers)
-    evidence, tree = options.test.run(tested), tested.tree
-    adjusted = _with_root(adjust(evidence.pvalue, options.correction))
+    evidence, tree = options.test.run(tested), tested.tree.raised
+    # Where the user's tree is inverted, a clade has no gap, whatever `method` measures there.
+    inverted = (tree.gap <= 0) & ((tested.tree.gap != 0) | (tree.height > tested.tree.height))
+    pvalue = np.where(inverted[:-1], 1.0, evidence.pvalue)
+    adjusted = _with_root(adjust(pvalue, options.correction))
     validated = adjusted <= options.alpha
     correlations = tested.metric.unitless and tested.method == "average" and tree.height.max() <= 2
     return Outcome(
         tree=tree,
-        pvalue=_with_root(evidence.pvalue),
+        pvalue=_with_root(pvalue),
         pvalue_adj=adjusted,
         gap_se=_with_root(evidence.gap_se),
         validated=validated,

@@ -5,6 +5,7 @@ import numpy as np
 import pytest
 from helpers import BLOCKS, block_values, cluster_sets, named
 from scipy import sparse, stats
+from scipy.cluster import hierarchy
 from scipy.spatial import distance
 
 import svhc_sc as sv
@@ -151,3 +152,21 @@ def test_small_batches_validate_blocks_but_not_noise(size):
     assert sum(runs) <= 2
     adata = sv.tl.svhc(named(block_values(), batch=batch), batch_key="batch", copy=True)
     assert all(block in cluster_sets(adata) for block in BLOCKS)
+
+
+@pytest.mark.parametrize("method", ["centroid", "median"])
+def test_an_inverted_clade_is_not_validated(blocks, log, method):
+    given = hierarchy.linkage(stats.zscore(blocks.X).T, method)
+    assert not hierarchy.is_monotonic(given)
+    sv.tl.svhc(blocks, linkage=given)
+    clades = blocks.uns["svhc"]["clades"][:-1]
+    highest = [
+        max(h for h, x in zip(given[:, 2], literal.clades(given), strict=True) if x <= own)
+        for own in literal.clades(given)
+    ]
+    np.testing.assert_array_equal(blocks.uns["svhc"]["linkage"][:, 2], highest)
+    assert (clades["gap"][clades["validated"]] > 0).all()
+    assert all(block in cluster_sets(blocks) for block in BLOCKS)
+    assert "inversions" in log.getvalue()
+    blocks.uns["svhc"]["linkage"] = given  # as format 1 holds it
+    assert ":-" not in sv.get.newick(blocks)
