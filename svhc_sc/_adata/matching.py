@@ -18,7 +18,7 @@ from .messages import warn_if_counts
 from .present import find_present, locate
 from .sources import by_row, feature_names, find_matrix, raw_columns, resolve_use
 from .store import Result, read
-from .tables import label_codes, listing
+from .tables import check_anndata, label_codes, listing
 
 
 @dataclass(frozen=True, eq=False)
@@ -48,9 +48,8 @@ def match_modules(
     batch_key: str | None = None,
     with_unassigned: bool = False,
 ) -> Matched:
-    if not isinstance(reference, AnnData | None):
-        msg = f"`reference` must be the AnnData with the modules, not a {type(reference).__name__}."
-        raise TypeError(msg)
+    if reference is not None:
+        check_anndata(reference, "reference")
     result = read(adata if reference is None else reference, key)
     as_in_run = reference is None and use is None and layer is None
     use = result.params["use"] if as_in_run else resolve_use(use, layer)

@@ -57,7 +57,7 @@ def select(
     if groupby is not None and axis != "obs":
         msg = "`groupby` clusters groups of cells, so it needs axis='obs'."
         raise ValueError(msg)
-    if mask_var is ...:
+    if by_default := mask_var is ...:
         variable = not embedding and has_column(adata, "var", "highly_variable")
         mask_var = "highly_variable" if variable else None
     by_gene = axis == "var" or any(x is not None for x in (mask_var, resample_by, batch_key))
@@ -69,7 +69,10 @@ def select(
         raise ValueError(msg)
 
     source = find_matrix(adata, use)
-    masks = {"obs": _mask(adata, "obs", mask_obs), "var": _mask(adata, "var", mask_var)}
+    masks = {
+        "obs": _mask(adata, "obs", mask_obs),
+        "var": _mask(adata, "var", mask_var, by_default=by_default),
+    }
     chosen = {name: np.flatnonzero(mask) for name, mask in masks.items()}
     in_var = not (embedding or (use == "raw" and not by_gene))
     if not in_var:
@@ -128,11 +131,12 @@ def _group_means(
     return found.batch_means(np.nan).T, used, found.looks_like_counts
 
 
-def _mask(adata: AnnData, axis: Axis, mask: Any) -> np.ndarray:
+def _mask(adata: AnnData, axis: Axis, mask: Any, *, by_default: bool = False) -> np.ndarray:
     index, option = getattr(adata, f"{axis}_names"), f"mask_{axis}"
     if mask is None:
         return np.ones(len(index), dtype=bool)
-    if isinstance(mask, str):
+    name = mask if isinstance(mask, str) else None
+    if name is not None:
         mask = column(adata, axis, mask, option)
     elif isinstance(mask, pd.Series) and len(mask) == len(index) and mask.index.is_unique:
         mask = mask.loc[index] if index.isin(mask.index).all() else mask
@@ -144,6 +148,18 @@ def _mask(adata: AnnData, axis: Axis, mask: Any) -> np.ndarray:
         )
         raise ValueError(msg)
     if values.dtype != bool and pd.api.types.infer_dtype(values, skipna=False) != "boolean":
-        msg = f"`{option}` must be boolean, with no missing values, but holds {values.dtype}."
-        raise ValueError(msg)
+        raise ValueError(_not_boolean(values, axis, name, by_default=by_default))
     return values.astype(bool)
+
+
+def _not_boolean(values: np.ndarray, axis: Axis, name: str | None, *, by_default: bool) -> str:
+    n_missing = np.count_nonzero(pd.isna(values))
+    holds = f"has {n_missing:,} missing values" if n_missing else f"holds {values.dtype}"
+    if name is None:
+        return f"`mask_{axis}` must be boolean, but {holds}."
+    place = f"adata.{axis}[{name!r}]"
+    role = "selects the genes by default" if by_default else f"`mask_{axis}` names"
+    return (
+        f"`{place}`, which {role}, must be boolean, but {holds}. If 1 or True marks those to use, "
+        f"set `{place} = {place}.isin([1])`." + " Or pass mask_var=None for all genes." * by_default
+    )

@@ -19,10 +19,20 @@ from .._core.validation.clades import Outcome
 from .colors import UNASSIGNED, cluster_colors, natural
 from .scanpy_dendrogram import dendrogram_entries, groupby_for_scanpy
 from .select import Selection
-from .tables import Axis, as_categorical, categorical, listing, names_of, other, replace_columns
+from .tables import (
+    Axis,
+    as_categorical,
+    categorical,
+    check_anndata,
+    listing,
+    names_of,
+    other,
+    replace_columns,
+)
 
 FORMAT_VERSION = 2
 """Each version only adds to the one before, so older results are read as they are."""
+_ALWAYS_STORED = ("params", "names", "positions", "shares_name", "linkage", "columns")
 
 
 @dataclass(frozen=True, eq=False)
@@ -124,6 +134,7 @@ def check_key(key: Any, inputs: Iterable[Any] = ()) -> None:
 
 
 def read(adata: AnnData, key: str) -> Result:
+    check_anndata(adata)
     results = [name for name, entry in adata.uns.items() if _is_result(entry)]
     if key not in results:
         msg = (
@@ -133,6 +144,12 @@ def read(adata: AnnData, key: str) -> Result:
         raise KeyError(msg)
     if (version := adata.uns[key]["format_version"]) > FORMAT_VERSION:
         msg = f"`.uns[{key!r}]` has format {version}, which needs a newer svhc_sc. Upgrade it."
+        raise ValueError(msg)
+    if lacking := [name for name in _ALWAYS_STORED if name not in adata.uns[key]]:
+        msg = (
+            f"`.uns[{key!r}]` has lost {listing(lacking)}, as happens when different results are "
+            "concatenated. Run the analysis again on this data."
+        )
         raise ValueError(msg)
     return Result(key, adata.uns[key])
 
@@ -215,13 +232,30 @@ def read_scores(adata: AnnData, key: str) -> tuple[list[str], np.ndarray, str | 
     """The labels, scores and source stored under `key` or by default for it, if there are any."""
     for name in (key, f"{key}_scores"):
         if _is_derived(entry := adata.uns.get(name)) and name in adata.obsm:
-            scores = np.asarray(adata.obsm[name], dtype=np.float64)
+            scores = _fitting_scores(adata.obsm[name], entry, name)
             return list(entry["modules"].index), scores, entry["derived_from"]
     return None
 
 
+def _fitting_scores(table: Any, entry: Mapping[str, Any], name: str) -> np.ndarray:
+    columns = list(entry["columns"])
+    if not isinstance(table, pd.DataFrame):
+        values = np.asarray(table)
+        table = pd.DataFrame(values, columns=columns if values.shape[1] == len(columns) else None)
+    if "modules" in entry and set(table.columns) == set(columns):
+        scores = table[columns].to_numpy(np.float64)
+        if (np.isnan(scores) == (entry["modules"]["n_genes"] == 0).to_numpy()).all():
+            return scores
+    msg = (
+        f"The scores in `.obsm[{name!r}]` no longer fit their modules or cover all cells, as "
+        "happens when data sets are concatenated. Run `sv.tl.score_modules` again."
+    )
+    raise ValueError(msg)
+
+
 def read_traits(adata: AnnData, key: str) -> pd.DataFrame:
-    if not _is_derived(entry := adata.uns.get(f"{key}_traits")):
+    check_anndata(adata)
+    if not (_is_derived(entry := adata.uns.get(f"{key}_traits")) and "table" in entry):
         msg = f"No traits were tested for key={key!r}. Run `sv.tl.module_traits` first."
         raise KeyError(msg)
     return entry["table"]

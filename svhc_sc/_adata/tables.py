@@ -2,7 +2,7 @@
 
 from __future__ import annotations
 
-from collections.abc import Iterable, Mapping
+from collections.abc import Iterable, Iterator, Mapping
 from typing import Any, Literal
 
 import numpy as np
@@ -11,6 +11,17 @@ from anndata import AnnData
 from natsort import natsorted
 
 Axis = Literal["obs", "var"]
+
+
+def check_anndata(adata: Any, option: str = "adata") -> None:
+    if isinstance(adata, AnnData):
+        return
+    cure = "Wrap it: `anndata.AnnData(x)`."
+    if isinstance(modalities := getattr(adata, "mod", None), Mapping):
+        name = "rna" if "rna" in modalities else next(iter(modalities), "rna")
+        cure = f'Pass one modality, such as `mdata["{name}"]`. It has: {listing(modalities)}.'
+    msg = f"`{option}` must be an AnnData, not a {type(adata).__name__}. {cure}"
+    raise TypeError(msg)
 
 
 def other(axis: Axis) -> Axis:
@@ -39,7 +50,30 @@ def column(adata: AnnData, axis: Axis, name: Any, option: str) -> pd.Series:
     if name not in table.columns:
         msg = f"`{option}`: no column {name!r} in `.{axis}`. It has: {listing(table.columns)}."
         raise KeyError(msg)
+    values = _values(table, name)
+    if fault := _fault(values):
+        msg = f"`{option}`: column {name!r} of `.{axis}` {fault}."
+        raise ValueError(msg)
+    return values
+
+
+def plain_columns(adata: AnnData, axis: Axis) -> Iterator[pd.Series]:
+    """The columns that `column` would accept."""
+    table = getattr(adata, axis)
+    named = (_values(table, name) for name in table.columns if isinstance(name, str))
+    return (values for values in named if not _fault(values))
+
+
+def _values(table: Any, name: str) -> Any:
     return table[name] if isinstance(table, pd.DataFrame) else table[[name]].to_memory()[name]
+
+
+def _fault(values: Any) -> str | None:
+    if values.ndim > 1:
+        return "shares its name with another. Rename one of them"
+    if values.dtype == object and not all(map(pd.api.types.is_hashable, values)):
+        return "holds lists, not one value for each row. Join each into text, or pick one item"
+    return None
 
 
 def levels_of(values: pd.Series) -> pd.Categorical:

@@ -53,7 +53,7 @@ def module_traits(
     -------
     The axes, if the figure is not shown.
     """
-    table = read_traits(data, key) if isinstance(data, AnnData) else data
+    table = read_traits(data, key) if hasattr(data, "uns") else data
     if lacking := [name for name in _NEEDED if name not in getattr(table, "columns", ())]:
         msg = f"Expected the output of `sv.tl.module_traits`, but it lacks {listing(lacking)}."
         raise ValueError(msg)

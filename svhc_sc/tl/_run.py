@@ -13,7 +13,7 @@ from scanpy import logging as logg
 from .._adata import store
 from .._adata.messages import user_workers, warn, warn_if_counts, warn_if_too_few
 from .._adata.select import Selection, select
-from .._adata.tables import listing
+from .._adata.tables import check_anndata, listing
 from .._core.data.prepare import Prepared
 from .._core.runtime.workers import Workers
 from .._core.validation import clades
@@ -36,9 +36,7 @@ def resolve_seed(rng: Any) -> int:
 
 
 def check_target(adata: Any, *, copy: bool) -> None:
-    if not isinstance(adata, AnnData):
-        msg = f"Expected an AnnData, not a {type(adata).__name__}. Wrap it: `anndata.AnnData(x)`."
-        raise TypeError(msg)
+    check_anndata(adata)
     if copy and adata.isbacked:
         msg = "copy=True would load a backed AnnData. Leave it out: the file is not changed."
         raise ValueError(msg)

@@ -11,7 +11,15 @@ from .._adata import store
 from .._adata.matching import match_modules
 from .._adata.messages import user_workers
 from .._adata.select import select
-from .._adata.tables import as_categorical, column, has_column, label_codes, levels_of, listing
+from .._adata.tables import (
+    as_categorical,
+    column,
+    has_column,
+    label_codes,
+    levels_of,
+    listing,
+    plain_columns,
+)
 from .._core.modules.association import Association, compare_groups, correlation, follow_trait
 from .._core.modules.scores import count_detected
 from .._core.validation.pvalues import adjust
@@ -116,7 +124,7 @@ def _is_numeric(values: pd.Series) -> bool:
 
 
 def _testable(adata: AnnData, skip: Sequence[str | None]) -> list[str]:
-    columns = (column(adata, "obs", x, "traits") for x in adata.obs.columns if x not in skip)
+    columns = (values for values in plain_columns(adata, "obs") if values.name not in skip)
     return [
         values.name
         for values in columns

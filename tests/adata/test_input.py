@@ -1,5 +1,7 @@
 """Input as users bring it, good and bad."""
 
+import re
+
 import numpy as np
 import pandas as pd
 import pytest
@@ -216,3 +218,44 @@ def test_infinite_values_are_refused(form):
     adata = named(form(x))
     with untouched(adata), pytest.raises(ValueError, match="infinite values in 'g5'"):
         sv.tl.svhc(adata)
+
+
+@pytest.mark.parametrize(
+    ("dtype", "last", "holds"),
+    [(int, 0, "holds int"), *((x, None, "has 1 missing") for x in (float, object, "boolean"))],
+)
+def test_a_bad_highly_variable_column_is_named_and_the_cure_works(blocks, dtype, last, holds):
+    adata = blocks
+    adata.var["highly_variable"] = pd.Series([True] * 23 + [last], adata.var_names, dtype)
+    with pytest.raises(ValueError, match=f"'highly_variable'.*by default.*{holds}") as caught:
+        sv.tl.modules(adata)
+    exec(re.search("set `(.*?)`", str(caught.value))[1])
+    assert len(sv.tl.svhc(adata, copy=True).uns["svhc"]["names"]) == 23
+
+
+@pytest.mark.parametrize(
+    "call",
+    [
+        *(sv.tl.svhc, sv.tl.modules, sv.tl.module_traits, sv.get.clusters),
+        *(sv.pl.svhc_heatmap, sv.pl.module_traits),
+        lambda mdata: sv.tl.score_modules(mdata.mod["rna"], reference=mdata),
+    ],
+)
+def test_a_mudata_is_told_to_choose_a_modality(result, call):
+    mdata = type("MuData", (), {"mod": {"atac": result, "rna": result}, "uns": {}})()
+    with pytest.raises(TypeError, match=r'not a MuData.*mdata\["rna"\]'):
+        call(mdata)
+
+
+def test_a_column_of_lists_is_skipped_or_named(result):
+    expected = sv.tl.module_traits(result)
+    result.obs["clones"], result.obs[7] = [["a"], ["a", "b"]] * 120, np.arange(240)
+    assert sv.tl.module_traits(result).equals(expected)
+    for call in (
+        lambda: sv.tl.module_traits(result, "clones"),
+        lambda: sv.tl.svhc(result, batch_key="clones"),
+        lambda: sv.tl.svhc(result, "obs", groupby="clones"),
+        lambda: sv.pl.svhc_heatmap(result, values="expression", annotate="clones"),
+    ):
+        with pytest.raises(ValueError, match="'clones' of `.obs` holds lists"):
+            call()

@@ -182,3 +182,29 @@ def test_the_stored_params_repeat_any_run(blocks, tmp_path, ending, tool, option
 def test_modules_has_no_other_axis(blocks):
     with pytest.raises(TypeError, match="no `axis`.*tl.svhc"):
         sv.tl.modules(blocks, axis="obs")
+
+
+@pytest.mark.parametrize("join", ["inner", "outer"])
+@pytest.mark.parametrize("second_has", ["fewer modules", "no scores", "the same"])
+def test_scores_after_concatenating(result, join, second_has):
+    second = named(result.X[:100].copy(), age=np.arange(100))
+    second.obs_names = "x" + second.obs_names
+    sv.tl.score_modules(result)
+    if second_has == "fewer modules":
+        sv.tl.modules(second, mask_var=np.arange(24) > 5)
+    if second_has != "no scores":
+        sv.tl.score_modules(second, reference=result if second_has == "the same" else None)
+    both = anndata.concat([result, second], join=join, uns_merge="first")
+    if second_has == "fewer modules" or (second_has, join) == ("no scores", "outer"):
+        with pytest.raises(ValueError, match="no longer fit.*score_modules"):
+            sv.tl.module_traits(both, "age")
+        sv.tl.score_modules(both)
+    table = sv.tl.module_traits(both, "age")
+    assert table["n"].tolist() == [340] * 3
+    assert table["pvalue"].notna().all()
+
+
+def test_a_result_that_lost_entries_is_named(result):
+    del result.uns["svhc"]["linkage"]
+    with pytest.raises(ValueError, match="lost 'linkage'.*again"):
+        sv.get.clusters(result)
