@@ -78,6 +78,10 @@ def find_matrix(adata: AnnData, use: str) -> Any:
     if source is None:
         msg = f"`.{slot}` is empty. Choose a layer with `use`. There are: {listing(adata.layers)}."
         raise ValueError(msg)
+    # A view of a masked array drops the mask, and shows the values beneath it.
+    parent = getattr(adata, "_adata_ref", None) if adata.is_view else None
+    if parent is not None and np.ma.isMaskedArray(whole := find_matrix(parent, use)):
+        return whole[adata._oidx][:, adata._vidx if slot in ("X", "layers") else slice(None)]
     if hasattr(source, "to_memory") and slot == "obsm":
         source = source.to_memory()
     if isinstance(source, pd.DataFrame):

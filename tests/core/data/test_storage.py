@@ -143,7 +143,7 @@ def test_a_cluster_survives_a_worker_that_dies(tmp_path):
 
 @pytest.mark.parametrize("chunks", [None, (50, 24), (240, 7), (240, 24)], ids=str)
 def test_a_masked_value_is_missing_in_any_storage(chunks):
-    x = block_values() + 0.1
+    x = block_values() + np.random.default_rng(0).random((240, 24)) / 10
     x[::20, :4] = -999
     masked, holes = np.ma.masked_equal(x, -999), np.where(x == -999, np.nan, x)
     stored = masked if chunks is None else da.from_array(masked, chunks, asarray=False)
