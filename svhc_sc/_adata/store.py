@@ -6,13 +6,13 @@ import re
 from collections.abc import Iterable, Mapping
 from dataclasses import dataclass
 from functools import cached_property
+from importlib.metadata import version
 from typing import Any
 
 import numpy as np
 import pandas as pd
 from anndata import AnnData
 
-from .. import __version__
 from .._core.trees.partition import nest
 from .._core.trees.tree import Tree
 from .._core.validation.clades import Outcome
@@ -32,6 +32,7 @@ from .tables import (
 
 FORMAT_VERSION = 2
 """Each version only adds to the one before, so older results are read as they are."""
+_PACKAGE_VERSION = version("svhc_sc")
 _ALWAYS_STORED = ("params", "names", "positions", "shares_name", "linkage", "columns")
 
 
@@ -142,8 +143,8 @@ def read(adata: AnnData, key: str) -> Result:
             "Run `sv.tl.svhc` or `sv.tl.modules` first, or pass its `key_added` as `key`."
         )
         raise KeyError(msg)
-    if (version := adata.uns[key]["format_version"]) > FORMAT_VERSION:
-        msg = f"`.uns[{key!r}]` has format {version}, which needs a newer svhc_sc. Upgrade it."
+    if (found := adata.uns[key]["format_version"]) > FORMAT_VERSION:
+        msg = f"`.uns[{key!r}]` has format {found}, which needs a newer svhc_sc. Upgrade it."
         raise ValueError(msg)
     if lacking := [name for name in _ALWAYS_STORED if name not in adata.uns[key]]:
         msg = (
@@ -168,7 +169,7 @@ def write(
     all_names = names_of(adata, axis) if selection.groups is None else selection.groups.categories
     entry: dict[str, Any] = {
         "format_version": FORMAT_VERSION,
-        "package_version": __version__,
+        "package_version": _PACKAGE_VERSION,
         "params": dict(params),
         "names": names[kept],
         "positions": positions,
@@ -219,7 +220,7 @@ def write_derived(
     columns = {} if scores is None else {name: scores[name].to_numpy() for name in scores}
     entry = {
         **entry,
-        "package_version": __version__,
+        "package_version": _PACKAGE_VERSION,
         "derived_from": source,
         "columns": np.array(list(columns), dtype=object),
     }

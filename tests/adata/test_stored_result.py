@@ -2,6 +2,7 @@
 
 import io
 
+import anndata
 import literal
 import numpy as np
 import pandas as pd

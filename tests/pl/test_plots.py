@@ -202,18 +202,25 @@ def test_trait_plot(result):
         assert ["*" in text.get_text() for text in ax.texts] == list(table["pvalue_adj"] <= 0.05)
 
 
-@pytest.mark.parametrize("plot", [sv.pl.svhc_heatmap, sv.pl.svhc_dendrogram, sv.pl.module_traits])
-def test_scanpys_autosave_is_obeyed(result, tmp_path, monkeypatch, plot):
-    sv.tl.module_traits(result, "age")
+@pytest.fixture
+def figdir(tmp_path):
+    """A folder that does not exist yet, into which scanpy's settings ask for SVG files."""
     chosen = {"figdir": tmp_path / "new", "plot_suffix": "_a", "file_format_figs": "svg"}
+    before = {name: getattr(sc.settings, name) for name in (*chosen, "autosave")}
     for name, value in chosen.items():
-        monkeypatch.setattr(sc.settings, name, value)
+        setattr(sc.settings, name, value)
+    yield chosen["figdir"]
+    for name, value in before.items():
+        setattr(sc.settings, name, value)
+
+
+@pytest.mark.parametrize("plot", [sv.pl.svhc_heatmap, sv.pl.svhc_dendrogram, sv.pl.module_traits])
+def test_scanpys_autosave_is_obeyed(result, figdir, plot):
+    sv.tl.module_traits(result, "age")
     plot(result, show=False)
-    monkeypatch.setattr(sc.settings, "autosave", True)
+    sc.settings.autosave = True
     if plot is not sv.pl.svhc_heatmap:
         plot(result, ax=plt.subplot())
-    assert not list(tmp_path.iterdir())
-    plot(result, show=False)
-    assert "<image" in (
-        text := (tmp_path / "new" / f"{plot.__name__}_a.svg").read_text("utf-8")
-    ) or ("LineCollection" in text)
+    assert not figdir.exists()
+    plot(result, title="Our title", show=False)
+    assert "Our title" in (figdir / f"{plot.__name__}_a.svg").read_text("utf-8")
