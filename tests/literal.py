@@ -72,11 +72,23 @@ def height(square, p, q, method="average"):
     return np.sqrt(2 * len(p) * len(q) / (len(p) + len(q)) * between_centroids)
 
 
-def resampled_heights(x, linkage, counts, metric="pearson", method="average", batch=None):
+def residuals(x, batch, covariates=None):
+    """Of each column's own regression on the batches and covariates, over the rows it has."""
+    terms = np.column_stack(
+        [batch[:, None] == np.unique(batch), *([] if covariates is None else [covariates])]
+    )
+    left = x.copy()
+    for column in left.T:
+        known = ~np.isnan(column)
+        column -= terms @ np.linalg.lstsq(terms[known].astype(float), column[known], rcond=None)[0]
+    return left
+
+
+def resampled_heights(
+    x, linkage, counts, metric="pearson", method="average", batch=None, covariates=None
+):
     """(nodes, resamples), with a distance matrix for each column of `counts`."""
-    centred = x.copy()
-    for label in () if batch is None else np.unique(batch):
-        centred[batch == label] -= np.nanmean(x[batch == label], axis=0)
+    centred = x if batch is None else residuals(x, batch, covariates)
     heights = []
     for column in counts.T.astype(int):
         drawn = np.repeat(np.arange(len(x)), column)

@@ -2,7 +2,7 @@
 
 from __future__ import annotations
 
-from dataclasses import dataclass
+from dataclasses import dataclass, replace
 from typing import Any
 
 import numpy as np
@@ -81,7 +81,7 @@ def match_modules(
 
     leaves = np.arange(len(columns)) if with_unassigned else assigned
     leaves = leaves[columns[leaves] >= 0]
-    matrix = Matrix(source, cells, columns[leaves], batch)
+    matrix = replace(Matrix.of(source, cells, columns[leaves]), batch=batch)
     checked = check_matrix(Input(matrix, result.names[leaves], batch_key is not None), workers)
     warn_if_counts(checked.summary.looks_like_counts)
     usable = np.flatnonzero(checked.summary.flaws() == "")

@@ -32,6 +32,7 @@ def reselect(
         mask_var=_mask(adata, result, "var"),
         groupby=result.groupby,
         batch_key=params["batch_key"],
+        covariates=params.get("covariates"),
     )
     data, elements = selection.data, pd.Index(selection.positions).get_indexer(present.positions)
     if data.matrix.n_records < 2 or (elements < 0).any():

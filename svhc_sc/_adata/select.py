@@ -13,6 +13,7 @@ from .._core.data.matrix import Matrix
 from .._core.data.prepare import Input, check_finite
 from .._core.data.summary import summarise
 from .._core.runtime.workers import Workers
+from .covariates import covariate_terms, resolve_covariates
 from .sources import by_column, by_row, feature_names, find_matrix, raw_columns
 from .tables import Axis, column, groups_of, has_column, label_codes, names_of, other
 
@@ -52,7 +53,9 @@ def select(
     groupby: str | None = None,
     resample_by: str | None = None,
     batch_key: str | None = None,
+    covariates: Any = None,
 ) -> Selection:
+    covariates = resolve_covariates(covariates)
     embedding = use.startswith("obsm.")
     if groupby is not None and axis != "obs":
         msg = "`groupby` clusters groups of cells, so it needs axis='obs'."
@@ -60,11 +63,13 @@ def select(
     if by_default := mask_var is ...:
         variable = not embedding and has_column(adata, "var", "highly_variable")
         mask_var = "highly_variable" if variable else None
-    by_gene = axis == "var" or any(x is not None for x in (mask_var, resample_by, batch_key))
+    by_gene = axis == "var" or any(
+        x is not None for x in (mask_var, resample_by, batch_key, covariates)
+    )
     if embedding and by_gene:
         msg = (
             f"The columns of use={use!r} are not genes, so it needs axis='obs', and cannot be "
-            "combined with `mask_var`, `resample_by` or `batch_key`."
+            "combined with `mask_var`, `resample_by`, `batch_key` or `covariates`."
         )
         raise ValueError(msg)
 
@@ -87,6 +92,7 @@ def select(
         "groupby": groupby,
         "resample_by": resample_by,
         "batch_key": batch_key,
+        "covariates": covariates,
     }
 
     def labels(name: str | None, option: str) -> np.ndarray | None:
@@ -108,12 +114,16 @@ def select(
         )
         records, elements = np.arange(len(genes)), np.arange(len(positions))
     names = names_of(adata, axis) if groups is None else np.array(groups.categories.astype(str))
-    matrix = Matrix(source, records, elements, np.zeros(len(records), np.int64))
+    matrix = Matrix.of(source, records, elements)
+    if covariates is not None:
+        terms = covariate_terms(adata, other(axis), covariates, chosen[other(axis)])
+        matrix = replace(matrix, covariates=terms)
     if batch is not None:
         matrix = replace(matrix, batch=batch)
     if np.any(np.diff(records) < 0):  # `.raw` may hold the genes in another order
         matrix = replace(matrix, source=source[records], rows=np.arange(len(records)))
-    data = Input(matrix, names[positions].astype(object), batch is not None, donor)
+    centred = batch is not None or bool(matrix.covariates.size)
+    data = Input(matrix, names[positions].astype(object), centred, donor)
     rows = chosen[other(axis)] if in_var else None
     return Selection(axis, data, positions, rows, params, groups, counts)
 
@@ -126,7 +136,7 @@ def _group_means(
     used, group = np.unique(codes[cells], return_inverse=True)
     if not (len(cells) and len(genes)):
         return np.empty((len(genes), len(used))), used, False
-    found = summarise(Matrix(source, cells, genes, group), len(used), workers)
+    found = summarise(replace(Matrix.of(source, cells, genes), batch=group), len(used), workers)
     check_finite(found, gene_names)
     return found.batch_means(np.nan).T, used, found.looks_like_counts
 

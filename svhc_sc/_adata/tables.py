@@ -76,6 +76,10 @@ def _fault(values: Any) -> str | None:
     return None
 
 
+def is_numeric(values: pd.Series) -> bool:
+    return pd.api.types.is_numeric_dtype(values) and not pd.api.types.is_bool_dtype(values)
+
+
 def levels_of(values: pd.Series) -> pd.Categorical:
     """Text is ordered as anndata will order it when saving or plotting: c2 before c10."""
     levels = pd.Categorical(values)

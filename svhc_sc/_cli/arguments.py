@@ -89,6 +89,7 @@ def _add_analysis(command: argparse.ArgumentParser, name: str) -> None:
     add("--holdout", type=float, metavar="SHARE", help=f"records kept to test (default: {held})")
     add("--resample-by", metavar="COLUMN", help="resample these groups, such as donors, whole")
     add("--batch-key", metavar="COLUMN", help="centre within these batches")
+    add("--covariates", nargs="+", metavar="COLUMN", help="regress these columns out")
     add("--rng", type=int, metavar="SEED", help="default: 0")
     add("--n-jobs", type=int, metavar="N", help="threads; -1 for all cores")
     add("--key-added", metavar="KEY", help="where in the output to store the result")

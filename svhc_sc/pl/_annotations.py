@@ -14,7 +14,7 @@ from matplotlib.colors import Normalize, to_rgba, to_rgba_array
 from matplotlib.patches import Rectangle
 
 from .._adata.colors import PALETTE
-from .._adata.tables import Axis, column, levels_of
+from .._adata.tables import Axis, column, is_numeric, levels_of
 from ._style import AS_TYPED, bare
 
 _MISSING = to_rgba("white")
@@ -61,7 +61,7 @@ def make_strip(
 ) -> Strip:
     """For `rows` of the table; or for each `group` of them, by its mean or commonest level."""
     values = column(adata, axis, name, "annotate")
-    if pd.api.types.is_numeric_dtype(values) and not pd.api.types.is_bool_dtype(values):
+    if is_numeric(values):
         numbers = values.to_numpy(np.float64, na_value=np.nan)[rows]
         if group is not None:
             numbers = pd.Series(numbers).groupby(group).mean().to_numpy()

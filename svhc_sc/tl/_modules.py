@@ -1,6 +1,6 @@
 from __future__ import annotations
 
-from collections.abc import Callable
+from collections.abc import Callable, Sequence
 from functools import partial, wraps
 from types import EllipsisType
 from typing import Any, Literal, TypeVar, cast
@@ -8,6 +8,7 @@ from typing import Any, Literal, TypeVar, cast
 from anndata import AnnData
 from numpy.typing import ArrayLike
 
+from .._adata.covariates import resolve_covariates
 from .._adata.sources import resolve_use
 from .._core.modules.search import find_modules
 from .._core.runtime.arguments import check_integer
@@ -46,6 +47,7 @@ def modules(
     holdout: float = 0.5,
     resample_by: str | None = None,
     batch_key: str | None = None,
+    covariates: str | Sequence[str] | None = None,
     rng: Seed = 0,
     n_jobs: int | None = None,
     key_added: str = "svhc_modules",
@@ -82,6 +84,9 @@ def modules(
         A column of ``.obs``, such as the donor, whose groups are resampled and held out whole.
     batch_key
         A column of ``.obs``. Each gene is centred, and cells are resampled, within its groups.
+    covariates
+        Numeric or categorical columns of ``.obs``, such as the mitochondrial share. Each gene is
+        regressed on them, and modules are sought in what is left.
     rng
         A seed or a generator. The same seed gives the same result for any ``n_jobs``.
     n_jobs
@@ -131,6 +136,7 @@ def modules(
             "mask_var": mask_var,
             "resample_by": resample_by,
             "batch_key": batch_key,
+            "covariates": resolve_covariates(covariates),
         },
         own_params={"min_size": int(min_size)},
         advice=(

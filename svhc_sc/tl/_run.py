@@ -56,7 +56,8 @@ def run(
 ) -> AnnData | None:
     """`where` are the arguments of `select`; `advice` is for when nothing is validated."""
     check_target(adata, copy=copy)
-    store.check_key(key, [value for name, value in where.items() if name not in ("axis", "use")])
+    read = [value for name, value in where.items() if name not in ("axis", "use")]
+    store.check_key(key, [*read, *(where["covariates"] or ())])
     start = logg.info(f"validating clusters of `.{where['axis']}`")
     with user_workers(n_jobs) as workers:
         selection = select(adata, workers, **where)

@@ -1,6 +1,6 @@
 from __future__ import annotations
 
-from collections.abc import Callable
+from collections.abc import Callable, Sequence
 from types import EllipsisType
 from typing import Any, Literal
 
@@ -9,6 +9,7 @@ from anndata import AnnData
 from numpy.typing import ArrayLike
 from scanpy import logging as logg
 
+from .._adata.covariates import resolve_covariates
 from .._adata.select import resolve_axis
 from .._adata.sources import resolve_use
 from .._core.trees.clustering import checked_tree
@@ -36,6 +37,7 @@ def svhc(
     holdout: float | None = None,
     resample_by: str | None = None,
     batch_key: str | None = None,
+    covariates: str | Sequence[str] | None = None,
     rng: Seed = 0,
     n_jobs: int | None = None,
     key_added: str = "svhc",
@@ -93,6 +95,9 @@ def svhc(
     batch_key
         A column of the records' table. Each element is centred, and records are resampled,
         within its groups.
+    covariates
+        Numeric or categorical columns of the records' table, such as the mitochondrial share.
+        Each element is regressed on them, and what is left is clustered.
     rng
         A seed or a generator. The same seed gives the same result for any ``n_jobs``.
     n_jobs
@@ -143,6 +148,7 @@ def svhc(
             "groupby": groupby,
             "resample_by": resample_by,
             "batch_key": batch_key,
+            "covariates": resolve_covariates(covariates),
         },
         own_params={
             "metric": metric,

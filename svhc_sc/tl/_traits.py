@@ -15,6 +15,7 @@ from .._adata.tables import (
     as_categorical,
     column,
     has_column,
+    is_numeric,
     label_codes,
     levels_of,
     listing,
@@ -119,16 +120,12 @@ def _scores(adata: AnnData, key: str) -> tuple[list[str], np.ndarray, str | None
     return list(matched.modules), scores.astype(np.float64), key
 
 
-def _is_numeric(values: pd.Series) -> bool:
-    return pd.api.types.is_numeric_dtype(values) and not pd.api.types.is_bool_dtype(values)
-
-
 def _testable(adata: AnnData, skip: Sequence[str | None]) -> list[str]:
     columns = (values for values in plain_columns(adata, "obs") if values.name not in skip)
     return [
         values.name
         for values in columns
-        if 2 <= values.nunique() <= (np.inf if _is_numeric(values) else _MOST_LEVELS)
+        if 2 <= values.nunique() <= (np.inf if is_numeric(values) else _MOST_LEVELS)
     ]
 
 
@@ -136,13 +133,13 @@ def _tests(
     values: pd.Series, scores: np.ndarray, donor: np.ndarray | None
 ) -> Iterator[tuple[str, Association]]:
     known = values.notna().to_numpy()
-    if _is_numeric(values):
+    if is_numeric(values):
         known = np.isfinite(values.to_numpy(np.float64, na_value=np.nan))
     values, scores, donor = values[known], scores[known], None if donor is None else donor[known]
-    if values.nunique() < 2 or (not _is_numeric(values) and values.nunique() == len(values) > 2):
+    if values.nunique() < 2 or (not is_numeric(values) and values.nunique() == len(values) > 2):
         msg = f"The trait {values.name!r} is constant, or has a level for each cell. Leave it out."
         raise ValueError(msg)
-    if _is_numeric(values):
+    if is_numeric(values):
         yield "", follow_trait(scores, values.to_numpy(np.float64), donor)
         return
     groups = levels_of(values).remove_unused_categories()
@@ -159,7 +156,7 @@ def _depth_correlation(
         with user_workers(None) as workers:
             matrix = select(adata, workers, axis="var", use=use).data.matrix
             depth = count_detected(matrix, workers)
-    elif _is_numeric(values := column(adata, "obs", depth_key, "depth_key")):
+    elif is_numeric(values := column(adata, "obs", depth_key, "depth_key")):
         depth = values.to_numpy(np.float64, na_value=np.nan)
     else:
         msg = f"`depth_key` must name a numeric column, but {depth_key!r} holds {values.dtype}."

@@ -6,33 +6,22 @@ from dataclasses import dataclass, replace
 
 import numpy as np
 
-from .matrix import Chunk, Matrix
+from .matrix import Matrix
 from .resampling import Design
+from .scaling import Scaling
 from .summary import Summary
-from .tiles import Tile
 
 
 @dataclass(frozen=True, eq=False)
-class Scaling:
-    """Tiles hold v = (x - shift) * scale. With batches, the values meant are v - offsets[batch].
+class Fit:
+    """Each element's regression on the batches and the covariates, in the data's units."""
 
-    The offsets are never subtracted from a tile, which would fill a sparse one.
-    """
+    offsets: np.ndarray  # (batches, elements)
+    slopes: np.ndarray  # (covariates, elements)
+    spread: np.ndarray  # the standard deviation of what is left; 0 if that is only rounding
 
-    shift: np.ndarray
-    scale: np.ndarray
-    offsets: np.ndarray | None
-
-    def tile(self, chunk: Chunk, span: slice) -> Tile:
-        return chunk.tile(span).rescaled(self.shift, self.scale).compact()
-
-    def offset(self, chunk: Chunk, span: slice) -> np.ndarray | None:
-        return None if self.offsets is None else self.offsets[chunk.batch[span.start]]
-
-    def dense(self, chunk: Chunk, span: slice) -> np.ndarray:
-        """The values meant, as (elements, records)."""
-        values, offset = self.tile(chunk, span).dense(), self.offset(chunk, span)
-        return values if offset is None else values - offset[:, None]
+    def take_elements(self, elements: np.ndarray) -> Fit:
+        return Fit(self.offsets[:, elements], self.slopes[:, elements], self.spread[elements])
 
 
 @dataclass(frozen=True, eq=False)
@@ -41,6 +30,7 @@ class CheckedMatrix:
     summary: Summary
     design: Design
     centre_batches: bool
+    fit: Fit | None = None  # there is one whenever the matrix has covariates
 
     @property
     def n_elements(self) -> int:
@@ -52,12 +42,14 @@ class CheckedMatrix:
 
     @property
     def degrees_of_freedom(self) -> int:
-        """The records, less the means that centring takes out."""
-        return self.n_records - int(np.count_nonzero(self.summary.n_records))
+        """The records, less the means and slopes that are taken out."""
+        n_means = int(np.count_nonzero(self.summary.n_records))
+        return self.n_records - n_means - self.matrix.covariates.shape[1]
 
     def take_elements(self, elements: np.ndarray) -> CheckedMatrix:
         matrix, summary = self.matrix.take_elements(elements), self.summary.take_elements(elements)
-        return replace(self, matrix=matrix, summary=summary)
+        fit = self.fit and self.fit.take_elements(elements)
+        return replace(self, matrix=matrix, summary=summary, fit=fit)
 
     def for_correlation(self) -> Scaling:
         spread = self.summary.high - self.summary.low
@@ -84,6 +76,9 @@ class CheckedMatrix:
         return np.where(self.summary.zeros >= 0.25 * self.summary.observed, 0.0, origin)
 
     def _scaling(self, shift: np.ndarray, scale: np.ndarray) -> Scaling:
+        slopes = np.empty((0, self.n_elements))
         if not self.centre_batches:
-            return Scaling(shift, scale, None)
-        return Scaling(shift, scale, (self.summary.batch_means(shift) - shift) * scale)
+            return Scaling(shift, scale, None, slopes)
+        if self.fit is None:
+            return Scaling(shift, scale, (self.summary.batch_means(shift) - shift) * scale, slopes)
+        return Scaling(shift, scale, (self.fit.offsets - shift) * scale, self.fit.slopes * scale)

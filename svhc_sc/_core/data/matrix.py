@@ -31,6 +31,7 @@ class Chunk:
     columns: np.ndarray
     records: np.ndarray  # positions in the `Matrix`
     batch: np.ndarray
+    covariates: np.ndarray
 
     def spans(self) -> list[slice]:
         """The records of each tile."""
@@ -68,13 +69,20 @@ class Matrix:
     """`source[rows, columns]`: records in rows, elements in columns.
 
     `source` is an array, a CSR matrix, a Dask array, or a data set on disk that gives its rows
-    when sliced. `rows` ascend. `batch` numbers each record's batch.
+    when sliced. `rows` ascend. `batch` numbers each record's batch, and `covariates` has a row
+    for each record.
     """
 
     source: Any
     rows: np.ndarray
     columns: np.ndarray
     batch: np.ndarray
+    covariates: np.ndarray
+
+    @classmethod
+    def of(cls, source: Any, rows: np.ndarray, columns: np.ndarray) -> Matrix:
+        """With one batch and no covariates."""
+        return cls(source, rows, columns, np.zeros(len(rows), np.int64), np.empty((len(rows), 0)))
 
     @property
     def n_records(self) -> int:
@@ -94,7 +102,8 @@ class Matrix:
         return self.n_records * self.n_elements * _density(self.source)
 
     def take_records(self, records: np.ndarray) -> Matrix:
-        return replace(self, rows=self.rows[records], batch=self.batch[records])
+        batch, covariates = self.batch[records], self.covariates[records]
+        return replace(self, rows=self.rows[records], batch=batch, covariates=covariates)
 
     def take_elements(self, elements: np.ndarray) -> Matrix:
         return replace(self, columns=self.columns[elements])
@@ -102,7 +111,8 @@ class Matrix:
     def whole(self) -> Tile:
         """All of a matrix that is in memory, as one tile, whatever its batches."""
         records = np.arange(self.n_records)
-        return Chunk(self.source, self.rows, self.columns, records, self.batch).tile(slice(None))
+        chunk = Chunk(self.source, self.rows, self.columns, records, self.batch, self.covariates)
+        return chunk.tile(slice(None))
 
     def chunks(self) -> Iterator[Chunk]:
         # A file is read across its whole width, and through the rows that are not selected.
@@ -121,7 +131,9 @@ class Matrix:
                 first = int(self.rows[start])
                 block = as_rows(self.source[first : int(self.rows[stop - 1]) + 1])
             rows = self.rows[records] - first
-            yield Chunk(block, rows, self.columns, records, self.batch[records])
+            yield Chunk(
+                block, rows, self.columns, records, self.batch[records], self.covariates[records]
+            )
             start = stop
 
 

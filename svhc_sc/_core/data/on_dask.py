@@ -44,7 +44,8 @@ def accumulate(
         if last - first >= wanted or last == matrix.n_records:
             rows = [matrix.rows[bounds[k] : bounds[k + 1]] - edges[k] for k in group]
             grid = [list(blocks[k]) for k in group]
-            tasks.append(dask.delayed(_run)(job, grid, rows, matrix.batch[first:last], int(first)))
+            labels = matrix.batch[first:last], matrix.covariates[first:last]
+            tasks.append(dask.delayed(_run)(job, grid, rows, *labels, int(first)))
             group = []
     while len(tasks) > 1:
         groups = [tasks[start : start + _FAN_IN] for start in range(0, len(tasks), _FAN_IN)]
@@ -64,14 +65,20 @@ class _Job:
 
 
 def _run(
-    job: _Job, grid: list[list[Any]], rows: list[np.ndarray], batch: np.ndarray, first: int
+    job: _Job,
+    grid: list[list[Any]],
+    rows: list[np.ndarray],
+    batch: np.ndarray,
+    covariates: np.ndarray,
+    first: int,
 ) -> Any:
     strips = [_join(strip, axis=1) for strip in grid]
     starts = np.cumsum([0, *(strip.shape[0] for strip in strips)])
     selected = np.concatenate([own + start for own, start in zip(rows, starts, strict=False)])
+    matrix = Matrix(as_rows(_join(strips, axis=0)), selected, job.columns, batch, covariates)
     total = job.empty()
     with one_blas_thread():
-        for chunk in Matrix(as_rows(_join(strips, axis=0)), selected, job.columns, batch).chunks():
+        for chunk in matrix.chunks():
             job.add(total, replace(chunk, records=chunk.records + first), Workers())
     return total
 

@@ -7,6 +7,7 @@ from dataclasses import dataclass, replace
 import numpy as np
 
 from ..runtime.workers import Workers
+from .adjustment import fitted, independent
 from .checked import CheckedMatrix
 from .matrix import Matrix
 from .resampling import Design, held_units
@@ -19,7 +20,7 @@ MIN_TESTED_DONORS = 4
 
 @dataclass(frozen=True, eq=False)
 class Input:
-    """What is to be clustered. `matrix.batch` is all zeros unless `centre_batches`."""
+    """What is to be clustered. It has batches or covariates only if `centre_batches`."""
 
     matrix: Matrix
     names: np.ndarray
@@ -55,6 +56,11 @@ def prepare(data: Input, holdout: float | None, seed: int, workers: Workers) -> 
         matrices = _split(data, design, design.hold_out(holdout, seed), workers)
 
     flaws = matrices[0].summary.flaws()
+    if (fit := matrices[0].fit) is not None:
+        flaws[(flaws == "") & (fit.spread == 0)] = "explained by the covariates"
+    if matrix.covariates.size:
+        for part in matrices:
+            _check_freedom(part)
     kept = np.flatnonzero(flaws == "")
     _check_enough(len(kept), MIN_ELEMENTS, "elements that vary and have 3 or more observed values")
     whole, train, test = (checked.take_elements(kept) for checked in matrices)
@@ -66,7 +72,26 @@ def check_matrix(data: Input, workers: Workers) -> CheckedMatrix:
     matrix = data.matrix
     found = summarise(matrix, int(matrix.batch.max()) + 1, workers)
     check_finite(found, data.names)
-    return CheckedMatrix(matrix, found, Design.of(matrix.batch, data.donor), data.centre_batches)
+    design = Design.of(matrix.batch, data.donor)
+    return _adjusted(CheckedMatrix(matrix, found, design, data.centre_batches), workers)
+
+
+def _adjusted(checked: CheckedMatrix, workers: Workers) -> CheckedMatrix:
+    matrix = checked.matrix
+    if not matrix.covariates.size:
+        return checked
+    matrix = replace(matrix, covariates=independent(matrix.covariates, matrix.batch))
+    design = checked.design.adjusted_for(matrix.covariates)
+    return fitted(replace(checked, matrix=matrix, design=design), workers)
+
+
+def _check_freedom(checked: CheckedMatrix) -> None:
+    if checked.degrees_of_freedom < MIN_RECORDS - 1 or checked.design.degrees_of_freedom < 2:
+        msg = (
+            f"The covariates have {checked.matrix.covariates.shape[1]:,} terms, which leave too "
+            f"little of {checked.design.n_units:,} records or donors to test. Adjust for fewer."
+        )
+        raise ValueError(msg)
 
 
 def check_finite(found: Summary, names: np.ndarray) -> None:
@@ -92,7 +117,8 @@ def _split(data: Input, design: Design, held: np.ndarray, workers: Workers) -> l
         )
         for records, found in zip(map(np.flatnonzero, (~held, held)), summaries, strict=True)
     ]
-    return [CheckedMatrix(matrix, summaries[0] + summaries[1], design, data.centre_batches), *parts]
+    whole = CheckedMatrix(matrix, summaries[0] + summaries[1], design, data.centre_batches)
+    return [_adjusted(each, workers) for each in (whole, *parts)]
 
 
 def _check_enough(found: int, needed: int, what: str) -> None:

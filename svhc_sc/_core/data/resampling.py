@@ -9,7 +9,7 @@ random stream of its own, so any chunk of records can be drawn without the other
 from __future__ import annotations
 
 from collections.abc import Callable
-from dataclasses import dataclass
+from dataclasses import dataclass, replace
 from functools import cached_property
 
 import numpy as np
@@ -30,6 +30,8 @@ class Design:
 
     unit: np.ndarray
     stratum_sizes: np.ndarray
+    n_slopes: int = 0
+    """The covariates that were fitted between units. Each costs a degree of freedom."""
 
     @classmethod
     def of(cls, batch: np.ndarray, donor: np.ndarray | None) -> Design:
@@ -61,6 +63,16 @@ class Design:
         """Whether records are drawn in groups."""
         return self.n_units < len(self.unit)
 
+    @property
+    def degrees_of_freedom(self) -> int:
+        return self.n_units - len(self.stratum_sizes) - self.n_slopes
+
+    def adjusted_for(self, covariates: np.ndarray) -> Design:
+        """`covariates` are uncorrelated, with variance 1. Those within donors cost nothing."""
+        sums = np.array([np.bincount(self.unit, column) for column in covariates.T])
+        between = np.square(sums).reshape(-1, self.n_units) / np.bincount(self.unit)
+        return replace(self, n_slopes=round(between.sum() / len(self.unit)))
+
     def take(self, records: np.ndarray) -> Design:
         unit = self.unit[records]
         return self._from_labels(unit, self._stratum[unit])
@@ -78,9 +90,10 @@ class Design:
         """The units drawn from each stratum when a resample is `scale` times the data's size.
 
         Centring a batch of n records, and resampling within it, each shrink the variance by
-        (n - 1) / n. Drawing two fewer restores it.
+        (n - 1) / n. Drawing two fewer restores it. Likewise one fewer is drawn for each slope.
         """
         sizes = self.stratum_sizes - 2 * (len(self.stratum_sizes) > 1)
+        sizes = sizes * (1 - self.n_slopes / self.n_units)
         return np.maximum(1, np.floor(sizes * scale + 1e-9)).astype(np.int64)
 
     def draw(self, seed: int, blocks: range, scale: float = 1.0) -> Draws:

@@ -3,7 +3,7 @@
 from __future__ import annotations
 
 from collections.abc import Callable
-from dataclasses import dataclass, replace
+from dataclasses import dataclass
 from functools import cached_property, partial
 
 import numpy as np
@@ -129,11 +129,3 @@ def add_dense_products(
     left: np.ndarray, right: np.ndarray, start: int, stop: int, condensed: np.ndarray
 ) -> None:
     pairs.add_panel(left[start:stop] @ right[start:].T, start, condensed)
-
-
-def filled(tile: Tile, fill: np.ndarray) -> Tile:
-    """The tile with each NaN replaced by its element's `fill`."""
-    values = tile.values.copy()
-    missing = np.flatnonzero(np.isnan(values))
-    values.ravel()[missing] = fill[np.searchsorted(tile.indptr, missing, side="right") - 1]
-    return replace(tile, values=values)

@@ -9,7 +9,8 @@ from itertools import combinations
 
 import numpy as np
 
-from ..data.checked import CheckedMatrix, Scaling
+from ..data.checked import CheckedMatrix
+from ..data.scaling import Scaling
 from ..data.tiles import Tile
 from ..kernels import pairs, ranks
 from ..runtime import memory
@@ -143,13 +144,19 @@ class Custom(Metric):
     def resampled(self, checked: CheckedMatrix) -> Distances:
         values, n = checked.matrix.whole().array(), checked.n_elements
         means = checked.summary.batch_means(0.0) if checked.centre_batches else None
-        has_missing = checked.summary.has_missing
+        has_missing, fit, matrix = checked.summary.has_missing, checked.fit, checked.matrix
 
         def vector(element: int, drawn: np.ndarray) -> np.ndarray:
             row = values[element] if isinstance(values, np.ndarray) else values[element].toarray()
-            return row[drawn] - (
-                0 if means is None else means[checked.matrix.batch[drawn], element]
-            )
+            if fit is not None:
+                row = (
+                    row
+                    - fit.offsets[matrix.batch, element]
+                    - matrix.covariates @ fit.slopes[:, element]
+                )
+            elif means is not None:
+                row = row - means[matrix.batch, element]
+            return row[drawn]
 
         def distance(u: np.ndarray, v: np.ndarray) -> float:
             if has_missing:

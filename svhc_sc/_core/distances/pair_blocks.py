@@ -35,7 +35,8 @@ class PairBlocks:
         scaling = metric.scaling(checked)
         forms = [checked.matrix.whole().rescaled(scaling.shift, scaling.scale).dense()]
         if scaling.offsets is not None:
-            forms.insert(0, forms[0] - scaling.offsets[checked.matrix.batch].T)
+            fit = scaling.offsets[checked.matrix.batch] + checked.matrix.covariates @ scaling.slopes
+            forms.insert(0, forms[0] - fit.T)
         missing = np.isnan(forms[0])
         powers = (np.where(missing, 0.0, form**power) for form in forms for power in (1, 2))
         terms = np.array([~missing, *powers], dtype=np.float64, order="C")

@@ -3,15 +3,16 @@
 from __future__ import annotations
 
 from collections.abc import Callable, Sequence
-from dataclasses import dataclass, replace
+from dataclasses import dataclass
 from functools import partial
 
 import numpy as np
 
-from ..data.checked import CheckedMatrix, Scaling
+from ..data.checked import CheckedMatrix
 from ..data.matrix import Chunk, Matrix, cannot_stream
 from ..data.passes import accumulate
-from ..data.tiles import AddProducts, Tile, add_dense_products, filled
+from ..data.scaling import Correction, Scaling
+from ..data.tiles import AddProducts, Tile, add_dense_products
 from ..kernels.pairs import Holes
 from ..runtime import memory
 from ..runtime.workers import Workers
@@ -46,14 +47,17 @@ class Products:
         prepared = workers.map(prepare, range(len(parts)))
         for part, own, (adder, sums) in zip(parts, weights, prepared, strict=True):
             adders.append(adder)
-            total = own.sum()
-            self.total += total
+            self.total += own.sum()
             self.moments += sums
-            if part.offset is not None:
-                # Σ w (v - μ)(v - μ)ᵀ = Σ w v vᵀ - μ uᵀ - u μᵀ, with u = Σ w (v - μ / 2)
-                offsets.append(part.offset)
-                pulls.append(sums[0] - total * part.offset / 2)
-                self.moments[0] -= (total * part.offset, 2 * part.offset * pulls[-1])
+            if part.correction is not None:
+                # Σ w (v - Bᵀc)(v - Bᵀc)ᵀ = Σ w v vᵀ - Bᵀ U - Uᵀ B, with U = Σ w c (v - Bᵀc / 2)ᵀ
+                basis, terms = part.correction
+                weighted = basis * own[:, None]
+                linear = sums[:1] if len(terms) == 1 else (part.tile.array() @ weighted).T
+                pull = linear - (weighted.T @ basis) @ terms / 2
+                offsets += list(terms)
+                pulls += list(pull)
+                self.moments[0] -= (weighted.sum(axis=0) @ terms, 2 * (terms * pull).sum(axis=0))
         if offsets:
             left, right = np.column_stack(offsets + pulls), -np.column_stack(pulls + offsets)
             adders.append(partial(add_dense_products, left, right))
@@ -68,10 +72,10 @@ class Products:
 
 @dataclass(frozen=True, eq=False)
 class Part:
-    """A tile without NaN, its batch's offset, and its records' positions."""
+    """A tile without NaN, its correction, and its records' positions."""
 
     tile: Tile
-    offset: np.ndarray | None
+    correction: Correction | None
     records: np.ndarray
 
 
@@ -155,11 +159,8 @@ def _incomplete_records(matrix: Matrix) -> np.ndarray:
 
 
 def _part(scaling: Scaling, has_missing: bool, chunk: Chunk, span: slice) -> Part:
-    part = Part(scaling.tile(chunk, span), scaling.offset(chunk, span), chunk.records[span])
-    if not has_missing:
-        return part
-    fill = np.zeros_like(scaling.shift) if part.offset is None else part.offset
-    return replace(part, tile=filled(part.tile, fill))
+    tile = scaling.filled(chunk, span) if has_missing else scaling.tile(chunk, span)
+    return Part(tile, scaling.correction(chunk, span), chunk.records[span])
 
 
 def _add_chunk(

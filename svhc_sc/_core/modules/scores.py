@@ -12,12 +12,13 @@ from typing import TypeAlias
 import numpy as np
 from scipy import sparse
 
+from ..data.adjustment import fitted
 from ..data.checked import CheckedMatrix
 from ..data.matrix import Chunk, Matrix
 from ..data.passes import accumulate
 from ..data.resampling import n_blocks
-from ..data.tiles import Tile, filled
-from ..kernels.correlation import varies
+from ..data.scaling import Scaling
+from ..data.tiles import Tile
 from ..kernels.lanes import LANES, lane_array
 from ..runtime.workers import Workers
 
@@ -26,7 +27,7 @@ Weights: TypeAlias = np.ndarray | sparse.csr_array
 
 @dataclass(frozen=True, eq=False)
 class Standardised:
-    """z = (v - means[batch]) * factor has mean 0 and variance 1, or is 0 if it is constant."""
+    """z = y * factor has mean 0 and variance 1, or is 0 if it is constant."""
 
     checked: CheckedMatrix
     tiles: _Tiles
@@ -34,15 +35,11 @@ class Standardised:
 
     @classmethod
     def of(cls, checked: CheckedMatrix, workers: Workers) -> Standardised:
+        checked = fitted(checked, workers)
+        assert checked.fit is not None
         scaling = checked.for_correlation()
-        means = (checked.summary.batch_means(scaling.shift) - scaling.shift) * scaling.scale
-        tiles = _Tiles(scaling.shift, scaling.scale, means, checked.summary.has_missing)
-        with workers.report.stage("standardising") as advance:
-            empty = partial(np.zeros, checked.n_elements)
-            squares = accumulate(checked.matrix, empty, tiles.add_squares, workers, advance)
-        spread = squares - checked.summary.n_records @ np.square(means)
-        spread[~varies(spread, squares)] = np.inf
-        return cls(checked, tiles, np.sqrt(checked.n_records / spread))
+        spread = checked.fit.spread * scaling.scale
+        return cls(checked, _Tiles(scaling), 1 / np.where(spread > 0, spread, np.inf))
 
     def covariances(self, weights: np.ndarray, workers: Workers) -> np.ndarray:
         """R @ weights, without the correlation matrix R. `weights` is (elements, scores)."""
@@ -88,25 +85,16 @@ class Standardised:
 class _Tiles:
     """The work on one chunk."""
 
-    shift: np.ndarray
-    scale: np.ndarray
-    means: np.ndarray  # (batches, elements)
-    has_missing: bool
-
-    def add_squares(self, total: np.ndarray, chunk: Chunk, workers: Workers) -> None:
-        def squares(span: slice) -> np.ndarray:
-            return self._tile(chunk, span).sums(np.ones(span.stop - span.start))[1]
-
-        total += np.sum(workers.map(squares, chunk.spans()), axis=0)
+    scaling: Scaling
 
     def add_products(
         self, weights: sparse.csr_array, total: np.ndarray, chunk: Chunk, workers: Workers
     ) -> None:
         def products(span: slice) -> np.ndarray:
-            # The scores sum to zero over each batch, so the elements need no centring.
-            tile = self._tile(chunk, span)
+            # The scores are orthogonal to batches and covariates, so elements need no correction.
+            tile = self.scaling.filled(chunk, span)
             scores, add = (
-                self._scores(tile, weights, chunk.batch[span.start]),
+                self._scores(weights, chunk, span, tile),
                 tile.moments(np.float64),
             )
             part, unused = np.zeros_like(total), np.zeros_like(total[0])
@@ -123,7 +111,7 @@ class _Tiles:
         self, weights: sparse.csr_array, total: np.ndarray, chunk: Chunk, _: Workers
     ) -> None:
         for span in chunk.spans():
-            scores = self._scores(self._tile(chunk, span), weights, chunk.batch[span.start])
+            scores = self._scores(weights, chunk, span)
             total += scores.T @ scores
 
     def add_by_group(
@@ -135,7 +123,7 @@ class _Tiles:
         _: Workers,
     ) -> None:
         for span in chunk.spans():
-            scores = self._scores(self._tile(chunk, span), weights, chunk.batch[span.start])
+            scores = self._scores(weights, chunk, span)
             np.add.at(total, group[chunk.records[span]], scores)
 
     def add_scores(
@@ -146,18 +134,19 @@ class _Tiles:
         workers: Workers,
     ) -> None:
         def scores(span: slice) -> tuple[np.ndarray, np.ndarray]:
-            values = self._scores(self._tile(chunk, span), weights, chunk.batch[span.start])
+            values = self._scores(weights, chunk, span)
             return chunk.records[span], values.astype(np.float32)
 
         found += workers.map(scores, chunk.spans())
 
-    def _tile(self, chunk: Chunk, span: slice) -> Tile:
-        tile = chunk.tile(span).rescaled(self.shift, self.scale)
-        return filled(tile, self.means[chunk.batch[span.start]]) if self.has_missing else tile
-
-    def _scores(self, tile: Tile, weights: sparse.csr_array, batch: int) -> np.ndarray:
-        sums = weights @ tile.array()
-        return (sums.toarray() if sparse.issparse(sums) else sums).T - weights @ self.means[batch]
+    def _scores(
+        self, weights: sparse.csr_array, chunk: Chunk, span: slice, tile: Tile | None = None
+    ) -> np.ndarray:
+        sums = weights @ (tile or self.scaling.filled(chunk, span)).array()
+        correction = self.scaling.correction(chunk, span)
+        assert correction is not None
+        fit = correction.basis @ (weights @ correction.coefficients.T).T
+        return (sums.toarray() if sparse.issparse(sums) else sums).T - fit
 
 
 def correlations_with_rest(weights: np.ndarray, covariances: np.ndarray) -> np.ndarray:

@@ -28,24 +28,24 @@ _TIE = 1e-13
 
 @dataclass(frozen=True, eq=False)
 class _Vectors:
-    """Row i stands for `values[i] - means[i, batch]`, followed by `extra[i]`."""
+    """Row i stands for `values[i] - means[i] @ basis`, followed by `extra[i]`."""
 
     values: Any  # dense or CSR, (clusters, records)
-    means: np.ndarray  # (clusters, batches); no columns if `values` are centred already
-    batches: sparse.csr_array  # (batches, records), 0 or 1
+    means: np.ndarray  # (clusters, terms); no columns if `values` are centred already
+    basis: sparse.csr_array  # (terms, records): orthogonal rows for the batches and covariates
     extra: np.ndarray
 
     def nearest(self, queries: np.ndarray, alive: np.ndarray) -> tuple[np.ndarray, np.ndarray]:
         """For each query, the most similar other living row, and that similarity."""
         own = self.values[queries]
-        own = (own.toarray() if sparse.issparse(own) else own) - self.means[queries] @ self.batches
+        own = (own.toarray() if sparse.issparse(own) else own) - self.means[queries] @ self.basis
         own_by_record = np.ascontiguousarray(own.T)
         own_extra = self.extra[queries]
         index = np.arange(len(queries))
         best, nearest = np.full(len(queries), -np.inf), np.zeros(len(queries), np.int64)
         for start in range(0, len(alive), _TARGETS):
             rows = slice(start, start + _TARGETS)
-            # A centred vector sums to zero in each batch, so the targets' means drop out.
+            # A centred vector is orthogonal to the basis, so the targets' means drop out.
             if sparse.issparse(self.values):
                 similarity = (self.values[rows] @ own_by_record).T
             else:
@@ -77,7 +77,7 @@ class _Vectors:
         return replace(self, values=values)
 
     def take(self, rows: np.ndarray) -> _Vectors:
-        return _Vectors(self.values[rows], self.means[rows], self.batches, self.extra[rows])
+        return _Vectors(self.values[rows], self.means[rows], self.basis, self.extra[rows])
 
 
 def _standardised(checked: CheckedMatrix, metric: Angular, extra: np.ndarray) -> _Vectors:
@@ -86,14 +86,15 @@ def _standardised(checked: CheckedMatrix, metric: Angular, extra: np.ndarray) ->
     batches = sparse.csr_array((np.ones(n), (checked.matrix.batch, np.arange(n))))
     if not (metric.centred or checked.centre_batches):
         batches = sparse.csr_array((0, n))
-    values, sizes = tile.array(), np.maximum(batches.sum(axis=1), 1)
-    sums = values @ batches.T
+    basis = sparse.vstack([batches, sparse.csr_array(checked.matrix.covariates.T)], format="csr")
+    values, sizes = tile.array(), np.maximum(basis.power(2).sum(axis=1), 1)
+    sums = values @ basis.T
     means = (sums.toarray() if sparse.issparse(sums) else sums) / sizes
     squares = tile.sums(np.ones(n))[1]
     spread = squares - np.square(means) @ sizes
     scale = np.where(varies(spread, squares), spread, np.inf) ** -0.5
     values = sparse.diags_array(scale) @ values
-    return _Vectors(values, means * scale[:, None], batches, extra.copy())
+    return _Vectors(values, means * scale[:, None], basis, extra.copy())
 
 
 def neighbour_tree(

@@ -57,8 +57,8 @@ class Options:
             "Select the records that it has not seen with a mask instead.": (
                 self.tree is not None and self.holdout is not None
             ),
-            "metric='spearman' cannot be used with `batch_key`: centring would give each batch's "
-            "tied values a rank of their own, which is a batch effect. Use metric='pearson'.": (
+            "metric='spearman' cannot be used with `batch_key` or `covariates`: adjusting would "
+            "rank tied values by their batch or covariate. Use metric='pearson'.": (
                 self.metric_name == "spearman" and has_batches
             ),
         }

@@ -28,21 +28,28 @@ def random_values(seed, n_records, n_elements, density):
     return x
 
 
-def compare(x, form, *, axis="var", metric="pearson", method="average", batch=None, n=8):
+def compare(
+    x, form, *, axis="var", metric="pearson", method="average", batch=None, covariates=None, n=8
+):
     """Our heights and the literal ones, for elements in the columns of x."""
     adata = named(form(x)) if axis == "var" else named(form(x.T))
     if batch is not None:
         adata.obs["batch"] = batch
     workers, options = Workers(), Options(n, 0.05, "bh", None, 1, metric, method)
     batch_key = None if batch is None else "batch"
-    data = select(adata, workers, axis=axis, use="X", batch_key=batch_key).data
+    names = [] if covariates is None else [f"c{k}" for k in range(covariates.shape[1])]
+    for k, name in enumerate(names):
+        adata.obs[name] = covariates[:, k]
+    data = select(adata, workers, axis=axis, use="X", batch_key=batch_key, covariates=names).data
     tested = clades.tree_to_test(clades.start(data, options, workers), options, workers)
     assert tested.tree.n_leaves == x.shape[1]
     ours = np.hstack([block.heights for block in resampled_heights(tested)])
     counts, linkage = counts_of(tested.checked.design, 1, n), tested.tree.linkage
-    observed = literal.resampled_heights(x, linkage, np.ones((len(x), 1)), metric, method, batch)
+    observed = literal.resampled_heights(
+        x, linkage, np.ones((len(x), 1)), metric, method, batch, covariates
+    )
     np.testing.assert_allclose(tested.tree.height, observed[:, 0], atol=1e-7)
-    return ours, literal.resampled_heights(x, linkage, counts, metric, method, batch)
+    return ours, literal.resampled_heights(x, linkage, counts, metric, method, batch, covariates)
 
 
 @pytest.mark.parametrize("double", [False, True], ids=["single", "double"])
@@ -94,16 +101,21 @@ def test_every_metric_and_linkage(metric, method, form, missing):
         ("euclidean", "single", 0.05),
     ],
 )
-def test_batches_are_centred(form, metric, method, missing):
+@pytest.mark.parametrize("n_covariates", [0, 2])
+def test_batches_and_covariates_are_taken_out(form, metric, method, missing, n_covariates):
     rng = np.random.default_rng(0)
     batch = rng.integers(3, size=90)
     x = random_values(5, 90, 7, 0.25) * (1 + batch[:, None])
     x[:, 0] += 50 * batch
+    covariates = rng.normal(size=(90, n_covariates)) + batch[:, None]
+    x[:, 1:3] += 3 * covariates.sum(axis=1, keepdims=True)
     x[rng.random(x.shape) < missing] = np.nan
     if metric == "pearson" and not missing:
         x[:, 5:] = 0
         x[7, 5:] = 1, 2  # absent from a third of the resamples
-    ours, expected = compare(x, form, metric=metric, method=method, batch=batch)
+    ours, expected = compare(
+        x, form, metric=metric, method=method, batch=batch, covariates=covariates
+    )
     np.testing.assert_allclose(ours, expected, atol=1e-5)
 
 

@@ -7,10 +7,10 @@ from functools import partial
 
 import numpy as np
 
-from ...data.checked import Scaling
 from ...data.matrix import Chunk
 from ...data.passes import accumulate
 from ...data.resampling import Counter, Draws
+from ...data.scaling import Scaling
 from ...kernels.lanes import LANES
 from ...runtime.workers import Advance, Workers
 from ...trees.tree import Tree

@@ -31,8 +31,8 @@ class Tally:
             z = np.nan_to_num(self.mean / self.sd, nan=0.0) * (self.n_resamples > 1)
         if not design.grouped:
             return special.ndtr(-z)
-        freedom = design.n_units - len(design.stratum_sizes)
-        return special.stdtr(freedom, -z * np.sqrt(freedom / design.n_units))
+        freedom = design.degrees_of_freedom
+        return special.stdtr(freedom, -z * np.sqrt((freedom + design.n_slopes) / design.n_units))
 
     def resolved(self, design: Design) -> np.ndarray:
         """The count, and the tail where that is beyond its reach."""
