@@ -5,6 +5,8 @@ from __future__ import annotations
 from collections.abc import Callable
 from typing import TypeVar
 
+import numpy as np
+
 from ..runtime.workers import Advance, Workers
 from .matrix import Chunk, Matrix, is_dask
 
@@ -30,3 +32,15 @@ def accumulate(
         add(total, chunk, workers)
         advance(len(chunk.rows) / matrix.n_records)
     return total
+
+
+def load(matrix: Matrix, workers: Workers) -> np.ndarray:
+    """A small matrix as a dense array (elements, records)."""
+    values = np.empty((matrix.n_elements, matrix.n_records))
+    for records, tile in accumulate(matrix, list, _add_tiles, workers, lambda _share: None):
+        values[:, records] = tile
+    return values
+
+
+def _add_tiles(found: list[tuple[np.ndarray, np.ndarray]], chunk: Chunk, _: Workers) -> None:
+    found += [(chunk.records[span], chunk.tile(span).dense()) for span in chunk.spans()]

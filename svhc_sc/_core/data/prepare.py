@@ -39,8 +39,16 @@ class Prepared:
     def kept(self) -> np.ndarray:
         return self.flaws == ""
 
+    def without(self, elements: np.ndarray, flaw: str) -> Prepared:
+        """`elements` is a mask of those that are kept so far."""
+        flaws, kept = self.flaws.copy(), np.flatnonzero(~elements)
+        flaws[np.flatnonzero(self.kept)[elements]] = flaw
+        _check_enough(len(kept), MIN_ELEMENTS, f"elements that are not {flaw}")
+        whole, train, test = (x.take_elements(kept) for x in (self.whole, self.train, self.test))
+        return Prepared(whole, train, test, flaws)
 
-def prepare(data: Input, holdout: float | None, seed: int, workers: Workers) -> Prepared:
+
+def check_size(data: Input, holdout: float | None) -> Design:
     matrix = data.matrix
     _check_enough(matrix.n_elements, MIN_ELEMENTS, "elements")
     _check_enough(matrix.n_records, MIN_RECORDS, "records")
@@ -49,7 +57,11 @@ def prepare(data: Input, holdout: float | None, seed: int, workers: Workers) -> 
         _check_split(design.n_units, holdout, (2, MIN_TESTED_DONORS), "donors (`resample_by`)")
     elif holdout is not None:
         _check_split(design.n_units, holdout, (MIN_RECORDS, MIN_RECORDS), "records")
+    return design
 
+
+def prepare(data: Input, holdout: float | None, seed: int, workers: Workers) -> Prepared:
+    matrix, design = data.matrix, check_size(data, holdout)
     if holdout is None:
         matrices = [check_matrix(data, workers)] * 3
     else:

@@ -79,12 +79,12 @@ class Design:
 
     def hold_out(self, share: float, seed: int) -> np.ndarray:
         """A mask of the records in a random `share` of each stratum's units."""
+        return np.diff(held_units(np.arange(self.n_units + 1), share))[self.shuffled(seed)] > 0
+
+    def shuffled(self, seed: int) -> np.ndarray:
+        """The place of each record's unit in a random order that keeps the strata together."""
         noise = np.random.default_rng([seed, _SPLIT_STREAM]).random(self.n_units)
-        held = np.empty(self.n_units, dtype=bool)
-        held[np.lexsort((noise, self._stratum))] = np.diff(
-            held_units(np.arange(self.n_units + 1), share)
-        )
-        return held[self.unit]
+        return np.argsort(np.lexsort((noise, self._stratum)))[self.unit]
 
     def n_drawn(self, scale: float) -> np.ndarray:
         """The units drawn from each stratum when a resample is `scale` times the data's size.

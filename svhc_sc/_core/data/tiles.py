@@ -11,6 +11,7 @@ from scipy import sparse
 
 from ..kernels import layout, pairs, sweep
 from ..kernels.lanes import lane_array
+from ..kernels.scores import weighted_sums
 
 _SPARSE_BELOW, _DENSE_ABOVE = 0.2, 0.4  # shares of non-zeros
 
@@ -60,6 +61,10 @@ class DenseTile:
         values = layout.drawn_records(self.values, weights)
         return partial(add_dense_products, values, values)
 
+    def scores(self, weights: sparse.csr_array) -> np.ndarray:
+        """(records, scores), for `weights` of shape (elements, scores)."""
+        return np.ascontiguousarray((weights.T @ self.values).T)
+
     def moments(self, dtype: type) -> Callable[..., None]:
         """The first pass: (counts, first, second)."""
         return partial(sweep.dense_moments, self.values.astype(dtype, copy=False))
@@ -104,6 +109,10 @@ class SparseTile:
         record_ptr, elements, values, moved_to = self._by_record
         entries = self.indptr, self.records, moved_to
         return partial(pairs.add_sparse_products, *entries, record_ptr, elements, values, weights)
+
+    def scores(self, weights: sparse.csr_array) -> np.ndarray:
+        matrix = weights.indptr, weights.indices, weights.data, weights.shape[1]
+        return weighted_sums(*self._by_record[:3], *matrix)
 
     def moments(self, dtype: type) -> Callable[..., None]:
         values: np.ndarray = self.values.astype(dtype, copy=False)

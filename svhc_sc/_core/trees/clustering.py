@@ -43,7 +43,11 @@ def build_tree(
     if is_matrix_free(checked.matrix, metric, method, has_missing=checked.summary.has_missing):
         assert isinstance(metric, Angular)
         return neighbour_tree(checked, metric, groups * np.sqrt(GROUP_PENALTY), workers)
-    distances = metric.observed(checked, workers)
+    return tree_of_distances(metric.observed(checked, workers), method, groups)
+
+
+def tree_of_distances(distances: np.ndarray, method: str, groups: np.ndarray) -> Tree:
+    """As `build_tree`. Changes the condensed `distances`."""
     if groups.size:
         _add_penalty(distances, groups)
     return Tree(hierarchy.linkage(distances, method))
