@@ -14,6 +14,7 @@ PROGRAMS = {
     "MHC class II": {"HLA-DRA", "HLA-DRB1", "HLA-DPA1"},
     "classical monocyte": {"S100A8", "S100A9", "LYZ", "FCN1"},
     "ribosomal": {"RPL13", "RPS12", "RPL3"},
+    "interferon": {"ISG15", "IFIT1", "IFIT3"},
     "immediate early": {"FOS", "JUN", "JUNB", "DUSP1"},
 }
 
@@ -64,9 +65,9 @@ def test_flat_partition_of_pbmc_shows_cell_types(pbmc):
     assert max(map(len, sv.get.clusters(pbmc, flat=True).values())) < 100
 
 
-@pytest.mark.parametrize("seed", range(3))
-def test_each_program_of_pbmc_is_a_module(pbmc, seed):
-    sv.tl.modules(pbmc, rng=seed)
+def test_each_program_of_pbmc_is_a_module_with_any_seed(pbmc):
+    sv.tl.modules(pbmc, n_jobs=2)
+    assert sv.get.hubs(sv.tl.modules(pbmc, rng=1, n_jobs=2, copy=True)) == sv.get.hubs(pbmc)
     assert len(labels_of(pbmc, "svhc_modules", PROGRAMS)) == len(PROGRAMS)
     assert max(map(len, sv.get.hubs(pbmc).values())) <= 200
 

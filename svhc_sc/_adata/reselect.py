@@ -15,7 +15,7 @@ from .._core.runtime.workers import Workers
 from .present import PresentElements
 from .select import select
 from .store import Result
-from .tables import Axis, names_of
+from .tables import Axis, has_column, names_of
 
 
 def reselect(
@@ -23,6 +23,7 @@ def reselect(
 ) -> tuple[CheckedMatrix, np.ndarray | None]:
     """The remaining elements in tree order, and the records' positions in their table, if any."""
     result, params = present.result, present.result.params
+    depth = params.get("adjust_depth", False)
     selection = select(
         adata,
         workers,
@@ -33,6 +34,7 @@ def reselect(
         groupby=result.groupby,
         batch_key=params["batch_key"],
         covariates=params.get("covariates"),
+        adjust_depth=depth if has_column(adata, "obs", depth) else bool(depth),
     )
     data, elements = selection.data, pd.Index(selection.positions).get_indexer(present.positions)
     if data.matrix.n_records < 2 or (elements < 0).any():

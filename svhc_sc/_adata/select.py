@@ -9,11 +9,13 @@ import numpy as np
 import pandas as pd
 from anndata import AnnData
 
+from .._core.data.depth import depth_terms
 from .._core.data.matrix import Matrix
 from .._core.data.prepare import Input, check_finite
 from .._core.data.summary import summarise
 from .._core.runtime.workers import Workers
 from .covariates import covariate_terms, resolve_covariates
+from .depth import find_depth
 from .sources import by_column, by_row, feature_names, find_matrix, raw_columns
 from .tables import Axis, column, groups_of, has_column, label_codes, names_of, other
 
@@ -54,7 +56,9 @@ def select(
     resample_by: str | None = None,
     batch_key: str | None = None,
     covariates: Any = None,
+    adjust_depth: Any = ...,
 ) -> Selection:
+    """`adjust_depth` is an option of `tl.modules` only, and ... stands for its absence."""
     covariates = resolve_covariates(covariates)
     embedding = use.startswith("obsm.")
     if groupby is not None and axis != "obs":
@@ -118,6 +122,10 @@ def select(
     if covariates is not None:
         terms = covariate_terms(adata, other(axis), covariates, chosen[other(axis)])
         matrix = replace(matrix, covariates=terms)
+    if adjust_depth is not ...:
+        depth, params["adjust_depth"] = find_depth(adata, adjust_depth, source, records, workers)
+        if depth is not None:
+            matrix = replace(matrix, covariates=np.hstack([matrix.covariates, depth_terms(depth)]))
     if batch is not None:
         matrix = replace(matrix, batch=batch)
     if np.any(np.diff(records) < 0):  # `.raw` may hold the genes in another order

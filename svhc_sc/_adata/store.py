@@ -203,6 +203,12 @@ def write(
         tidied, tidied_colors = groupby_for_scanpy(adata, params["groupby"])
         columns, colors = columns | tidied, colors | tidied_colors
     _replace(adata, key, axis, columns, {key: entry, **colors})
+    if outcome.membership is not None:
+        kme = np.full((len(all_names), len(result.flat)), np.nan, np.float32)
+        for index, node in enumerate(result.flat.values()):
+            kme[positions, index] = outcome.membership.kme[node]
+        labels = pd.Index(list(result.flat), dtype=object)
+        adata.varm[f"{key}_kme"] = pd.DataFrame(kme, index=adata.var_names, columns=labels)
     return result
 
 
@@ -287,6 +293,8 @@ def _replace(
     replace_columns(adata, other(axis), stale[other(axis)], {})
     for name in scores:
         del adata.obsm[name]
+    if key in owners and "membership" in adata.uns[key]:
+        adata.varm.pop(f"{key}_kme", None)
     for name in stale_uns:
         adata.uns.pop(name, None)
     adata.uns.update(uns)

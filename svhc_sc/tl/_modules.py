@@ -7,13 +7,24 @@ from typing import Any, Literal, TypeVar, cast
 
 from anndata import AnnData
 from numpy.typing import ArrayLike
+from scanpy import logging as logg
 
 from .._adata.covariates import resolve_covariates
+from .._adata.depth import describe_depth
+from .._adata.messages import warn
+from .._adata.regressed import only_regressed
+from .._adata.select import Selection
 from .._adata.sources import resolve_use
+from .._adata.tables import listing
+from .._core.data.prepare import Prepared
+from .._core.modules.feasibility import start_search
+from .._core.modules.robust import ranked
 from .._core.modules.search import find_modules
-from .._core.runtime.arguments import check_integer
+from .._core.runtime.arguments import check_choice, check_integer
+from .._core.runtime.workers import Workers
+from .._core.validation.clades import Outcome
 from .._core.validation.options import Options
-from ._run import Seed, resolve_seed, run
+from ._run import Seed, resolve_seed, run, warn_about
 
 Tool = TypeVar("Tool", bound=Callable[..., Any])
 
@@ -41,6 +52,7 @@ def modules(
     layer: str | None = None,
     mask_obs: str | ArrayLike | None = None,
     mask_var: str | ArrayLike | EllipsisType | None = ...,
+    metric: Literal["pearson", "spearman"] = "pearson",
     n_resamples: int = 1000,
     alpha: float = 0.05,
     correction: Literal["bh", "by"] | None = "bh",
@@ -48,6 +60,7 @@ def modules(
     resample_by: str | None = None,
     batch_key: str | None = None,
     covariates: str | Sequence[str] | None = None,
+    adjust_depth: bool | str = True,
     rng: Seed = 0,
     n_jobs: int | None = None,
     key_added: str = "svhc_modules",
@@ -55,8 +68,9 @@ def modules(
 ) -> AnnData | None:
     """Find gene modules, each with a p-value from cells that did not choose it.
 
-    A tree built on some cells proposes modules, the other cells test them, and all cells then
-    decide each gene's membership. The p-value is about the module, not about any one member.
+    All cells propose the modules, and again in what those leave unexplained, which finds programs
+    hidden beneath cell identity. Sixteen random splits then vote: in each, some cells look for the
+    programs anew and the others test them. The p-value is about the module, not any one member.
 
     Parameters
     ----------
@@ -72,21 +86,28 @@ def modules(
         The cells to use: a boolean column of ``.obs``, or a boolean array.
     mask_var
         The genes to use, likewise. By default ``"highly_variable"`` if present; ``None`` for all.
+    metric
+        The correlation. ``"spearman"`` resists outlying samples, and needs the data in memory.
     n_resamples
-        The number of resamples.
+        The number of resamples in each split.
     alpha
         The false discovery rate among the proposed modules.
     correction
         Benjamini-Hochberg, Benjamini-Yekutieli, or none.
     holdout
-        The share of the cells that tests the modules.
+        The share of the cells that tests the modules in each split, to the nearest twelfth.
     resample_by
         A column of ``.obs``, such as the donor, whose groups are resampled and held out whole.
+        Membership is then judged across them too.
     batch_key
-        A column of ``.obs``. Each gene is centred, and cells are resampled, within its groups.
+        A column of ``.obs``. Each gene is centred within its groups.
     covariates
         Numeric or categorical columns of ``.obs``, such as the mitochondrial share. Each gene is
         regressed on them, and modules are sought in what is left.
+    adjust_depth
+        Whether to regress each gene on log sequencing depth, if the data has one: the total
+        counts or detected genes under scanpy's or Seurat's names, or else the genes that each cell
+        detects. Or the column of ``.obs`` that holds it. The result's ``params`` say what was used.
     rng
         A seed or a generator. The same seed gives the same result for any ``n_jobs``.
     n_jobs
@@ -98,7 +119,9 @@ def modules(
 
     Returns
     -------
-    ``None``, or the copy. Sets ``.uns[key_added]`` as :func:`~svhc_sc.tl.svhc` does, and in
+    ``None``, or the copy. Sets ``.uns[key_added]`` as :func:`~svhc_sc.tl.svhc` does. Its
+    ``"clades"`` also have ``support``, the share of splits that confirm a module, and ``hidden``.
+    ``.varm[f"{key_added}_kme"]`` holds each clustered gene's correlation with every module. In
     ``.var``:
 
     ``[key_added]``
@@ -106,11 +129,12 @@ def modules(
     ``[f"{key_added}_level_1"]``, ...
         The same, with related programs under a shared parent.
     ``[f"{key_added}_nearest"]``, ``[f"{key_added}_correlation"]``
-        The module that each gene correlates with most, which for a member is its own, and that
+        A member's own module, or the one that any other gene correlates with most, and that
         correlation.
     ``[f"{key_added}_reason"]``
         Why a gene is unassigned: ``"weak correlation"``, ``"peripheral"`` (above chance, but far
-        below the hubs), ``"anticorrelated"`` (with some module) or ``"no modules"``.
+        below the hubs), ``"between modules"``, ``"not across donors"``, ``"anticorrelated"`` (with
+        some module) or ``"no modules"``.
 
     Examples
     --------
@@ -125,10 +149,12 @@ def modules(
             "like a module. To test a tree on all records, use `sv.tl.svhc`."
         )
         raise ValueError(msg)
+    check_choice("metric", metric, ("pearson", "spearman"))
+    options = Options(n_resamples, alpha, correction, holdout, resolve_seed(rng))
     return run(
         adata,
-        partial(find_modules, min_size=min_size),
-        Options(n_resamples, alpha, correction, holdout, resolve_seed(rng)),
+        partial(_analyse, adata, options, min_size, ranks=metric == "spearman"),
+        options,
         where={
             "axis": "var",
             "use": resolve_use(use, layer),
@@ -137,8 +163,9 @@ def modules(
             "resample_by": resample_by,
             "batch_key": batch_key,
             "covariates": resolve_covariates(covariates),
+            "adjust_depth": adjust_depth,
         },
-        own_params={"min_size": int(min_size)},
+        own_params={"min_size": int(min_size), "metric": metric},
         advice=(
             "Try more cells (or donors, with `resample_by`), more genes (`mask_var=None`), a "
             "lower `min_size` or a higher `alpha`."
@@ -147,3 +174,39 @@ def modules(
         key=key_added,
         copy=copy,
     )
+
+
+def _analyse(
+    adata: AnnData,
+    options: Options,
+    min_size: int,
+    selection: Selection,
+    workers: Workers,
+    *,
+    ranks: bool,
+) -> tuple[Prepared, Outcome]:
+    cells = selection.records
+    assert cells is not None
+    prepared = start_search(selection.data, options, workers, ranks=ranks)
+    logg.info(f"    {describe_depth(selection.params['adjust_depth'])}")
+    warn_about(selection, prepared, options)
+    if (regressed := only_regressed(adata, cells, prepared.whole, workers)).any():
+        warn(
+            f"Left out {regressed.sum():,} genes that are exact functions of columns of `.obs` in "
+            f"these cells: {listing(selection.data.names[prepared.kept][regressed], 5)}. "
+            "`sc.pp.regress_out` does that to genes that the cells never show, and distorts those "
+            "that they rarely show. Use the data from before it (use='raw' or a layer), and pass "
+            "its columns as `covariates`."
+        )
+        prepared = prepared.without(regressed, "made to vary by regress_out")
+    checked = ranked(prepared.whole, workers) if ranks else prepared.whole
+    by_donor = selection.data.donor is not None
+    outcome, outliers = find_modules(checked, options, workers, min_size, by_donor=by_donor)
+    if outliers:
+        warn(
+            f"{listing(adata.obs_names[cells[list(outliers)]])} of the {len(cells):,} samples "
+            f"hold{'s' * (len(outliers) == 1)} {sum(outliers.values()):.0%} of the genes' "
+            "variance. An outlier can hide real modules and make false ones. "
+            "Leave it out with `mask_obs`" + ("." if ranks else ", or pass metric='spearman'.")
+        )
+    return prepared, outcome

@@ -10,7 +10,7 @@ from scanpy import logging as logg
 from .._adata import store
 from .._adata.matching import match_modules
 from .._adata.messages import user_workers, warn_if_too_few
-from .._core.modules.candidates import LEAST_CORRELATION
+from .._core.modules.cores import LEAST_CORRELATION
 from .._core.modules.preservation import compare_with_random_sets
 from .._core.runtime.arguments import check_integer, check_share
 from .._core.validation.pvalues import adjust

@@ -16,7 +16,7 @@ from .._adata.select import Selection, select
 from .._adata.tables import check_anndata, listing
 from .._core.data.prepare import Prepared
 from .._core.runtime.workers import Workers
-from .._core.validation import clades
+from .._core.validation.clades import Outcome
 from .._core.validation.options import Options
 
 Seed = int | np.random.Generator | np.random.RandomState | np.random.SeedSequence | None
@@ -44,7 +44,7 @@ def check_target(adata: Any, *, copy: bool) -> None:
 
 def run(
     adata: AnnData,
-    compute: Callable[[Prepared, Options, Workers], clades.Outcome],
+    analyse: Callable[[Selection, Workers], tuple[Prepared, Outcome]],
     options: Options,
     *,
     where: Mapping[str, Any],
@@ -58,12 +58,10 @@ def run(
     check_target(adata, copy=copy)
     read = [value for name, value in where.items() if name not in ("axis", "use")]
     store.check_key(key, [*read, *(where["covariates"] or ())])
-    start = logg.info(f"validating clusters of `.{where['axis']}`")
+    began = logg.info(f"validating clusters of `.{where['axis']}`")
     with user_workers(n_jobs) as workers:
         selection = select(adata, workers, **where)
-        prepared = clades.start(selection.data, options, workers)
-        _warn_about(selection, prepared, options)
-        outcome = compute(prepared, options, workers)
+        prepared, outcome = analyse(selection, workers)
     params = {
         **selection.params,
         **own_params,
@@ -84,12 +82,12 @@ def run(
         f"    '{key}_level_1' to '{key}_level_{len(result.partitions) - 1}', the nested partition "
         f"(adata.{result.axis})\n"
         f"    {key!r}, the tree and its p-values (adata.uns)",
-        time=start,
+        time=began,
     )
     return adata if copy else None
 
 
-def _warn_about(selection: Selection, prepared: Prepared, options: Options) -> None:
+def warn_about(selection: Selection, prepared: Prepared, options: Options) -> None:
     if not prepared.kept.all():
         names = selection.data.names[~prepared.kept]
         reasons = ", ".join(sorted(set(prepared.flaws) - {""}))

@@ -10,12 +10,14 @@ from numpy.typing import ArrayLike
 from scanpy import logging as logg
 
 from .._adata.covariates import resolve_covariates
-from .._adata.select import resolve_axis
+from .._adata.select import Selection, resolve_axis
 from .._adata.sources import resolve_use
+from .._core.data.prepare import Prepared
+from .._core.runtime.workers import Workers
 from .._core.trees.clustering import checked_tree
-from .._core.validation.clades import validate_clades
+from .._core.validation.clades import Outcome, start, validate_clades
 from .._core.validation.options import Options
-from ._run import Seed, resolve_seed, run
+from ._run import Seed, resolve_seed, run, warn_about
 
 
 def svhc(
@@ -136,9 +138,15 @@ def svhc(
     )
     if callable(metric):
         metric = f"callable {getattr(metric, '__name__', type(metric).__name__)}"
+
+    def analyse(selection: Selection, workers: Workers) -> tuple[Prepared, Outcome]:
+        prepared = start(selection.data, options, workers)
+        warn_about(selection, prepared, options)
+        return prepared, validate_clades(prepared, options, workers)
+
     return run(
         adata,
-        validate_clades,
+        analyse,
         options,
         where={
             "axis": resolve_axis(axis),

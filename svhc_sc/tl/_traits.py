@@ -8,6 +8,7 @@ from anndata import AnnData
 from scanpy import logging as logg
 
 from .._adata import store
+from .._adata.depth import DEPTH_COLUMNS
 from .._adata.matching import match_modules
 from .._adata.messages import user_workers
 from .._adata.select import select
@@ -21,16 +22,12 @@ from .._adata.tables import (
     listing,
     plain_columns,
 )
+from .._core.data.depth import count_above, log_depth
 from .._core.modules.association import Association, compare_groups, correlation, follow_trait
-from .._core.modules.scores import count_detected
 from .._core.validation.pvalues import adjust
 from ._run import check_target
 from ._scores import mean_scores
 
-_DEPTH_COLUMNS = (
-    *("total_counts", "n_counts", "nCount_RNA"),
-    *("n_genes_by_counts", "n_genes", "nFeature_RNA"),
-)
 _MOST_LEVELS = 50  # of a column that is tested without being asked for
 
 
@@ -150,20 +147,19 @@ def _tests(
 def _depth_correlation(
     adata: AnnData, depth_key: str | None, source: str | None, scores: np.ndarray
 ) -> np.ndarray:
-    depth_key = depth_key or next((x for x in _DEPTH_COLUMNS if has_column(adata, "obs", x)), None)
+    depth_key = depth_key or next((x for x in DEPTH_COLUMNS if has_column(adata, "obs", x)), None)
     if depth_key is None:
         use = "X" if source is None else store.read(adata, source).params["use"]
         with user_workers(None) as workers:
             matrix = select(adata, workers, axis="var", use=use).data.matrix
-            depth = count_detected(matrix, workers)
+            depth = count_above(matrix, 0.0, workers)
     elif is_numeric(values := column(adata, "obs", depth_key, "depth_key")):
         depth = values.to_numpy(np.float64, na_value=np.nan)
     else:
         msg = f"`depth_key` must name a numeric column, but {depth_key!r} holds {values.dtype}."
         raise ValueError(msg)
     known = np.isfinite(depth)
-    depth = depth[known]
-    return correlation(np.log1p(depth) if (depth >= 0).all() else depth, scores[known])
+    return correlation(log_depth(depth[known]), scores[known])
 
 
 def _table(

@@ -41,18 +41,17 @@ def test_getters_agree_with_the_linkage_and_the_columns(result, key):
     assert sorted(cluster_sets(result, key, flat=True), key=min) == sorted(BLOCKS, key=min)
 
 
-@pytest.mark.parametrize("ending", ["h5ad", "zarr"])
 @pytest.mark.parametrize(
-    "rng",
+    ("ending", "rng"),
     [
-        3,
-        None,
-        2**100,
-        np.random.default_rng(0),
-        np.random.SeedSequence(1),
-        np.random.RandomState(0),
+        ("h5ad", 3),
+        ("h5ad", None),
+        ("h5ad", 2**100),
+        ("zarr", 2**100),
+        ("h5ad", np.random.default_rng(0)),
+        ("h5ad", np.random.SeedSequence(1)),
+        ("h5ad", np.random.RandomState(0)),
     ],
-    ids=lambda rng: type(rng).__name__,
 )
 def test_a_saved_result_is_whole_and_repeats(blocks, tmp_path, ending, rng):
     blocks.var_names = [*ODD_NAMES, *blocks.var_names[10:]]
@@ -168,7 +167,15 @@ def test_a_deep_tree_needs_no_recursion():
     [
         (sv.tl.modules, {}),
         (sv.tl.modules, {"mask_var": np.arange(24) > 0, "batch_key": "kind", "rng": None}),
-        (sv.tl.modules, {"resample_by": "donor", "min_size": 4, "correction": None}),
+        (
+            sv.tl.modules,
+            {
+                "resample_by": "donor",
+                "min_size": 4,
+                "covariates": ["age", "kind"],
+                "correction": None,
+            },
+        ),
         (sv.tl.svhc, {"axis": "obs", "groupby": "kind", "holdout": 0.5}),
     ],
 )

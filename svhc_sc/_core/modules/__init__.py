@@ -1,1 +1,1 @@
-"""Gene modules: candidates from half of the records, tested on the rest, then filled in."""
+"""Gene modules: all records propose them, and random splits vote. `search.py` is the sequence."""

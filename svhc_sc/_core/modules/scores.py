@@ -14,7 +14,7 @@ from scipy import sparse
 
 from ..data.adjustment import fitted
 from ..data.checked import CheckedMatrix
-from ..data.matrix import Chunk, Matrix
+from ..data.matrix import Chunk
 from ..data.passes import accumulate
 from ..data.resampling import n_blocks
 from ..data.scaling import Scaling
@@ -77,8 +77,8 @@ class Standardised:
         return scores
 
     def _scaled(self, weights: Weights) -> sparse.csr_array:
-        """(scores, elements): the weights of v instead of z. Few elements count in each score."""
-        return sparse.csr_array(weights.T) @ sparse.diags_array(self.factor)
+        """The weights of v instead of z. Few elements count in each score."""
+        return sparse.csr_array(sparse.diags_array(self.factor) @ sparse.csr_array(weights))
 
 
 @dataclass(frozen=True, eq=False)
@@ -142,28 +142,13 @@ class _Tiles:
     def _scores(
         self, weights: sparse.csr_array, chunk: Chunk, span: slice, tile: Tile | None = None
     ) -> np.ndarray:
-        sums = weights @ (tile or self.scaling.filled(chunk, span)).array()
+        sums = (tile or self.scaling.filled(chunk, span)).scores(weights)
         correction = self.scaling.correction(chunk, span)
         assert correction is not None
-        fit = correction.basis @ (weights @ correction.coefficients.T).T
-        return (sums.toarray() if sparse.issparse(sums) else sums).T - fit
+        return sums - correction.basis @ (correction.coefficients @ weights)
 
 
 def correlations_with_rest(weights: np.ndarray, covariances: np.ndarray) -> np.ndarray:
     """Each element's correlation with each score, its own share of that score left out."""
     variance = (weights * covariances).sum(axis=0) - 2 * weights * covariances + weights**2
     return (covariances - weights) / np.sqrt(np.where(variance > 1e-12, variance, np.inf))
-
-
-def count_detected(matrix: Matrix, workers: Workers) -> np.ndarray:
-    """How many elements are above zero in each record."""
-    with workers.report.stage("counting detected genes") as advance:
-        found = accumulate(matrix, list, _add_detected, workers, advance)
-    records, counts = map(np.concatenate, zip(*found, strict=True))
-    return counts[np.argsort(records)]
-
-
-def _add_detected(found: list[tuple[np.ndarray, np.ndarray]], chunk: Chunk, _: Workers) -> None:
-    found += [
-        (chunk.records[span], (chunk.tile(span).array() > 0).sum(axis=0)) for span in chunk.spans()
-    ]

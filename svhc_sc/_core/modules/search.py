@@ -1,101 +1,120 @@
-"""One search for modules: half tree → held-out p-values → members → a tree that holds them."""
+"""One search for modules: propose → test in each split → vote → assign members → build a tree."""
 
 from __future__ import annotations
+
+from collections.abc import Callable
+from dataclasses import dataclass
+from typing import Any
 
 import numpy as np
 
 from ..data.checked import CheckedMatrix
-from ..data.prepare import Prepared
-from ..distances.metrics import PEARSON
 from ..runtime.workers import Workers
-from ..trees.clustering import GROUP_PENALTY, build_tree
-from ..trees.partition import enclosing_clades
-from ..trees.tree import Tree, from_merges
-from ..validation.clades import Membership, Outcome, tree_to_test
+from ..validation.clades import Membership, Outcome
 from ..validation.options import Options
-from ..validation.pvalues import adjust
-from .candidates import Candidates
+from .ballots import collect_ballots
+from .cores import Demands
+from .donors import unconfirmed_members
+from .families import families, tree_around
+from .fold_sums import FoldSums
 from .membership import Assignment, assign
+from .proposals import propose
+from .robust import outlying_records
 from .scores import Standardised
+from .screen import screen
+from .splits import Splits
+from .votes import Verdict, count_votes
 
-RELATED = 0.25
-"""Modules share a parent only if their scores correlate at least this much."""
+
+@dataclass(frozen=True, eq=False)
+class _Elected:
+    """All proposed modules, validated or not."""
+
+    weights: np.ndarray  # (elements, modules)
+    hidden: np.ndarray
+    n_taken_out: int
+    verdict: Verdict
+    correlations: np.ndarray | None = None  # of all elements, if they are at hand
 
 
-def find_modules(prepared: Prepared, options: Options, workers: Workers, min_size: int) -> Outcome:
-    tested = tree_to_test(prepared, options, workers)
-    half, n = tested.tree, tested.tree.n_leaves
-    candidates = Candidates.of(half, min_size, prepared.test.design)
-    pvalue = np.full(n - 1, np.nan)
-    pvalue[candidates.side] = candidates.pvalues(tested)
-    adjusted = adjust(pvalue, options.correction)
-    validated = adjusted <= options.alpha
+def find_modules(
+    checked: CheckedMatrix, options: Options, workers: Workers, min_size: int, *, by_donor: bool
+) -> tuple[Outcome, dict[int, float]]:
+    """The modules, and any outlying records with their share of the variance."""
+    elected = _elect(checked, options, Demands(min_size, checked.n_elements), workers)
+    weights, validated = elected.weights, elected.verdict.pvalue_adj <= options.alpha
+    data = Standardised.of(checked, workers)
+    assignment, covariances = Assignment.none(*weights.shape), np.zeros_like(weights)
+    if validated.any():
+        covariances = data.covariances(weights, workers)
+        found = weights, covariances, validated, elected.hidden, elected.n_taken_out
+        assignment = assign(*found, checked.degrees_of_freedom, min_size)
+        if by_donor and assignment.members.any():
+            unconfirmed = unconfirmed_members(data, weights, assignment, workers)
+            assignment = assignment.without(unconfirmed, "not across donors")
+        assignment = assignment.at_least(min_size)
+    alive = np.flatnonzero(assignment.members.any(axis=0))
+    weights, covariances = weights[:, alive], covariances[:, alive]
+    related = [alive[x] for x in families(weights.T @ covariances, checked.design.n_units)]
+    outcome = _outcome(checked, elected, assignment, related, workers)
+    return outcome, outlying_records(data, weights, covariances, workers)
 
-    # The innermost validated sides are the distinct programs.
-    enclosing = enclosing_clades(half, validated)
-    innermost = validated[candidates.side] & ~np.isin(candidates.side, enclosing[validated])
-    programs = candidates.side[innermost]
-    assignment = Assignment.none(n, 0)
-    if len(programs):
-        seeds = np.zeros((n, len(programs)), dtype=bool)
-        for index, core in enumerate(candidates.core[innermost]):
-            seeds[half.members(core), index] = True
-        assignment = assign(Standardised.of(prepared.whole, workers), seeds, min_size, workers)
 
-    members = assignment.members
+def _elect(
+    checked: CheckedMatrix, options: Options, demands: Demands, workers: Workers
+) -> _Elected:
+    assert options.holdout is not None
+    n, splits = checked.n_elements, Splits.draw(checked.design, options.holdout, options.seed)
+    screened = screen(checked, splits, demands.min_size, workers)
+    pool, verdict = np.flatnonzero(screened.any(axis=0)), Verdict(*np.empty((3, 0)))
+    if not screened[0].any():
+        return _Elected(np.zeros((n, 0)), np.zeros(0, dtype=bool), 0, verdict)
+    checked, screened = checked.take_elements(pool), screened[:, pool]
+    proposals = propose(FoldSums.of(checked, splits, workers), screened[0], demands, workers)
+    weights = np.zeros((n, len(proposals.hidden)))
+    weights[pool] = proposals.weights
+    if weights.size:
+        ballots = collect_ballots(
+            checked, splits, screened[1:], proposals, demands, options, workers
+        )
+        verdict = count_votes(ballots, weights.shape[1], options.alpha)
+    correlations = proposals.layers[0].correlations if len(pool) == n else None
+    return _Elected(weights, proposals.hidden, proposals.taken_out.shape[1], verdict, correlations)
+
+
+def _outcome(
+    checked: CheckedMatrix,
+    elected: _Elected,
+    assignment: Assignment,
+    related: list[np.ndarray],
+    workers: Workers,
+) -> Outcome:
+    """A parent is as sure as the least sure of its modules."""
+    n, members, verdict = checked.n_elements, assignment.members, elected.verdict
     alive = np.flatnonzero(members.any(axis=0))
-    groups = {programs[index]: members[:, index] for index in alive}
-    between = assignment.between[np.ix_(alive, alive)]
-    for side, family in _families(half, validated, programs[alive], between).items():
-        if not (joined := members[:, alive[family]].any(axis=1)).all():
-            groups[side] = np.asarray(joined)
-    masks = np.array(list(groups.values()), dtype=bool).reshape(-1, n).T
-    tree, nodes = _tree_around(prepared.whole, masks, workers)
+    sets = [*alive[:, None], *(x for x in related if not members[:, x].any(axis=1).all())]
+    groups = np.array([members[:, x].any(axis=1) for x in sets], dtype=bool).reshape(-1, n).T
+    tree, nodes = tree_around(checked, elected.correlations, groups, workers)
 
-    def at_nodes(values: np.ndarray) -> np.ndarray:
+    def at_nodes(values: np.ndarray, combine: Callable[[np.ndarray], Any]) -> np.ndarray:
         moved = np.full(n - 1, np.nan)
-        moved[nodes] = values[list(groups)]
+        moved[nodes] = [combine(values[modules]) for modules in sets]
         return moved
 
-    node_of_program = np.full(len(programs) + 1, -1)
-    node_of_program[alive] = nodes[: len(alive)]
+    node_of = np.full(members.shape[1] + 1, -1)
+    node_of[alive] = nodes[: len(alive)]
+    own = np.column_stack([assignment.kme, np.full(n, np.nan)])[np.arange(n), assignment.nearest]
+    kme = {int(node_of[module]): assignment.kme[:, module] for module in alive}
     return Outcome(
         tree=tree,
-        pvalue=at_nodes(pvalue),
-        pvalue_adj=at_nodes(adjusted),
+        pvalue=at_nodes(verdict.pvalue, np.max),
+        pvalue_adj=at_nodes(verdict.pvalue_adj, np.max),
         gap_se=np.full(n - 1, np.nan),
         validated=np.isin(np.arange(n - 1), nodes),
-        flat=np.isin(np.arange(n - 1), node_of_program),
-        membership=Membership(
-            node_of_program[assignment.nearest], assignment.correlation, assignment.reason
-        ),
+        flat=np.isin(np.arange(n - 1), node_of),
+        extra={
+            "support": at_nodes(verdict.support, np.min),
+            "hidden": at_nodes(elected.hidden, np.all) == 1,
+        },
+        membership=Membership(node_of[assignment.nearest], own, assignment.reason, kme),
     )
-
-
-def _families(
-    half: Tree, validated: np.ndarray, programs: np.ndarray, between: np.ndarray
-) -> dict[int, np.ndarray]:
-    """For each set of related programs, the smallest validated side that holds just these."""
-    order = np.argsort(half.spans[programs, 0])
-    held = np.searchsorted(half.spans[programs[order], 0], half.spans)
-    enclosing, families = enclosing_clades(half, validated), {}
-    for node in np.flatnonzero((np.diff(held, axis=1) > 0).all(axis=1)):
-        start, middle, stop = held[node]
-        side = node if validated[node] else enclosing[node]
-        related = between[np.ix_(order[start:middle], order[middle:stop])].mean() >= RELATED
-        if related and side >= 0 and (held[side, 0], held[side, 2]) == (start, stop):
-            families[int(side)] = order[start:stop]
-    return families
-
-
-def _tree_around(
-    checked: CheckedMatrix, groups: np.ndarray, workers: Workers
-) -> tuple[Tree, np.ndarray]:
-    """The average-linkage tree in which each of `groups` is a clade, and those clades' nodes."""
-    forced = build_tree(checked, PEARSON, "average", workers, groups)
-    left, right = forced.order[forced.spans[:, :2]].T
-    unshared = groups.sum(axis=1).max() - (groups[left] & groups[right]).sum(axis=1)
-    tree = from_merges(forced.children, forced.height - GROUP_PENALTY * unshared)
-    node_at = {(start, stop): node for node, (start, _, stop) in enumerate(tree.spans.tolist())}
-    places = [np.flatnonzero(group[tree.order]) for group in groups.T]
-    return tree, np.array([node_at[own[0], own[-1] + 1] for own in places], dtype=np.int64)

@@ -24,6 +24,7 @@ class Membership:
     nearest: np.ndarray  # the node of the best module, or -1
     correlation: np.ndarray
     reason: np.ndarray  # why the leaf is not in that module, or None
+    kme: dict[int, np.ndarray]  # by each module's node, the correlation with it
 
 
 @dataclass(frozen=True, eq=False)

@@ -7,6 +7,7 @@ import dask.array as da
 import numpy as np
 import pandas as pd
 import pytest
+import simulations
 import zarr
 from distributed import Client, LocalCluster
 from helpers import assert_same_result, block_values, named, saved
@@ -69,7 +70,13 @@ STORES = {
 
 @pytest.mark.parametrize("store", STORES)
 @pytest.mark.parametrize(
-    "options", [{}, {"batch_key": "batch", "mask_obs": "keep"}, {"resample_by": "donor"}], ids=str
+    "options",
+    [
+        {},
+        {"batch_key": "batch", "mask_obs": "keep", "covariates": "kind"},
+        {"resample_by": "donor"},
+    ],
+    ids=str,
 )
 def test_every_storage_gives_the_same_results(store, options, tmp_path, monkeypatch):
     def analyse(adata):
@@ -162,3 +169,18 @@ def test_a_masked_value_is_missing_in_any_storage(chunks):
     else:
         with pytest.raises(ValueError, match="missing values cannot be streamed"):
             sv.tl.svhc(adata)
+
+
+@pytest.mark.parametrize("store", ["backed sparse", "dask dense"])
+def test_depth_and_missing_values_stream_for_modules(store, tmp_path):
+    adata, _ = simulations.counts(0, 700, n_genes=250)
+    adata.X.data[::97] = np.nan
+    expected = sv.tl.modules(adata, copy=True)
+    adata = (
+        STORES[store](adata, tmp_path) if "backed" in store else in_dask(200, np.array)(adata, None)
+    )
+    sv.tl.modules(adata)
+    assert adata.uns["svhc_modules"]["params"]["adjust_depth"] is True
+    assert sv.get.hubs(adata) == sv.get.hubs(expected) != {}
+    with pytest.raises(ValueError, match="spearman.*cannot be streamed"):
+        sv.tl.modules(adata, metric="spearman")

@@ -2,12 +2,26 @@
 
 import numpy as np
 import pytest
-from helpers import BLOCKS, block_values, cluster_sets, named, normalised
+import simulations
+from helpers import BLOCKS, block_values, cluster_sets, named, saved
 from scipy import sparse
 
 import svhc_sc as sv
 
 KEY = "svhc_modules"
+
+
+def found_in(adata, **options):
+    sv.tl.modules(adata, n_resamples=200, **options)
+    return cluster_sets(adata, KEY, flat=True)
+
+
+def same_sets(a, b):
+    return sorted(map(sorted, a)) == sorted(map(sorted, b))
+
+
+def recovery(truth, found):
+    return np.mean([max((len(a & b) / len(a | b) for b in found), default=0) for a in truth])
 
 
 def test_planted_modules_are_recovered(planted):
@@ -63,7 +77,7 @@ def test_shuffled_genes_rarely_give_a_module(planted):
     x = x[:, (x > 0).sum(axis=0) > 2]
     for seed in range(20):
         adata = named(sparse.csr_matrix(np.random.default_rng(seed).permuted(x, axis=0)))
-        found += bool(sv.get.hubs(sv.tl.modules(adata, rng=seed, copy=True)))
+        found += bool(found_in(adata, rng=seed))
     assert found <= 2
 
 
@@ -73,7 +87,7 @@ def test_donor_shifts_give_modules_only_without_resample_by():
         rng = np.random.default_rng(seed)
         adata = named(rng.normal(size=(1200, 200)) + rng.normal(size=(40, 200))[donor], donor=donor)
         for unit in found:
-            found[unit] += bool(sv.get.hubs(sv.tl.modules(adata, resample_by=unit, copy=True)))
+            found[unit] += bool(found_in(adata, resample_by=unit))
     assert found[None] == 10
     assert found["donor"] <= 2
 
@@ -99,13 +113,6 @@ def test_missing_values_and_a_gene_seen_in_one_half_only():
     assert sorted(found, key=min) == sorted(BLOCKS, key=min)
 
 
-def test_depth_alone_is_no_module():
-    rng = np.random.default_rng(0)
-    means = np.exp(rng.normal(-1, 1, 500) + rng.normal(0, 0.4, (3000, 1)))
-    adata = normalised(named(sparse.csr_matrix(rng.poisson(means).astype(np.float32))))
-    assert not sv.get.hubs(sv.tl.modules(adata, copy=True))
-
-
 @pytest.mark.parametrize(
     ("genes", "n_modules"), [(slice(12, None), 1), (slice(18, None), 0), (slice(3), 0)]
 )
@@ -125,6 +132,9 @@ def test_one_module_or_none_is_a_normal_result(genes, n_modules):
     ("options", "message"),
     [
         ({"min_size": 1}, "`min_size`"),
+        ({"metric": "cosine"}, "`metric` must be one of 'pearson', 'spearman'"),
+        ({"adjust_depth": 1.5}, "`adjust_depth` must be True, False or a column"),
+        ({"adjust_depth": "kind"}, "`adjust_depth` must name a numeric column"),
         ({"holdout": None}, "`holdout` must be a share"),
         ({"resample_by": "kind"}, "Too few donors.*need at least 7"),
     ],
@@ -132,3 +142,133 @@ def test_one_module_or_none_is_a_normal_result(genes, n_modules):
 def test_bad_options(blocks, options, message):
     with pytest.raises(ValueError, match=message):
         sv.tl.modules(blocks, **options)
+
+
+def test_another_seed_or_order_of_cells_gives_the_same_modules(planted):
+    shuffled = planted[np.random.default_rng(0).permutation(planted.n_obs)].copy()
+    assert same_sets(found_in(shuffled, rng=1), cluster_sets(planted, KEY, flat=True))
+
+
+@pytest.mark.parametrize("holdout", [0.05, 0.3, 0.9])
+def test_any_share_can_be_held_out(holdout):
+    assert same_sets(found_in(named(block_values(1200)), holdout=holdout), BLOCKS)
+
+
+def test_threads_do_not_change_the_modules():
+    adata, _ = simulations.beneath_identity(0, 600)
+    one, many = (sv.tl.modules(adata, n_jobs=n, copy=True).uns[KEY] for n in (1, 3))
+    assert one["clades"].equals(many["clades"])
+
+
+def test_support_and_the_pvalue_agree(planted):
+    clades = planted.uns[KEY]["clades"]
+    assert clades["support"].notna().equals(clades["validated"])
+    assert clades["support"].dropna().between(0.25, 1).all()
+    assert (clades["pvalue"] <= clades["pvalue_adj"])[clades["validated"]].all()
+
+
+@pytest.mark.parametrize(
+    "design",
+    [
+        {"depth_sd": 0.3},
+        {"depth_sd": 1.0},
+        {"depth_sd": 1.0, "totals": True, "n_cells": 6000},
+        {"donor_sd": 0.3},
+    ],
+    ids=str,
+)
+def test_mixed_nulls_give_the_programs_and_nothing_else(design):
+    adata, truth = simulations.counts(0, **design)
+    found = found_in(adata, resample_by="donor" if "donor_sd" in design else None)
+    assert len(found) == 4
+    assert recovery(truth, found) >= 0.95
+
+
+@pytest.mark.parametrize("seed", range(2))
+def test_a_program_beneath_identity_is_found_and_marked(seed):
+    adata, (*types, activity) = simulations.beneath_identity(seed)
+    assert same_sets(found_in(adata), [*types, activity])
+    clades = sv.get.clades(adata, KEY)
+    assert clades["members"][clades["hidden"]].map(set).tolist() == [activity]
+    kme = adata.varm[f"{KEY}_kme"].loc["g0"]
+    assert set(kme.index[kme > 0.2]) == set(adata.var.loc[["g0", "g1"], KEY])
+
+
+def test_a_hidden_program_takes_no_hubs():
+    adata, (first, *_, activity) = simulations.beneath_identity(0, strength=0.4)
+    adata.X[:, [0, 10]] += 4 * adata.X[:, [i for i in range(50) if i % 10]].mean(axis=1)[:, None]
+    found = found_in(adata)
+    assert first | {"g0", "g10"} in found
+    assert activity - {"g0", "g10"} in found
+
+
+@pytest.mark.parametrize(
+    ("n_samples", "size", "correlation"), [(24, 200, 0.7), (60, 300, 0.4), (5000, 200, 0.05)]
+)
+def test_one_program_is_neither_shredded_nor_found_twice(n_samples, size, correlation):
+    for seed in range(3):
+        adata, truth = simulations.bulk(seed, n_samples, [size], 400, correlation)
+        (module,) = found_in(adata)
+        assert len(module & truth[0]) > 0.75 * size
+
+
+@pytest.mark.parametrize(("n_samples", "least"), [(24, 0.25), (40, 0.75), (100, 0.99)])
+def test_power_with_few_samples(n_samples, least):
+    runs = [simulations.bulk(seed, n_samples) for seed in range(5)]
+    runs = [(truth, found_in(adata)) for adata, truth in runs]
+    assert np.mean([recovery(*run) for run in runs]) >= least
+    assert not any(simulations.is_false(x, truth) for truth, found in runs for x in found)
+
+
+@pytest.mark.parametrize("n_others", [0, 1, 10])
+def test_a_gene_list_that_is_one_program(n_others, tmp_path):
+    adata, truth = simulations.bulk(0, 300, [12], 12 + n_others)
+    assert found_in(adata) == truth
+    adata = saved(adata, tmp_path / "a.h5ad")
+    assert list(sv.get.hubs(adata)) == list(adata.varm[f"{KEY}_kme"]) == ["1"]
+    assert sv.get.newick(adata, KEY).count(",") == 11 + n_others
+    assert sv.pl.svhc_heatmap(adata, KEY, show=False)["heatmap_ax"].collections
+    assert sv.pl.svhc_dendrogram(adata, KEY, collapse=True, show=False).collections
+
+
+def test_a_gene_between_two_modules_is_in_neither_and_shows_both():
+    x, rng = block_values(3000), np.random.default_rng(1)
+    x[:, 18] = 0.28 * x[:, :12].sum(axis=1) / 6 + rng.normal(0, 0.7, 3000)
+    adata = named(x)
+    assert same_sets(found_in(adata), BLOCKS)
+    assert adata.var.loc["g18", f"{KEY}_reason"] == "between modules"
+    expected = [np.corrcoef(x[:, 18], x[:, k : k + 6].sum(axis=1))[0, 1] for k in (0, 6, 12)]
+    labels = adata.var.loc[["g0", "g6", "g12"], KEY]
+    np.testing.assert_allclose(adata.varm[f"{KEY}_kme"].loc["g18", labels], expected, atol=0.02)
+
+
+def test_kme_follows_the_genes_and_goes_with_its_result(blocks):
+    sv.tl.modules(blocks, mask_var=np.arange(24) > 0)
+    kme, var = blocks.varm[f"{KEY}_kme"], blocks.var[1:]
+    assert kme.isna().all(axis=1).tolist() == [True] + [False] * 23
+    own = [kme.loc[gene, label] for gene, label in var[f"{KEY}_nearest"].items()]
+    np.testing.assert_allclose(own, var[f"{KEY}_correlation"], atol=1e-6)
+    sv.tl.svhc(blocks, key_added=KEY)
+    assert not blocks.varm
+
+
+@pytest.mark.parametrize(("n_donors", "n_each", "within"), [(8, 250, 0.7), (60, 2, 0), (40, 30, 0)])
+def test_membership_is_judged_across_donors(n_donors, n_each, within):
+    for seed in range(3):
+        rng, donor = np.random.default_rng(seed), np.arange(n_donors).repeat(n_each)
+        x = rng.normal(size=(len(donor), 300)) + rng.normal(0, 0.5, (n_donors, 300))[donor]
+        between = rng.normal(0, 0.7 if within else 1.5, n_donors)[donor]
+        x[:, :20] += (between + within * rng.normal(size=len(donor)))[:, None]
+        adata, truth = named(x, donor=donor), {f"g{i}" for i in range(20)}
+        (module,) = found_in(adata, resample_by="donor")
+        assert len(module & truth) >= 18
+        assert len(module - truth) <= 1
+        assert n_each < 250 or (adata.var[f"{KEY}_reason"] == "not across donors").any()
+
+
+def test_the_screen_for_many_genes_keeps_the_modules(monkeypatch):
+    adata, truth = simulations.beneath_identity(0, 800)
+    monkeypatch.setattr("svhc_sc._core.modules.screen.MOST_SEARCHED", 300)
+    monkeypatch.setattr("svhc_sc._core.modules.screen._BLOCK_BYTES", 2**21)
+    assert same_sets(found_in(adata), truth)
+    assert not found_in(named(np.random.default_rng(0).normal(size=(100, 400))))

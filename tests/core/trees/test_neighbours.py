@@ -49,5 +49,7 @@ class TestWithoutAMatrix:
         assert (adata.uns["svhc"]["linkage"][:-3, 2] == 0).all()
         assert min(map(len, sv.get.clusters(adata).values())) == 50
 
-    def test_modules(self, planted):
-        assert_same_result(sv.tl.modules(planted, copy=True), planted, "svhc_modules")
+    def test_screened_modules(self, blocks, monkeypatch):
+        expected = sv.tl.modules(blocks, copy=True)
+        monkeypatch.setattr("svhc_sc._core.modules.screen.MOST_SEARCHED", 20)
+        assert_same_result(sv.tl.modules(blocks, copy=True), expected, "svhc_modules")

@@ -1,0 +1,58 @@
+"""Data with known programs beside unrelated genes. Each function returns (data, true sets)."""
+
+from itertools import pairwise
+
+import numpy as np
+import scanpy as sc
+from helpers import named
+from scipy import sparse
+
+
+def _sets(sizes):
+    edges = np.cumsum([0, *sizes])
+    return [{f"g{i}" for i in range(a, b)} for a, b in pairwise(edges)]
+
+
+def counts(seed, n_cells=1500, depth_sd=0.6, donor_sd=0.0, n_donors=12, n_genes=600, totals=False):
+    """Four programs of 20 genes in normalised counts. The rest share their cell's depth at most."""
+    rng, sizes = np.random.default_rng(seed), [20] * 4
+    donor = np.arange(n_cells) % n_donors
+    log_mean = np.append(rng.normal(-0.5, 0.7, 80), rng.normal(-0.8, 1.6, n_genes - 80))
+    log_mean = log_mean + rng.normal(0, depth_sd, (n_cells, 1))
+    log_mean += rng.normal(0, donor_sd, (n_donors, n_genes))[donor]
+    log_mean[:, :80] += rng.normal(-0.3, 0.8, (n_cells, 4)).repeat(20, axis=1)
+    x = rng.poisson(np.exp(log_mean) * rng.gamma(10, 0.1, log_mean.shape)).astype(np.float32)
+    adata = named(
+        sparse.csr_matrix(x), donor=donor, **({"total_counts": x.sum(1)} if totals else {})
+    )
+    sc.pp.filter_genes(adata, min_cells=3)
+    sc.pp.normalize_total(adata, target_sum=1e4)
+    sc.pp.log1p(adata)
+    return adata, _sets(sizes)
+
+
+def bulk(seed, n_samples, sizes=(40, 40, 40), n_genes=600, correlation=0.5):
+    """Normal data in which each program's genes correlate alike."""
+    rng = np.random.default_rng(seed)
+    x = rng.normal(size=(n_samples, n_genes))
+    factors = rng.normal(0, np.sqrt(correlation / (1 - correlation)), (n_samples, len(sizes)))
+    x[:, : sum(sizes)] += factors.repeat(sizes, axis=1)
+    return named(x), _sets(sizes)
+
+
+def beneath_identity(seed, n_cells=1500, strength=0.6):
+    """Four cell types with 50 markers each. Five markers of each type also follow one activity.
+
+    The activity's set comes last.
+    """
+    rng = np.random.default_rng(seed)
+    x, active = rng.normal(size=(n_cells, 400)), np.flatnonzero(np.arange(200) % 10 == 0)
+    x[:, :200] += 3 * np.eye(4)[rng.integers(4, size=n_cells)].repeat(50, axis=1)
+    x[:, active] += rng.normal(0, strength, (n_cells, 1))
+    activity = {f"g{i}" for i in active}
+    return named(x), [*(markers - activity for markers in _sets([50] * 4)), activity]
+
+
+def is_false(module, truth):
+    """Whether most of its genes are in no program."""
+    return 2 * len(module & set().union(*truth)) < len(module)
