@@ -76,6 +76,10 @@ def _add_analysis(command: argparse.ArgumentParser, name: str) -> None:
         add("--pvalue", choices=list(PVALUE_METHODS), help="default: bootstrap; au is pvclust's")
     else:
         add("--min-size", type=int, metavar="N", help="the fewest genes in a module (default: 5)")
+        add("--metric", choices=METRICS[:2], help="default: pearson; spearman resists outliers")
+        depth = group.add_mutually_exclusive_group().add_argument
+        depth("--adjust-depth", metavar="COLUMN", help="each cell's depth (default: detected)")
+        depth("--no-adjust-depth", dest="adjust_depth", action="store_false", help="ignore depth")
     add("--use", help="X (default), raw, layers.KEY or obsm.KEY")
     add("--layer", metavar="KEY", help="short for --use layers.KEY")
     add("--mask-obs", metavar="COLUMN", help="a boolean column: the samples to use")

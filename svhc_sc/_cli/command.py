@@ -15,7 +15,9 @@ from anndata import AnnData
 from scipy import sparse
 
 from .. import get, tl
+from .._adata.depth import describe_depth
 from .._adata.sources import find_matrix, resolve_use
+from .._adata.store import read
 from .._core.runtime.arguments import check_integer
 from .inputs import read_input
 from .outputs import check_outputs, write_outputs
@@ -43,7 +45,8 @@ def execute(arguments: Namespace) -> None:
 
     flat = get.clusters(adata, key, flat=True)
     print(f"Validated clusters: {len(get.clusters(adata, key)):,}. Flat partition: {len(flat):,}.")
-    if flat and arguments.command == "modules":
+    if arguments.command == "modules":
+        print(f"The genes were {describe_depth(read(adata, key).params['adjust_depth'])}.")
         flat = get.hubs(adata, key)
     for label, names in list(flat.items())[:_MOST_LISTED]:
         print(f"  {label} ({len(names):,}): {', '.join(names[:6])}{', ...' * (len(names) > 6)}")

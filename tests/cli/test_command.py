@@ -117,3 +117,21 @@ def test_outputs_are_made_with_the_folders_usual_permissions(blocks, tmp_path, m
     monkeypatch.setitem(outputs._KINDS, "newick", outputs._Kind(write))
     assert run("run", tmp_path / "a.h5ad", "--newick", tmp_path / "t") == 0
     assert int((tmp_path / "t").read_text()) == (tmp_path / "usual").stat().st_mode
+
+
+@pytest.mark.parametrize(
+    ("flags", "depth", "said"),
+    [
+        ([], "n_counts", "depth, from 'n_counts'"),
+        (["--adjust-depth", "age"], "age", "depth, from 'age'"),
+        (["--no-adjust-depth"], False, "not adjusted"),
+    ],
+)
+def test_modules_says_what_it_adjusted_for(blocks, tmp_path, capsys, flags, depth, said):
+    blocks.obs["n_counts"] = 100 + np.arange(240) % 7
+    saved(blocks, tmp_path / "a.h5ad")
+    flags = [*flags, "--covariates", "kind", "age", "--metric", "spearman"]
+    assert run("modules", tmp_path / "a.h5ad", *flags, "-o", tmp_path / "o.h5ad") == 0
+    params = anndata.read_h5ad(tmp_path / "o.h5ad").uns["svhc_modules"]["params"]
+    assert (params["adjust_depth"], list(params["covariates"])) == (depth, ["kind", "age"])
+    assert said in capsys.readouterr().out
