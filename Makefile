@@ -14,7 +14,7 @@ demo: $(VENV)/.base
 	$(BIN)/python tutorials/demo.py
 
 test: $(VENV)/.extra-test
-	$(BIN)/python -m pytest
+	$(BIN)/python -m pytest -n auto --maxprocesses 4 --dist worksteal
 
 lint: $(VENV)/.extra-lint
 	$(BIN)/ruff check .
@@ -34,6 +34,8 @@ peers:
 	benchmarks/.peers/svhc/bin/pip install -q --no-deps svhc==0.42 meboot
 	$(PYTHON) -m venv benchmarks/.peers/hotspot
 	benchmarks/.peers/hotspot/bin/pip install -q hotspotsc scanpy
+	$(PYTHON) -m venv benchmarks/.peers/cnmf
+	benchmarks/.peers/cnmf/bin/pip install -q cnmf
 
 $(VENV)/.base: pyproject.toml
 	$(PYTHON) -m venv $(VENV)

@@ -20,20 +20,20 @@ def adata(request):
     return anndata.read_h5ad(request.param)
 
 
-@pytest.mark.parametrize("key", KEYS)
 @pytest.mark.parametrize("saved_again", [False, True])
-def test_getters_return_what_they_returned(adata, key, saved_again, tmp_path):
+def test_getters_return_what_they_returned(adata, saved_again, tmp_path):
     adata = saved(adata, tmp_path / "a.zarr") if saved_again else adata
     expected = json.loads(adata.uns["expected"])
     assert sv.get.hubs(adata) == expected["hubs"] != {}
-    assert sv.get.clusters(adata, key) == expected[key]["clusters"] != {}
-    assert sv.get.clusters(adata, key, flat=True) == expected[key]["flat"]
-    assert sv.get.newick(adata, key) == expected[key]["newick"]
-    then, now = (
-        pd.read_csv(io.StringIO(text))
-        for text in (expected[key]["clades"], sv.get.clades(adata, key).to_csv())
-    )
-    pd.testing.assert_frame_equal(now[then.columns], then)
+    for key in KEYS:
+        assert sv.get.clusters(adata, key) == expected[key]["clusters"] != {}
+        assert sv.get.clusters(adata, key, flat=True) == expected[key]["flat"]
+        assert sv.get.newick(adata, key) == expected[key]["newick"]
+        then, now = (
+            pd.read_csv(io.StringIO(text))
+            for text in (expected[key]["clades"], sv.get.clades(adata, key).to_csv())
+        )
+        pd.testing.assert_frame_equal(now[then.columns], then)
 
 
 @pytest.mark.parametrize("key", KEYS)
