@@ -33,11 +33,17 @@ def run_parts(description, parts):
         parser.error(f"unknown parts: {', '.join(unknown)}")
     OUTPUT.mkdir(exist_ok=True)
     packages = ", ".join(f"{name} {version(name)}" for name in ("scanpy", "numba", "scipy"))
-    print(f"{platform.machine()}, {CORES} cores, Python {platform.python_version()}, {packages}")
+    print(f"{processor()}, {CORES} cores, Python {platform.python_version()}, {packages}")
     for part in parts:
         if part.__name__ in arguments.parts or not arguments.parts:
             print(f"\n## {part.__name__}", flush=True)
             part(arguments.data)
+
+
+def processor():
+    lines = (line.split(":", 1) for line in Path("/proc/cpuinfo").read_text().splitlines() if line)
+    about = {name.strip(): value.strip() for name, value in lines}
+    return f"{about.get('model name', platform.machine())} (family {about.get('cpu family')})"
 
 
 def show(rows):
