@@ -14,7 +14,7 @@ from .._core.data.checked import CheckedMatrix
 from .._core.data.matrix import Matrix
 from .._core.data.prepare import Input, check_matrix
 from .._core.runtime.workers import Workers
-from .messages import warn_if_counts
+from .messages import warn_about_scale
 from .present import find_present, locate
 from .sources import by_row, feature_names, find_matrix, raw_columns, resolve_use
 from .store import Result, read
@@ -83,7 +83,7 @@ def match_modules(
     leaves = leaves[columns[leaves] >= 0]
     matrix = replace(Matrix.of(source, cells, columns[leaves]), batch=batch)
     checked = check_matrix(Input(matrix, result.names[leaves], batch_key is not None), workers)
-    warn_if_counts(checked.summary.looks_like_counts)
+    warn_about_scale(checked.summary)
     usable = np.flatnonzero(checked.summary.flaws() == "")
     modules = {
         label: np.flatnonzero(np.isin(leaves[usable], own)) for label, own in members.items()

@@ -10,6 +10,7 @@ from numbers import Integral
 from joblib import effective_n_jobs, parallel_config
 from scanpy import settings
 
+from .._core.data.summary import Summary
 from .._core.kernels import check_compiler, on_compiling
 from .._core.runtime.workers import Workers, start_workers
 from .progress import ToUser, announce_compiling
@@ -36,11 +37,17 @@ def warn(message: str) -> None:
     warnings.warn(message, UserWarning, stacklevel=level)
 
 
-def warn_if_counts(looks_like_counts: bool) -> None:
-    if looks_like_counts:
+def warn_about_scale(summary: Summary, *, ranked: bool = False) -> None:
+    if summary.looks_like_counts:
         warn(
             "The data looks like raw counts, whose correlations mostly follow sequencing depth. "
             "Run `sc.pp.normalize_total` and `sc.pp.log1p` first."
+        )
+    elif summary.looks_unlogged and not ranked:
+        warn(
+            f"The data looks like TPM or intensities without a log: it is skewed, and reaches "
+            f"{summary.high.max():,.0f}. A few large values then decide each correlation, and "
+            "real clusters are lost. Run `sc.pp.log1p` first."
         )
 
 

@@ -10,6 +10,7 @@ import pandas as pd
 from anndata import AnnData
 
 from .._core.data.depth import depth_terms
+from .._core.data.groups import GroupedCells
 from .._core.data.matrix import Matrix
 from .._core.data.prepare import Input, check_finite
 from .._core.data.summary import summarise
@@ -34,7 +35,11 @@ class Selection:
     """The options that made the selection, as plain values."""
     groups: pd.Categorical | None = None
     """With `groupby`, each cell's group, or NaN if it is masked."""
-    looks_like_counts: bool = False
+    cells: GroupedCells | None = None
+    """With `groupby`, the cells behind the means."""
+    n_only_in_raw: int = 0
+    """With no mask of genes, those that are left out since they have no row of `.var`."""
+    all_genes_asked: bool = False
 
 
 def resolve_axis(axis: Any) -> Axis:
@@ -67,8 +72,13 @@ def select(
     if by_default := mask_var is ...:
         variable = not embedding and has_column(adata, "var", "highly_variable")
         mask_var = "highly_variable" if variable else None
+    by_donor = groupby is not None and not (
+        resample_by is None
+        or (has_column(adata, "var", resample_by) and not has_column(adata, "obs", resample_by))
+    )
+    gene_sets = None if by_donor else resample_by
     by_gene = axis == "var" or any(
-        x is not None for x in (mask_var, resample_by, batch_key, covariates)
+        x is not None for x in (mask_var, gene_sets, batch_key, covariates)
     )
     if embedding and by_gene:
         msg = (
@@ -79,8 +89,8 @@ def select(
 
     source = find_matrix(adata, use)
     masks = {
-        "obs": _mask(adata, "obs", mask_obs),
-        "var": _mask(adata, "var", mask_var, by_default=by_default),
+        "obs": resolve_mask(adata, "obs", mask_obs),
+        "var": resolve_mask(adata, "var", mask_var, by_default=by_default),
     }
     chosen = {name: np.flatnonzero(mask) for name, mask in masks.items()}
     in_var = not (embedding or (use == "raw" and not by_gene))
@@ -88,6 +98,7 @@ def select(
         genes = np.arange(source.shape[1])
     else:
         genes = raw_columns(adata, chosen["var"]) if use == "raw" else chosen["var"]
+    n_only_in_raw = (source.shape[1] - len(genes)) * (use == "raw" and mask_var is None)
     params = {
         "axis": axis,
         "use": use,
@@ -103,8 +114,8 @@ def select(
         table = other(axis)
         return None if name is None else label_codes(adata, table, name, option, chosen[table])
 
-    donor, batch = labels(resample_by, "resample_by"), labels(batch_key, "batch_key")
-    groups, counts, positions = None, False, chosen[axis]
+    donor, batch = labels(gene_sets, "resample_by"), labels(batch_key, "batch_key")
+    groups, cells, positions = None, None, chosen[axis]
     if axis == "var":
         source, records, elements = by_row(source, use), chosen["obs"], genes
     elif groupby is None:
@@ -113,9 +124,20 @@ def select(
         groups = groups_of(adata, "obs", groupby)
         groups[~masks["obs"]] = np.nan
         gene_names = feature_names(adata, use, source.shape[1])[genes]
-        source, positions, counts = _group_means(
-            by_row(source, use), groups.codes, genes, gene_names, workers
-        )
+        grouped = np.flatnonzero(groups.codes >= 0)
+        positions, group = np.unique(groups.codes[grouped], return_inverse=True)
+        by_cell = Matrix.of(by_row(source, use), grouped, genes)
+        source = np.empty((len(genes), len(positions)))
+        if source.size:
+            of_cells = None
+            if by_donor:
+                of_cells = label_codes(adata, "obs", resample_by, "resample_by", grouped)
+            found = summarise(replace(by_cell, batch=group), len(positions), workers)
+            check_finite(found, gene_names)
+            source, cells = (
+                found.batch_means(np.nan).T,
+                GroupedCells(by_cell, group, of_cells, found),
+            )
         records, elements = np.arange(len(genes)), np.arange(len(positions))
     names = names_of(adata, axis) if groups is None else np.array(groups.categories.astype(str))
     matrix = Matrix.of(source, records, elements)
@@ -133,23 +155,12 @@ def select(
     centred = batch is not None or bool(matrix.covariates.size)
     data = Input(matrix, names[positions].astype(object), centred, donor)
     rows = chosen[other(axis)] if in_var else None
-    return Selection(axis, data, positions, rows, params, groups, counts)
+    return Selection(
+        axis, data, positions, rows, params, groups, cells, n_only_in_raw, not by_default
+    )
 
 
-def _group_means(
-    source: Any, codes: np.ndarray, genes: np.ndarray, gene_names: np.ndarray, workers: Workers
-) -> tuple[np.ndarray, np.ndarray, bool]:
-    """Means (genes, groups), the codes of the groups that have cells, and if these are counts."""
-    cells = np.flatnonzero(codes >= 0)
-    used, group = np.unique(codes[cells], return_inverse=True)
-    if not (len(cells) and len(genes)):
-        return np.empty((len(genes), len(used))), used, False
-    found = summarise(replace(Matrix.of(source, cells, genes), batch=group), len(used), workers)
-    check_finite(found, gene_names)
-    return found.batch_means(np.nan).T, used, found.looks_like_counts
-
-
-def _mask(adata: AnnData, axis: Axis, mask: Any, *, by_default: bool = False) -> np.ndarray:
+def resolve_mask(adata: AnnData, axis: Axis, mask: Any, *, by_default: bool = False) -> np.ndarray:
     index, option = getattr(adata, f"{axis}_names"), f"mask_{axis}"
     if mask is None:
         return np.ones(len(index), dtype=bool)

@@ -93,7 +93,7 @@ def groups_of(adata: AnnData, axis: Axis, name: str) -> pd.Categorical:
     return levels_of(column(adata, axis, name, "groupby")).remove_unused_categories()
 
 
-def label_codes(adata: AnnData, axis: Axis, name: str, option: str, rows: np.ndarray) -> np.ndarray:
+def label_codes(adata: AnnData, axis: Axis, name: Any, option: str, rows: np.ndarray) -> np.ndarray:
     """The labels at `rows`, numbered from 0 without gaps."""
     codes = pd.factorize(column(adata, axis, name, option).iloc[rows])[0]
     if (codes < 0).any():

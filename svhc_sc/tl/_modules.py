@@ -189,7 +189,7 @@ def _analyse(
     assert cells is not None
     prepared = start_search(selection.data, options, workers, ranks=ranks)
     logg.info(f"    {describe_depth(selection.params['adjust_depth'])}")
-    warn_about(selection, prepared, options)
+    warn_about(selection, prepared, options, ranked=ranks)
     if (regressed := only_regressed(adata, cells, prepared.whole, workers)).any():
         warn(
             f"Left out {regressed.sum():,} genes that are exact functions of columns of `.obs` in "

@@ -11,7 +11,7 @@ from anndata import AnnData
 from scanpy import logging as logg
 
 from .._adata import store
-from .._adata.messages import user_workers, warn, warn_if_counts, warn_if_too_few
+from .._adata.messages import user_workers, warn, warn_about_scale, warn_if_too_few
 from .._adata.select import Selection, select
 from .._adata.tables import check_anndata, listing
 from .._core.data.prepare import Prepared
@@ -62,6 +62,8 @@ def run(
     with user_workers(n_jobs) as workers:
         selection = select(adata, workers, **where)
         prepared, outcome = analyse(selection, workers)
+    if outcome.caveat is not None:
+        warn(outcome.caveat)
     params = {
         **selection.params,
         **own_params,
@@ -87,7 +89,7 @@ def run(
     return adata if copy else None
 
 
-def warn_about(selection: Selection, prepared: Prepared, options: Options) -> None:
+def warn_about(selection: Selection, prepared: Prepared, options: Options, *, ranked: bool) -> None:
     if not prepared.kept.all():
         names = selection.data.names[~prepared.kept]
         reasons = ", ".join(sorted(set(prepared.flaws) - {""}))
@@ -95,6 +97,11 @@ def warn_about(selection: Selection, prepared: Prepared, options: Options) -> No
             f"Left out {len(names):,} elements that are constant or have too few observed values "
             f"({reasons}): {listing(names, 5)}. They are listed in the result's 'excluded'."
         )
-    warn_if_counts(selection.looks_like_counts or prepared.whole.summary.looks_like_counts)
+    if selection.n_only_in_raw:
+        (warn if selection.all_genes_asked else logg.warning)(
+            f"Left out {selection.n_only_in_raw:,} genes that are only in `.raw`, since they have "
+            "no row of `.var`. To use them all, run on `adata.raw.to_adata()`."
+        )
+    warn_about_scale((selection.cells or prepared.whole).summary, ranked=ranked)
     if options.test.resamples:
         warn_if_too_few(options.n_resamples, options.alpha)

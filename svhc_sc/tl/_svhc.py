@@ -1,6 +1,7 @@
 from __future__ import annotations
 
 from collections.abc import Callable, Sequence
+from functools import partial
 from types import EllipsisType
 from typing import Any, Literal
 
@@ -12,10 +13,12 @@ from scanpy import logging as logg
 from .._adata.covariates import resolve_covariates
 from .._adata.select import Selection, resolve_axis
 from .._adata.sources import resolve_use
+from .._adata.tables import listing
 from .._core.data.prepare import Prepared
 from .._core.runtime.workers import Workers
 from .._core.trees.clustering import checked_tree
 from .._core.validation.clades import Outcome, start, validate_clades
+from .._core.validation.groups import GroupTest
 from .._core.validation.options import Options
 from ._run import Seed, resolve_seed, run, warn_about
 
@@ -67,9 +70,9 @@ def svhc(
     mask_var
         The genes to use, likewise. By default ``"highly_variable"`` if present; ``None`` for all.
     groupby
-        With ``axis="obs"``, cluster the mean profiles of this column's groups. The result also
-        serves as ``dendrogram=key_added`` in scanpy's plots, for whose sake the column becomes
-        categorical, without unused categories.
+        With ``axis="obs"``, cluster the mean profiles of this column's groups, and resample their
+        cells. The result also serves as ``dendrogram=key_added`` in scanpy's plots, for whose sake
+        the column becomes categorical, without unused categories.
     metric
         ``"pearson"``, ``"spearman"``, ``"cosine"``, ``"abs_pearson"``, ``"euclidean"``, or a
         function that returns the distance between two vectors.
@@ -80,8 +83,8 @@ def svhc(
         ``metric`` and ``method`` then say how its heights are measured in each resample.
     pvalue
         ``"count"`` is the share of resamples in which the gap to the parent closes.
-        ``"bootstrap"`` also resolves counts of zero. ``"gaussian"`` is the closed form for
-        normal data. ``"au"`` is pvclust's multiscale bootstrap.
+        ``"bootstrap"`` is its calibrated form. ``"gaussian"`` is the closed form for normal data.
+        ``"au"`` is pvclust's multiscale bootstrap. The others warn where they do not hold.
     n_resamples
         The number of resamples; for ``"au"``, at each of ten scales.
     alpha
@@ -93,7 +96,7 @@ def svhc(
         choose and test the tree, and raw p-values run small.
     resample_by
         A column of the records' table, such as the donor, whose groups are resampled and held
-        out whole.
+        out whole. With ``groupby``, a column of ``.obs``.
     batch_key
         A column of the records' table. Each element is centred, and records are resampled,
         within its groups.
@@ -139,14 +142,9 @@ def svhc(
     if callable(metric):
         metric = f"callable {getattr(metric, '__name__', type(metric).__name__)}"
 
-    def analyse(selection: Selection, workers: Workers) -> tuple[Prepared, Outcome]:
-        prepared = start(selection.data, options, workers)
-        warn_about(selection, prepared, options)
-        return prepared, validate_clades(prepared, options, workers)
-
     return run(
         adata,
-        analyse,
+        partial(_analyse, options),
         options,
         where={
             "axis": resolve_axis(axis),
@@ -172,3 +170,21 @@ def svhc(
         key=key_added,
         copy=copy,
     )
+
+
+def _analyse(options: Options, selection: Selection, workers: Workers) -> tuple[Prepared, Outcome]:
+    ranked = options.metric_name == "spearman"
+    if selection.cells is None:
+        prepared = start(selection.data, options, workers)
+        warn_about(selection, prepared, options, ranked=ranked)
+        return prepared, validate_clades(prepared, options, workers)
+    test = GroupTest.start(selection.data, selection.cells, options, workers)
+    warn_about(selection, test.prepared, options, ranked=ranked)
+    if not test.testable.all():
+        logg.warning(
+            f"The noise in the means of "
+            f"{listing(selection.data.names[test.prepared.kept][~test.testable], 5)} is unknown, "
+            f"since each has fewer than two {'donors' if test.sums.by_donor else 'cells'} to test "
+            "on. Their places in the tree are not tested, and nor are their siblings."
+        )
+    return test.prepared, test.run(workers)

@@ -139,6 +139,7 @@ def test_a_pair_with_two_shared_records_is_uncorrelated(form):
     assert not sv.get.clusters(adata)
 
 
+@pytest.mark.filterwarnings("ignore:pvalue=.gaussian. is for normal data")
 @pytest.mark.parametrize("form", [np.array, sparse.csr_matrix])
 @pytest.mark.parametrize(
     "options",

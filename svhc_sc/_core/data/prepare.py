@@ -53,10 +53,8 @@ def check_size(data: Input, holdout: float | None) -> Design:
     _check_enough(matrix.n_elements, MIN_ELEMENTS, "elements")
     _check_enough(matrix.n_records, MIN_RECORDS, "records")
     design = Design.of(matrix.batch, data.donor)
-    if data.donor is not None:
-        _check_split(design.n_units, holdout, (2, MIN_TESTED_DONORS), "donors (`resample_by`)")
-    elif holdout is not None:
-        _check_split(design.n_units, holdout, (MIN_RECORDS, MIN_RECORDS), "records")
+    if data.donor is not None or holdout is not None:
+        check_split(design.n_units, holdout, by_donor=data.donor is not None)
     return design
 
 
@@ -139,8 +137,10 @@ def _check_enough(found: int, needed: int, what: str) -> None:
         raise ValueError(msg)
 
 
-def _check_split(n_units: int, holdout: float | None, fewest: tuple[int, int], what: str) -> None:
-    """`fewest` are the units needed to build the tree and to test it."""
+def check_split(n_units: int, holdout: float | None, *, by_donor: bool) -> None:
+    """Whether there are enough units to build the tree, and to test it."""
+    fewest = (2, MIN_TESTED_DONORS) if by_donor else (MIN_RECORDS, MIN_RECORDS)
+    what = "donors (`resample_by`)" if by_donor else "records"
     needed, reason = fewest[1], ""
     if holdout is not None:
         needed = int(max((fewest[0] - 0.5) / (1 - holdout), (fewest[1] - 0.5) / holdout))

@@ -14,6 +14,8 @@ from ..runtime.workers import Workers
 from .matrix import Chunk, Matrix
 from .passes import accumulate
 
+_HIGHEST_LOG, _SKEW, _SPAN, _MANY_ELEMENTS = 50, 2, 20, 100
+
 
 @dataclass
 class Summary:
@@ -35,6 +37,13 @@ class Summary:
 
     def take_batches(self, batches: slice) -> Summary:
         return Summary(self.n_records[batches], self.table[:, batches], self.whole_numbers)
+
+    def pooled(self) -> Summary:
+        """As one batch."""
+        table = [*self.table[:3].sum(axis=1), self.table[3].min(axis=0), self.table[4].max(axis=0)]
+        return Summary(
+            self.n_records.sum(keepdims=True), np.array(table)[:, None], self.whole_numbers
+        )
 
     def take_elements(self, elements: np.ndarray) -> Summary:
         return Summary(self.n_records, self.table[:, :, elements], self.whole_numbers)
@@ -75,6 +84,17 @@ class Summary:
     @property
     def looks_like_counts(self) -> bool:
         return bool(self.whole_numbers and self.low.min() >= 0 and 2 < self.high.max() < 2**31)
+
+    @property
+    def looks_unlogged(self) -> bool:
+        """Too large for logarithms, and skewed: within most elements, or among their means."""
+        low, mean, high = (x[self.high > self.low] for x in (self.low, self.mean, self.high))
+        if not len(low) or low.min() < 0 or not _HIGHEST_LOG < high.max() < 2**40:
+            return False
+        skewed = high - mean > np.maximum(_SKEW * (mean - low), mean)
+        within = skewed.mean() > 0.5 and high[skewed].max() > _HIGHEST_LOG
+        among = len(mean) >= _MANY_ELEMENTS and mean.max() > _SPAN * np.median(mean)
+        return bool(within or among)
 
     def flaws(self) -> np.ndarray:
         """Why each element cannot be clustered, or an empty string."""

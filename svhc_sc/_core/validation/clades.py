@@ -14,6 +14,7 @@ from ..trees.tree import Tree
 from . import feasibility
 from .options import Options
 from .pvalues import adjust
+from .pvalues.result import Evidence
 from .under_test import TreeUnderTest
 
 
@@ -39,6 +40,7 @@ class Outcome:
     flat: np.ndarray
     extra: dict[str, np.ndarray] = field(default_factory=dict)
     membership: Membership | None = None
+    caveat: str | None = None
 
 
 def start(data: Input, options: Options, workers: Workers) -> Prepared:
@@ -56,14 +58,19 @@ def tree_to_test(prepared: Prepared, options: Options, workers: Workers) -> Tree
     feasibility.announce_slow_path(prepared.test, options, workers)
     metric, method = options.metric, options.method
     tree = tree or build_tree(prepared.train, metric, method, workers)
+    held_out = options.holdout is not None
     return TreeUnderTest(
-        tree, prepared.test, metric, method, options.n_resamples, options.seed, workers
+        tree, prepared.test, metric, method, options.n_resamples, options.seed, workers, held_out
     )
 
 
 def validate_clades(prepared: Prepared, options: Options, workers: Workers) -> Outcome:
     tested = tree_to_test(prepared, options, workers)
-    evidence, tree = options.test.run(tested), tested.tree.raised
+    return conclude(tested, options.test.run(tested), options)
+
+
+def conclude(tested: TreeUnderTest, evidence: Evidence, options: Options) -> Outcome:
+    tree = tested.tree.raised
     # Where the user's tree is inverted, a clade has no gap, whatever `method` measures there.
     inverted = (tree.gap <= 0) & ((tested.tree.gap != 0) | (tree.height > tested.tree.height))
     pvalue = np.where(inverted[:-1], 1.0, evidence.pvalue)
@@ -80,6 +87,19 @@ def validate_clades(prepared: Prepared, options: Options, workers: Workers) -> O
             tree, validated, persistence(tree, validated, correlations=correlations)
         ),
         extra={name: _with_root(values) for name, values in evidence.extra.items()},
+        caveat=evidence.caveat or _unconfirmed(evidence, validated[:-1], options),
+    )
+
+
+def _unconfirmed(evidence: Evidence, validated: np.ndarray, options: Options) -> str | None:
+    if evidence.calibrated is None:
+        return None
+    doubted = validated & (adjust(evidence.calibrated, options.correction) > options.alpha)
+    if not doubted.any():
+        return None
+    return (
+        f"pvalue={options.pvalue!r} can validate clades in noise, and {doubted.sum():,} of its "
+        f"{validated.sum():,} validated clades fail the calibrated test. Use pvalue='bootstrap'."
     )
 
 

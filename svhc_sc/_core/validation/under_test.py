@@ -20,6 +20,7 @@ class TreeUnderTest:
     n_resamples: int
     seed: int
     workers: Workers
+    held_out: bool = False
 
     @cached_property
     def leaves(self) -> CheckedMatrix:

@@ -43,6 +43,7 @@ def test_a_covariates_cluster_goes_and_the_real_ones_stay(confounded, tool, key,
     np.testing.assert_allclose(image.get_array(), expected[names].corr(), atol=1e-6)
 
 
+@pytest.mark.filterwarnings("ignore:pvalue=.gaussian. is for normal data")
 @pytest.mark.parametrize("way", ["matrix", "no matrix", "callable", "obs", "gaussian"])
 def test_the_tree_is_that_of_the_residuals(confounded, way, monkeypatch):
     expected = literal.tree(adjusted(confounded).X)

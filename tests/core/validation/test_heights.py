@@ -133,6 +133,7 @@ def test_an_outlier_does_not_hide_the_rest():
     np.testing.assert_allclose(*compare(x, np.array, n=20), atol=1e-6)
 
 
+@pytest.mark.filterwarnings("ignore:pvalue=.count. can validate")
 @given(seed=SEEDS)
 def test_count_is_the_share_of_closed_gaps(seed):
     x = random_values(seed, 30, 5, 1)

@@ -104,8 +104,8 @@ def test_a_callable_metric_equals_its_named_twin(form):
     x = block_values()[:, 3:10]
     x[5, 2] = np.nan
     blocks = named(form(x))
-    sv.tl.svhc(blocks, metric=distance.correlation, n_resamples=64, key_added="own")
-    sv.tl.svhc(blocks, n_resamples=64)
+    sv.tl.svhc(blocks, metric=distance.correlation, n_resamples=64, holdout=0.5, key_added="own")
+    sv.tl.svhc(blocks, n_resamples=64, holdout=0.5)
     for name in ("height", "pvalue", "gap_se"):
         own, builtin = (blocks.uns[key]["clades"][name] for key in ("own", "svhc"))
         np.testing.assert_allclose(own, builtin, atol=1e-5)

@@ -39,6 +39,7 @@ def resampled_heights(tested: TreeUnderTest) -> Iterator[Block]:
     chosen = route(tested.metric, tested.method, has_missing=tested.checked.summary.has_missing)
     remaining = tested.n_resamples
     with tested.workers.report.stage("resampling") as advance:
-        for heights, noise in chosen.heights(tested, advance):
-            yield Block(heights[:, :remaining], noise[:, :remaining])
+        for heights, noise, between in chosen.heights(tested, advance):
+            between = None if between is None else between[:, :remaining]
+            yield Block(heights[:, :remaining], noise[:, :remaining], between)
             remaining -= heights.shape[1]

@@ -20,6 +20,9 @@ _ROUND_BYTES = 2**29
 class Block(NamedTuple):
     heights: np.ndarray  # (nodes, resamples)
     noise: np.ndarray  # a bound on the rounding error of each height
+    between: np.ndarray | None = (
+        None  # the mean distance between each node's sides, if that differs
+    )
 
 
 def rounds(tested: TreeUnderTest, arrays: int, advance: Advance) -> Iterator[tuple[Draws, Advance]]:

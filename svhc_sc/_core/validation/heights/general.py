@@ -15,8 +15,9 @@ from .block import DOUBLE_NOISE, Block, each_block, each_resample
 
 
 def general_heights(tested: TreeUnderTest, advance: Advance) -> Iterator[Block]:
-    tree, heights_of = tested.tree, LINKAGES[tested.method]
-    if tested.method == "average" and (pairs := PairBlocks.of(tested.leaves, tested.metric)):
+    tree, n_nodes = tested.tree, tested.tree.n_leaves - 1
+    methods = list(dict.fromkeys([tested.method, "average"]))
+    if len(methods) == 1 and (pairs := PairBlocks.of(tested.leaves, tested.metric)):
         blocks = each_block(
             tested,
             lambda counts: pairs.node_sums(counts, tree.ancestors[0]) / tree.n_pairs,
@@ -24,9 +25,17 @@ def general_heights(tested: TreeUnderTest, advance: Advance) -> Iterator[Block]:
         )
     else:
         distances = tested.metric.resampled(tested.leaves)
-        blocks = each_resample(tested, lambda counts: heights_of(distances(counts), tree), advance)
+
+        def measure(counts: np.ndarray) -> np.ndarray:
+            resampled = distances(counts)
+            return np.concatenate([LINKAGES[method](resampled, tree) for method in methods])
+
+        blocks = each_resample(tested, measure, advance)
     for block in blocks:
-        yield Block(block.T, rounding_noise(block.T, tested.metric))
+        heights, between = block.T[:n_nodes], block.T[n_nodes:]
+        yield Block(
+            heights, rounding_noise(heights, tested.metric), between if len(between) else None
+        )
 
 
 def rounding_noise(heights: np.ndarray, metric: Metric) -> np.ndarray:

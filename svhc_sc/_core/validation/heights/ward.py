@@ -26,7 +26,15 @@ def ward_heights(tested: TreeUnderTest, advance: Advance) -> Iterator[Block]:
         for squares in accumulate(tested.leaves.matrix, empty, add, tested.workers, advance_round):
             heights = np.sqrt(squares * (2 * tree.n_pairs / tree.size)[:, None])
             heights /= scaling.scale[0]
-            yield Block(heights, np.broadcast_to(DOUBLE_NOISE * heights.max(axis=0), heights.shape))
+            noise = np.broadcast_to(DOUBLE_NOISE * heights.max(axis=0), heights.shape)
+            yield Block(heights, noise, _between(tree, squares) / scaling.scale[0])
+
+
+def _between(tree: Tree, squares: np.ndarray) -> np.ndarray:
+    """The root mean square distance between each node's sides: their centroids', plus spread."""
+    spread = tree.sum_below(squares * (tree.n_pairs / tree.size)[:, None]) / tree.size[:, None]
+    of_ids = np.concatenate([np.zeros((tree.n_leaves, LANES)), spread])
+    return np.sqrt(squares + of_ids[tree.children].sum(axis=1))
 
 
 def _add_squares(

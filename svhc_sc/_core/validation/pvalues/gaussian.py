@@ -12,12 +12,16 @@ import numpy as np
 from scipy import special
 from scipy.spatial.distance import squareform
 
+from ...data.adjustment import fitted
+from ...data.checked import CheckedMatrix
+from ...data.matrix import Matrix
 from ...trees.tree import Tree
 from ..heights.block import DOUBLE_NOISE
 from ..under_test import TreeUnderTest
 from .result import Evidence
 
 _NODES_AT_ONCE = 128
+_HEAVY_SHARE, _MANY_ZEROS = 0.15, 1 / 3
 _SIGNS = np.array([[0, 1, 0, 0], [1, 0, 0, 0], [0, 0, 0, -1], [0, 0, -1, 0]]) / 2
 """C = U _SIGNS Uᵀ, with U = (p, q, h, k)."""
 
@@ -38,8 +42,34 @@ def gaussian_test(tested: TreeUnderTest) -> Evidence:
 
         gap, trace = np.hstack(workers.map(job, range(0, n_tested, _NODES_AT_ONCE)))
     sd = np.sqrt(2 * np.maximum(trace, 0) / (tested.checked.degrees_of_freedom + 1))
-    pvalue = special.ndtr(-gap / np.maximum(sd, DOUBLE_NOISE))
-    return Evidence(np.where((gap <= DOUBLE_NOISE) & (sd < 1e-7), 1.0, pvalue), sd)
+    z = gap / np.maximum(sd, DOUBLE_NOISE)
+    pvalue = special.ndtr(-z)
+    if tested.held_out:
+        # sd shrinks as 1 - r², which gives z the tail of t with half the degrees of freedom.
+        freedom = tested.checked.degrees_of_freedom
+        pvalue = special.stdtr(max(1, (freedom - 1) / 2), -z * np.sqrt(freedom / (freedom + 1)))
+    pvalue = np.where((gap <= DOUBLE_NOISE) & (sd < 1e-7), 1.0, pvalue)
+    return Evidence(pvalue, sd, caveat=_if_not_normal(tested))
+
+
+def _if_not_normal(tested: TreeUnderTest) -> str | None:
+    """By the elements with many zeros, or an extreme that normal data has once in a hundred."""
+    checked = tested.checked
+    matrix = Matrix.of(checked.matrix.source, checked.matrix.rows, checked.matrix.columns)
+    pooled = checked.summary.pooled()
+    fit = fitted(CheckedMatrix(matrix, pooled, checked.design, True), tested.workers).fit
+    assert fit is not None
+    farthest = np.maximum(pooled.high - pooled.mean, pooled.mean - pooled.low)
+    spread = fit.spread * np.sqrt(checked.n_records / np.maximum(pooled.observed, 1))
+    heavy = farthest > -special.ndtri(0.005 / checked.n_records) * spread
+    share = np.mean(heavy | (pooled.zeros > _MANY_ZEROS * pooled.observed))
+    if share <= _HEAVY_SHARE:
+        return None
+    return (
+        f"pvalue='gaussian' is for normal data, but {share:.0%} of the elements have heavy tails "
+        "or many zeros, as single cells do. Its p-values are then too small. "
+        "Use pvalue='bootstrap'."
+    )
 
 
 def _mean_rows(correlation: np.ndarray, tree: Tree) -> np.ndarray:

@@ -23,6 +23,7 @@ from .result import Evidence
 SCALES = np.arange(5, 15) / 10
 _INFORMATIVE = 0.001  # a share nearer than this to 0 or 1 says too little about the curve
 _FEWEST_SCALES = 3
+_FEWEST_UNITS = 50
 _BLOCK_ELEMENTS = 300  # up to which a block of distance matrices is small enough to be faster
 
 
@@ -30,7 +31,14 @@ def multiscale_test(tested: TreeUnderTest) -> Evidence:
     design = tested.checked.design
     sizes = np.array([design.n_drawn(scale).sum() / design.n_drawn(1).sum() for scale in SCALES])
     fit = fit_curves(_appearances(tested) / tested.n_resamples, sizes, tested.n_resamples)
-    return Evidence(1 - fit["au"], tally_gaps(tested).sd, fit)
+    caveat = None
+    if design.degrees_of_freedom + 1 < _FEWEST_UNITS:
+        caveat = (
+            f"pvalue='au' validates clades in noise with fewer than {_FEWEST_UNITS} independent "
+            f"records or donors, and has {design.degrees_of_freedom + 1} here: half of so few give "
+            "trees that its curve does not describe. Use pvalue='bootstrap'."
+        )
+    return Evidence(1 - fit["au"], tally_gaps(tested).sd, fit, caveat=caveat)
 
 
 def _appearances(tested: TreeUnderTest) -> np.ndarray:

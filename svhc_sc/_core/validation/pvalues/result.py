@@ -14,3 +14,7 @@ class Evidence:
     pvalue: np.ndarray
     gap_se: np.ndarray
     extra: dict[str, np.ndarray] = field(default_factory=dict)
+    calibrated: np.ndarray | None = None
+    """The default test's p-values, to check those of a rule that may not hold."""
+    caveat: str | None = None
+    """Why the p-values do not hold on this data, and what to use instead."""

@@ -1,0 +1,158 @@
+"""Experiments whose truth is known. The tests run a few, and benchmarks/calibration.py all.
+
+An experiment is a function of the seed that returns the share of its findings that are false, and
+the share of the real effects that it found.
+"""
+
+import warnings
+from functools import cache
+
+import literal
+import numpy as np
+from helpers import named
+from scipy import sparse
+
+import svhc_sc as sv
+
+WITHIN = ("paired", "partly paired", "dose")
+
+
+def repeat(experiment, n_runs, *arguments, **options):
+    """The mean false share, that of the runs with no warning, the power, and how many warn."""
+    results = []
+    for seed in range(n_runs):
+        with warnings.catch_warnings(record=True, action="always", category=UserWarning) as said:
+            false, power = experiment(seed, *arguments, **options)
+        results.append((false, false * (not said), power, bool(said)))
+    return dict(zip(("false", "silent", "power", "warned"), np.mean(results, axis=0), strict=True))
+
+
+def judged(result, family, *, equidistant=True):
+    """`family` is each leaf's planted cluster, or -1. A clade is true if it has a gap in truth.
+
+    Unless the clusters are `equidistant`, a clade of several whole ones has.
+    """
+    alike = (family[:, None] == family) & (family >= 0)
+    sides, parents = literal.sides(result["linkage"]), literal.parents(result["linkage"])
+    planted = [frozenset(np.flatnonzero(family == x)) for x in range(family.max() + 1)]
+    false, found = [], set()
+    for node in np.flatnonzero(result["clades"]["validated"]):
+        found.add(own := frozenset(sides[node][0] + sides[node][1]))
+        whole = not equidistant and own == frozenset().union(*(x for x in planted if x <= own))
+        inner, outer = (alike[np.ix_(*sides[x])].mean() for x in (node, parents[node]))
+        false.append(inner <= outer and not whole)
+    return np.mean(false or [0]), np.mean([own in found for own in planted] or [0])
+
+
+def tree(seed, n_records, mixed, n_elements=60, holes=0.0, counts=False, **options):
+    """Normal noise. If `mixed`, three tenths of it are three clusters that correlate at 0.7.
+
+    With `resample_by` each record is a donor of ten cells. Batches and covariates shift all genes.
+    """
+    rng, size = np.random.default_rng(seed), n_elements // 10 * mixed
+    family = np.append(np.arange(3).repeat(size), np.full(n_elements - 3 * size, -1))
+
+    def draw(n):
+        x = rng.normal(size=(n, n_elements))
+        shared = rng.normal(size=(n, 3)).repeat(size, axis=1)
+        x[:, : 3 * size] = np.sqrt(0.3) * x[:, : 3 * size] + np.sqrt(0.7) * shared
+        return x
+
+    x, donor = draw(n_records), np.arange(n_records)
+    if "resample_by" in options:
+        x, donor = x.repeat(10, axis=0) + draw(10 * n_records), donor.repeat(10)
+    batch, age = np.arange(len(x)) % 2, rng.normal(size=len(x))
+    x += ("batch_key" in options) * rng.normal(size=(2, n_elements))[batch]
+    x += ("covariates" in options) * np.outer(age, rng.normal(size=n_elements))
+    x = np.log1p(rng.poisson(np.exp(x - 1.5))) if counts else x
+    x[rng.random(x.shape) < holes] = np.nan
+    adata = named(x, donor=donor, batch=batch, age=age)
+    sv.tl.svhc(adata, rng=seed, **options)
+    return judged(adata.uns["svhc"], family)
+
+
+def groups(seed, n_cells, mixed, n_donors=0, scaled=False, holes=0.0, **options):
+    """Nine groups of log counts, the largest sixteen times the smallest, and unevenly in donors.
+
+    They are all one cell type, or if `mixed` three types of three groups each.
+    """
+    rng = np.random.default_rng(seed)
+    family = np.arange(9) % 3 if mixed else np.full(9, -1)
+    shares = 2 ** (np.arange(9) / 2)
+    group = np.repeat(np.arange(9), np.maximum(2, n_cells * shares / shares.sum()).astype(int))
+    log_mean = rng.normal(-0.5, 1.2, 200) + rng.normal(0, 0.4, (3, 200))[family[group]]
+    donor = np.zeros_like(group)
+    if n_donors:
+        mixture = rng.dirichlet(np.ones(n_donors), 9).cumsum(axis=1)
+        donor = (rng.random((len(group), 1)) > mixture[group]).sum(axis=1)
+        log_mean += rng.normal(0, 0.3, (n_donors, 200))[donor]
+    x = np.log1p(rng.poisson(np.exp(log_mean)))
+    x = (x - x.mean(axis=0)) / np.maximum(x.std(axis=0), 1e-9) if scaled else x
+    x[rng.random(x.shape) < holes] = np.nan
+    adata = named(x if scaled else sparse.csr_matrix(x), group=group, donor=donor)
+    sv.tl.svhc(adata, "obs", groupby="group", rng=seed, **options)
+    return judged(adata.uns["svhc"], family, equidistant=False)
+
+
+@cache
+def _reference():
+    """Fifty modules of five genes."""
+    rng = np.random.default_rng(0)
+    x = rng.normal(size=(400, 50)).repeat(5, axis=1) + 0.3 * rng.normal(size=(400, 250))
+    return sv.tl.modules(named(x), n_resamples=100, copy=True)
+
+
+def traits(seed, n_donors, design, n_cases=None, spread=1.0, n_cells=20, **options):
+    """Ten of fifty modules follow the trait, by three times the spread between donors.
+
+    Here "false" is the share of the other forty with p < 0.05, and power the same of the ten. The
+    cases vary `spread` times as much as the rest. Covariates go with both the trait and all scores.
+    """
+    rng, donor = np.random.default_rng(seed), np.arange(n_donors).repeat(n_cells)
+    visit, case = np.arange(len(donor)) % 2, donor < (n_cases or n_donors // 2)
+    age = rng.normal(size=n_donors)[donor]
+    trait = {
+        "cases": case,
+        "paired": visit == 1,
+        "partly paired": (visit == 1) & (donor >= n_donors // 4) | (donor >= 3 * n_donors // 4),
+        "number": age / 2,
+        "two visits": age / 2 + visit / 50,
+        "dose": visit + 0.0,
+    }[design]
+    sample = 2 * donor + visit
+    scores = rng.normal(size=(n_donors, 50))[donor] * np.where(case, spread, 1)[:, None]
+    if n_cells > 1:
+        scores += rng.normal(0, 0.5, (2 * n_donors, 50))[sample] + rng.normal(size=scores.shape)
+    scores[:, :10] += 3 * trait[:, None]
+    weight = trait + rng.normal(size=2 * n_donors)[sample if design in WITHIN else 2 * donor]
+    mito = trait + rng.normal(size=len(donor))
+    scores += ("covariates" in options) * (weight + mito)[:, None]
+    adata = named(scores.repeat(5, axis=1), trait=trait, donor=donor, weight=weight, mito=mito)
+    sv.tl.score_modules(adata, reference=_reference())
+    table = sv.tl.module_traits(adata, "trait", **options).set_index("module")
+    found = table["pvalue"][_reference().var["svhc_modules"][::5]].to_numpy() < 0.05
+    return found[10:].mean(), found[:10].mean()
+
+
+@cache
+def _modules_of_15():
+    rng = np.random.default_rng(0)
+    x = rng.normal(size=(400, 600))
+    x[:, :150] += 2 * rng.normal(size=(400, 10)).repeat(15, axis=1)
+    return sv.tl.modules(named(x), n_resamples=100, copy=True)
+
+
+def preservation(seed, n_records, n_kept, correlation):
+    """Five of ten modules of 15 genes are whole, at `correlation`. The others keep `n_kept` genes.
+
+    "False" is the share of those others that are called preserved.
+    """
+    rng = np.random.default_rng(seed)
+    x, place = rng.normal(size=(n_records, 600)), np.arange(150)
+    loading = np.where(
+        place < 75, np.sqrt(correlation / (1 - correlation)), 3 * (place % 15 < n_kept)
+    )
+    x[:, :150] += rng.normal(size=(n_records, 10)).repeat(15, axis=1) * loading
+    table = sv.tl.module_preservation(named(x), _modules_of_15(), n_resamples=200, rng=seed)
+    found = table["preserved"][_modules_of_15().var["svhc_modules"][:150:15]].to_numpy(bool)
+    return found[5:].mean(), found[:5].mean()
