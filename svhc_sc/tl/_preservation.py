@@ -69,9 +69,10 @@ def module_preservation(
         The mean correlation, by how much it exceeds the random sets', and that in units of their
         standard deviation.
     ``pvalue``, ``pvalue_adj``
-        The share of random sets that do as well, and that adjusted by Benjamini-Hochberg.
+        The share of random sets that do as well, and that adjusted by Benjamini-Hochberg. It is the
+        larger of two: for the whole module, and for it without its best connected third.
     ``preserved``
-        Whether ``pvalue_adj <= alpha`` and the effect is at least 0.02.
+        Whether ``pvalue_adj <= alpha`` and the effect is at least 0.02. Missing if untested.
     """
     check_target(adata, copy=False)
     check_integer("n_resamples", n_resamples, 1)
@@ -100,7 +101,8 @@ def module_preservation(
         pvalue=pvalue,
         pvalue_adj=adjust(pvalue, "bh"),
     )
-    table["preserved"] = (table["pvalue_adj"] <= alpha) & (table["effect"] >= LEAST_CORRELATION)
+    preserved = (table["pvalue_adj"] <= alpha) & (table["effect"] >= LEAST_CORRELATION)
+    table["preserved"] = preserved.astype("boolean").mask(table["pvalue"].isna())
     store.write_derived(adata, f"{key}_preservation", None, {"table": table.copy()})
     logg.info(
         f"    finished: {table['preserved'].sum()} of {len(table)} modules are preserved; added "

@@ -1,6 +1,8 @@
 """Scores, traits and preservation."""
 
+import experiments
 import numpy as np
+import pandas as pd
 import pytest
 import scanpy as sc
 from helpers import block_values, named, untouched
@@ -135,10 +137,18 @@ def test_only_intact_modules_are_preserved():
     x[:, 6:12] = np.random.default_rng(0).permuted(x[:, 6:12], axis=0)
     second = named(sparse.csr_matrix(x))[:, np.r_[:13, 18:168]].copy()
     table = sv.tl.module_preservation(second, first).loc[first.var.loc[["g0", "g6", "g12"], KEY]]
-    assert table["preserved"].tolist() == [True, False, False]
+    assert table["preserved"].tolist() == [True, False, pd.NA]
     assert table["correlation"].iloc[0] == pytest.approx(
         np.corrcoef(x[:, :6].T)[np.triu_indices(6, 1)].mean()
     )
     assert table["pvalue"].iloc[0] < 0.01 < table["pvalue"].iloc[1]
     assert np.isnan(table["pvalue"].iloc[2])
     assert table["n_missing"].tolist() == [0, 0, 5]
+
+
+@pytest.mark.parametrize(("n_records", "correlation"), [(30, 0.3), (1000, 0.04)])
+@pytest.mark.parametrize("n_kept", [3, 5])
+def test_a_weak_module_is_preserved_and_a_tight_corner_is_not(n_records, n_kept, correlation):
+    found = experiments.repeat(experiments.preservation, 4, n_records, n_kept, correlation)
+    assert found["false"] <= 0.05
+    assert found["power"] >= 0.9
