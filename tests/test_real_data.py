@@ -81,3 +81,17 @@ def test_interferon_response_follows_the_condition(resample_by):
     assert (row["test"], row["n"], row["level"]) == ("donors, paired", 8, "stim")
     assert row["effect"] > 0.8
     assert row["pvalue_adj"] < 0.001
+
+
+def test_cell_types_have_a_tree_and_random_groups_have_none(pbmc):
+    sv.tl.svhc(pbmc, "obs", groupby="cell_type")
+    assert len(sv.get.clusters(pbmc)) == 7
+    one = pbmc[pbmc.obs["cell_type"] == "Naive CD4 T"].copy()
+    for seed in range(5):
+        one.obs["random"] = np.random.default_rng(seed).geometric(0.4, one.n_obs).clip(max=8)
+        assert not sv.get.clusters(sv.tl.svhc(one, "obs", groupby="random", copy=True))
+
+
+def test_the_default_traits_raise_no_warning(pbmc):
+    sv.tl.modules(pbmc)
+    assert sv.tl.module_traits(pbmc)["pvalue_adj"].min() < 1e-100

@@ -7,10 +7,11 @@ from typing import Any
 import numpy as np
 from anndata import AnnData
 
-from .._core.data.depth import detected_genes
+from .._core.data.depth import detected_genes, log_depth
 from .._core.data.matrix import Matrix
 from .._core.runtime.workers import Workers
 from .covariates import numbers
+from .sources import by_row, find_matrix
 from .tables import column, has_column, is_numeric
 
 DEPTH_COLUMNS = (
@@ -31,13 +32,44 @@ def find_depth(
         raise ValueError(msg)
     if not (adjust_depth and len(cells)):
         return None, False
+    if (name := _usual_column(adata, cells)) is not None:
+        return numbers(adata, "obs", name, "adjust_depth", cells), name
+    detected = detected_genes(Matrix.of(source, cells, np.arange(source.shape[1])), workers)
+    return detected, detected is not None
+
+
+def depth_of_cells(
+    adata: AnnData, depth_key: str | None, use: str, workers: Workers
+) -> tuple[np.ndarray, str | bool]:
+    """Log depth as a column, constant if there is none; and its source, as from `find_depth`."""
+    cells = np.arange(adata.n_obs)
+    if depth_key is not None:
+        values = column(adata, "obs", depth_key, "depth_key")
+        if not is_numeric(values):
+            msg = f"`depth_key` must name a numeric column, but {depth_key!r} holds {values.dtype}."
+            raise ValueError(msg)
+        depth, found = values.to_numpy(np.float64, na_value=np.nan), depth_key
+    elif (name := _usual_column(adata, cells)) is not None:
+        depth, found = numbers(adata, "obs", name, "depth_key", cells), name
+    else:
+        source = by_row(find_matrix(adata, use), use)
+        detected = detected_genes(Matrix.of(source, cells, np.arange(source.shape[1])), workers)
+        if detected is None:
+            return np.zeros((len(cells), 1)), False
+        return log_depth(detected)[:, None], True
+    known, logs = np.isfinite(depth), np.zeros((len(cells), 1))
+    if known.any():
+        logs[known, 0] = log_depth(depth[known]) - log_depth(depth[known]).mean()
+    return logs, found
+
+
+def _usual_column(adata: AnnData, cells: np.ndarray) -> str | None:
     for name in (name for name in DEPTH_COLUMNS if has_column(adata, "obs", name)):
         if is_numeric(values := column(adata, "obs", name, "adjust_depth")):
             depth = values.to_numpy(np.float64, na_value=np.nan)[cells]
             if np.isfinite(depth).all() and depth.std() > _EVENED_OUT * abs(depth.mean()):
-                return depth, name
-    detected = detected_genes(Matrix.of(source, cells, np.arange(source.shape[1])), workers)
-    return detected, detected is not None
+                return name
+    return None
 
 
 def describe_depth(adjust_depth: str | bool) -> str:

@@ -29,8 +29,8 @@ def reselect(
         workers,
         axis=result.axis,
         use=params["use"],
-        mask_obs=_mask(adata, result, "obs"),
-        mask_var=_mask(adata, result, "var"),
+        mask_obs=mask_of_run(adata, result, "obs"),
+        mask_var=mask_of_run(adata, result, "var"),
         groupby=result.groupby,
         batch_key=params["batch_key"],
         covariates=params.get("covariates"),
@@ -44,7 +44,8 @@ def reselect(
     return check_matrix(data, workers), selection.records
 
 
-def _mask(adata: AnnData, result: Result, axis: Axis) -> Any:
+def mask_of_run(adata: AnnData, result: Result, axis: Axis) -> Any:
+    """The run's `mask_obs` or `mask_var`, for the data as it is now."""
     if axis == result.axis and result.groupby is None:
         return None  # elements are found by name
     mask, selected = result.params[f"mask_{axis}"], result.selected(axis)

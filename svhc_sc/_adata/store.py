@@ -268,8 +268,10 @@ def read_traits(adata: AnnData, key: str) -> pd.DataFrame:
     return entry["table"]
 
 
-def derived_columns(adata: AnnData) -> list[str]:
-    return [name for entry in adata.uns.values() if _is_derived(entry) for name in entry["columns"]]
+def own_columns(adata: AnnData) -> list[str]:
+    """The labels and scores that any tool of this package wrote."""
+    entries = (x for x in adata.uns.values() if _is_derived(x) or _is_result(x))
+    return [name for entry in entries for name in entry.get("columns", ())]
 
 
 def _replace(

@@ -59,10 +59,10 @@ def module_traits(
         raise ValueError(msg)
     flags = np.where(table["follows_depth"], " (follows depth)", "")
     row, modules = pd.factorize(table["module"].astype(str) + flags)
-    pairs = zip(table["trait"], table["level"], strict=True)
-    column, traits = pd.factorize(
-        np.array([f"{x}: {y}" if y else x for x, y in pairs], dtype=object)
-    )
+    groups = table["group"] if "group" in table else [""] * len(table)
+    tests = zip(table["trait"], table["level"], groups, strict=True)
+    names = [x + f": {y}" * bool(y) + f" in {group}" * bool(group) for x, y, group in tests]
+    column, traits = pd.factorize(np.array(names, dtype=object))
     size, palette = font_size(), colormaps.get_cmap(cmap).with_extremes(bad="#dddddd")
 
     in_users_axes = ax is not None
