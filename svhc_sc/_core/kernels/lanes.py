@@ -13,12 +13,16 @@ from typing import Any
 
 import numpy as np
 from llvmlite import ir
-from numba import types
+from numba import config, types
 from numba.core import cgutils
+from numba.core.codegen import get_host_cpu_features
 from numba.extending import intrinsic, models, overload, register_model
 from numpy.typing import DTypeLike
 
 LANES = 32
+_FEATURES = get_host_cpu_features() if config.CPU_FEATURES is None else config.CPU_FEATURES
+PART = LANES if "+avx512f" in _FEATURES else 8
+"""The lanes of doubles of which four sums fit in the registers. No result depends on it."""
 _CACHE_LINE = 64
 
 
@@ -31,24 +35,25 @@ def lane_array(n_rows: int, dtype: DTypeLike) -> np.ndarray:
 
 
 class Lanes(types.Type):
-    def __init__(self, dtype: Any) -> None:
-        self.dtype = dtype
-        super().__init__(name=f"Lanes({dtype})")
+    def __init__(self, dtype: Any, width: int = LANES) -> None:
+        self.dtype, self.width = dtype, width
+        super().__init__(name=f"Lanes({dtype}, {width})")
 
 
 @register_model(Lanes)
 class _LanesModel(models.PrimitiveModel):
     def __init__(self, manager: Any, lanes: Lanes) -> None:
         scalar = manager.lookup(lanes.dtype).get_value_type()
-        super().__init__(manager, lanes, ir.VectorType(scalar, LANES))
+        super().__init__(manager, lanes, ir.VectorType(scalar, lanes.width))
 
 
-def _row_pointer(context: Any, builder: Any, signature: Any, args: Any) -> Any:
-    array_type, row_type = signature.args[:2]
+def _pointer(context: Any, builder: Any, signature: Any, args: Any, width: int) -> Any:
+    """To the vector of `width` lanes with the index `args[1]`, in the array `args[0]`."""
+    array_type, index_type = signature.args[:2]
     data = context.make_array(array_type)(context, builder, args[0]).data
-    vector = context.get_value_type(Lanes(array_type.dtype))
-    row = context.cast(builder, args[1], row_type, types.intp)
-    first = builder.gep(data, [builder.mul(row, row.type(LANES))])
+    vector = context.get_value_type(Lanes(array_type.dtype, width))
+    index = context.cast(builder, args[1], index_type, types.intp)
+    first = builder.gep(data, [builder.mul(index, index.type(width))])
     return builder.bitcast(first, vector.as_pointer())
 
 
@@ -62,45 +67,48 @@ def _as_lanes(context: Any, builder: Any, value: Any, source: Any, target: Lanes
         return (builder.fpext if widens else builder.fptrunc)(value, vector)
     scalar = context.cast(builder, value, source, target.dtype)
     first = builder.insert_element(vector(ir.Undefined), scalar, ir.IntType(32)(0))
-    return builder.shuffle_vector(first, first, ir.VectorType(ir.IntType(32), LANES)(None))
+    return builder.shuffle_vector(first, first, ir.VectorType(ir.IntType(32), target.width)(None))
 
 
 def _holds_lanes(array: Any) -> bool:
     return isinstance(array, types.Array) and array.ndim == 2 and array.layout == "C"
 
 
-@intrinsic
-def load(_typing: Any, array: Any, row: Any) -> Any:
-    """`array[row]` as a vector."""
+def _accessors(width: int) -> tuple[Any, Any, Any]:
+    """For an array taken as consecutive vectors of `width` lanes."""
 
-    def generate(context: Any, builder: Any, signature: Any, args: Any) -> Any:
-        pointer = _row_pointer(context, builder, signature, args)
-        return builder.load(pointer, align=array.dtype.bitwidth // 8)
+    @intrinsic
+    def load(_typing: Any, array: Any, index: Any) -> Any:
+        def generate(context: Any, builder: Any, signature: Any, args: Any) -> Any:
+            pointer = _pointer(context, builder, signature, args, width)
+            return builder.load(pointer, align=array.dtype.bitwidth // 8)
 
-    return (Lanes(array.dtype)(array, row), generate) if _holds_lanes(array) else None
+        return (Lanes(array.dtype, width)(array, index), generate) if _holds_lanes(array) else None
+
+    @intrinsic
+    def store(_typing: Any, array: Any, index: Any, value: Any) -> Any:
+        def generate(context: Any, builder: Any, signature: Any, args: Any) -> Any:
+            vector = _as_lanes(context, builder, args[2], value, Lanes(array.dtype, width))
+            pointer = _pointer(context, builder, signature, args, width)
+            builder.store(vector, pointer, align=array.dtype.bitwidth // 8)
+            return context.get_dummy_value()
+
+        return (types.none(array, index, value), generate) if _holds_lanes(array) else None
+
+    @intrinsic
+    def zeros(_typing: Any, array: Any) -> Any:
+        def generate(context: Any, _builder: Any, signature: Any, _args: Any) -> Any:
+            return context.get_value_type(signature.return_type)(None)
+
+        return Lanes(array.dtype, width)(array), generate
+
+    return load, store, zeros
 
 
-@intrinsic
-def store(_typing: Any, array: Any, row: Any, value: Any) -> Any:
-    """`array[row] = value`."""
-
-    def generate(context: Any, builder: Any, signature: Any, args: Any) -> Any:
-        vector = _as_lanes(context, builder, args[2], value, Lanes(array.dtype))
-        pointer = _row_pointer(context, builder, signature, args)
-        builder.store(vector, pointer, align=array.dtype.bitwidth // 8)
-        return context.get_dummy_value()
-
-    return (types.none(array, row, value), generate) if _holds_lanes(array) else None
-
-
-@intrinsic
-def zeros(_typing: Any, array: Any) -> Any:
-    """A vector of zeros with the precision of `array`."""
-
-    def generate(context: Any, _builder: Any, signature: Any, _args: Any) -> Any:
-        return context.get_value_type(signature.return_type)(None)
-
-    return Lanes(array.dtype)(array), generate
+load, store, zeros = _accessors(LANES)
+"""`array[row]`, `array[row] = value`, and zeros with the precision of `array`."""
+load_part, store_part, zeros_part = _accessors(PART)
+"""The same for a part of a row, whose index is row * (LANES // PART) + part."""
 
 
 @intrinsic
@@ -109,7 +117,7 @@ def sqrt(_typing: Any, value: Any) -> Any:
 
     def generate(_context: Any, builder: Any, _signature: Any, args: Any) -> Any:
         is_vector, kind = isinstance(value, Lanes), args[0].type
-        suffix = f"v{LANES}f{value.dtype.bitwidth}" if is_vector else f"f{value.bitwidth}"
+        suffix = f"v{value.width}f{value.dtype.bitwidth}" if is_vector else f"f{value.bitwidth}"
         function = cgutils.get_or_insert_function(
             builder.module, ir.FunctionType(kind, [kind]), f"llvm.sqrt.{suffix}"
         )

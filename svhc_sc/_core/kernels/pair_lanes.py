@@ -8,7 +8,9 @@ import numpy as np
 
 from . import kernel
 from .correlation import pair_correlation
-from .lanes import LANES, load, store, zeros
+from .lanes import LANES, PART, load, load_part, store, store_part, zeros, zeros_part
+
+_PARTS = LANES // PART
 
 
 class Elements(NamedTuple):
@@ -17,6 +19,25 @@ class Elements(NamedTuple):
     indptr: np.ndarray  # (N + 1,), into the next
     missing: np.ndarray  # records
     centre: float  # 1 for Pearson's correlation, 0 for the cosine
+
+
+@kernel
+def _products(first: int, values: np.ndarray, weighted: np.ndarray, row: np.ndarray) -> None:
+    """Set `row[j]`, j >= `first`, to `values[j] @ weighted`. Four at a time share each load."""
+    n, n_records = values.shape
+    for j in range(first, n, 4):
+        a, b = np.uint64(j), np.uint64(min(j + 1, n - 1))
+        c, d = np.uint64(min(j + 2, n - 1)), np.uint64(min(j + 3, n - 1))
+        for part in range(_PARTS):
+            sum_a = sum_b = sum_c = sum_d = zeros_part(weighted)
+            for record in range(n_records):
+                x = load_part(weighted, record * _PARTS + part)
+                sum_a, sum_b = sum_a + x * values[a, record], sum_b + x * values[b, record]
+                sum_c, sum_d = sum_c + x * values[c, record], sum_d + x * values[d, record]
+            store_part(row, j * _PARTS + part, sum_a)
+            store_part(row, (j + 1) * _PARTS + part, sum_b)
+            store_part(row, (j + 2) * _PARTS + part, sum_c)
+            store_part(row, (j + 3) * _PARTS + part, sum_d)
 
 
 @kernel
@@ -38,18 +59,7 @@ def _row(
     present, first, second, floor = own[0], own[1], own[2], own[3]
     for record in range(n_records):
         store(weighted, record, load(counts, record) * values[i, record])
-    for j in range(i + 1, n, 4):  # four at a time share each load
-        a, b = np.uint64(j), np.uint64(min(j + 1, n - 1))
-        c, d = np.uint64(min(j + 2, n - 1)), np.uint64(min(j + 3, n - 1))
-        sum_a = sum_b = sum_c = sum_d = zeros(counts)
-        for record in range(n_records):
-            x = load(weighted, record)
-            sum_a, sum_b = sum_a + x * values[a, record], sum_b + x * values[b, record]
-            sum_c, sum_d = sum_c + x * values[c, record], sum_d + x * values[d, record]
-        store(row, j, sum_a)
-        store(row, j + 1, sum_b)
-        store(row, j + 2, sum_c)
-        store(row, j + 3, sum_d)
+    _products(i + 1, values, weighted, row)
     for j in range(i + 1, n):
         count, sum_j, squares_j = load(present, j), load(first, j), load(second, j)
         for hole in range(indptr[i], indptr[i + 1]):
