@@ -43,6 +43,7 @@ def svhc(
     resample_by: str | None = None,
     batch_key: str | None = None,
     covariates: str | Sequence[str] | None = None,
+    missing: Literal["pairwise", "mean"] = "pairwise",
     rng: Seed = 0,
     n_jobs: int | None = None,
     key_added: str = "svhc",
@@ -103,6 +104,9 @@ def svhc(
     covariates
         Numeric or categorical columns of the records' table, such as the mitochondrial share.
         Each element is regressed on them, and what is left is clustered.
+    missing
+        ``"pairwise"`` compares each pair on the records that both have. ``"mean"`` fills in each
+        element's mean, which is as fast as complete data, and streams.
     rng
         A seed or a generator. The same seed gives the same result for any ``n_jobs``.
     n_jobs
@@ -136,8 +140,9 @@ def svhc(
             f"`linkage` has {n_inverted:,} inversions: clades that are higher than their parent. "
             "Each parent is raised to its highest child, and that child cannot be validated."
         )
+    seed = resolve_seed(rng)
     options = Options(
-        n_resamples, alpha, correction, holdout, resolve_seed(rng), metric, method, pvalue, tree
+        n_resamples, alpha, correction, holdout, seed, metric, method, pvalue, tree, missing
     )
     if callable(metric):
         metric = f"callable {getattr(metric, '__name__', type(metric).__name__)}"
@@ -161,6 +166,7 @@ def svhc(
             "method": method,
             "linkage": None if tree is None else tree.linkage.copy(),
             "pvalue": pvalue,
+            "missing": missing,
         },
         advice=(
             "Try more records, fewer and more informative elements (highly variable genes), a "

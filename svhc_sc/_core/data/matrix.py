@@ -23,6 +23,24 @@ _BYTES_PER_ENTRY = 80  # as read, in a tile, and in that tile's steps
 
 
 @dataclass(frozen=True, eq=False)
+class Fill:
+    """What stands for a NaN: offsets[batch] + covariates @ slopes."""
+
+    element_of: np.ndarray  # for each column of the source, its place in the other two
+    offsets: np.ndarray
+    slopes: np.ndarray
+
+    def apply(self, tile: Tile, chunk: Chunk, span: slice) -> Tile:
+        missing = np.flatnonzero(np.isnan(tile.values))
+        element = self.element_of[chunk.columns[np.searchsorted(tile.indptr, missing, "right") - 1]]
+        record = tile.records[missing]
+        values = self.offsets[chunk.batch[span][record], element]
+        values += np.einsum("ik,ki->i", chunk.covariates[span][record], self.slopes[:, element])
+        np.put(tile.values, missing, values)  # a tile's values are its own
+        return tile
+
+
+@dataclass(frozen=True, eq=False)
 class Chunk:
     """Some records of a `Matrix`, in memory and sorted by batch."""
 
@@ -32,6 +50,7 @@ class Chunk:
     records: np.ndarray  # positions in the `Matrix`
     batch: np.ndarray
     covariates: np.ndarray
+    fill: Fill | None = None
 
     def spans(self) -> list[slice]:
         """The records of each tile."""
@@ -43,6 +62,11 @@ class Chunk:
         ]
 
     def tile(self, span: slice) -> Tile:
+        return (
+            self._read(span) if self.fill is None else self.fill.apply(self._read(span), self, span)
+        )
+
+    def _read(self, span: slice) -> Tile:
         rows, block = self.rows[span], self.block
         if not sparse.issparse(block):
             columns = self.columns
@@ -78,6 +102,7 @@ class Matrix:
     columns: np.ndarray
     batch: np.ndarray
     covariates: np.ndarray
+    fill: Fill | None = None
 
     @classmethod
     def of(cls, source: Any, rows: np.ndarray, columns: np.ndarray) -> Matrix:
@@ -111,8 +136,7 @@ class Matrix:
     def whole(self) -> Tile:
         """All of a matrix that is in memory, as one tile, whatever its batches."""
         records = np.arange(self.n_records)
-        chunk = Chunk(self.source, self.rows, self.columns, records, self.batch, self.covariates)
-        return chunk.tile(slice(None))
+        return self._chunk(self.source, self.rows, records).tile(slice(None))
 
     def chunks(self) -> Iterator[Chunk]:
         # A file is read across its whole width, and through the rows that are not selected.
@@ -130,17 +154,19 @@ class Matrix:
             if not self.in_memory:
                 first = int(self.rows[start])
                 block = as_rows(self.source[first : int(self.rows[stop - 1]) + 1])
-            rows = self.rows[records] - first
-            yield Chunk(
-                block, rows, self.columns, records, self.batch[records], self.covariates[records]
-            )
+            yield self._chunk(block, self.rows[records] - first, records)
             start = stop
+
+    def _chunk(self, block: Any, rows: np.ndarray, records: np.ndarray) -> Chunk:
+        labels = self.batch[records], self.covariates[records]
+        return Chunk(block, rows, self.columns, records, *labels, self.fill)
 
 
 def cannot_stream(what: str) -> str:
     return (
         f"{what} cannot be streamed from disk or Dask, as each resample needs all the data. "
-        "Load it with `adata.to_memory()`, or use the default options on complete data."
+        "Load it with `adata.to_memory()`, or use the default options, with missing='mean' if "
+        "there are missing values."
     )
 
 

@@ -33,7 +33,7 @@ def accumulate(
     edges = np.cumsum([0, *matrix.source.chunks[0]])
     bounds = np.searchsorted(matrix.rows, edges)
     # One graph node, not a copy in each task; not scattered, so that it outlives any worker.
-    job = dask.delayed(_Job(empty, add, matrix.columns), traverse=False)
+    job = dask.delayed(_Job(empty, add, matrix), traverse=False)
     wanted = min(_TASK_RECORDS, matrix.n_records / _FEWEST_TASKS)
     if isinstance(dask.array.utils.meta_from_array(matrix.source), np.ndarray):
         wanted = min(wanted, _TASK_DENSE_ENTRIES / matrix.source.shape[1])
@@ -58,10 +58,8 @@ def accumulate(
 class _Job:
     """What every task of a pass shares. Dask would take a dataclass apart."""
 
-    def __init__(
-        self, empty: Callable[[], Any], add: Callable[..., None], columns: np.ndarray
-    ) -> None:
-        self.empty, self.add, self.columns = empty, add, columns
+    def __init__(self, empty: Callable[[], Any], add: Callable[..., None], matrix: Matrix) -> None:
+        self.empty, self.add, self.columns, self.fill = empty, add, matrix.columns, matrix.fill
 
 
 def _run(
@@ -75,7 +73,8 @@ def _run(
     strips = [_join(strip, axis=1) for strip in grid]
     starts = np.cumsum([0, *(strip.shape[0] for strip in strips)])
     selected = np.concatenate([own + start for own, start in zip(rows, starts, strict=False)])
-    matrix = Matrix(as_rows(_join(strips, axis=0)), selected, job.columns, batch, covariates)
+    source = as_rows(_join(strips, axis=0))
+    matrix = Matrix(source, selected, job.columns, batch, covariates, job.fill)
     total = job.empty()
     with one_blas_thread():
         for chunk in matrix.chunks():

@@ -141,6 +141,13 @@ class Custom(Metric):
     function: Callable[[np.ndarray, np.ndarray], float]
     unitless = False
 
+    def is_an_extreme(self, checked: CheckedMatrix) -> bool:
+        """Whether it ignores how often a record is drawn, as a maximum does."""
+        distances = self.resampled(checked.take_elements(np.arange(min(checked.n_elements, 8))))
+        counts = 1.0 + np.arange(checked.n_records) % 3
+        once, uneven = distances(np.ones_like(counts)), distances(counts)
+        return bool(once.any() and np.mean((once == uneven)[once > 0]) > 0.9)
+
     def resampled(self, checked: CheckedMatrix) -> Distances:
         values, n = checked.matrix.whole().array(), checked.n_elements
         means = checked.summary.batch_means(0.0) if checked.centre_batches else None

@@ -2,11 +2,13 @@
 
 from __future__ import annotations
 
-from dataclasses import dataclass, field
+from dataclasses import dataclass, field, replace
 
 import numpy as np
 
+from ..data.filling import filled
 from ..data.prepare import Input, Prepared, prepare
+from ..distances.metrics import Custom
 from ..runtime.workers import Workers
 from ..trees.clustering import build_tree, fitted_tree
 from ..trees.partition import best_disjoint, persistence
@@ -48,6 +50,11 @@ def start(data: Input, options: Options, workers: Workers) -> Prepared:
     options.check_combination(has_donors=data.donor is not None, has_batches=data.centre_batches)
     feasibility.check_feasible(data.matrix, options, workers.n_jobs, has_missing=False)
     prepared = prepare(data, options.holdout, options.seed, workers)
+    if options.missing == "mean":
+        whole = train = test = filled(prepared.whole, workers)
+        if options.holdout is not None:
+            train, test = filled(prepared.train, workers), filled(prepared.test, workers)
+        return Prepared(whole, train, test, prepared.flaws)
     if prepared.whole.summary.has_missing:
         feasibility.check_feasible(prepared.whole.matrix, options, workers.n_jobs, has_missing=True)
     return prepared
@@ -66,7 +73,14 @@ def tree_to_test(prepared: Prepared, options: Options, workers: Workers) -> Tree
 
 def validate_clades(prepared: Prepared, options: Options, workers: Workers) -> Outcome:
     tested = tree_to_test(prepared, options, workers)
-    return conclude(tested, options.test.run(tested), options)
+    evidence = options.test.run(tested)
+    if isinstance(tested.metric, Custom) and tested.metric.is_an_extreme(tested.checked):
+        caveat = (
+            "`metric` depends only on extreme records, as a maximum does. Resampling cannot show "
+            "how that varies, so noise is validated. Use a metric that sums over the records."
+        )
+        evidence = replace(evidence, caveat=caveat)
+    return conclude(tested, evidence, options)
 
 
 def conclude(tested: TreeUnderTest, evidence: Evidence, options: Options) -> Outcome:

@@ -75,5 +75,6 @@ def announce_slow_path(checked: CheckedMatrix, options: Options, workers: Worker
         seconds = time.perf_counter() - began
     workers.report.expect(
         seconds * n * (n - 1) / (size * (size - 1)) * n_matrices / workers.n_jobs,
-        f"These options and data need {n_matrices:,} distance matrices of {n:,} elements",
+        f"These options and data need {n_matrices:,} distance matrices of {n:,} elements"
+        + " (missing='mean' needs none)" * (not matrices_per_resample(options, has_missing=False)),
     )

@@ -23,6 +23,7 @@ class Options:
     method: str = "average"
     pvalue: str = "bootstrap"
     tree: Tree | None = None
+    missing: str = "pairwise"
 
     def __post_init__(self) -> None:
         if not callable(self.metric_name):
@@ -30,6 +31,7 @@ class Options:
         check_choice("method", self.method, LINKAGES)
         check_choice("pvalue", self.pvalue, PVALUE_METHODS)
         check_choice("correction", self.correction, CORRECTIONS)
+        check_choice("missing", self.missing, ("pairwise", "mean"))
         check_integer("n_resamples", self.n_resamples, 1)
         check_share("alpha", self.alpha)
         if self.holdout is not None:

@@ -99,13 +99,14 @@ def test_every_storage_gives_the_same_results(store, options, tmp_path, monkeypa
     np.testing.assert_allclose(*(image.get_array() for image in images), atol=1e-6)
 
 
-def test_a_file_is_read_in_chunks(tmp_path, monkeypatch):
+@pytest.mark.parametrize(("tool", "n_passes"), [(sv.tl.svhc, 4), (sv.tl.modules, 5)])
+def test_a_file_is_read_in_chunks(tmp_path, monkeypatch, tool, n_passes):
     adata, lengths = STORES["backed sparse"](cells(), tmp_path), []
     as_rows = matrix.as_rows
     monkeypatch.setattr(matrix, "_CHUNK_BYTES", 200_000)
     monkeypatch.setattr(matrix, "as_rows", lambda x: lengths.append(x.shape[0]) or as_rows(x))
-    sv.tl.svhc(adata)
-    assert sum(lengths) == 4 * N_CELLS
+    tool(adata)
+    assert sum(lengths) == n_passes * N_CELLS
     assert max(lengths) < N_CELLS / 3
 
 

@@ -4,6 +4,7 @@ import numpy as np
 import pytest
 from experiments import repeat, tree
 from helpers import block_values, named
+from scipy.spatial import distance
 
 import svhc_sc as sv
 
@@ -52,3 +53,10 @@ def test_au_warns_of_few_records_or_donors(options):
 def test_the_closed_form_warns_of_data_that_is_not_normal(draw):
     with pytest.warns(UserWarning, match="'gaussian' is for normal data.*bootstrap"):
         sv.tl.svhc(named(draw(np.random.default_rng(0))), pvalue="gaussian")
+
+
+def test_a_metric_that_is_a_maximum_warns():
+    adata = named(np.random.default_rng(0).normal(size=(50, 6)))
+    with pytest.warns(UserWarning, match="extreme records.*sums over"):
+        sv.tl.svhc(adata, metric=distance.chebyshev, n_resamples=40)
+    sv.tl.svhc(adata, metric=distance.cityblock, n_resamples=40)

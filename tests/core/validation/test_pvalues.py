@@ -99,13 +99,14 @@ def test_bp_is_how_often_a_clade_recurs(form):
     np.testing.assert_allclose(table["pvalue"], 1 - table["au"])
 
 
+@pytest.mark.filterwarnings("ignore:pvalue=.count. can validate")
 @pytest.mark.parametrize("form", [np.array, sparse.csr_matrix])
 def test_a_callable_metric_equals_its_named_twin(form):
     x = block_values()[:, 3:10]
     x[5, 2] = np.nan
     blocks = named(form(x))
-    sv.tl.svhc(blocks, metric=distance.correlation, n_resamples=64, holdout=0.5, key_added="own")
-    sv.tl.svhc(blocks, n_resamples=64, holdout=0.5)
+    sv.tl.svhc(blocks, metric=distance.correlation, n_resamples=64, pvalue="count", key_added="own")
+    sv.tl.svhc(blocks, n_resamples=64, pvalue="count")
     for name in ("height", "pvalue", "gap_se"):
         own, builtin = (blocks.uns[key]["clades"][name] for key in ("own", "svhc"))
         np.testing.assert_allclose(own, builtin, atol=1e-5)
