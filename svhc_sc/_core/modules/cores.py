@@ -44,7 +44,7 @@ class Evidence:
 
 
 def find_cores(part: Part, allowed: np.ndarray, demands: Demands, evidence: Evidence) -> Cores:
-    elements = np.flatnonzero(part.partners(allowed)[0] >= demands.min_size - 1)
+    elements = np.flatnonzero(part.partners(allowed) >= demands.min_size - 1)
     if len(elements) < demands.min_size:
         return Cores([], np.empty(0, np.int64))
     clades = _Clades(part, elements, demands, evidence)

@@ -2,14 +2,18 @@
 
 from __future__ import annotations
 
+from collections import deque
+
 import numpy as np
 from scipy.cluster import hierarchy
 from scipy.spatial.distance import squareform
 
 from ..data.checked import CheckedMatrix
+from ..data.filling import filled
 from ..distances.metrics import PEARSON
+from ..runtime import memory
 from ..runtime.workers import Workers
-from ..trees.clustering import GROUP_PENALTY, build_tree, tree_of_distances
+from ..trees.clustering import GROUP_PENALTY, build_tree, is_matrix_free, tree_of_distances
 from ..trees.tree import Tree, from_merges
 from .part import correlation_at
 
@@ -30,17 +34,45 @@ def families(covariances: np.ndarray, n_units: int) -> list[np.ndarray]:
 
 
 def tree_around(
-    checked: CheckedMatrix, correlations: np.ndarray | None, groups: np.ndarray, workers: Workers
+    checked: CheckedMatrix,
+    correlations: np.ndarray | None,
+    searched: np.ndarray,
+    groups: np.ndarray,
+    workers: Workers,
 ) -> tuple[Tree, np.ndarray]:
-    """The average-linkage tree in which each of `groups` is a clade, and those clades' nodes."""
+    """The average-linkage tree in which each of `groups` is a clade, and those clades' nodes.
+
+    Elements that are in no group and were not `searched` correlate with nothing, so they are
+    not compared.
+    """
+    compared = searched | groups.any(axis=1)
+    compared[:2] |= compared.sum() < 2
+    own = groups[compared]
     if correlations is None:
-        forced = build_tree(checked, PEARSON, "average", workers, groups)
+        what = f"The tree of {len(own):,} correlated genes"
+        chosen = filled(checked.take_elements(np.flatnonzero(compared)), workers)
+        if not is_matrix_free(chosen.matrix, PEARSON, "average", has_missing=False):
+            memory.require(9 * len(own) ** 2, what, "Select fewer genes with `mask_var`.")
+        forced = build_tree(chosen, PEARSON, "average", workers, own)
     else:
         distances = np.subtract(1, squareform(correlations, checks=False), dtype=np.float64)
-        forced = tree_of_distances(distances, "average", groups)
+        forced = tree_of_distances(distances, "average", own)
     left, right = forced.order[forced.spans[:, :2]].T
-    unshared = groups.sum(axis=1).max() - (groups[left] & groups[right]).sum(axis=1)
-    tree = from_merges(forced.children, forced.height - GROUP_PENALTY * unshared)
+    unshared = own.sum(axis=1).max() - (own[left] & own[right]).sum(axis=1)
+    tree = _with_rest(forced.children, forced.height - GROUP_PENALTY * unshared, compared)
     node_at = {(start, stop): node for node, (start, _, stop) in enumerate(tree.spans.tolist())}
     places = [np.flatnonzero(group[tree.order]) for group in groups.T]
     return tree, np.array([node_at[own[0], own[-1] + 1] for own in places], dtype=np.int64)
+
+
+def _with_rest(children: np.ndarray, height: np.ndarray, compared: np.ndarray) -> Tree:
+    """The other elements join at a correlation of 0, two by two so that the tree stays shallow."""
+    n = len(compared)
+    ids = np.append(np.flatnonzero(compared), n + np.arange(len(children)))
+    merges, waiting = ids[children].tolist(), deque(np.flatnonzero(~compared).tolist())
+    while waiting:
+        first = waiting.popleft()
+        merges.append([first, waiting.popleft() if waiting else ids[-1]])
+        if len(merges) < n - 1:
+            waiting.append(n + len(merges) - 1)
+    return from_merges(np.array(merges), np.append(height, np.ones(n - 1 - len(height))))

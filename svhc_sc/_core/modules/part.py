@@ -56,7 +56,10 @@ class Part:
 
     @cached_property
     def lever(self) -> np.ndarray:
-        """A few records can make a correlation of lever_i lever_j, beyond what normal data allows.
+        return self._lever(max(1, _LEVER_RECORDS * len(self.folds) / len(self.sums.pairs)))
+
+    def _lever(self, n_levers: float) -> np.ndarray:
+        """These few records can make a correlation of lever_i lever_j, beyond normal data's.
 
         Rarely detected genes that meet in a cell or two are otherwise the tightest clades of all.
         """
@@ -65,19 +68,28 @@ class Part:
         spread = sums.squares[self.folds].sum(axis=0) - n * mean**2
         farthest = (sums.extremes[self.folds].max(axis=0) + np.stack([mean, -mean])).max(axis=0)
         share = farthest**2 / np.where(self.scale > 0, spread, np.inf)
-        n_levers = max(1, _LEVER_RECORDS * len(self.folds) / len(sums.pairs))
         return np.sqrt(np.clip(n_levers * (share - 2 * np.log(n) / n), 0, 0.9))
 
-    def partners(self, allowed: np.ndarray, n_rows: int | None = None) -> np.ndarray:
-        """Rows: with how many `allowed` elements each clearly correlates, and how much in all."""
-        n, dtype = self.sums.n_elements, self.sums.pairs.dtype
-        least = max(_LEAST_PARTNER, correlation_at(_SCREEN_ERRORS, self.freedom))
+    def partners(self, allowed: np.ndarray) -> np.ndarray:
+        """With how many `allowed` elements each clearly correlates."""
         without = (1 - np.square(self.lever)) ** -0.5  # the correlation without those records
-        scale, lever = (
-            (self.scale * allowed * without).astype(dtype),
-            (self.lever * without).astype(dtype),
+        scale, lever = self.scale * allowed * without, self.lever * without
+        return self._partners(scale, lever, _SCREEN_ERRORS, len(allowed))[0]
+
+    def strong_partners(self, errors: float, n_rows: int) -> np.ndarray:
+        """Among thousands of rare genes, more meet by chance. Rows: how many, and by how much."""
+        return self._partners(self.scale, self._lever(_LEVER_RECORDS), errors, n_rows)
+
+    def _partners(
+        self, scale: np.ndarray, lever: np.ndarray, errors: float, n_rows: int
+    ) -> np.ndarray:
+        dtype = self.sums.pairs.dtype
+        least = max(_LEAST_PARTNER, correlation_at(errors, self.freedom))
+        scale, lever, found = (
+            scale.astype(dtype),
+            lever.astype(dtype),
+            np.zeros((2, len(scale)), dtype),
         )
-        found, n_rows = np.zeros((2, n), dtype), n if n_rows is None else n_rows
         for start in range(0, n_rows, PANEL):
             panel = self.explained[start : min(start + PANEL, n_rows)] @ self.explained[start:].T
             kernels.count_partners(

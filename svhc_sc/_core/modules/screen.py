@@ -8,6 +8,7 @@ from __future__ import annotations
 from functools import partial
 
 import numpy as np
+from scipy import special
 
 from ..data.checked import CheckedMatrix
 from ..runtime import memory
@@ -17,6 +18,7 @@ from .part import Part
 from .splits import Splits
 
 MOST_SEARCHED = 4096
+_CHANCE_PARTNERS = 0.5  # that an unrelated element has, among all the others
 _BLOCK_BYTES = 2**29
 
 
@@ -25,12 +27,13 @@ def screen(checked: CheckedMatrix, splits: Splits, min_size: int, workers: Worke
     n, parts = checked.n_elements, np.vstack([np.ones(splits.n_folds, dtype=bool), ~splits.held])
     if n <= MOST_SEARCHED:
         return np.ones((len(parts), n), dtype=bool)
+    errors = -special.ndtri(_CHANCE_PARTNERS / n)
     partners, start = np.zeros((len(parts), 2, n)), 0
     while start < n:
         room = memory.budget(_BLOCK_BYTES) // (4 * splits.n_folds * (n - start))
         n_rows = int(np.clip(room, 1, n - start))
         sums = FoldSums.of(checked.take_elements(np.arange(start, n)), splits, workers, n_rows)
-        partners[:, :, start:] += workers.map(partial(_partners, sums, n_rows), parts)
+        partners[:, :, start:] += workers.map(partial(_partners, sums, errors, n_rows), parts)
         start += n_rows
         del sums
     enough = partners[:, 0] >= min_size - 1
@@ -38,5 +41,5 @@ def screen(checked: CheckedMatrix, splits: Splits, min_size: int, workers: Worke
     return enough & (rank < MOST_SEARCHED)
 
 
-def _partners(sums: FoldSums, n_rows: int, folds: np.ndarray) -> np.ndarray:
-    return Part.of(sums, folds).partners(np.ones(sums.n_elements, dtype=bool), n_rows)
+def _partners(sums: FoldSums, errors: float, n_rows: int, folds: np.ndarray) -> np.ndarray:
+    return Part.of(sums, folds).strong_partners(errors, n_rows)

@@ -34,6 +34,7 @@ class _Elected:
     hidden: np.ndarray
     n_taken_out: int
     verdict: Verdict
+    searched: np.ndarray  # a mask of the elements that passed the screen
     correlations: np.ndarray | None = None  # of all elements, if they are at hand
 
 
@@ -67,8 +68,8 @@ def _elect(
     n, splits = checked.n_elements, Splits.draw(checked.design, options.holdout, options.seed)
     screened = screen(checked, splits, demands.min_size, workers)
     pool, verdict = np.flatnonzero(screened.any(axis=0)), Verdict(*np.empty((3, 0)))
-    if not screened[0].any():
-        return _Elected(np.zeros((n, 0)), np.zeros(0, dtype=bool), 0, verdict)
+    if not (searched := screened[0]).any():
+        return _Elected(np.zeros((n, 0)), np.zeros(0, dtype=bool), 0, verdict, searched)
     checked, screened = checked.take_elements(pool), screened[:, pool]
     proposals = propose(FoldSums.of(checked, splits, workers), screened[0], demands, workers)
     weights = np.zeros((n, len(proposals.hidden)))
@@ -78,8 +79,9 @@ def _elect(
             checked, splits, screened[1:], proposals, demands, options, workers
         )
         verdict = count_votes(ballots, weights.shape[1], options.alpha)
-    correlations = proposals.layers[0].correlations if len(pool) == n else None
-    return _Elected(weights, proposals.hidden, proposals.taken_out.shape[1], verdict, correlations)
+    correlations = proposals.layers[0].correlations if searched.all() else None
+    n_taken_out = proposals.taken_out.shape[1]
+    return _Elected(weights, proposals.hidden, n_taken_out, verdict, searched, correlations)
 
 
 def _outcome(
@@ -94,7 +96,7 @@ def _outcome(
     alive = np.flatnonzero(members.any(axis=0))
     sets = [*alive[:, None], *(x for x in related if not members[:, x].any(axis=1).all())]
     groups = np.array([members[:, x].any(axis=1) for x in sets], dtype=bool).reshape(-1, n).T
-    tree, nodes = tree_around(checked, elected.correlations, groups, workers)
+    tree, nodes = tree_around(checked, elected.correlations, elected.searched, groups, workers)
 
     def at_nodes(values: np.ndarray, combine: Callable[[np.ndarray], Any]) -> np.ndarray:
         moved = np.full(n - 1, np.nan)

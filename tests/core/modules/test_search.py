@@ -1,10 +1,13 @@
 """Finding modules."""
 
+from itertools import accumulate
+
 import numpy as np
 import pytest
 import simulations
 from helpers import BLOCKS, block_values, cluster_sets, named, saved
 from scipy import sparse
+from scipy.cluster import hierarchy
 
 import svhc_sc as sv
 
@@ -272,3 +275,15 @@ def test_the_screen_for_many_genes_keeps_the_modules(monkeypatch):
     monkeypatch.setattr("svhc_sc._core.modules.screen._BLOCK_BYTES", 2**21)
     assert same_sets(found_in(adata), truth)
     assert not found_in(named(np.random.default_rng(0).normal(size=(100, 400))))
+
+
+@pytest.mark.parametrize("n_noise", [0, 1, 2, 3, 200])
+def test_genes_that_fail_the_screen_hang_from_the_top_of_a_shallow_tree(monkeypatch, n_noise):
+    monkeypatch.setattr("svhc_sc._core.modules.screen.MOST_SEARCHED", 17)
+    adata = named(block_values(n_noise=n_noise))
+    assert same_sets(found_in(adata), BLOCKS)
+    linkage = adata.uns[KEY]["linkage"]
+    assert hierarchy.is_valid_linkage(linkage)
+    assert hierarchy.is_monotonic(linkage)
+    assert np.count_nonzero(linkage[:, 2] == 1) >= n_noise - 1
+    assert max(accumulate({"(": 1, ")": -1}.get(x, 0) for x in sv.get.newick(adata, KEY))) < 20

@@ -2,7 +2,7 @@
 
 import numpy as np
 import pytest
-from helpers import assert_same_result, named
+from helpers import named
 from hypothesis import given
 from hypothesis import strategies as st
 from scipy import sparse
@@ -52,4 +52,8 @@ class TestWithoutAMatrix:
     def test_screened_modules(self, blocks, monkeypatch):
         expected = sv.tl.modules(blocks, copy=True)
         monkeypatch.setattr("svhc_sc._core.modules.screen.MOST_SEARCHED", 20)
-        assert_same_result(sv.tl.modules(blocks, copy=True), expected, "svhc_modules")
+        sv.tl.modules(blocks)
+        assert sv.get.hubs(blocks).keys() == sv.get.hubs(expected).keys()
+        ours, theirs = (sv.get.clades(x, "svhc_modules").query("flat") for x in (blocks, expected))
+        assert ours["members"].map(set).tolist() == theirs["members"].map(set).tolist()
+        np.testing.assert_allclose(ours["height"], theirs["height"], atol=1e-5)
