@@ -29,6 +29,7 @@ def _timeless(monkeypatch):
     for name in ("_BAR_AFTER_SECONDS", "_LINE_EVERY_SECONDS", "_SLOW_SECONDS"):
         monkeypatch.setattr(progress, name, float("inf"))
     monkeypatch.setattr(progress, "_said_compiling", True)
+    monkeypatch.setattr(progress, "_said_one_core", True)
 
 
 @pytest.fixture(autouse=True)

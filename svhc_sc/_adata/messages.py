@@ -21,12 +21,15 @@ on_compiling(announce_compiling)
 def user_workers(n_jobs: int | None) -> AbstractContextManager[Workers]:
     """Threads as the user or scanpy's setting asks, reporting to the user."""
     check_compiler()
+    by_setting = n_jobs is None
     n_jobs = settings.n_jobs if n_jobs is None else n_jobs
     if isinstance(n_jobs, bool) or not isinstance(n_jobs, Integral) or n_jobs == 0:
         msg = f"`n_jobs` must be a number of threads, -1 for all cores, or None, not {n_jobs!r}."
         raise ValueError(msg)
     with parallel_config(backend="threading"):
-        return start_workers(effective_n_jobs(int(n_jobs)), ToUser())
+        n_threads, n_cores = effective_n_jobs(int(n_jobs)), effective_n_jobs(-1)
+    idle = n_cores - 1 if by_setting and n_threads == 1 else 0
+    return start_workers(n_threads, ToUser(idle))
 
 
 def warn(message: str) -> None:

@@ -22,11 +22,15 @@ _BAR_AFTER_SECONDS = 2.0
 _LINE_EVERY_SECONDS = 60.0
 _SLOW_SECONDS = 10.0
 _BAR_FORMAT = "{desc}: {percentage:3.0f}%|{bar}| {elapsed}<{remaining}"
-_said_compiling = False
+_said_compiling = _said_one_core = False
 
 
 class ToUser(Reporter):
     """Silent if scanpy's verbosity is "error"."""
+
+    def __init__(self, idle_cores: int = 0) -> None:
+        """`idle_cores` are unused only because of scanpy's setting."""
+        self.idle_cores, self.began = idle_cores, time.monotonic()
 
     @contextmanager
     def stage(self, name: str) -> Iterator[Advance]:
@@ -36,8 +40,22 @@ class ToUser(Reporter):
             def locked(share: float) -> None:
                 with lock:
                     advance(share)
+                    self._mention_cores()
 
             yield locked
+
+    def _mention_cores(self) -> None:
+        global _said_one_core
+        if (
+            self.idle_cores
+            and not _said_one_core
+            and time.monotonic() - self.began >= _SLOW_SECONDS
+        ):
+            _said_one_core = True
+            _note(
+                f"svhc_sc is using one of {self.idle_cores + 1} cores, as `sc.settings.n_jobs` "
+                f"says. Set it to {self.idle_cores + 1} to use them all."
+            )
 
     def expect(self, seconds: float, why: str) -> None:
         if seconds >= _SLOW_SECONDS:

@@ -74,6 +74,7 @@ def _add_analysis(command: argparse.ArgumentParser, name: str) -> None:
         add("--method", choices=list(LINKAGES), help="the linkage (default: average)")
         add("--linkage", type=Path, metavar="FILE", help="test this SciPy tree (.npy, or text)")
         add("--pvalue", choices=list(PVALUE_METHODS), help="default: bootstrap; au is pvclust's")
+        add("--missing", choices=["pairwise", "mean"], help="default: pairwise; mean is faster")
     else:
         add("--min-size", type=int, metavar="N", help="the fewest genes in a module (default: 5)")
         add("--metric", choices=METRICS[:2], help="default: pearson; spearman resists outliers")
@@ -95,5 +96,5 @@ def _add_analysis(command: argparse.ArgumentParser, name: str) -> None:
     add("--batch-key", metavar="COLUMN", help="centre within these batches")
     add("--covariates", nargs="+", metavar="COLUMN", help="regress these columns out")
     add("--rng", type=int, metavar="SEED", help="default: 0")
-    add("--n-jobs", type=int, metavar="N", help="threads; -1 for all cores")
+    add("--n-jobs", type=int, metavar="N", help="threads (default: all cores)")
     add("--key-added", metavar="KEY", help="where in the output to store the result")

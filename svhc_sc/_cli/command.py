@@ -31,6 +31,7 @@ def execute(arguments: Namespace) -> None:
     parameters = inspect.signature(tool).parameters
     options = {name: value for name, value in vars(arguments).items() if name in parameters}
     key = options.get("key_added", parameters["key_added"].default)
+    options.setdefault("n_jobs", -1)
     if options.get("correction") == "none":
         options["correction"] = None
     outputs = check_outputs(arguments, [arguments.input, options.get("linkage")])

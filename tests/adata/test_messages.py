@@ -13,7 +13,7 @@ import scanpy as sc
 from helpers import named, untouched
 
 import svhc_sc as sv
-from svhc_sc._adata import progress
+from svhc_sc._adata import messages, progress
 
 
 def test_nothing_validated_says_what_to_try(log):
@@ -62,6 +62,16 @@ def test_bars_are_for_screens_and_lines_for_logs(blocks, monkeypatch, log, where
     sc.settings.verbosity = 0
     sv.tl.svhc(blocks)
     assert (stderr.getvalue(), log.getvalue()) == said
+
+
+@pytest.mark.parametrize(("n_jobs", "n_cores", "times"), [(None, 8, 1), (1, 8, 0), (None, 1, 0)])
+def test_a_long_run_mentions_idle_cores_once(blocks, log, monkeypatch, n_jobs, n_cores, times):
+    monkeypatch.setattr(progress, "_SLOW_SECONDS", 0)
+    monkeypatch.setattr(progress, "_said_one_core", False)
+    monkeypatch.setattr(messages, "effective_n_jobs", lambda n: n_cores if n < 0 else 1)
+    sv.tl.svhc(blocks, n_jobs=n_jobs)
+    sv.tl.svhc(blocks, n_jobs=n_jobs)
+    assert log.getvalue().count("using one of 8 cores") == log.getvalue().count("cores") == times
 
 
 def in_new_python(code, **environment):
