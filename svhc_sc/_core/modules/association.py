@@ -10,6 +10,7 @@ from scipy import special, stats
 from . import regression
 from .regression import VARIES_WITHIN, deviations, unit_means
 
+_MOST_SAMPLES = 100  # more rows are cells, among which a type with two is no design
 _FEW_UNITS = 10  # below which a group's own variance may be far too small by chance
 
 
@@ -71,7 +72,8 @@ def compare_groups(
             difference, pvalue = regression.fit(scores, x, terms, robust=True)
         pvalue = np.where(min(n_a, n_b) >= 2, pvalue, np.nan)
     test = "cells" if donor is None else f"donors, {test}"
-    lopsided = min(n_a, n_b) == 2 < max(n_a, n_b)
+    samples = not n_both and (donor is not None or n_a + n_b <= _MOST_SAMPLES)
+    lopsided = samples and min(n_a, n_b) == 2 < max(n_a, n_b)
     return Association(test, n_a + n_b - n_both, effect, difference, pvalue, lopsided)
 
 
