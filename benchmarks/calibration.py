@@ -1,32 +1,112 @@
-"""What `tl.svhc` finds in pure noise, and in the paper's benchmark. Needs no data."""
+"""The false rate and the power of every p-value, on simulated data. About half an hour.
+
+`python calibration.py [trees groups traits preservation]` prints the manual's table.
+"""
+
+import sys
+from concurrent.futures import ProcessPoolExecutor
 
 import numpy as np
-from common import show
+from common import CORES, HERE, sc
+from scipy.spatial import distance
 
-import svhc_sc as sv
+sys.path.insert(0, str(HERE.parent / "tests"))
+import experiments  # the tests run small versions of these
 
-N_RUNS = 200
+sc.settings.n_jobs = 1
+DONORS, BY_DONOR = {"resample_by": "donor"}, {"donor_key": "donor"}
+HELD, WARD = {"holdout": 0.5}, {"metric": "euclidean", "method": "ward"}
+ADJUSTED = {"covariates": ["weight", "mito"]}
+SIZES = 10, 40, 200
+
+TREES = [
+    # The options, the runs, and if not SIZES the numbers of records.
+    ({}, 400),
+    ({"n_elements": 400}, 100),
+    ({"counts": True}, 100, (40, 200, 1000)),
+    ({"holes": 0.05}, 100),
+    *(({"metric": x}, 100) for x in ("cosine", "spearman", "abs_pearson", "euclidean")),
+    *(
+        ({"metric": x, "n_elements": 20, "n_resamples": 200}, 30)
+        for x in (distance.cityblock, distance.chebyshev)
+    ),
+    *(({"method": x}, 100) for x in ("complete", "single", "ward")),
+    (WARD, 100),
+    ({"pvalue": "count"}, 100),
+    ({"pvalue": "count", "method": "complete"}, 50),
+    ({"pvalue": "gaussian"}, 200),
+    ({"pvalue": "gaussian", "counts": True}, 100, (40, 200, 1000)),
+    ({"pvalue": "au"}, 40, (10, 50, 200)),
+    (HELD, 200),
+    (HELD | {"n_elements": 400}, 100),
+    (HELD | {"method": "complete"}, 50),
+    (HELD | {"pvalue": "gaussian"}, 200),
+    (DONORS, 100, (5, 10, 40)),
+    (DONORS | HELD, 100, (8, 16, 40)),
+    (DONORS | WARD, 100, (5, 10, 40)),
+    ({"batch_key": "batch"}, 100),
+    ({"covariates": "age"}, 100),
+]
+GROUPS = [
+    ({}, 100),
+    *((x, 50) for x in ({"scaled": True}, {"holes": 0.05}, WARD, {"metric": "spearman"}, HELD)),
+    *(({"pvalue": x}, 50) for x in ("count", "gaussian")),
+    ({"pvalue": "au", "n_resamples": 200}, 30),
+    *((DONORS | {"n_donors": n}, 50) for n in (5, 20)),
+]
+TRAITS = [
+    *(
+        (design, BY_DONOR | extra)
+        for design in ("cases", "paired", "partly paired", "number", "two visits", "dose")
+        for extra in ({}, ADJUSTED)
+    ),
+    ("cases", BY_DONOR | {"n_cases": 2}),
+    ("cases", BY_DONOR | {"n_cases": 2, "spread": 3}),
+    ("cases", BY_DONOR | {"n_cases": 3, "spread": 3}),
+    *((design, {"n_cells": 1} | x) for design in ("cases", "number") for x in ({}, ADJUSTED)),
+    ("cases", {}),
+]
 
 
-def runs(options, **model):
-    for seed in range(N_RUNS):
-        adata = sv.datasets.nested_factor_model(**model, rng=seed)
-        yield sv.tl.svhc(adata, rng=seed, copy=True, **options)
+def cell(experiment, n_runs, variants, options):
+    """False rates, then power. If any run warned, the rate without a warning is in brackets."""
+    found = [experiments.repeat(experiment, n_runs, *variant, **options) for variant in variants]
+    rates = (
+        f"{100 * x['false']:.0f}" + f" ({100 * x['silent']:.0f})" * bool(x["warned"]) for x in found
+    )
+    return f"{' / '.join(rates)} → {100 * np.nan_to_num(found[-1]['power']):.0f}"
+
+
+def rows(part):
+    """(name, runs, experiment, options, the arguments of each column's variants)."""
+    if part == "trees":
+        for options, n_runs, *sizes in TREES:
+            columns = [[(n, False), (n, True)] for n in (sizes or [SIZES])[0]]
+            yield options, n_runs, experiments.tree, options, columns
+    elif part == "groups":
+        for options, n_runs in GROUPS:
+            columns = [[(n, False), (n, True)] for n in (40, 200, 1000)]
+            yield options, n_runs, experiments.groups, options, columns
+    elif part == "traits":
+        for design, options in TRAITS:
+            columns = [[(n, design)] for n in (8, 16, 60)]
+            yield {"design": design} | options, 40, experiments.traits, options, columns
+    else:
+        for n_kept in (0, 3, 5):
+            columns = [[(n, n_kept, r)] for n, r in ((12, 0.5), (100, 0.1), (2000, 0.03))]
+            yield {"kept": n_kept}, 40, experiments.preservation, {}, columns
+
+
+def line(row):
+    name, n_runs, experiment, options, columns = row
+    cells = (cell(experiment, n_runs, variants, options) for variants in columns)
+    sizes = ", ".join(str(variants[0][0]) for variants in columns)
+    named = ", ".join(f"{key}={getattr(x, '__name__', x)}" for key, x in name.items())
+    return f"| {named} | {n_runs} | {sizes} | {' | '.join(cells)} |"
 
 
 if __name__ == "__main__":
-    rows = []
-    for n_elements, n_records in ((100, 500), (500, 100)):
-        for options in ({}, {"pvalue": "count"}, {"holdout": 0.5}):
-            noise = runs(options, n_elements=n_elements, n_records=n_records, loadings=0)
-            tables = [adata.uns["svhc"]["clades"][:-1] for adata in noise]
-            row = {"N": n_elements, "M": n_records, "options": options}
-            row["any validated"] = np.mean([table["validated"].any() for table in tables])
-            rows.append(row | {"p < 0.05": np.mean([table["pvalue"] < 0.05 for table in tables])})
-    show(rows)
-    for level in (0, 0.4):
-        scores = [
-            sv.metrics.onmi(sv.get.clusters(adata), adata.uns["true_clusters"])
-            for adata in runs({}, noise=level)
-        ]
-        print(f"λ = {level}: ONMI quartiles {np.quantile(scores, [0.25, 0.5, 0.75]).round(3)}")
+    with ProcessPoolExecutor(CORES) as pool:
+        for part in sys.argv[1:] or ("trees", "groups", "traits", "preservation"):
+            for text in pool.map(line, rows(part)):
+                print(text, flush=True)
