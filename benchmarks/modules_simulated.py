@@ -102,6 +102,12 @@ def pure_nulls(data):
     show(rows)
 
 
+def wide_nulls(_data):
+    """Four programs among 20,000 genes."""
+    designs = ({"n_genes": 20_000, "n_cells": n, "depth_sd": 0.6} for n in (300, 1500))
+    show(x | tally(lambda seed, x=x: simulations.counts(seed, **x), 3) for x in designs)
+
+
 def hidden(_data):
     rows = []
     for strength in (0.0, 0.3, 0.4, 0.6):
@@ -129,4 +135,4 @@ def power(_data):
 
 
 if __name__ == "__main__":
-    run_parts(__doc__, [planted, mixed_nulls, pure_nulls, hidden, power])
+    run_parts(__doc__, [planted, mixed_nulls, pure_nulls, wide_nulls, hidden, power])

@@ -5,6 +5,7 @@ import tempfile
 from functools import partial
 from unittest import mock
 
+import anndata
 import numpy as np
 from common import (
     dense,
@@ -78,6 +79,28 @@ def agreement(data):
     show(rows)
 
 
+def missing_values(data):
+    liver, rows = anndata.read_h5ad(data / "liver_female.h5ad"), []
+    full = anndata.AnnData(np.where(np.isnan(liver.X), np.nanmean(liver.X, axis=0), liver.X))
+    for tool, options in ((sv.tl.modules, {}), (sv.tl.svhc, {"missing": "mean"})):
+        holed, whole = (seconds(partial(tool, x, **options), 3) for x in (liver, full))
+        rows.append(
+            {"tool": tool.__name__, "holes, s": holed, "filled, s": whole, "ratio": holed / whole}
+        )
+    show(rows)
+    rows = []
+    for name, adata in (("liver", liver), ("lung genes", read_lung(data / "lung.csv"))):
+        elapsed = seconds(partial(sv.tl.svhc, adata))
+        sv.tl.svhc(adata, missing="mean", linkage=adata.uns["svhc"]["linkage"], key_added="mean")
+        exact, mean = (adata.uns[key]["clades"][:-1] for key in ("svhc", "mean"))
+        difference = (exact["pvalue"] - mean["pvalue"]).abs()
+        row = {"data": name, "pairwise, s": elapsed, "mean difference": difference.mean()}
+        row |= {"largest": difference.max(), "exact": exact["validated"].sum()}
+        both = exact["validated"] & mean["validated"]
+        rows.append(row | {"mean": mean["validated"].sum(), "both": both.sum()})
+    show(rows)
+
+
 def set_up(data, case, options):
     adata = prepared(data) if case == "pbmc3k" else read_lung(data / "lung.csv")
     return partial(sv.tl.svhc, adata, **options)
@@ -115,4 +138,7 @@ def other_options(data):
 
 
 if __name__ == "__main__":
-    run_parts(__doc__, [against_svhc, against_pvclust, agreement, first_call, other_options])
+    run_parts(
+        __doc__,
+        [against_svhc, against_pvclust, agreement, missing_values, first_call, other_options],
+    )
