@@ -27,7 +27,7 @@ adata = anndata.AnnData(
     var=pd.DataFrame(index=[f"g{i}" for i in range(40)]),
 )
 sv.tl.svhc(adata, mask_obs=cell > 4)
-sv.tl.svhc(adata, "obs", groupby="kind", key_added="kinds")
+sv.tl.svhc(adata, "obs", groupby="kind", metric="euclidean", key_added="kinds")
 sv.tl.modules(adata)
 sv.tl.score_modules(adata)
 sv.tl.module_traits(adata, ["age", "kind"])
