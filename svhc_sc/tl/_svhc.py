@@ -22,6 +22,8 @@ from .._core.validation.groups import GroupTest
 from .._core.validation.options import Options
 from ._run import Seed, resolve_seed, run, warn_about
 
+_FEW_RECORDS = 60
+
 
 def svhc(
     adata: AnnData,
@@ -183,7 +185,14 @@ def _analyse(options: Options, selection: Selection, workers: Workers) -> tuple[
     if selection.cells is None:
         prepared = start(selection.data, options, workers)
         warn_about(selection, prepared, options, ranked=ranked)
-        return prepared, validate_clades(prepared, options, workers)
+        outcome, design = validate_clades(prepared, options, workers), prepared.test.design
+        chosen_here = options.holdout is None and options.tree is None and not design.grouped
+        if chosen_here and design.n_units < _FEW_RECORDS and outcome.validated.any():
+            logg.warning(
+                f"The same {design.n_units} records chose and tested the tree. With so few, the "
+                "false discovery rate can be nearly twice `alpha`. holdout=0.5 keeps it below."
+            )
+        return prepared, outcome
     test = GroupTest.start(selection.data, selection.cells, options, workers)
     warn_about(selection, test.prepared, options, ranked=ranked)
     if not test.testable.all():

@@ -2,6 +2,7 @@
 
 import numpy as np
 import pytest
+import simulations
 from experiments import repeat, tree
 from helpers import block_values, named
 from scipy.spatial import distance
@@ -60,3 +61,10 @@ def test_a_metric_that_is_a_maximum_warns():
     with pytest.warns(UserWarning, match="extreme records.*sums over"):
         sv.tl.svhc(adata, metric=distance.chebyshev, n_resamples=40)
     sv.tl.svhc(adata, metric=distance.cityblock, n_resamples=40)
+
+
+@pytest.mark.parametrize(("n", "holdout", "says"), [(50, None, 1), (58, 0.5, 0), (200, None, 0)])
+def test_the_log_says_when_few_records_chose_and_tested_the_tree(log, n, holdout, says):
+    adata = sv.tl.svhc(simulations.bulk(0, n, [5], 12, 0.95)[0], holdout=holdout, copy=True)
+    assert sv.get.clusters(adata)
+    assert log.getvalue().count("chose and tested") == says
