@@ -71,8 +71,13 @@ def test_a_parts_correlations_are_those_of_its_own_residuals(form, seed, n_batch
         left = np.sqrt(1 - part.lever**2)
         beyond = (expected - np.outer(part.lever, part.lever)) / np.outer(left, left)
         beyond -= 3 / np.sqrt(9 + part.freedom)
+        np.fill_diagonal(beyond, -1)
+        counts = part.partners(np.ones(24, bool))
+        assert ((beyond > 1e-3).sum(axis=1) <= counts).all()
+        assert (counts <= (beyond > -1e-3).sum(axis=1)).all()
+        beyond = expected - np.outer(*[part._lever(2)] * 2) - 4 / np.sqrt(16 + part.freedom)
         excess = np.maximum(beyond, 0).sum(axis=1) - np.maximum(beyond.diagonal(), 0)
-        np.testing.assert_allclose(part.partners(np.ones(24, bool))[1], excess, atol=1e-3)
+        np.testing.assert_allclose(part.strong_partners(4, 24)[1], excess, atol=1e-3)
 
 
 @given(seed=SEEDS, n=st.integers(2, 150))
