@@ -59,7 +59,8 @@ def depth_of_cells(
         return log_depth(detected)[:, None], True
     known, logs = np.isfinite(depth), np.zeros((len(cells), 1))
     if known.any():
-        logs[known, 0] = log_depth(depth[known]) - log_depth(depth[known]).mean()
+        logs[known, 0] = log_depth(depth[known])
+        logs[known] -= logs[known].mean()
     return logs, found
 
 

@@ -14,12 +14,11 @@ from scipy import sparse
 
 from ..runtime import memory
 from ..runtime.workers import Workers
-from .matrix import Chunk, Matrix, is_dask
+from .matrix import DASK_COPIES, Chunk, Matrix, is_dask
 from .passes import accumulate
 from .summary import Summary
 
 _FEWEST_BLOCKS, _MOST_BLOCKS, _SUMS_WANTED = 16, 128, 2048
-_DASK_COPIES = 6
 
 
 @dataclass(frozen=True, eq=False)
@@ -50,7 +49,7 @@ class BlockSums:
         block, matrix, has_missing = cells.deal(seed), cells.matrix, cells.summary.has_missing
         shape = block.max() + 1, cells.group.max() + 1
         slot, n_slots = block * shape[1] + cells.group, shape[0] * shape[1]
-        copies = (1 + has_missing) * (_DASK_COPIES if is_dask(matrix.source) else 4)
+        copies = (1 + has_missing) * (DASK_COPIES if is_dask(matrix.source) else 4)
         memory.require(
             8.0 * copies * n_slots * matrix.n_elements,
             f"Resampling the cells of {shape[1]:,} groups in {matrix.n_elements:,} genes",

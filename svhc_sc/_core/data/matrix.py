@@ -18,6 +18,9 @@ from .tiles import DenseTile, SparseTile, Tile
 TILE_RECORDS = 1024
 """Few enough that single-precision sums stay accurate, and a tile's counts stay in cache."""
 
+DASK_COPIES = 6
+"""Of a pass's sums, while tasks run and their results are added."""
+
 _CHUNK_BYTES = 2**28
 _BYTES_PER_ENTRY = 80  # as read, in a tile, and in that tile's steps
 
@@ -33,9 +36,7 @@ class Fill:
     def apply(self, tile: Tile, chunk: Chunk, span: slice) -> Tile:
         missing = np.flatnonzero(np.isnan(tile.values))
         element = self.element_of[chunk.columns[np.searchsorted(tile.indptr, missing, "right") - 1]]
-        record = tile.records[missing]
-        values = self.offsets[chunk.batch[span][record], element]
-        values += np.einsum("ik,ki->i", chunk.covariates[span][record], self.slopes[:, element])
+        values = chunk.fit_at(span, tile.records[missing], element, self.offsets, self.slopes)
         np.put(tile.values, missing, values)  # a tile's values are its own
         return tile
 
@@ -65,6 +66,18 @@ class Chunk:
         return (
             self._read(span) if self.fill is None else self.fill.apply(self._read(span), self, span)
         )
+
+    def fit_at(
+        self,
+        span: slice,
+        records: np.ndarray,
+        elements: np.ndarray,
+        offsets: np.ndarray,
+        slopes: np.ndarray,
+    ) -> np.ndarray:
+        """offsets[batch] + covariates @ slopes, at some entries of a tile."""
+        pulls = np.einsum("ik,ki->i", self.covariates[span][records], slopes[:, elements])
+        return offsets[self.batch[span][records], elements] + pulls
 
     def _read(self, span: slice) -> Tile:
         rows, block = self.rows[span], self.block

@@ -55,9 +55,7 @@ class Scaling:
         values, fill = tile.values.copy(), np.zeros(len(missing))
         if self.offsets is not None:
             element = np.searchsorted(tile.indptr, missing, side="right") - 1
-            record = span.start + tile.records[missing]
-            fill = self.offsets[chunk.batch[record], element]
-            fill += np.einsum("ik,ki->i", chunk.covariates[record], self.slopes[:, element])
+            fill = chunk.fit_at(span, tile.records[missing], element, self.offsets, self.slopes)
         values.ravel()[missing] = fill
         return replace(tile, values=values)
 

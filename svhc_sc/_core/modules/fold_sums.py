@@ -13,7 +13,7 @@ import numpy as np
 from scipy import sparse
 
 from ..data.checked import CheckedMatrix
-from ..data.matrix import Chunk, is_dask
+from ..data.matrix import DASK_COPIES, Chunk, is_dask
 from ..data.passes import accumulate
 from ..data.scaling import Scaling
 from ..data.tiles import AddProducts
@@ -23,7 +23,6 @@ from ..runtime.workers import Workers
 from .splits import Splits
 
 PANEL = 128  # rows of the square matrix that one job takes
-_DASK_COPIES = 6
 _CANCELS = 0.05  # of an element's range: if less is left, single precision will not do
 
 
@@ -51,7 +50,7 @@ class FoldSums:
         memory.require(
             (np.dtype(dtype).itemsize * shape[1] + 24 * n_batches * n)
             * shape[0]
-            * (_DASK_COPIES if is_dask(matrix.source) else 1),
+            * (DASK_COPIES if is_dask(matrix.source) else 1),
             f"Correlating {n:,} genes",
             "Select fewer genes with `mask_var`, or use fewer batches.",
         )

@@ -7,7 +7,7 @@ import time
 import numpy as np
 
 from ..data.checked import CheckedMatrix
-from ..data.matrix import Matrix, cannot_stream, is_dask
+from ..data.matrix import DASK_COPIES, Matrix, cannot_stream, is_dask
 from ..distances.metrics import ProductMetric
 from ..runtime import memory
 from ..runtime.workers import Workers
@@ -15,7 +15,6 @@ from ..trees.clustering import is_matrix_free
 from .heights import GENERAL, route
 from .options import Options
 
-_DASK_COPIES = 6  # of a pass's sums, while tasks run and their results are added
 _PROBE_SECONDS = 0.02
 _QUICK_PRODUCTS = 1e11  # a few seconds of work
 
@@ -47,7 +46,7 @@ def check_feasible(matrix: Matrix, options: Options, n_jobs: int, *, has_missing
         if is_matrix_free(matrix, metric, options.method, has_missing=has_missing):
             copies = max(copies, 40)
         else:
-            squares = max(squares, _DASK_COPIES / 2 if is_dask(matrix.source) else 1.1)
+            squares = max(squares, DASK_COPIES / 2 if is_dask(matrix.source) else 1.1)
     memory.require(
         8 * squares * n * n + copies * matrix.n_stored,
         f"Clustering {n:,} elements on {matrix.n_records:,} records",
