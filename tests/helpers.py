@@ -90,5 +90,5 @@ def saved(adata, path):
 
 def counts_of(design, seed, n_resamples, scale=1.0):
     draws = design.draw(seed, range(n_blocks(n_resamples)), scale)
-    counter = draws.counter(np.arange(len(design.unit)))
+    counter = draws.counter(design.unit)
     return np.hstack([counter(block) for block in range(len(draws))])[:, :n_resamples]

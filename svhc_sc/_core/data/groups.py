@@ -57,7 +57,7 @@ class BlockSums:
         )
         empty = partial(np.zeros, (1 + has_missing, n_slots, matrix.n_elements))
         with workers.report.stage("summing each group's cells") as advance:
-            total = accumulate(matrix, empty, partial(_add_chunk, slot), workers, advance)
+            total = accumulate(matrix.labelled(slot=slot), empty, _add_chunk, workers, advance)
         sums, *missing = total.reshape(len(total), *shape, -1)
         sizes = np.bincount(slot, minlength=n_slots).reshape(shape).astype(np.float64)
         return cls(sizes, sums, missing[0] if missing else None, cells.donor is not None)
@@ -92,14 +92,14 @@ class BlockSums:
         return sizes * means + deviations * stretch, genes
 
 
-def _add_chunk(slot: np.ndarray, total: np.ndarray, chunk: Chunk, _: Workers) -> None:
+def _add_chunk(total: np.ndarray, chunk: Chunk, _: Workers) -> None:
     for span in chunk.spans():
         tile = chunk.tile(span)
         layers = [tile.array()]
         if len(total) > 1:
             values = tile.dense()
             layers = [np.nan_to_num(values), np.isnan(values).astype(np.float64)]
-        slots, place = np.unique(slot[chunk.records[span]], return_inverse=True)
+        slots, place = np.unique(chunk.labels["slot"][span], return_inverse=True)
         member = sparse.csr_array((np.ones(len(place)), (place, np.arange(len(place)))))
         for index, layer in enumerate(layers):
             sums = member @ layer.T

@@ -3,7 +3,7 @@
 from __future__ import annotations
 
 from collections.abc import Iterator
-from dataclasses import dataclass, replace
+from dataclasses import dataclass, field, replace
 from functools import cached_property
 from itertools import pairwise
 from typing import Any
@@ -51,7 +51,12 @@ class Chunk:
     records: np.ndarray  # positions in the `Matrix`
     batch: np.ndarray
     covariates: np.ndarray
-    fill: Fill | None = None
+    fill: Fill | None
+    labels: dict[str, np.ndarray]
+
+    def in_batches(self) -> Chunk:
+        """A chunk of `Matrix.cut_by`, with its real batches. Its `spans` no longer apply."""
+        return replace(self, batch=self.labels["batch"])
 
     def spans(self) -> list[slice]:
         """The records of each tile."""
@@ -107,7 +112,8 @@ class Matrix:
 
     `source` is an array, a CSR matrix, a Dask array, or a data set on disk that gives its rows
     when sliced. `rows` ascend. `batch` numbers each record's batch, and `covariates` has a row
-    for each record.
+    for each record. So has each of `labels`: a pass finds there whatever else it needs to know of
+    a record, and on Dask is sent only its own chunk's.
     """
 
     source: Any
@@ -116,6 +122,7 @@ class Matrix:
     batch: np.ndarray
     covariates: np.ndarray
     fill: Fill | None = None
+    labels: dict[str, np.ndarray] = field(default_factory=dict)
 
     @classmethod
     def of(cls, source: Any, rows: np.ndarray, columns: np.ndarray) -> Matrix:
@@ -139,9 +146,21 @@ class Matrix:
         """About how many entries the selection holds."""
         return self.n_records * self.n_elements * _density(self.source)
 
-    def take_records(self, records: np.ndarray) -> Matrix:
-        batch, covariates = self.batch[records], self.covariates[records]
-        return replace(self, rows=self.rows[records], batch=batch, covariates=covariates)
+    def labelled(self, **labels: np.ndarray) -> Matrix:
+        return replace(self, labels=self.labels | labels)
+
+    def cut_by(self, group: np.ndarray) -> Matrix:
+        """With tiles that each hold one `group`, and any batches."""
+        return replace(self.labelled(batch=self.batch), batch=group)
+
+    def take_records(self, records: np.ndarray | slice) -> Matrix:
+        return replace(
+            self,
+            rows=self.rows[records],
+            batch=self.batch[records],
+            covariates=self.covariates[records],
+            labels={name: values[records] for name, values in self.labels.items()},
+        )
 
     def take_elements(self, elements: np.ndarray) -> Matrix:
         return replace(self, columns=self.columns[elements])
@@ -171,8 +190,10 @@ class Matrix:
             start = stop
 
     def _chunk(self, block: Any, rows: np.ndarray, records: np.ndarray) -> Chunk:
-        labels = self.batch[records], self.covariates[records]
-        return Chunk(block, rows, self.columns, records, *labels, self.fill)
+        own = self.take_records(records)
+        return Chunk(
+            block, rows, own.columns, records, own.batch, own.covariates, own.fill, own.labels
+        )
 
 
 def cannot_stream(what: str) -> str:

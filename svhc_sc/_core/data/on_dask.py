@@ -42,10 +42,11 @@ def accumulate(
         group.append(index)
         first, last = bounds[group[0]], bounds[index + 1]
         if last - first >= wanted or last == matrix.n_records:
-            rows = [matrix.rows[bounds[k] : bounds[k + 1]] - edges[k] for k in group]
             grid = [list(blocks[k]) for k in group]
-            labels = matrix.batch[first:last], matrix.covariates[first:last]
-            tasks.append(dask.delayed(_run)(job, grid, rows, *labels, int(first)))
+            own = matrix.take_records(slice(first, last))
+            starts = np.cumsum([0, *np.diff(edges)[group]])[:-1]
+            rows = own.rows - np.repeat(edges[group] - starts, np.diff(bounds)[group])
+            tasks.append(dask.delayed(_run)(job, grid, _Records(own, rows, int(first))))
             group = []
     while len(tasks) > 1:
         groups = [tasks[start : start + _FAN_IN] for start in range(0, len(tasks), _FAN_IN)]
@@ -62,23 +63,39 @@ class _Job:
         self.empty, self.add, self.columns, self.fill = empty, add, matrix.columns, matrix.fill
 
 
-def _run(
-    job: _Job,
-    grid: list[list[Any]],
-    rows: list[np.ndarray],
-    batch: np.ndarray,
-    covariates: np.ndarray,
-    first: int,
-) -> Any:
-    strips = [_join(strip, axis=1) for strip in grid]
-    starts = np.cumsum([0, *(strip.shape[0] for strip in strips)])
-    selected = np.concatenate([own + start for own, start in zip(rows, starts, strict=False)])
-    source = as_rows(_join(strips, axis=0))
-    matrix = Matrix(source, selected, job.columns, batch, covariates, job.fill)
+class _Records:
+    """What one task is told of its records."""
+
+    def __init__(self, own: Matrix, rows: np.ndarray, first: int) -> None:
+        self.rows, self.batch, self.first = _packed(rows), _packed(own.batch), first
+        self.labels = {name: _packed(values) for name, values in own.labels.items()}
+        self.covariates = own.covariates
+
+    def of(self, source: Any, job: _Job) -> Matrix:
+        def unpacked(packed: np.ndarray | range | int) -> np.ndarray:
+            return np.zeros(len(self.covariates), np.int64) + packed
+
+        rows, batch = unpacked(self.rows), unpacked(self.batch)
+        labels = {name: unpacked(packed) for name, packed in self.labels.items()}
+        return Matrix(source, rows, job.columns, batch, self.covariates, job.fill, labels)
+
+
+def _packed(codes: np.ndarray) -> np.ndarray | range | int:
+    """Most labels are the same for a whole chunk, or count up through it."""
+    steps = np.diff(codes)
+    if not steps.any():
+        return int(codes[0])
+    if (steps == 1).all():
+        return range(codes[0], codes[-1] + 1)
+    return codes.astype(np.min_scalar_type(-int(codes.max()) - 1))
+
+
+def _run(job: _Job, grid: list[list[Any]], records: _Records) -> Any:
+    matrix = records.of(as_rows(_join([_join(strip, axis=1) for strip in grid], axis=0)), job)
     total = job.empty()
     with one_blas_thread():
         for chunk in matrix.chunks():
-            job.add(total, replace(chunk, records=chunk.records + first), Workers())
+            job.add(total, replace(chunk, records=chunk.records + records.first), Workers())
     return total
 
 

@@ -35,10 +35,11 @@ def unconfirmed_members(
     memory.require(160 * len(sizes) * len(members), "Each donor's correlations", "Use fewer genes.")
     scaled = sparse.csr_array((weights * data.factor[:, None])[used].T)
     own = (weights * data.factor[:, None])[members, module]
-    job = checked.for_correlation(), donor, scaled, np.searchsorted(used, members), module, own
+    job = checked.for_correlation(), scaled, np.searchsorted(used, members), module, own
     with workers.report.stage("comparing donors") as advance:
         empty = partial(np.zeros, (5, len(sizes), len(members)))
-        sums = accumulate(checked.matrix, empty, partial(_add_sums, *job), workers, advance)
+        matrix = checked.matrix.labelled(donor=donor)
+        sums = accumulate(matrix, empty, partial(_add_sums, *job), workers, advance)
 
     within, n = _centred(sums, sizes), len(sizes)
     each = _correlation(within)[sizes[:, 0] > 1]
@@ -60,7 +61,6 @@ def unconfirmed_members(
 
 def _add_sums(
     scaling: Scaling,
-    donor: np.ndarray,
     weights: sparse.csr_array,
     members: np.ndarray,
     module: np.ndarray,
@@ -75,7 +75,7 @@ def _add_sums(
         values = np.nan_to_num(scaling.dense(chunk, span), copy=False)
         x = np.ascontiguousarray(values[members].T)
         s = np.ascontiguousarray((weights @ values).T)[:, module] - own * x
-        donors, place = np.unique(donor[chunk.records[span]], return_inverse=True)
+        donors, place = np.unique(chunk.labels["donor"][span], return_inverse=True)
         member = sparse.csr_array((np.ones(len(place)), (place, np.arange(len(place)))))
         return donors, np.stack([member @ each for each in (x, s, x * x, s * s, x * s)])
 

@@ -55,10 +55,10 @@ class FoldSums:
             "Select fewer genes with `mask_var`, or use fewer batches.",
         )
         empty = partial(_empty, shape, dtype, n_batches, matrix.covariates.shape[1], n)
-        add = partial(_add_chunk, scaling, matrix.batch, n_rows)
+        add = partial(_add_chunk, scaling, n_rows)
         with workers.report.stage("comparing genes") as advance:
             # Tiles are cut by fold, since there may be too many batches to cut by both.
-            return accumulate(replace(matrix, batch=fold), empty, add, workers, advance)
+            return accumulate(matrix.cut_by(fold), empty, add, workers, advance)
 
     def __add__(self, other: FoldSums) -> FoldSums:
         sums = {name: values + getattr(other, name) for name, values in vars(self).items()}
@@ -102,14 +102,9 @@ def _empty(shape: tuple[int, int], dtype: type, n_batches: int, n_terms: int, n:
 
 
 def _add_chunk(
-    scaling: Scaling,
-    batch: np.ndarray,
-    n_rows: int,
-    total: FoldSums,
-    chunk: Chunk,
-    workers: Workers,
+    scaling: Scaling, n_rows: int, total: FoldSums, chunk: Chunk, workers: Workers
 ) -> None:
-    in_batches, spans = replace(chunk, batch=batch[chunk.records]), chunk.spans()
+    in_batches, spans = chunk.in_batches(), chunk.spans()
 
     def add_fold(fold: int) -> None:
         for span in (span for span in spans if chunk.batch[span.start] == fold):

@@ -7,7 +7,7 @@ whether the core is coherent, and whether it follows a factor of its own.
 from __future__ import annotations
 
 from collections.abc import Sequence
-from dataclasses import dataclass, replace
+from dataclasses import dataclass
 
 import numpy as np
 from scipy import sparse, special
@@ -62,10 +62,10 @@ def held_out_pvalues(
     """
     weights = sparse.vstack([sparse.csr_array(first_scores.T), *(x.weights for x in tests)], "csr")
     used = np.union1d(weights.indices, [0])
-    checked, matrix = checked.take_elements(used), checked.matrix
-    job = _Pass(checked.for_correlation(), matrix.batch, splits, tests, weights[:, used])
+    checked = checked.take_elements(used)
+    job = _Pass(checked.for_correlation(), splits, tests, weights[:, used])
     with workers.report.stage("testing on held-out cells") as advance:
-        by_fold = replace(checked.matrix, batch=splits.fold)
+        by_fold = checked.matrix.cut_by(splits.fold).labelled(block=splits.block)
         sums = accumulate(by_fold, job.empty, job.add, workers, advance)
 
     def pvalues(index: int) -> np.ndarray:
@@ -91,12 +91,11 @@ class _Pass:
     def __init__(
         self,
         scaling: Scaling,
-        batch: np.ndarray,
         splits: Splits,
         tests: Sequence[Hypotheses],
         weights: sparse.csr_array,
     ) -> None:
-        self.scaling, self.batch, self.block, self.tests = scaling, batch, splits.block, tests
+        self.scaling, self.n_blocks, self.tests = scaling, splits.block.max() + 1, tests
         n_halves = [test.weights.shape[0] for test in tests]
         self.n_first = weights.shape[0] - sum(n_halves)
         self.held = splits.held[[test.split for test in tests]].T
@@ -104,11 +103,10 @@ class _Pass:
         self.weights = [weights[np.repeat([True, *held], sizes)].T.tocsr() for held in self.held]
 
     def empty(self) -> _Sums:
-        n_blocks = self.block.max() + 1
-        return _Sums([np.zeros((n_blocks, _N_SUMS, len(x.cores.rival))) for x in self.tests])
+        return _Sums([np.zeros((self.n_blocks, _N_SUMS, len(x.cores.rival))) for x in self.tests])
 
     def add(self, total: _Sums, chunk: Chunk, workers: Workers) -> None:
-        in_batches, spans = replace(chunk, batch=self.batch[chunk.records]), chunk.spans()
+        in_batches, spans = chunk.in_batches(), chunk.spans()
 
         def add_fold(fold: int) -> None:
             for span in (span for span in spans if chunk.batch[span.start] == fold):
@@ -119,7 +117,7 @@ class _Pass:
     def _add_tile(self, total: _Sums, chunk: Chunk, span: slice, fold: int) -> None:
         scores = self.scaling.filled(chunk, span).scores(self.weights[fold])
         terms = np.hstack([chunk.covariates[span], scores[:, : self.n_first]])
-        batch, block, start = chunk.batch[span], self.block[chunk.records[span]], self.n_first
+        batch, block, start = chunk.batch[span], chunk.labels["block"][span], self.n_first
         for index in np.flatnonzero(self.held[fold]).tolist():
             test = self.tests[index]
             fit = terms[:, : len(test.slopes)] @ test.slopes

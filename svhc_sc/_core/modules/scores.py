@@ -61,11 +61,11 @@ class Standardised:
 
     def group_means(self, weights: Weights, group: np.ndarray, workers: Workers) -> np.ndarray:
         """The means of Z @ weights over each `group` of records, of shape (groups, scores)."""
-        add = partial(self.tiles.add_by_group, self._scaled(weights), group)
-        sizes = np.bincount(group)
+        add = partial(self.tiles.add_by_group, self._scaled(weights))
+        matrix, sizes = self.checked.matrix.labelled(group=group), np.bincount(group)
         with workers.report.stage("averaging") as advance:
             empty = partial(np.zeros, (len(sizes), weights.shape[1]))
-            return accumulate(self.checked.matrix, empty, add, workers, advance) / sizes[:, None]
+            return accumulate(matrix, empty, add, workers, advance) / sizes[:, None]
 
     def scores(self, weights: Weights, workers: Workers) -> np.ndarray:
         """Z @ weights, of shape (records, scores)."""
@@ -115,16 +115,11 @@ class _Tiles:
             total += scores.T @ scores
 
     def add_by_group(
-        self,
-        weights: sparse.csr_array,
-        group: np.ndarray,
-        total: np.ndarray,
-        chunk: Chunk,
-        _: Workers,
+        self, weights: sparse.csr_array, total: np.ndarray, chunk: Chunk, _: Workers
     ) -> None:
         for span in chunk.spans():
             scores = self._scores(weights, chunk, span)
-            np.add.at(total, group[chunk.records[span]], scores)
+            np.add.at(total, chunk.labels["group"][span], scores)
 
     def add_scores(
         self,

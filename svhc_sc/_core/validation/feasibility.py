@@ -63,7 +63,7 @@ def announce_slow_path(checked: CheckedMatrix, options: Options, workers: Worker
     if not n_matrices or (isinstance(options.metric, ProductMetric) and products < _QUICK_PRODUCTS):
         return
     size, seconds = 2, 0.0
-    counts = checked.design.draw(options.seed, range(1)).counter(np.arange(checked.n_records))(0)
+    counts = checked.design.draw(options.seed, range(1)).counter(checked.design.unit)(0)
     weights = np.ascontiguousarray(counts[:, 0])
     while size < n and seconds < _PROBE_SECONDS:
         size = min(n, 3 * size)

@@ -6,6 +6,7 @@ from dataclasses import dataclass
 from functools import cached_property
 
 from ..data.checked import CheckedMatrix
+from ..data.matrix import Matrix
 from ..distances.metrics import Metric
 from ..runtime.workers import Workers
 from ..trees.tree import Tree
@@ -26,3 +27,8 @@ class TreeUnderTest:
     def leaves(self) -> CheckedMatrix:
         """The matrix with its elements in leaf order."""
         return self.checked.take_elements(self.tree.order)
+
+    @property
+    def matrix(self) -> Matrix:
+        """That of `leaves`, with each record's unit of resampling as a label."""
+        return self.leaves.matrix.labelled(unit=self.checked.design.unit)

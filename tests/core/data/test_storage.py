@@ -1,6 +1,7 @@
 """Data on disk or in Dask."""
 
 import os
+import pickle
 
 import anndata
 import dask.array as da
@@ -14,7 +15,7 @@ from helpers import assert_same_result, block_values, named, saved
 from scipy import sparse
 
 import svhc_sc as sv
-from svhc_sc._core.data import matrix
+from svhc_sc._core.data import matrix, on_dask
 
 N_CELLS = 1500
 
@@ -147,6 +148,29 @@ def test_a_cluster_survives_a_worker_that_dies(tmp_path):
         sv.tl.svhc(adata, batch_key="batch")
     assert len(list(tmp_path.glob("pass*"))) > 4
     assert_same_result(adata, sv.tl.svhc(cells(), batch_key="batch", copy=True))
+
+
+@pytest.mark.parametrize("options", [{}, {"batch_key": "batch", "resample_by": "donor"}], ids=str)
+def test_a_dask_task_is_sent_nothing_of_other_cells(options, monkeypatch):
+    def sent(n_cells):
+        index, sizes, run = np.arange(n_cells), [], on_dask._run
+
+        def measured(job, grid, records):
+            sizes.append((len(pickle.dumps(job)), len(pickle.dumps(records))))
+            return run(job, grid, records)
+
+        labels = {"batch": index % 3, "donor": index % 400, "kind": index % 4}
+        adata = named(da.from_array(np.tile(block_values(800), (n_cells // 800, 1)), 400), **labels)
+        with monkeypatch.context() as patch:
+            patch.setattr(on_dask, "_run", measured)
+            patch.setattr(on_dask, "_TASK_RECORDS", 400)
+            sv.tl.svhc(adata, n_resamples=64, **options)
+            sv.tl.svhc(adata, "obs", groupby="kind", key_added="kinds", n_resamples=64)
+            sv.tl.modules(adata, n_resamples=64, **options)
+        return np.max(sizes, axis=0), np.min(sizes, axis=0)
+
+    for few, many in zip(sent(1600), sent(6400), strict=True):
+        assert (many < 1.1 * few + 1000).all()
 
 
 @pytest.mark.parametrize("chunks", [None, (50, 24), (240, 7), (240, 24)], ids=str)

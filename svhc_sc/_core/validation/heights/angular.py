@@ -14,9 +14,9 @@ from functools import partial
 
 import numpy as np
 
+from ...data.draws import Draws
 from ...data.matrix import Chunk
 from ...data.passes import accumulate
-from ...data.resampling import Draws
 from ...data.scaling import Scaling
 from ...distances.metrics import Angular
 from ...kernels import sweep
@@ -52,7 +52,7 @@ def _run(
     round_: _Round, tested: TreeUnderTest, centred: bool, advance: Advance
 ) -> list[Block] | None:
     """Both passes, or None if single precision will not do."""
-    matrix, workers, tree = tested.leaves.matrix, tested.workers, tested.tree
+    matrix, workers, tree = tested.matrix, tested.workers, tested.tree
     n, blocks, single = tree.n_leaves, range(len(round_.draws)), round_.dtype is np.float32
     n_sums = 2 if round_.scaling.offsets is None else 4
     slopes = round_.scaling.slopes
@@ -119,7 +119,7 @@ class _Round:
         """
         spans, n = chunk.spans(), self.tree.n_leaves
         passes = workers.map(lambda span: self.scaling.tile(chunk, span).moments(self.dtype), spans)
-        counter = self.draws.counter(chunk.records, self.dtype)
+        counter = self.draws.counter(chunk.labels["unit"], self.dtype)
 
         def add_block(block: int) -> None:
             counts, sums = counter(block), moments[block]
@@ -150,7 +150,7 @@ class _Round:
         """Add each node's Σ w S_left S_right to `cross`, (blocks, N - 1, LANES)."""
         spans, n = chunk.spans(), self.tree.n_leaves
         passes = workers.map(partial(self._cross_pass, chunk), spans)
-        counter = self.draws.counter(chunk.records, self.dtype)
+        counter = self.draws.counter(chunk.labels["unit"], self.dtype)
 
         def add_block(block: int) -> None:
             counts, part = counter(block), lane_array(n - 1, self.dtype)

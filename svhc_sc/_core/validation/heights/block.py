@@ -48,10 +48,9 @@ def each_resample(
         advance(1 / tested.n_resamples)
         return result
 
-    records = np.arange(tested.checked.n_records)
     for block in range(n_blocks(tested.n_resamples)):
         draws = tested.checked.design.draw(tested.seed, range(block, block + 1), scale)
-        counts = draws.counter(records)(0)
+        counts = draws.counter(tested.checked.design.unit)(0)
         yield np.array(tested.workers.map(job, counts.T[: tested.n_resamples - block * LANES]))
 
 
@@ -62,11 +61,13 @@ def each_block(
     scale: float = 1.0,
 ) -> Iterator[np.ndarray]:
     """As `each_resample`, for a function from a block's counts to a row for each resample."""
-    records, total = np.arange(tested.checked.n_records), n_blocks(tested.n_resamples)
+    total = n_blocks(tested.n_resamples)
 
     def job(block: int) -> np.ndarray:
         draws = tested.checked.design.draw(tested.seed, range(block, block + 1), scale)
-        results = function(draws.counter(records)(0))[: tested.n_resamples - block * LANES]
+        results = function(draws.counter(tested.checked.design.unit)(0))[
+            : tested.n_resamples - block * LANES
+        ]
         advance(1 / total)
         return results
 

@@ -7,9 +7,9 @@ from functools import partial
 
 import numpy as np
 
+from ...data.draws import Counter, Draws
 from ...data.matrix import Chunk
 from ...data.passes import accumulate
-from ...data.resampling import Counter, Draws
 from ...data.scaling import Scaling
 from ...kernels.lanes import LANES
 from ...runtime.workers import Advance, Workers
@@ -23,7 +23,7 @@ def ward_heights(tested: TreeUnderTest, advance: Advance) -> Iterator[Block]:
     for draws, advance_round in rounds(tested, 2, advance):
         empty = partial(np.zeros, (len(draws), tree.n_leaves - 1, LANES))
         add = partial(_add_squares, tree, scaling, draws)
-        for squares in accumulate(tested.leaves.matrix, empty, add, tested.workers, advance_round):
+        for squares in accumulate(tested.matrix, empty, add, tested.workers, advance_round):
             heights = np.sqrt(squares * (2 * tree.n_pairs / tree.size)[:, None])
             heights /= scaling.scale[0]
             noise = np.broadcast_to(DOUBLE_NOISE * heights.max(axis=0), heights.shape)
@@ -49,7 +49,7 @@ def _add_squares(
             own_leaves[is_leaf[:, side]] += values[tree.children[is_leaf[:, side], side]]
         means = np.concatenate([values, tree.sum_below(own_leaves) / tree.size[:, None]])
         squares = np.square(means[tree.children[:, 0]] - means[tree.children[:, 1]])
-        add = partial(_add_block, squares, draws.counter(chunk.records[span]), total)
+        add = partial(_add_block, squares, draws.counter(chunk.labels["unit"][span]), total)
         workers.map(add, range(len(draws)))
 
 
