@@ -71,11 +71,13 @@ class DenseTile:
 
     def cross(self, order: sweep.Order, dtype: type) -> Callable[..., None]:
         """The second pass: (counts, table, cross)."""
-        values: np.ndarray = self.values.astype(dtype, copy=False)
+        n, n_runs = len(self.values), -(-self.n_records // sweep.DENSE_RUN)
+        runs: np.ndarray = np.empty((n_runs, n, sweep.DENSE_RUN), dtype)
+        sweep.in_runs(self.values, runs)
 
         def add(counts: np.ndarray, table: np.ndarray, cross: np.ndarray) -> None:
-            stack = lane_array((len(table) - len(values)) * sweep.DENSE_RUN, dtype)
-            sweep.dense_cross(values, order.steps, counts, table, stack, cross)
+            stack = lane_array((len(table) - n) * sweep.DENSE_RUN, dtype)
+            sweep.dense_cross(runs, order.steps, counts, table, stack, cross)
 
         return add
 
@@ -120,8 +122,8 @@ class SparseTile:
 
     def cross(self, order: sweep.Order, dtype: type) -> Callable[..., None]:
         record_ptr, leaves, values, _ = self._by_record
-        step_ptr, steps, factors = sweep.plan_steps(record_ptr, leaves, values, order.ancestors)
-        return partial(sweep.sparse_cross, step_ptr, steps, factors.astype(dtype, copy=False))
+        plan = sweep.plan_steps(record_ptr, leaves, values.astype(dtype), order.ancestors)
+        return partial(sweep.sparse_cross, *plan)
 
     @cached_property
     def _by_record(self) -> tuple[np.ndarray, np.ndarray, np.ndarray, np.ndarray]:

@@ -93,28 +93,27 @@ def correlation_sums(
 ) -> np.ndarray:
     """For one resample, each node's sum of correlations between its two sides. See `sweep`."""
     n, total = len(indptr) - 1, weights.sum()
-    stack = np.empty((steps[:, 3].max() - n + 3, len(weights)))
-    cross = np.empty(n - 1)
-    rows = np.empty(2, np.int64)
+    stack = np.empty((steps[:, 1].max() - n + 2, len(weights)))
+    cross, top = np.empty(n - 1), -1
     for step in range(len(steps)):
-        for side in range(2):
-            leaf = np.int64(steps[step, 1 + side])
-            rows[side] = leaf - n if leaf >= n else len(stack) - 1 - side
-            if leaf < n:
-                first = second = 0.0
-                for entry in range(indptr[leaf], indptr[leaf + 1]):
-                    first += weights[records[entry]] * values[entry]
-                    second += weights[records[entry]] * values[entry] ** 2
-                spread = second - first * first / total
-                scale = 1 / np.sqrt(spread) if varies(spread, second) else 0.0
-                z = stack[rows[side]]
-                z[:] = -scale * first / total
-                for entry in range(indptr[leaf], indptr[leaf + 1]):
-                    z[records[entry]] += scale * values[entry]
-        left, right, result = stack[rows[0]], stack[rows[1]], stack[steps[step, 3] - n]
-        product = 0.0
-        for record in range(len(weights)):
-            product += weights[record] * left[record] * right[record]
-            result[record] = left[record] + right[record]
-        cross[steps[step, 0]] = product
+        row, target = steps[step, 0], steps[step, 1]
+        if row < n:
+            first = second = 0.0
+            for entry in range(indptr[row], indptr[row + 1]):
+                first += weights[records[entry]] * values[entry]
+                second += weights[records[entry]] * values[entry] ** 2
+            spread = second - first * first / total
+            scale = 1 / np.sqrt(spread) if varies(spread, second) else 0.0
+            top += 1
+            z = stack[top]
+            z[:] = -scale * first / total
+            for entry in range(indptr[row], indptr[row + 1]):
+                z[records[entry]] += scale * values[entry]
+        if target < n:
+            top -= 1
+            left, right, product = stack[top], stack[top + 1], 0.0
+            for record in range(len(weights)):
+                product += weights[record] * left[record] * right[record]
+                left[record] += right[record]
+            cross[target] = product
     return cross

@@ -1,13 +1,16 @@
 """The two passes of the factorised bootstrap, for a block of resamples.
 
-Elements are in leaf order. `counts` is (records, LANES). A *step* is a row (node, left, right,
-result) that joins two rows of `table`: its first N rows hold each element's multiplier, and the
-rest are a stack of partial sums.
+Elements are in leaf order. `counts` is (records, LANES). The first N rows of `table` hold each
+element's multiplier, and the rest are a stack of partial sums.
+
+The second pass climbs the tree with one running sum. A *step* is a pair (row, target). If the
+target is a node, that row of `table` meets the running sum there, and joins it. A target of N or
+more is a row of the stack: the running sum is put aside in it, and starts anew from the step's row.
 """
 
 from __future__ import annotations
 
-from typing import Any, Protocol
+from typing import Protocol
 
 import numpy as np
 
@@ -115,45 +118,48 @@ def batch_terms(
 def plan_steps(
     record_ptr: np.ndarray, leaves: np.ndarray, values: np.ndarray, ancestors: np.ndarray
 ) -> tuple[np.ndarray, np.ndarray, np.ndarray]:
-    """For each record, the steps at the nodes that have a non-zero on both sides.
+    """For each record, the steps through the nodes that have a non-zero on both sides.
 
     Those nodes are the lowest common ancestors of neighbouring non-zeros. `ancestors[k, i]` is
-    the ancestor of leaves i and i + 2**k. Returns (step_ptr, steps, factors), where the
-    factors multiply a step's two rows: the value for a leaf, 1 for a partial sum.
+    the ancestor of leaves i and i + 2**k. Returns (step_ptr, steps, factors), where a factor
+    multiplies its step's row: the value for a leaf, 1 for a partial sum.
     """
-    n_leaves = ancestors.shape[1] + 1
+    n_leaves, most = ancestors.shape[1] + 1, len(values) * 3 // 2 + 1
     step_ptr = np.zeros(len(record_ptr), np.int64)
-    steps = np.empty((len(values), 4), np.uint32)
-    factors = np.empty((len(values), 2), np.float64)
-    rows = np.empty(n_leaves, np.uint32)
-    row_factors = np.empty(n_leaves, np.float64)
-    waiting = np.empty(n_leaves, np.int64)
+    steps, factors = np.empty((most, 2), np.uint32), np.empty(most, values.dtype)
+    sides = np.empty(
+        n_leaves + 1, np.int64
+    )  # a waiting node's left side: an entry, or -1 for a sum
+    waiting = np.full(n_leaves + 1, n_leaves, np.int64)
     log2 = np.zeros(n_leaves + 1, np.uint8)
     for span in range(2, n_leaves + 1):
         log2[span] = log2[span // 2] + 1
-    n_steps = 0
+    one, step = np.uint64(1), np.uint64(0)
     for record in range(len(record_ptr) - 1):
-        depth, stop = 0, record_ptr[record + 1]
+        depth, slot, stop = np.uint64(0), n_leaves, record_ptr[record + 1]
         for entry in range(record_ptr[record], stop):
-            leaf = np.int64(leaves[entry])
-            node = n_leaves
+            node, right = n_leaves, entry
             if entry + 1 < stop:
-                following = np.int64(leaves[entry + 1])
-                level = np.int64(log2[following - leaf])
-                node = max(ancestors[level, leaf], ancestors[level, following - (1 << level)])
-            row, factor = leaf, values[entry]
-            while depth > 0 and waiting[depth - 1] < node:
-                depth -= 1
-                steps[n_steps, 0], steps[n_steps, 1] = waiting[depth], rows[depth]
-                result = n_leaves + 2 * depth + record % 2  # neighbours are swept together
-                steps[n_steps, 2], steps[n_steps, 3] = row, result
-                factors[n_steps, 0], factors[n_steps, 1] = row_factors[depth], factor
-                row, factor = result, 1.0
-                n_steps += 1
-            rows[depth], row_factors[depth], waiting[depth] = row, factor, node
-            depth += 1
-        step_ptr[record + 1] = n_steps
-    return step_ptr, steps[:n_steps], factors[:n_steps]
+                leaf, following = leaves[np.uint64(entry)], leaves[np.uint64(entry + 1)]
+                level = log2[np.uint64(following - leaf)]
+                last = np.uint64(following - (1 << level))
+                node = max(ancestors[level, leaf], ancestors[level, last])
+            while waiting[depth] < node:
+                left = sides[depth]
+                starts, merges = min(left, right) >= 0, max(left, right) < 0
+                # Written in any case, and kept if it starts a sum: a branch would be mispredicted.
+                first, joining = np.uint64(max(left, 0)), np.uint64(max(left, right, 0))
+                steps[step, 0], steps[step, 1], factors[step] = leaves[first], slot, values[first]
+                step += np.uint64(starts)
+                slot += np.int64(starts) - np.int64(merges)
+                row, factor = leaves[joining], values[joining]
+                steps[step, 0], steps[step, 1] = slot if merges else row, waiting[depth]
+                factors[step] = np.float32(1) if merges else factor
+                step, depth, right = step + one, depth - one, -1
+            depth += one
+            sides[depth], waiting[depth] = right, node
+        step_ptr[record + 1] = step
+    return step_ptr, steps[:step], factors[:step]
 
 
 @kernel
@@ -165,36 +171,33 @@ def sparse_cross(
     table: np.ndarray,
     cross: np.ndarray,
 ) -> None:
-    """Add Σ w S_left S_right to `cross`, (N - 1, LANES). Overwrites the stack in `table`.
+    """Add Σ w S_left S_right to `cross`, (N - 1, LANES). Overwrites the stack in `table`."""
+    running, n_nodes = zeros(counts), np.uint32(len(cross))
+    for record in range(len(step_ptr) - 1):
+        weight = load(counts, record)
+        for step in range(np.uint64(step_ptr[record]), np.uint64(step_ptr[record + 1])):
+            joining, target = load(table, steps[step, 0]) * factors[step], steps[step, 1]
+            if target < n_nodes:
+                store(cross, target, load(cross, target) + running * weight * joining)
+                running = running + joining
+            else:
+                store(table, target, running)
+                running = joining
 
-    A step usually waits for the one before it, so two records take turns.
-    """
 
-    def take(step: np.uint64, weight: Any) -> None:
-        node, result = steps[step, 0], steps[step, 3]
-        left = load(table, steps[step, 1]) * factors[step, 0]
-        right = load(table, steps[step, 2]) * factors[step, 1]
-        store(table, result, left + right)
-        store(cross, node, load(cross, node) + left * weight * right)
-
-    last = len(step_ptr) - 1
-    for record in range(0, last, 2):
-        even, odd = np.uint64(step_ptr[record]), np.uint64(step_ptr[record + 1])
-        end = np.uint64(step_ptr[min(record + 2, last)])
-        even_weight, odd_weight = load(counts, record), load(counts, min(record + 1, last - 1))
-        both = min(odd - even, end - odd)
-        for turn in range(both):
-            take(even + np.uint64(turn), even_weight)
-            take(odd + np.uint64(turn), odd_weight)
-        for step in range(even + both, odd):
-            take(np.uint64(step), even_weight)
-        for step in range(odd + both, end):
-            take(np.uint64(step), odd_weight)
+@kernel
+def in_runs(values: np.ndarray, runs: np.ndarray) -> None:
+    """Copy (N, records) to (runs, N, DENSE_RUN). Rows a page apart would evict each other."""
+    for element in range(len(values)):
+        for run in range(len(runs)):
+            own = values[element, run * DENSE_RUN : (run + 1) * DENSE_RUN]
+            for offset in range(len(own)):
+                runs[run, element, offset] = own[offset]
 
 
 @kernel
 def dense_cross(
-    values: np.ndarray,
+    runs: np.ndarray,
     steps: np.ndarray,
     counts: np.ndarray,
     table: np.ndarray,
@@ -202,41 +205,46 @@ def dense_cross(
     cross: np.ndarray,
 ) -> None:
     """As `sparse_cross`, with the same steps for all records. `stack` has DENSE_RUN rows a slot."""
-    n_leaves, n_records = values.shape
-    for start in range(0, n_records, DENSE_RUN):
-        length = min(DENSE_RUN, n_records - start)
+    n_leaves = runs.shape[1]
+    for run in range(len(runs)):
+        start, top = run * DENSE_RUN, 0
+        length = min(DENSE_RUN, len(counts) - start)
         for step in range(len(steps)):
-            node, left_row, right_row = steps[step, 0], steps[step, 1], steps[step, 2]
-            left_slot = (np.int64(left_row) - n_leaves) * DENSE_RUN
-            right_slot = (np.int64(right_row) - n_leaves) * DENSE_RUN
-            result_slot = (np.int64(steps[step, 3]) - n_leaves) * DENSE_RUN
-            left_scale, right_scale = load(table, left_row), load(table, right_row)
-            total = zeros(counts)
-            for offset in range(length):
-                record = np.uint64(start + offset)
-                if left_slot < 0:
-                    left = left_scale * values[left_row, record]
-                else:
-                    left = load(stack, left_slot + offset)
-                if right_slot < 0:
-                    right = right_scale * values[right_row, record]
-                else:
-                    right = load(stack, right_slot + offset)
-                store(stack, result_slot + offset, left + right)
-                total = total + left * load(counts, record) * right
-            store(cross, node, load(cross, node) + total)
+            row, target = steps[step, 0], steps[step, 1]
+            scale, total = load(table, row), zeros(counts)
+            if target >= n_leaves:
+                top = (target - n_leaves) * DENSE_RUN
+                for offset in range(length):
+                    store(stack, top + offset, scale * runs[run, row, offset])
+            elif row < n_leaves:
+                for offset in range(length):
+                    running, value = load(stack, top + offset), runs[run, row, offset]
+                    total = total + running * (load(counts, start + offset) * value)
+                    store(stack, top + offset, running + scale * value)
+                store(cross, target, load(cross, target) + total * scale)
+            else:
+                top -= DENSE_RUN
+                for offset in range(length):
+                    left, right = load(stack, top + offset), load(stack, top + DENSE_RUN + offset)
+                    total = total + left * load(counts, start + offset) * right
+                    store(stack, top + offset, left + right)
+                store(cross, target, load(cross, target) + total)
 
 
 @kernel
 def subtract_cross(steps: np.ndarray, u: np.ndarray, v: np.ndarray, cross: np.ndarray) -> None:
     """Subtract U_left V_right + V_left U_right from `cross`. Overwrites both tables' stacks."""
+    u_sum, v_sum = zeros(u), zeros(v)
     for step in range(len(steps)):
-        node, left, right, result = steps[step, 0], steps[step, 1], steps[step, 2], steps[step, 3]
-        u_left, u_right = load(u, left), load(u, right)
-        v_left, v_right = load(v, left), load(v, right)
-        store(u, result, u_left + u_right)
-        store(v, result, v_left + v_right)
-        store(cross, node, load(cross, node) - u_left * v_right - v_left * u_right)
+        row, target = steps[step, 0], steps[step, 1]
+        u_row, v_row = load(u, row), load(v, row)
+        if target < len(cross):
+            store(cross, target, load(cross, target) - u_sum * v_row - v_sum * u_row)
+            u_sum, v_sum = u_sum + u_row, v_sum + v_row
+        else:
+            store(u, target, u_sum)
+            store(v, target, v_sum)
+            u_sum, v_sum = u_row, v_row
 
 
 @kernel

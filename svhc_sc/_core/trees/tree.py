@@ -94,7 +94,7 @@ class Tree:
     @cached_property
     def table_rows(self) -> int:
         """Rows that a table of `kernels.sweep` needs. No subset of the leaves needs more."""
-        return int(self.steps[:, 3].max()) + 2
+        return int(self.steps[:, 1].max()) + 1
 
     @cached_property
     def links(self) -> tuple[np.ndarray, np.ndarray]:

@@ -58,7 +58,7 @@ def compare(
 @given(
     seed=SEEDS,
     n_records=st.integers(5, 70),
-    n_elements=st.integers(3, 10),
+    n_elements=st.integers(3, 24),
     density=st.sampled_from([0.05, 0.3, 1]),
     tile=st.sampled_from([16, 1024]),
 )
