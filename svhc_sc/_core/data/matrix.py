@@ -177,15 +177,17 @@ class Matrix:
         length = int(np.clip(memory.budget(_CHUNK_BYTES) / row_bytes, 64, 32 * TILE_RECORDS))
         if length > 2 * TILE_RECORDS:
             length -= length % (2 * TILE_RECORDS)  # whole tiles, as many for each of two threads
-        place = np.arange(self.n_records) if self.in_memory else self.rows
+        if self.in_memory:
+            order = np.argsort(self.batch, kind="stable")  # so that tiles are full
+            for records in np.split(order, range(length, self.n_records, length)):
+                yield self._chunk(self.source, self.rows[records], records)
+            return
         start = 0
         while start < self.n_records:
-            stop = int(np.searchsorted(place, place[start] + length))
+            first = int(self.rows[start])
+            stop = int(np.searchsorted(self.rows, first + length))
             records = start + np.argsort(self.batch[start:stop], kind="stable")
-            block, first = self.source, 0
-            if not self.in_memory:
-                first = int(self.rows[start])
-                block = as_rows(self.source[first : int(self.rows[stop - 1]) + 1])
+            block = as_rows(self.source[first : int(self.rows[stop - 1]) + 1])
             yield self._chunk(block, self.rows[records] - first, records)
             start = stop
 

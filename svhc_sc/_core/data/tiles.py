@@ -9,14 +9,11 @@ from functools import cached_property, partial
 import numpy as np
 from scipy import sparse
 
-from ..kernels import layout, pairs, sweep
+from ..kernels import layout, sweep
 from ..kernels.lanes import lane_array
 from ..kernels.scores import weighted_sums
 
 _SPARSE_BELOW, _DENSE_ABOVE = 0.2, 0.4  # shares of non-zeros
-
-AddProducts = Callable[[int, int, np.ndarray], None]
-"""(start, stop, pairs): adds Σ w x_i x_j to the condensed `pairs`, for i in start:stop."""
 
 
 @dataclass(frozen=True)
@@ -56,10 +53,6 @@ class DenseTile:
     def sums(self, weights: np.ndarray) -> np.ndarray:
         """Rows Σ w x and Σ w x² of each element."""
         return layout.dense_sums(self.values, weights)
-
-    def products(self, weights: np.ndarray) -> AddProducts:
-        values = layout.drawn_records(self.values, weights)
-        return partial(add_dense_products, values, values)
 
     def scores(self, weights: sparse.csr_array) -> np.ndarray:
         """(records, scores), for `weights` of shape (elements, scores)."""
@@ -107,11 +100,6 @@ class SparseTile:
     def sums(self, weights: np.ndarray) -> np.ndarray:
         return layout.sparse_sums(self.indptr, self.records, self.values, weights)
 
-    def products(self, weights: np.ndarray) -> AddProducts:
-        record_ptr, elements, values, moved_to = self._by_record
-        entries = self.indptr, self.records, moved_to
-        return partial(pairs.add_sparse_products, *entries, record_ptr, elements, values, weights)
-
     def scores(self, weights: sparse.csr_array) -> np.ndarray:
         matrix = weights.indptr, weights.indices, weights.data, weights.shape[1]
         return weighted_sums(*self._by_record[:3], *matrix)
@@ -127,16 +115,10 @@ class SparseTile:
 
     @cached_property
     def _by_record(self) -> tuple[np.ndarray, np.ndarray, np.ndarray, np.ndarray]:
-        return layout.by_record(*self._fields())
+        return layout.by_record(*self._fields(), np.arange(len(self.indptr) - 1))
 
     def _fields(self) -> tuple[np.ndarray, np.ndarray, np.ndarray, int]:
         return self.indptr, self.records, self.values, self.n_records
 
 
 Tile = DenseTile | SparseTile
-
-
-def add_dense_products(
-    left: np.ndarray, right: np.ndarray, start: int, stop: int, condensed: np.ndarray
-) -> None:
-    pairs.add_panel(left[start:stop] @ right[start:].T, start, condensed)

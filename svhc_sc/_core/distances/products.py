@@ -10,14 +10,14 @@ import numpy as np
 
 from ..data.checked import CheckedMatrix
 from ..data.matrix import Chunk, Matrix, cannot_stream
+from ..data.pair_sums import ROWS_AT_ONCE, Summand, add_dense_products, add_pair_sums
 from ..data.passes import accumulate
 from ..data.scaling import Correction, Scaling
-from ..data.tiles import AddProducts, Tile, add_dense_products
+from ..data.tiles import Tile
 from ..kernels.pairs import Holes
 from ..runtime import memory
 from ..runtime.workers import Workers
 
-_PANEL = 128  # rows of the square matrix that one job fills
 _INLINE = Workers()
 
 
@@ -38,15 +38,11 @@ class Products:
         return Products(self.pairs + other.pairs, moments, self.total + other.total)
 
     def add(self, parts: Sequence[Part], weights: Sequence[np.ndarray], workers: Workers) -> None:
-        def prepare(index: int) -> tuple[AddProducts, np.ndarray]:
-            return parts[index].tile.products(weights[index]), parts[index].tile.sums(
-                weights[index]
-            )
-
-        adders, offsets, pulls = [], [], []
-        prepared = workers.map(prepare, range(len(parts)))
-        for part, own, (adder, sums) in zip(parts, weights, prepared, strict=True):
-            adders.append(adder)
+        n, offsets, pulls = self.moments.shape[2], [], []
+        summands = [Summand(part.tile, own) for part, own in zip(parts, weights, strict=True)]
+        add_pair_sums(summands, self.pairs[None], n, workers)
+        all_sums = workers.map(lambda each: each.tile.sums(each.weights), summands)
+        for part, own, sums in zip(parts, weights, all_sums, strict=True):
             self.total += own.sum()
             self.moments += sums
             if part.correction is not None:
@@ -60,14 +56,12 @@ class Products:
                 self.moments[0] -= (weighted.sum(axis=0) @ terms, 2 * (terms * pull).sum(axis=0))
         if offsets:
             left, right = np.column_stack(offsets + pulls), -np.column_stack(pulls + offsets)
-            adders.append(partial(add_dense_products, left, right))
-        n = self.moments.shape[2]
-
-        def fill(start: int) -> None:
-            for adder in adders:
-                adder(start, min(start + _PANEL, n), self.pairs)
-
-        workers.map(fill, range(0, n, _PANEL))
+            workers.map(
+                lambda start: add_dense_products(
+                    left, right, start, start + ROWS_AT_ONCE, self.pairs
+                ),
+                range(0, n, ROWS_AT_ONCE),
+            )
 
 
 @dataclass(frozen=True, eq=False)

@@ -12,6 +12,36 @@ from .pairs import pair_row
 
 
 @summing_kernel
+def add_element_sums(
+    indptr: np.ndarray,
+    records: np.ndarray,
+    values: np.ndarray,
+    batch: np.ndarray,
+    terms: np.ndarray,
+    by_batch: np.ndarray,
+    by_term: np.ndarray,
+    squares: np.ndarray,
+    extremes: np.ndarray,
+) -> None:
+    """Add a tile to the last four, one fold's of `FoldSums`. `terms` is (terms, records)."""
+    for i in range(len(indptr) - 1):
+        start, stop = np.uint64(indptr[i]), np.uint64(indptr[i + 1])
+        low, high = (0.0, 0.0) if stop - start < len(batch) else (np.inf, -np.inf)
+        total = 0.0
+        for entry in range(start, stop):
+            value = values[entry]
+            by_batch[np.uint64(batch[records[entry]]), i] += value
+            low, high, total = min(low, value), max(high, value), total + value * value
+        squares[i] += total
+        extremes[0, i], extremes[1, i] = max(extremes[0, i], -low), max(extremes[1, i], high)
+        for term in range(len(terms)):
+            total = 0.0
+            for entry in range(start, stop):
+                total += terms[term, records[entry]] * values[entry]
+            by_term[term, i] += total
+
+
+@summing_kernel
 def count_partners(
     pairs: np.ndarray,
     folds: np.ndarray,

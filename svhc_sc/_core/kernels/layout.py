@@ -111,36 +111,46 @@ def rescale(
     new_records = np.empty(new_ptr[-1], np.uint32)
     new_values = np.empty(new_ptr[-1], np.float64)
     for element in range(len(shift)):
-        start, shifted = new_ptr[element], shift[element] != 0
-        if shifted:
+        old, new = (
+            slice(indptr[element], indptr[element + 1]),
+            slice(new_ptr[element], new_ptr[element + 1]),
+        )
+        own_records, own_values, origin, factor = (
+            records[old],
+            values[old],
+            shift[element],
+            scale[element],
+        )
+        out_records, out_values = new_records[new], new_values[new]
+        if origin != 0:
             for record in range(n_records):
-                new_records[start + record] = record
-                new_values[start + record] = -shift[element] * scale[element]
-        for entry in range(indptr[element], indptr[element + 1]):
-            record = int(records[np.uint64(entry)])
-            slot = np.uint64(start + (record if shifted else entry - indptr[element]))
-            new_records[slot] = record
-            new_values[slot] = (values[np.uint64(entry)] - shift[element]) * scale[element]
+                out_records[record], out_values[record] = record, -origin * factor
+            for k in range(len(own_values)):
+                out_values[own_records[k]] = (own_values[k] - origin) * factor
+        else:
+            for k in range(len(own_values)):
+                out_records[k], out_values[k] = own_records[k], own_values[k] * factor
     return new_ptr, new_records, new_values
 
 
 @kernel
 def by_record(
-    indptr: np.ndarray, records: np.ndarray, values: np.ndarray, n_records: int
+    indptr: np.ndarray, records: np.ndarray, values: np.ndarray, n_records: int, chosen: np.ndarray
 ) -> tuple[np.ndarray, np.ndarray, np.ndarray, np.ndarray]:
-    """The same entries record by record: (record_ptr, elements, values, where each went)."""
+    """The `chosen` elements' entries by record: (record_ptr, elements, values, where each went)."""
     record_ptr = np.zeros(n_records + 2, np.int64)
-    for record in records:
-        record_ptr[record + 2] += 1
+    for element in chosen:
+        for entry in range(np.uint64(indptr[element]), np.uint64(indptr[element + 1])):
+            record_ptr[np.uint32(records[entry] + 2)] += 1
     for record in range(n_records):
         record_ptr[record + 2] += record_ptr[record + 1]
-    elements = np.empty(len(values), np.uint32)
-    moved_values = np.empty(len(values), np.float64)
-    moved_to = np.empty(len(values), np.uint32)
-    for element in range(len(indptr) - 1):
+    elements = np.empty(record_ptr[-1], np.uint32)
+    moved_values = np.empty(record_ptr[-1], values.dtype)
+    moved_to, next_slot = np.empty(len(values), np.uint32), record_ptr[1:]
+    for element in chosen:
         for entry in range(np.uint64(indptr[element]), np.uint64(indptr[element + 1])):
-            slot = np.uint64(record_ptr[records[entry] + 1])
-            record_ptr[records[entry] + 1] += 1
+            slot = np.uint64(next_slot[records[entry]])
+            next_slot[records[entry]] += 1
             elements[slot], moved_values[slot], moved_to[entry] = element, values[entry], slot
     return record_ptr[:-1], elements, moved_values, moved_to
 

@@ -32,45 +32,6 @@ def pair_row(pairs: np.ndarray, n: int, i: int) -> np.ndarray:
 
 
 @kernel
-def add_sparse_products(
-    indptr: np.ndarray,
-    records: np.ndarray,
-    moved_to: np.ndarray,
-    record_ptr: np.ndarray,
-    elements: np.ndarray,
-    values: np.ndarray,
-    weights: np.ndarray,
-    start: int,
-    stop: int,
-    pairs: np.ndarray,
-) -> None:
-    """Add Σ w x_i x_j to `pairs` for i in start:stop. The arguments are those of `by_record`."""
-    n = len(indptr) - 1
-    sums = np.zeros(n)
-    for i in range(start, stop):
-        for entry in range(np.uint64(indptr[i]), np.uint64(indptr[i + 1])):
-            record = records[entry]
-            factor = weights[record] * values[moved_to[entry]]
-            if factor != 0:
-                end = np.uint64(record_ptr[record + 1])
-                for other in range(np.uint64(moved_to[entry] + 1), end):
-                    sums[elements[other]] += factor * values[other]
-        row, later = pair_row(pairs, n, i), sums[i + 1 :]
-        for j in range(len(row)):
-            row[j] += later[j]
-            later[j] = 0
-
-
-@kernel
-def add_panel(panel: np.ndarray, start: int, pairs: np.ndarray) -> None:
-    """Add to `pairs` the panel whose top left corner is (start, start) of the square matrix."""
-    for i in range(len(panel)):
-        row, products = pair_row(pairs, start + panel.shape[1], start + i), panel[i, i + 1 :]
-        for j in range(len(row)):
-            row[j] += products[j]
-
-
-@kernel
 def _own_sums(
     total: float, first: np.ndarray, second: np.ndarray, holes: Holes, weights: np.ndarray
 ) -> np.ndarray:

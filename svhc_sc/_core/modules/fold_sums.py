@@ -10,19 +10,18 @@ from dataclasses import dataclass, replace
 from functools import partial
 
 import numpy as np
-from scipy import sparse
 
 from ..data.checked import CheckedMatrix
 from ..data.matrix import DASK_COPIES, Chunk, is_dask
+from ..data.pair_sums import Summand, add_pair_sums
 from ..data.passes import accumulate
 from ..data.scaling import Scaling
-from ..data.tiles import AddProducts
-from ..kernels import folds, layout
+from ..data.tiles import Tile
+from ..kernels import folds
 from ..runtime import memory
 from ..runtime.workers import Workers
 from .splits import Splits
 
-PANEL = 128  # rows of the square matrix that one job takes
 _CANCELS = 0.05  # of an element's range: if less is left, single precision will not do
 
 
@@ -106,32 +105,26 @@ def _add_chunk(
 ) -> None:
     in_batches, spans = chunk.in_batches(), chunk.spans()
 
+    tiles = workers.map(partial(scaling.filled, in_batches), spans)
+    summands = [
+        Summand(tile, np.ones(tile.n_records), chunk.batch[span.start])
+        for tile, span in zip(tiles, spans, strict=True)
+    ]
+    add_pair_sums(summands, total.pairs, n_rows, workers)
+
     def add_fold(fold: int) -> None:
-        for span in (span for span in spans if chunk.batch[span.start] == fold):
-            add = _add_tile(scaling, in_batches, span, total, fold)
-            for start in range(0, n_rows, PANEL):
-                add(start, min(start + PANEL, n_rows), total.pairs[fold])
+        for summand, span in zip(summands, spans, strict=True):
+            if summand.target == fold:
+                _add_tile(summand.tile, in_batches.batch[span], chunk.covariates[span], total, fold)
 
     workers.map(add_fold, np.unique(chunk.batch))
 
 
-def _add_tile(
-    scaling: Scaling, chunk: Chunk, span: slice, total: FoldSums, fold: int
-) -> AddProducts:
-    """Add all but the pairs, and return the way to add those."""
-    tile, terms = scaling.filled(chunk, span), chunk.covariates[span]
-    values, ones = tile.array(), np.ones(tile.n_records)
-    batches, place = np.unique(chunk.batch[span], return_inverse=True)
-    member = sparse.csr_array((ones, (place, np.arange(tile.n_records))))
-    by_batch = values @ member.T
-    total.by_batch[fold, batches] += (
-        by_batch.toarray() if sparse.issparse(by_batch) else by_batch
-    ).T
-    total.sizes[fold, batches] += np.bincount(place)
-    total.terms_by_batch[fold, batches] += member @ terms
+def _add_tile(tile: Tile, batch: np.ndarray, terms: np.ndarray, total: FoldSums, fold: int) -> None:
+    """Add all but the pairs."""
+    np.add.at(total.sizes[fold], batch, 1)
+    np.add.at(total.terms_by_batch[fold], batch, terms)
     total.terms[fold] += terms.T @ terms
-    total.by_term[fold] += (values @ terms).T
-    total.squares[fold] += tile.sums(ones)[1]
-    low, high = layout.summarise(tile.indptr, tile.values.ravel(), tile.n_records)[0][3:]
-    np.maximum(total.extremes[fold], (-low, high), out=total.extremes[fold])
-    return tile.products(ones)
+    entries = tile.indptr, tile.records, tile.values.ravel()
+    sums = total.by_batch[fold], total.by_term[fold], total.squares[fold], total.extremes[fold]
+    folds.add_element_sums(*entries, batch, np.ascontiguousarray(terms.T), *sums)

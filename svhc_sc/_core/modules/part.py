@@ -8,8 +8,9 @@ from functools import cached_property
 import numpy as np
 
 from ..data.adjustment import whitening
+from ..data.pair_sums import ROWS_AT_ONCE
 from ..kernels import folds as kernels
-from .fold_sums import PANEL, FoldSums
+from .fold_sums import FoldSums
 
 _LEFT = 100  # roundings of an element's sum of squares, up to which it counts as constant
 _LEVER_RECORDS = 2  # of all records; a split's part has its share of them
@@ -90,8 +91,10 @@ class Part:
             lever.astype(dtype),
             np.zeros((2, len(scale)), dtype),
         )
-        for start in range(0, n_rows, PANEL):
-            panel = self.explained[start : min(start + PANEL, n_rows)] @ self.explained[start:].T
+        for start in range(0, n_rows, ROWS_AT_ONCE):
+            panel = (
+                self.explained[start : min(start + ROWS_AT_ONCE, n_rows)] @ self.explained[start:].T
+            )
             kernels.count_partners(
                 self.sums.pairs, self.folds, start, panel, scale, lever, least, found
             )
