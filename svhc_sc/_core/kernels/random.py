@@ -107,5 +107,6 @@ def count(
                 state += _STEP
                 table[first + (((_mix(state) >> half) * size) >> half), lane] += 1
     for record, slot in enumerate(slots):
-        for lane in range(LANES):
-            result[record, lane] = table[slot, lane]
+        own, drawn = result[record], table[slot]
+        for lane in range(len(own)):  # a fixed length would be unrolled, and not vectorised
+            own[lane] = drawn[lane]
