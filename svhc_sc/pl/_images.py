@@ -55,7 +55,7 @@ def value_image(
     if standardize:
         image = data.group_means(weights, column, workers).T
     else:
-        unscaled = replace(data, factor=1 / data.tiles.scaling.scale)
+        unscaled = replace(data, factor=1 / data.scaling.scale)
         image = (unscaled.group_means(weights, column, workers) + checked.summary.mean @ weights).T
     unaveraged = image.shape == (checked.n_elements, checked.n_records)
     if unaveraged and checked.summary.has_missing and checked.matrix.in_memory:

@@ -6,10 +6,12 @@ kept, since that would fill a sparse one.
 
 from __future__ import annotations
 
+from collections.abc import Callable
 from dataclasses import dataclass, replace
 from typing import NamedTuple
 
 import numpy as np
+from scipy import sparse
 
 from .matrix import Chunk
 from .tiles import Tile
@@ -58,6 +60,19 @@ class Scaling:
             fill = chunk.fit_at(span, tile.records[missing], element, self.offsets, self.slopes)
         values.ravel()[missing] = fill
         return replace(tile, values=values)
+
+    def scorer(self, weights: sparse.csr_array) -> Callable[[Chunk, slice, Tile], np.ndarray]:
+        """From a `filled` tile, of any batches, to y @ weights."""
+        assert self.offsets is not None
+        offsets, slopes = np.ascontiguousarray(self.offsets @ weights), self.slopes @ weights
+
+        def scores(chunk: Chunk, span: slice, tile: Tile) -> np.ndarray:
+            sums = tile.scores(weights)
+            sums -= offsets[chunk.batch[span]]
+            sums -= chunk.covariates[span] @ slopes
+            return sums
+
+        return scores
 
     def dense(self, chunk: Chunk, span: slice) -> np.ndarray:
         """The values meant, as (elements, records)."""

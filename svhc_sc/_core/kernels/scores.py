@@ -4,7 +4,7 @@ from __future__ import annotations
 
 import numpy as np
 
-from . import kernel
+from . import kernel, summing_kernel
 
 
 @kernel
@@ -53,3 +53,41 @@ def add_half_products(
             c, d = halves[np.uint64(rival[k])], halves[np.uint64(n + rival[k])]
             for row, product in enumerate((a * a, b * b, a * b, a * c, a * d, b * c, b * d)):
                 own[row, k] += product
+
+
+@summing_kernel
+def member_sums(
+    indptr: np.ndarray,
+    records: np.ndarray,
+    values: np.ndarray,
+    members: np.ndarray,
+    offsets: np.ndarray,
+    batch: np.ndarray,
+    slopes: np.ndarray,
+    covariates: np.ndarray,
+    scores: np.ndarray,
+    module: np.ndarray,
+    own: np.ndarray,
+) -> np.ndarray:
+    """Rows Σ (x, s, x², s², x s), with s = scores[module] - own x, for each of `members`.
+
+    x is its values less offsets[batch] and slopes @ covariates, which have a row for each member.
+    """
+    sums, x = np.empty((5, len(members))), np.empty(len(batch))
+    for k, element in enumerate(members):
+        for record in range(len(x)):
+            x[record] = -offsets[k, np.uint64(batch[record])]
+        for term, covariate in enumerate(covariates):
+            slope = slopes[k, term]
+            for record in range(len(x)):
+                x[record] -= slope * covariate[record]
+        for entry in range(np.uint64(indptr[element]), np.uint64(indptr[element + 1])):
+            x[records[entry]] += values[entry]
+        score, share = scores[module[k]], own[k]
+        sum_x = sum_s = xx = ss = xs = 0.0
+        for record in range(len(x)):
+            value, rest = x[record], score[record] - share * x[record]
+            sum_x, sum_s = sum_x + value, sum_s + rest
+            xx, ss, xs = xx + value * value, ss + rest * rest, xs + value * rest
+        sums[0, k], sums[1, k], sums[2, k], sums[3, k], sums[4, k] = sum_x, sum_s, xx, ss, xs
+    return sums

@@ -11,6 +11,7 @@ from ..data.matrix import Chunk
 from ..data.passes import accumulate
 from ..data.scaling import Scaling
 from ..kernels.correlation import varies
+from ..kernels.scores import member_sums
 from ..runtime import memory
 from ..runtime.workers import Workers
 from .membership import CHANCE_MEMBERS, Assignment, chance_correlation
@@ -33,13 +34,14 @@ def unconfirmed_members(
     checked, donor = data.checked.take_elements(used), data.checked.design.unit
     sizes, n_pairs = np.bincount(donor).astype(np.float64)[:, None], weights.size
     memory.require(160 * len(sizes) * len(members), "Each donor's correlations", "Use fewer genes.")
-    scaled = sparse.csr_array((weights * data.factor[:, None])[used].T)
+    scaled = sparse.csr_array((weights * data.factor[:, None])[used])
     own = (weights * data.factor[:, None])[members, module]
     job = checked.for_correlation(), scaled, np.searchsorted(used, members), module, own
     with workers.report.stage("comparing donors") as advance:
         empty = partial(np.zeros, (5, len(sizes), len(members)))
-        matrix = checked.matrix.labelled(donor=donor)
-        sums = accumulate(matrix, empty, partial(_add_sums, *job), workers, advance)
+        sums = accumulate(
+            checked.matrix.cut_by(donor), empty, partial(_add_sums, *job), workers, advance
+        )
 
     within, n = _centred(sums, sizes), len(sizes)
     each = _correlation(within)[sizes[:, 0] > 1]
@@ -71,16 +73,25 @@ def _add_sums(
 ) -> None:
     """Add each donor's Σ (x, s, x², s², x s), for a member x and the rest s of its module."""
 
-    def of_tile(span: slice) -> tuple[np.ndarray, np.ndarray]:
-        values = np.nan_to_num(scaling.dense(chunk, span), copy=False)
-        x = np.ascontiguousarray(values[members].T)
-        s = np.ascontiguousarray((weights @ values).T)[:, module] - own * x
-        donors, place = np.unique(chunk.labels["donor"][span], return_inverse=True)
-        member = sparse.csr_array((np.ones(len(place)), (place, np.arange(len(place)))))
-        return donors, np.stack([member @ each for each in (x, s, x * x, s * s, x * s)])
+    in_batches, spans = chunk.in_batches(), chunk.spans()
+    assert scaling.offsets is not None
+    offsets = np.ascontiguousarray(scaling.offsets[:, members].T)
+    slopes, of_scores = np.ascontiguousarray(scaling.slopes[:, members].T), scaling.scorer(weights)
 
-    for donors, sums in workers.map(of_tile, chunk.spans()):
-        total[:, donors] += sums
+    def of_tile(span: slice) -> np.ndarray:
+        tile = scaling.filled(in_batches, span)
+        fit = (
+            offsets,
+            in_batches.batch[span],
+            slopes,
+            np.ascontiguousarray(chunk.covariates[span].T),
+        )
+        scores = np.ascontiguousarray(of_scores(in_batches, span, tile).T)
+        entries = tile.indptr, tile.records, tile.values.ravel()
+        return member_sums(*entries, members, *fit, scores, module, own)
+
+    for span, sums in zip(spans, workers.map(of_tile, spans), strict=True):
+        total[:, chunk.batch[span.start]] += sums
 
 
 def _centred(sums: np.ndarray, sizes: np.ndarray) -> np.ndarray:

@@ -51,7 +51,7 @@ def outlying_records(
     """
     checked, summary = data.checked, data.checked.summary
     farthest = np.maximum(summary.high - summary.mean, summary.mean - summary.low)
-    scaling = data.tiles.scaling
+    scaling = data.scaling
     if (
         np.square(farthest * scaling.scale * data.factor).mean()
         < _OUTLYING_SHARE * checked.n_records / 2
