@@ -19,6 +19,11 @@ def kernel(function: Function) -> Function:
     return _compile(function, {"contract"})
 
 
+def exact_kernel(function: Function) -> Function:
+    """As `kernel`, but rounding after every operation, on any processor."""
+    return _compile(function, set())
+
+
 def summing_kernel(function: Function) -> Function:
     """As `kernel`, but free to reorder its sums, which lets them vectorise."""
     return _compile(function, {"contract", "reassoc", "nsz"})

@@ -8,11 +8,12 @@ from scipy.cluster import hierarchy
 from ..data.checked import CheckedMatrix
 from ..data.matrix import Matrix
 from ..distances.metrics import Angular, Metric
+from ..kernels.linkage import condensed_linkage
 from ..kernels.pairs import pair_row
 from ..runtime import memory
 from ..runtime.workers import Workers
 from .neighbours import neighbour_tree
-from .tree import Tree, from_children
+from .tree import Tree, from_children, from_merges
 
 MATRIX_FREE_ABOVE = 3_000
 """Elements from which, at 20 or more for each record, the tree is faster without a matrix."""
@@ -50,6 +51,8 @@ def tree_of_distances(distances: np.ndarray, method: str, groups: np.ndarray) ->
     """As `build_tree`. Changes the condensed `distances`."""
     if groups.size:
         _add_penalty(distances, groups)
+    if method == "average" and np.isfinite(distances.sum()):
+        return from_merges(*condensed_linkage(distances, len(groups)))
     return Tree(hierarchy.linkage(distances, method))
 
 
