@@ -54,9 +54,9 @@ class DenseTile:
         """Rows Σ w x and Σ w x² of each element."""
         return layout.dense_sums(self.values, weights)
 
-    def scores(self, weights: sparse.csr_array) -> np.ndarray:
+    def scores(self, weights: sparse.csr_array, span: slice = slice(None)) -> np.ndarray:
         """(records, scores), for `weights` of shape (elements, scores)."""
-        return np.ascontiguousarray((weights.T @ self.values).T)
+        return np.ascontiguousarray((weights.T @ self.values[:, span]).T)
 
     def moments(self, dtype: type) -> Callable[..., None]:
         """The first pass: (counts, first, second)."""
@@ -100,9 +100,11 @@ class SparseTile:
     def sums(self, weights: np.ndarray) -> np.ndarray:
         return layout.sparse_sums(self.indptr, self.records, self.values, weights)
 
-    def scores(self, weights: sparse.csr_array) -> np.ndarray:
+    def scores(self, weights: sparse.csr_array, span: slice = slice(None)) -> np.ndarray:
+        record_ptr, elements, values, _ = self._by_record
+        start, stop, _ = span.indices(self.n_records)
         matrix = weights.indptr, weights.indices, weights.data, weights.shape[1]
-        return weighted_sums(*self._by_record[:3], *matrix)
+        return weighted_sums(record_ptr[start : stop + 1], elements, values, *matrix)
 
     def moments(self, dtype: type) -> Callable[..., None]:
         values: np.ndarray = self.values.astype(dtype, copy=False)

@@ -27,6 +27,7 @@ from .splits import Splits
 _N_SUMS = 7  # a², b² and a b for a core's halves; then a and b times each half of its rival
 _CORRELATED = 2  # standard errors from which a core and its rival count as really correlated
 _RESAMPLES_AT_ONCE = 256
+_RECORDS_AT_ONCE = 128  # each has thousands of scores
 
 
 @dataclass(frozen=True, eq=False)
@@ -115,9 +116,25 @@ class _Pass:
         workers.map(add_fold, np.unique(chunk.batch))
 
     def _add_tile(self, total: _Sums, chunk: Chunk, span: slice, fold: int) -> None:
-        scores = self.scaling.filled(chunk, span).scores(self.weights[fold])
-        terms = np.hstack([chunk.covariates[span], scores[:, : self.n_first]])
-        batch, block, start = chunk.batch[span], chunk.labels["block"][span], self.n_first
+        tile, labels = (
+            self.scaling.filled(chunk, span),
+            (chunk.covariates, chunk.batch, chunk.labels["block"]),
+        )
+        for start in range(0, tile.n_records, _RECORDS_AT_ONCE):
+            some = slice(start, start + _RECORDS_AT_ONCE)
+            scores = tile.scores(self.weights[fold], some)
+            self._add_scores(total, fold, scores, *(each[span][some] for each in labels))
+
+    def _add_scores(
+        self,
+        total: _Sums,
+        fold: int,
+        scores: np.ndarray,
+        covariates: np.ndarray,
+        batch: np.ndarray,
+        block: np.ndarray,
+    ) -> None:
+        terms, start = np.hstack([covariates, scores[:, : self.n_first]]), self.n_first
         for index in np.flatnonzero(self.held[fold]).tolist():
             test = self.tests[index]
             fit = terms[:, : len(test.slopes)] @ test.slopes
