@@ -91,13 +91,17 @@ def _resident(field):
 def _measure(set_up, arguments):
     call = set_up(*arguments)
     Path("/proc/self/clear_refs").write_text("5")  # resets the peak
-    before, elapsed = _resident("VmRSS"), seconds(call)
-    peak = _resident("VmHWM")
-    return {"seconds": elapsed, "extra MB": peak - before, "process MB": peak}
+    before, results = _resident("VmRSS"), []
+    elapsed, peak = seconds(lambda: results.append(call())), _resident("VmHWM")
+    reported = results[0] if isinstance(results[0], dict) else {}
+    return {"seconds": elapsed, "extra MB": peak - before, "process MB": peak} | reported
 
 
 def in_new_process(set_up, *arguments):
-    """The time and peak memory of the call that `set_up(*arguments)` returns. Needs Linux."""
+    """The time and peak memory of the call that `set_up(*arguments)` returns. Needs Linux.
+
+    The call may return a dict of further measurements.
+    """
     with ProcessPoolExecutor(1, multiprocessing.get_context("spawn")) as pool:
         return pool.submit(_measure, set_up, arguments).result()
 

@@ -1,5 +1,6 @@
 """The time and memory of `tl.modules`, beside `tl.svhc` and the peers. Run nothing else."""
 
+import tempfile
 import warnings
 from functools import partial
 
@@ -7,7 +8,8 @@ import anndata
 import numpy as np
 import scanpy as sc
 from common import in_new_process, normalised, prepared, run_parts, seconds, show
-from module_finders import FINDERS
+from module_finders import FINDERS, agreement
+from scipy import sparse
 
 import svhc_sc as sv
 
@@ -58,5 +60,36 @@ def all_genes(data):
     )
 
 
+def set_up_wide(path):
+    adata = anndata.read_h5ad(path)
+    find, truth = set_up(adata, sv.tl.modules), [*map(set, adata.uns["true_clusters"].values())]
+
+    def find_and_judge():
+        find()
+        found = [*map(set, sv.get.hubs(adata).values())]
+        return {"modules": len(found), "agreement with the truth": agreement(found, truth)}
+
+    return find_and_judge
+
+
+def wide(_data):
+    """20,000 genes in 100,000 cells: ten planted modules, and genes that follow only the depth."""
+    planted, rng = sv.datasets.planted_modules(100_000, 2000), np.random.default_rng(0)
+    depth, mean = np.asarray(planted.X.sum(axis=1)), rng.lognormal(-3.5, 1.7, 18_000)
+    unrelated = [
+        sparse.csr_matrix(rng.poisson(own * mean).astype(np.float32))
+        for own in np.array_split(depth / depth.mean(), 100)
+    ]
+    adata = anndata.AnnData(sparse.hstack([planted.X, sparse.vstack(unrelated)], format="csr"))
+    adata.uns = planted.uns
+    adata.var_names = [f"gene_{index}" for index in range(adata.n_vars)]
+    adata.obs["total_counts"] = np.asarray(adata.X.sum(axis=1)).ravel()
+    del unrelated, normalised(adata).layers["counts"]
+    with tempfile.TemporaryDirectory() as folder:
+        adata.write_h5ad(f"{folder}/wide.h5ad")
+        row = in_new_process(set_up_wide, f"{folder}/wide.h5ad")
+    show([row | {"genes in a cell": adata.X.nnz / adata.n_obs}])
+
+
 if __name__ == "__main__":
-    run_parts(__doc__, [against_svhc, against_peers, all_genes])
+    run_parts(__doc__, [against_svhc, against_peers, all_genes, wide])

@@ -2,16 +2,15 @@
 
 import tempfile
 from functools import partial
-from pathlib import Path
 from unittest import mock
 
 import anndata
 import dask.array as da
-import h5py
 import matplotlib
 import numpy as np
 import pandas as pd
 from common import OUTPUT, dense, in_new_process, prepared, run_parts, seconds, show
+from many_cells import more_cells, warm_up
 from matplotlib import pyplot as plt
 from scipy import sparse
 from threadpoolctl import threadpool_limits
@@ -24,27 +23,6 @@ from svhc_sc._core.validation import clades
 from svhc_sc._core.validation.options import Options
 
 matplotlib.use("agg")
-
-
-def more_cells(source, n_cells, seed=0):
-    """Cells drawn from `source`, each value jittered: simulated, with real sparsity."""
-    rng = np.random.default_rng(seed)
-    x = source.X[rng.integers(source.n_obs, size=n_cells)]
-    x.data *= rng.uniform(0.8, 1.2, x.nnz).astype(np.float32)
-    return anndata.AnnData(x, obs=labels(n_cells), var=source.var[[]])
-
-
-def labels(n_cells):
-    cells = np.arange(n_cells)
-    return pd.DataFrame({"batch": cells % 100, "donor": cells * 200 // n_cells}, cells.astype(str))
-
-
-def warm_up(source):
-    small = more_cells(source, 3000)[:, :200].copy()
-    for batch_key in (None, "batch"):
-        sv.tl.svhc(small, batch_key=batch_key)
-        sv.tl.modules(small, batch_key=batch_key)
-    sv.tl.score_modules(small)
 
 
 def cells(data):
@@ -112,39 +90,6 @@ def storage(data):
     show(rows)
 
 
-def set_up_backed(data, path, tool, options):
-    source, adata = prepared(data), anndata.read_h5ad(path, backed="r")
-    warm_up(source)
-    if tool == "score_modules":
-        options = {"reference": sv.tl.modules(source, copy=True)}
-    return partial(getattr(sv.tl, tool), adata, **options)
-
-
-def million(data):
-    source, n_parts, n = prepared(data), 20, 50_000
-    with tempfile.TemporaryDirectory() as folder:
-        path = Path(folder, "million.h5ad")
-        anndata.AnnData(obs=labels(n_parts * n), var=source.var[[]]).write_h5ad(path)
-        with h5py.File(path, "a") as file:
-            anndata.io.write_elem(file, "X", more_cells(source, n).X)
-            for seed in range(1, n_parts):
-                anndata.io.sparse_dataset(file["X"]).append(more_cells(source, n, seed).X)
-        for tool, options in (
-            ("svhc", {}),
-            ("modules", {"batch_key": "batch", "resample_by": "donor"}),
-            ("score_modules", {}),
-        ):
-            show(
-                [
-                    {
-                        "tool": tool,
-                        **options,
-                        **in_new_process(set_up_backed, data, path, tool, options),
-                    }
-                ]
-            )
-
-
 def embedding(n_cells, n_features=100):
     """Twenty overlapping groups, with the falling variances of principal components."""
     rng = np.random.default_rng(0)
@@ -201,4 +146,4 @@ def heatmap(_data):
 
 
 if __name__ == "__main__":
-    run_parts(__doc__, [limit, cells, storage, million, elements, heatmap])
+    run_parts(__doc__, [limit, cells, storage, elements, heatmap])

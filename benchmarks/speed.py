@@ -21,19 +21,31 @@ from common import (
 
 import svhc_sc as sv
 
+AVX2 = {"NUMBA_CPU_NAME": "haswell", "NUMBA_CPU_FEATURES": "+avx2,+fma,+bmi2"}
+AVX2["OPENBLAS_CORETYPE"] = "Haswell"
+
+
+def set_up_repeated(adata, axis):
+    call = partial(sv.tl.svhc, adata, axis)
+    call()
+    return lambda: {"median": seconds(call, 9)}
+
 
 def against_svhc(data):
+    """Compiled for this processor, and for one that has nothing beyond AVX2."""
     lung, rows = read_lung(data / "lung.csv"), []
     for name, adata, axis in (
         ("pbmc3k", prepared(data), "var"),
         ("lung genes", lung, "var"),
         ("lung tissues", lung, "obs"),
     ):
-        call = partial(sv.tl.svhc, adata, axis)
-        call()
-        ours, x = seconds(call, 9), dense(adata.X)
+        x = dense(adata.X)
         theirs = python_peer("svhc", {"x": x.T if axis == "var" else x}, Nt=1000)["seconds"]
-        rows.append({"data": name, "ours, s": ours, "svhc, s": theirs, "ratio": theirs / ours})
+        for target, settings in (("native", {}), ("AVX2", AVX2)):
+            with mock.patch.dict(os.environ, settings):
+                ours = in_new_process(set_up_repeated, adata, axis)["median"]
+            row = {"data": name, "target": target, "ours, s": ours, "svhc, s": theirs}
+            rows.append(row | {"ratio": theirs / ours})
     show(rows)
 
 

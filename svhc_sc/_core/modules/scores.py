@@ -66,7 +66,10 @@ class Standardised:
     def scores(self, weights: Weights, workers: Workers) -> np.ndarray:
         """Z @ weights, of shape (records, scores)."""
         scores = np.empty((self.checked.n_records, weights.shape[1]), np.float32)
-        for records, values in self._sum(_listed, list, weights, workers, "scoring"):
+        found: list[tuple[np.ndarray, np.ndarray]] = self._sum(
+            _listed, list, weights, workers, "scoring"
+        )
+        for records, values in found:
             scores[records] = values
         return scores
 
