@@ -20,7 +20,7 @@ from .tiles import DenseTile, SparseTile, Tile
 
 ROWS_AT_ONCE = 128  # of the square matrix, in one job
 # In multiples of one product of two entries:
-_LANE_BYTE_COST = 0.012
+_LANE_BYTE_COST = 0.017
 _WRITE_COST = 2.0
 
 

@@ -45,9 +45,9 @@ def sparse_moments(
     for element in range(len(indptr) - 1):
         total, squares = zeros(counts), zeros(counts)
         for entry in range(np.uint64(indptr[element]), np.uint64(indptr[element + 1])):
-            weight, value = load(counts, records[entry]), values[entry]
-            total = total + weight * value
-            squares = squares + weight * (value * value)
+            value = values[entry]
+            weighted = load(counts, records[entry]) * value
+            total, squares = total + weighted, squares + weighted * value
         store(first, element, load(first, element) + total)
         store(second, element, load(second, element) + squares)
 
@@ -60,9 +60,9 @@ def dense_moments(
     for element in range(values.shape[0]):
         total, squares = zeros(counts), zeros(counts)
         for record in range(values.shape[1]):
-            weight, value = load(counts, record), values[element, record]
-            total = total + weight * value
-            squares = squares + weight * (value * value)
+            value = values[element, record]
+            weighted = load(counts, record) * value
+            total, squares = total + weighted, squares + weighted * value
         store(first, element, load(first, element) + total)
         store(second, element, load(second, element) + squares)
 
