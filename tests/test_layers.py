@@ -14,6 +14,7 @@ CORE = ["runtime", "kernels", "data", "distances", "trees", "validation", "modul
 LAYERS = [
     *([f"_core.{name}"] for name in CORE),
     ["_adata"],
+    ["_read"],
     ["datasets", "get", "metrics", "pl", "tl"],
     ["_cli"],
 ]

@@ -11,6 +11,12 @@ PALETTE = (
     *("#332288", "#ddcc77", "#882255", "#44aa99", "#999933", "#aa4499", "#117733"),  # Paul Tol
     *("#cc6677", "#88ccee", "#661100", "#ffaabb", "#bbcc33", "#6699cc", "#ee8866"),
 )
+ANNOTATION_PALETTE = (
+    *("#8866ee", "#885500", "#33e6c4", "#224444", "#ff99ff", "#bb0000", "#e6f566", "#000055"),
+    *("#777777", "#00cc66", "#770099", "#c4b8ff", "#005500", "#ccffbb", "#555577", "#ffddbb"),
+    *("#330033", "#0088ff", "#5544cc", "#002200"),
+)
+"""As far from those as they can be, so that a legend's colours are not read as clusters."""
 
 
 def cluster_colors(labels: Iterable[str], first: Iterable[str]) -> dict[str, str]:

@@ -3,14 +3,17 @@
 from __future__ import annotations
 
 from collections.abc import Mapping
-from dataclasses import dataclass
+from dataclasses import dataclass, replace
 from functools import cached_property
 
 import numpy as np
 import pandas as pd
 from anndata import AnnData
+from scanpy import logging as logg
 
 from .._core.trees.tree import Tree
+from .colors import UNASSIGNED
+from .genes import symbols
 from .store import Result, read
 from .tables import column, groups_of, has_column, listing, names_of
 
@@ -22,10 +25,9 @@ class PresentElements:
     result: Result
     leaves: np.ndarray
     positions: np.ndarray  # in `.obs` or `.var`; with `groupby`, among the categories
-
-    @cached_property
-    def names(self) -> np.ndarray:
-        return self.result.names[self.leaves]
+    names: np.ndarray  # to show
+    cluster_names: dict[str, str]
+    renamed: dict[str, str]  # the labels that the user replaced in the flat column
 
     @cached_property
     def spans(self) -> np.ndarray:
@@ -46,18 +48,32 @@ class PresentElements:
         return {label: slice(start, stop) for label, (start, stop) in spans.items() if stop > start}
 
     def hubs(self) -> dict[str, np.ndarray]:
-        """For each flat module, its members' places from the most to the least correlated."""
         if self.result.membership is None:
             msg = f"key={self.result.key!r} has no hubs: only `sv.tl.modules` ranks genes."
             raise ValueError(msg)
-        correlation = self.result.membership["correlation"].to_numpy()[self.leaves]
+        return self.central
+
+    @cached_property
+    def central(self) -> dict[str, np.ndarray]:
+        """For each flat cluster, its members' places: hubs first, or else those that join first."""
+        tree, membership = self.result.tree, self.result.membership
+        if membership is None:
+            distance = np.empty(2 * tree.n_leaves - 1)
+            distance[tree.children] = tree.height[:, None]
+        else:
+            distance = -membership["correlation"].to_numpy()
         return {
-            label: span.start + np.argsort(-correlation[span], kind="stable")
+            label: span.start + np.argsort(distance[self.leaves[span]], kind="stable")
             for label, span in self.slices(self.result.flat).items()
         }
 
+    def leading(self, label: str, n: int) -> list[str]:
+        return self.names[self.central[label][:n]].tolist()
+
     def zoom(self, cluster: str) -> PresentElements:
         slices = self.slices(self.result.clusters)
+        named = [label for label, name in self.cluster_names.items() if name == cluster]
+        cluster = named[0] if len(named) == 1 and cluster not in slices else cluster
         if str(cluster) not in slices:
             msg = (
                 f"No cluster {cluster!r} in key={self.result.key!r}. There are: {listing(slices)}."
@@ -73,10 +89,11 @@ class PresentElements:
         return self.take(inside) if inside.any() else self
 
     def take(self, places: slice | np.ndarray) -> PresentElements:
-        return PresentElements(self.result, self.leaves[places], self.positions[places])
+        leaves, positions, names = (x[places] for x in (self.leaves, self.positions, self.names))
+        return replace(self, leaves=leaves, positions=positions, names=names)
 
 
-def find_present(adata: AnnData, key: str) -> PresentElements:
+def find_present(adata: AnnData, key: str, gene_symbols: str | None = None) -> PresentElements:
     result = read(adata, key)
     if result.groupby is None:
         found = _find_elements(adata, result)
@@ -91,7 +108,45 @@ def find_present(adata: AnnData, key: str) -> PresentElements:
             "more: they were removed or renamed. Run the analysis again on this data."
         )
         raise ValueError(msg)
-    return PresentElements(result, leaves, found[leaves])
+    positions, shown = found[leaves], symbols(adata, gene_symbols)
+    names = shown[positions] if result.axis == "var" else result.names[leaves]
+    renamed = _renamed(adata, result, leaves, positions)
+    return PresentElements(result, leaves, positions, names, _names(result, renamed), renamed)
+
+
+def find_genes(adata: AnnData, key: str, gene_symbols: str | None = None) -> PresentElements:
+    if read(adata, key).axis != "var":
+        msg = f"Modules are sets of genes, but key={key!r} holds clusters of `.obs`."
+        raise ValueError(msg)
+    return find_present(adata, key, gene_symbols)
+
+
+def _names(result: Result, renamed: dict[str, str]) -> dict[str, str]:
+    names = renamed | result.cluster_names
+    if overruled := [name for label, name in renamed.items() if names[label] != name]:
+        logg.warning(
+            f"The categories {listing(overruled)} of {result.key!r} are shown by the names that "
+            "`sv.tl.name_modules` gave them. Call it again to change those."
+        )
+    return names
+
+
+def _renamed(
+    adata: AnnData, result: Result, leaves: np.ndarray, rows: np.ndarray
+) -> dict[str, str]:
+    """Each flat cluster whose members all have another text in place of its label."""
+    if not has_column(adata, result.axis, result.key):
+        return {}
+    if result.groupby is not None:
+        codes, first = np.unique(groups_of(adata, "obs", result.groupby).codes, return_index=True)
+        rows = first[codes >= 0][rows]
+    values = column(adata, result.axis, result.key, "key").iloc[rows].astype(object)
+    known = {*result.clusters, UNASSIGNED}
+    if not (new := {x for x in values.unique() if isinstance(x, str)} - known):
+        return {}
+    by_label = values.groupby(np.asarray(result.partitions[result.key])[leaves]).unique()
+    by_label = by_label.drop(UNASSIGNED, errors="ignore")
+    return {label: own[0] for label, own in by_label.items() if len(own) == 1 and own[0] in new}
 
 
 def locate(result: Result, index: pd.Index) -> tuple[np.ndarray, np.ndarray]:

@@ -17,8 +17,9 @@ from .._core.data.summary import summarise
 from .._core.runtime.workers import Workers
 from .covariates import covariate_terms, resolve_covariates
 from .depth import find_depth
+from .masks import resolve_mask
 from .sources import by_column, by_row, feature_names, find_matrix, raw_columns
-from .tables import Axis, column, groups_of, has_column, label_codes, names_of, other
+from .tables import Axis, groups_of, has_column, label_codes, names_of, other
 
 _AXES: dict[Any, Axis] = {"var": "var", "obs": "obs", 1: "var", 0: "obs"}
 
@@ -157,38 +158,4 @@ def select(
     rows = chosen[other(axis)] if in_var else None
     return Selection(
         axis, data, positions, rows, params, groups, cells, n_only_in_raw, not by_default
-    )
-
-
-def resolve_mask(adata: AnnData, axis: Axis, mask: Any, *, by_default: bool = False) -> np.ndarray:
-    index, option = getattr(adata, f"{axis}_names"), f"mask_{axis}"
-    if mask is None:
-        return np.ones(len(index), dtype=bool)
-    name = mask if isinstance(mask, str) else None
-    if name is not None:
-        mask = column(adata, axis, mask, option)
-    elif isinstance(mask, pd.Series) and len(mask) == len(index) and mask.index.is_unique:
-        mask = mask.loc[index] if index.isin(mask.index).all() else mask
-    values = np.array(mask)
-    if values.shape != (len(index),):
-        msg = (
-            f"`{option}` has shape {values.shape}, but its length must be {len(index):,}: "
-            f"one True or False for each row of `.{axis}`."
-        )
-        raise ValueError(msg)
-    if values.dtype != bool and pd.api.types.infer_dtype(values, skipna=False) != "boolean":
-        raise ValueError(_not_boolean(values, axis, name, by_default=by_default))
-    return values.astype(bool)
-
-
-def _not_boolean(values: np.ndarray, axis: Axis, name: str | None, *, by_default: bool) -> str:
-    n_missing = np.count_nonzero(pd.isna(values))
-    holds = f"has {n_missing:,} missing values" if n_missing else f"holds {values.dtype}"
-    if name is None:
-        return f"`mask_{axis}` must be boolean, but {holds}."
-    place = f"adata.{axis}[{name!r}]"
-    role = "selects the genes by default" if by_default else f"`mask_{axis}` names"
-    return (
-        f"`{place}`, which {role}, must be boolean, but {holds}. If 1 or True marks those to use, "
-        f"set `{place} = {place}.isin([1])`." + " Or pass mask_var=None for all genes." * by_default
     )

@@ -1,12 +1,10 @@
-"""The stored format, written and read. docs/format.md describes it."""
+"""A stored tree and its clusters, written and read. docs/format.md describes it."""
 
 from __future__ import annotations
 
-import re
-from collections.abc import Iterable, Mapping
+from collections.abc import Mapping
 from dataclasses import dataclass
 from functools import cached_property
-from importlib.metadata import version
 from typing import Any
 
 import numpy as np
@@ -19,6 +17,7 @@ from .._core.validation.clades import Outcome
 from .colors import UNASSIGNED, cluster_colors, natural
 from .scanpy_dendrogram import dendrogram_entries, groupby_for_scanpy
 from .select import Selection
+from .slots import PACKAGE_VERSION, is_result, replace
 from .tables import (
     Axis,
     as_categorical,
@@ -32,7 +31,6 @@ from .tables import (
 
 FORMAT_VERSION = 2
 """Each version only adds to the one before, so older results are read as they are."""
-_PACKAGE_VERSION = version("svhc_sc")
 _ALWAYS_STORED = ("params", "names", "positions", "shares_name", "linkage", "columns")
 
 
@@ -84,6 +82,15 @@ class Result:
     def membership(self) -> pd.DataFrame | None:
         return self.entry.get("membership")
 
+    @property
+    def moments(self) -> pd.DataFrame | None:
+        return self.entry.get("moments")
+
+    @property
+    def cluster_names(self) -> dict[str, str]:
+        table = self.entry.get("cluster_names")
+        return {} if table is None else dict(zip(table.index, table["name"], strict=True))
+
     @cached_property
     def tree(self) -> Tree:
         return Tree(np.asarray(self.entry["linkage"], dtype=np.float64))
@@ -125,18 +132,9 @@ class Result:
         return cluster_colors(self.clusters, by_place)
 
 
-def check_key(key: Any, inputs: Iterable[Any] = ()) -> None:
-    if not isinstance(key, str) or not key or "/" in key:
-        msg = f"`key_added` must be a name without '/', which files cannot hold, not {key!r}."
-        raise ValueError(msg)
-    if any(isinstance(name, str) and _is_label_column(name, key) for name in inputs):
-        msg = f"key_added={key!r} would overwrite a column that this run reads. Choose another."
-        raise ValueError(msg)
-
-
 def read(adata: AnnData, key: str) -> Result:
     check_anndata(adata)
-    results = [name for name, entry in adata.uns.items() if _is_result(entry)]
+    results = [name for name, entry in adata.uns.items() if is_result(entry)]
     if key not in results:
         msg = (
             f"No result under key={key!r} in `.uns`. There are: {listing(results)}. "
@@ -169,7 +167,7 @@ def write(
     all_names = names_of(adata, axis) if selection.groups is None else selection.groups.categories
     entry: dict[str, Any] = {
         "format_version": FORMAT_VERSION,
-        "package_version": _PACKAGE_VERSION,
+        "package_version": PACKAGE_VERSION,
         "params": dict(params),
         "names": names[kept],
         "positions": positions,
@@ -191,6 +189,7 @@ def write(
     }
     if outcome.membership is not None:
         entry["membership"] = _membership_table(outcome, result)
+        entry["moments"] = pd.DataFrame(outcome.membership.moments.T, columns=["mean", "sd"])
         by_leaf |= {f"{key}_{name}": values.array for name, values in entry["membership"].items()}
 
     leaf = np.full(len(all_names) + 1, -1)  # the last is for cells in no group
@@ -202,7 +201,7 @@ def write(
         entry |= dendrogram_entries(selection, outcome.tree, positions)
         tidied, tidied_colors = groupby_for_scanpy(adata, params["groupby"])
         columns, colors = columns | tidied, colors | tidied_colors
-    _replace(adata, key, axis, columns, {key: entry, **colors})
+    replace(adata, key, axis, columns, {key: entry, **colors})
     if outcome.membership is not None:
         kme = np.full((len(all_names), len(result.flat)), np.nan, np.float32)
         for index, node in enumerate(result.flat.values()):
@@ -212,106 +211,16 @@ def write(
     return result
 
 
-def write_derived(
-    adata: AnnData,
-    key: str,
-    source: str | None,
-    entry: Mapping[str, Any],
-    scores: pd.DataFrame | None = None,
-) -> None:
-    """Store what was computed from the result under `source`, until that is replaced."""
-    if _is_result(adata.uns.get(key)):
-        msg = f"key_added={key!r} would overwrite the clusters stored there. Choose another."
-        raise ValueError(msg)
-    columns = {} if scores is None else {name: scores[name].to_numpy() for name in scores}
-    entry = {
-        **entry,
-        "package_version": _PACKAGE_VERSION,
-        "derived_from": source,
-        "columns": np.array(list(columns), dtype=object),
+def write_names(adata: AnnData, result: Result, names: Mapping[str, str], by_row: Any) -> None:
+    """`by_row` is the flat partition by name, for each row of `.var`."""
+    column, labels = f"{result.key}_name", pd.Index(list(names), dtype=object)
+    entry = dict(result.entry) | {
+        "cluster_names": pd.DataFrame({"name": as_categorical(names.values())}, index=labels),
+        "columns": np.array(list(dict.fromkeys([*result.columns, column])), dtype=object),
     }
-    _replace(adata, key, "obs", columns, {key: entry})
-    if scores is not None:
-        adata.obsm[key] = scores
-
-
-def read_scores(adata: AnnData, key: str) -> tuple[list[str], np.ndarray, str | None] | None:
-    """The labels, scores and source stored under `key` or by default for it, if there are any."""
-    for name in (key, f"{key}_scores"):
-        if _is_derived(entry := adata.uns.get(name)) and name in adata.obsm:
-            scores = _fitting_scores(adata.obsm[name], entry, name)
-            return list(entry["modules"].index), scores, entry["derived_from"]
-    return None
-
-
-def _fitting_scores(table: Any, entry: Mapping[str, Any], name: str) -> np.ndarray:
-    columns = list(entry["columns"])
-    if not isinstance(table, pd.DataFrame):
-        values = np.asarray(table)
-        table = pd.DataFrame(values, columns=columns if values.shape[1] == len(columns) else None)
-    if "modules" in entry and set(table.columns) == set(columns):
-        scores = table[columns].to_numpy(np.float64)
-        if (np.isnan(scores) == (entry["modules"]["n_genes"] == 0).to_numpy()).all():
-            return scores
-    msg = (
-        f"The scores in `.obsm[{name!r}]` no longer fit their modules or cover all cells, as "
-        "happens when data sets are concatenated. Run `sv.tl.score_modules` again."
-    )
-    raise ValueError(msg)
-
-
-def read_traits(adata: AnnData, key: str) -> pd.DataFrame:
-    check_anndata(adata)
-    if not (_is_derived(entry := adata.uns.get(f"{key}_traits")) and "table" in entry):
-        msg = f"No traits were tested for key={key!r}. Run `sv.tl.module_traits` first."
-        raise KeyError(msg)
-    return entry["table"]
-
-
-def own_columns(adata: AnnData) -> list[str]:
-    """The labels and scores that any tool of this package wrote."""
-    entries = (x for x in adata.uns.values() if _is_derived(x) or _is_result(x))
-    return [name for entry in entries for name in entry.get("columns", ())]
-
-
-def _replace(
-    adata: AnnData, key: str, axis: Axis, columns: Mapping[str, Any], uns: Mapping[str, Any]
-) -> None:
-    """Remove all that earlier runs wrote under `key`, or derived from it, and write anew."""
-    stale: dict[Axis, list[str]] = {"obs": [], "var": []}
-    stale[axis] += [name for name in getattr(adata, axis).columns if _is_label_column(name, key)]
-    owners = [key] if _is_result(adata.uns.get(key)) or _is_derived(adata.uns.get(key)) else []
-    sources = {name: x["derived_from"] for name, x in adata.uns.items() if _is_derived(x)}
-    while more := [x for x in sources if sources[x] in (key, *owners) and x not in owners]:
-        owners += more
-    for name in owners:
-        entry = adata.uns[name]
-        stale[entry["params"]["axis"] if _is_result(entry) else "obs"] += list(entry["columns"])
-    scores = [name for name in owners if name in adata.obsm and _is_derived(adata.uns[name])]
-    stale_uns = [*owners, *(f"{name}_colors" for names in stale.values() for name in names)]
-    if adata.is_view:
-        adata.obs = adata.obs.copy()  # makes it an AnnData of its own, and spares its parent
-    replace_columns(adata, axis, stale[axis], columns)
-    replace_columns(adata, other(axis), stale[other(axis)], {})
-    for name in scores:
-        del adata.obsm[name]
-    if key in owners and "membership" in adata.uns[key]:
-        adata.varm.pop(f"{key}_kme", None)
-    for name in stale_uns:
-        adata.uns.pop(name, None)
-    adata.uns.update(uns)
-
-
-def _is_result(entry: Any) -> bool:
-    return isinstance(entry, Mapping) and "format_version" in entry and "clades" in entry
-
-
-def _is_derived(entry: Any) -> bool:
-    return isinstance(entry, Mapping) and "derived_from" in entry and "columns" in entry
-
-
-def _is_label_column(name: Any, key: str) -> bool:
-    return re.fullmatch(rf"{re.escape(key)}(_level_\d+)?", str(name)) is not None
+    replace_columns(adata, result.axis, [], {column: by_row})
+    adata.uns[result.key] = entry
+    adata.uns.pop(f"{column}_colors", None)
 
 
 def _clade_table(outcome: Outcome) -> pd.DataFrame:

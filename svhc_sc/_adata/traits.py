@@ -14,8 +14,9 @@ from scanpy import logging as logg
 from .._core.modules.association import Association, compare_groups, follow_trait
 from . import store
 from .covariates import covariate_terms
+from .masks import resolve_mask
 from .reselect import mask_of_run
-from .select import resolve_mask
+from .slots import own_columns
 from .tables import column, has_column, is_numeric, label_codes, levels_of, plain_columns
 
 _MOST_LEVELS = 50  # of a column that is tested without being asked for
@@ -42,20 +43,23 @@ class Comparison:
         )
 
 
-def cells_of_run(adata: AnnData, key: str | None) -> np.ndarray:
+def cells_of_run(adata: AnnData, key: str | None, *, quiet: bool = False) -> np.ndarray:
     """Those that the result under `key` was found in, if it is here and so are they."""
     mask = None if key is None else mask_of_run(adata, store.read(adata, key), "obs")
     lost = isinstance(mask, str) and not has_column(adata, "obs", mask)
     if lost or not len(cells := np.flatnonzero(resolve_mask(adata, "obs", mask))):
-        logg.warning("The cells that the modules were found in are not known here. Testing all.")
+        if not quiet:
+            logg.warning(
+                "The cells that the modules were found in are not known here. Testing all."
+            )
         return np.arange(adata.n_obs)
-    if len(cells) < adata.n_obs:
+    if len(cells) < adata.n_obs and not quiet:
         logg.info(f"    testing the {len(cells):,} cells of the run; mask_obs=None tests all")
     return cells
 
 
 def testable(adata: AnnData, cells: np.ndarray, skip: Sequence[Any]) -> list[str]:
-    skip = [*skip, *store.own_columns(adata)]
+    skip = [*skip, *own_columns(adata)]
     columns = (x.iloc[cells] for x in plain_columns(adata, "obs") if x.name not in skip)
     return [
         values.name

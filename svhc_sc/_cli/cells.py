@@ -2,9 +2,7 @@
 
 from __future__ import annotations
 
-import codecs
 import csv
-import gzip
 import io
 import re
 import zipfile
@@ -18,16 +16,11 @@ from typing import NamedTuple
 
 from .._adata.messages import warn
 from .._adata.tables import listing
+from .._read.text import to_lines, unpacked
 from .numbers import Exact, is_value
 
 _SEPARATORS = ("\t", ";", ",", "|", " ")
 _NAMED = {"tab": "\t", "\\t": "\t", "space": " "}
-_MARKS = (  # UTF-32's begins like UTF-16's
-    (codecs.BOM_UTF32_LE, "utf-32"),
-    (codecs.BOM_UTF32_BE, "utf-32"),
-    (codecs.BOM_UTF16_LE, "utf-16"),
-    (codecs.BOM_UTF16_BE, "utf-16"),
-)
 SAMPLE_ROWS = 300
 
 
@@ -56,16 +49,14 @@ class Cells(NamedTuple):
 
 
 def read_cells(path: Path, dialect: Dialect) -> Cells:
-    content = path.read_bytes()
-    if content.startswith(b"\x1f\x8b"):
-        content = gzip.decompress(content)
+    content = unpacked(path)
     if content.startswith(b"PK\x03\x04"):
         rows = _sheet_rows(content, dialect.sheet)
         return Cells(lambda: iter(rows), None)
     if content.startswith(b"\xd0\xcf\x11\xe0"):
         msg = "This is an old Excel file (.xls), or an encrypted one. Save it as .xlsx or .csv."
         raise ValueError(msg)
-    lines = list(io.StringIO(_decode(content, dialect.encoding), newline=None))
+    lines = to_lines(content, dialect.encoding)
     sep = _NAMED.get(dialect.sep or "", dialect.sep)
     if lines and (declared := re.fullmatch(r'"?sep=(.)"?\n', lines[0])):
         sep, lines[0] = sep or declared[1], ""
@@ -74,31 +65,6 @@ def read_cells(path: Path, dialect: Dialect) -> Cells:
         raise ValueError(msg)
     found = sep or max(_SEPARATORS, key=lambda candidate: _plausibility(lines, candidate))
     return Cells(lambda: _split(lines, found), found)
-
-
-def _decode(content: bytes, encoding: str | None) -> str:
-    encoding = encoding or next((name for mark, name in _MARKS if content.startswith(mark)), None)
-    start = content[:4096]
-    if encoding is None and start.count(0) > len(start) / 4:
-        encoding = "utf-16-le" if start[1::2].count(0) > start[::2].count(0) else "utf-16-be"
-    try:
-        text = content.decode(encoding or "utf-8")
-    except LookupError:
-        msg = f"--encoding {encoding} is unknown. Try utf-8, utf-16 or a code page such as cp1252."
-        raise ValueError(msg) from None
-    except UnicodeDecodeError:
-        if encoding is not None:
-            msg = f"The file is not valid {encoding}. Name its encoding with --encoding."
-            raise ValueError(msg) from None
-        text = content.decode("cp1252", errors="replace")
-        if "\0" not in text:
-            warn(
-                "The file is not UTF-8, and was read as cp1252. If names look odd, use --encoding."
-            )
-    if "\0" in text:
-        msg = "This is not a text table, nor h5ad, zarr, 10x or xlsx. Convert it to one of these."
-        raise ValueError(msg)
-    return text.lstrip("\ufeff").rstrip("\x1a")
 
 
 def _split(lines: list[str], sep: str) -> Iterator[Row]:

@@ -6,15 +6,20 @@ import numpy as np
 import pandas as pd
 from anndata import AnnData
 
+from .._adata.keys import CLUSTERS, MODULES, module_key, result_key
+from .._adata.names import with_names
 from .._adata.present import find_present
 from .._core.runtime import memory
 from .._core.runtime.arguments import check_choice, check_integer
+from ._modules import modules
 from ._newick import to_newick
 
-__all__ = ["clades", "clusters", "hubs", "newick"]
+__all__ = ["clades", "clusters", "hubs", "modules", "newick"]
 
 
-def clusters(adata: AnnData, key: str = "svhc", *, flat: bool = False) -> dict[str, list[str]]:
+def clusters(
+    adata: AnnData, key: str = CLUSTERS, *, flat: bool = False, gene_symbols: str | None = None
+) -> dict[str, list[str]]:
     """Get every validated cluster.
 
     Parameters
@@ -25,17 +30,19 @@ def clusters(adata: AnnData, key: str = "svhc", *, flat: bool = False) -> dict[s
         The result's ``key_added``.
     flat
         Whether to return only the clusters of the flat partition.
+    gene_symbols
+        A column of ``.var`` with the names to give.
 
     Returns
     -------
     Each label, in natural order, with its members' names in tree order.
     """
-    present = find_present(adata, key)
+    present = find_present(adata, result_key(adata, key), gene_symbols)
     chosen = present.slices(present.result.flat if flat else present.result.clusters)
     return {label: present.names[span].tolist() for label, span in chosen.items()}
 
 
-def clades(adata: AnnData, key: str = "svhc") -> pd.DataFrame:
+def clades(adata: AnnData, key: str = CLUSTERS, *, gene_symbols: str | None = None) -> pd.DataFrame:
     """Get the table of all clades, validated or not.
 
     Parameters
@@ -44,6 +51,8 @@ def clades(adata: AnnData, key: str = "svhc") -> pd.DataFrame:
         Data with a result.
     key
         The result's ``key_added``.
+    gene_symbols
+        A column of ``.var`` with the names to give.
 
     Returns
     -------
@@ -51,19 +60,21 @@ def clades(adata: AnnData, key: str = "svhc") -> pd.DataFrame:
     The index is the row of the linkage matrix. After subsetting, clades with no member left are
     dropped; the other columns still describe the clade that was tested.
     """
-    present = find_present(adata, key)
+    present = find_present(adata, result_key(adata, key), gene_symbols)
     memory.require(
         8 * np.diff(present.spans).sum(),
         "Listing the members of every clade",
-        f"Use `sv.get.clusters`, or the table without members, `.uns[{key!r}]['clades']`.",
+        f"Use `sv.get.clusters`, or `.uns[{present.result.key!r}]['clades']`, which has none.",
     )
     table, names = present.result.clades.reset_index(drop=True), present.names.tolist()
     table["members"] = pd.Series([names[start:stop] for start, stop in present.spans], dtype=object)
-    return table[present.spans[:, 1] > present.spans[:, 0]].copy()
+    return with_names(
+        table[present.spans[:, 1] > present.spans[:, 0]], present.cluster_names, "label"
+    )
 
 
 def hubs(
-    adata: AnnData, key: str = "svhc_modules", *, n: int | None = None
+    adata: AnnData, key: str = MODULES, *, n: int | None = None, gene_symbols: str | None = None
 ) -> dict[str, list[str]]:
     """Rank each module's genes by their correlation with it.
 
@@ -75,6 +86,8 @@ def hubs(
         The result's ``key_added``.
     n
         How many genes to return for each module. By default all.
+    gene_symbols
+        A column of ``.var`` with the names to give.
 
     Returns
     -------
@@ -83,11 +96,17 @@ def hubs(
     """
     if n is not None:
         check_integer("n", n, 1)
-    present = find_present(adata, key)
+    present = find_present(adata, module_key(adata, key), gene_symbols)
     return {label: present.names[places[:n]].tolist() for label, places in present.hubs().items()}
 
 
-def newick(adata: AnnData, key: str = "svhc", *, support: str | None = "pvalue") -> str:
+def newick(
+    adata: AnnData,
+    key: str = CLUSTERS,
+    *,
+    support: str | None = "pvalue",
+    gene_symbols: str | None = None,
+) -> str:
     """Get the tree in Newick format.
 
     Parameters
@@ -100,13 +119,15 @@ def newick(adata: AnnData, key: str = "svhc", *, support: str | None = "pvalue")
         What labels the inner nodes. ``"pvalue"`` and ``"pvalue_adj"`` give 1 - p, so that higher
         is stronger, as tree viewers expect. ``"au"``, ``"bp"`` and ``"si"`` are given as they
         are. ``None`` gives no labels.
+    gene_symbols
+        A column of ``.var`` with the names to give.
 
     Returns
     -------
     One line. Branch lengths are differences in height. Names are quoted wherever a reader could
     take them for something else.
     """
-    present = find_present(adata, key)
+    present = find_present(adata, result_key(adata, key), gene_symbols)
     table = present.result.clades
     known = [name for name in ("pvalue", "pvalue_adj", "au", "bp", "si") if name in table]
     check_choice("support", support, [*known, None])

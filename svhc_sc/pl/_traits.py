@@ -8,7 +8,7 @@ from matplotlib import pyplot as plt
 from matplotlib.axes import Axes
 from matplotlib.colors import Colormap
 
-from .._adata.store import read_traits
+from .._adata.derived import read_table
 from .._adata.tables import listing
 from ._finish import finish
 from ._style import AS_TYPED, DIVERGING, bare, font_size, set_labels, text_inches
@@ -53,7 +53,7 @@ def module_traits(
     -------
     The axes, if the figure is not shown.
     """
-    table = read_traits(data, key) if hasattr(data, "uns") else data
+    table = read_table(data, key, "traits") if hasattr(data, "uns") else data
     if lacking := [name for name in _NEEDED if name not in getattr(table, "columns", ())]:
         msg = f"Expected the output of `sv.tl.module_traits`, but it lacks {listing(lacking)}."
         raise ValueError(msg)

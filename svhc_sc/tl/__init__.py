@@ -1,9 +1,19 @@
 """Tools. Each writes its result into the AnnData."""
 
+from ._enrichment import module_enrichment
 from ._modules import modules
+from ._names import name_modules
 from ._preservation import module_preservation
 from ._scores import score_modules
 from ._svhc import svhc
 from ._traits import module_traits
 
-__all__ = ["module_preservation", "module_traits", "modules", "score_modules", "svhc"]
+__all__ = [
+    "module_enrichment",
+    "module_preservation",
+    "module_traits",
+    "modules",
+    "name_modules",
+    "score_modules",
+    "svhc",
+]

@@ -18,7 +18,6 @@ from .._adata.sources import resolve_use
 from .._adata.tables import listing
 from .._core.data.prepare import Prepared
 from .._core.modules.feasibility import start_search
-from .._core.modules.robust import ranked
 from .._core.modules.search import find_modules
 from .._core.runtime.arguments import check_choice, check_integer
 from .._core.runtime.workers import Workers
@@ -83,7 +82,7 @@ def modules(
     layer
         Short for ``use="layers.<layer>"``.
     mask_obs
-        The cells to use: a boolean column of ``.obs``, or a boolean array.
+        The cells to use: a boolean column of ``.obs``, a boolean array, or a list of names.
     mask_var
         The genes to use, likewise. By default ``"highly_variable"`` if present; ``None`` for all.
     metric
@@ -199,9 +198,10 @@ def _analyse(
             "its columns as `covariates`."
         )
         prepared = prepared.without(regressed, "made to vary by regress_out")
-    checked = ranked(prepared.whole, workers) if ranks else prepared.whole
     by_donor = selection.data.donor is not None
-    outcome, outliers = find_modules(checked, options, workers, min_size, by_donor=by_donor)
+    outcome, outliers = find_modules(
+        prepared.whole, options, workers, min_size, by_donor=by_donor, ranks=ranks
+    )
     if outliers:
         warn(
             f"{listing(adata.obs_names[cells[list(outliers)]])} of the {len(cells):,} samples "

@@ -7,21 +7,25 @@ import pandas as pd
 from anndata import AnnData
 from scanpy import logging as logg
 
-from .._adata import store
-from .._adata.matching import match_modules
+from .._adata.derived import write_table
+from .._adata.keys import MODULES
+from .._adata.matching import Matching, match_modules, report_match
 from .._adata.messages import user_workers, warn_if_too_few
 from .._core.modules.cores import LEAST_CORRELATION
 from .._core.modules.preservation import compare_with_random_sets
 from .._core.runtime.arguments import check_integer, check_share
 from .._core.validation.pvalues import adjust
+from ._reference import modules_of
 from ._run import Seed, check_target, resolve_seed
 
 
 def module_preservation(
     adata: AnnData,
-    reference: AnnData,
-    key: str = "svhc_modules",
+    reference: AnnData | Any,
+    key: str = MODULES,
     *,
+    gene_symbols: str | None = None,
+    gene_map: Any = None,
     use: Any = None,
     layer: str | None = None,
     batch_key: str | None = None,
@@ -33,16 +37,24 @@ def module_preservation(
     """Test whether the modules of ``reference`` hold in ``adata``.
 
     A module's mean correlation in ``adata`` is compared with that of random sets of as many
-    genes, of like mean expression, from all the genes that ``reference`` clustered.
+    genes, of like mean expression, from all the genes that ``reference`` clustered. For your own
+    lists, they come from all genes of ``adata``.
 
     Parameters
     ----------
     adata
         The second data set, normalised. Keep all its genes: they are matched by name.
     reference
-        The data set that holds the modules.
+        The data set that holds the modules. Or your own gene lists, as
+        :func:`~svhc_sc.tl.module_enrichment` takes them, for which ``key`` defaults to
+        ``"gene_sets"``.
     key
         The result whose flat partition is tested.
+    gene_symbols
+        A column of ``.var`` to match genes by, in whichever of the two data sets has it.
+    gene_map
+        From the modules' gene names to those of ``adata``, such as orthologues: a dict, a Series,
+        a DataFrame of two columns, or a function. Only genes that match one to one are used.
     use
         The matrix of ``adata``: ``"X"`` (the default), ``"raw"`` or ``"layers.<key>"``.
     layer
@@ -64,7 +76,7 @@ def module_preservation(
     ``adata.uns[f"{key}_preservation"]["table"]``:
 
     ``n_genes``, ``n_missing``
-        The genes used, and those absent or constant. Fewer than three give NaN.
+        The genes used, and those absent or constant. Fewer than three, or a fifth, give NaN.
     ``correlation``, ``effect``, ``zscore``
         The mean correlation, by how much it exceeds the random sets', and that in units of their
         standard deviation.
@@ -79,17 +91,11 @@ def module_preservation(
     check_share("alpha", alpha)
     seed = resolve_seed(rng)
     warn_if_too_few(n_resamples, alpha)
+    wanted, key = modules_of(reference, key)
+    options = Matching(use, layer, batch_key, gene_symbols, gene_map)
     with user_workers(n_jobs) as workers:
-        matched = match_modules(
-            adata,
-            reference,
-            key,
-            workers,
-            use=use,
-            layer=layer,
-            batch_key=batch_key,
-            with_unassigned=True,
-        )
+        matched = match_modules(adata, wanted, options, workers, is_own=False, with_background=True)
+        report_match(matched)
         sets, found = list(matched.modules.values()), np.full((len(matched.modules), 4), np.nan)
         if matched.checked is not None:
             found = compare_with_random_sets(matched.checked, sets, n_resamples, seed, workers)
@@ -103,7 +109,7 @@ def module_preservation(
     )
     preserved = (table["pvalue_adj"] <= alpha) & (table["effect"] >= LEAST_CORRELATION)
     table["preserved"] = preserved.astype("boolean").mask(table["pvalue"].isna())
-    store.write_derived(adata, f"{key}_preservation", None, {"table": table.copy()})
+    write_table(adata, key, "preservation", table, None)
     logg.info(
         f"    finished: {table['preserved'].sum()} of {len(table)} modules are preserved; added "
         f"'{key}_preservation' (adata.uns)"

@@ -13,6 +13,7 @@ from scanpy import logging as logg
 from .._adata import store
 from .._adata.messages import user_workers, warn, warn_about_scale, warn_if_too_few
 from .._adata.select import Selection, select
+from .._adata.slots import check_key
 from .._adata.tables import check_anndata, listing
 from .._core.data.prepare import Prepared
 from .._core.runtime.workers import Workers
@@ -57,7 +58,7 @@ def run(
     """`where` are the arguments of `select`; `advice` is for when nothing is validated."""
     check_target(adata, copy=copy)
     read = [value for name, value in where.items() if name not in ("axis", "use")]
-    store.check_key(key, [*read, *(where["covariates"] or ())])
+    check_key(key, [*read, *(where["covariates"] or ())])
     began = logg.info(f"validating clusters of `.{where['axis']}`")
     with user_workers(n_jobs) as workers:
         selection = select(adata, workers, **where)

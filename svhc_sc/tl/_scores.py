@@ -1,25 +1,29 @@
 from __future__ import annotations
 
-from typing import Any
+from typing import Any, Literal
 
-import numpy as np
-import pandas as pd
 from anndata import AnnData
 from scanpy import logging as logg
 
-from .._adata import store
-from .._adata.matching import Matched, match_modules
+from .._adata.derived import write_scores
+from .._adata.keys import MODULES
+from .._adata.matching import Matching, match_modules, report_match
 from .._adata.messages import user_workers
-from .._core.modules.scores import Standardised
-from .._core.runtime.workers import Workers
+from .._adata.scores import mean_scores, reference_moments
+from .._adata.slots import check_key
+from .._core.runtime.arguments import check_choice
+from ._reference import modules_of
 from ._run import check_target
 
 
 def score_modules(
     adata: AnnData,
-    key: str = "svhc_modules",
+    key: str = MODULES,
     *,
-    reference: AnnData | None = None,
+    reference: AnnData | Any | None = None,
+    standardize: Literal["data", "reference"] = "data",
+    gene_symbols: str | None = None,
+    gene_map: Any = None,
     use: Any = None,
     layer: str | None = None,
     batch_key: str | None = None,
@@ -29,9 +33,8 @@ def score_modules(
 ) -> AnnData | None:
     """Score each cell for each module: the mean of the module's standardised genes.
 
-    Genes are standardised within ``adata``, so 0 is its average cell. A missing value counts as
-    the gene's mean. Genes that are absent or constant are left out and reported; a module with no
-    gene left scores NaN.
+    A missing value counts as the gene's mean. Genes that are absent or constant are left out and
+    reported. A module with fewer than three genes left, or under a fifth of them, scores NaN.
 
     Parameters
     ----------
@@ -40,7 +43,18 @@ def score_modules(
     key
         The result whose flat partition is scored.
     reference
-        Another data set that holds that result. Its genes are matched by name.
+        Another data set that holds that result. Or your own gene lists, as
+        :func:`~svhc_sc.tl.module_enrichment` takes them, for which ``key`` defaults to
+        ``"gene_sets"``. Genes are matched by name.
+    standardize
+        ``"data"`` takes each gene's mean and spread in ``adata``, so 0 is its average cell.
+        ``"reference"`` takes those saved with the modules, so scores compare between data sets
+        that were normalised alike.
+    gene_symbols
+        A column of ``.var`` to match genes by, in whichever of the two data sets has it.
+    gene_map
+        From the modules' gene names to those of ``adata``, such as orthologues: a dict, a Series,
+        a DataFrame of two columns, or a function. Only genes that match one to one are used.
     use
         ``"X"``, ``"raw"`` or ``"layers.<key>"``. By default the matrix in which the modules were
         found, or ``"X"`` with a ``reference``.
@@ -62,7 +76,8 @@ def score_modules(
     ``.obs[f"{key_added}_{label}"]``
         One column for each module.
     ``.obsm[key_added]``
-        The same columns, as one DataFrame.
+        The same, as one DataFrame. A named module's column is its label and name, here and once
+        more in ``.obs``, so that scanpy's plots show it.
     ``.uns[key_added]["modules"]``
         For each module, ``n_genes`` used and ``n_missing``.
 
@@ -72,37 +87,27 @@ def score_modules(
     >>> sc.pl.umap(adata, color=list(adata.obsm["svhc_modules_scores"]))
     """
     check_target(adata, copy=copy)
+    check_choice("standardize", standardize, ("data", "reference"))
+    if (by_reference := standardize == "reference") and batch_key is not None:
+        msg = "`batch_key` centres on this data's means, which standardize='reference' replaces."
+        raise ValueError(msg)
+    wanted, key = modules_of(adata if reference is None else reference, key)
     key_added = f"{key}_scores" if key_added is None else key_added
-    store.check_key(key_added)
+    check_key(key_added)
     start = logg.info("scoring modules")
+    options = Matching(use, layer, batch_key, gene_symbols, gene_map)
     with user_workers(n_jobs) as workers:
+        moments = reference_moments(wanted, workers) if by_reference else None
         matched = match_modules(
-            adata, reference, key, workers, use=use, layer=layer, batch_key=batch_key
+            adata, wanted, options, workers, is_own=reference is None, with_constant=by_reference
         )
-        values = mean_scores(matched, adata.n_obs, workers)
-    columns = pd.Index([f"{key_added}_{label}" for label in matched.modules], dtype=object)
+        report_match(matched)
+        values = mean_scores(matched, adata.n_obs, workers, moments)
     adata = adata.copy() if copy else adata
-    store.write_derived(
-        adata,
-        key_added,
-        key if reference is None else None,
-        {"modules": matched.counts()},
-        pd.DataFrame(values, index=adata.obs_names, columns=columns),
-    )
+    write_scores(adata, key_added, key if reference is None else None, matched.counts(), values)
     logg.info(
-        f"    finished: added {len(columns)} scores, '{key_added}_<module>' (adata.obs) and "
+        f"    finished: added {values.shape[1]} scores, '{key_added}_<module>' (adata.obs) and "
         f"{key_added!r} (adata.obsm)",
         time=start,
     )
     return adata if copy else None
-
-
-def mean_scores(matched: Matched, n_cells: int, workers: Workers) -> np.ndarray:
-    if matched.checked is None:
-        return np.full((n_cells, len(matched.modules)), np.nan, np.float32)
-    weights = np.zeros((matched.checked.n_elements, len(matched.modules)))
-    for index, genes in enumerate(matched.modules.values()):
-        weights[genes, index] = 1 / max(1, len(genes))
-    scores = Standardised.of(matched.checked, workers).scores(weights, workers)
-    scores[:, ~weights.any(axis=0)] = np.nan
-    return scores

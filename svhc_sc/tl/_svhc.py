@@ -69,7 +69,7 @@ def svhc(
     layer
         Short for ``use="layers.<layer>"``.
     mask_obs
-        The cells to use: a boolean column of ``.obs``, or a boolean array.
+        The cells to use: a boolean column of ``.obs``, a boolean array, or a list of names.
     mask_var
         The genes to use, likewise. By default ``"highly_variable"`` if present; ``None`` for all.
     groupby

@@ -13,16 +13,18 @@ from scanpy import logging as logg
 from .._adata import store
 from .._adata.covariates import resolve_covariates
 from .._adata.depth import depth_of_cells
-from .._adata.matching import match_modules
+from .._adata.derived import write_table
+from .._adata.keys import MODULES, module_key
+from .._adata.masks import resolve_mask
 from .._adata.messages import user_workers
-from .._adata.select import resolve_mask
+from .._adata.names import with_names
+from .._adata.scores import find_scores
 from .._adata.tables import as_categorical, column, listing
 from .._adata.trait_warnings import warn_if_by_donor, warn_if_depth, warn_if_lopsided
 from .._adata.traits import cells_of_run, comparisons, testable
 from .._core.modules.association import Association, correlation
 from .._core.validation.pvalues import adjust
 from ._run import check_target
-from ._scores import mean_scores
 
 
 class _Tested(NamedTuple):
@@ -37,7 +39,7 @@ def module_traits(
     adata: AnnData,
     traits: str | Sequence[str] | None = None,
     *,
-    key: str = "svhc_modules",
+    key: str = MODULES,
     donor_key: str | None = None,
     depth_key: str | None = None,
     mask_obs: str | ArrayLike | EllipsisType | None = ...,
@@ -99,7 +101,9 @@ def module_traits(
     >>> sv.pl.module_traits(table)
     """
     check_target(adata, copy=False)
-    labels, scores, source = _scores(adata, key)
+    key = module_key(adata, key, or_scores=True)
+    with user_workers(None) as workers:
+        labels, scores, source, module_names = find_scores(adata, key, workers)
     covariates = resolve_covariates(covariates) or []
     if mask_obs is ...:
         cells = cells_of_run(adata, source)
@@ -147,19 +151,10 @@ def module_traits(
     )
     log_ratio = np.tile([x.depth.difference[0] * bool(x.level) for x in tests], len(labels))
     warn_if_depth(table, np.exp(log_ratio), columns, depth_source)
-    store.write_derived(adata, f"{key}_traits", key, {"table": table.copy()})
+    table = with_names(table, module_names)
+    write_table(adata, key, "traits", table, key)
     logg.info(f"    finished: added '{key}_traits', {len(table)} tests (adata.uns)")
     return table
-
-
-def _scores(adata: AnnData, key: str) -> tuple[list[str], np.ndarray, str | None]:
-    """The modules' labels, their scores, and the key of their result if it is in `adata`."""
-    if (stored := store.read_scores(adata, key)) is not None:
-        return stored
-    with user_workers(None) as workers:
-        matched = match_modules(adata, None, key, workers)
-        scores = mean_scores(matched, adata.n_obs, workers)
-    return list(matched.modules), scores.astype(np.float64), key
 
 
 def _widened(trait: pd.Series, cells: np.ndarray) -> np.ndarray:

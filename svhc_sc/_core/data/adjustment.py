@@ -67,6 +67,15 @@ def fitted(checked: CheckedMatrix, workers: Workers) -> CheckedMatrix:
     return replace(checked, fit=Fit(offsets * unit + scaling.shift, slopes * unit, spread * unit))
 
 
+def moments(checked: CheckedMatrix, workers: Workers) -> np.ndarray:
+    """Rows (mean, standard deviation) of each element, with nothing taken out."""
+    fit, summary = fitted(checked, workers).fit, checked.summary
+    assert fit is not None
+    between = summary.n_records @ np.square(fit.offsets - summary.mean) / checked.n_records
+    variance = np.square(fit.spread) + np.square(fit.slopes).sum(axis=0) + between
+    return np.stack([summary.mean, np.sqrt(variance)])
+
+
 def _add_sums(scaling: Scaling, total: np.ndarray, chunk: Chunk, workers: Workers) -> None:
     """Rows: Σ v in each batch, Σ c v for each covariate, and Σ v²."""
 

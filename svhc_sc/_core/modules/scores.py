@@ -6,7 +6,7 @@ Missing values count as the element's mean. Sparse data stays sparse.
 from __future__ import annotations
 
 from collections.abc import Callable
-from dataclasses import dataclass
+from dataclasses import dataclass, replace
 from functools import partial
 from typing import Any, NamedTuple, TypeAlias
 
@@ -41,6 +41,13 @@ class Standardised:
         scaling = checked.for_correlation()
         spread = checked.fit.spread * scaling.scale
         return cls(checked, scaling, 1 / np.where(spread > 0, spread, np.inf))
+
+    @classmethod
+    def by(cls, checked: CheckedMatrix, mean: np.ndarray, spread: np.ndarray) -> Standardised:
+        """With another data set's means and spreads, so that only `scores` applies."""
+        own = checked.for_correlation()
+        scaling = replace(own, offsets=((mean - own.shift) * own.scale)[None])
+        return cls(checked, scaling, 1 / np.where(spread > 0, spread * own.scale, np.inf))
 
     def covariances(self, weights: np.ndarray, workers: Workers) -> np.ndarray:
         """R @ weights, without the correlation matrix R. `weights` is (elements, scores)."""

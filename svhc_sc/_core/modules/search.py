@@ -8,6 +8,7 @@ from typing import Any
 
 import numpy as np
 
+from ..data.adjustment import moments
 from ..data.checked import CheckedMatrix
 from ..runtime.workers import Workers
 from ..validation.clades import Membership, Outcome
@@ -19,7 +20,7 @@ from .families import families, tree_around
 from .fold_sums import FoldSums
 from .membership import Assignment, assign
 from .proposals import propose
-from .robust import outlying_records
+from .robust import outlying_records, ranked
 from .scores import Standardised
 from .screen import screen
 from .splits import Splits
@@ -39,9 +40,16 @@ class _Elected:
 
 
 def find_modules(
-    checked: CheckedMatrix, options: Options, workers: Workers, min_size: int, *, by_donor: bool
+    whole: CheckedMatrix,
+    options: Options,
+    workers: Workers,
+    min_size: int,
+    *,
+    by_donor: bool,
+    ranks: bool,
 ) -> tuple[Outcome, dict[int, float]]:
     """The modules, and any outlying records with their share of the variance."""
+    checked = ranked(whole, workers) if ranks else whole
     elected = _elect(checked, options, Demands(min_size, checked.n_elements), workers)
     weights, validated = elected.weights, elected.verdict.pvalue_adj <= options.alpha
     data = Standardised.of(checked, workers)
@@ -57,7 +65,8 @@ def find_modules(
     alive = np.flatnonzero(assignment.members.any(axis=0))
     weights, covariances = weights[:, alive], covariances[:, alive]
     related = [alive[x] for x in families(weights.T @ covariances, checked.design.n_units)]
-    outcome = _outcome(checked, elected, assignment, related, workers)
+    levels = moments(whole if ranks else data.checked, workers)
+    outcome = _outcome(checked, elected, assignment, related, levels, workers)
     return outcome, outlying_records(data, weights, covariances, workers)
 
 
@@ -89,6 +98,7 @@ def _outcome(
     elected: _Elected,
     assignment: Assignment,
     related: list[np.ndarray],
+    levels: np.ndarray,
     workers: Workers,
 ) -> Outcome:
     """A parent is as sure as the least sure of its modules."""
@@ -118,5 +128,5 @@ def _outcome(
             "support": at_nodes(verdict.support, np.min),
             "hidden": at_nodes(elected.hidden, np.all) == 1,
         },
-        membership=Membership(node_of[assignment.nearest], own, assignment.reason, kme),
+        membership=Membership(node_of[assignment.nearest], own, assignment.reason, kme, levels),
     )

@@ -28,6 +28,7 @@ class Membership:
     correlation: np.ndarray
     reason: np.ndarray  # why the leaf is not in that module, or None
     kme: dict[int, np.ndarray]  # by each module's node, the correlation with it
+    moments: np.ndarray  # rows (mean, standard deviation)
 
 
 @dataclass(frozen=True, eq=False)

@@ -1,0 +1,127 @@
+"""Gene sets: reading them, and testing modules for them."""
+
+import gzip
+
+import anndata
+import numpy as np
+import pandas as pd
+import pytest
+from helpers import saved, untouched
+from hypothesis import given
+from hypothesis import strategies as st
+from scipy import stats
+
+import svhc_sc as sv
+from svhc_sc._core.modules.enrichment import overlap_pvalues
+from svhc_sc._read.gene_sets import read_gene_sets
+
+KEY = "svhc_modules"
+SETS = {
+    "first, G2/M": ["g0", "g1", "g2", "g3", "g4", "g23", "elsewhere"],
+    "mixed": ["g0", "g6", "g12", "g18"],
+    "too small": ["g6", "g7", "elsewhere"],
+}
+GMT = "".join(f"{term}\tna\t" + "\t".join(genes) + "\n" for term, genes in SETS.items())
+LONG = pd.DataFrame([(x, gene) for x in SETS for gene in SETS[x]], columns=["term", "gene"])
+
+
+@given(n=st.integers(1, 3000), shares=st.tuples(*[st.floats(0, 1)] * 3))
+def test_the_tail_is_scipys(n, shares):
+    size, other = (max(1, round(share * n)) for share in shares[:2])
+    least = max(0, size + other - n)
+    k = least + round(shares[2] * (min(size, other) - least))
+    ours = overlap_pvalues(*(np.array([x]) for x in (k, size, other)), n)
+    np.testing.assert_allclose(ours, stats.hypergeom.sf(k - 1, n, other, size), 1e-8, 1e-290)
+
+
+def test_the_background_is_the_clustered_genes(blocks, tmp_path):
+    sv.tl.modules(blocks, mask_var=np.arange(24) < 22)
+    table = sv.tl.module_enrichment(blocks[:, 2:].copy(), SETS)
+    best = table[table["module"] == blocks.var.loc["g0", KEY]].iloc[0]
+    assert best[["term", "overlap", "module_size", "term_size"]].tolist() == [
+        "first, G2/M",
+        5,
+        6,
+        5,
+    ]
+    assert best["pvalue"] == pytest.approx(stats.fisher_exact([[5, 1], [0, 16]], "greater").pvalue)
+    assert sorted(best["genes"].split(";")) == ["g0", "g1", "g2", "g3", "g4"]
+    np.testing.assert_allclose(table["pvalue_adj"], stats.false_discovery_control(table["pvalue"]))
+    assert len(table) == 3 * 2
+    table = sv.tl.module_enrichment(blocks, SETS)
+    again = saved(blocks, tmp_path / "a.h5ad").uns[f"{KEY}_enrichment"]["table"]
+    assert again.to_csv() == table.to_csv()
+    sv.tl.modules(blocks)
+    assert f"{KEY}_enrichment" not in blocks.uns
+
+
+def test_random_sets_hold_their_level_beside_real_ones(planted):
+    rng, truth = np.random.default_rng(0), planted.uns["true_clusters"]
+    random = {
+        f"random {k}": rng.choice(planted.var_names, 20 + k, replace=False) for k in range(300)
+    }
+    table = sv.tl.module_enrichment(planted, {**truth, **random})
+    null = table["term"].str.startswith("random")
+    assert (table["pvalue"][null] <= 0.05).mean() <= 0.05
+    assert (table["pvalue_adj"][null] <= 0.05).sum() <= 1
+    assert set(sv.get.modules(planted)["term"]) == set(truth)
+
+
+@pytest.mark.parametrize(
+    "content",
+    [
+        GMT.encode(),
+        GMT.encode("utf-8-sig"),
+        GMT.replace("\n", "\t\t\r\n\r\n").encode("utf-16"),
+        GMT.replace("\tna\t", "\t\t").replace("g0", "g0,1.0\tg0").encode(),
+        GMT.replace("first, G2/M", '"first, G2/M"').encode(),
+        gzip.compress(f"# a comment\n{GMT}".encode()),
+    ],
+    ids=lambda _: "gmt",
+)
+def test_gmt_files_as_people_save_them(tmp_path, content):
+    (path := tmp_path / "sets.gmt").write_bytes(content)
+    assert read_gene_sets(path, "sets") == read_gene_sets([str(path)], "sets") == SETS
+
+
+@pytest.mark.parametrize(
+    "table",
+    [
+        LONG,
+        LONG[["gene", "term"]],
+        LONG.set_axis(["a", "b"], axis=1).astype("category"),
+        LONG.set_axis(["source", "target"], axis=1).assign(weight=1.0),
+    ],
+)
+def test_long_tables(table):
+    assert read_gene_sets(table, "sets") == SETS
+
+
+@pytest.mark.parametrize(
+    ("sets", "error", "message"),
+    [
+        ("KEGG_2021", FileNotFoundError, "Nothing is downloaded"),
+        (__file__, ValueError, "line 1, is not GMT"),
+        ({"a": "g0"}, TypeError, "must be a list"),
+        ({}, ValueError, "holds no genes"),
+        (LONG.set_axis(["a", "b"], axis=1).assign(c=1), ValueError, "'term' and 'gene'"),
+        ({"a": [f"ENSG{k:011}" for k in range(9)]}, ValueError, "Ensembl ids"),
+        ({"a": ["S0", "S1", "S2"]}, ValueError, "gene_symbols='symbol'"),
+    ],
+)
+def test_bad_gene_sets(result, sets, error, message):
+    result.var["symbol"] = [f"S{k}" for k in range(24)]
+    with untouched(result), pytest.raises(error, match=message):
+        sv.tl.module_enrichment(result, sets)
+
+
+def test_other_kinds_of_name(result):
+    expected = sv.tl.module_enrichment(result, SETS)
+    upper = {term: [gene.upper() for gene in genes] for term, genes in SETS.items()}
+    with pytest.warns(UserWarning, match="differ in case: 'G0' against 'g0'"):
+        pd.testing.assert_frame_equal(sv.tl.module_enrichment(result, upper), expected)
+    bare = anndata.AnnData(
+        var=result.var.assign(symbol=result.var_names.str.upper()), uns=result.uns
+    )
+    table = sv.tl.module_enrichment(bare, upper, gene_symbols="symbol")
+    np.testing.assert_array_equal(table["pvalue"], expected["pvalue"])
