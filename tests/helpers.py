@@ -2,6 +2,7 @@
 
 from contextlib import contextmanager
 from pathlib import Path
+from unittest import mock
 
 import anndata
 import numpy as np
@@ -10,6 +11,7 @@ import pytest
 import scanpy as sc
 from anndata import AnnData
 from hypothesis import strategies as st
+from matplotlib.text import Text
 
 import svhc_sc as sv
 from svhc_sc._core.data.resampling import n_blocks
@@ -92,3 +94,20 @@ def counts_of(design, seed, n_resamples, scale=1.0):
     draws = design.draw(seed, range(n_blocks(n_resamples)), scale)
     counter = draws.counter(design.unit)
     return np.hstack([counter(block) for block in range(len(draws))])[:, :n_resamples]
+
+
+def figure_of(drawn):
+    return (drawn["heatmap_ax"] if isinstance(drawn, dict) else drawn).figure
+
+
+def visible_texts(drawn):
+    """Those that were really drawn, which leaves out ticks beyond an axis."""
+    figure, found = figure_of(drawn), []
+    figure.canvas.draw()
+    with mock.patch.object(Text, "draw", lambda text, _: found.append(text)):
+        figure.draw(figure.canvas.get_renderer())
+    return [text for text in dict.fromkeys(found) if text.get_visible() and text.get_text()]
+
+
+def all_texts(drawn):
+    return [text.get_text() for text in visible_texts(drawn)]

@@ -3,34 +3,44 @@ from __future__ import annotations
 from typing import Literal
 
 import numpy as np
-import pandas as pd
 from anndata import AnnData
-from matplotlib import pyplot as plt
 from matplotlib import rcParams
 from matplotlib.axes import Axes
-from matplotlib.collections import PolyCollection
-from matplotlib.ticker import AutoLocator
-from matplotlib.transforms import Bbox
+from matplotlib.patches import Patch
+from matplotlib.ticker import MaxNLocator
 
+from .._adata.keys import CLUSTERS, result_key
+from .._adata.names import caption
 from .._adata.present import PresentElements, find_present
+from .._adata.store import Result
 from .._core.runtime.arguments import check_choice
-from ._content import cluster_marks
-from ._finish import finish
-from ._style import AS_TYPED, bare, fitting_font, font_size, set_labels, text_inches
-from ._tree import BRANCH, cluster_colors, draw_links, node_colors
+from ._finish import check_size, finish, new_figure
+from ._fitting import shortened, wrapped
+from ._leaves import MOST_LEAVES, Leaves
+from ._style import AS_TYPED, bare, fitting_font, font_size, room_of, set_labels, text_inches
+from ._support import write_support
+from ._tree import cluster_colors, draw_links, node_colors
 
-_MOST_LEAVES = 150
 _CAPTIONS = {"pvalue": "p-value", "pvalue_adj": "adjusted p-value", "au": "AU/BP (%)"}
+_DISTANCES = {
+    "pearson": "1 − Pearson correlation",
+    "spearman": "1 − Spearman correlation",
+    "abs_pearson": "1 − |Pearson correlation|",
+    "cosine": "1 − cosine similarity",
+    "euclidean": "Euclidean distance",
+}
+_LABELS_SHARE = 0.35  # of a figure of given size
 
 
 def svhc_dendrogram(
     adata: AnnData,
-    key: str = "svhc",
+    key: str = CLUSTERS,
     *,
     cluster: str | None = None,
     collapse: bool | None = None,
     support: Literal["auto", "pvalue", "pvalue_adj", "au"] | None = "auto",
     orientation: Literal["top", "bottom", "left", "right"] = "top",
+    gene_symbols: str | None = None,
     title: str | None = None,
     figsize: tuple[float, float] | None = None,
     ax: Axes | None = None,
@@ -45,15 +55,17 @@ def svhc_dendrogram(
     key
         The result's ``key_added``.
     cluster
-        The label of one cluster to zoom in on.
+        The label or name of one cluster to zoom in on.
     collapse
-        Whether to draw each cluster of the flat partition as one wedge, and leave out the
-        elements in none. By default, above 150 elements.
+        Whether to draw each cluster of the flat partition as a wedge as wide as it is large, and
+        leave out the elements in none. By default, above 150 elements.
     support
         What to write on the nodes, wherever there is room, validated ones first. ``"auto"`` is
-        AU and BP for ``pvalue="au"``, and otherwise the p-value.
+        AU and BP for ``pvalue="au"``, and otherwise the adjusted p-value.
     orientation
         Where the root is.
+    gene_symbols
+        A column of ``.var`` with the names to show.
     title
         The axes' title.
     figsize
@@ -68,141 +80,124 @@ def svhc_dendrogram(
     The axes, if the figure is not shown.
     """
     check_choice("orientation", orientation, ("top", "bottom", "left", "right"))
-    present = find_present(adata, key)
-    result = present.result
+    figsize = check_size(figsize)
+    present = find_present(adata, result_key(adata, key), gene_symbols)
+    result, upright = present.result, orientation in ("top", "bottom")
     known = [name for name in _CAPTIONS if name in result.clades]
     check_choice("support", support, ["auto", *known, None])
-    column = ("au" if "au" in known else "pvalue") if support == "auto" else support
+    column = ("au" if "au" in known else "pvalue_adj") if support == "auto" else support
     present = present if cluster is None else present.zoom(cluster)
-    n_elements, upright = len(present.names), orientation in ("top", "bottom")
-    names, wedges, notes = list(present.names), np.empty(0, np.int64), []
-    if collapse or (collapse is None and n_elements > _MOST_LEAVES):
-        present, names, wedges, n_hidden = _collapsed(present, always=bool(collapse))
-        notes += [f"{n_hidden:,} unassigned not drawn"] if n_hidden else []
+    leaves = Leaves.of(present, collapse)
+    notes = [f"{leaves.n_hidden:,} unassigned not drawn"] * bool(leaves.n_hidden)
     notes += [] if column is None else [f"on nodes: {_CAPTIONS[column]}"]
 
-    in_users_axes = ax is not None
+    grows, in_users_axes = figsize is None and ax is None, ax is not None
     if ax is None:
-        ax = _new_axes(names, figsize, upright=upright)
-    tree, nodes = present.pruned
-    colors, heights = node_colors(present, cluster_colors(adata, result)), result.tree.height
-    floors, base, top = None, 0.0, heights[np.concatenate([nodes, wedges])].max(initial=0) or 1.0
+        ax = new_figure(figsize or _default_size(leaves, upright=upright)).add_subplot()
+    inches = room_of(ax, whole_figure=not in_users_axes)
+    size, colors = font_size(np.inf if grows else inches[0]), cluster_colors(adata, present)
+    along, across = inches if upright else inches[::-1]
+    along = along if in_users_axes else along - 5 * size / 72
+    name_size = fitting_font(len(leaves.names) + 1, along, size)
+    centres, widths = leaves.slots(along * 72 / (1.4 * (name_size or size)))
+
+    (tree, nodes), by_node, heights = (
+        leaves.present.pruned,
+        node_colors(result, colors),
+        result.tree.height,
+    )
+    wedges = leaves.wedges
+    base, top = 0.0, heights[np.concatenate([nodes, wedges])].max(initial=0) or 1.0
     if len(wedges):
         base = max(0.0, 2 * heights[wedges].min() - 1.05 * top)  # leaves the branches half the room
-        floors = heights[wedges][np.argsort(tree.order)]
-        _draw_wedges(ax, base, heights[wedges], colors[wedges], upright=upright)
+    headroom = min(0.4, (7 if len(wedges) else 3) * size / 72 / across)  # for the highest label
+    span = base - 0.03 * (top - base) * (not len(wedges)), top + headroom * (top - base)
+    leaves.draw(ax, centres, widths, (span[0], base), colors, upright=upright)
     if len(nodes):
-        draw_links(ax, tree, colors[nodes], upright=upright, floors=floors)
-    nodes = np.concatenate([nodes, wedges])
-    places = np.concatenate([tree.links[0][:, 1:3].mean(axis=1), np.arange(len(wedges))])
-    _set_axes(ax, names, (base, top + 0.06 * (top - base)), orientation, notes)
+        floors = heights[wedges][np.argsort(tree.order)] if len(wedges) else None
+        draw_links(ax, tree, by_node[nodes], upright=upright, floors=floors, centres=centres)
+    _set_axes(ax, len(centres), span, orientation, size)
+    leaf_axis, height_axis = (ax.xaxis, ax.yaxis) if upright else (ax.yaxis, ax.xaxis)
+    room = np.inf if grows else _LABELS_SHARE * across
+    if name_size:
+        set_labels(
+            leaf_axis,
+            centres,
+            shortened(leaves.names, name_size, room),
+            name_size,
+            rotation=90 * upright,
+        )
+    lines = (wrapped(x, size, 0.62 * across) for x in (_distance(result), "; ".join(notes)) if x)
+    height_axis.set_label_text("\n".join(lines), size=size, **AS_TYPED)
     if title:
-        ax.set_title(title, **AS_TYPED)
+        ax.set_title(title, size=1.2 * size, **AS_TYPED)
+    if not len(wedges):
+        _name_clusters(ax, present, colors, size, inches[0])
+
+    places = np.interp(tree.links[0][:, 1:3], np.arange(len(centres)), centres).mean(axis=1)
+    nodes, places = np.concatenate([nodes, wedges]), np.append(places, centres[: len(wedges)])
     points = np.column_stack([places, heights[nodes]] if upright else [heights[nodes], places])
     validated = result.clades["validated"].to_numpy()[nodes]
     if validated.any():
-        area = 14 if len(names) <= _MOST_LEAVES else 3
+        area = 1.6 * size if name_size else 3
         x, y = points[validated].T
-        ax.scatter(x, y, s=area, c=list(colors[nodes][validated]), lw=0, zorder=3)
+        ax.scatter(x, y, s=area, c=list(by_node[nodes][validated]), lw=0, zorder=3)
     if column is not None:
-        _write_support(ax, present, nodes, points, column, orientation)
+        clades = result.clades.iloc[nodes].assign(wedge=np.isin(nodes, wedges))
+        write_support(ax, clades, points, column, orientation, name_size)
     return finish(ax, "svhc_dendrogram", show, in_users_axes=in_users_axes)
 
 
-def _collapsed(
-    present: PresentElements, *, always: bool
-) -> tuple[PresentElements, list[str], np.ndarray, int]:
-    """One element for each flat cluster, their labels, their nodes, and the count of the rest."""
-    spans = sorted(present.slices(present.result.flat).items(), key=lambda item: item[1].start)
-    if len(spans) < (1 if always else 2):
-        return present, list(present.names), np.empty(0, np.int64), 0
-    sizes = [span.stop - span.start for _, span in spans]
-    marks = sorted(cluster_marks(present))
-    names = [f"{text} ({size:,})" for (_, text), size in zip(marks, sizes, strict=True)]
-    nodes = np.array([present.result.flat[label] for label, _ in spans])
-    firsts = present.take(np.array([span.start for _, span in spans]))
-    return firsts, names, nodes, len(present.names) - sum(sizes)
-
-
-def _new_axes(names: list[str], figsize: tuple[float, float] | None, *, upright: bool) -> Axes:
-    base, n = rcParams["figure.figsize"][1], len(names)
-    along = float(np.clip(0.3 * n + 1, base, max(9.0, 0.16 * min(n, 100))))
-    across = 1.1 * base + (text_inches(names, font_size()) if n <= _MOST_LEAVES else 0)
-    default = (along, across) if upright else (across, along)
-    return plt.figure(figsize=figsize or default, layout="constrained").add_subplot()
-
-
-def _draw_wedges(
-    ax: Axes, base: float, heights: np.ndarray, colors: np.ndarray, *, upright: bool
-) -> None:
-    corners = np.array(
-        [[(k, top), (k - 0.4, base), (k + 0.4, base)] for k, top in enumerate(heights)]
+def _default_size(leaves: Leaves, *, upright: bool) -> tuple[float, float]:
+    base, n = rcParams["figure.figsize"][1], len(leaves.names)
+    most = 2 * MOST_LEAVES if len(leaves.wedges) else 100
+    along = float(
+        np.clip((0.45 if len(leaves.wedges) else 0.3) * n + 1, base, max(9.0, 0.16 * min(n, most)))
     )
-    corners = corners if upright else corners[..., ::-1]
-    ax.add_collection(PolyCollection(list(corners), facecolors=list(colors), linewidths=0))
+    named = n <= MOST_LEAVES or len(leaves.wedges)
+    across = 1.1 * base + (text_inches(leaves.names, font_size()) if named else 0)
+    return (along, across) if upright else (across, along)
 
 
-def _set_axes(
-    ax: Axes, names: list[str], span: tuple[float, float], orientation: str, notes: list[str]
-) -> None:
-    upright, n = orientation in ("top", "bottom"), len(names)
+def _distance(result: Result) -> str:
+    metric, method = result.params.get("metric", "pearson"), result.params.get("method", "average")
+    name = _DISTANCES.get(metric, f"distance by {metric.removeprefix('callable ')}")
+    return name if method == "average" else f"{name}, {method} linkage"
+
+
+def _set_axes(ax: Axes, n: int, span: tuple[float, float], orientation: str, size: float) -> None:
+    upright = orientation in ("top", "bottom")
     leaves, heights = (ax.xaxis, ax.yaxis) if upright else (ax.yaxis, ax.xaxis)
     bare(ax).spines["left" if upright else "bottom"].set_visible(True)
     span = span if orientation in ("top", "right") else (span[1], span[0])
     ax.set(**({"xlim": (-1, n), "ylim": span} if upright else {"ylim": (n, -1), "xlim": span}))
-    heights.set_major_locator(AutoLocator())
-    heights.set_tick_params(labelsize=font_size())
-    heights.set_label_text("height" + (f" ({'; '.join(notes)})" if notes else ""), size=font_size())
+    heights.set_major_locator(MaxNLocator(5, steps=[1, 2, 5, 10]))
+    heights.set_tick_params(labelsize=size, length=2, width=0.5)
     sides = {"top": "bottom", "bottom": "top", "left": "right", "right": "left"}
     leaves.set_ticks_position(sides[orientation])  # type: ignore[arg-type]
-    box = ax.get_window_extent()
-    if size := fitting_font(n + 1, (box.width if upright else box.height) / ax.figure.dpi):
-        set_labels(leaves, range(n), names, size, rotation=90 * upright)
 
 
-def _write_support(
-    ax: Axes,
-    present: PresentElements,
-    nodes: np.ndarray,
-    points: np.ndarray,
-    column: str,
-    orientation: str,
+def _name_clusters(
+    ax: Axes, present: PresentElements, colors: dict[str, str], size: float, width: float
 ) -> None:
-    """Each label goes beside its node's stem, if no more important one is there already."""
-    clades = present.result.clades.iloc[nodes]
-    size, validated = max(5.0, 0.8 * font_size()), clades["validated"].to_numpy()
-    if (engine := ax.figure.get_layout_engine()) is not None:
-        engine.execute(ax.figure)  # type: ignore[arg-type]
-    anchors = ax.transData.transform(points) * 72 / ax.figure.dpi
-    dx, dy = (-1 if orientation == "left" else 1), (-1 if orientation == "bottom" else 1)
-    crowded = (
-        fitting_font(len(present.names), max(ax.get_window_extent().size) / ax.figure.dpi) is None
-    )
-    wanted = clades[column].notna().to_numpy() & (validated | (not crowded))
-    taken: list[Bbox] = []
-    order = np.lexsort((-clades["size"].to_numpy(), ~validated))
-    for index in order[wanted[order]][:500]:
-        text, (x, y) = _support_text(clades.iloc[index], column), anchors[index]
-        width = 72 * text_inches([text], size)
-        box = Bbox([[x, y], [x + dx * (width + 3), y + dy * (size + 2)]])
-        if not box.count_overlaps(taken):
-            taken.append(box)
-            ax.annotate(
-                text,
-                tuple(points[index]),
-                xytext=(2 * dx, 1.5 * dy),
-                textcoords="offset points",
-                ha="left" if dx > 0 else "right",
-                va="bottom" if dy > 0 else "top",
-                size=size,
-                color="black" if validated[index] else BRANCH,
-                bbox={"fc": "white", "ec": "none", "alpha": 0.75, "pad": 0.3},
-                in_layout=False,
-            )
-
-
-def _support_text(clade: pd.Series, column: str) -> str:
-    if column == "au":
-        return f"{100 * clade['au']:.0f}/{100 * clade['bp']:.0f}"
-    pvalue = clade[column]
-    return "<.001" if pvalue < 0.001 else f"{pvalue:.{3 if pvalue < 0.01 else 2}f}".lstrip("0")
+    """A key to the named clusters, above the tree."""
+    labels = [x for x in present.slices(present.result.clusters) if x in present.cluster_names]
+    if labels:
+        texts = shortened((caption(x, present.cluster_names) for x in labels), size, width / 3)
+        key = ax.legend(
+            [Patch(color=colors[label]) for label in labels],
+            texts,
+            loc="lower left",
+            bbox_to_anchor=(0, 1),
+            ncols=max(1, int(0.6 * width / (text_inches(texts, size) + size / 24))),
+            fontsize=size,
+            frameon=False,
+            handlelength=0.8,
+            columnspacing=1,
+            borderaxespad=0,
+        )
+        for text in key.get_texts():
+            text.set(**AS_TYPED)
+        if title := ax.get_title():
+            pad = 72 * key.get_window_extent().height / ax.figure.dpi + size / 2
+            ax.set_title(title, pad=pad, size=1.2 * size, **AS_TYPED)

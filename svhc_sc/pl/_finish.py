@@ -1,16 +1,45 @@
-"""Saving and showing a figure, as scanpy's settings ask."""
+"""Making a figure, and saving and showing it as scanpy's settings ask."""
 
 from __future__ import annotations
 
+from contextlib import suppress
 from pathlib import Path
-from typing import TypeVar
+from typing import Any, TypeVar
 
 from matplotlib import pyplot as plt
+from matplotlib import rc_context
 from matplotlib.axes import Axes
+from matplotlib.backends.backend_pdf import PdfPages
+from matplotlib.figure import Figure
 from scanpy import logging as logg
 from scanpy import settings
 
 Drawn = TypeVar("Drawn", Axes, dict[str, Axes])
+_EDITABLE_TEXT: Any = {"pdf.fonttype": 42, "ps.fonttype": 42, "svg.fonttype": "none"}
+
+
+class _Editable(Figure):
+    """Saves text as text, without a change to the user's settings."""
+
+    def savefig(self, fname: Any, **options: Any) -> None:
+        # A PdfPages embeds its fonts when it is closed, by the settings of that moment.
+        with rc_context({} if isinstance(fname, PdfPages) else _EDITABLE_TEXT):
+            super().savefig(fname, **options)
+
+
+def new_figure(size: tuple[float, float], layout: str = "constrained") -> Figure:
+    return plt.figure(figsize=size, layout=layout, FigureClass=_Editable)
+
+
+def check_size(figsize: Any) -> tuple[float, float] | None:
+    if figsize is None:
+        return None
+    with suppress(TypeError, ValueError):
+        width, height = map(float, figsize)
+        if 0 < min(width, height) <= max(width, height) < float("inf"):
+            return width, height
+    msg = f"`figsize` must be a width and a height in inches, not {figsize!r}."
+    raise ValueError(msg)
 
 
 def finish(

@@ -8,27 +8,33 @@ from matplotlib import colormaps
 from matplotlib.axes import Axes
 from matplotlib.colors import Colormap
 
+from .._adata.keys import CLUSTERS, result_key
 from .._adata.present import find_present
 from .._core.runtime.arguments import check_choice, check_integer
-from ._content import chosen_marks, cluster_marks, expression_content, pair_content
-from ._finish import finish
-from ._heatmap_figure import HeatmapFigure
+from ._content import expression_content, pair_content
+from ._finish import check_size, finish
+from ._heatmap_figure import color_scale, draw
+from ._heatmap_layout import Layout, Parts
+from ._marks import chosen_places
 from ._tree import cluster_colors
 
 
 def svhc_heatmap(
     adata: AnnData,
-    key: str = "svhc",
+    key: str = CLUSTERS,
     *,
     values: Literal["correlation", "expression"] = "correlation",
     cluster: str | None = None,
     assigned_only: bool = False,
-    annotate: str | Sequence[str] = (),
+    annotate: str | Sequence[str] | None = (),
     groupby: str | None = None,
     average: bool = False,
     standardize: bool = True,
     mark: str | Sequence[str] | None = None,
     n_hubs: int = 3,
+    gene_symbols: str | None = None,
+    dendrogram: bool = True,
+    strips: bool = True,
     cmap: str | Colormap | None = None,
     vmin: float | None = None,
     vmax: float | None = None,
@@ -51,25 +57,31 @@ def svhc_heatmap(
         ``"correlation"`` shows all pairs of elements, with each validated cluster boxed.
         ``"expression"`` shows elements by records.
     cluster
-        The label of one cluster to zoom in on.
+        The label or name of one cluster to zoom in on.
     assigned_only
         Whether to leave out the elements that are in no cluster of the flat partition.
     annotate
         Columns of ``.obs`` or ``.var`` to draw as strips, with legends.
     groupby
-        For expression, a column by which to order the records. Otherwise they are ordered by the
-        cluster in which they are highest.
+        For expression, a column by which to group the records. Within a group, or without any,
+        they are ordered by the cluster in which they are highest.
     average
         Whether to show one mean for each group of ``groupby``.
     standardize
         For expression, whether to show each element's z-scores.
     mark
-        Names to label, or ``"hubs"`` for each module's. By default all names if they can be
-        read, and otherwise the clusters.
+        Names to label, or ``"hubs"`` for each module's. By default all names, if they can be
+        read. The clusters are labelled in any case.
     n_hubs
         How many hubs to mark in each module.
+    gene_symbols
+        A column of ``.var`` with the names to show.
+    dendrogram
+        Whether to draw the tree.
+    strips
+        Whether to draw the strips of validated clusters.
     cmap
-        By default blue to red around zero, or scanpy's colour map for values of one sign.
+        By default blue to red around zero. Values of one sign get a scale over their own range.
     vmin
         The lower colour limit. By default, rare extremes are cut off.
     vmax
@@ -78,6 +90,7 @@ def svhc_heatmap(
         The figure's title.
     figsize
         In inches. By default it follows scanpy's figure size, and grows to fit the labels.
+        Otherwise long labels are shortened, so that the matrix keeps most of the room.
     show
         Whether to show the figure. By default ``scanpy.settings.autoshow``.
 
@@ -97,17 +110,27 @@ def svhc_heatmap(
         msg = "`average` needs `groupby`, and `groupby` needs values='expression'."
         raise ValueError(msg)
     palette = None if cmap is None else colormaps.get_cmap(cmap)
-    present = find_present(adata, key)
+    figsize = check_size(figsize)
+    present = find_present(adata, result_key(adata, key), gene_symbols)
     present = present if cluster is None else present.zoom(cluster)
     present = present.assigned() if assigned_only else present
-    marks = None if mark is None else chosen_marks(present, mark, n_hubs)
-    annotate = [annotate] if isinstance(annotate, str) else list(dict.fromkeys(annotate))
+    marked = None if mark is None else chosen_places(present, mark, n_hubs)
+    annotate = [annotate] if isinstance(annotate, str) else [] if annotate is None else annotate
+    annotate = list(dict.fromkeys(annotate))
     if values == "correlation":
         content = pair_content(adata, present, annotate)
     else:
         content = expression_content(
-            adata, present, annotate, groupby, average=average, standardize=standardize
+            adata,
+            present,
+            annotate,
+            groupby,
+            average=average,
+            standardize=standardize,
+            gene_symbols=gene_symbols,
         )
-    colors = cluster_colors(adata, present.result)
-    figure = HeatmapFigure(present, content, colors, marks, cluster_marks(present), title, figsize)
-    return finish(figure.draw(cmap=palette, vmin=vmin, vmax=vmax), "svhc_heatmap", show)
+    parts = Parts(
+        present, content, cluster_colors(adata, present), marked, title, dendrogram, strips
+    )
+    layout = Layout.of(parts, color_scale(content, palette, vmin, vmax), figsize)
+    return finish(draw(layout), "svhc_heatmap", show)

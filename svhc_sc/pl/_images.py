@@ -65,7 +65,5 @@ def value_image(
 
 def order_by_strongest(data: Standardised, cluster: np.ndarray, workers: Workers) -> np.ndarray:
     """Records by the `cluster` of elements in which they are highest, then by how high."""
-    if cluster.max() < 0:
-        return np.arange(data.checked.n_records)
     scores = data.scores(averaging(cluster), workers)
     return np.lexsort((-scores.max(axis=1), scores.argmax(axis=1)))

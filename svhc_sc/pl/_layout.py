@@ -5,9 +5,9 @@ from __future__ import annotations
 from collections.abc import Mapping
 
 import numpy as np
-from matplotlib import pyplot as plt
 from matplotlib.axes import Axes
 
+from ._finish import new_figure
 from ._style import bare
 
 
@@ -22,7 +22,7 @@ class Grid:
     ) -> None:
         self.columns, self.rows = _extents(columns), _extents(rows)
         self.size = sum(columns.values()), sum(rows.values())
-        self.figure = plt.figure(figsize=figsize or self.size, layout="none")
+        self.figure = new_figure(figsize or self.size, "none")
 
     def axes(self, column: str, row: str, *, frame: bool = False) -> Axes:
         return self.place(*self.columns[column], *self.rows[row], frame=frame)

@@ -14,19 +14,23 @@ from matplotlib.textpath import text_to_path
 from scipy.optimize import isotonic_regression
 
 AS_TYPED: dict[str, Any] = {"parse_math": False, "usetex": False}
+SLANTED: dict[str, Any] = {"rotation": 45, "ha": "right", "rotation_mode": "anchor"}
 SMALLEST_FONT = 5.0
 DIVERGING = "RdBu_r"
 INK = "#333333"
+MISSING = "#bbbbbb"
+LINE = 1.3  # of the font size
 
 
-def font_size() -> float:
-    """In points: scanpy's font size, reduced for plots with many labels."""
-    return max(SMALLEST_FONT, 0.75 * rcParams["font.size"])
+def font_size(width: float = np.inf) -> float:
+    """In points: scanpy's font size, reduced for many labels, and in a figure of this `width`."""
+    for_page = max(6.0, 4 + 4 * width / 7) if width <= 8 else np.inf
+    return max(SMALLEST_FONT, min(0.75 * rcParams["font.size"], for_page))
 
 
-def fitting_font(n_labels: int, inches: float) -> float | None:
+def fitting_font(n_labels: int, inches: float, largest: float) -> float | None:
     """The size at which so many lines fit side by side, or None if they could not be read."""
-    size = min(font_size(), 0.9 * 72 * inches / n_labels)
+    size = min(largest, 0.9 * 72 * inches / n_labels)
     return size if size >= SMALLEST_FONT else None
 
 
@@ -49,6 +53,17 @@ def bare(ax: Axes, *, frame: bool = False) -> Axes:
     for spine in ax.spines.values():
         spine.set(visible=frame, linewidth=0.5, color=INK)
     return ax
+
+
+def room_of(ax: Axes, *, whole_figure: bool = False) -> np.ndarray:
+    """Width and height in inches."""
+    return np.divide((ax.figure if whole_figure else ax).bbox.size, ax.figure.dpi)
+
+
+def settle(ax: Axes) -> None:
+    """Lay the figure out now, so that the axes have their final size."""
+    if (engine := ax.figure.get_layout_engine()) is not None:
+        engine.execute(ax.figure)  # type: ignore[arg-type]
 
 
 def spread(wanted: np.ndarray, gap: float, low: float, high: float) -> np.ndarray:

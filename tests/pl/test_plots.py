@@ -68,7 +68,14 @@ def test_expression_by_group(result, standardize):
     axes = heatmap(result, annotate=["age", "svhc"], **options)
     values = result.to_df()[row_names(axes)]
     values = values.apply(stats.zscore) if standardize else values
-    order = np.argsort(result.obs["kind"].to_numpy(str), kind="stable")
+    z = result.to_df().apply(stats.zscore)
+    clusters = sorted(
+        sv.get.clusters(result, flat=True).values(), key=lambda x: row_names(axes).index(x[0])
+    )
+    means = np.array([z[genes].mean(axis=1) for genes in clusters])
+    order = np.lexsort(
+        (-means.max(0).astype("f4"), means.argmax(0), result.obs["kind"].to_numpy(str))
+    )
     np.testing.assert_allclose(shown(axes), values.iloc[order].T, atol=1e-5)
     assert [text.get_text() for text in axes["legend_ax:kind"].texts] == ["kind", *"abcd"]
     assert {"annotation_ax:age", "annotation_ax:svhc"} <= set(axes)
@@ -173,7 +180,7 @@ def test_dendrogram_in_the_users_axes(result, orientation):
     assert not overlap(ax.texts)
     assert len(ax.texts) >= 3
     for text in ax.texts:
-        pvalue = table["pvalue"][table["height"] == text.xy[upright]].item()
+        pvalue = table["pvalue_adj"][table["height"] == text.xy[upright]].item()
         assert float(text.get_text().lstrip("<")) == pytest.approx(pvalue, abs=0.0051)
 
 
