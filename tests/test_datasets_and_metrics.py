@@ -1,6 +1,7 @@
 import literal
 import numpy as np
 import pytest
+from helpers import normalised
 from hypothesis import given
 from hypothesis import strategies as st
 from scipy import stats
@@ -71,3 +72,22 @@ def test_onmi_equals_cdlibs():
     a = [range(10), range(4), range(10, 20)]
     b = [range(12), range(2, 7), range(12, 17), range(15, 20)]
     assert onmi(a, b) == pytest.approx(0.38710758700154)
+
+
+@pytest.mark.filterwarnings("ignore:::scanpy", "ignore:::anndata")
+def test_the_blood_studies_hold_what_they_say():
+    bulk = normalised(sv.datasets.blood("bulk"))
+    sv.tl.modules(bulk)
+    found = sv.tl.module_traits(bulk).query("pvalue_adj < 0.01")
+    assert dict(zip(found["trait"], found["module"], strict=True)) == {
+        "crp": bulk.var.loc["CFD", "svhc_modules"],
+        "age": bulk.var.loc["CD79A", "svhc_modules"],
+    }
+    donors = sv.datasets.blood("donors")
+    assert (donors[:, :765].X != sv.datasets.blood().X).nnz == 0
+    means = (
+        donors.to_df()["SIM1"]
+        .groupby([donors.obs["cell_type"], donors.obs["condition"]], observed=True)
+        .mean()
+    )
+    assert means["Dendritic", "treated"] > 3 * means["Dendritic", "control"]

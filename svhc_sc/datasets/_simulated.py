@@ -8,10 +8,8 @@ from anndata import AnnData
 from numpy.typing import ArrayLike
 from scipy import sparse
 
-from ._core.runtime import memory
-from ._core.runtime.arguments import check_integer
-
-__all__ = ["nested_factor_model", "planted_modules"]
+from .._core.runtime import memory
+from .._core.runtime.arguments import check_integer
 
 _PAPER_BLOCKS = (
     *((0, 100), (0, 50), (50, 75), (75, 100), (0, 25), (25, 35)),
