@@ -1,4 +1,4 @@
-"""Validate the gene tree of the blood cells that come with scanpy, and save its heatmap."""
+"""Find the gene modules of 700 blood cells, and draw them across the cell types."""
 
 import matplotlib
 import scanpy as sc
@@ -6,13 +6,26 @@ import scanpy as sc
 import svhc_sc as sv
 
 matplotlib.use("agg")
-sc.settings.verbosity = "info"
 
-adata = sc.datasets.pbmc68k_reduced()
-sv.tl.svhc(adata, axis="var")
-for label, genes in sv.get.clusters(adata, flat=True).items():
-    print(f"{label} ({len(genes)} genes): {', '.join(genes[-8:])}")
+adata = sv.datasets.blood()
+sc.pp.filter_genes(adata, min_cells=10)
+sc.pp.normalize_total(adata)
+sc.pp.log1p(adata)
+sv.tl.modules(adata)
 
-axes = sv.pl.svhc_heatmap(adata, show=False)
+modules = sv.get.modules(adata)
+traits = sv.tl.module_traits(adata, "cell_type").sort_values("difference")
+modules["highest in"] = traits.groupby("module", observed=True)["level"].last()
+modules["hubs"] = modules["hubs"].str.join(" ")
+print(modules[["size", "pvalue_adj", "highest in", "hubs"]].to_string(float_format="{:.0e}".format))
+
+axes = sv.pl.svhc_heatmap(
+    adata,
+    values="expression",
+    groupby="cell_type",
+    assigned_only=True,
+    figsize=(7, 4.5),
+    show=False,
+)
 axes["heatmap_ax"].figure.savefig("demo_heatmap.png", dpi=150)
 print("Saved demo_heatmap.png")
