@@ -114,7 +114,7 @@ def module_enrichment(
     ax.set(xlim=(-0.7, len(modules) - 0.3), ylim=(len(terms) - 0.3, -0.7))
     ax.grid(color="#e8e8e8", linewidth=0.4)
     panel.colorbar(dots, "−log₁₀ adjusted p")
-    _size_key(panel, rows["overlap"].min(), most, largest)
+    _size_key(panel, int(rows["overlap"].min()), int(most), largest)
     n_without = len(labels) - len(shown)
     panel.note(
         f"Fisher's exact test, adjusted p ≤ {alpha:g}."
