@@ -10,11 +10,12 @@ import pandas as pd
 from anndata import AnnData
 
 from .matching import has_enough_genes
+from .messages import recorded
 from .names import caption, names_in, with_names
 from .slots import PACKAGE_VERSION, is_derived, is_result, own, replace
 from .tables import check_anndata, replace_columns
 
-_SIGNIFICANT = 0.05
+SIGNIFICANT = 0.05
 
 
 class Scores(NamedTuple):
@@ -48,7 +49,7 @@ def best_terms(adata: AnnData, key: str) -> pd.DataFrame | None:
     if not has_table(adata, key, "enrichment"):
         return None
     table = read_table(adata, key, "enrichment")
-    rows = table[table["pvalue_adj"] <= _SIGNIFICANT].sort_values("pvalue", kind="stable")
+    rows = table[table["pvalue_adj"] <= SIGNIFICANT].sort_values("pvalue", kind="stable")
     return (
         rows.astype({"module": object, "term": object})
         .drop_duplicates("module")
@@ -163,6 +164,7 @@ def _write(
         **entry,
         "package_version": PACKAGE_VERSION,
         "derived_from": source,
+        "warnings": recorded(),
         "columns": np.array(list(columns), dtype=object),
     }
     replace(adata, key, "obs", columns, {key: entry})

@@ -8,9 +8,9 @@ from typing import Any
 import numpy as np
 import pandas as pd
 from anndata import AnnData
-from scanpy import logging as logg
 
 from .genes import better_column, mismatch
+from .messages import log_warning
 from .tables import Axis, column, listing
 
 
@@ -56,7 +56,7 @@ def _listed(adata: AnnData, axis: Axis, names: pd.Index) -> np.ndarray:
             msg = f"{said} {differs or 'Pass names, or one True or False for each row.'}{cure}"
             raise ValueError(msg)
     if len(absent):
-        logg.warning(said)
+        log_warning(said)
     return index.isin(names)
 
 

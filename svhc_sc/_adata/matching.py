@@ -9,14 +9,13 @@ from typing import Any
 import numpy as np
 import pandas as pd
 from anndata import AnnData
-from scanpy import logging as logg
 
 from .._core.data.checked import CheckedMatrix
 from .._core.data.matrix import Matrix
 from .._core.data.prepare import Input, check_matrix
 from .._core.runtime.workers import Workers
 from .genes import better_column, mismatch, one_to_one, resolve_gene_map, symbols
-from .messages import warn, warn_about_scale
+from .messages import log_warning, warn, warn_about_scale
 from .names import with_names
 from .present import find_present, locate
 from .sources import by_row, find_matrix, raw_columns, resolve_use
@@ -158,7 +157,7 @@ def report_match(matched: Matched) -> None:
     if (missing := counts["n_missing"]).any():
         each = [f"{n} in {label}" for label, n in missing[missing > 0].items()]
         too_few = [label for label, genes in matched.modules.items() if not len(genes)]
-        logg.warning(
+        log_warning(
             f"{missing.sum():,} of the modules' {(missing + counts['n_genes']).sum():,} genes are "
             f"missing or constant in this data: {', '.join(each[:30])}{', ...' * (len(each) > 30)}."
             + f" Too few are left of {listing(too_few)}, which get NaN."

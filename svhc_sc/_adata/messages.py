@@ -4,10 +4,16 @@ from __future__ import annotations
 
 import inspect
 import warnings
+from collections.abc import Callable
 from contextlib import AbstractContextManager
+from contextvars import ContextVar
+from functools import wraps
 from numbers import Integral
+from typing import ParamSpec, TypeVar
 
+import numpy as np
 from joblib import effective_n_jobs, parallel_config
+from scanpy import logging as logg
 from scanpy import settings
 
 from .._core.data.summary import Summary
@@ -16,6 +22,10 @@ from .._core.runtime.workers import Workers, start_workers
 from .progress import ToUser, announce_compiling
 
 on_compiling(announce_compiling)
+
+Arguments = ParamSpec("Arguments")
+Returned = TypeVar("Returned")
+_recorded: ContextVar[list[str]] = ContextVar("recorded")
 
 
 def user_workers(n_jobs: int | None) -> AbstractContextManager[Workers]:
@@ -32,8 +42,34 @@ def user_workers(n_jobs: int | None) -> AbstractContextManager[Workers]:
     return start_workers(n_threads, ToUser(idle))
 
 
+def recording(tool: Callable[Arguments, Returned]) -> Callable[Arguments, Returned]:
+    """Keep a call's warnings, so that they can be stored with what it makes."""
+
+    @wraps(tool)
+    def call(*args: Arguments.args, **options: Arguments.kwargs) -> Returned:
+        token = _recorded.set([])
+        try:
+            return tool(*args, **options)
+        finally:
+            _recorded.reset(token)
+
+    return call
+
+
+def recorded() -> np.ndarray:
+    """The warnings of the current call so far."""
+    return np.array(list(dict.fromkeys(_recorded.get([]))), dtype=object)
+
+
+def log_warning(message: str) -> None:
+    """For what ordinary data can give rise to, and so must not be a Python warning."""
+    _recorded.get([]).append(message)
+    logg.warning(message)
+
+
 def warn(message: str) -> None:
     """A UserWarning that points at the user's own line."""
+    _recorded.get([]).append(message)
     frame, level = inspect.currentframe(), 1
     while frame is not None and frame.f_globals.get("__name__", "").startswith("svhc_sc."):
         frame, level = frame.f_back, level + 1

@@ -52,7 +52,7 @@ class ToUser(Reporter):
             and time.monotonic() - self.began >= _SLOW_SECONDS
         ):
             _said_one_core = True
-            _note(
+            note(
                 f"svhc_sc is using one of {self.idle_cores + 1} cores, as `sc.settings.n_jobs` "
                 f"says. Set it to {self.idle_cores + 1} to use them all."
             )
@@ -69,7 +69,7 @@ def announce_compiling(*, cached: bool) -> None:
     global _said_compiling
     if not _said_compiling:
         _said_compiling = True
-        _note(
+        note(
             "svhc_sc is compiling its kernels for this machine, which takes some seconds. "
             + (
                 "This happens only once for each kernel."
@@ -107,12 +107,12 @@ def _lines(name: str) -> Iterator[Advance]:
         done += share
         if time.monotonic() - last >= _LINE_EVERY_SECONDS:
             last = time.monotonic()
-            _note(f"{name}: {min(done, 1):.0%}")
+            note(f"{name}: {min(done, 1):.0%}")
 
     yield advance
 
 
-def _note(text: str) -> None:
+def note(text: str) -> None:
     """scanpy's logger would hide it at the default verbosity, or call it a warning."""
     if settings.verbosity >= 1 and settings.logfile is not None:
         print(text, file=settings.logfile, flush=True)

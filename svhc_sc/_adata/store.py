@@ -15,6 +15,7 @@ from .._core.trees.partition import nest
 from .._core.trees.tree import Tree
 from .._core.validation.clades import Outcome
 from .colors import UNASSIGNED, cluster_colors, natural
+from .messages import recorded
 from .scanpy_dendrogram import dendrogram_entries, groupby_for_scanpy
 from .select import Selection
 from .slots import PACKAGE_VERSION, is_result, replace
@@ -173,6 +174,7 @@ def write(
         "positions": positions,
         "shares_name": pd.Index(all_names).duplicated(keep=False)[positions],
         "linkage": outcome.tree.linkage,
+        "warnings": recorded(),
         "clades": _clade_table(outcome),
         "excluded": pd.DataFrame(
             {"name": as_categorical(names[~kept]), "reason": as_categorical(flaws[~kept])}

@@ -15,6 +15,7 @@ from .._core.modules.association import Association, compare_groups, follow_trai
 from . import store
 from .covariates import covariate_terms
 from .masks import resolve_mask
+from .messages import log_warning
 from .reselect import mask_of_run
 from .slots import own_columns
 from .tables import column, has_column, is_numeric, label_codes, levels_of, plain_columns
@@ -49,9 +50,7 @@ def cells_of_run(adata: AnnData, key: str | None, *, quiet: bool = False) -> np.
     lost = isinstance(mask, str) and not has_column(adata, "obs", mask)
     if lost or not len(cells := np.flatnonzero(resolve_mask(adata, "obs", mask))):
         if not quiet:
-            logg.warning(
-                "The cells that the modules were found in are not known here. Testing all."
-            )
+            log_warning("The cells that the modules were found in are not known here. Testing all.")
         return np.arange(adata.n_obs)
     if len(cells) < adata.n_obs and not quiet:
         logg.info(f"    testing the {len(cells):,} cells of the run; mask_obs=None tests all")
@@ -96,6 +95,10 @@ def comparisons(
         rest = None if donor is None else donor[own], terms[own]
         for level, x in _contrasts(values):
             yield Comparison(trait, level, str(group), cells[own], x[own], *rest)
+
+
+def name_of_test(trait: str, level: str, group: str = "") -> str:
+    return trait + f": {level}" * bool(level) + f" in {group}" * bool(group)
 
 
 def _contrasts(values: pd.Series) -> Iterator[tuple[str, np.ndarray]]:

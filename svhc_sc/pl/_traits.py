@@ -8,6 +8,7 @@ from matplotlib.axes import Axes
 from matplotlib.colors import Colormap
 
 from .._adata.keys import MODULES
+from .._adata.traits import name_of_test
 from ._finish import check_size, finish
 from ._style import (
     DIVERGING,
@@ -73,7 +74,7 @@ def module_traits(
     modules = [captions[label] + " (follows depth)" * (label in deep) for label in labels]
     groups = table["group"] if "group" in table else [""] * len(table)
     tests = zip(table["trait"], table["level"], groups, strict=True)
-    names = [x + f": {y}" * bool(y) + f" in {group}" * bool(group) for x, y, group in tests]
+    names = [name_of_test(*test) for test in tests]
     column, traits = pd.factorize(np.array(names, dtype=object))
     texts, notes = _texts_and_notes(table, column)
     if len(notes) > 1:

@@ -12,7 +12,7 @@ from scipy import sparse
 from .._adata.derived import write_table
 from .._adata.genes import better_column, differs_by_case, mismatch
 from .._adata.keys import MODULES, module_key
-from .._adata.messages import warn
+from .._adata.messages import recording, warn
 from .._adata.names import with_names
 from .._adata.present import PresentElements, find_genes
 from .._adata.tables import as_categorical, categorical, listing
@@ -23,6 +23,7 @@ from .._core.validation.pvalues import adjust
 from .._read.gene_sets import read_gene_sets
 
 
+@recording
 def module_enrichment(
     adata: AnnData,
     gene_sets: str

@@ -11,7 +11,7 @@ from scanpy import logging as logg
 
 from .._adata.covariates import resolve_covariates
 from .._adata.depth import describe_depth
-from .._adata.messages import warn
+from .._adata.messages import recording, warn
 from .._adata.regressed import only_regressed
 from .._adata.select import Selection
 from .._adata.sources import resolve_use
@@ -43,6 +43,7 @@ def _taking_stored_params(tool: Tool) -> Tool:
 
 
 @_taking_stored_params
+@recording
 def modules(
     adata: AnnData,
     *,

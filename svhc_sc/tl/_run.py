@@ -11,7 +11,7 @@ from anndata import AnnData
 from scanpy import logging as logg
 
 from .._adata import store
-from .._adata.messages import user_workers, warn, warn_about_scale, warn_if_too_few
+from .._adata.messages import log_warning, user_workers, warn, warn_about_scale, warn_if_too_few
 from .._adata.select import Selection, select
 from .._adata.slots import check_key
 from .._adata.tables import check_anndata, listing
@@ -99,7 +99,7 @@ def warn_about(selection: Selection, prepared: Prepared, options: Options, *, ra
             f"({reasons}): {listing(names, 5)}. They are listed in the result's 'excluded'."
         )
     if selection.n_only_in_raw:
-        (warn if selection.all_genes_asked else logg.warning)(
+        (warn if selection.all_genes_asked else log_warning)(
             f"Left out {selection.n_only_in_raw:,} genes that are only in `.raw`, since they have "
             "no row of `.var`. To use them all, run on `adata.raw.to_adata()`."
         )

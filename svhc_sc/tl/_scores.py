@@ -8,7 +8,7 @@ from scanpy import logging as logg
 from .._adata.derived import write_scores
 from .._adata.keys import MODULES
 from .._adata.matching import Matching, match_modules, report_match
-from .._adata.messages import user_workers
+from .._adata.messages import recording, user_workers
 from .._adata.scores import mean_scores, reference_moments
 from .._adata.slots import check_key
 from .._core.runtime.arguments import check_choice
@@ -16,6 +16,7 @@ from ._reference import modules_of
 from ._run import check_target
 
 
+@recording
 def score_modules(
     adata: AnnData,
     key: str = MODULES,

@@ -8,9 +8,9 @@ from typing import Any, Literal
 import numpy as np
 from anndata import AnnData
 from numpy.typing import ArrayLike
-from scanpy import logging as logg
 
 from .._adata.covariates import resolve_covariates
+from .._adata.messages import log_warning, recording
 from .._adata.select import Selection, resolve_axis
 from .._adata.sources import resolve_use
 from .._adata.tables import listing
@@ -25,6 +25,7 @@ from ._run import Seed, resolve_seed, run, warn_about
 _FEW_RECORDS = 60
 
 
+@recording
 def svhc(
     adata: AnnData,
     axis: Literal["var", "obs", 0, 1] = "var",
@@ -138,7 +139,7 @@ def svhc(
     """
     tree = None if linkage is None else checked_tree(linkage)
     if tree is not None and (n_inverted := np.count_nonzero(tree.gap < 0)):
-        logg.warning(
+        log_warning(
             f"`linkage` has {n_inverted:,} inversions: clades that are higher than their parent. "
             "Each parent is raised to its highest child, and that child cannot be validated."
         )
@@ -188,7 +189,7 @@ def _analyse(options: Options, selection: Selection, workers: Workers) -> tuple[
         outcome, design = validate_clades(prepared, options, workers), prepared.test.design
         chosen_here = options.holdout is None and options.tree is None and not design.grouped
         if chosen_here and design.n_units < _FEW_RECORDS and outcome.validated.any():
-            logg.warning(
+            log_warning(
                 f"The same {design.n_units} records chose and tested the tree. With so few, the "
                 "false discovery rate can be nearly twice `alpha`. holdout=0.5 keeps it below."
             )
@@ -196,7 +197,7 @@ def _analyse(options: Options, selection: Selection, workers: Workers) -> tuple[
     test = GroupTest.start(selection.data, selection.cells, options, workers)
     warn_about(selection, test.prepared, options, ranked=ranked)
     if not test.testable.all():
-        logg.warning(
+        log_warning(
             f"The noise in the means of "
             f"{listing(selection.data.names[test.prepared.kept][~test.testable], 5)} is unknown, "
             f"since each has fewer than two {'donors' if test.sums.by_donor else 'cells'} to test "

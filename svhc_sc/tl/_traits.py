@@ -16,7 +16,7 @@ from .._adata.depth import depth_of_cells
 from .._adata.derived import write_table
 from .._adata.keys import MODULES, module_key
 from .._adata.masks import resolve_mask
-from .._adata.messages import user_workers
+from .._adata.messages import log_warning, recording, user_workers
 from .._adata.names import with_names
 from .._adata.scores import find_scores
 from .._adata.tables import as_categorical, column, listing
@@ -35,6 +35,7 @@ class _Tested(NamedTuple):
     depth: Association
 
 
+@recording
 def module_traits(
     adata: AnnData,
     traits: str | Sequence[str] | None = None,
@@ -137,7 +138,7 @@ def module_traits(
     table = _table(labels, tests, correlation(depth[cells, 0], scores[cells]))
     table = table.drop(columns="group") if groupby is None else table
     if len(untested := table.loc[table["pvalue"].isna(), "trait"].unique()):
-        logg.warning(
+        log_warning(
             f"Some tests of {listing(untested)} have no p-value: a comparison needs 2 donors or "
             "cells on each side, a correlation needs 3, and the score must vary."
             + " The covariates must also leave some of the trait unexplained."
@@ -160,7 +161,7 @@ def module_traits(
 def _widened(trait: pd.Series, cells: np.ndarray) -> np.ndarray:
     """A trait that the run's cells all share, such as their type, can only mean all cells."""
     if trait.iloc[cells].nunique() == 1 < trait.nunique():
-        logg.warning(f"{trait.name!r} is constant in the run's cells, so it is tested on all.")
+        log_warning(f"{trait.name!r} is constant in the run's cells, so it is tested on all.")
         return np.arange(len(trait))
     return cells
 
