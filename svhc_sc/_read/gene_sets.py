@@ -75,7 +75,13 @@ def _of_gmt(path: Path, option: str) -> Iterator[tuple[str, list[str]]]:
             "or a dict from each set's name to its genes."
         )
         raise FileNotFoundError(msg)
-    for number, line in enumerate(to_lines(unpacked(path)), start=1):
+    content = unpacked(path)
+    try:
+        lines = to_lines(content)
+    except ValueError:
+        msg = f"`{option}`: {str(path)!r} is not text. Save it as a GMT file, in UTF-8."
+        raise ValueError(msg) from None
+    for number, line in enumerate(lines, start=1):
         cells = [_unquoted(cell.strip()) for cell in line.split("\t")]
         if not any(cells) or cells[0].startswith("#"):
             continue

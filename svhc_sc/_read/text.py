@@ -2,9 +2,14 @@
 
 from __future__ import annotations
 
+import bz2
 import codecs
 import gzip
 import io
+import lzma
+import re
+import zlib
+from collections.abc import Callable
 from pathlib import Path
 
 from .._adata.messages import warn
@@ -15,11 +20,24 @@ _MARKS = (  # UTF-32's begins like UTF-16's
     (codecs.BOM_UTF16_LE, "utf-16"),
     (codecs.BOM_UTF16_BE, "utf-16"),
 )
+_PACKINGS: dict[bytes, Callable[[bytes], bytes]] = {
+    rb"\x1f\x8b": gzip.decompress,
+    rb"BZh\d1AY&SY": bz2.decompress,
+    rb"\xfd7zXZ\x00": lzma.decompress,
+}
+_MOST_PACKINGS = 2  # GEO gzips files that were gzipped already
 
 
 def unpacked(path: Path) -> bytes:
     content = path.read_bytes()
-    return gzip.decompress(content) if content.startswith(b"\x1f\x8b") else content
+    for _ in range(_MOST_PACKINGS):
+        unpack = next((x for mark, x in _PACKINGS.items() if re.match(mark, content)), None)
+        try:
+            content = content if unpack is None else unpack(content)
+        except (EOFError, OSError, ValueError, lzma.LZMAError, zlib.error) as error:
+            msg = f"{path.name!r} cannot be unpacked ({error}). Download or copy it again."
+            raise ValueError(msg) from None
+    return content
 
 
 def to_lines(content: bytes, encoding: str | None = None) -> list[str]:
@@ -34,16 +52,17 @@ def _decode(content: bytes, encoding: str | None) -> str:
     try:
         text = content.decode(encoding or "utf-8")
     except LookupError:
-        msg = f"--encoding {encoding} is unknown. Try utf-8, utf-16 or a code page such as cp1252."
+        msg = f"encoding={encoding!r} is unknown. Try utf-8, utf-16 or a code page such as cp1252."
         raise ValueError(msg) from None
     except UnicodeDecodeError:
         if encoding is not None:
-            msg = f"The file is not valid {encoding}. Name its encoding with --encoding."
+            msg = f"The file is not valid {encoding}. Name the right one with `encoding`."
             raise ValueError(msg) from None
         text = content.decode("cp1252", errors="replace")
         if "\0" not in text:
             warn(
-                "The file is not UTF-8, and was read as cp1252. If names look odd, use --encoding."
+                "A file is not UTF-8, and was read as cp1252. If names look odd, save it as UTF-8. "
+                "For the table of values you can also pass `encoding`."
             )
     if "\0" in text:
         msg = "This is not a text table, nor h5ad, zarr, 10x or xlsx. Convert it to one of these."

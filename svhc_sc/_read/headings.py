@@ -1,0 +1,131 @@
+"""What a column's heading says that it holds."""
+
+from __future__ import annotations
+
+import re
+from collections.abc import Iterable
+
+import pandas as pd
+
+from .._adata.depth import DEPTH_COLUMNS
+
+ORIGINAL_NAME = "original_name"
+_UNITS = "sample|cell|barcode|patient|donor|subject|individual|mouse|mice|animal"
+_CORNER = re.compile(
+    rf"(gene|feature|probe|transcript|protein|row|{_UNITS}|)(id|name|symbol|index)?s?|unnamed0"
+)
+_SAMPLE_CORNER = re.compile(rf"({_UNITS})(id|name|barcode)?s?")
+_ID = re.compile(
+    r"(ensembl|entrez|ncbi|hgnc|mgi|refseq|uniprot|locuslink|external|official)?"
+    r"(gene|transcript|tx|protein|probe|probeset|feature|locus|tracking)?(short)?"
+    r"(id|name|symbol|accession|(bio)?type|description|title)s?"
+    r"|entrez(gene)?|locuslink|ensembl|gene|idref"
+)
+_ID_ENDING = re.compile(r"([_ .]id|[_ .a-z]ID|[_ .a-z]Id)$")
+_SYMBOL = re.compile(r"(hgnc|mgi|official|external|pr)?(gene|feature)?(short)?(symbol|name)s?|gene")
+_PLACE = re.compile(
+    r"chr(om(osome)?)?(name)?|seqnames?|strand|position|cyto(geneticloc|band)|tss"
+    r"|(gene|tx|transcript|chrom|cds)(start|end|stop)(bp)?|(start|end|stop)(pos(ition)?|bp|site)"
+    r"|(gene|exon|exonic|transcript|tx|effective|eff|union|coding)*(length|width)(bp|kb)?"
+    r"|(gene|exon|tx|eff)(len|size)|(percentage)?(gene)?gc(content|percent|pct)"
+)
+_STATISTIC = (
+    "basemean[ab]?|log2?(foldchange|fc)|foldchange|lfcse|logcpm|aveexpr|avgexpr"
+    "|(adj)?[pqs]val(ue)?(adj)?|padj|fdr"
+)
+_SUMMARY = re.compile(r"(row|grand)?(total|sum|mean|average|median|variance|stdev)s?")
+_OF_SAMPLES = re.compile(
+    r"age|weight|height|bmi|time(point)?|day|hour|dose|stage|grade|label|class|rin"
+)
+_GROUPING = re.compile(
+    rf"({_UNITS}|batch|plate|lane|run|flowcell|site|litter|cage|family|pair|replicate|rep|group"
+    r"|cluster|condition|treatment|genotype|sex|gender)(id|no|nr|num|number)?"
+)
+_EDGE = 50  # columns
+# These could be samples too, so they count only after a column of their own kind.
+_AFTER_PLACE, _AFTER_STATISTIC = ("start", "end", "stop", "pos"), ("stat", "t", "B", "F", "LR")
+
+
+def heads_names(heading: str) -> bool:
+    return bool(_CORNER.fullmatch(_squashed(heading))) or is_id(heading)
+
+
+def heads_samples(heading: str) -> bool:
+    return bool(_SAMPLE_CORNER.fullmatch(_squashed(heading)))
+
+
+def is_id(heading: str) -> bool:
+    return bool(_ID.fullmatch(_squashed(heading)) or _ID_ENDING.search(heading))
+
+
+def is_place(heading: str) -> bool:
+    return bool(_PLACE.fullmatch(_squashed(heading)))
+
+
+def is_symbol(heading: str) -> bool:
+    return bool(_SYMBOL.fullmatch(_squashed(heading)))
+
+
+def is_summary(heading: str) -> bool:
+    return bool(_SUMMARY.fullmatch(_squashed(heading)))
+
+
+def is_grouping(heading: str) -> bool:
+    """Whether whole numbers under it are labels."""
+    return bool(_GROUPING.fullmatch(_squashed(heading))) or is_id(heading)
+
+
+def about_samples(headings: list[str]) -> set[int]:
+    """The columns that are no genes. Fly genes have names such as `rin`, so not far inside."""
+    found = set()
+    for place, heading in enumerate(headings):
+        known = is_grouping(heading) or _OF_SAMPLES.fullmatch(_squashed(heading))
+        at_edge = min(place, len(headings) - 1 - place) < _EDGE
+        if (known and at_edge) or heading in DEPTH_COLUMNS:
+            found.add(place)
+    return found
+
+
+def about_genes(headings: list[str], texts: Iterable[int]) -> set[int]:
+    """The columns that are no samples. `texts` hold no numbers."""
+    words = [_squashed(heading) for heading in headings]
+    places = {k for k, heading in enumerate(headings) if is_place(heading)}
+    statistics = {k for k, word in enumerate(words) if re.fullmatch(_STATISTIC, word)}
+    others = {k for k, heading in enumerate(headings) if is_id(heading) or is_summary(heading)}
+    of_contrasts = {k for k, heading in enumerate(headings) if _has_statistic(heading)}
+    if len(headings) - len({0, *texts} | places | statistics | others | of_contrasts) > 1:
+        statistics |= of_contrasts  # otherwise they are the data, as fold changes can be
+    for k, heading in enumerate(headings):
+        is_pair = words[k : k + 2] in (["start", "end"], ["start", "stop"])
+        if words[k] in _AFTER_PLACE and (k - 1 in places or is_pair):
+            places.add(k)
+        elif re.split(r"[_. ]", heading)[0] in _AFTER_STATISTIC and k - 1 in statistics:
+            is_between = k + 1 in statistics or k + 1 == len(headings)
+            statistics |= {k} if is_between or heading in _AFTER_STATISTIC else set()
+    return places | statistics | others
+
+
+def symbol_column(columns: Iterable[pd.Series]) -> str | None:
+    """The one with the names that biologists know, if there is one."""
+    others = ("Description", ORIGINAL_NAME)  # GCT files often have them in the first
+    found = [x for x in columns if is_symbol(str(x.name)) or x.name in others]
+    found.sort(key=lambda x: ("symbol" not in str(x.name).lower(), x.name in others))
+    return next((str(x.name) for x in found if are_names(x.dropna().astype(str))), None)
+
+
+def are_names(cells: Iterable[str]) -> bool:
+    """Whether most are single words that differ."""
+    cells = list(cells)
+    words = {x for x in cells if x and " " not in x and not re.fullmatch(r"[\d.;]+", x)}
+    return 5 * len(words) > len(cells) and len(words) > min(2, len(cells) - 1) and bool(words)
+
+
+def _has_statistic(heading: str) -> bool:
+    """Such as padj_treated_vs_control."""
+    parts = re.split(r"[\W_]+", heading.lower())
+    runs = ("".join(parts[k : k + n]) for n in (1, 2, 3) for k in range(len(parts)))
+    return any(re.fullmatch(_STATISTIC, run) for run in runs)
+
+
+def _squashed(heading: str) -> str:
+    return re.sub(r"[\W_]", "", heading.lower())

@@ -1,0 +1,67 @@
+"""The sheets of an xlsx file, as text."""
+
+from __future__ import annotations
+
+import io
+import re
+import zipfile
+from typing import Any
+
+from .numbers import Exact
+
+_FORMULA = re.compile(rb"<(\w+:)?f[ >/]")
+
+
+def is_zip(content: bytes) -> bool:
+    return content.startswith(b"PK\x03\x04")
+
+
+class Workbook:
+    def __init__(self, content: bytes) -> None:
+        self._content, self._book = content, _open(content, data_only=True)
+        self.used = [x.title for x in self._book.worksheets if any(map(any, x.values))]
+
+    def texts(self, name: str) -> list[list[str]]:
+        """Rows of one width, from the sheet's first."""
+        self._check_formulas(name)
+        values = list(self._book[name].values)
+        width = max(map(len, values))
+        return [[*map(_as_text, row), *[""] * (width - len(row))] for row in values]
+
+    def _check_formulas(self, name: str) -> None:
+        """Only a spreadsheet program computes them. Others store no result, or 0 for all."""
+        with zipfile.ZipFile(io.BytesIO(self._content)) as archive:
+            parts = (part for part in archive.namelist() if "worksheets/" in part)
+            if not any(_FORMULA.search(archive.read(part)) for part in parts):
+                return
+        rows = zip(_open(self._content, data_only=False)[name], self._book[name], strict=True)
+        results = [y for x in rows for cell, y in zip(*x, strict=True) if cell.data_type == "f"]
+        lacking = [x for x in results if x.value is None and x.data_type == "n"]
+        if len(results) > 1 and all(x.value == 0 for x in results):
+            lacking = results
+        if lacking:
+            msg = (
+                f"{len(lacking):,} formulas have no stored value, the first in cell "
+                f"{lacking[0].coordinate}. Open the file in a spreadsheet program, recalculate "
+                "and save it, or replace the formulas by their values."
+            )
+            raise ValueError(msg)
+
+
+def _open(content: bytes, *, data_only: bool) -> Any:
+    import openpyxl
+
+    try:
+        book = openpyxl.load_workbook(io.BytesIO(content), read_only=True, data_only=data_only)
+    except (KeyError, OSError, zipfile.BadZipFile):
+        msg = "This is a zip archive, but no readable xlsx file. Unpack it, or save it as .xlsx."
+        raise ValueError(msg) from None
+    for sheet in book.worksheets:
+        sheet.reset_dimensions()  # some programs write them wrong
+    return book
+
+
+def _as_text(value: object) -> str:
+    if isinstance(value, float):
+        return Exact(repr(value))
+    return "" if value is None else str(value).strip().removesuffix(" 00:00:00")
