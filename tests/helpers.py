@@ -14,6 +14,7 @@ from hypothesis import strategies as st
 from matplotlib.text import Text
 
 import svhc_sc as sv
+from svhc_sc._cli import main
 from svhc_sc._core.data.resampling import n_blocks
 
 DATA = Path(__file__).parent / "data"
@@ -26,6 +27,11 @@ def shared(name):
     if not (SHARED / name).exists():
         pytest.skip(f"../shared/{name} is absent")
     return SHARED / name
+
+
+def run(*words):
+    """The command's exit status."""
+    return main([str(word) for word in words])
 
 
 def lung():
@@ -59,6 +65,20 @@ def block_values(n_records=240, n_noise=6, seed=0):
     x = rng.normal(size=(n_records, 18 + n_noise))
     x[:, :18] += 1.5 * rng.normal(size=(n_records, 3)).repeat(6, axis=1)
     return np.maximum(x - 0.7, 0)
+
+
+def expression(n_genes=60, n_samples=6, seed=0):
+    """Bulk counts, with genes in rows."""
+    rng = np.random.default_rng(seed)
+    mean = rng.lognormal(5, 1.5, (n_genes, 1)) * rng.lognormal(0, 0.3, (n_genes, n_samples))
+    genes = [f"ENSG{index:011}" for index in range(n_genes)]
+    return pd.DataFrame(rng.poisson(mean), genes, [f"S{k + 1}" for k in range(n_samples)])
+
+
+def assert_holds(adata, table):
+    """`table` has genes in rows."""
+    assert (list(adata.var_names), list(adata.obs_names)) == (list(table.index), list(table))
+    np.testing.assert_allclose(adata.to_df().T, table)
 
 
 def cluster_sets(adata, key="svhc", **options):

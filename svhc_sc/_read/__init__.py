@@ -1,1 +1,89 @@
-"""Reading the files that users have."""
+"""Reading users' files."""
+
+from __future__ import annotations
+
+from collections.abc import Sequence
+from os import PathLike
+from pathlib import Path
+from typing import Literal
+
+from anndata import AnnData
+
+from .._adata.progress import note
+from .._core.runtime.arguments import check_choice
+from .cells import Dialect
+from .files import Request, describe_shape, read_input
+from .roles import Choices
+
+
+def read(
+    path: str | PathLike[str],
+    *,
+    samples: str | PathLike[str] | None = None,
+    transpose: bool = False,
+    names_column: str | int | None = None,
+    drop_columns: str | Sequence[str | int] | None = None,
+    sep: str | None = None,
+    decimal: Literal[".", ","] | None = None,
+    encoding: str | None = None,
+    header_line: int | None = None,
+    sheet: str | None = None,
+    genome: str | None = None,
+    backed: bool = False,
+) -> AnnData:
+    """Read an expression matrix as its tool wrote it, and say what was read.
+
+    The formats, and what is detected in them, are those of the :doc:`command line </cli>`.
+    Nothing is normalised.
+
+    Parameters
+    ----------
+    path
+        A table (text or xlsx), a GCT file, a GEO series matrix, a 10x h5 file, an mtx file or its
+        folder, h5ad, or zarr.
+    samples
+        A sample sheet. It is matched through whichever column holds the samples' names.
+    transpose
+        Whether the table has samples in rows.
+    names_column
+        The table's column of names: a heading, a position from 1, or 0 for none.
+    drop_columns
+        Further columns that are annotations, by heading or position. With any list, an empty one
+        too, no column is taken for an annotation by its numbers alone.
+    sep
+        The table's separator: a character, ``"tab"`` or ``"space"``.
+    decimal
+        Its decimal mark.
+    encoding
+        Its encoding, such as ``"cp1250"``.
+    header_line
+        The line with its headings, from 1; 0 for none.
+    sheet
+        The sheet of an xlsx file.
+    genome
+        One of a 10x file's genomes. By default all are read.
+    backed
+        Whether to leave an h5ad file's matrix on disk.
+
+    Returns
+    -------
+    Samples by genes, with their annotations in ``.obs`` and ``.var``. What was said is kept in
+    ``.uns["svhc_history"]``, for :func:`~svhc_sc.report`.
+
+    Examples
+    --------
+    >>> adata = sv.read("featurecounts.txt", samples="sample_sheet.csv")
+    """
+    check_choice("decimal", decimal, (".", ",", None))
+    dropped = [drop_columns] if isinstance(drop_columns, str | int) else drop_columns
+    request = Request(
+        Path(path).expanduser(),
+        None if samples is None else Path(samples).expanduser(),
+        Dialect(sep, encoding, sheet),
+        Choices(transpose, names_column, dropped, decimal, header_line),
+        genome,
+        backed,
+    )
+    adata, notes = read_input(request)
+    note("\n  ".join([describe_shape(adata, request.path.name), *notes]))
+    return adata

@@ -9,13 +9,18 @@ from svhc_sc._cli.arguments import parser
 
 def functions():
     """Each function's parameters, in order: name to (kind, default)."""
+    top = {name: getattr(sv, name) for name in sv.__all__}
+    public = {name: x for name, x in top.items() if callable(x)} | {
+        f"{module}.{name}": getattr(x, name)
+        for module, x in top.items()
+        for name in getattr(x, "__all__", ())
+    }
     return {
-        f"{module}.{name}": {
+        name: {
             x.name: [x.kind.name, "required" if x.default is x.empty else repr(x.default)]
-            for x in inspect.signature(getattr(getattr(sv, module), name)).parameters.values()
+            for x in inspect.signature(function).parameters.values()
         }
-        for module in sv.__all__
-        for name in getattr(getattr(sv, module), "__all__", ())
+        for name, function in public.items()
     }
 
 
