@@ -6,13 +6,14 @@ from typing import TYPE_CHECKING, Any
 if TYPE_CHECKING:
     from . import datasets, get, metrics, pl, tl
     from ._read import read
+    from ._report import report
 
-__all__ = ["datasets", "get", "metrics", "pl", "read", "tl"]
+__all__ = ["datasets", "get", "metrics", "pl", "read", "report", "tl"]
 
 
 def __getattr__(name: str) -> Any:
     """Import on first use, so that the command line can answer without scanpy and numba."""
-    if name == "read":
+    if name in ("read", "report"):
         return getattr(import_module(f"{__name__}._{name}"), name)
     if name in __all__:
         return import_module(f"{__name__}.{name}")

@@ -16,6 +16,7 @@ LAYERS = [
     ["_adata"],
     ["_read"],
     ["datasets", "get", "metrics", "pl", "tl"],
+    ["_report"],
     ["_cli"],
 ]
 """From the bottom up. A package imports only itself and the layers before its own."""

@@ -1,0 +1,52 @@
+"""A result as one HTML file."""
+
+from __future__ import annotations
+
+from os import PathLike
+from pathlib import Path
+
+from anndata import AnnData
+
+from .._adata.keys import MODULES, result_key
+from .page import page
+
+ENDINGS = (".html", ".htm")
+
+
+def report(
+    adata: AnnData,
+    path: str | PathLike[str],
+    key: str = MODULES,
+    *,
+    gene_symbols: str | None = None,
+    title: str | None = None,
+) -> None:
+    """Write a result as one HTML file that works offline.
+
+    It has what was read and done, the warnings, the table of modules, the figures, and each
+    module's genes, with a search for a gene. Terms and traits are included if they were stored.
+
+    Parameters
+    ----------
+    adata
+        Data with a result of :func:`~svhc_sc.tl.modules` or :func:`~svhc_sc.tl.svhc`.
+    path
+        The file, ending in ``.html``.
+    key
+        The result's ``key_added``.
+    gene_symbols
+        A column of ``.var`` with the names to show. By default one that is headed like symbols,
+        if there is any. The search finds both names.
+    title
+        The page's title.
+
+    Examples
+    --------
+    >>> sv.report(adata, "modules.html", title="Liver")
+    """
+    path = Path(path).expanduser()
+    if path.suffix.lower() not in ENDINGS or not path.parent.is_dir():
+        msg = f"`path` must end in .html and be in a folder that exists, unlike {str(path)!r}."
+        raise ValueError(msg)
+    text = page(adata, result_key(adata, key), gene_symbols, title)
+    path.write_text(text, encoding="utf-8", errors="replace")
