@@ -14,7 +14,7 @@ from ..runtime.workers import Workers
 from .matrix import Chunk, Matrix
 from .passes import accumulate
 
-_HIGHEST_LOG, _SKEW, _SPAN, _MANY_ELEMENTS = 50, 2, 20, 100
+HIGHEST_LOG, _SKEW, _SPAN, _MANY_ELEMENTS = 50, 2, 20, 100
 
 
 @dataclass
@@ -89,10 +89,10 @@ class Summary:
     def looks_unlogged(self) -> bool:
         """Too large for logarithms, and skewed: within most elements, or among their means."""
         low, mean, high = (x[self.high > self.low] for x in (self.low, self.mean, self.high))
-        if not len(low) or low.min() < 0 or not _HIGHEST_LOG < high.max() < 2**40:
+        if not len(low) or low.min() < 0 or not HIGHEST_LOG < high.max() < 2**40:
             return False
         skewed = high - mean > np.maximum(_SKEW * (mean - low), mean)
-        within = skewed.mean() > 0.5 and high[skewed].max() > _HIGHEST_LOG
+        within = skewed.mean() > 0.5 and high[skewed].max() > HIGHEST_LOG
         among = len(mean) >= _MANY_ELEMENTS and mean.max() > _SPAN * np.median(mean)
         return bool(within or among)
 
