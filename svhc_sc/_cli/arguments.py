@@ -28,23 +28,42 @@ def parser() -> argparse.ArgumentParser:
     ):
         # Without abbreviations, a new flag cannot break a script.
         command = commands.add_parser(name, help=purpose, description=purpose, allow_abbrev=False)
-        _add_input(command)
-        _add_output(command)
-        _add_analysis(command, name)
+        _add_flags(command, name)
     return top
+
+
+def options_of(name: str) -> list[str]:
+    """The names that a command's flags have in Python."""
+    _add_flags(command := _Parser(), name)
+    return [action.dest for action in command._actions if action.option_strings]
+
+
+def _add_flags(command: argparse.ArgumentParser, name: str) -> None:
+    _add_input(command)
+    _add_output(command)
+    _add_analysis(command, name)
+    if name == "modules":
+        _add_biology(command)
 
 
 def _add_input(command: argparse.ArgumentParser) -> None:
     command.add_argument(
-        "input", type=Path, help="h5ad, zarr, 10x (h5, or a folder with matrix.mtx), CSV, TSV, xlsx"
+        "input",
+        type=Path,
+        help="text, xlsx, GCT, GEO series matrix, 10x (h5, mtx or its folder), h5ad, zarr",
     )
     add = command.add_argument_group("reading").add_argument
+    add("--samples", type=Path, metavar="FILE", help="a sample sheet, matched by name")
     add("--transpose", action="store_true", help="the table has samples in rows, not genes")
+    add("--names-column", metavar="COLUMN", help="the names' heading or position; 0 for none")
+    add("--drop-columns", nargs="*", metavar="COLUMN", help="further columns that are annotations")
     add("--sep", help="the table's separator: a character, 'tab' or 'space' (default: detected)")
     add("--decimal", choices=[".", ","], metavar="MARK", help="'.' or ',' (default: detected)")
     add("--encoding", help="the table's encoding, such as cp1250 (default: detected)")
     add("--header-line", type=int, metavar="N", help="the line with the column names; 0 for none")
     add("--sheet", help="the sheet of an xlsx file, by name")
+    add("--genome", help="one of a 10x file's genomes (default: all)")
+    add("--gene-symbols", metavar="COLUMN", help="the gene names to show (default: detected)")
     add("--backed", action="store_true", help="stream an h5ad file instead of loading it")
     add("--normalize", action="store_true", help="scale counts to the median total, then log1p")
     add("--n-top-genes", type=int, metavar="N", help="use only the N most variable genes")
@@ -54,6 +73,7 @@ def _add_output(command: argparse.ArgumentParser) -> None:
     add = command.add_argument_group("writing").add_argument
     for flags, what in (
         (("-o", "--output"), "the data with the result (.h5ad or .zarr)"),
+        (("--report",), "the whole result as one page that works offline (.html)"),
         (("--table",), "each element's clusters (.csv, .tsv or .xlsx)"),
         (("--clades",), "each clade's p-value (.csv, .tsv or .xlsx)"),
         (("--newick",), "the tree"),
@@ -98,3 +118,10 @@ def _add_analysis(command: argparse.ArgumentParser, name: str) -> None:
     add("--rng", type=int, metavar="SEED", help="default: 0")
     add("--n-jobs", type=int, metavar="N", help="threads (default: all cores)")
     add("--key-added", metavar="KEY", help="where in the output to store the result")
+
+
+def _add_biology(command: argparse.ArgumentParser) -> None:
+    add = command.add_argument_group("from modules to biology").add_argument
+    add("--traits", nargs="*", metavar="COLUMN", help="test the scores against these; alone: all")
+    add("--donor-key", metavar="COLUMN", help="the units of that test (default: --resample-by)")
+    add("--gene-sets", nargs="+", type=Path, metavar="GMT", help="test for enriched terms")

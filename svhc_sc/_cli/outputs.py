@@ -2,7 +2,6 @@
 
 from __future__ import annotations
 
-import csv
 import os
 import re
 import secrets
@@ -10,81 +9,72 @@ import shutil
 import warnings
 from argparse import Namespace
 from collections.abc import Callable, Iterable
-from contextlib import ExitStack
+from contextlib import ExitStack, suppress
 from pathlib import Path
-from typing import Any, NamedTuple
+from typing import NamedTuple
 
 import anndata
-import pandas as pd
 from anndata import AnnData
 from matplotlib import pyplot as plt
 
 from .. import get, pl
 from .._adata.store import read
-from .inputs import PART_OF_10X, is_zarr
+from .._read.files import is_zarr
+from .._read.mtx import find_triplet, is_matrix
+from .._report import ENDINGS
+from .._report.page import page
+from .tables import clade_table, element_table, write_table
 
-_FORMULA = re.compile(r"\s*[=+\-@\uff1d\uff0b\uff0d\uff20]|[\t\r\n]")
-_NOT_IN_XLSX = re.compile(r"[\x00-\x08\x0b\x0c\x0e-\x1f]")
+_PART_OF_10X = re.compile(r"(matrix\.mtx|(features|genes|barcodes)\.tsv)(\.gz)?$")
 _DPI = 200
 
 
-def _write_data(adata: AnnData, _key: str, path: Path) -> None:
+class Finished(NamedTuple):
+    adata: AnnData
+    key: str
+    gene_symbols: str | None
+    source: str
+    reword: Callable[[str], str]
+
+
+def _write_data(run: Finished, path: Path) -> None:
     with anndata.settings.override(allow_write_nullable_strings=True), warnings.catch_warnings():
         warnings.simplefilter("ignore")  # about future defaults, which the user cannot set here
         if path.suffix.lower() == ".zarr":
-            adata.write_zarr(path)
+            run.adata.write_zarr(path)
         else:
-            adata.write_h5ad(path)
+            run.adata.write_h5ad(path)
 
 
-def _write_elements(adata: AnnData, key: str, path: Path) -> None:
-    result = read(adata, key)
-    table = getattr(adata, result.axis)[result.columns].rename_axis("name").reset_index()
-    clades, labels = result.clades, table[key].astype(object)
-    for name in ("pvalue", "pvalue_adj"):
-        table[name] = labels.map({x: clades[name].iloc[node] for x, node in result.flat.items()})
-    _write_table(table, path)
+def _write_elements(run: Finished, path: Path) -> None:
+    write_table(element_table(run.adata, run.key, run.gene_symbols), path)
 
 
-def _write_clades(adata: AnnData, key: str, path: Path) -> None:
-    """Members are listed for validated clades only: for all, the file could be gigabytes."""
-    result = read(adata, key)
-    table = result.clades.rename_axis("clade").reset_index()
-    members = {label: ";".join(names) for label, names in get.clusters(adata, key).items()}
-    _write_table(table.assign(members=table["label"].astype(object).map(members)), path)
+def _write_clades(run: Finished, path: Path) -> None:
+    write_table(clade_table(run.adata, run.key, for_excel=path.suffix.lower() == ".xlsx"), path)
 
 
-def _write_table(table: pd.DataFrame, path: Path) -> None:
-    def as_text(value: Any) -> Any:
-        """A leading apostrophe keeps a spreadsheet from running the cell."""
-        return f"'{value}" if isinstance(value, str) and _FORMULA.match(value) else value
-
-    table = table.astype(object).map(as_text).rename(columns=as_text)
-    if path.suffix.lower() == ".xlsx":
-        printable = table.map(lambda x: _NOT_IN_XLSX.sub("\ufffd", x) if isinstance(x, str) else x)
-        printable.to_excel(path, index=False, engine="openpyxl")
-    else:
-        sep = "," if path.suffix.lower() == ".csv" else "\t"
-        quoted = table.map(lambda x: isinstance(x, str) and ";" in x).to_numpy().any()
-        # Where the list separator is a semicolon, an unquoted one would start a new cell.
-        quoting = csv.QUOTE_NONNUMERIC if quoted else csv.QUOTE_MINIMAL
-        table.to_csv(path, sep=sep, index=False, quoting=quoting)
+def _write_newick(run: Finished, path: Path) -> None:
+    support = "au" if "au" in read(run.adata, run.key).clades else "pvalue"
+    path.write_text(get.newick(run.adata, run.key, support=support) + "\n", encoding="utf-8")
 
 
-def _write_newick(adata: AnnData, key: str, path: Path) -> None:
-    support = "au" if "au" in read(adata, key).clades else "pvalue"
-    path.write_text(get.newick(adata, key, support=support) + "\n", encoding="utf-8")
-
-
-def _write_heatmap(adata: AnnData, key: str, path: Path) -> None:
-    assigned_only = read(adata, key).membership is not None
-    pl.svhc_heatmap(adata, key, assigned_only=assigned_only, show=False)
+def _write_heatmap(run: Finished, path: Path) -> None:
+    assigned_only = read(run.adata, run.key).membership is not None
+    pl.svhc_heatmap(
+        run.adata, run.key, assigned_only=assigned_only, gene_symbols=run.gene_symbols, show=False
+    )
     _save_figure(path)
 
 
-def _write_dendrogram(adata: AnnData, key: str, path: Path) -> None:
-    pl.svhc_dendrogram(adata, key, show=False)
+def _write_dendrogram(run: Finished, path: Path) -> None:
+    pl.svhc_dendrogram(run.adata, run.key, gene_symbols=run.gene_symbols, show=False)
     _save_figure(path)
+
+
+def _write_report(run: Finished, path: Path) -> None:
+    text = page(run.adata, run.key, run.gene_symbols, run.source, run.reword)
+    path.write_text(text, encoding="utf-8", errors="replace")
 
 
 def _save_figure(path: Path) -> None:
@@ -93,7 +83,7 @@ def _save_figure(path: Path) -> None:
 
 
 class _Kind(NamedTuple):
-    write: Callable[[AnnData, str, Path], None]
+    write: Callable[[Finished, Path], None]
     endings: tuple[str, ...] = ()
 
 
@@ -104,6 +94,7 @@ _KINDS = {
     "newick": _Kind(_write_newick),
     "heatmap": _Kind(_write_heatmap, _FIGURES),
     "dendrogram": _Kind(_write_dendrogram, _FIGURES),
+    "report": _Kind(_write_report, ENDINGS),
     "output": _Kind(_write_data, (".h5ad", ".zarr")),  # last: a backed AnnData moves to its file
 }
 
@@ -112,6 +103,9 @@ def check_outputs(arguments: Namespace, inputs: Iterable[Path | None]) -> dict[s
     """The files asked for, by flag. Checked before any work is done."""
     outputs = {flag: path for flag in _KINDS if (path := getattr(arguments, flag)) is not None}
     sources = [path for path in inputs if path is not None and path.exists()]
+    with suppress(ValueError, OSError):  # reading says what is wrong
+        if arguments.input.is_dir() or is_matrix(arguments.input):
+            sources += find_triplet(arguments.input)
     for flag, path in outputs.items():
         endings, target = _KINDS[flag].endings, path.resolve()
         if any(_touches(target, source.resolve()) for source in sources):
@@ -139,10 +133,10 @@ def _touches(target: Path, source: Path) -> bool:
     if is_zarr(source):
         return target.is_relative_to(source)
     folder = source if source.is_dir() else source.parent if ".mtx" in source.name else None
-    return target.parent == folder and bool(PART_OF_10X.search(target.name))
+    return target.parent == folder and bool(_PART_OF_10X.search(target.name))
 
 
-def write_outputs(adata: AnnData, key: str, outputs: dict[str, Path]) -> None:
+def write_outputs(run: Finished, outputs: dict[str, Path]) -> None:
     """Each is written beside its place, and all are moved there once all are complete."""
     with ExitStack() as cleanup:
         moves = []
@@ -152,7 +146,7 @@ def write_outputs(adata: AnnData, key: str, outputs: dict[str, Path]) -> None:
             folder = target.with_name(f".svhc-sc-{secrets.token_hex(8)}")
             folder.mkdir()
             cleanup.callback(shutil.rmtree, folder, ignore_errors=True)
-            _KINDS[flag].write(adata, key, folder / path.name)
+            _KINDS[flag].write(run, folder / path.name)
             moves.append((folder / path.name, target))
         for written, target in moves:
             if target.is_dir() or (written.is_dir() and target.exists()):

@@ -7,15 +7,11 @@ import anndata
 import numpy as np
 import pandas as pd
 import pytest
-from helpers import assert_same_result, normalised, saved, shared
+from helpers import assert_same_result, normalised, run, saved, shared
 from scipy import io, sparse
 
 import svhc_sc as sv
-from svhc_sc._cli import main, outputs
-
-
-def run(*words):
-    return main([str(word) for word in words])
+from svhc_sc._cli import main, outputs, tables
 
 
 @pytest.mark.parametrize("kind", ["a.h5ad", "a.zarr", "a.csv", "backed.h5ad"])
@@ -23,7 +19,7 @@ def test_run_equals_the_api(blocks, tmp_path, capsys, kind):
     source = tmp_path / kind
     blocks.to_df().T.to_csv(source) if kind == "a.csv" else saved(blocks, source)
     files = {"table": "t.tsv", "clades": "c.xlsx", "newick": "t.nwk", "heatmap": "h.pdf"}
-    files |= {"dendrogram": "d.png", "output": "o.h5ad"}
+    files |= {"dendrogram": "d.png", "report": "r.html", "output": "o.h5ad"}
     flags = [word for flag, name in files.items() for word in (f"--{flag}", tmp_path / name)]
     flags += ["--backed"] * ("backed" in kind)
     assert run("run", source, "--rng", 5, "--correction", "none", *flags) == 0
@@ -57,12 +53,14 @@ def test_10x_h5(capsys):
     assert "Read 507 genes x 1,107 samples" in capsys.readouterr().out
 
 
-@pytest.mark.parametrize(("command", "tool"), [("run", sv.tl.svhc), ("modules", sv.tl.modules)])
+@pytest.mark.parametrize(
+    ("command", "tool"), [("run", sv.tl.svhc), ("modules", sv.tl.modules), ("run", sv.read)]
+)
 def test_every_option_has_a_flag(command, tool, capsys):
     with pytest.raises(SystemExit):
         main([command, "--help"])
     text = capsys.readouterr().out
-    for name in set(inspect.signature(tool).parameters) - {"adata", "copy"}:
+    for name in set(inspect.signature(tool).parameters) - {"adata", "copy", "path"}:
         assert f"--{name.replace('_', '-')} " in text
 
 
@@ -80,7 +78,7 @@ def test_the_input_is_never_overwritten(blocks, tmp_path, capsys):
 
 
 def test_a_failed_write_leaves_nothing(blocks, tmp_path, monkeypatch):
-    def fail(_adata, _key, path):
+    def fail(_run, path):
         path.write_text("half")
         raise OSError("disk full")
 
@@ -109,7 +107,7 @@ def test_names_do_not_become_formulas(blocks, tmp_path, ending):
 
 @pytest.mark.skipif(os.name == "nt", reason="modes are POSIX's")
 def test_outputs_are_made_with_the_folders_usual_permissions(blocks, tmp_path, monkeypatch):
-    def write(_adata, _key, path):
+    def write(_run, path):
         path.write_text(str(path.parent.stat().st_mode))
 
     saved(blocks, tmp_path / "a.h5ad")
@@ -135,3 +133,25 @@ def test_modules_says_what_it_adjusted_for(blocks, tmp_path, capsys, flags, dept
     params = anndata.read_h5ad(tmp_path / "o.h5ad").uns["svhc_modules"]["params"]
     assert (params["adjust_depth"], list(params["covariates"])) == (depth, ["kind", "age"])
     assert said in capsys.readouterr().out
+
+
+def test_no_file_that_is_read_is_overwritten(tmp_path, capsys):
+    io.mmwrite(tmp_path / "a.mtx", sparse.eye(3))
+    for name in ("a_genes.txt", "a_cells.txt", "sheet.csv"):
+        (tmp_path / name).write_text("x\ny\nz\n")
+    for name in ("a_genes.txt", "sheet.csv"):
+        flags = "--samples", tmp_path / "sheet.csv", "--table", tmp_path / name
+        assert run("run", tmp_path / "a.mtx", *flags) == 1
+        assert "would overwrite the input" in capsys.readouterr().err
+
+
+def test_long_lists_of_members_go_on_in_further_cells(result, tmp_path):
+    result.var_names = [name.ljust(8000, "x") for name in result.var_names]
+    sv.tl.svhc(result)
+    tables.write_table(tables.clade_table(result, "svhc", for_excel=True), tmp_path / "c.xlsx")
+    table = pd.read_excel(tmp_path / "c.xlsx", dtype=str).dropna(subset="label").set_index("label")
+    members = {
+        x: ";".join(row.dropna()).split(";") for x, row in table.filter(like="members").iterrows()
+    }
+    assert members == sv.get.clusters(result)
+    assert "members_2" in table

@@ -1,0 +1,128 @@
+"""`svhc-sc modules` from a table to traits and terms, and the words that it uses."""
+
+import ast
+import re
+from pathlib import Path
+
+import anndata
+import numpy as np
+import pandas as pd
+import pytest
+from helpers import block_values, run, shared
+
+import svhc_sc as sv
+from svhc_sc._cli.arguments import options_of
+from svhc_sc._cli.wording import Voice
+
+
+@pytest.fixture
+def study(tmp_path, monkeypatch):
+    monkeypatch.chdir(tmp_path)
+    x, sample = block_values(120, 30), np.arange(120)
+    x = x + np.random.default_rng(1).normal(5, 0.2, x.shape)
+    table = pd.DataFrame(x.T, [f"id{k}" for k in range(48)], [f"m{k}" for k in sample])
+    table.insert(0, "gene_symbol", [f"G{k}" for k in range(48)])
+    table[::-1].to_csv("data.csv", index_label="probe")
+    traits = {"weight": x[:, :6].mean(axis=1), "batch": sample % 3, "mouse": sample // 4}
+    pd.DataFrame(traits, table.columns[1:])[::-1].to_csv("sheet.csv", index_label="name")
+    Path("symbols.gmt").write_text("first\t\tG0\tG1\tG2\tG3\tG4\nnoise\t\tG20\tG21\tG22\n")
+    Path("ids.gmt").write_text(Path("symbols.gmt").read_text().replace("G", "id"))
+    return "modules", "data.csv", "--samples", "sheet.csv", "-o", "o.h5ad"
+
+
+@pytest.mark.parametrize("sets", ["symbols", "ids"])
+def test_the_whole_analysis_equals_the_api(study, capsys, sets):
+    flags = "--traits", "weight", "--gene-sets", f"{sets}.gmt", "--table", "t.csv"
+    assert run(*study, *flags, "--batch-key", "batch", "--resample-by", "mouse") == 0
+    said, found = capsys.readouterr(), anndata.read_h5ad("o.h5ad")
+    assert not said.err
+    assert re.search(r"\): G[0-5], .*\n +first \(adjusted p .*\n +weight \(r = 1.00", said.out)
+
+    adata = sv.read("data.csv", samples="sheet.csv")
+    sv.tl.modules(adata, batch_key="batch", resample_by="mouse")
+    sv.tl.score_modules(adata)
+    sv.tl.module_traits(adata, "weight", donor_key="mouse", covariates="batch")
+    sv.tl.module_enrichment(adata, "symbols.gmt", gene_symbols="gene_symbol")
+    np.testing.assert_allclose(*(x.obsm["svhc_modules_scores"] for x in (found, adata)))
+    for kind in ("traits", "enrichment"):
+        np.testing.assert_allclose(
+            *(x.uns[f"svhc_modules_{kind}"]["table"]["pvalue"] for x in (found, adata))
+        )
+    table, members = pd.read_csv("t.csv"), sv.get.modules(adata, form="long")["gene"].tolist()
+    assert table["name"][: len(members)].tolist() == members != []
+    assert sorted(table["name"]) == sorted(adata.var_names)
+    assert table["symbol"].tolist() == table["name"].str.replace("id", "G").tolist()
+
+
+def test_traits_alone_means_all(study):
+    assert run(*study, "--traits") == 0
+    table = anndata.read_h5ad("o.h5ad").uns["svhc_modules_traits"]["table"]
+    assert set(table["trait"]) == {"weight", "batch", "mouse"}
+
+
+def test_no_modules_is_no_error(study, capsys):
+    flags = "--min-size", 30, "--traits", "--gene-sets", "ids.gmt", "--report", "r.html"
+    assert run(*study, *flags, "--table", "t.csv") == 0
+    assert "Try more samples (or donors, with --resample-by)" in capsys.readouterr().err
+    assert "No module was validated." in Path("r.html").read_text("utf-8")
+
+
+@pytest.mark.parametrize(
+    ("flags", "said"),
+    [
+        (["--traits", "wieght"], "--traits: no column 'wieght' in the sample annotations. It has:"),
+        (["--gene-sets", "none.gmt"], "--gene-sets: there is no file 'none.gmt'"),
+        (["--gene-symbols", "x"], "--gene-symbols: no column 'x' in the gene annotations"),
+        (["--donor-key", "mouse"], "--donor-key is for the test of --traits"),
+    ],
+)
+def test_a_slip_is_refused_before_the_search(study, capsys, monkeypatch, flags, said):
+    monkeypatch.setattr("svhc_sc.tl._modules.run", lambda *_, **__: pytest.fail("it searched"))
+    assert run(*study, *flags) == 1
+    assert said in capsys.readouterr().err
+
+
+@pytest.mark.parametrize(
+    ("python", "command"),
+    [
+        (
+            "Leave it out with `mask_obs`, or pass metric='spearman'.",
+            "Leave it out with --mask-obs, or pass --metric spearman.",
+        ),
+        ("Pass transpose=True, or decimal=','.", "Pass --transpose, or --decimal ','."),
+        (
+            "Cells of `.obs`: each cell's, in cells.",
+            "Samples of the sample annotations: each sample's, in samples.",
+        ),
+        ("the genes' 'T cells' and \"it's `alpha`\"", "the genes' 'T cells' and \"it's `alpha`\""),
+        ("my/cells/alpha=1/cells.csv: excellent", "my/cells/alpha=1/cells.csv: excellent"),
+    ],
+)
+def test_wording(python, command):
+    voice = Voice(options_of("modules"))
+    voice.has_samples = True
+    assert voice.reword(python) == command
+
+
+def test_no_warning_names_a_python_call():
+    voice, texts = Voice([*options_of("modules"), *options_of("run")]), []
+    for path in Path(sv.__file__).parent.rglob("*.py"):
+        for call in ast.walk(ast.parse(path.read_text("utf-8"))):
+            if getattr(getattr(call, "func", None), "id", "") in ("warn", "log_warning"):
+                texts += [x.value for x in ast.walk(call) if isinstance(x, ast.Constant)]
+    said = [voice.reword(text) for text in texts if isinstance(text, str)]
+    assert len(said) > 50
+    assert not [text for text in said if re.search(r"`(?!svhc-sc)[a-z.]", text)]
+
+
+def test_wgcnas_own_files(tmp_path, capsys):
+    files = shared("data/LiverMale3600.csv.gz"), "--samples", shared("data/ClinicalTraits.csv")
+    assert run("modules", *files, "--traits", "weight_g", "-o", tmp_path / "o.h5ad") == 0
+    assert "Read 3,600 genes x 124 samples" in capsys.readouterr().out
+    adata = anndata.read_h5ad(tmp_path / "o.h5ad")
+    weight = pd.read_csv(files[2], index_col="Mice")["weight_g"][adata.obs_names]
+    table = adata.uns["svhc_modules_traits"]["table"]
+    np.testing.assert_allclose(
+        table["effect"], adata.obsm["svhc_modules_scores"].corrwith(weight), atol=1e-5
+    )
+    assert (table["pvalue_adj"] < 0.001).any()

@@ -1,0 +1,64 @@
+"""--normalize and --n-top-genes."""
+
+import anndata
+import numpy as np
+import pytest
+from helpers import block_values, named, run, saved
+from scipy import sparse
+
+COUNTS = np.random.default_rng(0).poisson(1 + 8 * block_values(120)).astype(np.float32)
+TOTALS = COUNTS.sum(axis=1, keepdims=True)
+LOGS = np.log1p(COUNTS / TOTALS * np.median(TOTALS))
+
+
+@pytest.fixture
+def prepared(tmp_path):
+    def run_on(adata, *flags, command="modules"):
+        saved(adata, tmp_path / "a.h5ad")
+        status = run(command, tmp_path / "a.h5ad", *flags, "-o", tmp_path / "o.h5ad")
+        return None if status else anndata.read_h5ad(tmp_path / "o.h5ad")
+
+    return run_on
+
+
+@pytest.mark.parametrize("form", [np.asarray, sparse.csr_matrix])
+def test_empty_barcodes_do_not_set_the_target(prepared, capsys, form):
+    adata = named(form(np.vstack([COUNTS, np.zeros((300, 24))])), keep=np.arange(420) > 4)
+    found = prepared(adata, "--normalize", "--n-top-genes", 20, "--mask-obs", "keep")
+    np.testing.assert_allclose(found.to_df()[:120], LOGS, rtol=1e-5)
+    assert found.uns["svhc_modules"]["params"]["mask_obs"].nonzero()[0].tolist() == [*range(5, 120)]
+    assert "that have no counts" in (said := capsys.readouterr()).out
+    assert "zero" not in said.err
+
+
+def test_logged_data_is_refused_with_the_way_to_its_counts(prepared, capsys):
+    adata = named(LOGS)
+    for data in (adata, named(LOGS - 2)):
+        assert prepared(data, "--normalize") is None
+        assert "already. Leave the flag out." in capsys.readouterr().err
+    adata.raw = named(np.hstack([COUNTS, 0 * COUNTS[:, :1]]))
+    assert prepared(adata, "--normalize") is None
+    assert "--use raw" in capsys.readouterr().err
+    np.testing.assert_allclose(prepared(adata, "--normalize", "--use", "raw").X[:, :24], LOGS, 1e-5)
+    adata.layers["umi"] = COUNTS
+    assert prepared(adata, "--normalize") is None
+    assert "--layer 'umi'" in capsys.readouterr().err
+    found = prepared(adata, "--normalize", "--layer", "umi")
+    np.testing.assert_array_equal(found.layers["umi"], COUNTS)
+    np.testing.assert_allclose(found.layers["umi_normalized"], LOGS, rtol=1e-5)
+    assert found.uns["svhc_modules"]["params"]["use"] == "layers.umi_normalized"
+
+
+@pytest.mark.parametrize("x", [COUNTS * 2.5, COUNTS / TOTALS], ids=["estimates", "shares"])
+def test_fractions_that_are_no_logs_are_normalised(prepared, capsys, x):
+    assert prepared(named(x), "--normalize").X.max() < x.max()
+    assert "logged" not in capsys.readouterr().err
+
+
+@pytest.mark.parametrize("form", [np.asarray, sparse.csr_matrix])
+@pytest.mark.parametrize(("shift", "hole"), [(0, 0), (20, np.nan), (0, np.nan)])
+def test_top_genes_of_log_ratios_and_with_holes(prepared, form, shift, hole):
+    x = np.random.default_rng(0).normal(size=(200, 12)) * np.tile([0.2, 2], 6) + shift
+    x[::9, ::3] = hole
+    found = prepared(named(form(x)), "--n-top-genes", 6, command="run")
+    assert found.var["highly_variable"].tolist() == [False, True] * 6
