@@ -1,0 +1,169 @@
+"""The HTML report: what it holds, and how it behaves in a browser."""
+
+import json
+import os
+import re
+import shutil
+import subprocess
+from html import unescape
+from html.parser import HTMLParser
+
+import anndata
+import numpy as np
+import pytest
+import scanpy as sc
+from helpers import DATA, named, run, saved, untouched
+from matplotlib import pyplot as plt
+
+import svhc_sc as sv
+
+NAMES = [
+    "</script><script>document.title=1</script>",
+    '"><img src=x onerror=alert(1)>',
+    "a&amp;b<!--",
+]
+BROWSERS = "chromium", "chromium-browser", "google-chrome"
+
+
+class Page(HTMLParser):
+    def __init__(self, path):
+        super().__init__()
+        self.tags, self.texts = [], []
+        self.feed(path.read_text("utf-8"))
+        self.text = " ".join(self.texts)
+
+    def handle_starttag(self, tag, attributes):
+        self.tags.append((tag, dict(attributes)))
+
+    def handle_data(self, text):
+        if self.lasttag not in ("script", "style"):
+            self.texts.append(text)
+
+    def count(self, name):
+        return sum(tag == name for tag, _ in self.tags)
+
+
+@pytest.fixture
+def full(blocks):
+    blocks.var["symbol"] = [*NAMES, *(f"Sym{k}" for k in range(3, 24))]
+    blocks.obs[NAMES[1]] = blocks.X[:, :6].mean(axis=1)
+    blocks.X[:, -1] = 0
+    with pytest.warns(UserWarning, match="Left out 1"):
+        sv.tl.modules(blocks)
+    sv.tl.module_enrichment(blocks, {NAMES[0]: [f"g{k}" for k in range(6)]})
+    sv.tl.module_traits(blocks, [NAMES[1], "kind"])
+    sv.tl.name_modules(blocks, {blocks.var["svhc_modules"].iloc[0]: NAMES[2]})
+    return blocks
+
+
+def test_it_holds_the_whole_result_and_needs_nothing_else(full, tmp_path, monkeypatch, request):
+    sc.settings.autosave = True
+    request.addfinalizer(lambda: setattr(sc.settings, "autosave", False))
+    monkeypatch.chdir(tmp_path)
+    adata = saved(full, tmp_path / "a.h5ad")
+    with untouched(adata):
+        sv.report(adata, tmp_path / "r.html", title=NAMES[0])
+    assert {path.name for path in tmp_path.iterdir()} == {"a.h5ad", "r.html"}
+    assert not plt.get_fignums()
+    page = Page(tmp_path / "r.html")
+    assert (page.count("script"), page.count("img")) == (2, 4)
+    links = [x[name] for _, x in page.tags for name in ("src", "href") if name in x]
+    assert all(link.startswith(("data:image/", "#")) for link in links)
+    assert "Left out 1 elements that are constant" in page.text
+    assert f"{NAMES[1]} (r\u00a0=\u00a01.00)" in page.texts
+    assert page.texts.count(NAMES[0]) == 5  # twice the title, twice the term, and the gene
+    for genes in sv.get.hubs(adata, gene_symbols="symbol").values():
+        assert "   ".join(genes) in page.text
+
+
+@pytest.mark.parametrize("key", ["svhc", "kinds", "svhc_modules"])
+def test_any_released_result_has_one(tmp_path, key):
+    adata = anndata.read_h5ad(DATA / "format_1_full.h5ad")
+    sv.report(adata, tmp_path / "r.html", key)
+    page = Page(tmp_path / "r.html")
+    assert page.count("img") == 3
+    assert page.count("details") == 1 + len(sv.get.clusters(adata, key, flat=True))
+    assert "did not keep its warnings" in page.text
+
+
+def test_without_a_matrix_only_the_heatmaps_are_lacking(full, tmp_path):
+    full.X = None
+    sv.report(full[:, 2:].copy(), tmp_path / "r.html")
+    page = Page(tmp_path / "r.html")
+    assert (page.count("img"), page.text.count("not drawn")) == (2, 2)
+
+
+def test_the_commands_report_tells_what_was_read_in_its_own_terms(blocks, tmp_path):
+    (blocks.to_df().T * 9).round().assign(Length=900).to_csv(tmp_path / "counts.csv")
+    assert run("modules", tmp_path / "counts.csv", "--report", tmp_path / "r.html") == 0
+    text = Page(tmp_path / "r.html").text
+    assert "Read 24 genes x 240 samples from 'counts.csv'" in text
+    assert "'Length'" in text
+    assert "Pass --normalize." in text
+    assert tmp_path.name not in (tmp_path / "r.html").read_text("utf-8")
+
+
+def test_it_refuses_to_replace_another_kind_of_file(result, tmp_path):
+    with pytest.raises(ValueError, match="must end in .html"):
+        sv.report(result, tmp_path / "data.h5ad")
+
+
+def test_20000_genes_fit_in_a_mail(tmp_path):
+    rng = np.random.default_rng(0)
+    x = rng.normal(size=(100, 20_000)).astype(np.float32)
+    x[:, :2000] += 2 * rng.normal(size=(100, 100)).repeat(20, axis=1)
+    adata = named(x, **{f"trait_{k}": x[:, 20 * k : 20 * k + 9].sum(axis=1) for k in range(12)})
+    adata.var_names = [f"ENSG{k:011}.12" for k in range(20_000)]
+    adata.var["symbol"] = [f"SYMBOL{k}" for k in range(20_000)]
+    sv.tl.modules(adata, mask_var=np.arange(20_000) < 2000, n_resamples=64)
+    sets = {f"term {k} " * 9: adata.var_names[k : k + 30] for k in range(0, 2000, 2)}
+    sv.tl.module_enrichment(adata, sets)
+    sv.tl.module_traits(adata)
+    sv.report(adata, tmp_path / "r.html")
+    assert Page(tmp_path / "r.html").count("details") > 50
+    assert (tmp_path / "r.html").stat().st_size < 10e6
+
+
+USER = """<iframe src="r.html" onload="use(this.contentDocument)"></iframe><pre></pre><script>
+function use(page) {
+  const box = page.getElementById("search"), seen = {};
+  for (const text of ["sym2", "nothing", "ONERROR", "g7"]) {
+    box.value = text;
+    box.dispatchEvent(new Event("input"));
+    seen[text] = [...page.querySelectorAll("#found li")].map((item) => item.textContent);
+  }
+  page.querySelector("#found a").click();
+  seen.shown = [...page.querySelectorAll("details[open] .found")].map((gene) => gene.textContent);
+  seen.title = page.title;
+  seen.images = [...page.images].map((image) => image.naturalWidth > 100);
+  seen.visible = box.offsetWidth > 0;
+  document.querySelector("pre").textContent = JSON.stringify(seen);
+}</script>"""
+
+
+def test_in_a_browser(full, tmp_path):
+    if (browser := next(filter(None, map(shutil.which, BROWSERS)), None)) is None:
+        pytest.skip("Chromium is not installed")
+    sv.report(full, tmp_path / "r.html")
+    (tmp_path / "user.html").write_text(USER)
+    flags = [
+        *("--headless", "--disable-gpu", "--no-first-run", "--disable-dev-shm-usage"),
+        *("--disable-background-networking", "--disable-component-update", "--disable-sync"),
+        "--host-resolver-rules=MAP * ~NOTFOUND",  # offline
+        "--allow-file-access-from-files",  # lets the user's page reach into the report
+        f"--user-data-dir={tmp_path / 'profile'}",
+        *["--no-sandbox"] * (os.name == "posix" and os.getuid() == 0),  # root cannot have one
+    ]
+    command = [browser, *flags, "--dump-dom", (tmp_path / "user.html").as_uri()]
+    done = subprocess.run(command, capture_output=True, encoding="utf-8", timeout=300)
+    if "No usable sandbox" in done.stderr:
+        pytest.skip("this machine does not let Chromium start")
+    seen = json.loads(unescape(re.search("<pre>(.*?)</pre>", done.stdout)[1]))
+    label, r = full.var.loc["g7", ["svhc_modules", "svhc_modules_correlation"]]
+    assert seen["g7"] == [f"Sym7 (g7): in module {label}, r = {r:.2f}"]
+    assert seen["sym2"][0].startswith("Sym20 (g20): in no module (weak correlation); nearest to")
+    assert seen["sym2"][-1].strip() == "Sym23 (g23): not clustered"
+    assert seen["ONERROR"][0].startswith(f"{NAMES[1]} (g1): in module")
+    assert seen["nothing"] == ["Nothing has that name."]
+    assert (seen["shown"], seen["title"]) == (["Sym7"], "Gene modules")
+    assert (seen["images"], seen["visible"]) == ([True] * 4, True)
