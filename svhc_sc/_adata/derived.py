@@ -57,6 +57,12 @@ def best_terms(adata: AnnData, key: str) -> pd.DataFrame | None:
     )
 
 
+def strongest_first(traits: pd.DataFrame) -> pd.DataFrame:
+    """The significant rows, then the others. A rare level has a modest p for its effect."""
+    order = np.lexsort((-traits["effect"].abs(), ~(traits["pvalue_adj"] <= SIGNIFICANT)))
+    return traits.iloc[order]
+
+
 def write_scores(
     adata: AnnData, key: str, source: str | None, modules: pd.DataFrame, values: np.ndarray
 ) -> None:

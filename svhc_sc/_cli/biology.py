@@ -10,6 +10,7 @@ from anndata import AnnData
 
 from .. import tl
 from .._adata.genes import better_column, symbols
+from .._adata.messages import warn
 from .._adata.tables import column
 
 
@@ -32,7 +33,12 @@ def interpret(
     gene_sets: Mapping[str, list[str]] | None,
     gene_symbols: str | None,
 ) -> None:
-    tl.score_modules(adata, key, n_jobs=options["n_jobs"])
+    try:
+        tl.score_modules(adata, key, n_jobs=options["n_jobs"])
+    except ValueError as error:  # it reads the masked cells too, and nobody asked for it
+        if arguments.traits is not None:
+            raise
+        warn(f"The modules were not scored. {error}")
     if arguments.traits is not None:
         donor = arguments.donor_key or options.get("resample_by")
         adjusted = [*options.get("covariates", ()), options.get("batch_key")]

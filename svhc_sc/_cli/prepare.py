@@ -45,7 +45,7 @@ def prepare(
         totals = _totals(matrix)
         used, target = totals > 0, float(np.median(totals[totals > 0]))
         counts, matrix = matrix, _normalised(matrix, target)
-        steps.append(f"Scaled all cells to their median total, {target:,.0f}, and took log1p.")
+        steps.append(f"Scaled the counts to the median total, {target:,.0f}, and took log1p.")
         if use == "X":
             adata.layers.setdefault("counts", counts)
             adata.X = matrix

@@ -20,6 +20,8 @@ _PHRASES = {
     "run on `adata.raw.to_adata()`": "save .raw as a file of its own",
     "Run on `adata.raw.to_adata()`": "Save .raw as a file of its own, and read that",
     "convert it with `astype(float)`": "write NA for any text in it",
+    " To make them unique, call `.var_names_make_unique`.": "",
+    " To make them unique, call `.obs_names_make_unique`.": "",
     " Pass a larger `figsize`, or fewer rows.": "",
     " Pass a taller `figsize`.": "",
     "`sv.tl.svhc`": "`svhc-sc run`",
@@ -55,6 +57,7 @@ class Voice:
         """`options` are the names of those that have a flag."""
         self.flags = {name: f"--{name.replace('_', '-')}" for name in options}
         self.has_samples = False  # and not cells
+        self._said: set[str] = set()
 
     def reword(self, message: str) -> str:
         if self.has_samples:
@@ -63,7 +66,9 @@ class Voice:
 
     def say(self, kind: str, message: object) -> None:
         text = " ".join(self.reword(str(message)).split()) or type(message).__name__
-        print(f"svhc-sc: {kind}: {text}", file=sys.stderr, flush=True)
+        if text not in self._said:  # each step may find the same fault
+            self._said.add(text)
+            print(f"svhc-sc: {kind}: {text}", file=sys.stderr, flush=True)
 
     def _replace(self, token: re.Match[str]) -> str:
         if token["option"]:

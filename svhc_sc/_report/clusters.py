@@ -8,7 +8,7 @@ import numpy as np
 import pandas as pd
 
 from .. import get
-from .._adata.derived import SIGNIFICANT
+from .._adata.derived import SIGNIFICANT, strongest_first
 from .._adata.genes import symbols
 from .._adata.tables import names_of
 from .._adata.traits import name_of_test
@@ -107,11 +107,14 @@ class Clusters:
         }
 
     def _best(self, kind: str) -> dict[str, list[dict[str, Any]]] | None:
-        """Each cluster's rows with the least p-values."""
+        """Each cluster's best rows, and one more to show that there are others."""
         if (rows := self.subject.derived(kind)) is None:
             return None
-        rows = rows[rows["pvalue_adj"] <= SIGNIFICANT] if kind == "enrichment" else rows
-        rows = rows.sort_values("pvalue", kind="stable").groupby("module").head(self.most + 1)
+        if kind == "traits":
+            rows = strongest_first(rows)
+        else:
+            rows = rows[rows["pvalue_adj"] <= SIGNIFICANT].sort_values("pvalue", kind="stable")
+        rows = rows.groupby("module").head(self.most + 1)
         found: dict[str, list[dict[str, Any]]] = {}
         for row in rows.to_dict("records"):
             found.setdefault(row["module"], []).append(row)
@@ -124,7 +127,7 @@ class Clusters:
     def _detail(self, label: str) -> Html:
         subject, places = self.subject, self.present.central[label]
         names = [tag("span", name) for name in self.present.names[places]]
-        about = f"{len(places):,} {subject.element}s: {', '.join(self.present.leading(label, 3))}"
+        about = f"({len(places):,} {subject.element}s): {', '.join(self.present.leading(label, 3))}"
         parts = [
             tag("summary", tag("b", self._titled(label)), f" {about}"),
             tag("h3", f"{subject.element.capitalize()}s" + ", hubs first" * subject.has_modules),

@@ -15,7 +15,7 @@ from matplotlib.figure import Figure
 from scanpy import settings
 
 from .. import pl
-from .._adata.derived import SIGNIFICANT
+from .._adata.derived import SIGNIFICANT, strongest_first
 from .markup import Html, joined, tag
 from .subject import Subject
 
@@ -60,8 +60,8 @@ def _trait_columns(table: pd.DataFrame) -> list[str]:
 
 
 def _strongest(table: pd.DataFrame, by: str, most: int) -> pd.DataFrame:
-    best = table.groupby(by)["pvalue"].min().sort_values(kind="stable").index[:most]
-    return table[table[by].isin(best)]
+    ranked = strongest_first(table) if "effect" in table else table.sort_values("pvalue")
+    return table[table[by].isin(ranked[by].unique()[:most])]
 
 
 def _with_hubs(subject: Subject, table: pd.DataFrame) -> pd.DataFrame:

@@ -63,6 +63,8 @@ def _sections(subject: Subject, clusters: Clusters) -> Html:
         f"{len(central):,} validated {kind}{'s hold' if len(central) != 1 else ' holds'} "
         f"{n_inside:,} of the {n_all:,} {element}s that were clustered."
     )
+    if n_nested := len(subject.present.result.clusters) - len(subject.present.result.flat):
+        lead += f" The tree has {n_nested:,} more, nested with these."
     search = tag(
         "div",
         tag("label", f"Find a {element} ", tag("input", id="search", type="search")),
