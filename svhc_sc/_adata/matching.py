@@ -19,7 +19,7 @@ from .messages import log_warning, warn, warn_about_scale
 from .names import with_names
 from .present import find_present, locate
 from .sources import by_row, find_matrix, raw_columns, resolve_use
-from .store import Result, read
+from .store import Result, read_genes
 from .tables import has_column, label_codes, listing
 
 _FEWEST_GENES, _LEAST_SHARE = 3, 0.2
@@ -45,10 +45,7 @@ class Modules:
 
     @classmethod
     def of_result(cls, adata: AnnData, key: str) -> Modules:
-        result = read(adata, key)
-        if result.axis != "var":
-            msg = f"Modules are sets of genes, but key={key!r} is not about genes."
-            raise ValueError(msg)
+        result = read_genes(adata, key)
         members = {label: result.tree.members(node) for label, node in result.flat.items()}
         found, ambiguous = locate(result, adata.var_names)
         has_genes = (found >= 0).any() and not ambiguous.any()

@@ -14,7 +14,7 @@ from scanpy import logging as logg
 from .._core.trees.tree import Tree
 from .colors import UNASSIGNED
 from .genes import symbols
-from .store import Result, read
+from .store import Result, read, read_genes
 from .tables import column, groups_of, has_column, listing, names_of
 
 
@@ -115,10 +115,7 @@ def find_present(adata: AnnData, key: str, gene_symbols: str | None = None) -> P
 
 
 def find_genes(adata: AnnData, key: str, gene_symbols: str | None = None) -> PresentElements:
-    if read(adata, key).axis != "var":
-        msg = f"Modules are sets of genes, but key={key!r} holds clusters of `.obs`."
-        raise ValueError(msg)
-    return find_present(adata, key, gene_symbols)
+    return find_present(adata, read_genes(adata, key).key, gene_symbols)
 
 
 def _names(result: Result, renamed: dict[str, str]) -> dict[str, str]:

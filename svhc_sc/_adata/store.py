@@ -154,6 +154,13 @@ def read(adata: AnnData, key: str) -> Result:
     return Result(key, adata.uns[key])
 
 
+def read_genes(adata: AnnData, key: str) -> Result:
+    if (result := read(adata, key)).axis != "var":
+        msg = f"Modules are sets of genes, but key={key!r} is not about genes."
+        raise ValueError(msg)
+    return result
+
+
 def write(
     adata: AnnData,
     key: str,

@@ -6,11 +6,11 @@ from dataclasses import replace
 from functools import partial
 
 import numpy as np
-from scipy import sparse
 
 from ..kernels.correlation import varies
 from ..runtime.workers import Workers
 from .checked import CheckedMatrix, Fit
+from .labels import indicators
 from .matrix import Chunk
 from .passes import accumulate
 from .scaling import Scaling
@@ -34,7 +34,7 @@ def independent(covariates: np.ndarray, batch: np.ndarray) -> np.ndarray:
     """Columns that span the same beyond the batches: uncorrelated, with variance 1."""
     if not covariates.shape[1]:
         return covariates
-    member = sparse.csr_array((np.ones(len(batch)), (batch, np.arange(len(batch)))))
+    member = indicators(batch)
     centred = covariates - (member @ covariates / np.maximum(member.sum(axis=1), 1)[:, None])[batch]
     scale = whitening(centred.T @ centred, np.square(covariates).sum(axis=0))
     return centred @ scale.T * np.sqrt(len(batch))

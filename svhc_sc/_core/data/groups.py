@@ -14,6 +14,7 @@ from scipy import sparse
 
 from ..runtime import memory
 from ..runtime.workers import Workers
+from .labels import indicators
 from .matrix import DASK_COPIES, Chunk, Matrix, is_dask
 from .passes import accumulate
 from .summary import Summary
@@ -100,7 +101,7 @@ def _add_chunk(total: np.ndarray, chunk: Chunk, _: Workers) -> None:
             values = tile.dense()
             layers = [np.nan_to_num(values), np.isnan(values).astype(np.float64)]
         slots, place = np.unique(chunk.labels["slot"][span], return_inverse=True)
-        member = sparse.csr_array((np.ones(len(place)), (place, np.arange(len(place)))))
+        member = indicators(place)
         for index, layer in enumerate(layers):
             sums = member @ layer.T
             total[index, slots] += sums.toarray() if sparse.issparse(sums) else sums

@@ -15,6 +15,7 @@ import numpy as np
 from scipy import sparse
 
 from ..data.checked import CheckedMatrix
+from ..data.labels import indicators
 from ..distances.metrics import Angular
 from ..kernels.correlation import varies
 from ..kernels.pairs import GRID
@@ -83,7 +84,7 @@ class _Vectors:
 def _standardised(checked: CheckedMatrix, metric: Angular, extra: np.ndarray) -> _Vectors:
     scaling, n = metric.scaling(checked), checked.n_records
     tile = checked.matrix.whole().rescaled(scaling.shift, scaling.scale)
-    batches = sparse.csr_array((np.ones(n), (checked.matrix.batch, np.arange(n))))
+    batches = indicators(checked.matrix.batch)
     if not (metric.centred or checked.centre_batches):
         batches = sparse.csr_array((0, n))
     basis = sparse.vstack([batches, sparse.csr_array(checked.matrix.covariates.T)], format="csr")

@@ -5,11 +5,11 @@ from __future__ import annotations
 from dataclasses import dataclass, replace
 
 import numpy as np
-from scipy import sparse
 
 from ..data.adjustment import independent
 from ..data.checked import CheckedMatrix
 from ..data.groups import BlockSums, GroupedCells
+from ..data.labels import indicators
 from ..data.prepare import Input, Prepared, check_split
 from ..data.resampling import held_units
 from ..runtime import memory
@@ -142,7 +142,7 @@ def _adjusted(
     """As the means are adjusted along the genes. That is linear, so it serves their sums."""
     if means.centre_batches or metric in ("pearson", "abs_pearson"):
         batch = means.matrix.batch[genes]
-        member = sparse.csr_array((np.ones(len(batch)), (np.arange(len(batch)), batch)))
+        member = indicators(batch).T
         rows = sums.reshape(-1, len(genes))
         rows = rows - (rows @ member / np.maximum(member.sum(axis=0), 1))[:, batch]
         terms = independent(means.matrix.covariates[genes], batch)
