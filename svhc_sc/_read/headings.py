@@ -19,15 +19,15 @@ _ID = re.compile(
     r"(ensembl|entrez|ncbi|hgnc|mgi|refseq|uniprot|locuslink|external|official)?"
     r"(gene|transcript|tx|protein|probe|probeset|feature|locus|tracking)?(short)?"
     r"(id|name|symbol|accession|(bio)?type|description|title)s?"
-    r"|entrez(gene)?|locuslink|ensembl|gene|idref"
+    r"|entrez(gene)?|locuslink|ensembl|gene|idref|alias(es)?|synonyms?"
 )
 _ID_ENDING = re.compile(r"([_ .]id|[_ .a-z]ID|[_ .a-z]Id)$")
 _SYMBOL = re.compile(r"(hgnc|mgi|official|external|pr)?(gene|feature)?(short)?(symbol|name)s?|gene")
 _PLACE = re.compile(
-    r"chr(om(osome)?)?(name)?|seqnames?|strand|position|cyto(geneticloc|band)|tss"
+    r"chr(om(osome)?)?(scaffold)?(name)?|seqnames?|strand|position|cyto(geneticloc|band)|tss"
     r"|(gene|tx|transcript|chrom|cds)(start|end|stop)(bp)?|(start|end|stop)(pos(ition)?|bp|site)"
     r"|(gene|exon|exonic|transcript|tx|effective|eff|union|coding)*(length|width)(bp|kb)?"
-    r"|(gene|exon|tx|eff)(len|size)|(percentage)?(gene)?gc(content|percent|pct)"
+    r"|(gene|exon|tx|eff)(len|size)|len|(percentage)?(gene)?gc(content|percent|pct)"
 )
 _STATISTIC = (
     "basemean[ab]?|log2?(foldchange|fc)|foldchange|lfcse|logcpm|aveexpr|avgexpr"
@@ -121,10 +121,10 @@ def are_names(cells: Iterable[str]) -> bool:
 
 
 def _has_statistic(heading: str) -> bool:
-    """Such as padj_treated_vs_control."""
+    """Such as padj_treated_vs_control, or mean_treated."""
     parts = re.split(r"[\W_]+", heading.lower())
     runs = ("".join(parts[k : k + n]) for n in (1, 2, 3) for k in range(len(parts)))
-    return any(re.fullmatch(_STATISTIC, run) for run in runs)
+    return any(re.fullmatch(f"{_STATISTIC}|mean|avg|average|median", run) for run in runs)
 
 
 def _squashed(heading: str) -> str:

@@ -57,7 +57,8 @@ def find_decimal(rows: Iterable[tuple[int, list[str]]], sep: str | None) -> str:
     among_integers = False
     for line, cells in rows:
         among_integers = among_integers or any(len(x) > 1 and x.isdigit() for x in cells)
-        for cell in cells:
+        text = "".join(cells)
+        for cell in cells if "." in text or "," in text else ():
             if ("." in cell or "," in cell) and not isinstance(cell, Exact):
                 if len(fitting := marks_for(cell)) == 1:
                     votes[fitting[0]] += 1

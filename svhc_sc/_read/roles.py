@@ -67,16 +67,17 @@ def find_roles(table: Table, choices: Choices) -> Roles:
 
 def foreign_columns(headings: list[str], values: np.ndarray, *, may_guess: bool) -> list[int]:
     """Those at either end that hold numbers of another kind. Other odd ones are pointed out."""
-    odd = odd_columns(values)
-    series = {stem(heading) for k, heading in enumerate(headings) if k not in odd}
+    stems = [stem(heading) for heading in headings]
+    usual, n_usual = Counter(stems).most_common(1)[0]
+    is_series = n_usual >= max(3, 0.7 * len(stems))
+    odd = odd_columns(values, {k for k, x in enumerate(stems) if is_series and x != usual})
+    of_samples = {x for k, x in enumerate(stems) if k not in odd}
+    movable = {
+        k for k in odd if may_guess and not (stems[k] in of_samples or is_sample(headings[k]))
+    }
     foreign: list[int] = []
-    for side in (range(len(headings)), range(len(headings))[::-1]) if may_guess else ():
-        run = list(
-            takewhile(
-                lambda k: k in odd and not (stem(headings[k]) in series or is_sample(headings[k])),
-                side,
-            )
-        )
+    for side in (range(len(headings)), reversed(range(len(headings)))):
+        run = list(takewhile(movable.__contains__, side))
         while run and not odd[run[-1]].is_foreign:
             run.pop()
         foreign += run

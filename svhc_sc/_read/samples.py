@@ -10,6 +10,8 @@ from pathlib import Path
 from typing import NamedTuple
 from unicodedata import normalize
 
+import numpy as np
+import pandas as pd
 from anndata import AnnData
 
 from .._adata.messages import warn
@@ -26,6 +28,7 @@ _FILE_ENDING = re.compile(
     r"([._-]?(aligned|sorted(bycoord)?|markdup|dedup)|[._](out|bam|sam|cram|cel|gz|fastq|fq|txt|tsv|tab"
     r"|counts?|htseq|readspergene))+$"
 )
+_OF_A_LANE = re.compile(r"fastq|file|lane|run$", re.IGNORECASE)
 
 
 class _Sheet(NamedTuple):
@@ -58,13 +61,13 @@ def add_samples(adata: AnnData, path: Path, notes: list[str]) -> None:
     by_key = match.rows_by_key()
     header, width = _header(match.sheet, min(rows[0].line for rows in by_key.values()))
     used = {key: _merged(rows, width) for key, rows in by_key.items()}
-    blank = [""] * width
+    codes, keys = pd.factorize(np.array(match.keys, dtype=object))  # many cells may share a row
     columns = [
-        (heading, [used.get(key, blank)[place] or "" for key in match.keys])
+        (heading, [used[key][place] or "" if key in used else "" for key in keys])
         for place, heading in enumerate(header.cells)
         if heading
     ]
-    frame = as_frame(columns, adata.n_obs, match.sheet.decimal)
+    frame = as_frame(columns, len(keys), match.sheet.decimal).iloc[codes]
 
     unmatched = [x for x, key in zip(adata.obs_names, match.keys, strict=True) if key not in used]
     notes.append(
@@ -86,7 +89,8 @@ def add_samples(adata: AnnData, path: Path, notes: list[str]) -> None:
             f"{len(unmatched):,} of {adata.n_obs:,} samples are not in {path.name!r}, so their "
             f"annotations are missing: {listing(unmatched, 5)}. Add them, or check their spelling."
         )
-    if torn := [x for k, x in enumerate(header.cells) if any(y[k] is None for y in used.values())]:
+    differing = (x for k, x in enumerate(header.cells) if any(y[k] is None for y in used.values()))
+    if torn := [heading for heading in differing if not _OF_A_LANE.match(heading)]:
         repeated = [rows[0].cells[match.place] for rows in by_key.values() if len(rows) > 1]
         warn(
             f"{path.name!r} has several rows for {listing(repeated, 5)}, which differ in "

@@ -2,12 +2,13 @@
 
 from __future__ import annotations
 
+from collections.abc import Container
 from typing import NamedTuple
 
 import numpy as np
 import pandas as pd
 
-_WILD, _WILD_IN_FEW_ROWS = 20, 1000  # times the usual column's scale
+_WILD, _WILD_IF_STRANGE, _WILD_IN_FEW_ROWS = 20, 5, 1000  # times the usual column's scale
 _FEW_ROWS, _ROWS_FOR_PROFILE, _MOST_ROWS_FOR_PROFILE = 10, 50, 2000
 
 
@@ -22,12 +23,13 @@ def scale_of(values: np.ndarray) -> float:
     return float(np.median(sizes)) if len(sizes) else 0.0
 
 
-def is_wild(scale: float, usual: float, n_rows: int) -> bool:
-    limit = _WILD if n_rows >= _FEW_ROWS else _WILD_IN_FEW_ROWS
+def is_wild(scale: float, usual: float, n_rows: int, *, is_strange: bool = False) -> bool:
+    limit = _WILD_IN_FEW_ROWS if n_rows < _FEW_ROWS else _WILD_IF_STRANGE if is_strange else _WILD
     return not usual / limit < scale < usual * limit
 
 
-def odd_columns(values: np.ndarray) -> dict[int, Oddity]:
+def odd_columns(values: np.ndarray, strange: Container[int]) -> dict[int, Oddity]:
+    """The `strange` ones are named unlike the rest, and so need less to stand out."""
     n_rows, n_columns = values.shape
     scale, fractions, zeros = np.array([_describe(column) for column in values.T]).T
     if n_columns < 3 or not scale.any():
@@ -41,7 +43,7 @@ def odd_columns(values: np.ndarray) -> dict[int, Oddity]:
     for k in np.flatnonzero(~np.isnan(zeros)).tolist():
         if not scale[k]:
             found[k] = Oddity("only zeros", is_foreign=False)
-        elif is_wild(scale[k], usual, n_rows):
+        elif is_wild(scale[k], usual, n_rows, is_strange=k in strange and not follows[k]):
             why = f"values near {_short(scale[k])}, against {_short(usual)}"
             found[k] = Oddity(why, not follows[k])
         elif n_rows < _FEW_ROWS or follows[k]:

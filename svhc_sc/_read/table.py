@@ -37,7 +37,7 @@ def read_table(path: Path, dialect: Dialect, choices: Choices, notes: list[str])
     values = values[rows] if len(rows) < len(names) else values
     values = values[:, columns] if len(columns) < len(places) else values
     places, headings, names = [places[k] for k in columns], _at(headings, columns), _at(names, rows)
-    if is_sure and not choices.transpose:
+    if is_sure and values.size and not choices.transpose:
         may_guess = choices.drop_columns is None and table.n_leading is None
         if foreign := foreign_columns(headings, values, may_guess=may_guess):
             roles.aside |= table.columns(places[k] for k in foreign)

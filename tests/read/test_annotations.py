@@ -33,6 +33,7 @@ LEADING = {
         "CHROMOSOME": _RNG.integers(1, 20, N),
         "StartPosition": START,
     },
+    "BioMart": {"Chromosome/scaffold name": [1] * (N - 1) + ["X"], "Gene % GC content": SHARE},
     "row numbers twice": {"X": np.arange(1, N + 1)},
 }
 TRAILING = {
@@ -40,7 +41,7 @@ TRAILING = {
     "edgeR": ["logFC", "logCPM", "F", "PValue", "FDR"],
     "limma": ["logFC", "AveExpr", "t", "P.Value", "adj.P.Val", "B"],
     "contrast": ["log2FoldChange_a_vs_b", "stat_a_vs_b", "padj_a_vs_b"],
-    "sums": ["Total"],
+    "sums": ["Total", "mean_control", "treated_avg"],
 }
 
 
@@ -67,8 +68,8 @@ def after(annotations, table):
 def test_leading_annotations_go_to_var(read, log, kind, table, to):
     adata = read(after(LEADING[kind], table), to=to)
     assert_holds(adata, table)
-    assert list(adata.var) == list(LEADING[kind])
-    assert all(repr(name) in log.getvalue() for name in (*LEADING[kind], "S1", table.index[0]))
+    assert list(adata.var) == [name.replace("/", "_") for name in LEADING[kind]]
+    assert all(repr(name) in log.getvalue() for name in (*adata.var, "S1", table.index[0]))
 
 
 @pytest.mark.parametrize("kind", TRAILING)
@@ -85,6 +86,7 @@ def test_appended_statistics_go_to_var(read, kind):
         list("ABCDEF"),
         ["start", "mid", "end", "T", "B", "NK"],
         [f"logFC_drug{k}" for k in range(6)],
+        [f"{tissue}_mean" for tissue in "uvwxyz"],
         ["CD4", "CD8", "CD14", "CD19", "COVID", "Tx"],
         ["一", "二", "三", "四", "五", "六"],
     ],
@@ -98,9 +100,10 @@ def test_samples_may_be_named_like_annotations(read, headings):
     ("table", "column", "why"),
     [
         (COUNTS, START, "values near"),
+        (COUNTS[:12], START[:12] % 500 + 1500, "values near"),
         (COUNTS, SHARE, "values near"),
         (COUNTS, 100 + 50 * SHARE, "fractions among whole numbers"),
-        (COUNTS, 1000 - COUNTS["S1"].rank().to_numpy(int), "unrelated to the others"),
+        (COUNTS, 200 - COUNTS["S1"].rank().to_numpy(int), "unrelated to the others"),
         (LOGS, START % 20 + 1, "whole numbers among fractions"),
     ],
 )

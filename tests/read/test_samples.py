@@ -108,6 +108,11 @@ def test_rows_that_disagree_count_as_missing(read):
     assert obs.loc["S1"].isna().tolist() == [False, False, True, False, False]
 
 
+def test_a_row_for_each_lane_is_ordinary(read):
+    rows = (f"S{k},S{k}_L{lane}.fq,{k}0\n" for k in range(1, 5) for lane in (1, 2))
+    assert read("sample,fastq_1,age\n" + "".join(rows))["age"].tolist() == [10, 20, 30, 40]
+
+
 def test_a_word_among_numbers_is_pointed_out(tmp_path, log):
     (counts := expression(20, 8)).to_csv(tmp_path / "counts.csv")
     pd.Series([*range(7), "dead"], counts.columns, name="age").to_csv(tmp_path / "s.csv")
