@@ -26,12 +26,16 @@ adata = anndata.AnnData(
     ),
     var=pd.DataFrame(index=[f"g{i}" for i in range(40)]),
 )
+adata.write_h5ad(sys.argv[1])
+adata = sv.read(sys.argv[1])
 sv.tl.svhc(adata, mask_obs=cell > 4)
 sv.tl.svhc(adata, "obs", groupby="kind", metric="euclidean", key_added="kinds")
 sv.tl.modules(adata)
 sv.tl.score_modules(adata)
 sv.tl.module_traits(adata, ["age", "kind"])
 sv.tl.module_preservation(adata, adata)
+sv.tl.module_enrichment(adata, {"first": [f"g{i}" for i in range(6)]})
+sv.tl.name_modules(adata, {adata.var["svhc_modules"].iloc[0]: "First"})
 expected = {
     key: {
         "clusters": sv.get.clusters(adata, key),

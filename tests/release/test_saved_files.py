@@ -75,6 +75,15 @@ def test_a_new_run_replaces_it(adata):
     assert all(any(block <= module for module in found) for block in BLOCKS)
 
 
+def test_format_2_keeps_its_names_terms_and_means():
+    adata = anndata.read_h5ad(DATA / "format_2_full.h5ad")
+    first = sv.get.modules(adata).loc[adata.var["svhc_modules"].iloc[0]]
+    assert (first["name"], first["term"]) == ("First", "first")
+    other = adata[:20].copy()
+    sv.tl.score_modules(other, reference=adata, standardize="reference", key_added="again")
+    np.testing.assert_allclose(other.obsm["again"], other.obsm["svhc_modules_scores"], atol=1e-5)
+
+
 def test_format_1_with_au_opens():
     adata = anndata.read_h5ad(DATA / "format_1.h5ad")
     for key in ("svhc", "svhc_modules"):
