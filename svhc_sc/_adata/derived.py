@@ -58,9 +58,9 @@ def best_terms(adata: AnnData, key: str) -> pd.DataFrame | None:
 
 
 def strongest_first(traits: pd.DataFrame) -> pd.DataFrame:
-    """The significant rows, then the others. A rare level has a modest p for its effect."""
-    order = np.lexsort((-traits["effect"].abs(), ~(traits["pvalue_adj"] <= SIGNIFICANT)))
-    return traits.iloc[order]
+    """The significant rows by effect, since a rare level has a modest p. Then the others by p."""
+    effect = traits["effect"].abs().where(traits["pvalue_adj"] <= SIGNIFICANT, 0)
+    return traits.iloc[np.lexsort((traits["pvalue"], -effect))]
 
 
 def write_scores(

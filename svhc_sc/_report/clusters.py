@@ -120,6 +120,11 @@ class Clusters:
             found.setdefault(row["module"], []).append(row)
         return found
 
+    def _trait_cells(self, row: dict[str, Any]) -> list[str]:
+        units = self.subject.reword(str(row["test"]).replace("cells", "cells or samples"))
+        effect = "" if np.isnan(row["pvalue"]) else _number(row["effect"])
+        return [_trait(row), effect, _pvalue(row["pvalue_adj"]), f"{row['n']:,} {units}"]
+
     def _titled(self, label: str) -> Html:
         color = self.present.result.colors[label]
         return joined([tag("i", style=f"background:{color}"), self.subject.caption(label)])
@@ -135,7 +140,7 @@ class Clusters:
         ]
         for title, best, headings, cells in (
             ("Terms", self.terms, ["Term", "Overlap", "Adjusted p", "Genes"], _term_cells),
-            ("Traits", self.traits, ["Trait", "r", "Adjusted p", "Units"], _trait_cells),
+            ("Traits", self.traits, ["Trait", "r", "Adjusted p", "Units"], self._trait_cells),
         ):
             if best is not None:
                 rows = best.get(label, [])
@@ -150,16 +155,6 @@ def _term_cells(row: dict[str, Any]) -> list[str]:
     shown = ", ".join(genes[:_MOST_TERM_GENES]) + ", …" * (len(genes) > _MOST_TERM_GENES)
     overlap = f"{row['overlap']}\u00a0of\u00a0{row['term_size']}"
     return [_cut(row["term"]), overlap, _pvalue(row["pvalue_adj"]), shown]
-
-
-def _trait_cells(row: dict[str, Any]) -> list[str]:
-    units = str(row["test"]).replace("cells", "cells or samples")
-    return [
-        _trait(row),
-        _number(row["effect"]),
-        _pvalue(row["pvalue_adj"]),
-        f"{row['n']:,} {units}",
-    ]
 
 
 def _trait(row: dict[str, Any]) -> str:
