@@ -65,6 +65,8 @@ def run(
         prepared, outcome = analyse(selection, workers)
     if outcome.caveat is not None:
         warn(outcome.caveat)
+    if outcome.limit is not None:
+        log_warning(outcome.limit)
     params = {
         **selection.params,
         **own_params,

@@ -41,5 +41,15 @@ def screen(checked: CheckedMatrix, splits: Splits, min_size: int, workers: Worke
     return enough & (rank < MOST_SEARCHED)
 
 
+def if_full(searched: np.ndarray) -> str | None:
+    if not len(searched) > searched.sum() == MOST_SEARCHED:
+        return None
+    return (
+        f"Many genes have strong partners, and only the {MOST_SEARCHED:,} with the most could "
+        "start a module. Small programs may be missed. To look for them, run again on the "
+        "unassigned genes, with `mask_var`."
+    )
+
+
 def _partners(sums: FoldSums, errors: float, n_rows: int, folds: np.ndarray) -> np.ndarray:
     return Part.of(sums, folds).strong_partners(errors, n_rows)

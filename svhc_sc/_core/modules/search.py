@@ -3,7 +3,7 @@
 from __future__ import annotations
 
 from collections.abc import Callable
-from dataclasses import dataclass
+from dataclasses import dataclass, replace
 from typing import Any
 
 import numpy as np
@@ -22,7 +22,7 @@ from .membership import Assignment, assign
 from .proposals import propose
 from .robust import outlying_records, ranked
 from .scores import Standardised
-from .screen import screen
+from .screen import if_full, screen
 from .splits import Splits
 from .votes import Verdict, count_votes
 
@@ -67,6 +67,7 @@ def find_modules(
     related = [alive[x] for x in families(weights.T @ covariances, checked.design.n_units)]
     levels = moments(whole if ranks else data.checked, workers)
     outcome = _outcome(checked, elected, assignment, related, levels, workers)
+    outcome = replace(outcome, limit=if_full(elected.searched))
     return outcome, outlying_records(data, weights, covariances, workers)
 
 

@@ -44,6 +44,8 @@ class Outcome:
     extra: dict[str, np.ndarray] = field(default_factory=dict)
     membership: Membership | None = None
     caveat: str | None = None
+    limit: str | None = None
+    """What may have been missed. Unlike a caveat, it casts no doubt on what was found."""
 
 
 def start(data: Input, options: Options, workers: Workers) -> Prepared:

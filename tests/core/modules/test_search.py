@@ -277,6 +277,15 @@ def test_the_screen_for_many_genes_keeps_the_modules(monkeypatch):
     assert not found_in(named(np.random.default_rng(0).normal(size=(100, 400))))
 
 
+def test_a_full_screen_is_pointed_out_and_a_second_run_finds_the_rest(monkeypatch, log):
+    monkeypatch.setattr("svhc_sc._core.modules.screen.MOST_SEARCHED", 14)
+    first = found_in(adata := named(block_values()))
+    assert len(first) < len(BLOCKS)
+    rest = found_in(adata, mask_var=(adata.var[KEY] == "unassigned").to_numpy())
+    assert same_sets([*first, *rest], BLOCKS)
+    assert log.getvalue().count("Small programs may be missed") == 1
+
+
 @pytest.mark.parametrize("n_noise", [0, 1, 2, 3, 200])
 def test_genes_that_fail_the_screen_hang_from_the_top_of_a_shallow_tree(monkeypatch, n_noise):
     monkeypatch.setattr("svhc_sc._core.modules.screen.MOST_SEARCHED", 17)
