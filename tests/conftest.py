@@ -1,4 +1,6 @@
+import gc
 import io
+import os
 
 import matplotlib
 import numpy as np
@@ -21,6 +23,14 @@ settings.register_profile(
     suppress_health_check=[HealthCheck.too_slow],
 )
 settings.load_profile("seeded")
+
+
+def pytest_configure():
+    os.environ.setdefault("OPENBLAS_NUM_THREADS", "1")  # for the workers, which fill the cores
+
+
+def pytest_collection_finish():
+    gc.freeze()  # otherwise each full collection walks all that was imported
 
 
 @pytest.fixture(autouse=True)
