@@ -80,7 +80,7 @@ class Clusters:
             r = self.membership["correlation"].to_numpy(np.float64)
             place = {label: index for index, label in enumerate(subject.anchors)}
             cluster = np.array([place.get(x, -1) for x in self.membership["nearest"]])
-            why = self.membership["reason"].astype(str).to_numpy(object)
+            why = self.membership["reason"].to_numpy(object, na_value="")
             standing = standing + " (" + why + np.where(cluster < 0, ")", "); nearest to")
         for index, places in enumerate(present.central.values()):
             cluster[places], standing[places] = index, "in"
