@@ -109,7 +109,7 @@ def _refuse(request: Request, *options: str) -> None:
 
 
 def _groups_of_10x(path: Path) -> list[str]:
-    """None for an h5ad file."""
+    """Empty for an h5ad file."""
     with h5py.File(path) as file:
         if "obs" in file and "var" in file:
             return []

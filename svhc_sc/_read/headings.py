@@ -114,10 +114,10 @@ def symbol_column(columns: Iterable[pd.Series]) -> str | None:
 
 
 def are_names(cells: Iterable[str]) -> bool:
-    """Whether most are single words that differ."""
+    """Whether over a fifth are single words that differ. Many probes can share a symbol."""
     cells = list(cells)
     words = {x for x in cells if x and " " not in x and not re.fullmatch(r"[\d.;]+", x)}
-    return 5 * len(words) > len(cells) and len(words) > min(2, len(cells) - 1) and bool(words)
+    return 5 * len(words) > len(cells) and len(words) > min(2, len(cells) - 1)
 
 
 def _has_statistic(heading: str) -> bool:

@@ -93,7 +93,7 @@ def _find_list(matrix: Path, kind: str) -> Path:
     is_alone = sum(map(is_matrix, siblings)) == 1
     for file in (x for x in siblings if _LIST.search(x.name)):
         words = _words(file.name)
-        tags = [k for k, x in enumerate(words) if any(x in own for own in _KINDS.values())]
+        tags = [k for k, x in enumerate(words) if any(x in usual for usual in _KINDS.values())]
         if not tags or words[tags[-1]] not in _KINDS[kind]:
             continue
         tag, rest = words.pop(tags[-1]), [x for x in words if not re.fullmatch(r"gs[me]\d+", x)]

@@ -6,7 +6,6 @@ import re
 from collections import Counter
 from collections.abc import Sequence
 
-import numpy as np
 import pandas as pd
 from anndata.utils import make_index_unique
 
@@ -111,7 +110,7 @@ def named(table: pd.DataFrame, names: Sequence[str], what: str) -> pd.DataFrame:
 def counts_rows(cells: Sequence[str]) -> bool:
     """Whether they are 1, 2, 3 and so on, or the same from 0."""
     start = 0 if cells and cells[0] == "0" else 1
-    return np.array_equal(cells, np.arange(start, start + len(cells)).astype(str))
+    return all(cell == str(number) for number, cell in enumerate(cells, start))
 
 
 def _are_samples(names: Sequence[str]) -> bool:

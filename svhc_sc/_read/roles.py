@@ -102,7 +102,7 @@ def _described(headings: list[str], odd: dict[int, Oddity], places: list[int]) -
 
 
 def _is_wordy(cells: Sequence[str]) -> bool:
-    return bool(words := words_in(cells)) and len(words) > sum(map(is_number, cells))
+    return len(words_in(cells)) > sum(map(is_number, cells))
 
 
 def _chosen_names(table: Table, choices: Choices) -> int | None:

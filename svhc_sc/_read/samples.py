@@ -131,7 +131,7 @@ def _best_match(adata: AnnData, sheets: list[_Sheet]) -> _Match:
         )
         raise ValueError(msg)
     best = max(found, key=lambda match: match.rank)
-    tied = (x for x in found if x.rank == best.rank and x.sheet is best.sheet)
+    tied = (x for x in found if x is not best and x.rank == best.rank and x.sheet is best.sheet)
     if rival := next((x for x in tied if _lines(x) != _lines(best)), None):
         msg = (
             f"Columns {best.place + 1} and {rival.place + 1} both hold the samples' names, in "
