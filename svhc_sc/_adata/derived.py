@@ -44,12 +44,23 @@ def read_table(adata: AnnData, key: str, kind: str) -> pd.DataFrame:
     return adata.uns[f"{key}_{kind}"]["table"]
 
 
+def is_about_own_modules(adata: AnnData, key: str, kind: str) -> bool:
+    """Whether that table is about the result under `key`, and not another data set's."""
+    scores = adata.uns.get(f"{key}_scores", {}) if kind == "traits" else {}
+    sources = adata.uns[f"{key}_{kind}"]["derived_from"], scores.get("derived_from", key)
+    return sources == (key, key) and "clades" in adata.uns.get(key, ())
+
+
+def significant(table: pd.DataFrame) -> pd.DataFrame:
+    """Those rows, the least p-value first."""
+    return table[table["pvalue_adj"] <= SIGNIFICANT].sort_values("pvalue", kind="stable")
+
+
 def best_terms(adata: AnnData, key: str) -> pd.DataFrame | None:
     """By label, each module's row with the least p-value, if that is significant."""
     if not has_table(adata, key, "enrichment"):
         return None
-    table = read_table(adata, key, "enrichment")
-    rows = table[table["pvalue_adj"] <= SIGNIFICANT].sort_values("pvalue", kind="stable")
+    rows = significant(read_table(adata, key, "enrichment"))
     return (
         rows.astype({"module": object, "term": object})
         .drop_duplicates("module")

@@ -22,7 +22,7 @@ from .._adata.store import read
 from .._read.files import is_zarr
 from .._read.mtx import find_triplet, is_matrix
 from .._report import ENDINGS
-from .._report.page import page
+from .._report.page import write_page
 from .tables import clade_table, element_table, write_table
 
 _PART_OF_10X = re.compile(r"(matrix\.mtx|(features|genes|barcodes)\.tsv)(\.gz)?$")
@@ -73,8 +73,7 @@ def _write_dendrogram(run: Finished, path: Path) -> None:
 
 
 def _write_report(run: Finished, path: Path) -> None:
-    text = page(run.adata, run.key, run.gene_symbols, run.source, run.reword)
-    path.write_text(text, encoding="utf-8", errors="replace")
+    write_page(run.adata, path, run.key, run.gene_symbols, run.source, run.reword)
 
 
 def _save_figure(path: Path) -> None:

@@ -9,7 +9,7 @@ from anndata import AnnData
 
 from .. import get
 from .._adata.depth import describe_depth
-from .._adata.derived import SIGNIFICANT, best_terms, has_table, read_table, strongest_first
+from .._adata.derived import best_terms, has_table, read_table, significant, strongest_first
 from .._adata.store import read
 from .._adata.traits import name_of_test
 
@@ -46,7 +46,7 @@ def _significant_traits(adata: AnnData, key: str) -> pd.DataFrame | None:
     if not has_table(adata, key, "traits"):
         return None
     table = read_table(adata, key, "traits").astype({"module": str})
-    return strongest_first(table[table["pvalue_adj"] <= SIGNIFICANT])
+    return strongest_first(significant(table))
 
 
 def _findings(terms: pd.DataFrame | None, traits: pd.DataFrame | None) -> dict[str, list[str]]:

@@ -8,7 +8,7 @@ from pathlib import Path
 from anndata import AnnData
 
 from .._adata.keys import MODULES, result_key
-from .page import page
+from .page import write_page
 
 ENDINGS = (".html", ".htm")
 
@@ -48,5 +48,4 @@ def report(
     if path.suffix.lower() not in ENDINGS or not path.parent.is_dir():
         msg = f"`path` must end in .html and be in a folder that exists, unlike {str(path)!r}."
         raise ValueError(msg)
-    text = page(adata, result_key(adata, key), gene_symbols, title)
-    path.write_text(text, encoding="utf-8", errors="replace")
+    write_page(adata, path, result_key(adata, key), gene_symbols, title)

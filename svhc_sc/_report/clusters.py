@@ -8,7 +8,7 @@ import numpy as np
 import pandas as pd
 
 from .. import get
-from .._adata.derived import SIGNIFICANT, strongest_first
+from .._adata.derived import SIGNIFICANT, significant, strongest_first
 from .._adata.genes import symbols
 from .._adata.tables import names_of
 from .._adata.traits import name_of_test
@@ -110,10 +110,7 @@ class Clusters:
         """Each cluster's best rows, and one more to show that there are others."""
         if (rows := self.subject.derived(kind)) is None:
             return None
-        if kind == "traits":
-            rows = strongest_first(rows)
-        else:
-            rows = rows[rows["pvalue_adj"] <= SIGNIFICANT].sort_values("pvalue", kind="stable")
+        rows = strongest_first(rows) if kind == "traits" else significant(rows)
         rows = rows.groupby("module").head(self.most + 1)
         found: dict[str, list[dict[str, Any]]] = {}
         for row in rows.to_dict("records"):

@@ -15,7 +15,7 @@ from matplotlib.figure import Figure
 from scanpy import settings
 
 from .. import pl
-from .._adata.derived import SIGNIFICANT, strongest_first
+from .._adata.derived import significant, strongest_first
 from .markup import Html, joined, tag
 from .subject import Subject
 
@@ -41,7 +41,7 @@ def _plans(subject: Subject) -> Iterator[tuple[str, Callable[..., Any]]]:
         caption = "Scores against traits" + ", for the strongest" * (len(rows) < len(traits))
         yield caption, partial(pl.module_traits, _with_hubs(subject, rows))
     terms = subject.derived("enrichment")
-    if terms is not None and len(found := terms["module"][terms["pvalue_adj"] <= SIGNIFICANT]):
+    if terms is not None and len(found := significant(terms)["module"]):
         is_cut = found.nunique() > _MOST_MODULES
         rows = _strongest(terms, "module", _MOST_MODULES) if is_cut else terms
         caption = "Enriched terms" + ", for the strongest" * is_cut

@@ -6,6 +6,7 @@ from base64 import b64encode
 from collections.abc import Callable
 from hashlib import sha256
 from importlib.resources import files
+from pathlib import Path
 
 from anndata import AnnData
 
@@ -19,13 +20,14 @@ from .markup import Html, as_json, joined, tag
 from .subject import Subject
 
 
-def page(
+def write_page(
     adata: AnnData,
+    path: Path,
     key: str,
     gene_symbols: str | None,
     title: str | None,
     reword: Callable[[str], str] = str,
-) -> str:
+) -> None:
     gene_symbols = gene_symbols or symbol_column(plain_columns(adata, "var"))
     subject = Subject(adata, find_present(adata, key, gene_symbols), gene_symbols, reword)
     title = title or ("Gene modules" if subject.has_modules else "Validated clusters")
@@ -49,7 +51,8 @@ def page(
         tag("script", as_json(clusters.index()), type="application/json", id="index"),
         tag("script", script),
     )
-    return f"<!DOCTYPE html>\n{tag('html', head, body, lang='en')}\n"
+    text = f"<!DOCTYPE html>\n{tag('html', head, body, lang='en')}\n"
+    path.write_text(text, encoding="utf-8", errors="replace")
 
 
 def _resource(name: str) -> Html:

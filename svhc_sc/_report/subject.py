@@ -9,7 +9,7 @@ from functools import cached_property
 import pandas as pd
 from anndata import AnnData
 
-from .._adata.derived import has_table, read_table
+from .._adata.derived import has_table, is_about_own_modules, read_table
 from .._adata.names import caption
 from .._adata.present import PresentElements
 
@@ -48,10 +48,7 @@ class Subject:
 
     def derived(self, kind: str) -> pd.DataFrame | None:
         """The stored table, unless it is about another data set's modules."""
-        if not has_table(self.adata, self.key, kind):
+        where = self.adata, self.key, kind
+        if not (has_table(*where) and is_about_own_modules(*where)):
             return None
-        scores = self.adata.uns.get(f"{self.key}_scores", {}) if kind == "traits" else {}
-        sources = self.adata.uns[f"{self.key}_{kind}"], scores
-        if any(entry.get("derived_from", self.key) != self.key for entry in sources):
-            return None
-        return read_table(self.adata, self.key, kind).astype({"module": str})
+        return read_table(*where).astype({"module": str})

@@ -12,7 +12,7 @@ import pandas as pd
 from anndata import AnnData
 from matplotlib.axes import Axes
 
-from .._adata.derived import read_table
+from .._adata.derived import is_about_own_modules, read_table
 from .._adata.genes import symbols
 from .._adata.keys import table_key
 from .._adata.messages import warn
@@ -46,17 +46,11 @@ def find_table(
     table = table.astype({"module": str})
     names = names_in(table)
     captions = {label: caption(label, names) for label in table["module"].unique()}
-    if is_adata and _is_about_own_modules(data, f"{key}_{kind}", key):
+    if is_adata and is_about_own_modules(data, key, kind):
         with suppress(ValueError):  # the table needs no genes
             present = find_present(data, key, gene_symbols)
             captions |= {label: describe(present, label) for label in present.central}
     return table, captions
-
-
-def _is_about_own_modules(adata: AnnData, name: str, key: str) -> bool:
-    scores = adata.uns.get(f"{key}_scores", {}) if name.endswith("_traits") else {}
-    sources = adata.uns[name]["derived_from"], scores.get("derived_from", key)
-    return sources == (key, key) and "clades" in adata.uns.get(key, ())
 
 
 @dataclass(frozen=True, eq=False)
