@@ -16,7 +16,7 @@ from scipy import sparse
 from threadpoolctl import threadpool_limits
 
 import svhc_sc as sv
-from svhc_sc._adata.select import select
+from svhc_sc._adata.input.select import select
 from svhc_sc._core.runtime.workers import Workers
 from svhc_sc._core.trees import clustering
 from svhc_sc._core.validation import clades

@@ -11,9 +11,10 @@ import svhc_sc
 
 ROOT = Path(svhc_sc.__file__).parent
 CORE = ["runtime", "kernels", "data", "distances", "trees", "validation", "modules"]
+ADATA = ["columns", "progress", "messages", "input", "result", "downstream"]
 LAYERS = [
     *([f"_core.{name}"] for name in CORE),
-    ["_adata"],
+    *([f"_adata.{name}"] for name in ADATA),
     ["_read"],
     ["datasets", "get", "metrics", "pl", "tl"],
     ["_report"],
@@ -47,7 +48,8 @@ def place(module):
 
 
 def test_every_file_has_a_layer():
-    assert {x for x in FILES if not place(x)} == {"svhc_sc", "svhc_sc.__main__", "svhc_sc._core"}
+    outside = {"svhc_sc", "svhc_sc.__main__", "svhc_sc._core", "svhc_sc._adata"}
+    assert {x for x in FILES if not place(x)} == outside
 
 
 @pytest.mark.parametrize("package", [x for layer in LAYERS for x in layer])

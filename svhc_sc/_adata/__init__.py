@@ -1,1 +1,5 @@
-"""Between AnnData and the core: selecting input, storing results, and talking to the user."""
+"""Between AnnData and the core.
+
+From the bottom up: the files here (columns, progress, messages), input, result, downstream.
+A folder imports only those before it.
+"""

@@ -9,9 +9,9 @@ from typing import Any
 from anndata import AnnData
 
 from .. import tl
-from .._adata.genes import better_column, symbols
+from .._adata.columns import column
+from .._adata.input.genes import better_column, symbols
 from .._adata.messages import warn
-from .._adata.tables import column
 
 
 def check_traits(adata: AnnData, arguments: Namespace) -> None:

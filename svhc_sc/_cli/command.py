@@ -13,10 +13,10 @@ from anndata import AnnData
 from scanpy import settings
 
 from .. import tl
-from .._adata.depth import DEPTH_COLUMNS
-from .._adata.genes import symbols
-from .._adata.store import read
-from .._adata.tables import plain_columns
+from .._adata.columns import plain_columns
+from .._adata.input.depth import DEPTH_COLUMNS
+from .._adata.input.genes import symbols
+from .._adata.result.store import read
 from .._read.files import describe_shape, read_input
 from .._read.gene_sets import read_gene_sets
 from .._read.headings import symbol_column

@@ -18,7 +18,7 @@ from anndata import AnnData
 from matplotlib import pyplot as plt
 
 from .. import get, pl
-from .._adata.store import read
+from .._adata.result.store import read
 from .._read.files import is_zarr
 from .._read.mtx import find_triplet, is_matrix
 from .._report import ENDINGS

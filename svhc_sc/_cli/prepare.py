@@ -11,10 +11,10 @@ import scanpy as sc
 from anndata import AnnData
 from scipy import sparse
 
-from .._adata import history
-from .._adata.masks import resolve_mask
+from .._adata.input.masks import resolve_mask
+from .._adata.input.sources import find_matrix, resolve_use
 from .._adata.messages import recording, warn
-from .._adata.sources import find_matrix, resolve_use
+from .._adata.result import history
 from .._core.data.summary import HIGHEST_LOG
 from .._core.runtime.arguments import check_integer
 

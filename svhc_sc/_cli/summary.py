@@ -8,10 +8,10 @@ import pandas as pd
 from anndata import AnnData
 
 from .. import get
-from .._adata.depth import describe_depth
-from .._adata.derived import best_terms, has_table, read_table, significant, strongest_first
-from .._adata.store import read
-from .._adata.traits import name_of_test
+from .._adata.downstream.traits import name_of_test
+from .._adata.input.depth import describe_depth
+from .._adata.result.derived import best_terms, has_table, read_table, significant, strongest_first
+from .._adata.result.store import read
 
 _MOST_LISTED, _MOST_NAMES, _MOST_TRAITS = 30, 6, 3
 

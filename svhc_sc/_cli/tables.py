@@ -12,8 +12,8 @@ import pandas as pd
 from anndata import AnnData
 
 from .. import get
-from .._adata.present import find_present
-from .._adata.store import read
+from .._adata.result.present import find_present
+from .._adata.result.store import read
 
 _FORMULA = re.compile(r"\s*[=+\-@\uff1d\uff0b\uff0d\uff20]|[\t\r\n]")
 _NOT_IN_XLSX = re.compile(r"[\x00-\x08\x0b\x0c\x0e-\x1f]")

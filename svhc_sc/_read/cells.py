@@ -12,7 +12,7 @@ from itertools import islice
 from pathlib import Path
 from typing import NamedTuple
 
-from .._adata.tables import listing
+from .._adata.columns import listing
 from .foreign import check_content
 from .numbers import is_value
 from .text import to_lines, unpacked

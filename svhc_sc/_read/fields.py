@@ -12,7 +12,7 @@ import pandas as pd
 from anndata.utils import make_index_unique
 from natsort import natsorted
 
-from .._adata.tables import categorical
+from .._adata.columns import categorical
 from .headings import is_grouping, is_symbol
 from .numbers import MISSING, is_number, marks_for, to_numbers
 

@@ -12,9 +12,9 @@ import anndata
 import h5py
 from anndata import AnnData
 
-from .._adata import history
+from .._adata.columns import listing
 from .._adata.messages import recording
-from .._adata.tables import listing
+from .._adata.result import history
 from .cells import Dialect
 from .foreign import LOOM, check_ending
 from .mtx import is_matrix, read_mtx

@@ -10,7 +10,7 @@ from typing import Any
 
 import pandas as pd
 
-from .._adata.tables import listing
+from .._adata.columns import listing
 from .text import to_lines, unpacked
 
 _SET_COLUMNS = ("term", "source", "geneset", "gene_set", "gs_name", "module", "pathway", "set")

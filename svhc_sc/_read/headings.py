@@ -7,7 +7,7 @@ from collections.abc import Iterable
 
 import pandas as pd
 
-from .._adata.depth import DEPTH_COLUMNS
+from .._adata.input.depth import DEPTH_COLUMNS
 
 ORIGINAL_NAME = "original_name"
 _UNITS = "sample|cell|barcode|patient|donor|subject|individual|mouse|mice|animal"

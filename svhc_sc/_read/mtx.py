@@ -13,7 +13,7 @@ import pandas as pd
 from anndata import AnnData
 from scipy import io, sparse
 
-from .._adata.tables import as_categorical, listing
+from .._adata.columns import as_categorical, listing
 from .fields import as_frame
 from .headings import are_names
 from .names import counts_rows

@@ -9,8 +9,8 @@ from collections.abc import Sequence
 import pandas as pd
 from anndata.utils import make_index_unique
 
+from .._adata.columns import as_categorical, listing
 from .._adata.messages import warn
-from .._adata.tables import as_categorical, listing
 from .headings import ORIGINAL_NAME, heads_samples
 
 _COUNTER_ROW = re.compile(

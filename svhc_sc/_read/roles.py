@@ -9,8 +9,8 @@ from itertools import islice, takewhile
 
 import numpy as np
 
+from .._adata.columns import listing
 from .._adata.messages import warn
-from .._adata.tables import listing
 from .cells import SAMPLE_ROWS
 from .fields import is_text, words_in
 from .headings import about_genes, about_samples, are_names, heads_names, is_place

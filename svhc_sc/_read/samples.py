@@ -14,8 +14,8 @@ import numpy as np
 import pandas as pd
 from anndata import AnnData
 
+from .._adata.columns import is_numeric, listing, plain_columns, replace_columns
 from .._adata.messages import warn
-from .._adata.tables import is_numeric, listing, plain_columns, replace_columns
 from .cells import Cells, Row, common_width, possible_cells
 from .fields import as_frame, words_in
 from .geo import is_series_matrix, sample_columns

@@ -10,8 +10,8 @@ import numpy as np
 import pandas as pd
 from anndata import AnnData
 
+from .._adata.columns import listing
 from .._adata.messages import warn
-from .._adata.tables import listing
 from .cells import Dialect, Row, read_cells
 from .fields import as_frame, is_text
 from .gct import gct_table, is_gct

@@ -11,7 +11,7 @@ import numpy as np
 import scanpy as sc
 from anndata import AnnData
 
-from .._adata.tables import listing
+from .._adata.columns import listing
 
 _EXPRESSION = "Gene Expression"
 

@@ -7,7 +7,7 @@ from pathlib import Path
 
 from anndata import AnnData
 
-from .._adata.keys import MODULES, result_key
+from .._adata.result.keys import MODULES, result_key
 from .page import write_page
 
 ENDINGS = (".html", ".htm")

@@ -4,10 +4,10 @@ from __future__ import annotations
 
 import numpy as np
 
-from .._adata import history
-from .._adata.depth import describe_depth
-from .._adata.slots import is_derived
-from .._adata.tables import listing
+from .._adata.columns import listing
+from .._adata.input.depth import describe_depth
+from .._adata.result import history
+from .._adata.result.slots import is_derived
 from .markup import Html, bullets, joined, table, tag
 from .subject import Subject
 

@@ -8,10 +8,10 @@ import numpy as np
 import pandas as pd
 
 from .. import get
-from .._adata.derived import SIGNIFICANT, significant, strongest_first
-from .._adata.genes import symbols
-from .._adata.tables import names_of
-from .._adata.traits import name_of_test
+from .._adata.columns import names_of
+from .._adata.downstream.traits import name_of_test
+from .._adata.input.genes import symbols
+from .._adata.result.derived import SIGNIFICANT, significant, strongest_first
 from .markup import Html, joined, table, tag
 from .subject import Subject
 

@@ -15,7 +15,7 @@ from matplotlib.figure import Figure
 from scanpy import settings
 
 from .. import pl
-from .._adata.derived import significant, strongest_first
+from .._adata.result.derived import significant, strongest_first
 from .markup import Html, joined, tag
 from .subject import Subject
 

@@ -10,8 +10,8 @@ from pathlib import Path
 
 from anndata import AnnData
 
-from .._adata.present import find_present
-from .._adata.tables import plain_columns
+from .._adata.columns import plain_columns
+from .._adata.result.present import find_present
 from .._read.headings import symbol_column
 from .account import steps_section, warnings_section
 from .clusters import Clusters

@@ -9,9 +9,9 @@ from functools import cached_property
 import pandas as pd
 from anndata import AnnData
 
-from .._adata.derived import has_table, is_about_own_modules, read_table
-from .._adata.names import caption
-from .._adata.present import PresentElements
+from .._adata.result.derived import has_table, is_about_own_modules, read_table
+from .._adata.result.names import caption
+from .._adata.result.present import PresentElements
 
 
 @dataclass(frozen=True, eq=False)

@@ -6,9 +6,9 @@ import numpy as np
 import pandas as pd
 from anndata import AnnData
 
-from .._adata.keys import CLUSTERS, MODULES, module_key, result_key
-from .._adata.names import with_names
-from .._adata.present import find_present
+from .._adata.result.keys import CLUSTERS, MODULES, module_key, result_key
+from .._adata.result.names import with_names
+from .._adata.result.present import find_present
 from .._core.runtime import memory
 from .._core.runtime.arguments import check_choice, check_integer
 from ._modules import modules

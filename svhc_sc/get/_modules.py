@@ -6,15 +6,15 @@ import numpy as np
 import pandas as pd
 from anndata import AnnData
 
-from .._adata.depth import depth_of_cells
-from .._adata.derived import best_terms
-from .._adata.keys import MODULES, module_key
+from .._adata.columns import has_column
+from .._adata.downstream.scoring import find_scores
+from .._adata.downstream.traits import cells_of_run
+from .._adata.input.depth import depth_of_cells
 from .._adata.messages import user_workers
-from .._adata.names import with_names
-from .._adata.present import PresentElements, find_genes
-from .._adata.scores import find_scores
-from .._adata.tables import has_column
-from .._adata.traits import cells_of_run
+from .._adata.result.derived import best_terms
+from .._adata.result.keys import MODULES, module_key
+from .._adata.result.names import with_names
+from .._adata.result.present import PresentElements, find_genes
 from .._core.modules.association import correlation
 from .._core.runtime.arguments import check_choice, check_integer
 

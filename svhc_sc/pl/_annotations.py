@@ -14,7 +14,7 @@ from matplotlib.axes import Axes
 from matplotlib.cm import ScalarMappable
 from matplotlib.colors import Normalize, to_rgba_array
 
-from .._adata.tables import Axis, column, is_numeric, levels_of
+from .._adata.columns import Axis, column, is_numeric, levels_of
 from ._style import bare
 
 _NO_VALUE = "white"

@@ -10,12 +10,12 @@ import numpy as np
 import pandas as pd
 from anndata import AnnData
 
-from .._adata.colors import ANNOTATION_PALETTE
-from .._adata.genes import symbols
+from .._adata.columns import groups_of, has_column, listing, names_of, other
+from .._adata.input.genes import symbols
 from .._adata.messages import user_workers
-from .._adata.present import PresentElements
-from .._adata.reselect import reselect
-from .._adata.tables import groups_of, has_column, listing, names_of, other
+from .._adata.result.colors import ANNOTATION_PALETTE
+from .._adata.result.present import PresentElements
+from .._adata.result.reselect import reselect
 from .._core.modules.scores import Standardised
 from .._core.runtime.workers import Workers
 from ._annotations import Strip, make_strip

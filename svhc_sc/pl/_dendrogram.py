@@ -9,10 +9,10 @@ from matplotlib.axes import Axes
 from matplotlib.patches import Patch
 from matplotlib.ticker import MaxNLocator
 
-from .._adata.keys import CLUSTERS, result_key
-from .._adata.names import caption
-from .._adata.present import PresentElements, find_present
-from .._adata.store import Result
+from .._adata.result.keys import CLUSTERS, result_key
+from .._adata.result.names import caption
+from .._adata.result.present import PresentElements, find_present
+from .._adata.result.store import Result
 from .._core.runtime.arguments import check_choice
 from ._finish import check_size, finish, new_figure
 from ._fitting import shortened, wrapped

@@ -10,7 +10,7 @@ from matplotlib.axes import Axes
 from matplotlib.colors import Colormap
 from matplotlib.lines import Line2D
 
-from .._adata.keys import MODULES
+from .._adata.result.keys import MODULES
 from .._core.runtime.arguments import check_integer, check_share
 from ._finish import check_size, finish
 from ._fitting import shortened

@@ -8,8 +8,8 @@ from matplotlib import colormaps
 from matplotlib.axes import Axes
 from matplotlib.colors import Colormap
 
-from .._adata.keys import CLUSTERS, result_key
-from .._adata.present import find_present
+from .._adata.result.keys import CLUSTERS, result_key
+from .._adata.result.present import find_present
 from .._core.runtime.arguments import check_choice, check_integer
 from ._content import expression_content, pair_content
 from ._finish import check_size, finish

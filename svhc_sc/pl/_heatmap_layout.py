@@ -11,9 +11,9 @@ import pandas as pd
 from matplotlib import rcParams
 from matplotlib.cm import ScalarMappable
 
-from .._adata.colors import UNASSIGNED
-from .._adata.names import caption
-from .._adata.present import PresentElements
+from .._adata.result.colors import UNASSIGNED
+from .._adata.result.names import caption
+from .._adata.result.present import PresentElements
 from ._content import Content
 from ._fitting import shortened, wrapped
 from ._legends import Legend, arrange

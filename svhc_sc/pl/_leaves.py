@@ -9,7 +9,7 @@ from matplotlib.axes import Axes
 from matplotlib.collections import PolyCollection
 from scipy.optimize import brentq
 
-from .._adata.present import PresentElements
+from .._adata.result.present import PresentElements
 from ._marks import describe
 
 MOST_LEAVES = 150

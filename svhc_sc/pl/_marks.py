@@ -10,9 +10,9 @@ import numpy as np
 import pandas as pd
 from matplotlib.axes import Axes
 
-from .._adata.names import caption
-from .._adata.present import PresentElements
-from .._adata.tables import listing
+from .._adata.columns import listing
+from .._adata.result.names import caption
+from .._adata.result.present import PresentElements
 from ._fitting import shortened
 from ._style import AS_TYPED, LINE, SMALLEST_FONT, spread, text_inches
 

@@ -8,8 +8,8 @@ from anndata import AnnData
 from matplotlib.axes import Axes
 from matplotlib.ticker import MaxNLocator
 
-from .._adata.colors import PALETTE
-from .._adata.keys import MODULES
+from .._adata.result.colors import PALETTE
+from .._adata.result.keys import MODULES
 from ._finish import check_size, finish
 from ._style import INK, MISSING, font_size, set_labels, text_inches
 from ._tables import Panel, find_table

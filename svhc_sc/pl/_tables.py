@@ -12,13 +12,13 @@ import pandas as pd
 from anndata import AnnData
 from matplotlib.axes import Axes
 
-from .._adata.derived import is_about_own_modules, read_table
-from .._adata.genes import symbols
-from .._adata.keys import table_key
+from .._adata.columns import listing
+from .._adata.input.genes import symbols
 from .._adata.messages import warn
-from .._adata.names import caption, names_in
-from .._adata.present import find_present
-from .._adata.tables import listing
+from .._adata.result.derived import is_about_own_modules, read_table
+from .._adata.result.keys import table_key
+from .._adata.result.names import caption, names_in
+from .._adata.result.present import find_present
 from ._finish import new_figure
 from ._fitting import shortened, wrapped
 from ._marks import describe

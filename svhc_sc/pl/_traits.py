@@ -7,8 +7,8 @@ from matplotlib import colormaps
 from matplotlib.axes import Axes
 from matplotlib.colors import Colormap
 
-from .._adata.keys import MODULES
-from .._adata.traits import name_of_test
+from .._adata.downstream.traits import name_of_test
+from .._adata.result.keys import MODULES
 from ._finish import check_size, finish
 from ._style import (
     DIVERGING,

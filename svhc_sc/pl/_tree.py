@@ -7,9 +7,9 @@ from anndata import AnnData
 from matplotlib.axes import Axes
 from matplotlib.collections import LineCollection
 
-from .._adata.present import PresentElements
-from .._adata.store import Result
-from .._adata.tables import column, has_column
+from .._adata.columns import column, has_column
+from .._adata.result.present import PresentElements
+from .._adata.result.store import Result
 from .._core.trees.tree import Tree
 from ._style import room_of
 

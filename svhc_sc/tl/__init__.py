@@ -4,7 +4,7 @@ from ._enrichment import module_enrichment
 from ._modules import modules
 from ._names import name_modules
 from ._preservation import module_preservation
-from ._scores import score_modules
+from ._score_modules import score_modules
 from ._svhc import svhc
 from ._traits import module_traits
 

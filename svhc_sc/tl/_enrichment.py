@@ -9,13 +9,13 @@ from anndata import AnnData
 from scanpy import logging as logg
 from scipy import sparse
 
-from .._adata.derived import write_table
-from .._adata.genes import better_column, differs_by_case, mismatch
-from .._adata.keys import MODULES, module_key
+from .._adata.columns import as_categorical, categorical, listing
+from .._adata.input.genes import better_column, differs_by_case, mismatch
 from .._adata.messages import recording, warn
-from .._adata.names import with_names
-from .._adata.present import PresentElements, find_genes
-from .._adata.tables import as_categorical, categorical, listing
+from .._adata.result.derived import write_table
+from .._adata.result.keys import MODULES, module_key
+from .._adata.result.names import with_names
+from .._adata.result.present import PresentElements, find_genes
 from .._core.modules.enrichment import overlap_pvalues
 from .._core.runtime import memory
 from .._core.runtime.arguments import check_integer

@@ -9,13 +9,12 @@ from anndata import AnnData
 from numpy.typing import ArrayLike
 from scanpy import logging as logg
 
-from .._adata.covariates import resolve_covariates
-from .._adata.depth import describe_depth
+from .._adata.columns import listing
+from .._adata.input.covariates import resolve_covariates
+from .._adata.input.depth import describe_depth
+from .._adata.input.select import Selection
+from .._adata.input.sources import resolve_use
 from .._adata.messages import recording, warn
-from .._adata.regressed import only_regressed
-from .._adata.select import Selection
-from .._adata.sources import resolve_use
-from .._adata.tables import listing
 from .._core.data.prepare import Prepared
 from .._core.modules.feasibility import start_search
 from .._core.modules.search import find_modules
@@ -23,6 +22,7 @@ from .._core.runtime.arguments import check_choice, check_integer
 from .._core.runtime.workers import Workers
 from .._core.validation.clades import Outcome
 from .._core.validation.options import Options
+from ._regressed_out import only_regressed
 from ._run import Seed, resolve_seed, run, warn_about
 
 Tool = TypeVar("Tool", bound=Callable[..., Any])

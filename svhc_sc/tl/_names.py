@@ -8,11 +8,11 @@ import pandas as pd
 from anndata import AnnData
 from scanpy import logging as logg
 
-from .._adata import derived, store
-from .._adata.colors import UNASSIGNED
-from .._adata.keys import MODULES, module_key
-from .._adata.present import PresentElements, find_genes
-from .._adata.tables import listing
+from .._adata.columns import listing
+from .._adata.result import derived, store
+from .._adata.result.colors import UNASSIGNED
+from .._adata.result.keys import MODULES, module_key
+from .._adata.result.present import PresentElements, find_genes
 from .._core.runtime.arguments import check_choice
 from ._run import check_target
 

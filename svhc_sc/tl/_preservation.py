@@ -7,10 +7,10 @@ import pandas as pd
 from anndata import AnnData
 from scanpy import logging as logg
 
-from .._adata.derived import write_table
-from .._adata.keys import MODULES
-from .._adata.matching import Matching, match_modules, report_match
+from .._adata.downstream.matching import Matching, match_modules, report_match
 from .._adata.messages import recording, user_workers, warn_if_too_few
+from .._adata.result.derived import write_table
+from .._adata.result.keys import MODULES
 from .._core.modules.cores import LEAST_CORRELATION
 from .._core.modules.preservation import compare_with_random_sets
 from .._core.runtime.arguments import check_integer, check_share

@@ -6,9 +6,9 @@ from typing import Any
 
 from anndata import AnnData
 
-from .._adata.keys import Default, module_key
-from .._adata.matching import Modules
-from .._adata.tables import check_anndata
+from .._adata.columns import check_anndata
+from .._adata.downstream.matching import Modules
+from .._adata.result.keys import Default, module_key
 from .._read.gene_sets import is_gene_sets, read_gene_sets
 
 _LISTS_KEY = "gene_sets"

@@ -10,11 +10,11 @@ import numpy as np
 from anndata import AnnData
 from scanpy import logging as logg
 
-from .._adata import store
+from .._adata.columns import check_anndata, listing
+from .._adata.input.select import Selection, select
 from .._adata.messages import log_warning, user_workers, warn, warn_about_scale, warn_if_too_few
-from .._adata.select import Selection, select
-from .._adata.slots import check_key
-from .._adata.tables import check_anndata, listing
+from .._adata.result import store
+from .._adata.result.slots import check_key
 from .._core.data.prepare import Prepared
 from .._core.runtime.workers import Workers
 from .._core.validation.clades import Outcome

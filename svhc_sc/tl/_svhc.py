@@ -9,11 +9,11 @@ import numpy as np
 from anndata import AnnData
 from numpy.typing import ArrayLike
 
-from .._adata.covariates import resolve_covariates
+from .._adata.columns import listing
+from .._adata.input.covariates import resolve_covariates
+from .._adata.input.select import Selection, resolve_axis
+from .._adata.input.sources import resolve_use
 from .._adata.messages import log_warning, recording
-from .._adata.select import Selection, resolve_axis
-from .._adata.sources import resolve_use
-from .._adata.tables import listing
 from .._core.data.prepare import Prepared
 from .._core.runtime.workers import Workers
 from .._core.trees.clustering import checked_tree

@@ -10,21 +10,21 @@ from anndata import AnnData
 from numpy.typing import ArrayLike
 from scanpy import logging as logg
 
-from .._adata import store
-from .._adata.covariates import resolve_covariates
-from .._adata.depth import depth_of_cells
-from .._adata.derived import write_table
-from .._adata.keys import MODULES, module_key
-from .._adata.masks import resolve_mask
+from .._adata.columns import as_categorical, column, listing
+from .._adata.downstream.scoring import find_scores
+from .._adata.downstream.traits import cells_of_run, comparisons, testable
+from .._adata.input.covariates import resolve_covariates
+from .._adata.input.depth import depth_of_cells
+from .._adata.input.masks import resolve_mask
 from .._adata.messages import log_warning, recording, user_workers
-from .._adata.names import with_names
-from .._adata.scores import find_scores
-from .._adata.tables import as_categorical, column, listing
-from .._adata.trait_warnings import warn_if_by_donor, warn_if_depth, warn_if_lopsided
-from .._adata.traits import cells_of_run, comparisons, testable
+from .._adata.result import store
+from .._adata.result.derived import write_table
+from .._adata.result.keys import MODULES, module_key
+from .._adata.result.names import with_names
 from .._core.modules.association import Association, correlation
 from .._core.validation.pvalues import adjust
 from ._run import check_target
+from ._trait_warnings import warn_if_by_donor, warn_if_depth, warn_if_lopsided
 
 
 class _Tested(NamedTuple):

@@ -11,7 +11,7 @@ from matplotlib import rcParams
 from matplotlib.colors import to_hex
 
 import svhc_sc as sv
-from svhc_sc._adata.colors import ANNOTATION_PALETTE, PALETTE
+from svhc_sc._adata.result.colors import ANNOTATION_PALETTE, PALETTE
 from svhc_sc.pl._fitting import shortened
 from svhc_sc.pl._style import text_inches
 

@@ -11,7 +11,7 @@ from hypothesis import strategies as st
 from scipy import sparse
 
 import svhc_sc as sv
-from svhc_sc._adata.select import select
+from svhc_sc._adata.input.select import select
 from svhc_sc._core.data import matrix
 from svhc_sc._core.data.resampling import Design
 from svhc_sc._core.runtime.workers import Workers

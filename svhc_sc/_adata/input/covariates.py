@@ -8,8 +8,8 @@ from typing import Any
 import numpy as np
 from anndata import AnnData
 
-from .._core.runtime import memory
-from .tables import Axis, column, is_numeric, label_codes
+from ..._core.runtime import memory
+from ..columns import Axis, column, is_numeric, label_codes
 
 
 def resolve_covariates(covariates: Any) -> list[str] | None:

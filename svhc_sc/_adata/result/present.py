@@ -11,11 +11,11 @@ import pandas as pd
 from anndata import AnnData
 from scanpy import logging as logg
 
-from .._core.trees.tree import Tree
+from ..._core.trees.tree import Tree
+from ..columns import column, groups_of, has_column, listing, names_of
+from ..input.genes import symbols
 from .colors import UNASSIGNED
-from .genes import symbols
 from .store import Result, read, read_genes
-from .tables import column, groups_of, has_column, listing, names_of
 
 
 @dataclass(frozen=True, eq=False)

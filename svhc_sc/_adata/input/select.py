@@ -9,17 +9,17 @@ import numpy as np
 import pandas as pd
 from anndata import AnnData
 
-from .._core.data.depth import depth_terms
-from .._core.data.groups import GroupedCells
-from .._core.data.matrix import Matrix
-from .._core.data.prepare import Input, check_finite
-from .._core.data.summary import summarise
-from .._core.runtime.workers import Workers
+from ..._core.data.depth import depth_terms
+from ..._core.data.groups import GroupedCells
+from ..._core.data.matrix import Matrix
+from ..._core.data.prepare import Input, check_finite
+from ..._core.data.summary import summarise
+from ..._core.runtime.workers import Workers
+from ..columns import Axis, groups_of, has_column, label_codes, names_of, other
 from .covariates import covariate_terms, resolve_covariates
 from .depth import find_depth
 from .masks import resolve_mask
 from .sources import by_column, by_row, feature_names, find_matrix, raw_columns
-from .tables import Axis, groups_of, has_column, label_codes, names_of, other
 
 _AXES: dict[Any, Axis] = {"var": "var", "obs": "obs", 1: "var", 0: "obs"}
 

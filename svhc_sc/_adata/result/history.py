@@ -7,7 +7,7 @@ from collections.abc import Iterable, Mapping
 import numpy as np
 from anndata import AnnData
 
-from .messages import recorded
+from ..messages import recorded
 
 _KEY = "svhc_history"
 

@@ -5,12 +5,12 @@ from typing import Any, Literal
 from anndata import AnnData
 from scanpy import logging as logg
 
-from .._adata.derived import write_scores
-from .._adata.keys import MODULES
-from .._adata.matching import Matching, match_modules, report_match
+from .._adata.downstream.matching import Matching, match_modules, report_match
+from .._adata.downstream.scoring import mean_scores, reference_moments
 from .._adata.messages import recording, user_workers
-from .._adata.scores import mean_scores, reference_moments
-from .._adata.slots import check_key
+from .._adata.result.derived import write_scores
+from .._adata.result.keys import MODULES
+from .._adata.result.slots import check_key
 from .._core.runtime.arguments import check_choice
 from ._reference import modules_of
 from ._run import check_target

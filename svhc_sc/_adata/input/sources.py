@@ -9,9 +9,9 @@ import pandas as pd
 from anndata import AnnData
 from scipy import sparse
 
-from .._core.data.matrix import as_rows, is_dask, is_in_memory
-from .._core.runtime import memory
-from .tables import listing
+from ..._core.data.matrix import as_rows, is_dask, is_in_memory
+from ..._core.runtime import memory
+from ..columns import listing
 
 
 def resolve_use(use: Any, layer: str | None) -> str:

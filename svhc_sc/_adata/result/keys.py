@@ -7,9 +7,9 @@ from collections.abc import Iterable
 from anndata import AnnData
 from scanpy import logging as logg
 
+from ..columns import check_anndata, listing
 from .derived import has_scores, has_table
 from .slots import is_result
-from .tables import check_anndata, listing
 
 
 class Default(str):

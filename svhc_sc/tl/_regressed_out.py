@@ -12,13 +12,13 @@ import numpy as np
 import pandas as pd
 from anndata import AnnData
 
+from .._adata.columns import is_numeric, plain_columns
+from .._adata.input.covariates import covariate_terms
 from .._core.data.adjustment import fitted
 from .._core.data.checked import CheckedMatrix
 from .._core.data.matrix import Matrix
 from .._core.data.prepare import Input, check_matrix
 from .._core.runtime.workers import Workers
-from .covariates import covariate_terms
-from .tables import is_numeric, plain_columns
 
 _PROBE_CELLS = 512
 _MOST_TERMS, _MOST_LEVELS = 100, 30

@@ -10,7 +10,7 @@ import numpy as np
 import pandas as pd
 from anndata import AnnData
 
-from .tables import column, listing, names_of, plain_columns
+from ..columns import column, listing, names_of, plain_columns
 
 _ENSEMBL = re.compile(r"ENS[A-Z]*G\d{6,}")
 _VERSION = re.compile(r"\.\d+$")

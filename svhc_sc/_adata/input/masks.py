@@ -9,9 +9,9 @@ import numpy as np
 import pandas as pd
 from anndata import AnnData
 
+from ..columns import Axis, column, listing
+from ..messages import log_warning
 from .genes import better_column, mismatch
-from .messages import log_warning
-from .tables import Axis, column, listing
 
 
 def resolve_mask(adata: AnnData, axis: Axis, mask: Any, *, by_default: bool = False) -> np.ndarray:

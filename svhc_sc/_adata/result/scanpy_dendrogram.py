@@ -9,9 +9,9 @@ import pandas as pd
 from anndata import AnnData
 from scanpy import logging as logg
 
-from .._core.trees.tree import Tree
-from .select import Selection
-from .tables import column, groups_of, listing
+from ..._core.trees.tree import Tree
+from ..columns import column, groups_of, listing
+from ..input.select import Selection
 
 
 def groupby_for_scanpy(adata: AnnData, name: str) -> tuple[dict[str, Any], dict[str, Any]]:

@@ -7,12 +7,12 @@ from typing import Any
 import numpy as np
 from anndata import AnnData
 
-from .._core.data.depth import detected_genes, log_depth
-from .._core.data.matrix import Matrix
-from .._core.runtime.workers import Workers
+from ..._core.data.depth import detected_genes, log_depth
+from ..._core.data.matrix import Matrix
+from ..._core.runtime.workers import Workers
+from ..columns import column, has_column, is_numeric
 from .covariates import numbers
 from .sources import by_row, find_matrix
-from .tables import column, has_column, is_numeric
 
 DEPTH_COLUMNS = (
     *("total_counts", "n_counts", "nCount_RNA"),

@@ -9,13 +9,13 @@ import numpy as np
 import pandas as pd
 from anndata import AnnData
 
-from .._core.data.checked import CheckedMatrix
-from .._core.data.prepare import check_matrix
-from .._core.runtime.workers import Workers
+from ..._core.data.checked import CheckedMatrix
+from ..._core.data.prepare import check_matrix
+from ..._core.runtime.workers import Workers
+from ..columns import Axis, has_column, names_of
+from ..input.select import select
 from .present import PresentElements
-from .select import select
 from .store import Result
-from .tables import Axis, has_column, names_of
 
 
 def reselect(

@@ -6,7 +6,7 @@ from collections.abc import Mapping
 
 import pandas as pd
 
-from .tables import as_categorical
+from ..columns import as_categorical
 
 
 def caption(label: str, names: Mapping[str, str]) -> str:

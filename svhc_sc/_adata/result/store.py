@@ -11,15 +11,10 @@ import numpy as np
 import pandas as pd
 from anndata import AnnData
 
-from .._core.trees.partition import nest
-from .._core.trees.tree import Tree
-from .._core.validation.clades import Outcome
-from .colors import UNASSIGNED, cluster_colors, natural
-from .messages import recorded
-from .scanpy_dendrogram import dendrogram_entries, groupby_for_scanpy
-from .select import Selection
-from .slots import PACKAGE_VERSION, is_result, replace
-from .tables import (
+from ..._core.trees.partition import nest
+from ..._core.trees.tree import Tree
+from ..._core.validation.clades import Outcome
+from ..columns import (
     Axis,
     as_categorical,
     categorical,
@@ -29,6 +24,11 @@ from .tables import (
     other,
     replace_columns,
 )
+from ..input.select import Selection
+from ..messages import recorded
+from .colors import UNASSIGNED, cluster_colors, natural
+from .scanpy_dendrogram import dendrogram_entries, groupby_for_scanpy
+from .slots import PACKAGE_VERSION, is_result, replace
 
 FORMAT_VERSION = 2
 """Each version only adds to the one before, so older results are read as they are."""

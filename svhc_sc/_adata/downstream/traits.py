@@ -11,14 +11,14 @@ import pandas as pd
 from anndata import AnnData
 from scanpy import logging as logg
 
-from .._core.modules.association import Association, compare_groups, follow_trait
-from . import store
-from .covariates import covariate_terms
-from .masks import resolve_mask
-from .messages import log_warning
-from .reselect import mask_of_run
-from .slots import own_columns
-from .tables import column, has_column, is_numeric, label_codes, levels_of, plain_columns
+from ..._core.modules.association import Association, compare_groups, follow_trait
+from ..columns import column, has_column, is_numeric, label_codes, levels_of, plain_columns
+from ..input.covariates import covariate_terms
+from ..input.masks import resolve_mask
+from ..messages import log_warning
+from ..result import store
+from ..result.reselect import mask_of_run
+from ..result.slots import own_columns
 
 _MOST_LEVELS = 50  # of a column that is tested without being asked for
 

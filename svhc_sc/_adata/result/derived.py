@@ -9,13 +9,13 @@ import numpy as np
 import pandas as pd
 from anndata import AnnData
 
-from .matching import has_enough_genes
-from .messages import recorded
+from ..columns import check_anndata, replace_columns
+from ..messages import recorded
 from .names import caption, names_in, with_names
 from .slots import PACKAGE_VERSION, is_derived, is_result, own, replace
-from .tables import check_anndata, replace_columns
 
 SIGNIFICANT = 0.05
+_FEWEST_GENES, _LEAST_SHARE = 3, 0.2
 
 
 class Scores(NamedTuple):
@@ -23,6 +23,12 @@ class Scores(NamedTuple):
     values: np.ndarray  # (cells, modules)
     source: str | None  # the key of their result, if it is in the same AnnData
     names: dict[str, str]
+
+
+def has_enough_genes(n_found: Any, size: Any) -> np.ndarray:
+    """Whether those that were found can stand for a module."""
+    needed = np.maximum(np.clip(size, 1, _FEWEST_GENES), _LEAST_SHARE * np.asarray(size))
+    return np.asarray(n_found >= needed)
 
 
 def write_table(

@@ -10,27 +10,20 @@ import numpy as np
 import pandas as pd
 from anndata import AnnData
 
-from .._core.data.checked import CheckedMatrix
-from .._core.data.matrix import Matrix
-from .._core.data.prepare import Input, check_matrix
-from .._core.runtime.workers import Workers
-from .genes import better_column, mismatch, one_to_one, resolve_gene_map, symbols
-from .messages import log_warning, warn, warn_about_scale
-from .names import with_names
-from .present import find_present, locate
-from .sources import by_row, find_matrix, raw_columns, resolve_use
-from .store import Result, read_genes
-from .tables import has_column, label_codes, listing
-
-_FEWEST_GENES, _LEAST_SHARE = 3, 0.2
+from ..._core.data.checked import CheckedMatrix
+from ..._core.data.matrix import Matrix
+from ..._core.data.prepare import Input, check_matrix
+from ..._core.runtime.workers import Workers
+from ..columns import has_column, label_codes, listing
+from ..input.genes import better_column, mismatch, one_to_one, resolve_gene_map, symbols
+from ..input.sources import by_row, find_matrix, raw_columns, resolve_use
+from ..messages import log_warning, warn, warn_about_scale
+from ..result.derived import has_enough_genes
+from ..result.names import with_names
+from ..result.present import find_present, locate
+from ..result.store import Result, read_genes
 
 GeneSets = Mapping[str, Sequence[str]]
-
-
-def has_enough_genes(n_found: Any, size: Any) -> np.ndarray:
-    """Whether those that were found can stand for a module."""
-    needed = np.maximum(np.clip(size, 1, _FEWEST_GENES), _LEAST_SHARE * np.asarray(size))
-    return np.asarray(n_found >= needed)
 
 
 @dataclass(frozen=True, eq=False)

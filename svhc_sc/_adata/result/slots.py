@@ -9,7 +9,7 @@ from typing import Any
 
 from anndata import AnnData
 
-from .tables import Axis, other, replace_columns
+from ..columns import Axis, other, replace_columns
 
 PACKAGE_VERSION = version("svhc_sc")
 

@@ -5,13 +5,13 @@ from __future__ import annotations
 import numpy as np
 from anndata import AnnData
 
-from .._core.data.adjustment import moments
-from .._core.modules.scores import Standardised
-from .._core.runtime.workers import Workers
-from .derived import Scores, read_scores
+from ..._core.data.adjustment import moments
+from ..._core.modules.scores import Standardised
+from ..._core.runtime.workers import Workers
+from ..result.derived import Scores, read_scores
+from ..result.present import find_present
+from ..result.reselect import reselect
 from .matching import Matched, Matching, Modules, match_modules, report_match
-from .present import find_present
-from .reselect import reselect
 
 
 def mean_scores(

@@ -8,9 +8,9 @@ import numpy as np
 import pandas as pd
 from anndata import AnnData
 
-from .depth import DEPTH_COLUMNS
-from .messages import warn
-from .tables import is_numeric, listing, plain_columns
+from .._adata.columns import is_numeric, listing, plain_columns
+from .._adata.input.depth import DEPTH_COLUMNS
+from .._adata.messages import warn
 
 _DONOR_NAME = re.compile(
     r"donor|patient|subject|individual|participant|sample|specimen|mouse|animal|replicate|orig.ident",

@@ -1,0 +1,1 @@
+"""From an AnnData and the user's options to the arrays that the core takes."""

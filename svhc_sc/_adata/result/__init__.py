@@ -1,0 +1,1 @@
+"""The stored format, written and read. docs/format.md describes it."""
