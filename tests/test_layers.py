@@ -10,7 +10,7 @@ import pytest
 import svhc_sc
 
 ROOT = Path(svhc_sc.__file__).parent
-CORE = ["runtime", "kernels", "data", "distances", "trees", "validation", "modules"]
+CORE = ["runtime", "kernels", "data", "distances", "trees", "validation", "modules", "stats"]
 ADATA = ["columns", "progress", "messages", "input", "result", "downstream"]
 LAYERS = [
     *([f"_core.{name}"] for name in CORE),

@@ -15,8 +15,8 @@ from .._adata.result.derived import best_terms
 from .._adata.result.keys import MODULES, module_key
 from .._adata.result.names import with_names
 from .._adata.result.present import PresentElements, find_genes
-from .._core.modules.association import correlation
 from .._core.runtime.arguments import check_choice, check_integer
+from .._core.stats.association import correlation
 
 
 def modules(

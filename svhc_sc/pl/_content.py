@@ -16,7 +16,7 @@ from .._adata.messages import user_workers
 from .._adata.result.colors import ANNOTATION_PALETTE
 from .._adata.result.present import PresentElements
 from .._adata.result.reselect import reselect
-from .._core.modules.scores import Standardised
+from .._core.data.standardised import Standardised
 from .._core.runtime.workers import Workers
 from ._annotations import Strip, make_strip
 from ._images import order_by_strongest, pair_image, pixels, value_image

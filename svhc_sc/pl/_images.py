@@ -9,8 +9,8 @@ from scipy import sparse
 from scipy.spatial.distance import squareform
 
 from .._core.data.checked import CheckedMatrix
+from .._core.data.standardised import Standardised
 from .._core.distances.metrics import METRICS
-from .._core.modules.scores import Standardised
 from .._core.runtime.workers import Workers
 
 MOST_PIXELS = 2000

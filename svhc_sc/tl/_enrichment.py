@@ -16,9 +16,9 @@ from .._adata.result.derived import write_table
 from .._adata.result.keys import MODULES, module_key
 from .._adata.result.names import with_names
 from .._adata.result.present import PresentElements, find_genes
-from .._core.modules.enrichment import overlap_pvalues
 from .._core.runtime import memory
 from .._core.runtime.arguments import check_integer
+from .._core.stats.enrichment import overlap_pvalues
 from .._core.validation.pvalues import adjust
 from .._read.gene_sets import read_gene_sets
 

@@ -12,8 +12,8 @@ from .._adata.messages import recording, user_workers, warn_if_too_few
 from .._adata.result.derived import write_table
 from .._adata.result.keys import MODULES
 from .._core.modules.cores import LEAST_CORRELATION
-from .._core.modules.preservation import compare_with_random_sets
 from .._core.runtime.arguments import check_integer, check_share
+from .._core.stats.preservation import compare_with_random_sets
 from .._core.validation.pvalues import adjust
 from ._reference import modules_of
 from ._run import Seed, check_target, resolve_seed

@@ -21,7 +21,7 @@ from .._adata.result import store
 from .._adata.result.derived import write_table
 from .._adata.result.keys import MODULES, module_key
 from .._adata.result.names import with_names
-from .._core.modules.association import Association, correlation
+from .._core.stats.association import Association, correlation
 from .._core.validation.pvalues import adjust
 from ._run import check_target
 from ._trait_warnings import warn_if_by_donor, warn_if_depth, warn_if_lopsided

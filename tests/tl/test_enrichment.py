@@ -12,7 +12,7 @@ from hypothesis import strategies as st
 from scipy import stats
 
 import svhc_sc as sv
-from svhc_sc._core.modules.enrichment import overlap_pvalues
+from svhc_sc._core.stats.enrichment import overlap_pvalues
 from svhc_sc._read.gene_sets import read_gene_sets
 
 KEY = "svhc_modules"

@@ -9,7 +9,7 @@ from helpers import block_values, named, untouched
 from scipy import sparse, stats
 
 import svhc_sc as sv
-from svhc_sc._core.modules.association import compare_groups
+from svhc_sc._core.stats.association import compare_groups
 
 KEY, SCORES = "svhc_modules", "svhc_modules_scores"
 

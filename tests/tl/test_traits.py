@@ -11,7 +11,7 @@ from scipy import stats
 from statsmodels.formula.api import ols
 
 import svhc_sc as sv
-from svhc_sc._core.modules.association import compare_groups
+from svhc_sc._core.stats.association import compare_groups
 
 BY_DONOR = {"donor_key": "donor"}
 

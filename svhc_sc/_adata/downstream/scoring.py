@@ -6,7 +6,7 @@ import numpy as np
 from anndata import AnnData
 
 from ..._core.data.adjustment import moments
-from ..._core.modules.scores import Standardised
+from ..._core.data.standardised import Standardised
 from ..._core.runtime.workers import Workers
 from ..result.derived import Scores, read_scores
 from ..result.present import find_present

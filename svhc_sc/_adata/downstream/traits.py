@@ -11,7 +11,7 @@ import pandas as pd
 from anndata import AnnData
 from scanpy import logging as logg
 
-from ..._core.modules.association import Association, compare_groups, follow_trait
+from ..._core.stats.association import Association, compare_groups, follow_trait
 from ..columns import column, has_column, is_numeric, label_codes, levels_of, plain_columns
 from ..input.covariates import covariate_terms
 from ..input.masks import resolve_mask

@@ -11,7 +11,7 @@ from scipy import sparse
 
 from ..kernels import layout, sweep
 from ..kernels.lanes import lane_array
-from ..kernels.scores import weighted_sums
+from ..kernels.weighted_sums import weighted_sums
 
 _SPARSE_BELOW, _DENSE_ABOVE = 0.2, 0.4  # shares of non-zeros
 

@@ -10,12 +10,12 @@ from scipy import sparse, special
 from ..data.matrix import Chunk
 from ..data.passes import accumulate
 from ..data.scaling import Scaling
+from ..data.standardised import Standardised
 from ..kernels.correlation import varies
-from ..kernels.scores import member_sums
+from ..kernels.weighted_sums import member_sums
 from ..runtime import memory
 from ..runtime.workers import Workers
 from .membership import CHANCE_MEMBERS, Assignment, chance_correlation
-from .scores import Standardised
 
 _CONSISTENT = 0.05
 

@@ -16,7 +16,7 @@ from ..data.checked import CheckedMatrix
 from ..data.matrix import Chunk
 from ..data.passes import accumulate
 from ..data.scaling import Scaling
-from ..kernels.scores import add_half_products
+from ..kernels.weighted_sums import add_half_products
 from ..runtime.workers import Workers
 from ..validation.options import Options
 from .cores import LEAST_CORRELATION, Cores

@@ -8,8 +8,8 @@ import numpy as np
 from scipy import special
 
 from ..data.adjustment import whitening
+from ..data.standardised import correlations_with_rest
 from .part import correlation_at
-from .scores import correlations_with_rest
 
 LEAST_CORRELATION = 0.08
 """However many records there are, a member correlates at least this much with its module."""

@@ -7,6 +7,7 @@ from dataclasses import dataclass
 import numpy as np
 from scipy import sparse
 
+from ..data.standardised import correlations_with_rest
 from ..runtime.workers import Workers
 from .cores import ONE_FACTOR, Demands, Evidence, find_cores
 from .factors import Factors, indicators
@@ -20,7 +21,6 @@ from .membership import (
     nearest_modules,
 )
 from .part import Part
-from .scores import correlations_with_rest
 
 _EVIDENCE = Evidence(of_chance=1, margin=40)
 """More than the splits need, since what they can barely find would depend on the seed."""

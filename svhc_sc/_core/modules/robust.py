@@ -13,12 +13,12 @@ from ..data.checked import CheckedMatrix
 from ..data.matrix import Chunk, as_rows
 from ..data.passes import accumulate
 from ..data.scaling import Scaling
+from ..data.standardised import Standardised
 from ..data.summary import summarise
 from ..data.tiles import DenseTile
 from ..distances.metrics import ranker
 from ..runtime import memory
 from ..runtime.workers import Workers
-from .scores import Standardised
 
 _OUTLYING_SHARE, _TIMES_TYPICAL = 0.1, 5
 

@@ -10,6 +10,7 @@ import numpy as np
 
 from ..data.adjustment import moments
 from ..data.checked import CheckedMatrix
+from ..data.standardised import Standardised
 from ..runtime.workers import Workers
 from ..validation.clades import Membership, Outcome
 from ..validation.options import Options
@@ -21,7 +22,6 @@ from .fold_sums import FoldSums
 from .membership import Assignment, assign
 from .proposals import propose
 from .robust import outlying_records, ranked
-from .scores import Standardised
 from .screen import if_full, screen
 from .splits import Splits
 from .votes import Verdict, count_votes

@@ -13,15 +13,15 @@ from typing import Any, NamedTuple, TypeAlias
 import numpy as np
 from scipy import sparse
 
-from ..data.adjustment import fitted
-from ..data.checked import CheckedMatrix
-from ..data.matrix import Chunk
-from ..data.passes import Total, accumulate
-from ..data.resampling import n_blocks
-from ..data.scaling import Scaling
-from ..data.tiles import Tile
 from ..kernels.lanes import LANES, lane_array
 from ..runtime.workers import Workers
+from .adjustment import fitted
+from .checked import CheckedMatrix
+from .matrix import Chunk
+from .passes import Total, accumulate
+from .resampling import n_blocks
+from .scaling import Scaling
+from .tiles import Tile
 
 Weights: TypeAlias = np.ndarray | sparse.csr_array
 

@@ -1,0 +1,1 @@
+"""Tests of modules that have been found: traits, enrichment and preservation."""
