@@ -10,7 +10,13 @@ from anndata import AnnData
 from .. import get
 from .._adata.downstream.traits import name_of_test
 from .._adata.input.depth import describe_depth
-from .._adata.result.derived import best_terms, has_table, read_table, significant, strongest_first
+from .._adata.result.derived import (
+    best_terms,
+    has_derived_table,
+    read_derived_table,
+    significant,
+    strongest_first,
+)
 from .._adata.result.store import read
 
 _MOST_LISTED, _MOST_NAMES, _MOST_TRAITS = 30, 6, 3
@@ -43,9 +49,9 @@ def _first(names: list[str], most: int) -> str:
 
 
 def _significant_traits(adata: AnnData, key: str) -> pd.DataFrame | None:
-    if not has_table(adata, key, "traits"):
+    if not has_derived_table(adata, key, "traits"):
         return None
-    table = read_table(adata, key, "traits").astype({"module": str})
+    table = read_derived_table(adata, key, "traits").astype({"module": str})
     return strongest_first(significant(table))
 
 

@@ -9,7 +9,7 @@ from functools import cached_property
 import pandas as pd
 from anndata import AnnData
 
-from .._adata.result.derived import has_table, is_about_own_modules, read_table
+from .._adata.result.derived import has_derived_table, is_about_own_modules, read_derived_table
 from .._adata.result.names import caption
 from .._adata.result.present import PresentElements
 
@@ -49,6 +49,6 @@ class Subject:
     def derived(self, kind: str) -> pd.DataFrame | None:
         """The stored table, unless it is about another data set's modules."""
         where = self.adata, self.key, kind
-        if not (has_table(*where) and is_about_own_modules(*where)):
+        if not (has_derived_table(*where) and is_about_own_modules(*where)):
             return None
-        return read_table(*where).astype({"module": str})
+        return read_derived_table(*where).astype({"module": str})

@@ -15,7 +15,7 @@ from matplotlib.axes import Axes
 from .._adata.columns import listing
 from .._adata.input.genes import symbols
 from .._adata.messages import warn
-from .._adata.result.derived import is_about_own_modules, read_table
+from .._adata.result.derived import is_about_own_modules, read_derived_table
 from .._adata.result.keys import table_key
 from .._adata.result.names import caption, names_in
 from .._adata.result.present import find_present
@@ -36,7 +36,7 @@ def find_table(
     table, is_adata = data, hasattr(data, "uns")
     if is_adata:
         key = table_key(data, key, kind)
-        table = read_table(data, key, kind)
+        table = read_derived_table(data, key, kind)
         symbols(data, gene_symbols)
     if isinstance(table, pd.DataFrame) and table.index.name == "module":
         table = table.reset_index()

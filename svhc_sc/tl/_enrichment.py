@@ -12,7 +12,7 @@ from scipy import sparse
 from .._adata.columns import as_categorical, categorical, listing
 from .._adata.input.genes import better_column, differs_by_case, mismatch
 from .._adata.messages import recording, warn
-from .._adata.result.derived import write_table
+from .._adata.result.derived import write_derived_table
 from .._adata.result.keys import MODULES, module_key
 from .._adata.result.names import with_names
 from .._adata.result.present import PresentElements, find_genes
@@ -101,7 +101,7 @@ def module_enrichment(
         leaves = np.append(hubs_first, present.result.tree.members(node))
         modules[label] = {gene_of[leaf]: names[leaf] for leaf in leaves if gene_of[leaf] >= 0}
     table = with_names(_table(modules, terms, len(background)), present.cluster_names)
-    write_table(adata, key, "enrichment", table, key)
+    write_derived_table(adata, key, "enrichment", table, key)
     logg.info(f"    finished: added '{key}_enrichment', {len(terms):,} terms (adata.uns)")
     return table
 

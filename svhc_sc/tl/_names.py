@@ -95,7 +95,7 @@ def _given(names: Mapping[Any, Any] | pd.Series, present: PresentElements) -> di
 def _derived(adata: AnnData, source: str | None, present: PresentElements) -> dict[str, str | None]:
     key = present.result.key
     if source == "terms":
-        derived.read_table(adata, key, "enrichment")
+        derived.read_derived_table(adata, key, "enrichment")
     best = None if source == "hubs" else derived.best_terms(adata, key)
     by_hubs = {label: ", ".join(present.leading(label, _HUBS_IN_NAME)) for label in present.central}
     return {**by_hubs, **({} if best is None else best["term"].to_dict())}

@@ -9,9 +9,9 @@ from scanpy import logging as logg
 
 from .._adata.downstream.matching import Matching, match_modules, report_match
 from .._adata.messages import recording, user_workers, warn_if_too_few
-from .._adata.result.derived import write_table
+from .._adata.result.derived import write_derived_table
 from .._adata.result.keys import MODULES
-from .._core.modules.cores import LEAST_CORRELATION
+from .._core.modules.settings import LEAST_CORE_CORRELATION
 from .._core.runtime.arguments import check_integer, check_share
 from .._core.stats.preservation import compare_with_random_sets
 from .._core.validation.pvalues import adjust
@@ -108,9 +108,9 @@ def module_preservation(
         pvalue=pvalue,
         pvalue_adj=adjust(pvalue, "bh"),
     )
-    preserved = (table["pvalue_adj"] <= alpha) & (table["effect"] >= LEAST_CORRELATION)
+    preserved = (table["pvalue_adj"] <= alpha) & (table["effect"] >= LEAST_CORE_CORRELATION)
     table["preserved"] = preserved.astype("boolean").mask(table["pvalue"].isna())
-    write_table(adata, key, "preservation", table, None)
+    write_derived_table(adata, key, "preservation", table, None)
     logg.info(
         f"    finished: {table['preserved'].sum()} of {len(table)} modules are preserved; added "
         f"'{key}_preservation' (adata.uns)"

@@ -18,7 +18,7 @@ from .._adata.input.depth import depth_of_cells
 from .._adata.input.masks import resolve_mask
 from .._adata.messages import log_warning, recording, user_workers
 from .._adata.result import store
-from .._adata.result.derived import write_table
+from .._adata.result.derived import write_derived_table
 from .._adata.result.keys import MODULES, module_key
 from .._adata.result.names import with_names
 from .._core.stats.association import Association, correlation
@@ -153,7 +153,7 @@ def module_traits(
     log_ratio = np.tile([x.depth.difference[0] * bool(x.level) for x in tests], len(labels))
     warn_if_depth(table, np.exp(log_ratio), columns, depth_source)
     table = with_names(table, module_names)
-    write_table(adata, key, "traits", table, key)
+    write_derived_table(adata, key, "traits", table, key)
     logg.info(f"    finished: added '{key}_traits', {len(table)} tests (adata.uns)")
     return table
 

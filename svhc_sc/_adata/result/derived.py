@@ -31,20 +31,20 @@ def has_enough_genes(n_found: Any, size: Any) -> np.ndarray:
     return np.asarray(n_found >= needed)
 
 
-def write_table(
+def write_derived_table(
     adata: AnnData, key: str, kind: str, table: pd.DataFrame, source: str | None
 ) -> None:
     """It stays until the entry under `source` is replaced."""
     _write(adata, f"{key}_{kind}", source, {"table": table.copy()}, {})
 
 
-def has_table(adata: AnnData, key: str, kind: str) -> bool:
+def has_derived_table(adata: AnnData, key: str, kind: str) -> bool:
     return is_derived(entry := adata.uns.get(f"{key}_{kind}")) and "table" in entry
 
 
-def read_table(adata: AnnData, key: str, kind: str) -> pd.DataFrame:
+def read_derived_table(adata: AnnData, key: str, kind: str) -> pd.DataFrame:
     check_anndata(adata)
-    if not has_table(adata, key, kind):
+    if not has_derived_table(adata, key, kind):
         msg = f"No table of {kind} for key={key!r}. Run `sv.tl.module_{kind}` first."
         raise KeyError(msg)
     return adata.uns[f"{key}_{kind}"]["table"]
@@ -64,9 +64,9 @@ def significant(table: pd.DataFrame) -> pd.DataFrame:
 
 def best_terms(adata: AnnData, key: str) -> pd.DataFrame | None:
     """By label, each module's row with the least p-value, if that is significant."""
-    if not has_table(adata, key, "enrichment"):
+    if not has_derived_table(adata, key, "enrichment"):
         return None
-    rows = significant(read_table(adata, key, "enrichment"))
+    rows = significant(read_derived_table(adata, key, "enrichment"))
     return (
         rows.astype({"module": object, "term": object})
         .drop_duplicates("module")

@@ -8,7 +8,7 @@ from anndata import AnnData
 from scanpy import logging as logg
 
 from ..columns import check_anndata, listing
-from .derived import has_scores, has_table
+from .derived import has_derived_table, has_scores
 from .slots import is_result
 
 
@@ -35,7 +35,7 @@ def module_key(adata: AnnData, key: str, *, or_scores: bool = False) -> str:
 def table_key(adata: AnnData, key: str, kind: str) -> str:
     check_anndata(adata)
     stems = dict.fromkeys(str(name).removesuffix(f"_{kind}") for name in adata.uns)
-    return _choose(key, (stem for stem in stems if has_table(adata, stem, kind)))
+    return _choose(key, (stem for stem in stems if has_derived_table(adata, stem, kind)))
 
 
 def _results(adata: AnnData) -> list[str]:

@@ -11,9 +11,8 @@ from ..kernels.linkage import average_linkage
 from ..trees.tree import from_merges
 from .factors import Factors, indicators
 from .part import Part
+from .settings import LEAST_CORE_CORRELATION
 
-LEAST_CORRELATION = 0.02
-"""Of a core. What is left of sequencing depth makes unrelated genes correlate a little."""
 ONE_FACTOR = 0.85
 """Two sets whose factors correlate more than this are one program."""
 
@@ -51,7 +50,7 @@ def find_cores(part: Part, allowed: np.ndarray, demands: Demands, evidence: Evid
     nodes = [
         node
         for node in sorted(clades.innermost(), key=lambda node: -clades.coherence[node])
-        if clades.inner[node] > LEAST_CORRELATION and clades.is_evident(node)
+        if clades.inner[node] > LEAST_CORE_CORRELATION and clades.is_evident(node)
     ]
     sets = [clades.tree.members(node) for node in nodes]
     factors = Factors.of(clades.correlations, indicators(sets, len(elements)))

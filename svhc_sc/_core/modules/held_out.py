@@ -19,9 +19,10 @@ from ..data.scaling import Scaling
 from ..kernels.weighted_sums import add_half_products
 from ..runtime.workers import Workers
 from ..validation.options import Options
-from .cores import LEAST_CORRELATION, Cores
+from .cores import Cores
 from .factors import indicators
 from .part import Part
+from .settings import LEAST_CORE_CORRELATION
 from .splits import Splits
 
 _N_SUMS = 7  # a², b² and a b for a core's halves; then a and b times each half of its rival
@@ -184,6 +185,8 @@ def _margins(sums: np.ndarray, cores: Cores) -> np.ndarray:
     own = np.clip(ab * a * b, -0.9999, 0.9999)
     between = (a * (ac * c + ad * d) + b * (bc * c + bd * d)) / 4
     half = np.array([len(members) for members in cores.members]) / 2
-    least = half * LEAST_CORRELATION / (1 + (half - 1) * LEAST_CORRELATION)  # Spearman and Brown
+    least = (
+        half * LEAST_CORE_CORRELATION / (1 + (half - 1) * LEAST_CORE_CORRELATION)
+    )  # Spearman and Brown
     if_one_factor = np.sqrt(np.maximum(own, 0) * np.maximum(own[:, cores.rival], 0))
     return np.stack([np.arctanh(own) - np.arctanh(least), if_one_factor - between, between])

@@ -11,7 +11,7 @@ from ..data.adjustment import whitening
 from ..data.standardised import correlations_with_rest
 from .part import correlation_at
 
-LEAST_CORRELATION = 0.08
+LEAST_MEMBER_CORRELATION = 0.08
 """However many records there are, a member correlates at least this much with its module."""
 SHARE_OF_HUBS = 0.3
 """A member's correlation is at least this share of the mean of its module's strongest."""
@@ -94,7 +94,7 @@ def chance_correlation(freedom: int, n_pairs: int) -> float:
     """What chance gives among this many pairs of an element and a module, or the least allowed."""
     freedom = max(1, freedom - 1)
     t = -special.stdtrit(freedom, CHANCE_MEMBERS / n_pairs)
-    return max(LEAST_CORRELATION, correlation_at(t, freedom))
+    return max(LEAST_MEMBER_CORRELATION, correlation_at(t, freedom))
 
 
 def hub_correlation(kme: np.ndarray, weights: np.ndarray) -> np.ndarray:
