@@ -1,1 +1,1 @@
-"""Threads, memory and argument checks: what any computation needs."""
+"""Threads, memory, argument checks and the words of messages: what any computation needs."""

@@ -1,0 +1,89 @@
+"""Who reads a message: someone in Python, or someone at the command line.
+
+A message names options and cures through these functions, so it is written once and is right for
+both. The command says who is reading with `at_command_line`; otherwise the reader is in Python.
+"""
+
+from __future__ import annotations
+
+import re
+from collections.abc import Collection, Iterator
+from contextlib import contextmanager
+from contextvars import ContextVar
+from dataclasses import dataclass
+
+_SAFE_IN_A_SHELL = re.compile(r"\w[\w.-]*")
+
+
+@dataclass
+class CommandLine:
+    """What is known of the running command."""
+
+    options: Collection[str]  # those that have a flag, by their names in Python
+    has_samples: bool = False  # and not cells; known once the input is read
+
+
+_command_line: ContextVar[CommandLine | None] = ContextVar("command_line", default=None)
+
+
+@contextmanager
+def at_command_line(options: Collection[str]) -> Iterator[CommandLine]:
+    """Within this, messages are in the command's terms."""
+    command_line = CommandLine(options)
+    token = _command_line.set(command_line)
+    try:
+        yield command_line
+    finally:
+        _command_line.reset(token)
+
+
+def worded(*, python: str, command: str) -> str:
+    """Text that differs between the two, such as a cure."""
+    if _command_line.get() is None:
+        return python
+    return command
+
+
+def option(name: str) -> str:
+    """An option as its user types it: `mask_obs`, or --mask-obs."""
+    return _flag(name) or f"`{name}`"
+
+
+def option_set(name: str, value: object) -> str:
+    """An option with a value: metric='spearman', or --metric spearman."""
+    flag = _flag(name)
+    if flag is None:
+        return f"{name}={value!r}"
+    if value is True:
+        return flag
+    if isinstance(value, str) and _SAFE_IN_A_SHELL.fullmatch(value):
+        return f"{flag} {value}"
+    return f"{flag} {value!r}"
+
+
+def annotations_of(axis: str) -> str:
+    """Where the columns that describe cells ("obs") or genes ("var") are."""
+    kind = "sample" if axis == "obs" else "gene"
+    return worded(python=f"`.{axis}`", command=f"the {kind} annotations")
+
+
+def cell_noun() -> str:
+    """The word for one row of the data: "sample" if it is known to be one, or else "cell"."""
+    return "sample" if _has_samples() else "cell"
+
+
+def cells_or_samples() -> str:
+    """The rows of the data, in a message that is as likely to be about bulk data."""
+    return "samples" if _has_samples() else "cells or samples"
+
+
+def _has_samples() -> bool:
+    command_line = _command_line.get()
+    return command_line is not None and command_line.has_samples
+
+
+def _flag(name: str) -> str | None:
+    command_line = _command_line.get()
+    if command_line is None or name not in command_line.options:
+        return None
+    return "--" + name.replace("_", "-")
