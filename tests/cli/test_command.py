@@ -148,9 +148,7 @@ def test_no_file_that_is_read_is_overwritten(tmp_path, capsys):
 def test_long_lists_of_members_go_on_in_further_cells(result, tmp_path):
     result.var_names = [name.ljust(8000, "x") for name in result.var_names]
     sv.tl.svhc(result)
-    tables.write_derived_table(
-        tables.clade_table(result, "svhc", for_excel=True), tmp_path / "c.xlsx"
-    )
+    tables.write_table(tables.clade_table(result, "svhc", for_excel=True), tmp_path / "c.xlsx")
     table = pd.read_excel(tmp_path / "c.xlsx", dtype=str).dropna(subset="label").set_index("label")
     members = {
         x: ";".join(row.dropna()).split(";") for x, row in table.filter(like="members").iterrows()
