@@ -1,120 +1,207 @@
-"""The cores of programs: the coherent clades of a tree that follow factors of their own."""
+"""The cores of programs: the coherent clades of a tree, each of which follows a distinct factor.
+
+A set's *factor* is what its genes have in common. If they correlate by r on average, and two sets
+by b, then the factors correlate by b / √(r₁ r₂).
+"""
 
 from __future__ import annotations
 
 from dataclasses import dataclass
 
 import numpy as np
-from scipy import special
+from scipy import sparse, special
 
 from ..kernels.linkage import average_linkage
 from ..trees.tree import from_merges
-from .factors import Factors, indicators
-from .part import Part
-from .settings import LEAST_CORE_CORRELATION
+from . import settings
+from .residuals import FoldResiduals
+from .screen import count_partners
+from .settings import LikelihoodThreshold
 
-ONE_FACTOR = 0.85
-"""Two sets whose factors correlate more than this are one program."""
+_TINY = 1e-9  # keeps divisors and the arguments of logarithms above zero
 
 
 @dataclass(frozen=True, eq=False)
 class Cores:
-    """Disjoint sets of elements, the most coherent first."""
+    """Disjoint sets of genes, the most coherent first.
 
-    members: list[np.ndarray]  # each in tree order
-    rival: np.ndarray  # the most alike of the more coherent cores; the first is its own
-
-
-@dataclass(frozen=True)
-class Demands:
-    min_size: int
-    n_elements: int  # before any screen: how many there are to choose a core from
-
-
-@dataclass(frozen=True)
-class Evidence:
-    """The log likelihood ratio that a core needs.
-
-    It is `of_chance` times Bonferroni's 5% bound over all sets of its size, plus `margin`.
+    A core's *rival* is the one, of the more coherent cores, whose factor is most like its factor.
     """
 
-    of_chance: float
-    margin: float
+    members: list[np.ndarray]  # each in the order of the tree's leaves
+    rival: np.ndarray  # the first core has none, and names itself
+
+    def most_coherent(self, n_cores: int) -> Cores:
+        return Cores(self.members[:n_cores], self.rival[:n_cores])
 
 
-def find_cores(part: Part, allowed: np.ndarray, demands: Demands, evidence: Evidence) -> Cores:
-    elements = np.flatnonzero(part.partners(allowed) >= demands.min_size - 1)
-    if len(elements) < demands.min_size:
+@dataclass(frozen=True)
+class CoreCriteria:
+    """What cores are judged by throughout one search."""
+
+    min_size: int
+    n_candidate_genes: int  # before any screen, since a screen is part of choosing a core
+
+
+@dataclass(frozen=True, eq=False)
+class Factors:
+    """The factors of weighted sets of genes.
+
+    Only pairs of different genes count, so that a set's noise does not dilute its factor.
+    """
+
+    shares: sparse.csr_array  # (sets, genes): the weights, with each row summing to 1
+    with_genes: np.ndarray  # (sets, genes): a gene's mean correlation with the set's other genes
+    scale: np.ndarray  # 1 / √(the mean correlation within the set), or 0 if that is not positive
+
+    @classmethod
+    def of(cls, correlations: np.ndarray, weights: sparse.csr_array) -> Factors:
+        """`correlations` is (genes, genes), and `weights` is (sets, genes)."""
+        shares = sparse.csr_array(sparse.diags_array(1 / weights.sum(axis=1)) @ weights)
+        with_genes = shares.astype(correlations.dtype) @ correlations
+        with_genes[shares.nonzero()] -= shares.data  # each gene's correlation of 1 with itself
+        weight_of_pairs = 1 - (shares * shares).sum(axis=1)
+        within = (shares * with_genes).sum(axis=1) / weight_of_pairs
+        return cls(shares, with_genes, np.where(within > 0, within, np.inf) ** -0.5)
+
+    def correlations(self, other: Factors) -> np.ndarray:
+        """The correlations of these factors (rows) with the other's. The sets may overlap."""
+        weight_of_pairs = 1 - (self.shares @ other.shares.T).toarray()
+        between = self.shares @ other.with_genes.T / weight_of_pairs
+        return between * np.outer(self.scale, other.scale)
+
+
+def equal_weights(gene_sets: list[np.ndarray], n_genes: int) -> sparse.csr_array:
+    """(sets, genes): the weight 1 for each gene of a set."""
+    genes = np.concatenate([np.empty(0, np.int64), *gene_sets])  # there may be no sets
+    sizes = [len(gene_set) for gene_set in gene_sets]
+    starts = np.cumsum([0, *sizes])
+    return sparse.csr_array((np.ones(len(genes)), genes, starts), (len(gene_sets), n_genes))
+
+
+def find_cores(
+    residuals: FoldResiduals,
+    allowed: np.ndarray,
+    criteria: CoreCriteria,
+    threshold: LikelihoodThreshold,
+) -> Cores:
+    """Find the cores among the genes of the mask `allowed`."""
+    genes = np.flatnonzero(count_partners(residuals, allowed) >= criteria.min_size - 1)
+    if len(genes) < criteria.min_size:
         return Cores([], np.empty(0, np.int64))
-    clades = _Clades(part, elements, demands, evidence)
-    nodes = [
-        node
-        for node in sorted(clades.innermost(), key=lambda node: -clades.coherence[node])
-        if clades.inner[node] > LEAST_CORE_CORRELATION and clades.is_evident(node)
-    ]
-    sets = [clades.tree.members(node) for node in nodes]
-    factors = Factors.of(clades.correlations, indicators(sets, len(elements)))
-    alike = factors.correlations(factors)
+
+    clades = _ScoredClades(residuals, genes, criteria, threshold)
+    nodes = []
+    for node in sorted(clades.candidate_cores(), key=lambda node: -clades.coherence[node]):
+        is_correlated = clades.mean_correlation[node] > settings.LEAST_CORE_CORRELATION
+        if is_correlated and clades.exceeds_threshold(node):
+            nodes.append(node)
+
+    # The tree compared only neighbouring cores. Distant ones can follow one factor too.
+    leaves = [clades.tree.members(node) for node in nodes]
+    factors = Factors.of(clades.correlations, equal_weights(leaves, len(genes)))
+    similarity = factors.correlations(factors)
     kept: list[int] = []
     rivals = []
     for index, node in enumerate(nodes):
-        rival = int(alike[index, kept].argmax()) if kept else 0
-        if not kept or clades.is_apart(node, nodes[kept[rival]]):
-            kept.append(index)
-            rivals.append(rival)
-    return Cores([elements[sets[index]] for index in kept], np.array(rivals, dtype=np.int64))
+        rival = 0
+        if kept:
+            rival = int(similarity[index, kept].argmax())
+            if not clades.is_apart(node, nodes[kept[rival]]):
+                continue
+        kept.append(index)
+        rivals.append(rival)
+
+    members = [genes[leaves[index]] for index in kept]
+    return Cores(members, np.array(rivals, dtype=np.int64))
 
 
-class _Clades:
-    """The average-linkage tree of some elements, with each node's mean inner correlation."""
+class _ScoredClades:
+    """The average-linkage tree of some genes, and how well each clade would do as a core."""
 
     def __init__(
-        self, part: Part, elements: np.ndarray, demands: Demands, evidence: Evidence
+        self,
+        residuals: FoldResiduals,
+        genes: np.ndarray,
+        criteria: CoreCriteria,
+        threshold: LikelihoodThreshold,
     ) -> None:
-        self.correlations = part.correlations(elements)
-        children, between = average_linkage(self.correlations.copy())
-        self.tree = tree = from_merges(children, 1 - between)
-        self.min_size, self.freedom = demands.min_size, part.freedom
-        size = tree.size
-        self.inner = tree.sum_below((1 - tree.height) * tree.n_pairs) / (size * (size - 1) / 2)
-        levers = np.append(part.lever[elements], np.zeros(len(size)))[tree.children].sum(axis=1)
-        self.accidental = np.square(tree.sum_below(levers) / size)
-        firm = self.inner - self.accidental
-        # Grows with size and with correlation, but falls when unrelated elements dilute a clade.
-        self.coherence = (size - 1) * firm * abs(firm)
-        n = demands.n_elements
-        log_binomial = -np.log1p(n) - special.betaln(n - size + 1, size + 1)
-        self.needed = evidence.of_chance * (log_binomial - np.log(0.05)) + evidence.margin
+        self.min_size = criteria.min_size
+        self.degrees_of_freedom = residuals.degrees_of_freedom
+        self.correlations = residuals.correlations(genes)
+        children, between_sides = average_linkage(self.correlations.copy())
+        tree = from_merges(children, 1 - between_sides)
+        self.tree = tree
 
-    def is_evident(self, node: int, shared: float = 0.0) -> bool:
-        """By the log likelihood ratio of a common correlation beyond `shared`."""
-        shared += self.accidental[node]
-        own = (self.inner[node] - shared) / max(1 - shared, 1e-9)
-        r, others = min(max(own, 0), 1 - 1e-9), self.tree.size[node] - 1
-        ratio = -self.freedom / 2 * (np.log1p(others * r) + others * np.log1p(-r))
-        return ratio > self.needed[node]
+        # Each pair of a clade's genes is separated by one node in it, whose height is their mean.
+        size = tree.size
+        correlation_sums = tree.sum_below((1 - tree.height) * tree.n_pairs)
+        self.mean_correlation = correlation_sums / (size * (size - 1) / 2)
+
+        # A few outlying cells could cause a mean correlation of (the mean loading)².
+        loading_by_id = np.append(residuals.outlier_loadings[genes], np.zeros(len(size)))
+        loading_sums = tree.sum_below(loading_by_id[tree.children].sum(axis=1))
+        self.from_outliers = np.square(loading_sums / size)
+
+        # Grows with size and with correlation, but falls when unrelated genes dilute a clade.
+        discounted = self.mean_correlation - self.from_outliers
+        self.coherence = (size - 1) * discounted * abs(discounted)
+
+        # log C(n, size), the number of sets that a clade of this size was chosen from.
+        n_genes = criteria.n_candidate_genes
+        log_n_sets = -np.log1p(n_genes) - special.betaln(n_genes - size + 1, size + 1)
+        bonferroni_bound = log_n_sets - np.log(settings.CORE_ALPHA)
+        self.least_log_ratio = threshold.bonferroni_weight * bonferroni_bound + threshold.margin
+
+    def exceeds_threshold(self, node: int, explained: float = 0.0) -> bool:
+        """Whether a clade's correlation, beyond what is `explained` otherwise, is strong enough.
+
+        For k normal genes with a common correlation r, against independent ones,
+
+            log likelihood ratio = -df / 2 × [log(1 + (k - 1) r) + (k - 1) log(1 - r)]
+        """
+        explained += self.from_outliers[node]
+        partial_correlation = (self.mean_correlation[node] - explained) / max(1 - explained, _TINY)
+        r = min(max(partial_correlation, 0), 1 - _TINY)
+        n_others = self.tree.size[node] - 1
+        log_determinant = np.log1p(n_others * r) + n_others * np.log1p(-r)
+        log_ratio = -self.degrees_of_freedom / 2 * log_determinant
+        return log_ratio > self.least_log_ratio[node]
 
     def is_apart(self, node: int, stronger: int) -> bool:
-        """Whether the factor of `stronger` leaves enough of a node's correlation unexplained."""
-        block = np.ix_(self.tree.members(node), self.tree.members(stronger))
-        between = max(float(self.correlations[block].mean()), 0)
-        shared = between**2 / max(self.inner[stronger], 1e-9)
-        return shared < ONE_FACTOR**2 * self.inner[node] and self.is_evident(node, shared)
+        """Whether the factor of `stronger` leaves enough of a clade's correlation unexplained."""
+        pairs = np.ix_(self.tree.members(node), self.tree.members(stronger))
+        between = max(float(self.correlations[pairs].mean()), 0)
+        # The clade's genes load on that factor by between / √(the correlation within `stronger`).
+        explained = between**2 / max(self.mean_correlation[stronger], _TINY)
+        if_one_factor = settings.ONE_FACTOR_CORRELATION**2 * self.mean_correlation[node]
+        return explained < if_one_factor and self.exceeds_threshold(node, explained)
 
-    def innermost(self) -> list[int]:
-        """Going up the tree, a clade has one core, its most coherent, until two are apart."""
-        tree, coherence = self.tree, self.coherence.tolist()
-        best: dict[int, int] = {}
-        cores: dict[int, list[int]] = {}
+    def candidate_cores(self) -> list[int]:
+        """Going up the tree, a clade has one core, its most coherent part, until two are apart."""
+        tree = self.tree
+        coherence_of = self.coherence.tolist().__getitem__
         nodes = np.flatnonzero(tree.size >= self.min_size)
-        for node, sides in zip(
-            nodes.tolist(), (tree.children[nodes] - tree.n_leaves).tolist(), strict=True
-        ):
-            large = [side for side in sides if side in best]
-            best[node] = max([*(best[side] for side in large), node], key=coherence.__getitem__)
-            found = [core for side in large for core in cores.pop(side)]
-            if len(found) == len(large) == 2:
-                weaker, stronger = sorted(found, key=coherence.__getitem__)
-                found = found if self.is_apart(weaker, stronger) else []
-            cores[node] = found if len(found) > 1 else [best[node]]
-        return cores[tree.n_leaves - 2]
+        child_nodes = tree.children[nodes] - tree.n_leaves  # negative for a leaf
+
+        most_coherent: dict[int, int] = {}
+        cores_below: dict[int, list[int]] = {}
+        for node, children in zip(nodes.tolist(), child_nodes.tolist(), strict=True):
+            large_children = [child for child in children if child in most_coherent]
+            contenders = [most_coherent[child] for child in large_children]
+            most_coherent[node] = max([*contenders, node], key=coherence_of)
+
+            cores = []
+            for child in large_children:
+                cores += cores_below.pop(child)
+
+            if len(large_children) == 2 and len(cores) == 2:
+                # Two single cores meet here for the first time.
+                weaker, stronger = sorted(cores, key=coherence_of)
+                has_several = self.is_apart(weaker, stronger)
+            else:
+                has_several = len(cores) > 1
+            cores_below[node] = cores if has_several else [most_coherent[node]]
+
+        root = tree.n_leaves - 2
+        return cores_below[root]

@@ -1,7 +1,11 @@
-"""Whether a member follows its module across donors, and not only through a few donors' shifts."""
+"""Whether a member follows its module across donors, and not only through a few donors' shifts.
+
+Below, x is a member's adjusted value, and s is its module's score without that member.
+"""
 
 from __future__ import annotations
 
+from dataclasses import dataclass
 from functools import partial
 
 import numpy as np
@@ -15,91 +19,155 @@ from ..kernels.correlation import varies
 from ..kernels.weighted_sums import member_sums
 from ..runtime import memory
 from ..runtime.workers import Workers
-from .membership import CHANCE_MEMBERS, Assignment, chance_correlation
+from . import settings
+from .assign import Assignment, least_member_correlation
 
-_CONSISTENT = 0.05
+_N_SUMS = 5  # Σ x, Σ s, Σ x², Σ s² and Σ x s
+_BYTES_PER_DONOR_AND_MEMBER = 160  # four arrays of those sums, in double precision
+_LARGEST_CORRELATION = 0.9999  # so that Fisher's z is finite
 
 
-def unconfirmed_members(
+def members_not_across_donors(
     data: Standardised, weights: np.ndarray, assignment: Assignment, workers: Workers
 ) -> np.ndarray:
-    """The members that pass neither test.
+    """The members that pass neither the test within donors nor the jackknife over them."""
+    members, module_of_member = np.nonzero(assignment.members)
+    sums = _sum_by_donor(data, weights, members, module_of_member, workers)
 
-    One asks for a correlation within donors, which their shifts cannot make, and for its sign to
-    hold among them. The other is the jackknife over donors of the whole correlation, which serves
-    donors with one sample, and programs that differ only between donors.
+    design = data.checked.design
+    donor_sizes = np.bincount(design.unit).astype(np.float64)[:, None]
+    n_tests = weights.size
+    within = _holds_within_donors(sums, donor_sizes, n_tests)
+    across = _holds_by_jackknife(sums, donor_sizes, design.degrees_of_freedom, n_tests)
+    return members[~(within | across)]
+
+
+def _holds_within_donors(sums: np.ndarray, donor_sizes: np.ndarray, n_tests: int) -> np.ndarray:
+    """Whether each member correlates within donors, which their shifts cannot cause.
+
+    The pooled correlation must be strong enough, and its sign must hold among the donors.
     """
-    members, module = np.nonzero(assignment.members)
-    used = np.union1d(members, np.flatnonzero(weights.any(axis=1)))
-    checked, donor = data.checked.take_elements(used), data.checked.design.unit
-    sizes, n_pairs = np.bincount(donor).astype(np.float64)[:, None], weights.size
-    memory.require(160 * len(sizes) * len(members), "Each donor's correlations", "Use fewer genes.")
-    scaled = sparse.csr_array((weights * data.factor[:, None])[used])
-    own = (weights * data.factor[:, None])[members, module]
-    job = checked.for_correlation(), scaled, np.searchsorted(used, members), module, own
-    with workers.report.stage("comparing donors") as advance:
-        empty = partial(np.zeros, (5, len(sizes), len(members)))
-        sums = accumulate(
-            checked.matrix.cut_by(donor), empty, partial(_add_sums, *job), workers, advance
-        )
+    centred = _centre(sums, donor_sizes)
+    by_donor = _correlation(centred)[donor_sizes[:, 0] > 1]  # a single cell has no correlation
+    n_donors, n_members = by_donor.shape
+    if n_donors < 2:
+        return np.zeros(n_members, dtype=bool)
 
-    within, n = _centred(sums, sizes), len(sizes)
-    each = _correlation(within)[sizes[:, 0] > 1]
-    consistent = np.zeros(len(members), dtype=bool)
-    if len(each) > 1:
-        error = each.std(axis=0, ddof=1) / np.sqrt(len(each))
-        consistent = each.mean(axis=0) > -special.stdtrit(len(each) - 1, _CONSISTENT) * error
-        consistent &= _correlation(within.sum(axis=1)) >= chance_correlation(
-            len(donor) - n, n_pairs
-        )
+    standard_error = by_donor.std(axis=0, ddof=1) / np.sqrt(n_donors)
+    critical_t = -special.stdtrit(n_donors - 1, settings.WITHIN_DONOR_ALPHA)
+    is_consistent = by_donor.mean(axis=0) > critical_t * standard_error
 
-    left_out = _centred(sums.sum(axis=1, keepdims=True) - sums, sizes.sum() - sizes)
-    z = np.arctanh(np.clip(_correlation(left_out), -0.9999, 0.9999))
-    freedom = max(1, checked.design.degrees_of_freedom - 1)
-    critical = -special.stdtrit(freedom, CHANCE_MEMBERS / n_pairs)
-    across = z.mean(axis=0) > critical * z.std(axis=0) * np.sqrt(n - 1)
-    return members[~(consistent | across)]
+    pooled = _correlation(centred.sum(axis=1))
+    degrees_of_freedom = int(donor_sizes.sum()) - len(donor_sizes)
+    return is_consistent & (pooled >= least_member_correlation(degrees_of_freedom, n_tests))
 
 
-def _add_sums(
-    scaling: Scaling,
-    weights: sparse.csr_array,
-    members: np.ndarray,
-    module: np.ndarray,
-    own: np.ndarray,
-    total: np.ndarray,
-    chunk: Chunk,
-    workers: Workers,
-) -> None:
-    """Add each donor's Σ (x, s, x², s², x s), for a member x and the rest s of its module."""
+def _holds_by_jackknife(
+    sums: np.ndarray, donor_sizes: np.ndarray, degrees_of_freedom: int, n_tests: int
+) -> np.ndarray:
+    """Whether each member's overall correlation is significant by a jackknife over donors.
 
-    in_batches, spans = chunk.in_batches(), chunk.spans()
-    assert scaling.offsets is not None
-    offsets = np.ascontiguousarray(scaling.offsets[:, members].T)
-    slopes, of_scores = np.ascontiguousarray(scaling.slopes[:, members].T), scaling.scorer(weights)
+    This serves donors with one sample, and programs that differ only between donors.
+    """
+    without_each_donor = _centre(
+        sums.sum(axis=1, keepdims=True) - sums, donor_sizes.sum() - donor_sizes
+    )
+    correlations = _correlation(without_each_donor)
+    fisher_z = np.arctanh(np.clip(correlations, -_LARGEST_CORRELATION, _LARGEST_CORRELATION))
 
-    def of_tile(span: slice) -> np.ndarray:
-        tile = scaling.filled(in_batches, span)
-        fit = (
-            offsets,
-            in_batches.batch[span],
-            slopes,
-            np.ascontiguousarray(chunk.covariates[span].T),
-        )
-        scores = np.ascontiguousarray(of_scores(in_batches, span, tile).T)
-        entries = tile.indptr, tile.records, tile.values.ravel()
-        return member_sums(*entries, members, *fit, scores, module, own)
-
-    for span, sums in zip(spans, workers.map(of_tile, spans), strict=True):
-        total[:, chunk.batch[span.start]] += sums
+    critical_t = -special.stdtrit(max(1, degrees_of_freedom - 1), settings.MEMBER_ALPHA / n_tests)
+    # The jackknife's standard error is √(n - 1) times the spread of the n estimates.
+    n_donors = len(donor_sizes)
+    return fisher_z.mean(axis=0) > critical_t * fisher_z.std(axis=0) * np.sqrt(n_donors - 1)
 
 
-def _centred(sums: np.ndarray, sizes: np.ndarray) -> np.ndarray:
-    """Rows Σ x², Σ s² and Σ x s about the means. Rounding counts as 0."""
-    x, s = sums[:2]
-    centred = sums[2:] - np.stack([x * x, s * s, x * s]) / sizes
-    return centred * varies(centred[:2], sums[2:4]).all(axis=0)
+def _centre(sums: np.ndarray, n_cells: np.ndarray) -> np.ndarray:
+    """From the five sums to Σ x², Σ s² and Σ x s about the means.
+
+    All three are 0 where x or s varies only by rounding.
+    """
+    sum_x, sum_s = sums[:2]
+    centred = sums[2:] - np.stack([sum_x * sum_x, sum_s * sum_s, sum_x * sum_s]) / n_cells
+    both_vary = varies(centred[:2], sums[2:4]).all(axis=0)
+    return np.where(both_vary, centred, 0)
 
 
 def _correlation(centred: np.ndarray) -> np.ndarray:
-    return centred[2] / np.sqrt(np.where(centred[0] > 0, centred[0] * centred[1], np.inf))
+    """The correlation of x and s, or 0 where they do not vary."""
+    xx, ss, xs = centred
+    return xs / np.sqrt(np.where(xx > 0, xx * ss, np.inf))
+
+
+def _sum_by_donor(
+    data: Standardised,
+    weights: np.ndarray,
+    members: np.ndarray,
+    module_of_member: np.ndarray,
+    workers: Workers,
+) -> np.ndarray:
+    """The five sums as (sums, donors, members), in one pass."""
+    donor = data.checked.design.unit
+    n_donors = int(donor.max()) + 1
+    memory.require(
+        _BYTES_PER_DONOR_AND_MEMBER * n_donors * len(members),
+        "Each donor's correlations",
+        "Use fewer genes.",
+    )
+
+    # Only the members and the genes in some score are read.
+    genes = np.union1d(members, np.flatnonzero(weights.any(axis=1)))
+    checked = data.checked.take_elements(genes)
+    # The weights are of standardised genes, but the pass reads them before `factor` is applied.
+    job = _DonorSumsPass(
+        scaling=checked.for_correlation(),
+        weights=sparse.csr_array(weights[genes] * data.factor[genes, None]),
+        members=np.searchsorted(genes, members),
+        module_of_member=module_of_member,
+        weight_of_member=weights[members, module_of_member] * data.factor[members],
+    )
+    empty = partial(np.zeros, (_N_SUMS, n_donors, len(members)))
+    with workers.report.stage("comparing donors") as advance:
+        return accumulate(checked.matrix.cut_by(donor), empty, job.add, workers, advance)
+
+
+@dataclass(frozen=True, eq=False)
+class _DonorSumsPass:
+    """Adds up the five sums of chunks whose tiles are cut by donor."""
+
+    scaling: Scaling
+    weights: sparse.csr_array  # (genes, modules)
+    members: np.ndarray  # their places among those genes
+    module_of_member: np.ndarray
+    weight_of_member: np.ndarray  # in its module's score
+
+    def add(self, total: np.ndarray, chunk: Chunk, workers: Workers) -> None:
+        donor_of_cell = chunk.batch  # the matrix was cut by donor
+        in_batches = chunk.in_batches()
+        spans = chunk.spans()
+
+        scaling = self.scaling
+        assert scaling.offsets is not None
+        offsets = np.ascontiguousarray(scaling.offsets[:, self.members].T)
+        slopes = np.ascontiguousarray(scaling.slopes[:, self.members].T)
+        score_tile = scaling.scorer(self.weights)
+
+        def sum_tile(span: slice) -> np.ndarray:
+            tile = scaling.filled(in_batches, span)
+            covariates = np.ascontiguousarray(chunk.covariates[span].T)
+            scores = np.ascontiguousarray(score_tile(in_batches, span, tile).T)
+            return member_sums(
+                tile.indptr,
+                tile.records,
+                tile.values.ravel(),
+                self.members,
+                offsets,
+                in_batches.batch[span],
+                slopes,
+                covariates,
+                scores,
+                self.module_of_member,
+                self.weight_of_member,
+            )
+
+        for span, sums in zip(spans, workers.map(sum_tile, spans), strict=True):
+            total[:, donor_of_cell[span.start]] += sums

@@ -1,4 +1,4 @@
-"""Related modules under one parent, and a tree in which all of these are clades."""
+"""Families of related modules, and the stored tree, in which modules and families are clades."""
 
 from __future__ import annotations
 
@@ -12,25 +12,31 @@ from ..data.checked import CheckedMatrix
 from ..data.filling import filled
 from ..distances.metrics import PEARSON
 from ..runtime import memory
+from ..runtime.audience import option
 from ..runtime.workers import Workers
 from ..trees.clustering import GROUP_PENALTY, build_tree, is_matrix_free, tree_of_distances
 from ..trees.tree import Tree, from_merges
-from .part import correlation_at
+from . import settings
+from .residuals import correlation_at
 
-RELATED = 0.25
-"""Modules share a parent only if their scores correlate at least this much on average."""
-_ERRORS = 3
+_TREE_BYTES = 9  # times the square of the number of genes; see docs/limits.md
 
 
-def families(covariances: np.ndarray, n_units: int) -> list[np.ndarray]:
-    """From the covariances of the modules' scores, the sets of two or more that are related."""
+def find_families(covariances: np.ndarray, n_units: int) -> list[np.ndarray]:
+    """The sets of two or more related modules, from the covariances of the modules' scores."""
     if len(covariances) < 2:
         return []
     spread = np.sqrt(covariances.diagonal())
-    distances = squareform(np.maximum(1 - covariances / np.outer(spread, spread), 0), checks=False)
-    least = max(RELATED, correlation_at(_ERRORS, n_units))
-    family = hierarchy.fcluster(hierarchy.linkage(distances, "average"), 1 - least, "distance")
-    return [np.flatnonzero(family == label) for label in np.flatnonzero(np.bincount(family) > 1)]
+    correlations = covariances / np.outer(spread, spread)
+    distances = squareform(np.maximum(1 - correlations, 0), checks=False)
+
+    significant = correlation_at(settings.FAMILY_STANDARD_ERRORS, n_units)
+    least_correlation = max(settings.LEAST_FAMILY_CORRELATION, significant)
+    linkage = hierarchy.linkage(distances, "average")
+    labels = hierarchy.fcluster(linkage, 1 - least_correlation, "distance")
+
+    shared_labels = np.flatnonzero(np.bincount(labels) > 1)
+    return [np.flatnonzero(labels == label) for label in shared_labels]
 
 
 def tree_around(
@@ -40,39 +46,79 @@ def tree_around(
     groups: np.ndarray,
     workers: Workers,
 ) -> tuple[Tree, np.ndarray]:
-    """The average-linkage tree in which each of `groups` is a clade, and those clades' nodes.
+    """The average-linkage tree in which each group is a clade, and the nodes of those clades.
 
-    Elements that are in no group and were not `searched` correlate with nothing, so they are
-    not compared.
+    `groups` is a mask (genes, groups). Genes that are in no group and were not `searched` are
+    taken to correlate with nothing, and are not compared. `correlations`, if they are at hand,
+    save a pass.
     """
     compared = searched | groups.any(axis=1)
-    compared[:2] |= compared.sum() < 2
-    own = groups[compared]
+    if compared.sum() < 2:
+        compared[:2] = True  # a tree needs two leaves
+    compared_groups = groups[compared]
+
     if correlations is None:
-        what = f"The tree of {len(own):,} correlated genes"
-        chosen = filled(checked.take_elements(np.flatnonzero(compared)), workers)
-        if not is_matrix_free(chosen.matrix, PEARSON, "average", has_missing=False):
-            memory.require(9 * len(own) ** 2, what, "Select fewer genes with `mask_var`.")
-        forced = build_tree(chosen, PEARSON, "average", workers, own)
+        constrained = _tree_from_data(checked, compared, compared_groups, workers)
     else:
         distances = np.subtract(1, squareform(correlations, checks=False), dtype=np.float64)
-        forced = tree_of_distances(distances, "average", own)
-    left, right = forced.order[forced.spans[:, :2]].T
-    unshared = own.sum(axis=1).max() - (own[left] & own[right]).sum(axis=1)
-    tree = _with_rest(forced.children, forced.height - GROUP_PENALTY * unshared, compared)
-    node_at = {(start, stop): node for node, (start, _, stop) in enumerate(tree.spans.tolist())}
-    places = [np.flatnonzero(group[tree.order]) for group in groups.T]
-    return tree, np.array([node_at[own[0], own[-1] + 1] for own in places], dtype=np.int64)
+        constrained = tree_of_distances(distances, "average", compared_groups)
+
+    heights = _heights_without_penalty(constrained, compared_groups)
+    tree = _attach_other_genes(constrained.children, heights, compared)
+    return tree, _nodes_of_groups(tree, groups)
 
 
-def _with_rest(children: np.ndarray, height: np.ndarray, compared: np.ndarray) -> Tree:
-    """The other elements join at a correlation of 0, two by two so that the tree stays shallow."""
-    n = len(compared)
-    ids = np.append(np.flatnonzero(compared), n + np.arange(len(children)))
-    merges, waiting = ids[children].tolist(), deque(np.flatnonzero(~compared).tolist())
-    while waiting:
-        first = waiting.popleft()
-        merges.append([first, waiting.popleft() if waiting else ids[-1]])
-        if len(merges) < n - 1:
-            waiting.append(n + len(merges) - 1)
-    return from_merges(np.array(merges), np.append(height, np.ones(n - 1 - len(height))))
+def _tree_from_data(
+    checked: CheckedMatrix, compared: np.ndarray, groups: np.ndarray, workers: Workers
+) -> Tree:
+    """The constrained tree of the `compared` genes, for which `groups` has a row each."""
+    n_genes = len(groups)
+    complete = filled(checked.take_elements(np.flatnonzero(compared)), workers)
+    if not is_matrix_free(complete.matrix, PEARSON, "average", has_missing=False):
+        memory.require(
+            _TREE_BYTES * n_genes**2,
+            f"The tree of {n_genes:,} correlated genes",
+            f"Select fewer genes with {option('mask_var')}.",
+        )
+    return build_tree(complete, PEARSON, "average", workers, groups)
+
+
+def _heights_without_penalty(constrained: Tree, groups: np.ndarray) -> np.ndarray:
+    """Take out of the heights what `build_tree` added to force the groups."""
+    # All pairs across a node share the same groups, so one gene from each side tells how many.
+    left_gene, right_gene = constrained.order[constrained.spans[:, :2]].T
+    n_shared = (groups[left_gene] & groups[right_gene]).sum(axis=1)
+    deepest_nesting = groups.sum(axis=1).max()
+    return constrained.height - GROUP_PENALTY * (deepest_nesting - n_shared)
+
+
+def _attach_other_genes(children: np.ndarray, heights: np.ndarray, compared: np.ndarray) -> Tree:
+    """Extend the tree of the `compared` genes to all genes. The others join at height 1."""
+    n_genes = len(compared)
+    # Ids count the leaves first, so all of them move when leaves are added.
+    new_id = np.append(np.flatnonzero(compared), n_genes + np.arange(len(children)))
+    merges = new_id[children].tolist()
+    compared_root = new_id[-1]
+
+    # The others are joined two by two, so that the tree stays shallow.
+    waiting = deque(np.flatnonzero(~compared).tolist())
+    while len(waiting) > 1:
+        merges.append([waiting.popleft(), waiting.popleft()])
+        waiting.append(n_genes + len(merges) - 1)
+    if waiting:
+        merges.append([waiting.popleft(), compared_root])
+
+    n_added = len(merges) - len(heights)
+    return from_merges(np.array(merges), np.append(heights, np.ones(n_added)))
+
+
+def _nodes_of_groups(tree: Tree, groups: np.ndarray) -> np.ndarray:
+    """Find each group's node by the stretch of leaves that its genes fill."""
+    node_of_span = {
+        (start, stop): node for node, (start, _, stop) in enumerate(tree.spans.tolist())
+    }
+    nodes = []
+    for in_group in groups.T:
+        positions = np.flatnonzero(in_group[tree.order])
+        nodes.append(node_of_span[positions[0], positions[-1] + 1])
+    return np.array(nodes, dtype=np.int64)

@@ -1,55 +1,148 @@
-"""Which elements to search, when there are too many to hold the sums of all their pairs.
+"""Two screens, which keep the genes that have enough correlated *partners* to start a module.
 
-A screen is a selection, so each split has its own, which does not see its held-out records.
+`screen_all_genes` runs once, if there are too many genes to hold the sums of all their pairs.
+`count_partners` is the laxer screen before each tree in which cores are sought.
 """
 
 from __future__ import annotations
 
 from functools import partial
+from typing import NamedTuple
 
 import numpy as np
 from scipy import special
 
 from ..data.checked import CheckedMatrix
+from ..data.pair_sums import ROWS_AT_ONCE
+from ..kernels import folds as kernels
 from ..runtime import memory
+from ..runtime.audience import option
 from ..runtime.workers import Workers
-from .fold_sums import FoldSums
-from .part import Part
+from . import settings
+from .residuals import FoldResiduals, correlation_at
 from .splits import Splits
+from .sums import FoldSums
 
-MOST_SEARCHED = 4096
-_CHANCE_PARTNERS = 0.5  # that an unrelated element has, among all the others
-_BLOCK_BYTES = 2**29
-
-
-def screen(checked: CheckedMatrix, splits: Splits, min_size: int, workers: Workers) -> np.ndarray:
-    """A mask (1 + splits, elements): for all records, then for each split's proposing ones."""
-    n, parts = checked.n_elements, np.vstack([np.ones(splits.n_folds, dtype=bool), ~splits.held])
-    if n <= MOST_SEARCHED:
-        return np.ones((len(parts), n), dtype=bool)
-    errors = -special.ndtri(_CHANCE_PARTNERS / n)
-    partners, start = np.zeros((len(parts), 2, n)), 0
-    while start < n:
-        room = memory.budget(_BLOCK_BYTES) // (4 * splits.n_folds * (n - start))
-        n_rows = int(np.clip(room, 1, n - start))
-        sums = FoldSums.of(checked.take_elements(np.arange(start, n)), splits, workers, n_rows)
-        partners[:, :, start:] += workers.map(partial(_partners, sums, errors, n_rows), parts)
-        start += n_rows
-        del sums
-    enough = partners[:, 0] >= min_size - 1
-    rank = np.argsort(np.argsort(-partners[:, 1] * enough, axis=1, kind="stable"), axis=1)
-    return enough & (rank < MOST_SEARCHED)
+_BLOCK_BYTES = 2**29  # for the pair sums of one block of genes, each of which costs a pass
+_BYTES_PER_PAIR = 4  # in single precision
 
 
-def if_full(searched: np.ndarray) -> str | None:
-    if not len(searched) > searched.sum() == MOST_SEARCHED:
+class ScreenedGenes(NamedTuple):
+    """Masks of the genes that passed.
+
+    A screen is a selection, so each split has one that does not see its held-out cells.
+    """
+
+    in_all_cells: np.ndarray  # (genes,)
+    by_split: np.ndarray  # (splits, genes)
+
+
+def screen_all_genes(
+    checked: CheckedMatrix, splits: Splits, min_size: int, workers: Workers
+) -> ScreenedGenes:
+    """Keep at most `MOST_SEARCHED` genes: all if there are no more, or else the best connected."""
+    n_genes = checked.n_elements
+    every_fold = np.ones(splits.n_folds, dtype=bool)
+    folds_by_screen = np.vstack([every_fold, ~splits.held_out])
+
+    if n_genes <= settings.MOST_SEARCHED:
+        passed = np.ones((len(folds_by_screen), n_genes), dtype=bool)
+    else:
+        n_partners, excess = _strong_partners_in_blocks(checked, splits, folds_by_screen, workers)
+        has_enough = n_partners >= min_size - 1
+        strength = np.where(has_enough, excess, 0)
+        rank = np.argsort(np.argsort(-strength, axis=1, kind="stable"), axis=1)
+        passed = has_enough & (rank < settings.MOST_SEARCHED)
+    return ScreenedGenes(in_all_cells=passed[0], by_split=passed[1:])
+
+
+def full_screen_note(searched: np.ndarray) -> str | None:
+    """What to tell the user if the screen of all genes had no room for more."""
+    n_searched = searched.sum()
+    if n_searched == len(searched) or n_searched != settings.MOST_SEARCHED:
         return None
     return (
-        f"Many genes have strong partners, and only the {MOST_SEARCHED:,} with the most could "
-        "start a module. Small programs may be missed. To look for them, run again on the "
-        "unassigned genes, with `mask_var`."
+        f"Many genes have strong partners, and only the {settings.MOST_SEARCHED:,} with the most "
+        "could start a module. Small programs may be missed. To look for them, run again on the "
+        f"unassigned genes, with {option('mask_var')}."
     )
 
 
-def _partners(sums: FoldSums, errors: float, n_rows: int, folds: np.ndarray) -> np.ndarray:
-    return Part.of(sums, folds).strong_partners(errors, n_rows)
+def count_partners(residuals: FoldResiduals, allowed: np.ndarray) -> np.ndarray:
+    """With how many genes each gene clearly correlates. Only those in the mask `allowed` count."""
+    # Without the outlying cells, the correlation is (r - l_i l_j) / √((1 - l_i²) (1 - l_j²)),
+    # where l are the loadings on those cells.
+    rescale = (1 - np.square(residuals.outlier_loadings)) ** -0.5
+    scale = np.where(allowed, residuals.scale, 0) * rescale
+    loadings = residuals.outlier_loadings * rescale
+    n_partners, _ = _sum_partners(
+        residuals, scale, loadings, settings.PARTNER_STANDARD_ERRORS, residuals.n_genes
+    )
+    return n_partners
+
+
+def strong_partners(residuals: FoldResiduals, standard_errors: float, n_rows: int) -> np.ndarray:
+    """`_sum_partners` for the screen of all genes.
+
+    Among thousands of rare genes, more meet by chance. So even a split discounts the full number
+    of cells, and what is left of a correlation is not scaled up again.
+    """
+    loadings = residuals.outlier_loadings_for(settings.DISCOUNTED_CELLS)
+    return _sum_partners(residuals, residuals.scale, loadings, standard_errors, n_rows)
+
+
+def _strong_partners_in_blocks(
+    checked: CheckedMatrix, splits: Splits, folds_by_screen: np.ndarray, workers: Workers
+) -> tuple[np.ndarray, np.ndarray]:
+    """The two rows of `strong_partners`, each as (screens, genes).
+
+    Each pass over the data pairs a block of genes with itself and with all later genes.
+    """
+    n_genes = checked.n_elements
+    standard_errors = -special.ndtri(settings.CHANCE_PARTNERS / n_genes)
+
+    def in_folds(sums: FoldSums, n_rows: int, folds: np.ndarray) -> np.ndarray:
+        return strong_partners(FoldResiduals.of(sums, folds), standard_errors, n_rows)
+
+    totals = np.zeros((len(folds_by_screen), 2, n_genes))
+    start = 0
+    while start < n_genes:
+        n_remaining = n_genes - start
+        row_bytes = _BYTES_PER_PAIR * splits.n_folds * n_remaining
+        n_rows = int(np.clip(memory.budget(_BLOCK_BYTES) // row_bytes, 1, n_remaining))
+
+        remaining = checked.take_elements(np.arange(start, n_genes))
+        sums = FoldSums.of(remaining, splits, workers, n_rows)
+        totals[:, :, start:] += workers.map(partial(in_folds, sums, n_rows), folds_by_screen)
+        del remaining, sums  # before the next block's are made
+        start += n_rows
+    return totals[:, 0], totals[:, 1]
+
+
+def _sum_partners(
+    residuals: FoldResiduals,
+    scale: np.ndarray,
+    loadings: np.ndarray,
+    standard_errors: float,
+    n_rows: int,
+) -> np.ndarray:
+    """(2, genes): each gene's number of partners, and by how much in all they clear the bar.
+
+    Only pairs with one of the first `n_rows` genes count. A correlation is discounted by the
+    product of the two genes' `loadings`.
+    """
+    significant = correlation_at(standard_errors, residuals.degrees_of_freedom)
+    least_correlation = max(settings.LEAST_PARTNER_CORRELATION, significant)
+
+    pairs = residuals.sums.pairs
+    scale = scale.astype(pairs.dtype)
+    loadings = loadings.astype(pairs.dtype)
+    totals = np.zeros((2, len(scale)), pairs.dtype)
+    # A few rows at a time, so that the correlation matrix is never held.
+    for start in range(0, n_rows, ROWS_AT_ONCE):
+        stop = min(start + ROWS_AT_ONCE, n_rows)
+        explained = residuals.explained[start:stop] @ residuals.explained[start:].T
+        kernels.count_partners(
+            pairs, residuals.folds, start, explained, scale, loadings, least_correlation, totals
+        )
+    return totals

@@ -1,9 +1,9 @@
-"""One search for modules: propose → test in each split → vote → assign members → build a tree."""
+"""The search for modules: screen → propose → confirm → assign members → nest → build the tree."""
 
 from __future__ import annotations
 
 from collections.abc import Callable
-from dataclasses import dataclass, replace
+from dataclasses import dataclass
 from typing import Any
 
 import numpy as np
@@ -14,29 +14,39 @@ from ..data.standardised import Standardised
 from ..runtime.workers import Workers
 from ..validation.clades import Membership, Outcome
 from ..validation.options import Options
-from .ballots import collect_ballots
-from .cores import Demands
-from .donors import unconfirmed_members
-from .families import families, tree_around
-from .fold_sums import FoldSums
-from .membership import Assignment, assign
-from .proposals import propose
-from .robust import outlying_records, ranked
-from .screen import if_full, screen
+from .assign import Assignment, assign_members
+from .confirm import ModulePvalues, confirm_modules
+from .cores import CoreCriteria
+from .donors import members_not_across_donors
+from .families import find_families, tree_around
+from .outliers import outlying_cells, rank_genes
+from .propose import propose_modules
+from .screen import full_screen_note, screen_all_genes
 from .splits import Splits
-from .votes import Verdict, count_votes
+from .sums import FoldSums
 
 
 @dataclass(frozen=True, eq=False)
-class _Elected:
+class _TestedModules:
     """All proposed modules, validated or not."""
 
-    weights: np.ndarray  # (elements, modules)
-    hidden: np.ndarray
-    n_taken_out: int
-    verdict: Verdict
-    searched: np.ndarray  # a mask of the elements that passed the screen
-    correlations: np.ndarray | None = None  # of all elements, if they are at hand
+    weights: np.ndarray  # (genes, modules): of each module's score
+    hidden: np.ndarray  # a mask of the modules that were found beneath the others
+    n_regressed_out: int  # the first modules whose scores were removed to find those
+    pvalues: ModulePvalues
+    searched: np.ndarray  # a mask of the genes that passed the screen of all genes
+    correlations: np.ndarray | None  # (genes, genes), if all were searched
+
+    @classmethod
+    def none(cls, searched: np.ndarray) -> _TestedModules:
+        return cls(
+            weights=np.zeros((len(searched), 0)),
+            hidden=np.zeros(0, dtype=bool),
+            n_regressed_out=0,
+            pvalues=ModulePvalues.none(),
+            searched=searched,
+            correlations=None,
+        )
 
 
 def find_modules(
@@ -48,86 +58,146 @@ def find_modules(
     by_donor: bool,
     ranks: bool,
 ) -> tuple[Outcome, dict[int, float]]:
-    """The modules, and any outlying records with their share of the variance."""
-    checked = ranked(whole, workers) if ranks else whole
-    elected = _elect(checked, options, Demands(min_size, checked.n_elements), workers)
-    weights, validated = elected.weights, elected.verdict.pvalue_adj <= options.alpha
+    """Find the modules. Also returns any outlying cells, each with its share of the variance."""
+    checked = rank_genes(whole, workers) if ranks else whole
+    tested = _propose_and_confirm(checked, options, min_size, workers)
+    validated = tested.pvalues.pvalue_adj <= options.alpha
+
+    # Any gene can become a member, whether or not it passed the screen.
     data = Standardised.of(checked, workers)
-    assignment, covariances = Assignment.none(*weights.shape), np.zeros_like(weights)
     if validated.any():
-        covariances = data.covariances(weights, workers)
-        found = weights, covariances, validated, elected.hidden, elected.n_taken_out
-        assignment = assign(*found, checked.degrees_of_freedom, min_size)
-        if by_donor and assignment.members.any():
-            unconfirmed = unconfirmed_members(data, weights, assignment, workers)
-            assignment = assignment.without(unconfirmed, "not across donors")
-        assignment = assignment.at_least(min_size)
-    alive = np.flatnonzero(assignment.members.any(axis=0))
-    weights, covariances = weights[:, alive], covariances[:, alive]
-    related = [alive[x] for x in families(weights.T @ covariances, checked.design.n_units)]
-    levels = moments(whole if ranks else data.checked, workers)
-    outcome = _outcome(checked, elected, assignment, related, levels, workers)
-    outcome = replace(outcome, limit=if_full(elected.searched))
-    return outcome, outlying_records(data, weights, covariances, workers)
-
-
-def _elect(
-    checked: CheckedMatrix, options: Options, demands: Demands, workers: Workers
-) -> _Elected:
-    assert options.holdout is not None
-    n, splits = checked.n_elements, Splits.draw(checked.design, options.holdout, options.seed)
-    screened = screen(checked, splits, demands.min_size, workers)
-    pool, verdict = np.flatnonzero(screened.any(axis=0)), Verdict(*np.empty((3, 0)))
-    if not (searched := screened[0]).any():
-        return _Elected(np.zeros((n, 0)), np.zeros(0, dtype=bool), 0, verdict, searched)
-    checked, screened = checked.take_elements(pool), screened[:, pool]
-    proposals = propose(FoldSums.of(checked, splits, workers), screened[0], demands, workers)
-    weights = np.zeros((n, len(proposals.hidden)))
-    weights[pool] = proposals.weights
-    if weights.size:
-        ballots = collect_ballots(
-            checked, splits, screened[1:], proposals, demands, options, workers
+        covariances = data.covariances(tested.weights, workers)
+        assignment = assign_members(
+            tested.weights,
+            covariances,
+            validated=validated,
+            hidden=tested.hidden,
+            n_regressed_out=tested.n_regressed_out,
+            degrees_of_freedom=checked.degrees_of_freedom,
+            min_size=min_size,
         )
-        verdict = count_votes(ballots, weights.shape[1], options.alpha)
-    correlations = proposals.layers[0].correlations if searched.all() else None
-    n_taken_out = proposals.taken_out.shape[1]
-    return _Elected(weights, proposals.hidden, n_taken_out, verdict, searched, correlations)
+        if by_donor and assignment.members.any():
+            doubtful = members_not_across_donors(data, tested.weights, assignment, workers)
+            assignment = assignment.without_genes(doubtful, "not across donors")
+        assignment = assignment.without_small_modules(min_size)
+    else:
+        covariances = np.zeros_like(tested.weights)
+        assignment = Assignment.none(*tested.weights.shape)
+
+    modules = assignment.modules_with_members
+    weights = tested.weights[:, modules]
+    covariances = covariances[:, modules]
+    related = find_families(weights.T @ covariances, checked.design.n_units)
+    families = [modules[family] for family in related]
+
+    # These standardise other data sets later, so they are of the values and never of ranks.
+    gene_moments = moments(whole if ranks else data.checked, workers)
+    outcome = _build_outcome(checked, tested, assignment, families, gene_moments, workers)
+    return outcome, outlying_cells(data, weights, covariances, workers)
 
 
-def _outcome(
+def _propose_and_confirm(
+    checked: CheckedMatrix, options: Options, min_size: int, workers: Workers
+) -> _TestedModules:
+    """The steps that need the sums of all pairs of genes, which are freed on return."""
+    assert options.holdout is not None
+    n_genes = checked.n_elements
+    criteria = CoreCriteria(min_size, n_genes)
+    splits = Splits.draw(checked.design, options.holdout, options.seed)
+
+    screened = screen_all_genes(checked, splits, min_size, workers)
+    searched = screened.in_all_cells
+    if not searched.any():
+        return _TestedModules.none(searched)
+
+    # One set of sums serves all splits, so it covers the genes that pass any of their screens.
+    pool = np.flatnonzero(searched | screened.by_split.any(axis=0))
+    checked = checked.take_elements(pool)
+    sums = FoldSums.of(checked, splits, workers)
+    proposals = propose_modules(sums, searched[pool], criteria, workers)
+
+    weights = np.zeros((n_genes, proposals.n_modules))
+    weights[pool] = proposals.weights
+    if proposals.n_modules:
+        pvalues = confirm_modules(
+            checked, splits, screened.by_split[:, pool], proposals, criteria, options, workers
+        )
+    else:
+        pvalues = ModulePvalues.none()
+
+    return _TestedModules(
+        weights=weights,
+        hidden=proposals.hidden,
+        n_regressed_out=proposals.regressed_out.shape[1],
+        pvalues=pvalues,
+        searched=searched,
+        correlations=proposals.layers[0].correlations if searched.all() else None,
+    )
+
+
+def _build_outcome(
     checked: CheckedMatrix,
-    elected: _Elected,
+    tested: _TestedModules,
     assignment: Assignment,
-    related: list[np.ndarray],
-    levels: np.ndarray,
+    families: list[np.ndarray],
+    gene_moments: np.ndarray,
     workers: Workers,
 ) -> Outcome:
-    """A parent is as sure as the least sure of its modules."""
-    n, members, verdict = checked.n_elements, assignment.members, elected.verdict
-    alive = np.flatnonzero(members.any(axis=0))
-    sets = [*alive[:, None], *(x for x in related if not members[:, x].any(axis=1).all())]
-    groups = np.array([members[:, x].any(axis=1) for x in sets], dtype=bool).reshape(-1, n).T
-    tree, nodes = tree_around(checked, elected.correlations, elected.searched, groups, workers)
+    """Build the tree in which modules and families are clades, and put the results on its nodes."""
+    n_genes = checked.n_elements
+    n_nodes = n_genes - 1
+    members = assignment.members
+    modules = assignment.modules_with_members
 
-    def at_nodes(values: np.ndarray, combine: Callable[[np.ndarray], Any]) -> np.ndarray:
-        moved = np.full(n - 1, np.nan)
-        moved[nodes] = [combine(values[modules]) for modules in sets]
-        return moved
+    # Each clade is listed as its modules: first the single ones, then the families.
+    clades = [np.array([module]) for module in modules]
+    for family in families:
+        holds_all_genes = members[:, family].any(axis=1).all()
+        if not holds_all_genes:
+            clades.append(family)
+    in_clade = np.zeros((len(clades), n_genes), dtype=bool)
+    for index, clade in enumerate(clades):
+        in_clade[index] = members[:, clade].any(axis=1)
 
-    node_of = np.full(members.shape[1] + 1, -1)
-    node_of[alive] = nodes[: len(alive)]
-    own = np.column_stack([assignment.kme, np.full(n, np.nan)])[np.arange(n), assignment.nearest]
-    kme = {int(node_of[module]): assignment.kme[:, module] for module in alive}
+    tree, nodes = tree_around(checked, tested.correlations, tested.searched, in_clade.T, workers)
+    module_nodes = nodes[: len(modules)]
+
+    def on_nodes(by_module: np.ndarray, combine: Callable[[np.ndarray], Any]) -> np.ndarray:
+        by_node = np.full(n_nodes, np.nan)
+        by_node[nodes] = [combine(by_module[clade]) for clade in clades]
+        return by_node
+
+    # A family is only as sure as the least sure of its modules.
     return Outcome(
         tree=tree,
-        pvalue=at_nodes(verdict.pvalue, np.max),
-        pvalue_adj=at_nodes(verdict.pvalue_adj, np.max),
-        gap_se=np.full(n - 1, np.nan),
-        validated=np.isin(np.arange(n - 1), nodes),
-        flat=np.isin(np.arange(n - 1), node_of),
+        pvalue=on_nodes(tested.pvalues.pvalue, np.max),
+        pvalue_adj=on_nodes(tested.pvalues.pvalue_adj, np.max),
+        gap_se=np.full(n_nodes, np.nan),
+        validated=np.isin(np.arange(n_nodes), nodes),
+        flat=np.isin(np.arange(n_nodes), module_nodes),
         extra={
-            "support": at_nodes(verdict.support, np.min),
-            "hidden": at_nodes(elected.hidden, np.all) == 1,
+            "support": on_nodes(tested.pvalues.support, np.min),
+            "hidden": on_nodes(tested.hidden, np.all) == 1,  # NaN becomes False
         },
-        membership=Membership(node_of[assignment.nearest], own, assignment.reason, kme, levels),
+        membership=_membership_by_node(assignment, modules, module_nodes, gene_moments),
+        limit=full_screen_note(tested.searched),
     )
+
+
+def _membership_by_node(
+    assignment: Assignment, modules: np.ndarray, module_nodes: np.ndarray, gene_moments: np.ndarray
+) -> Membership:
+    """The assignment, with each of `modules` known by its node in the tree."""
+    n_genes, n_proposed = assignment.kme.shape
+    node_of_module = np.full(n_proposed, -1)
+    node_of_module[modules] = module_nodes
+
+    has_nearest = assignment.nearest >= 0
+    nearest = assignment.nearest[has_nearest]
+    nearest_node = np.full(n_genes, -1)
+    nearest_node[has_nearest] = node_of_module[nearest]
+    correlation = np.full(n_genes, np.nan)
+    correlation[has_nearest] = assignment.kme[has_nearest, nearest]
+
+    kme = {int(node_of_module[module]): assignment.kme[:, module] for module in modules}
+    return Membership(nearest_node, correlation, assignment.reason, kme, gene_moments)

@@ -90,8 +90,9 @@ def test_spearman_is_pearson_on_ranks(form, holes):
 @pytest.mark.filterwarnings("ignore:::scanpy")
 @pytest.mark.parametrize("keys", [["total_counts", "mito"], "lab"])
 def test_genes_that_only_regress_out_made_vary_are_left_out(keys):
-    rng, own = np.random.default_rng(0), np.arange(1200) < 600
-    x = np.hstack([block_values(1200), rng.poisson(2, (1200, 10)) * ~own[:, None]])
+    rng = np.random.default_rng(0)
+    selected = np.arange(1200) < 600
+    x = np.hstack([block_values(1200), rng.poisson(2, (1200, 10)) * ~selected[:, None]])
     obs = {
         "total_counts": x.sum(axis=1),
         "mito": rng.random(1200),
@@ -102,6 +103,6 @@ def test_genes_that_only_regress_out_made_vary_are_left_out(keys):
     sc.pp.regress_out(adata, keys)
     sc.pp.scale(adata, max_value=10)
     with pytest.warns(UserWarning, match="Left out 10 genes.*regress_out.*covariates"):
-        sv.tl.modules(adata, mask_obs=own, adjust_depth=False)
+        sv.tl.modules(adata, mask_obs=selected, adjust_depth=False)
     assert adata.var[KEY].isna().tolist() == [False] * 24 + [True] * 10
     assert not len(sv.tl.modules(adata, copy=True).uns[KEY]["excluded"])

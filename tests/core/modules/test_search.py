@@ -249,8 +249,8 @@ def test_kme_follows_the_genes_and_goes_with_its_result(blocks):
     sv.tl.modules(blocks, mask_var=np.arange(24) > 0)
     kme, var = blocks.varm[f"{KEY}_kme"], blocks.var[1:]
     assert kme.isna().all(axis=1).tolist() == [True] + [False] * 23
-    own = [kme.loc[gene, label] for gene, label in var[f"{KEY}_nearest"].items()]
-    np.testing.assert_allclose(own, var[f"{KEY}_correlation"], atol=1e-6)
+    nearest = [kme.loc[gene, label] for gene, label in var[f"{KEY}_nearest"].items()]
+    np.testing.assert_allclose(nearest, var[f"{KEY}_correlation"], atol=1e-6)
     sv.tl.svhc(blocks, key_added=KEY)
     assert not blocks.varm
 
@@ -271,15 +271,16 @@ def test_membership_is_judged_across_donors(n_donors, n_each, within):
 
 def test_the_screen_for_many_genes_keeps_the_modules(monkeypatch):
     adata, truth = simulations.beneath_identity(0, 800)
-    monkeypatch.setattr("svhc_sc._core.modules.screen.MOST_SEARCHED", 300)
+    monkeypatch.setattr("svhc_sc._core.modules.settings.MOST_SEARCHED", 300)
     monkeypatch.setattr("svhc_sc._core.modules.screen._BLOCK_BYTES", 2**21)
     assert same_sets(found_in(adata), truth)
     assert not found_in(named(np.random.default_rng(0).normal(size=(100, 400))))
 
 
 def test_a_full_screen_is_pointed_out_and_a_second_run_finds_the_rest(monkeypatch, log):
-    monkeypatch.setattr("svhc_sc._core.modules.screen.MOST_SEARCHED", 14)
-    first = found_in(adata := named(block_values()))
+    monkeypatch.setattr("svhc_sc._core.modules.settings.MOST_SEARCHED", 14)
+    adata = named(block_values())
+    first = found_in(adata)
     assert len(first) < len(BLOCKS)
     rest = found_in(adata, mask_var=(adata.var[KEY] == "unassigned").to_numpy())
     assert same_sets([*first, *rest], BLOCKS)
@@ -288,7 +289,7 @@ def test_a_full_screen_is_pointed_out_and_a_second_run_finds_the_rest(monkeypatc
 
 @pytest.mark.parametrize("n_noise", [0, 1, 2, 3, 200])
 def test_genes_that_fail_the_screen_hang_from_the_top_of_a_shallow_tree(monkeypatch, n_noise):
-    monkeypatch.setattr("svhc_sc._core.modules.screen.MOST_SEARCHED", 17)
+    monkeypatch.setattr("svhc_sc._core.modules.settings.MOST_SEARCHED", 17)
     adata = named(block_values(n_noise=n_noise))
     assert same_sets(found_in(adata), BLOCKS)
     linkage = adata.uns[KEY]["linkage"]

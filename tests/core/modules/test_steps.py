@@ -16,14 +16,13 @@ from svhc_sc._core.data.matrix import Matrix
 from svhc_sc._core.data.prepare import Input, check_matrix
 from svhc_sc._core.data.resampling import Design
 from svhc_sc._core.kernels.linkage import average_linkage
-from svhc_sc._core.modules import screen
-from svhc_sc._core.modules.cores import Cores
-from svhc_sc._core.modules.factors import Factors, indicators
-from svhc_sc._core.modules.fold_sums import FoldSums
+from svhc_sc._core.modules import screen, settings
+from svhc_sc._core.modules.confirm import SplitPvalues, combine_splits
+from svhc_sc._core.modules.cores import Cores, Factors, equal_weights
 from svhc_sc._core.modules.held_out import Hypotheses, held_out_pvalues
-from svhc_sc._core.modules.part import Part
+from svhc_sc._core.modules.residuals import FoldResiduals
 from svhc_sc._core.modules.splits import Splits
-from svhc_sc._core.modules.votes import Ballot, count_votes
+from svhc_sc._core.modules.sums import FoldSums
 from svhc_sc._core.runtime.workers import Workers
 from svhc_sc._core.trees.tree import from_merges
 from svhc_sc._core.validation.options import Options
@@ -46,7 +45,9 @@ def checked_and_split(x, batch=None, covariates=None, donor=None):
     n_terms=st.integers(0, 2),
     shift=st.sampled_from([0, 1e3]),
 )
-def test_a_parts_correlations_are_those_of_its_own_residuals(form, seed, n_batches, n_terms, shift):
+def test_correlations_in_some_folds_are_those_of_their_residuals(
+    form, seed, n_batches, n_terms, shift
+):
     rng = np.random.default_rng(seed)
     x, batch, terms = (
         block_values(150, seed=seed),
@@ -55,29 +56,34 @@ def test_a_parts_correlations_are_those_of_its_own_residuals(form, seed, n_batch
     )
     x[:, 1] += shift * batch + terms.sum(axis=1)
     checked, splits = checked_and_split(form(x), batch, terms)
-    sums, own = FoldSums.of(checked, splits, WORKERS), splits.held[0, splits.fold]
-    weights = indicators([np.arange(6, 10), np.arange(12, 15)], 24).toarray().T
+    sums = FoldSums.of(checked, splits, WORKERS)
+    cells = splits.held_out[0, splits.fold]
+    weights = equal_weights([np.arange(6, 10), np.arange(12, 15)], 24).toarray().T
     scores = x * checked.for_correlation().scale @ weights
     for these, given_terms in (
         (sums, terms),
         (sums.with_scores(weights, WORKERS), np.hstack([terms, scores])),
     ):
-        part = Part.of(these, splits.held[0])
-        expected = np.corrcoef(literal.residuals(x[own], batch[own], given_terms[own]).T)
+        residuals = FoldResiduals.of(these, splits.held_out[0])
+        expected = np.corrcoef(literal.residuals(x[cells], batch[cells], given_terms[cells]).T)
         np.testing.assert_allclose(
-            part.correlations(np.arange(1, 24, 2)), expected[1::2, 1::2], atol=1e-4
+            residuals.correlations(np.arange(1, 24, 2)), expected[1::2, 1::2], atol=1e-4
         )
-        assert part.freedom == own.sum() - n_batches - given_terms.shape[1]
-        left = np.sqrt(1 - part.lever**2)
-        beyond = (expected - np.outer(part.lever, part.lever)) / np.outer(left, left)
-        beyond -= 3 / np.sqrt(9 + part.freedom)
+        assert residuals.degrees_of_freedom == cells.sum() - n_batches - given_terms.shape[1]
+        loadings = residuals.outlier_loadings
+        left = np.sqrt(1 - loadings**2)
+        beyond = (expected - np.outer(loadings, loadings)) / np.outer(left, left)
+        beyond -= 3 / np.sqrt(9 + residuals.degrees_of_freedom)
         np.fill_diagonal(beyond, -1)
-        counts = part.partners(np.ones(24, bool))
+        counts = screen.count_partners(residuals, np.ones(24, bool))
         assert ((beyond > 1e-3).sum(axis=1) <= counts).all()
         assert (counts <= (beyond > -1e-3).sum(axis=1)).all()
-        beyond = expected - np.outer(*[part._lever(2)] * 2) - 4 / np.sqrt(16 + part.freedom)
+        loadings = residuals.outlier_loadings_for(2)
+        beyond = (
+            expected - np.outer(loadings, loadings) - 4 / np.sqrt(16 + residuals.degrees_of_freedom)
+        )
         excess = np.maximum(beyond, 0).sum(axis=1) - np.maximum(beyond.diagonal(), 0)
-        np.testing.assert_allclose(part.strong_partners(4, 24)[1], excess, atol=1e-3)
+        np.testing.assert_allclose(screen.strong_partners(residuals, 4, 24)[1], excess, atol=1e-3)
 
 
 @given(seed=SEEDS, n=st.integers(2, 150))
@@ -93,7 +99,7 @@ def test_factors_correlate_as_they_were_made_to():
     loadings[:4, 0], loadings[4:, 1] = 0.3, 0.8
     r = loadings @ [[1, 0.6], [0.6, 1]] @ loadings.T
     np.fill_diagonal(r, 1)
-    factors = Factors.of(r, indicators([np.arange(4), np.arange(4, 9), np.arange(7, 12)], 12))
+    factors = Factors.of(r, equal_weights([np.arange(4), np.arange(4, 9), np.arange(7, 12)], 12))
     np.testing.assert_allclose(
         factors.correlations(factors), [[1, 0.6, 0.6], [0.6, 1, 1], [0.6, 1, 1]]
     )
@@ -103,29 +109,34 @@ def test_factors_correlate_as_they_were_made_to():
 def test_a_split_holds_out_whole_donors(seed, n_donors, holdout):
     donor = np.arange(2 * n_donors) % n_donors
     splits = Splits.draw(Design.of(np.zeros_like(donor), donor), holdout, seed)
-    held = splits.held[:, splits.fold]
+    held = splits.held_out[:, splits.fold]
     np.testing.assert_array_equal(held[:, :n_donors], held[:, n_donors:])
-    np.testing.assert_allclose(splits.held.mean(axis=1), holdout, atol=0.5 / splits.n_folds + 1e-9)
-    assert set(splits.block[held[0]]) == set(splits.held_blocks(0))
+    np.testing.assert_allclose(
+        splits.held_out.mean(axis=1), holdout, atol=0.5 / splits.n_folds + 1e-9
+    )
+    assert set(splits.block[held[0]]) == set(splits.held_out_blocks(0))
 
 
 def test_a_splits_screen_does_not_see_its_held_out_records(monkeypatch):
-    monkeypatch.setattr(screen, "MOST_SEARCHED", 20)
+    monkeypatch.setattr(settings, "MOST_SEARCHED", 20)
     monkeypatch.setattr(screen, "_BLOCK_BYTES", 5000)
     x = block_values(n_noise=12)
     checked, splits = checked_and_split(x)
-    before, held = screen.screen(checked, splits, 5, WORKERS), splits.held[0, splits.fold]
+    before = screen.screen_all_genes(checked, splits, 5, WORKERS)
+    held = splits.held_out[0, splits.fold]
     x[held, 18:] = 3 * x[held, :1]
-    after = screen.screen(checked_and_split(x)[0], splits, 5, WORKERS)
-    assert before[1].tolist() == after[1].tolist() == [True] * 18 + [False] * 12
-    assert after[0, 18:].all()
+    after = screen.screen_all_genes(checked_and_split(x)[0], splits, 5, WORKERS)
+    assert before.by_split[0].tolist() == after.by_split[0].tolist() == [True] * 18 + [False] * 12
+    assert after.in_all_cells[18:].all()
 
 
 def pvalues_of_sets(x, rival, **design):
     """Of each five columns in turn, in the first split."""
     checked, splits = checked_and_split(x, **design)
     cores = Cores(list(np.arange(x.shape[1]).reshape(-1, 5)), rival)
-    test = Hypotheses.of(0, cores, Part.of(FoldSums.of(checked, splits, WORKERS), splits.held[0]))
+    test = Hypotheses.of(
+        0, cores, FoldResiduals.of(FoldSums.of(checked, splits, WORKERS), splits.held_out[0])
+    )
     options = Options(300, 0.05, "bh", 0.5, 0)
     return held_out_pvalues(checked, splits, [test], np.empty((x.shape[1], 0)), options, WORKERS)[0]
 
@@ -171,15 +182,18 @@ def test_the_combined_pvalue_holds_however_the_splits_depend_on_each_other(depen
     z = dependence * rng.normal(size=(1000, 1)) + np.sqrt(1 - dependence**2) * rng.normal(
         size=(1000, 16)
     )
-    runs = [[Ballot(np.ones((1, 1)), p, p) for p in run[:, None]] for run in stats.norm.cdf(z)]
-    combined = np.array([count_votes(ballots, 1, 0.05).pvalue_adj[0] for ballots in runs])
+    runs = [
+        [SplitPvalues(np.ones((1, 1)), p, p) for p in run[:, None]] for run in stats.norm.cdf(z)
+    ]
+    combined = np.array([combine_splits(by_split, 1, 0.05).pvalue_adj[0] for by_split in runs])
     np.testing.assert_allclose(combined, np.minimum(4 * np.sort(stats.norm.cdf(z))[:, 3], 1))
     assert np.mean(combined <= 0.05) <= 0.05
 
 
 def test_a_core_supports_one_module_only():
     pvalue = np.array([1e-4])
-    ballots = [Ballot(np.array([[0.1], [0.9], [0.95]]), pvalue, pvalue)] * 6
-    verdict = count_votes([*ballots, Ballot(np.empty((3, 0)), pvalue[:0], pvalue[:0])] * 2, 3, 0.05)
-    np.testing.assert_allclose(verdict.pvalue_adj, [1, 4e-4, 1])
-    np.testing.assert_allclose(verdict.support, [0, 6 / 7, 0])
+    by_split = [SplitPvalues(np.array([[0.1], [0.9], [0.95]]), pvalue, pvalue)] * 6
+    without_cores = SplitPvalues(np.empty((3, 0)), pvalue[:0], pvalue[:0])
+    combined = combine_splits([*by_split, without_cores] * 2, 3, 0.05)
+    np.testing.assert_allclose(combined.pvalue_adj, [1, 4e-4, 1])
+    np.testing.assert_allclose(combined.support, [0, 6 / 7, 0])

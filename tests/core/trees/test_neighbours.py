@@ -51,7 +51,7 @@ class TestWithoutAMatrix:
 
     def test_screened_modules(self, blocks, monkeypatch):
         expected = sv.tl.modules(blocks, copy=True)
-        monkeypatch.setattr("svhc_sc._core.modules.screen.MOST_SEARCHED", 20)
+        monkeypatch.setattr("svhc_sc._core.modules.settings.MOST_SEARCHED", 20)
         sv.tl.modules(blocks)
         assert sv.get.hubs(blocks).keys() == sv.get.hubs(expected).keys()
         ours, theirs = (sv.get.clades(x, "svhc_modules").query("flat") for x in (blocks, expected))

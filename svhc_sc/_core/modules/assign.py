@@ -1,0 +1,180 @@
+"""Which genes are members of each validated module, judged on all cells.
+
+A gene's *kME* is its correlation with a module's score, with its share of that score left out.
+"""
+
+from __future__ import annotations
+
+from dataclasses import dataclass, replace
+
+import numpy as np
+from scipy import special
+
+from ..data.adjustment import whitening
+from ..data.standardised import correlations_with_rest
+from . import settings
+from .residuals import correlation_at
+
+_LEAST_RESIDUAL_VARIANCE = 1e-6  # of a gene that the scores explain in full, as it is a divisor
+
+
+@dataclass(frozen=True, eq=False)
+class Assignment:
+    """How each gene relates to the proposed modules."""
+
+    kme: np.ndarray  # (genes, modules)
+    nearest: np.ndarray  # the module that a gene is in or comes nearest to, or -1 if there is none
+    reason: np.ndarray  # why the gene is not a member of it, or None if it is
+
+    @classmethod
+    def none(cls, n_genes: int, n_modules: int) -> Assignment:
+        """The assignment when no proposed module is left."""
+        return cls(
+            kme=np.zeros((n_genes, n_modules)),
+            nearest=np.full(n_genes, -1),
+            reason=np.full(n_genes, "no modules", dtype=object),
+        )
+
+    @property
+    def members(self) -> np.ndarray:
+        """A mask (genes, modules)."""
+        is_member = np.array([reason is None for reason in self.reason])
+        is_nearest = self.nearest[:, None] == np.arange(self.kme.shape[1])
+        return is_nearest & is_member[:, None]
+
+    @property
+    def modules_with_members(self) -> np.ndarray:
+        return np.flatnonzero(self.members.any(axis=0))
+
+    def without_genes(self, genes: np.ndarray, reason: str) -> Assignment:
+        """Take `genes` out of their modules, for this reason."""
+        reasons = self.reason.copy()
+        reasons[genes] = reason
+        return replace(self, reason=reasons)
+
+    def without_small_modules(self, min_size: int) -> Assignment:
+        """Drop the modules with too few members, and point all other genes to one that is kept."""
+        members = self.members
+        kept = members.sum(axis=0) >= min_size
+        if not kept.any():
+            return Assignment.none(*self.kme.shape)
+
+        in_kept_module = members[:, kept].any(axis=1)
+        dropped_genes, _ = np.nonzero(members[:, ~kept])
+        nearest_kept = np.where(kept, self.kme, -np.inf).argmax(axis=1)
+        nearest = np.where(in_kept_module, self.nearest, nearest_kept)
+        return replace(self, nearest=nearest).without_genes(dropped_genes, "peripheral")
+
+
+def assign_members(
+    weights: np.ndarray,
+    covariances: np.ndarray,
+    *,
+    validated: np.ndarray,
+    hidden: np.ndarray,
+    n_regressed_out: int,
+    degrees_of_freedom: int,
+    min_size: int,
+) -> Assignment:
+    """Assign genes to the first modules, then let the hidden ones take theirs.
+
+    `weights` is (genes, modules), and `covariances` is R @ `weights` for the genes' correlations R.
+    The `hidden` modules were found with the first `n_regressed_out` modules regressed out.
+    """
+    kme = correlations_with_rest(weights, covariances)
+    floor = least_member_correlation(degrees_of_freedom, n_tests=weights.size)
+    hub_kme = hub_correlation(kme, weights)
+    needed = np.maximum(floor, settings.SHARE_OF_HUBS * hub_kme)
+    nearest, joins, kept = nearest_modules(kme, needed, min_size, validated & ~hidden)
+    is_between = _is_between_modules(kme, nearest, hub_kme, kept)
+
+    # Each line overrules those before it.
+    reason = np.full(len(weights), "weak correlation", dtype=object)
+    reason[(-kme >= needed)[:, kept].any(axis=1)] = "anticorrelated"
+    reason[(kme >= floor)[:, validated].any(axis=1)] = "peripheral"
+    reason[joins & is_between] = "between modules"
+    reason[joins & ~is_between] = None
+
+    validated_hidden = validated & hidden
+    if validated_hidden.any():
+        partial_kme = _partial_kme(weights, covariances, n_regressed_out)
+        partial_kme[protected_hubs(np.where(kept, weights, 0), min_size)] = 0
+        hub_kme = hub_correlation(partial_kme, weights)
+        needed = np.maximum(floor, settings.HIDDEN_SHARE_OF_HUBS * hub_kme)
+        nearest_hidden, moves, _ = nearest_modules(partial_kme, needed, min_size, validated_hidden)
+        nearest[moves] = nearest_hidden[moves]
+        reason[moves] = None
+    return Assignment(kme, nearest, reason)
+
+
+def least_member_correlation(degrees_of_freedom: int, n_tests: int) -> float:
+    """What chance gives among `n_tests` pairs of a gene and a module, or the fixed least."""
+    degrees_of_freedom = max(1, degrees_of_freedom - 1)  # a correlation costs one more
+    critical_t = -special.stdtrit(degrees_of_freedom, settings.MEMBER_ALPHA / n_tests)
+    return max(settings.LEAST_MEMBER_CORRELATION, correlation_at(critical_t, degrees_of_freedom))
+
+
+def hub_correlation(kme: np.ndarray, weights: np.ndarray) -> np.ndarray:
+    """For each module, the mean kME of the strongest genes in its score."""
+    in_score = np.where(weights > 0, kme, -np.inf)
+    strongest = np.sort(in_score, axis=0)[-settings.N_HUBS :]
+    return strongest.mean(axis=0, where=np.isfinite(strongest))  # a score may have fewer genes
+
+
+def protected_hubs(weights: np.ndarray, min_size: int) -> np.ndarray:
+    """The genes that their module never gives up to a hidden one."""
+    n_protected = max(settings.N_PROTECTED_HUBS, min_size)
+    strongest = np.argsort(-weights, axis=0, kind="stable")[:n_protected]
+    is_in_score = np.take_along_axis(weights, strongest, axis=0) > 0
+    return strongest[is_in_score]
+
+
+def nearest_modules(
+    kme: np.ndarray, needed: np.ndarray, min_size: int, eligible: np.ndarray | None = None
+) -> tuple[np.ndarray, np.ndarray, np.ndarray]:
+    """Let each gene join its nearest `eligible` module, if it has the kME `needed` there.
+
+    Returns each gene's nearest module, a mask of the genes that join theirs, and a mask of the
+    modules that reach `min_size`.
+    """
+    n_genes, n_modules = kme.shape
+    kept = np.ones(n_modules, dtype=bool) if eligible is None else eligible.copy()
+    while True:
+        nearest = np.where(kept, kme, -np.inf).argmax(axis=1)
+        nearest_kme = kme[np.arange(n_genes), nearest]
+        joins = kept[nearest] & (nearest_kme >= needed[nearest])
+
+        sizes = np.bincount(nearest[joins], minlength=n_modules)
+        too_small = np.flatnonzero(kept & (sizes < min_size))
+        if len(too_small) == 0:
+            return nearest, joins, kept
+        # Only the smallest goes, since its genes may lift another module to `min_size`.
+        kept[too_small[sizes[too_small].argmin()]] = False
+
+
+def _is_between_modules(
+    kme: np.ndarray, nearest: np.ndarray, hub_kme: np.ndarray, kept: np.ndarray
+) -> np.ndarray:
+    """A mask of the genes that are not strong in their nearest module, and also follow another."""
+    genes = np.arange(len(kme))
+    nearest_kme = kme[genes, nearest]
+    other_kme = np.where(kept, kme, -np.inf)
+    other_kme[genes, nearest] = -np.inf
+
+    is_weak = nearest_kme < settings.CLEAR_SHARE_OF_HUBS * hub_kme[nearest]
+    follows_another = other_kme.max(axis=1) > settings.RUNNER_UP_SHARE * nearest_kme
+    return is_weak & follows_another
+
+
+def _partial_kme(weights: np.ndarray, covariances: np.ndarray, n_regressed_out: int) -> np.ndarray:
+    """The kME once the first `n_regressed_out` scores are regressed out of every gene."""
+    with_scores = covariances[:, :n_regressed_out]
+    among_scores = weights[:, :n_regressed_out].T @ with_scores
+    # With the scores made uncorrelated, the residuals' covariances are R - loadings loadingsᵀ.
+    loadings = with_scores @ whitening(among_scores, among_scores.diagonal()).T
+    residual_covariances = covariances - loadings @ (loadings.T @ weights)
+
+    residual_variance = 1 - np.square(loadings).sum(axis=1, keepdims=True)
+    residual_sd = np.sqrt(np.maximum(residual_variance, _LEAST_RESIDUAL_VARIANCE))
+    # The same scores, in terms of residuals that are standardised again.
+    return correlations_with_rest(weights * residual_sd, residual_covariances / residual_sd)

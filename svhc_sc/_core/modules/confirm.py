@@ -1,0 +1,154 @@
+"""One p-value for each proposed module, from random splits of the cells.
+
+Each split finds cores in some of the cells and tests them on the rest. A module takes the p-value
+of its matching core from each split, or 1 if there is none, and these are combined.
+"""
+
+from __future__ import annotations
+
+from dataclasses import dataclass
+
+import numpy as np
+from scipy.linalg import block_diag
+
+from ..data.checked import CheckedMatrix
+from ..runtime.workers import Workers
+from ..validation.options import Options
+from ..validation.pvalues import adjust
+from . import settings
+from .cores import CoreCriteria, Factors, equal_weights, find_cores
+from .held_out import Hypotheses, held_out_pvalues
+from .propose import Layer, Proposals
+from .residuals import FoldResiduals
+from .splits import Splits
+
+
+@dataclass(frozen=True, eq=False)
+class SplitPvalues:
+    """The p-values of one split's cores, and how like each module those cores are."""
+
+    similarity: np.ndarray  # (modules, cores): the correlations of their factors
+    pvalue: np.ndarray
+    pvalue_adj: np.ndarray  # adjusted over this split's cores
+
+
+@dataclass(frozen=True, eq=False)
+class ModulePvalues:
+    """The arrays have a value for each proposed module."""
+
+    pvalue: np.ndarray
+    pvalue_adj: np.ndarray
+    support: np.ndarray  # the share of the splits that confirm the module
+
+    @classmethod
+    def none(cls) -> ModulePvalues:
+        return cls(np.empty(0), np.empty(0), np.empty(0))
+
+
+def confirm_modules(
+    checked: CheckedMatrix,
+    splits: Splits,
+    screened: np.ndarray,
+    proposals: Proposals,
+    criteria: CoreCriteria,
+    options: Options,
+    workers: Workers,
+) -> ModulePvalues:
+    """Test the proposed modules. `screened` is a mask (splits, genes)."""
+    layers = [layer for layer in proposals.layers if layer.n_modules]
+    jobs = [(split, layer) for split in range(splits.n_splits) for layer in layers]
+
+    with workers.report.stage("searching each split") as advance:
+
+        def search(job: tuple[int, Layer]) -> tuple[Hypotheses, np.ndarray]:
+            split, layer = job
+            found = _search_split(splits, split, layer, screened[split], criteria)
+            advance(1 / len(jobs))
+            return found
+
+        hypotheses, similarities = zip(*workers.map(search, jobs), strict=True)
+
+    pvalues = held_out_pvalues(
+        checked, splits, hypotheses, proposals.regressed_out, options, workers
+    )
+
+    by_split = []
+    for split in range(splits.n_splits):
+        its_jobs = slice(split * len(layers), (split + 1) * len(layers))
+        # The zeros off the diagonal keep a core from matching a module of the other layer.
+        similarity = block_diag(*similarities[its_jobs])
+        pvalue = np.concatenate(pvalues[its_jobs])
+        by_split.append(SplitPvalues(similarity, pvalue, adjust(pvalue, options.correction)))
+    return combine_splits(by_split, proposals.n_modules, options.alpha)
+
+
+def _search_split(
+    splits: Splits, split: int, layer: Layer, screened: np.ndarray, criteria: CoreCriteria
+) -> tuple[Hypotheses, np.ndarray]:
+    """Find a split's cores in one layer, and their similarity to its modules (modules, cores)."""
+    held_out = splits.held_out[split]
+    allowed = screened & layer.available
+    cores = find_cores(
+        FoldResiduals.of(layer.sums, ~held_out), allowed, criteria, settings.SPLIT_CORE_THRESHOLD
+    )
+    degrees_of_freedom = len(splits.held_out_blocks(split)) - 1
+    cores = cores.most_coherent(settings.TESTS_PER_DEGREE_OF_FREEDOM * degrees_of_freedom)
+
+    factors = Factors.of(layer.correlations, equal_weights(cores.members, len(allowed)))
+    hypotheses = Hypotheses.of(split, cores, FoldResiduals.of(layer.sums, held_out))
+    return hypotheses, layer.factors.correlations(factors)
+
+
+def combine_splits(by_split: list[SplitPvalues], n_modules: int, alpha: float) -> ModulePvalues:
+    """Match each module with a core in each split, and combine those cores' p-values.
+
+    The modules choose in their order. A core that supports a validated module supports no other.
+    """
+    split_alpha = settings.SPLIT_QUANTILE * alpha
+    pvalues = np.ones((n_modules, len(by_split)))
+    pvalues_adj = np.ones((n_modules, len(by_split)))
+    unclaimed = [np.ones(len(cores.pvalue), dtype=bool) for cores in by_split]
+
+    for module in range(n_modules):
+        matches = {}
+        for split, cores in enumerate(by_split):
+            core = _matching_core(cores, module, unclaimed[split], split_alpha)
+            if core is not None:
+                matches[split] = core
+                pvalues[module, split] = cores.pvalue[core]
+                pvalues_adj[module, split] = cores.pvalue_adj[core]
+
+        if _quantile_pvalue(pvalues_adj[module]) <= alpha:
+            for split, core in matches.items():
+                unclaimed[split][core] = False
+
+    return ModulePvalues(
+        pvalue=_quantile_pvalue(pvalues),
+        pvalue_adj=_quantile_pvalue(pvalues_adj),
+        support=(pvalues_adj <= split_alpha).mean(axis=1),
+    )
+
+
+def _matching_core(
+    cores: SplitPvalues, module: int, unclaimed: np.ndarray, split_alpha: float
+) -> int | None:
+    """Of the cores that are like a module, the most similar. Significant ones come first."""
+    similarity = cores.similarity[module]
+    candidates = np.flatnonzero(unclaimed & (similarity >= settings.LEAST_MATCH_CORRELATION))
+    if len(candidates) == 0:
+        return None
+    is_significant = cores.pvalue_adj[candidates] <= split_alpha
+    worst_to_best = np.lexsort((similarity[candidates], is_significant))
+    return int(candidates[worst_to_best[-1]])
+
+
+def _quantile_pvalue(pvalues: np.ndarray) -> np.ndarray:
+    """Combine the splits' p-values, on the last axis, as min(1, their γ quantile / γ).
+
+    If each split errs with a chance of at most q, then a share γ of them or more err with a chance
+    of at most q / γ, however they depend on each other (Markov's inequality; Meinshausen, Meier
+    and Bühlmann 2009).
+    """
+    rank = int(np.ceil(settings.SPLIT_QUANTILE * pvalues.shape[-1]))
+    quantile = np.sort(pvalues, axis=-1)[..., rank - 1]
+    return np.minimum(quantile / settings.SPLIT_QUANTILE, 1)

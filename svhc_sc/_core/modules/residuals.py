@@ -1,0 +1,118 @@
+"""The genes in some of the folds, with the batches and terms regressed out.
+
+The regression is fitted in those folds alone, so that nothing leaks between the two sides of a
+split. The residuals are never formed: their products follow from the folds' sums.
+"""
+
+from __future__ import annotations
+
+from dataclasses import dataclass
+from functools import cached_property
+
+import numpy as np
+
+from ..data.adjustment import whitening
+from ..kernels import folds as kernels
+from . import settings
+from .sums import FoldSums
+
+# A gene counts as constant if no more is left of its sum of squares than this many roundings.
+_ROUNDINGS_IN_A_CONSTANT = 100
+
+
+@dataclass(frozen=True, eq=False)
+class FoldResiduals:
+    """Each gene's regression in some folds, and what is needed to correlate its residuals.
+
+    Genes i and j correlate by (Σ v_i v_j - explained_i · explained_j) scale_i scale_j.
+    """
+
+    sums: FoldSums
+    folds: np.ndarray
+    n_cells: int
+    degrees_of_freedom: int  # the cells, less the means and slopes that were fitted
+    offsets: np.ndarray  # (batches, genes)
+    slopes: np.ndarray  # (terms, genes)
+    explained: np.ndarray  # (genes, rank): the fit, in an orthonormal basis of batches and terms
+    scale: np.ndarray  # 1 / √(the residual sum of squares), or 0 for a constant gene
+
+    @classmethod
+    def of(cls, sums: FoldSums, chosen: np.ndarray) -> FoldResiduals:
+        """Fit the regression in the folds of the mask `chosen`."""
+
+        def total(by_fold: np.ndarray) -> np.ndarray:
+            return np.tensordot(chosen.astype(np.float64), by_fold, axes=1)
+
+        batch_sizes = total(sums.batch_sizes)
+        by_batch = total(sums.by_batch)
+        by_term = total(sums.by_term)
+        terms_by_batch = total(sums.terms_by_batch)
+        term_products = total(sums.term_products)
+        squares = total(sums.squares)
+
+        # Least squares on the terms, once they are centred within each batch.
+        divisor = np.maximum(batch_sizes, 1)[:, None]  # a batch may have no cell in these folds
+        term_means = terms_by_batch / divisor
+        centred_products = term_products - term_means.T @ terms_by_batch
+        whiten = whitening(centred_products, term_products.diagonal())
+        explained_by_terms = whiten @ (by_term - term_means.T @ by_batch)
+        slopes = whiten.T @ explained_by_terms
+
+        explained = np.vstack([(by_batch / np.sqrt(divisor))[batch_sizes > 0], explained_by_terms])
+        residual_squares = squares - np.square(explained).sum(axis=0)
+        rounding = _ROUNDINGS_IN_A_CONSTANT * np.finfo(sums.pairs.dtype).eps * squares
+        residual_squares[residual_squares <= rounding] = np.inf
+
+        n_cells = int(batch_sizes.sum())
+        return cls(
+            sums=sums,
+            folds=np.flatnonzero(chosen),
+            n_cells=n_cells,
+            degrees_of_freedom=n_cells - len(explained),
+            offsets=by_batch / divisor - term_means @ slopes,
+            slopes=slopes,
+            explained=np.ascontiguousarray(explained.T, sums.pairs.dtype),
+            scale=residual_squares**-0.5,
+        )
+
+    @property
+    def n_genes(self) -> int:
+        return len(self.scale)
+
+    def correlations(self, genes: np.ndarray) -> np.ndarray:
+        """The correlation matrix of `genes`, which must be in ascending order."""
+        explained = self.explained[genes]
+        matrix = explained @ explained.T.copy()
+        kernels.to_correlations(self.sums.pairs, self.folds, genes, self.scale, matrix)  # in place
+        return matrix
+
+    @cached_property
+    def outlier_loadings(self) -> np.ndarray:
+        """`outlier_loadings_for` these folds' share of the discounted cells, and at least one."""
+        n_outliers = settings.DISCOUNTED_CELLS * len(self.folds) / self.sums.n_folds
+        return self.outlier_loadings_for(max(1, n_outliers))
+
+    def outlier_loadings_for(self, n_outliers: float) -> np.ndarray:
+        """How far each gene's correlations could be the work of `n_outliers` extreme cells.
+
+        If genes i and j have their extremes in the same cells, those alone make a correlation of
+        loading_i × loading_j. Rare genes that meet in a cell or two do just that.
+        """
+        sums = self.sums
+        n_cells = self.n_cells
+        mean = sums.by_batch[self.folds].sum(axis=(0, 1)) / n_cells
+        sum_of_squares = sums.squares[self.folds].sum(axis=0) - n_cells * mean**2
+
+        minus_lowest, highest = sums.extremes[self.folds].max(axis=0)
+        largest_deviation = np.maximum(minus_lowest + mean, highest - mean)
+        share = largest_deviation**2 / np.where(self.scale > 0, sum_of_squares, np.inf)
+
+        # The largest of n normal values is about √(2 log n). Only what exceeds that is discounted.
+        share_if_normal = 2 * np.log(n_cells) / n_cells
+        discounted = n_outliers * (share - share_if_normal)
+        return np.sqrt(np.clip(discounted, 0, settings.MOST_DISCOUNTED_VARIANCE))
+
+
+def correlation_at(t: float, degrees_of_freedom: int) -> float:
+    """The correlation whose t statistic is `t`: r = t / √(t² + degrees of freedom)."""
+    return t / np.sqrt(t * t + max(degrees_of_freedom, 0))
