@@ -1,42 +1,82 @@
-"""Tests of scores against a trait, with cells or with donors as the independent units."""
+"""Tests of module scores against a trait, with cells or with donors as the independent units.
+
+Scores are (rows, scores). docs/traits.md says which test applies when.
+"""
 
 from __future__ import annotations
 
 from dataclasses import dataclass
+from typing import NamedTuple
 
 import numpy as np
 from scipy import special, stats
 
 from . import regression
-from .regression import VARIES_WITHIN, deviations, unit_means
+from .regression import NEGLIGIBLE, VARIES_WITHIN, deviations, unit_means
 
-_MOST_SAMPLES = 100  # more rows are cells, among which a type with two is no design
-_FEW_UNITS = 10  # below which a group's own variance may be far too small by chance
+# More rows than this are taken to be cells, among which a type with only two is no design.
+_MOST_SAMPLES = 100
+# In a group with fewer units, the variance may be far too small by chance.
+_FEW_UNITS = 10
+# The correlation of fewer pairs says nothing: that of two is always 1 or -1.
+_LEAST_PAIRS = 3
 
 
 @dataclass(frozen=True)
 class Association:
-    """The arrays have a value for each score."""
+    """The result of one test. The arrays have a value for each score."""
 
     test: str
-    n: int
+    n: int  # the independent units
     effect: np.ndarray  # a correlation
     difference: np.ndarray  # of the mean scores, or per unit of a numeric trait
     pvalue: np.ndarray
-    lopsided: bool = False  # two units against more, so that their own variance is hardly known
+    lopsided: bool = False  # two units against more, so that the two's variance is hardly known
 
     @classmethod
     def untested(cls, n_scores: int) -> Association:
-        return cls("none", 0, *np.full((3, n_scores), np.nan))
+        effect, difference, pvalue = np.full((3, n_scores), np.nan)
+        return cls("none", 0, effect, difference, pvalue)
 
 
-def correlation(x: np.ndarray, scores: np.ndarray) -> np.ndarray:
-    """NaN where either does not vary."""
-    if len(x) < 2 or np.ptp(x) == 0:
+class _Pairing(NamedTuple):
+    """The units of a level and of the rest, and the donors that are in both."""
+
+    n_level: int
+    n_rest: int
+    rows_in_level: np.ndarray  # of the shared donors
+    rows_in_rest: np.ndarray  # of the same donors, in the same order
+
+    @property
+    def n_pairs(self) -> int:
+        return len(self.rows_in_level)
+
+    @property
+    def n_units(self) -> int:
+        return self.n_level + self.n_rest - self.n_pairs
+
+    @property
+    def n_smaller(self) -> int:
+        return min(self.n_level, self.n_rest)
+
+    @property
+    def kind(self) -> str:
+        if self.n_pairs == 0:
+            return "unpaired"
+        if self.n_pairs == self.n_level == self.n_rest:
+            return "paired"
+        return "partly paired"
+
+
+def correlation(trait: np.ndarray, scores: np.ndarray) -> np.ndarray:
+    """Pearson's correlation of a trait with each score, or NaN where either does not vary."""
+    if len(trait) < 2 or np.ptp(trait) == 0:
         return np.full(scores.shape[1], np.nan)
-    x, scores = x - x.mean(), scores - scores.mean(axis=0)
+    trait = trait - trait.mean()
+    scores = scores - scores.mean(axis=0)
     with np.errstate(divide="ignore", invalid="ignore"):
-        return np.clip(x @ scores / np.sqrt((x @ x) * np.square(scores).sum(axis=0)), -1, 1)
+        norms = np.sqrt((trait @ trait) * np.square(scores).sum(axis=0))
+        return np.clip(trait @ scores / norms, -1, 1)
 
 
 def compare_groups(
@@ -45,123 +85,241 @@ def compare_groups(
     donor: np.ndarray | None,
     covariates: np.ndarray | None = None,
 ) -> Association:
-    covariates = _terms(covariates, len(scores))
+    """Compare the cells of one level of a trait, given by the mask `inside`, with the rest."""
+    n_scores = scores.shape[1]
+    covariates = _standardise(covariates, len(scores))
     if donor is not None:
-        scores, covariates = regression.adjust_cells(scores, covariates, 2 * donor + inside)
-    values, at_a, at_b = np.hstack([scores, covariates]), *np.empty((2, 0), np.int64)
-    a, b = values[inside], values[~inside]
-    if donor is not None:
-        (a, in_a), (b, in_b) = unit_means(a, donor[inside]), unit_means(b, donor[~inside])
-        _, at_a, at_b = np.intersect1d(in_a, in_b, return_indices=True)
-    n_a, n_b, n_both, n_scores = len(a), len(b), len(at_a), scores.shape[1]
-    test = "unpaired" if not n_both else "paired" if n_both == n_a == n_b else "partly paired"
-    x = np.repeat([1.0, 0.0], [n_a, n_b])
-    scores, covariates = np.hsplit(np.vstack([a, b]), [n_scores])
-    if not covariates.shape[1]:
-        effect, (a, b) = correlation(x, scores), np.split(scores, [n_a])
-        difference, pvalue = a.mean(axis=0) - b.mean(axis=0), _t_test(a, b, at_a, at_b)
+        # A donor's cells in the level are one unit, and its other cells another.
+        unit = np.where(inside, 2 * donor + 1, 2 * donor)
+        scores, covariates = regression.adjust_cells(scores, covariates, unit)
+
+    values, pairing = _units_of_groups(np.hstack([scores, covariates]), inside, donor)
+    scores, covariates = np.hsplit(values, [n_scores])
+    in_level = np.repeat([1.0, 0.0], [pairing.n_level, pairing.n_rest])
+
+    if covariates.shape[1]:
+        terms = _with_intercept(covariates)
+        effect = _partial_correlation(in_level, scores, terms)
+        difference, pvalue = _regress_on_level(scores, in_level, terms, pairing)
     else:
-        terms = np.column_stack([np.ones(len(x)), covariates])
-        effect = _partial_correlation(x, scores, terms)
-        if test == "paired":
-            changes, moves = np.hsplit(a - b, [n_scores])
-            difference, pvalue = regression.fit(changes, np.ones(n_a), moves)
-        elif n_both >= 3:
-            difference, pvalue = regression.fit(scores, x, terms, pairs=(at_a, n_a + at_b))
-        else:
-            difference, pvalue = regression.fit(scores, x, terms, robust=True)
-        pvalue = np.where(min(n_a, n_b) >= 2, pvalue, np.nan)
-    test = "cells" if donor is None else f"donors, {test}"
-    samples = not n_both and (donor is not None or n_a + n_b <= _MOST_SAMPLES)
-    lopsided = samples and min(n_a, n_b) == 2 < max(n_a, n_b)
-    return Association(test, n_a + n_b - n_both, effect, difference, pvalue, lopsided)
+        effect = correlation(in_level, scores)
+        level, rest = np.split(scores, [pairing.n_level])
+        difference = level.mean(axis=0) - rest.mean(axis=0)
+        pvalue = _t_test(level, rest, pairing)
+
+    if donor is None:
+        test = "cells"
+        units_are_samples = pairing.n_units <= _MOST_SAMPLES
+    else:
+        test = f"donors, {pairing.kind}"
+        units_are_samples = True
+    is_two_against_more = pairing.n_smaller == 2 and pairing.n_level != pairing.n_rest
+    lopsided = units_are_samples and pairing.kind == "unpaired" and is_two_against_more
+    return Association(test, pairing.n_units, effect, difference, pvalue, lopsided)
 
 
-def _t_test(a: np.ndarray, b: np.ndarray, at_a: np.ndarray, at_b: np.ndarray) -> np.ndarray:
-    """For partially overlapping samples (Derrick, Toher and White), with `at_` the shared donors.
+def _units_of_groups(
+    values: np.ndarray, inside: np.ndarray, donor: np.ndarray | None
+) -> tuple[np.ndarray, _Pairing]:
+    """A row for each unit, the level's first. With donors, a row is the mean of a donor's cells."""
+    level = values[inside]
+    rest = values[~inside]
+    rows_in_level = rows_in_rest = np.empty(0, np.int64)
+    if donor is not None:
+        level, level_donors = unit_means(level, donor[inside])
+        rest, rest_donors = unit_means(rest, donor[~inside])
+        _, rows_in_level, rows_in_rest = np.intersect1d(
+            level_donors, rest_donors, return_indices=True
+        )
+    pairing = _Pairing(len(level), len(rest), rows_in_level, rows_in_rest)
+    return np.vstack([level, rest]), pairing
 
-    It is the paired test if every donor is in both groups, and Welch's if none is.
+
+def _regress_on_level(
+    scores: np.ndarray, in_level: np.ndarray, terms: np.ndarray, pairing: _Pairing
+) -> tuple[np.ndarray, np.ndarray]:
+    """The adjusted difference between the groups, and its p-value. The first term is constant."""
+    n_level = pairing.n_level
+    if pairing.kind == "paired":
+        # The difference is the intercept in a regression of each donor's changes.
+        score_changes = scores[:n_level] - scores[n_level:]
+        covariate_changes = terms[:n_level, 1:] - terms[n_level:, 1:]
+        difference, pvalue = regression.fit(score_changes, np.ones(n_level), covariate_changes)
+    elif pairing.n_pairs >= _LEAST_PAIRS:
+        pairs = (pairing.rows_in_level, n_level + pairing.rows_in_rest)
+        difference, pvalue = regression.fit(scores, in_level, terms, pairs=pairs)
+    else:
+        difference, pvalue = regression.fit(scores, in_level, terms, robust=True)
+
+    if pairing.n_smaller < 2:  # one unit says nothing of its group's variance
+        pvalue = np.full_like(pvalue, np.nan)
+    return difference, pvalue
+
+
+def _t_test(level: np.ndarray, rest: np.ndarray, pairing: _Pairing) -> np.ndarray:
+    """The p-values of the t-test for partially overlapping samples (Derrick, Toher and White).
+
+    It is the paired test if every donor is in both groups, and Welch's if none is. With r the
+    correlation among the pairs,
+
+        t = (mean₁ - mean₂) / √(s₁² / n₁ + s₂² / n₂ - 2 r s₁ s₂ n_pairs / (n₁ n₂))
     """
-    n_a, n_b, n_both, covariance = len(a), len(b), len(at_a), 0.0
-    if min(n_a, n_b) < 2:
-        return np.full(a.shape[1], np.nan)
-    difference = a.mean(axis=0) - b.mean(axis=0)
-    error_a, error_b = a.var(axis=0, ddof=1) / n_a, b.var(axis=0, ddof=1) / n_b
-    if pairing := n_both >= 3 or n_both == n_a == n_b:
-        paired = zip(a[at_a].T, b[at_b].T, strict=True)
-        r = np.nan_to_num([correlation(x, y[:, None])[0] for x, y in paired])
-        covariance = r * np.sqrt(error_a * error_b / (n_a * n_b)) * n_both
+    if pairing.n_smaller < 2:
+        return np.full(level.shape[1], np.nan)
+    n_level = pairing.n_level
+    n_rest = pairing.n_rest
+    n_pairs = pairing.n_pairs
+
+    # The variances of the two means, and their covariance.
+    level_variance = level.var(axis=0, ddof=1) / n_level
+    rest_variance = rest.var(axis=0, ddof=1) / n_rest
+    covariance = 0.0
+    uses_pairs = n_pairs >= _LEAST_PAIRS or pairing.kind == "paired"
+    if uses_pairs:
+        r = _correlation_of_pairs(level[pairing.rows_in_level], rest[pairing.rows_in_rest])
+        covariance = r * np.sqrt(level_variance * rest_variance / (n_level * n_rest)) * n_pairs
+
+    difference = level.mean(axis=0) - rest.mean(axis=0)
     with np.errstate(divide="ignore", invalid="ignore"):
-        welch = (error_a + error_b) ** 2 / (error_a**2 / (n_a - 1) + error_b**2 / (n_b - 1))
-        freedom = n_both - 1 + (welch - n_both + 1) * (1 - 2 * n_both / (n_a + n_b))
-        t = difference / np.sqrt(np.maximum(error_a + error_b - 2 * covariance, 0))
-        pvalue = _two_sided(t, freedom)
-        if min(n_a, n_b) < _FEW_UNITS and not pairing:
-            moments = ((x.mean(axis=0), x.std(axis=0, ddof=1), len(x)) for x in (a, b))
-            student = stats.ttest_ind_from_stats(*next(moments), *next(moments))
-            pvalue = np.maximum(pvalue, student.pvalue)
+        t = difference / np.sqrt(np.maximum(level_variance + rest_variance - 2 * covariance, 0))
+
+        # The degrees of freedom go from the paired test's to Welch's as fewer rows are paired.
+        welch = (level_variance + rest_variance) ** 2 / (
+            level_variance**2 / (n_level - 1) + rest_variance**2 / (n_rest - 1)
+        )
+        unpaired_share = 1 - 2 * n_pairs / (n_level + n_rest)
+        degrees_of_freedom = n_pairs - 1 + (welch - n_pairs + 1) * unpaired_share
+        pvalue = _two_sided_pvalue(t, degrees_of_freedom)
+
+        # A few units can be alike by chance, which makes Welch's test too sure.
+        if pairing.n_smaller < _FEW_UNITS and not uses_pairs:
+            pvalue = np.maximum(pvalue, _student_pvalue(level, rest))
     return pvalue
+
+
+def _correlation_of_pairs(level: np.ndarray, rest: np.ndarray) -> np.ndarray:
+    """For each score, how the donors' two values correlate, or 0 if either does not vary."""
+    correlations = [
+        correlation(in_level, in_rest[:, None])[0]
+        for in_level, in_rest in zip(level.T, rest.T, strict=True)
+    ]
+    return np.nan_to_num(correlations)
+
+
+def _student_pvalue(level: np.ndarray, rest: np.ndarray) -> np.ndarray:
+    """The p-values of Student's t-test, which pools the two groups' variances."""
+    return stats.ttest_ind_from_stats(
+        mean1=level.mean(axis=0),
+        std1=level.std(axis=0, ddof=1),
+        nobs1=len(level),
+        mean2=rest.mean(axis=0),
+        std2=rest.std(axis=0, ddof=1),
+        nobs2=len(rest),
+    ).pvalue
 
 
 def follow_trait(
     scores: np.ndarray,
-    x: np.ndarray,
+    trait: np.ndarray,
     donor: np.ndarray | None,
     covariates: np.ndarray | None = None,
 ) -> Association:
-    """A trait that varies well within most donors is tested by their slopes; others by means."""
-    covariates, x = _terms(covariates, len(x)), x - x.mean()
-    if donor is not None:
-        order = np.argsort(donor, kind="stable")
-        cells = np.split(order, np.flatnonzero(np.diff(donor[order])) + 1)
-        varying = [own for own in cells if np.ptp(x[own]) > 0]
-        within = np.square(deviations(x, donor)).sum() >= VARIES_WITHIN * (x @ x)
-        if within and len(varying) >= max(2, len(cells) / 2):
-            return _within_donors(scores, x, deviations(covariates, donor), varying)
-        scores, covariates = regression.adjust_cells(scores, covariates, donor)
-        scores, x, covariates = (unit_means(each, donor)[0] for each in (scores, x, covariates))
-    test, n = "cells" if donor is None else "donors, unpaired", len(x)
-    if covariates.shape[1]:
-        terms = np.column_stack([np.ones(n), covariates])
-        r = _partial_correlation(x, scores, terms)
-        return Association(test, n, r, *regression.fit(scores, x, terms))
-    r = correlation(x, scores)
-    with np.errstate(divide="ignore", invalid="ignore"):
-        pvalue = _two_sided(r * np.sqrt((n - 2) / (1 - r * r)), n - 2)
-        return Association(test, n, r, _slope(x, scores), pvalue)
+    """Test the scores against a numeric trait.
+
+    A trait that varies well within most donors is tested by their slopes, and any other by their
+    means.
+    """
+    covariates = _standardise(covariates, len(trait))
+    trait = trait - trait.mean()
+    if donor is None:
+        return _test_slope("cells", scores, trait, covariates)
+
+    cells_by_donor = _cells_by_donor(donor)
+    varying = [cells for cells in cells_by_donor if np.ptp(trait[cells]) > 0]
+    varies_in_most = len(varying) >= max(2, len(cells_by_donor) / 2)
+    squares_within = np.square(deviations(trait, donor)).sum()
+    varies_well = squares_within >= VARIES_WITHIN * (trait @ trait)
+    if varies_well and varies_in_most:
+        return _test_donor_slopes(scores, trait, deviations(covariates, donor), varying)
+
+    scores, covariates = regression.adjust_cells(scores, covariates, donor)
+    scores, _ = unit_means(scores, donor)
+    trait, _ = unit_means(trait, donor)
+    covariates, _ = unit_means(covariates, donor)
+    return _test_slope("donors, unpaired", scores, trait, covariates)
 
 
-def _within_donors(
-    scores: np.ndarray, x: np.ndarray, covariates: np.ndarray, donors: list[np.ndarray]
+def _cells_by_donor(donor: np.ndarray) -> list[np.ndarray]:
+    order = np.argsort(donor, kind="stable")
+    starts = np.flatnonzero(np.diff(donor[order])) + 1
+    return np.split(order, starts)
+
+
+def _test_slope(
+    test: str, scores: np.ndarray, trait: np.ndarray, covariates: np.ndarray
 ) -> Association:
-    """The t-test of the donors' slopes. `covariates` are centred within each donor."""
-    least = 1e-6 * x.std()
-    scores, x = (regression.residuals(each, covariates) for each in (scores, x))
-    donors = [own for own in donors if x[own].std() > least]
-    if len(donors) < 2:
+    """Test each score's slope on the trait, with the rows as independent units."""
+    n_units = len(trait)
+    if covariates.shape[1]:
+        terms = _with_intercept(covariates)
+        r = _partial_correlation(trait, scores, terms)
+        slope, pvalue = regression.fit(scores, trait, terms)
+    else:
+        r = correlation(trait, scores)
+        with np.errstate(divide="ignore", invalid="ignore"):
+            t = r * np.sqrt((n_units - 2) / (1 - r * r))
+            pvalue = _two_sided_pvalue(t, n_units - 2)
+            slope = _slope(trait, scores)
+    return Association(test, n_units, r, slope, pvalue)
+
+
+def _test_donor_slopes(
+    scores: np.ndarray, trait: np.ndarray, covariates: np.ndarray, cells_by_donor: list[np.ndarray]
+) -> Association:
+    """The one-sample t-test of the donors' slopes. `covariates` are centred within each donor."""
+    least_spread = NEGLIGIBLE * trait.std()
+    scores = regression.residuals(scores, covariates)
+    trait = regression.residuals(trait, covariates)
+    # The covariates may leave nothing of the trait in some donors.
+    varying = [cells for cells in cells_by_donor if trait[cells].std() > least_spread]
+    n_donors = len(varying)
+    if n_donors < 2:
         return Association.untested(scores.shape[1])
-    effects = np.array([correlation(x[own], scores[own]) for own in donors])
-    slopes = np.array([_slope(x[own], scores[own]) for own in donors])
-    n, slope = len(donors), slopes.mean(axis=0)
+
+    slopes = np.array([_slope(trait[cells], scores[cells]) for cells in varying])
+    mean_slope = slopes.mean(axis=0)
     with np.errstate(divide="ignore", invalid="ignore"):
-        pvalue = _two_sided(slope / slopes.std(axis=0, ddof=1) * np.sqrt(n), n - 1)
-    effect = np.where(np.isnan(slope), np.nan, np.nan_to_num(effects).mean(axis=0))
-    return Association("donors, paired", n, effect, slope, pvalue)
+        t = mean_slope / slopes.std(axis=0, ddof=1) * np.sqrt(n_donors)
+        pvalue = _two_sided_pvalue(t, n_donors - 1)
+
+    # A score that is constant in a donor counts as uncorrelated there. A missing one stays NaN.
+    correlations = np.array([correlation(trait[cells], scores[cells]) for cells in varying])
+    effect = np.where(np.isnan(mean_slope), np.nan, np.nan_to_num(correlations).mean(axis=0))
+    return Association("donors, paired", n_donors, effect, mean_slope, pvalue)
 
 
-def _terms(covariates: np.ndarray | None, n: int) -> np.ndarray:
-    return np.empty((n, 0)) if covariates is None else regression.standardised(covariates)
+def _standardise(covariates: np.ndarray | None, n_rows: int) -> np.ndarray:
+    if covariates is None:
+        return np.empty((n_rows, 0))
+    return regression.standardised(covariates)
 
 
-def _partial_correlation(x: np.ndarray, scores: np.ndarray, terms: np.ndarray) -> np.ndarray:
-    left = regression.residuals(x, terms)
-    return correlation(left * (left.std() > 1e-6 * x.std()), regression.residuals(scores, terms))
+def _with_intercept(covariates: np.ndarray) -> np.ndarray:
+    return np.column_stack([np.ones(len(covariates)), covariates])
 
 
-def _slope(x: np.ndarray, scores: np.ndarray) -> np.ndarray:
-    x = x - x.mean()
-    return x @ scores / (x @ x)
+def _partial_correlation(trait: np.ndarray, scores: np.ndarray, terms: np.ndarray) -> np.ndarray:
+    """The correlation once `terms` are regressed out of both, or NaN if they explain the trait."""
+    trait_residuals = regression.residuals(trait, terms)
+    if trait_residuals.std() <= NEGLIGIBLE * trait.std():
+        return np.full(scores.shape[1], np.nan)
+    return correlation(trait_residuals, regression.residuals(scores, terms))
 
 
-def _two_sided(t: np.ndarray, freedom: float | np.ndarray) -> np.ndarray:
-    return 2 * special.stdtr(freedom, -np.abs(t))
+def _slope(trait: np.ndarray, scores: np.ndarray) -> np.ndarray:
+    centred = trait - trait.mean()
+    return centred @ scores / (centred @ centred)
+
+
+def _two_sided_pvalue(t: np.ndarray, degrees_of_freedom: float | np.ndarray) -> np.ndarray:
+    return 2 * special.stdtr(degrees_of_freedom, -np.abs(t))

@@ -1,4 +1,4 @@
-"""Whether a module holds more of a set's genes than chance would give."""
+"""Whether a module holds more of a gene set's genes than chance would give."""
 
 from __future__ import annotations
 
@@ -9,25 +9,42 @@ from scipy import special
 def overlap_pvalues(
     overlap: np.ndarray, module_size: np.ndarray, set_size: np.ndarray, n_genes: int
 ) -> np.ndarray:
-    """The upper tail of the hypergeometric distribution, which is Fisher's one-sided test.
-
-    There may be a million tests, but few distinct ones, and their tails are summed together.
-    """
-    shape = (n_genes + 1,) * 3
+    """Fisher's one-sided test of each overlap between a module and a set, among `n_genes`."""
+    # There may be a million tests, but few distinct ones. One integer stands for the three counts.
+    shape = (n_genes + 1, n_genes + 1, n_genes + 1)
     codes = np.ravel_multi_index((overlap, module_size, set_size), shape)
-    cases, case = np.unique(codes, return_inverse=True)
-    k, n, m = np.unravel_index(cases, shape)
+    distinct_codes, code_of_test = np.unique(codes, return_inverse=True)
+    overlap, module_size, set_size = np.unravel_index(distinct_codes, shape)
+    return _hypergeometric_tails(overlap, module_size, set_size, n_genes)[code_of_test]
+
+
+def _hypergeometric_tails(
+    overlap: np.ndarray, module_size: np.ndarray, set_size: np.ndarray, n_genes: int
+) -> np.ndarray:
+    """The chance of each overlap or a larger one.
+
+    Among N genes, a module of n and a set of m share k with the chance
+
+        C(m, k) C(N - m, n - k) / C(N, n)
+    """
     log_factorial = special.gammaln(np.arange(n_genes + 1) + 1.0)
 
     def log_choose(total: np.ndarray | int, chosen: np.ndarray) -> np.ndarray:
         return log_factorial[total] - log_factorial[chosen] - log_factorial[total - chosen]
 
-    certain = k <= np.maximum(n + m - n_genes, 0)
-    tails, k, left = certain.astype(np.float64), k.copy(), np.flatnonzero(~certain)
-    while len(left):
-        own_k, own_n, own_m = k[left], n[left], m[left]
-        ways = log_choose(own_m, own_k) + log_choose(n_genes - own_m, own_n - own_k)
-        tails[left] += np.exp(ways - log_choose(n_genes, own_n))
-        k[left] += 1
-        left = left[own_k < np.minimum(own_n, own_m)]
-    return np.minimum(tails, 1)[case]
+    least_possible = np.maximum(module_size + set_size - n_genes, 0)
+    is_certain = overlap <= least_possible
+    tails = np.where(is_certain, 1.0, 0.0)
+
+    # Each round adds the next term to all tails that have one left.
+    unfinished = np.flatnonzero(~is_certain)
+    n_rounds = 0
+    while len(unfinished):
+        k = overlap[unfinished] + n_rounds
+        n = module_size[unfinished]
+        m = set_size[unfinished]
+        log_ways = log_choose(m, k) + log_choose(n_genes - m, n - k)
+        tails[unfinished] += np.exp(log_ways - log_choose(n_genes, n))
+        unfinished = unfinished[k < np.minimum(n, m)]
+        n_rounds += 1
+    return np.minimum(tails, 1)
