@@ -1,8 +1,12 @@
-"""Plots. They read a stored result, and never run the test again."""
+"""Plots. They read a stored result, and never run the test again.
 
-from ._dendrogram import svhc_dendrogram
+A simple plot is one file, and a plot with several parts is one folder. What several plots use is in
+`_shared`. A plot may import that, `_core` and `_adata`, but no other plot, and not `tl` or `get`.
+"""
+
+from ._dendrogram.plot import svhc_dendrogram
 from ._enrichment import module_enrichment
-from ._heatmap import svhc_heatmap
+from ._heatmap.plot import svhc_heatmap
 from ._preservation import module_preservation
 from ._traits import module_traits
 

@@ -12,10 +12,10 @@ from matplotlib.lines import Line2D
 
 from .._adata.result.keys import MODULES
 from .._core.runtime.arguments import check_integer, check_share
-from ._finish import check_size, finish
-from ._fitting import shortened
-from ._style import INK, SLANTED, font_size, set_labels, text_inches
-from ._tables import Panel, find_table
+from ._shared.figures import check_size, finish
+from ._shared.style import INK, SLANTED, font_size, set_labels, text_inches
+from ._shared.tables import Panel, find_table
+from ._shared.text import shortened
 
 _NEEDED = ("module", "term", "pvalue", "pvalue_adj", "overlap")
 _LONGEST_TERM = 4.0  # inches

@@ -10,9 +10,9 @@ from matplotlib.ticker import MaxNLocator
 
 from .._adata.result.colors import PALETTE
 from .._adata.result.keys import MODULES
-from ._finish import check_size, finish
-from ._style import INK, MISSING, font_size, set_labels, text_inches
-from ._tables import Panel, find_table
+from ._shared.figures import check_size, finish
+from ._shared.style import INK, MISSING, font_size, set_labels, text_inches
+from ._shared.tables import Panel, find_table
 
 _NEEDED = ("module", "n_genes", "n_missing", "correlation", "effect", "preserved")
 

@@ -9,8 +9,8 @@ from matplotlib.colors import Colormap
 
 from .._adata.downstream.traits import name_of_test
 from .._adata.result.keys import MODULES
-from ._finish import check_size, finish
-from ._style import (
+from ._shared.figures import check_size, finish
+from ._shared.style import (
     DIVERGING,
     SLANTED,
     SMALLEST_FONT,
@@ -20,7 +20,7 @@ from ._style import (
     settle,
     text_inches,
 )
-from ._tables import Panel, find_table
+from ._shared.tables import Panel, find_table
 
 _NEEDED = ("module", "trait", "level", "effect", "pvalue_adj", "follows_depth")
 _STARS = "Adjusted p: * ≤ .05, ** ≤ .01, *** ≤ .001."

@@ -12,8 +12,8 @@ from matplotlib.colors import to_hex
 
 import svhc_sc as sv
 from svhc_sc._adata.result.colors import ANNOTATION_PALETTE, PALETTE
-from svhc_sc.pl._fitting import shortened
-from svhc_sc.pl._style import text_inches
+from svhc_sc.pl._shared.style import text_inches
+from svhc_sc.pl._shared.text import shortened
 
 KEY = "svhc_modules"
 

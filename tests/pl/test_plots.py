@@ -12,7 +12,7 @@ from matplotlib import rc_context
 from scipy import stats
 
 import svhc_sc as sv
-from svhc_sc.pl import _images
+from svhc_sc.pl._heatmap import images
 
 KEY = "svhc_modules"
 
@@ -57,7 +57,7 @@ def test_a_mask_of_records_follows_them_when_reordered(blocks):
 
 def test_large_heatmaps_average_neighbours(result, monkeypatch):
     full = shown(heatmap(result))
-    monkeypatch.setattr(_images, "MOST_PIXELS", 8)
+    monkeypatch.setattr(images, "MOST_PIXELS", 8)
     expected = full.reshape(8, 3, 8, 3).mean(axis=(1, 3))
     np.testing.assert_allclose(shown(heatmap(result)), expected, atol=1e-6)
 

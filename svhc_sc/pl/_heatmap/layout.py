@@ -11,14 +11,15 @@ import pandas as pd
 from matplotlib import rcParams
 from matplotlib.cm import ScalarMappable
 
-from .._adata.result.colors import UNASSIGNED
-from .._adata.result.names import caption
-from .._adata.result.present import PresentElements
-from ._content import Content
-from ._fitting import shortened, wrapped
-from ._legends import Legend, arrange
-from ._marks import Mark, MarkColumn, describe
-from ._style import INK, LINE, MISSING, SMALLEST_FONT, fitting_font, font_size, text_inches
+from ..._adata.result.colors import UNASSIGNED
+from ..._adata.result.names import caption
+from ..._adata.result.present import PresentElements
+from .._shared.captions import describe
+from .._shared.style import INK, LINE, MISSING, SMALLEST_FONT, fitting_font, font_size, text_inches
+from .._shared.text import shortened, wrapped
+from .content import Content
+from .legends import Legend, arrange
+from .marks import Mark, MarkColumn
 
 _MOST_NAMED = 130  # rows up to which the default figure grows, so that all names can be read
 _LONGEST_LABEL = 2.5  # inches, if the figure may grow

@@ -8,15 +8,15 @@ from matplotlib import colormaps
 from matplotlib.axes import Axes
 from matplotlib.colors import Colormap
 
-from .._adata.result.keys import CLUSTERS, result_key
-from .._adata.result.present import find_present
-from .._core.runtime.arguments import check_choice, check_integer
-from ._content import expression_content, pair_content
-from ._finish import check_size, finish
-from ._heatmap_figure import color_scale, draw
-from ._heatmap_layout import Layout, Parts
-from ._marks import chosen_places
-from ._tree import cluster_colors
+from ..._adata.result.keys import CLUSTERS, result_key
+from ..._adata.result.present import find_present
+from ..._core.runtime.arguments import check_choice, check_integer
+from .._shared.branches import cluster_colors
+from .._shared.figures import check_size, finish
+from .content import expression_content, pair_content
+from .drawing import color_scale, draw
+from .layout import Layout, Parts
+from .marks import chosen_places
 
 
 def svhc_heatmap(

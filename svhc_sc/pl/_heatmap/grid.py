@@ -7,8 +7,8 @@ from collections.abc import Mapping
 import numpy as np
 from matplotlib.axes import Axes
 
-from ._finish import new_figure
-from ._style import bare
+from .._shared.figures import new_figure
+from .._shared.style import bare
 
 
 class Grid:

@@ -6,7 +6,7 @@ import re
 from collections import Counter
 from collections.abc import Iterable, Iterator
 
-from ._style import text_inches
+from .style import text_inches
 
 # A cluster's label, its name or members, and a count or a note.
 _CAPTION = re.compile(r"([\d.]+: )?(.*?)( \((?:[\d,]+|[a-z]|follows depth)\))?", re.DOTALL)

@@ -7,8 +7,8 @@ import pandas as pd
 from matplotlib.axes import Axes
 from matplotlib.transforms import Bbox
 
-from ._style import SMALLEST_FONT, settle, text_inches
-from ._tree import BRANCH
+from .._shared.branches import BRANCH
+from .._shared.style import SMALLEST_FONT, settle, text_inches
 
 _MOST_LABELS = 500
 

@@ -9,17 +9,25 @@ from matplotlib.axes import Axes
 from matplotlib.patches import Patch
 from matplotlib.ticker import MaxNLocator
 
-from .._adata.result.keys import CLUSTERS, result_key
-from .._adata.result.names import caption
-from .._adata.result.present import PresentElements, find_present
-from .._adata.result.store import Result
-from .._core.runtime.arguments import check_choice
-from ._finish import check_size, finish, new_figure
-from ._fitting import shortened, wrapped
-from ._leaves import MOST_LEAVES, Leaves
-from ._style import AS_TYPED, bare, fitting_font, font_size, room_of, set_labels, text_inches
-from ._support import write_support
-from ._tree import cluster_colors, draw_links, node_colors
+from ..._adata.result.keys import CLUSTERS, result_key
+from ..._adata.result.names import caption
+from ..._adata.result.present import PresentElements, find_present
+from ..._adata.result.store import Result
+from ..._core.runtime.arguments import check_choice
+from .._shared.branches import cluster_colors, draw_links, node_colors
+from .._shared.figures import check_size, finish, new_figure
+from .._shared.style import (
+    AS_TYPED,
+    bare,
+    fitting_font,
+    font_size,
+    room_of,
+    set_labels,
+    text_inches,
+)
+from .._shared.text import shortened, wrapped
+from .leaves import MOST_LEAVES, Leaves
+from .support import write_support
 
 _CAPTIONS = {"pvalue": "p-value", "pvalue_adj": "adjusted p-value", "au": "AU/BP (%)"}
 _DISTANCES = {

@@ -11,8 +11,8 @@ from matplotlib.axes import Axes
 from matplotlib.cm import ScalarMappable
 from matplotlib.patches import Rectangle
 
-from ._fitting import shortened
-from ._style import AS_TYPED, INK, LINE, text_inches
+from .._shared.style import AS_TYPED, INK, LINE, text_inches
+from .._shared.text import shortened
 
 _BAR_LINES, _SWATCH, _SPACE = 9, 1.0, 0.8  # in lines
 

@@ -9,8 +9,8 @@ from matplotlib.axes import Axes
 from matplotlib.collections import PolyCollection
 from scipy.optimize import brentq
 
-from .._adata.result.present import PresentElements
-from ._marks import describe
+from ..._adata.result.present import PresentElements
+from .._shared.captions import describe
 
 MOST_LEAVES = 150
 

@@ -10,13 +10,11 @@ import numpy as np
 import pandas as pd
 from matplotlib.axes import Axes
 
-from .._adata.columns import listing
-from .._adata.result.names import caption
-from .._adata.result.present import PresentElements
-from ._fitting import shortened
-from ._style import AS_TYPED, LINE, SMALLEST_FONT, spread, text_inches
+from ..._adata.columns import listing
+from ..._adata.result.present import PresentElements
+from .._shared.style import AS_TYPED, LINE, SMALLEST_FONT, spread, text_inches
+from .._shared.text import shortened
 
-_NAMES_PER_CLUSTER = 2
 _LEADER = 1.5  # in lines
 
 
@@ -31,14 +29,6 @@ def chosen_places(present: PresentElements, mark: str | Sequence[str], n_hubs: i
         msg = f"`mark`: {listing(unknown)} are not among the elements shown. Leave them out."
         raise KeyError(msg)
     return np.flatnonzero(shown.isin(wanted) | own.isin(wanted)).tolist()
-
-
-def describe(present: PresentElements, label: str) -> str:
-    """A flat cluster's label with its name, or else with a few central members."""
-    if label in present.cluster_names:
-        return caption(label, present.cluster_names)
-    more = ", …" * (len(present.central[label]) > _NAMES_PER_CLUSTER)
-    return f"{label}: {', '.join(map(str, present.leading(label, _NAMES_PER_CLUSTER)))}{more}"
 
 
 @dataclass(frozen=True)

@@ -14,8 +14,8 @@ from matplotlib.axes import Axes
 from matplotlib.cm import ScalarMappable
 from matplotlib.colors import Normalize, to_rgba_array
 
-from .._adata.columns import Axis, column, is_numeric, levels_of
-from ._style import bare
+from ..._adata.columns import Axis, column, is_numeric, levels_of
+from .._shared.style import bare
 
 _NO_VALUE = "white"
 

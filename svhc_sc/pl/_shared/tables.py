@@ -12,17 +12,17 @@ import pandas as pd
 from anndata import AnnData
 from matplotlib.axes import Axes
 
-from .._adata.columns import listing
-from .._adata.input.genes import symbols
-from .._adata.messages import warn
-from .._adata.result.derived import is_about_own_modules, read_derived_table
-from .._adata.result.keys import table_key
-from .._adata.result.names import caption, names_in
-from .._adata.result.present import find_present
-from ._finish import new_figure
-from ._fitting import shortened, wrapped
-from ._marks import describe
-from ._style import AS_TYPED, SMALLEST_FONT, bare, fitting_font, font_size, room_of
+from ..._adata.columns import listing
+from ..._adata.input.genes import symbols
+from ..._adata.messages import warn
+from ..._adata.result.derived import is_about_own_modules, read_derived_table
+from ..._adata.result.keys import table_key
+from ..._adata.result.names import caption, names_in
+from ..._adata.result.present import find_present
+from .captions import describe
+from .figures import new_figure
+from .style import AS_TYPED, SMALLEST_FONT, bare, fitting_font, font_size, room_of
+from .text import shortened, wrapped
 
 
 def find_table(

@@ -7,11 +7,11 @@ from anndata import AnnData
 from matplotlib.axes import Axes
 from matplotlib.collections import LineCollection
 
-from .._adata.columns import column, has_column
-from .._adata.result.present import PresentElements
-from .._adata.result.store import Result
-from .._core.trees.tree import Tree
-from ._style import room_of
+from ..._adata.columns import column, has_column
+from ..._adata.result.present import PresentElements
+from ..._adata.result.store import Result
+from ..._core.trees.tree import Tree
+from .style import room_of
 
 BRANCH = "#888888"
 _MOST_VECTOR_LINES = 3000

@@ -8,10 +8,10 @@ import numpy as np
 from scipy import sparse
 from scipy.spatial.distance import squareform
 
-from .._core.data.checked import CheckedMatrix
-from .._core.data.standardised import Standardised
-from .._core.distances.metrics import METRICS
-from .._core.runtime.workers import Workers
+from ..._core.data.checked import CheckedMatrix
+from ..._core.data.standardised import Standardised
+from ..._core.distances.metrics import METRICS
+from ..._core.runtime.workers import Workers
 
 MOST_PIXELS = 2000
 _SHOWN = {

@@ -12,13 +12,13 @@ from matplotlib.cm import ScalarMappable
 from matplotlib.collections import PolyCollection
 from matplotlib.colors import Colormap, Normalize
 
-from .._adata.messages import warn
-from ._content import Content
-from ._heatmap_layout import Layout, Parts
-from ._layout import Grid
-from ._legends import arrange
-from ._style import AS_TYPED, DIVERGING, INK, MISSING, set_labels
-from ._tree import draw_links, node_colors
+from ..._adata.messages import warn
+from .._shared.branches import draw_links, node_colors
+from .._shared.style import AS_TYPED, DIVERGING, INK, MISSING, set_labels
+from .content import Content
+from .grid import Grid
+from .layout import Layout, Parts
+from .legends import arrange
 
 _FEW_PAIRS, _FEW_VALUES = 5000, 500  # up to which each can be seen, and none is cut off
 _FEW_PIXELS = 400

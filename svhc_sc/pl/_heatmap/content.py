@@ -10,16 +10,16 @@ import numpy as np
 import pandas as pd
 from anndata import AnnData
 
-from .._adata.columns import groups_of, has_column, listing, names_of, other
-from .._adata.input.genes import symbols
-from .._adata.messages import user_workers
-from .._adata.result.colors import ANNOTATION_PALETTE
-from .._adata.result.present import PresentElements
-from .._adata.result.reselect import reselect
-from .._core.data.standardised import Standardised
-from .._core.runtime.workers import Workers
-from ._annotations import Strip, make_strip
-from ._images import order_by_strongest, pair_image, pixels, value_image
+from ..._adata.columns import groups_of, has_column, listing, names_of, other
+from ..._adata.input.genes import symbols
+from ..._adata.messages import user_workers
+from ..._adata.result.colors import ANNOTATION_PALETTE
+from ..._adata.result.present import PresentElements
+from ..._adata.result.reselect import reselect
+from ..._core.data.standardised import Standardised
+from ..._core.runtime.workers import Workers
+from .images import order_by_strongest, pair_image, pixels, value_image
+from .strips import Strip, make_strip
 
 
 @dataclass(frozen=True, eq=False)
