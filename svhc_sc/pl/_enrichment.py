@@ -1,3 +1,5 @@
+"""The dot plot of the terms for which modules are enriched."""
+
 from __future__ import annotations
 
 from typing import Any
@@ -12,15 +14,20 @@ from matplotlib.lines import Line2D
 
 from .._adata.result.keys import MODULES
 from .._core.runtime.arguments import check_integer, check_share
-from ._shared.figures import check_size, finish
-from ._shared.style import INK, SLANTED, font_size, set_labels, text_inches
-from ._shared.tables import Panel, find_table
-from ._shared.text import shortened
+from .._docs import with_shared_docs
+from ._shared.docs import DOC_AXES, DOC_HUB_SYMBOLS, DOC_SHOW, DOC_TABLE_KEY
+from ._shared.figures import check_figsize, save_and_show
+from ._shared.panel import Panel
+from ._shared.style import INK, SLANTED, set_labels
+from ._shared.tables import table_and_captions
+from ._shared.text import base_font, shortened, text_inches
 
-_NEEDED = ("module", "term", "pvalue", "pvalue_adj", "overlap")
+_REQUIRED_COLUMNS = ("module", "term", "pvalue", "pvalue_adj", "overlap")
 _LONGEST_TERM = 4.0  # inches
+_SMALLEST_PVALUE = 1e-300  # a p-value of zero has no logarithm
 
 
+@with_shared_docs(key=DOC_TABLE_KEY, gene_symbols=DOC_HUB_SYMBOLS, axes=DOC_AXES, show=DOC_SHOW)
 def module_enrichment(
     data: pd.DataFrame | AnnData,
     key: str = MODULES,
@@ -43,88 +50,136 @@ def module_enrichment(
     data
         The table from :func:`~svhc_sc.tl.module_enrichment`, or some of its rows; or the AnnData
         in which it was stored.
-    key
-        With an AnnData, the ``key`` of that call.
+    {key}
     n_terms
         The most terms to choose for each module.
     alpha
         The largest adjusted p-value that is drawn.
-    gene_symbols
-        With an AnnData, a column of ``.var`` for the hubs that stand in for missing names.
+    {gene_symbols}
     cmap
         The colour map.
-    title
-        The axes' title.
-    figsize
-        In inches, if no ``ax`` is given. By default it grows with the table.
-    ax
-        Axes to draw into. The figure is then shown only if ``show=True``.
-    show
-        Whether to show the figure. By default ``scanpy.settings.autoshow``.
+    {axes}
+    {show}
 
     Returns
     -------
     The axes, if the figure is not shown.
+
+    See Also
+    --------
+    svhc_sc.tl.module_enrichment : Makes the table.
+    svhc_sc.tl.name_modules : Gives the modules the names that are shown.
+
+    Examples
+    --------
+    >>> import svhc_sc as sv
+    >>> import scanpy as sc
+    >>> adata = sv.datasets.planted_modules(n_cells=500, n_genes=500)
+    >>> sc.pp.normalize_total(adata)
+    >>> sc.pp.log1p(adata)
+    >>> sv.tl.modules(adata)
+    >>> table = sv.tl.module_enrichment(adata, adata.uns["true_clusters"])
+    >>> ax = sv.pl.module_enrichment(adata, n_terms=1, show=False)
+    >>> ax.figure.savefig("enrichment.pdf")
     """
     check_integer("n_terms", n_terms, 1)
     check_share("alpha", alpha)
-    palette = colormaps.get_cmap(cmap)
-    table, captions = find_table(data, key, "enrichment", _NEEDED, gene_symbols)
-    rank, labels = pd.factorize(table["module"])
-    rows = table.astype({"term": str}).iloc[np.lexsort((table["pvalue"], rank))]
-    rows = rows[rows["pvalue_adj"] <= alpha]
-    rows = rows[rows["term"].isin(best := rows.groupby("module").head(n_terms)["term"].unique())]
-    x, shown = pd.factorize(rows["module"])
-    size, modules = font_size(), [captions[label] for label in shown]
-    terms, modules = (
-        shortened(best, size, _LONGEST_TERM),
-        shortened(modules, size, _LONGEST_TERM / 2),
-    )
-    width = max(size / 34 * len(modules), 1.0) + text_inches(terms, size) + 1.5
-    height = size / 42 * len(terms) + 0.7 * text_inches(modules, size) + 0.8
-    panel = Panel.of(ax, check_size(figsize), (max(4.0, width), max(3.0, height)), title)
-    if rows.empty:
-        panel.say(f"no term has an adjusted p ≤ {alpha:g}")
-        return finish(panel.ax, "module_enrichment", show, in_users_axes=panel.is_users)
+    cmap = colormaps.get_cmap(cmap)
+    table, captions = table_and_captions(data, key, "enrichment", _REQUIRED_COLUMNS, gene_symbols)
+    figsize = check_figsize(figsize)
 
-    ax, size = panel.ax, panel.size
-    term_size = panel.font_for(len(terms), 0.72 * panel.height)
-    module_size = panel.font_for(len(modules), 0.3 * panel.width)
-    largest = 1.3 * min(term_size, module_size)
-    most = rows["overlap"].max()
-    dots = ax.scatter(
-        x,
-        pd.Index(best).get_indexer(rows["term"]),
-        s=largest**2 * rows["overlap"] / most,
-        c=-np.log10(np.maximum(rows["pvalue_adj"], 1e-300)),
-        cmap=palette,
+    dots = _choose_dots(table, n_terms, alpha)
+    modules = [captions[label] for label in dots["module"].cat.categories]
+    modules = shortened(modules, base_font(), _LONGEST_TERM / 2)
+    terms = shortened(dots["term"].cat.categories, base_font(), _LONGEST_TERM)
+
+    panel = Panel.of(ax, figsize, _default_figsize(modules, terms), title)
+    if dots.empty:
+        panel.add_placeholder(f"no term has an adjusted p ≤ {alpha:g}")
+    else:
+        _draw_dots(panel, dots, modules, terms, cmap, alpha)
+        panel.add_notes([_note(alpha, len(modules), n_tested=table["module"].nunique())])
+    return save_and_show(panel.ax, "module_enrichment", show, in_users_axes=panel.in_users_axes)
+
+
+def _choose_dots(table: pd.DataFrame, n_terms: int, alpha: float) -> pd.DataFrame:
+    """The rows to draw. `module` and `term` become categories, in the order of their axes."""
+    module_codes, _ = pd.factorize(table["module"])
+    by_module_then_pvalue = np.lexsort((table["pvalue"], module_codes))
+    ranked = table.astype({"term": str}).iloc[by_module_then_pvalue]
+    significant = ranked[ranked["pvalue_adj"] <= alpha]
+    best_terms = significant.groupby("module").head(n_terms)["term"].unique()
+    # A term that is among one module's best has a dot wherever else it is significant.
+    dots = significant[significant["term"].isin(best_terms)]
+    return dots.assign(
+        module=pd.Categorical(dots["module"], categories=dots["module"].unique()),
+        term=pd.Categorical(dots["term"], categories=best_terms),
+    )
+
+
+def _default_figsize(modules: list[str], terms: list[str]) -> tuple[float, float]:
+    """Room for the grid of dots, the labels and the margins."""
+    fontsize = base_font()
+    grid_width = max(fontsize / 34 * len(modules), 1.0)
+    grid_height = fontsize / 42 * len(terms)
+    width = grid_width + text_inches(terms, fontsize) + 1.5
+    height = grid_height + 0.7 * text_inches(modules, fontsize) + 0.8  # slanted: sin 45° = 0.7
+    return max(4.0, width), max(3.0, height)
+
+
+def _draw_dots(
+    panel: Panel,
+    dots: pd.DataFrame,
+    modules: list[str],
+    terms: list[str],
+    cmap: Colormap,
+    alpha: float,
+) -> None:
+    ax = panel.ax
+    term_font = panel.font_for(len(terms), 0.72 * panel.height)
+    module_font = panel.font_for(len(modules), 0.3 * panel.width)
+    largest_diameter = 1.3 * min(term_font, module_font)
+    overlaps = dots["overlap"]
+    scatter = ax.scatter(
+        dots["module"].cat.codes,
+        dots["term"].cat.codes,
+        s=largest_diameter**2 * overlaps / overlaps.max(),  # the area follows the overlap
+        c=-np.log10(np.maximum(dots["pvalue_adj"], _SMALLEST_PVALUE)),
+        cmap=cmap,
         vmin=-np.log10(alpha),
         edgecolors=INK,
         linewidths=0.3,
         zorder=3,
     )
-    set_labels(ax.yaxis, range(len(terms)), panel.fitted(terms, 0.42 * panel.width), term_size)
-    set_labels(
-        ax.xaxis,
-        range(len(modules)),
-        panel.fitted(modules, 0.25 * panel.height),
-        module_size,
-        **SLANTED,
-    )
+
+    terms = panel.fit_labels(terms, 0.42 * panel.width)
+    modules = panel.fit_labels(modules, 0.25 * panel.height)
+    set_labels(ax.yaxis, range(len(terms)), terms, term_font)
+    set_labels(ax.xaxis, range(len(modules)), modules, module_font, **SLANTED)
     ax.set(xlim=(-0.7, len(modules) - 0.3), ylim=(len(terms) - 0.3, -0.7))
     ax.grid(color="#e8e8e8", linewidth=0.4)
-    panel.colorbar(dots, "−log₁₀ adjusted p")
-    _size_key(panel, int(rows["overlap"].min()), int(most), largest)
-    n_without = len(labels) - len(shown)
-    panel.note(
-        f"Fisher's exact test, adjusted p ≤ {alpha:g}."
-        + f" No term for {n_without} of {len(labels)} modules." * bool(n_without)
-    )
-    return finish(ax, "module_enrichment", show, in_users_axes=panel.is_users)
+
+    panel.add_colorbar(scatter, "−log₁₀ adjusted p")
+    _add_size_legend(panel, overlaps, largest_diameter)
 
 
-def _size_key(panel: Panel, least: int, most: int, largest: float) -> None:
-    counts = sorted({least, round(np.sqrt(most * least)), most})
-    dot: dict[str, Any] = {"marker": "o", "linestyle": "", "mfc": "white", "mec": INK, "mew": 0.4}
-    handles = [Line2D([], [], markersize=largest * np.sqrt(n / most), **dot) for n in counts]
-    panel.key(handles, [f"{n} gene{'s' * (n > 1)}" for n in counts])
+def _add_size_legend(panel: Panel, overlaps: pd.Series, largest_diameter: float) -> None:
+    """Show the dots of the smallest and the largest overlap, and of their geometric mean."""
+    smallest = int(overlaps.min())
+    largest = int(overlaps.max())
+    middle = round(np.sqrt(largest * smallest))
+    style: dict[str, Any] = {"marker": "o", "linestyle": "", "mfc": "white", "mec": INK, "mew": 0.4}
+    handles = []
+    labels = []
+    for n_genes in sorted({smallest, middle, largest}):
+        diameter = largest_diameter * np.sqrt(n_genes / largest)
+        handles.append(Line2D([], [], markersize=diameter, **style))
+        labels.append(f"{n_genes} genes" if n_genes > 1 else f"{n_genes} gene")
+    panel.add_legend(handles, labels)
+
+
+def _note(alpha: float, n_shown: int, n_tested: int) -> str:
+    note = f"Fisher's exact test, adjusted p ≤ {alpha:g}."
+    if n_shown < n_tested:
+        note += f" No term for {n_tested - n_shown} of {n_tested} modules."
+    return note

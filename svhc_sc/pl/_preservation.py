@@ -1,3 +1,5 @@
+"""The plot of how well modules hold in a second data set."""
+
 from __future__ import annotations
 
 from typing import Any
@@ -6,17 +8,21 @@ import numpy as np
 import pandas as pd
 from anndata import AnnData
 from matplotlib.axes import Axes
-from matplotlib.ticker import MaxNLocator
 
 from .._adata.result.colors import PALETTE
 from .._adata.result.keys import MODULES
-from ._shared.figures import check_size, finish
-from ._shared.style import INK, MISSING, font_size, set_labels, text_inches
-from ._shared.tables import Panel, find_table
+from .._docs import with_shared_docs
+from ._shared.docs import DOC_AXES, DOC_SHOW, DOC_TABLE_KEY
+from ._shared.figures import check_figsize, save_and_show
+from ._shared.panel import Panel
+from ._shared.style import INK, LIGHT_GREY, set_labels, set_number_ticks
+from ._shared.tables import table_and_captions
+from ._shared.text import base_font, text_inches
 
-_NEEDED = ("module", "n_genes", "n_missing", "correlation", "effect", "preserved")
+_REQUIRED_COLUMNS = ("module", "n_genes", "n_missing", "correlation", "effect", "preserved")
 
 
+@with_shared_docs(key=DOC_TABLE_KEY, axes=DOC_AXES, show=DOC_SHOW)
 def module_preservation(
     data: pd.DataFrame | AnnData,
     key: str = MODULES,
@@ -34,66 +40,102 @@ def module_preservation(
     data
         The table from :func:`~svhc_sc.tl.module_preservation`, or some of its rows; or the
         second data set, in which it was stored.
-    key
-        With an AnnData, the ``key`` of that call.
+    {key}
     gene_symbols
         Accepted as by every plot. This one shows no genes.
-    title
-        The axes' title.
-    figsize
-        In inches, if no ``ax`` is given. By default it grows with the table.
-    ax
-        Axes to draw into. The figure is then shown only if ``show=True``.
-    show
-        Whether to show the figure. By default ``scanpy.settings.autoshow``.
+    {axes}
+    {show}
 
     Returns
     -------
     The axes, if the figure is not shown.
-    """
-    table, captions = find_table(data, key, "preservation", _NEEDED, gene_symbols)
-    modules, size = [captions[label] for label in table["module"]], font_size()
-    default = 3.8 + text_inches(modules, size), max(2.2, size / 45 * len(modules) + 1.3)
-    panel = Panel.of(ax, check_size(figsize), default, title)
-    if table.empty:
-        panel.say("no modules")
-        return finish(panel.ax, "module_preservation", show, in_users_axes=panel.is_users)
 
-    ax, size, y = panel.ax, panel.size, np.arange(len(table))
-    observed, tested = table["correlation"].to_numpy(), table["correlation"].notna().to_numpy()
-    random = observed - table["effect"].to_numpy()
+    See Also
+    --------
+    svhc_sc.tl.module_preservation : Makes the table.
+
+    Examples
+    --------
+    Find modules in one half of the cells, and see whether they hold in the other.
+
+    >>> import svhc_sc as sv
+    >>> import scanpy as sc
+    >>> adata = sv.datasets.planted_modules(n_cells=1000, n_genes=500)
+    >>> sc.pp.normalize_total(adata)
+    >>> sc.pp.log1p(adata)
+    >>> reference = adata[:500].copy()
+    >>> other = adata[500:].copy()
+    >>> sv.tl.modules(reference)
+    >>> table = sv.tl.module_preservation(other, reference)
+    >>> ax = sv.pl.module_preservation(table, show=False)
+    >>> ax.get_xlabel()
+    'mean Pearson correlation'
+    """
+    table, captions = table_and_captions(data, key, "preservation", _REQUIRED_COLUMNS, gene_symbols)
+    figsize = check_figsize(figsize)
+    modules = [captions[label] for label in table["module"]]
+
+    panel = Panel.of(ax, figsize, _default_figsize(modules), title)
+    if table.empty:
+        panel.add_placeholder("no modules")
+    else:
+        _draw_correlations(panel, table)
+        _label_rows(panel, table, modules)
+        panel.add_legend(*panel.ax.get_legend_handles_labels())
+    return save_and_show(panel.ax, "module_preservation", show, in_users_axes=panel.in_users_axes)
+
+
+def _default_figsize(modules: list[str]) -> tuple[float, float]:
+    fontsize = base_font()
+    width = 3.8 + text_inches(modules, fontsize)
+    height = fontsize / 45 * len(modules) + 1.3
+    return width, max(2.2, height)
+
+
+def _draw_correlations(panel: Panel, table: pd.DataFrame) -> None:
+    """For each module, draw a line from the random sets' correlation to a dot at the module's."""
+    ax = panel.ax
+    rows = np.arange(len(table))
+    observed = table["correlation"].to_numpy()
+    by_chance = observed - table["effect"].to_numpy()  # the effect is the excess over random sets
+    tested = table["correlation"].notna().to_numpy()
     preserved = table["preserved"].fillna(False).to_numpy(bool)
-    ax.hlines(y[tested], random[tested], observed[tested], color=MISSING, linewidth=0.8)
-    kinds: list[tuple[str, np.ndarray, np.ndarray, dict[str, Any]]] = [
-        ("preserved", preserved, observed, {"color": PALETTE[0]}),
-        ("not preserved", tested & ~preserved, observed, {"fc": "white", "ec": PALETTE[5]}),
-        ("random sets", tested, random, {"color": INK, "marker": "|"}),
-    ]
-    for name, chosen, x, style in kinds:
-        ax.scatter(
-            x[chosen], y[chosen], s=0.5 * size**2, linewidths=0.8, zorder=3, label=name, **style
-        )
-    row_size = panel.font_for(len(modules), 0.75 * panel.height)
-    for place in y[~tested]:
+
+    def draw_points(correlations: np.ndarray, chosen: np.ndarray, **style: Any) -> None:
+        area = 0.5 * panel.fontsize**2
+        ax.scatter(correlations[chosen], rows[chosen], s=area, linewidths=0.8, zorder=3, **style)
+
+    ax.hlines(rows[tested], by_chance[tested], observed[tested], color=LIGHT_GREY, linewidth=0.8)
+    draw_points(observed, preserved, label="preserved", color=PALETTE[0])
+    draw_points(observed, tested & ~preserved, label="not preserved", fc="white", ec=PALETTE[5])
+    draw_points(by_chance, tested, label="random sets", color=INK, marker="|")
+    set_number_ticks(ax.xaxis, panel.fontsize)
+    ax.set_xlabel("mean Pearson correlation", size=panel.fontsize)
+
+
+def _label_rows(panel: Panel, table: pd.DataFrame, modules: list[str]) -> None:
+    """Name each module on the left, and say on the right how many of its genes were found."""
+    ax = panel.ax
+    rows = np.arange(len(table))
+    fontsize = panel.font_for(len(modules), 0.75 * panel.height)
+    for row in np.flatnonzero(table["correlation"].isna()).tolist():
         ax.text(
             0.03,
-            place,
+            row,
             "not tested",
-            size=row_size,
+            size=fontsize,
             va="center",
             color=INK,
             style="italic",
-            transform=ax.get_yaxis_transform(),
+            transform=ax.get_yaxis_transform(),  # x is a share of the width, and y a row
         )
-    set_labels(ax.yaxis, y, panel.fitted(modules, 0.3 * panel.width), row_size)
+    set_labels(ax.yaxis, rows, panel.fit_labels(modules, 0.3 * panel.width), fontsize)
     ax.set_ylim(len(table) - 0.4, -0.6)
-    ax.xaxis.set_major_locator(MaxNLocator(5, steps=[1, 2, 5, 10]))
-    ax.tick_params(axis="x", labelsize=size, length=2, width=0.5)
-    ax.set_xlabel("mean Pearson correlation", size=size)
-    found = ax.secondary_yaxis("right")
-    counts = zip(table["n_genes"], table["n_genes"] + table["n_missing"], strict=True)
-    set_labels(found.yaxis, y, [f"{used:,}/{all_:,}" for used, all_ in counts], row_size)
-    found.set_ylabel("genes found", size=size)
-    found.spines["right"].set_visible(False)
-    panel.key(*ax.get_legend_handles_labels())
-    return finish(ax, "module_preservation", show, in_users_axes=panel.is_users)
+
+    n_found = table["n_genes"]
+    n_total = n_found + table["n_missing"]
+    counts = [f"{found:,}/{total:,}" for found, total in zip(n_found, n_total, strict=True)]
+    right = ax.secondary_yaxis("right")
+    set_labels(right.yaxis, rows, counts, fontsize)
+    right.set_ylabel("genes found", size=panel.fontsize)
+    right.spines["right"].set_visible(False)

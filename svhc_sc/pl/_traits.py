@@ -1,4 +1,8 @@
+"""The grid of modules against traits."""
+
 from __future__ import annotations
+
+from typing import NamedTuple
 
 import numpy as np
 import pandas as pd
@@ -9,30 +13,41 @@ from matplotlib.colors import Colormap
 
 from .._adata.downstream.traits import name_of_test
 from .._adata.result.keys import MODULES
-from ._shared.figures import check_size, finish
-from ._shared.style import (
-    DIVERGING,
-    SLANTED,
-    SMALLEST_FONT,
-    font_size,
-    room_of,
-    set_labels,
-    settle,
-    text_inches,
-)
-from ._shared.tables import Panel, find_table
+from .._docs import with_shared_docs
+from ._shared.docs import DOC_AXES, DOC_HUB_SYMBOLS, DOC_SHOW, DOC_TABLE_KEY
+from ._shared.figures import check_figsize, lay_out_now, save_and_show, size_in_inches
+from ._shared.panel import Panel
+from ._shared.style import DIVERGING_CMAP, SLANTED, set_labels
+from ._shared.tables import table_and_captions
+from ._shared.text import POINTS_PER_INCH, SMALLEST_FONT, base_font, text_inches
 
-_NEEDED = ("module", "trait", "level", "effect", "pvalue_adj", "follows_depth")
-_STARS = "Adjusted p: * ≤ .05, ** ≤ .01, *** ≤ .001."
+_REQUIRED_COLUMNS = ("module", "trait", "level", "effect", "pvalue_adj", "follows_depth")
+_STAR_THRESHOLDS = (0.05, 0.01, 0.001)
+_STARS_NOTE = "Adjusted p: * ≤ .05, ** ≤ .01, *** ≤ .001."
 _UNTESTED = "n/a"
+_UNTESTED_COLOR = "#dddddd"
+_BRIGHTNESS_OF_RGB = (0.3, 0.59, 0.11)
 
 
+class _TraitGrid(NamedTuple):
+    """What the plot shows. Each row of the table is one square of the grid."""
+
+    modules: list[str]  # the label of each row
+    traits: list[str]  # the label of each column
+    effects: np.ndarray  # (modules, traits), NaN where nothing was tested
+    rows: np.ndarray  # of each square
+    columns: np.ndarray  # of each square
+    texts: list[str]  # of each square
+    notes: list[str]
+
+
+@with_shared_docs(key=DOC_TABLE_KEY, gene_symbols=DOC_HUB_SYMBOLS, axes=DOC_AXES, show=DOC_SHOW)
 def module_traits(
     data: pd.DataFrame | AnnData,
     key: str = MODULES,
     *,
     gene_symbols: str | None = None,
-    cmap: str | Colormap = DIVERGING,
+    cmap: str | Colormap = DIVERGING_CMAP,
     title: str | None = None,
     figsize: tuple[float, float] | None = None,
     ax: Axes | None = None,
@@ -49,119 +64,219 @@ def module_traits(
     data
         The table from :func:`~svhc_sc.tl.module_traits`, or some of its rows; or the AnnData in
         which it was stored.
-    key
-        With an AnnData, the ``key`` of that call.
-    gene_symbols
-        With an AnnData, a column of ``.var`` for the hubs that stand in for missing names.
+    {key}
+    {gene_symbols}
     cmap
         The colour map, from -1 to 1.
-    title
-        The axes' title.
-    figsize
-        In inches, if no ``ax`` is given. By default it grows with the table.
-    ax
-        Axes to draw into. The figure is then shown only if ``show=True``.
-    show
-        Whether to show the figure. By default ``scanpy.settings.autoshow``.
+    {axes}
+    {show}
 
     Returns
     -------
     The axes, if the figure is not shown.
+
+    See Also
+    --------
+    svhc_sc.tl.module_traits : Makes the table.
+    svhc_sc.tl.name_modules : Gives the modules the names that are shown.
+
+    Examples
+    --------
+    >>> import svhc_sc as sv
+    >>> import scanpy as sc
+    >>> adata = sv.datasets.blood("bulk")
+    >>> sc.pp.normalize_total(adata)
+    >>> sc.pp.log1p(adata)
+    >>> sv.tl.modules(adata)
+    >>> table = sv.tl.module_traits(adata, ["crp", "age"])
+    >>> ax = sv.pl.module_traits(adata, show=False)
+    >>> [label.get_text() for label in ax.get_xticklabels()]
+    ['crp', 'age']
     """
-    table, captions = find_table(data, key, "traits", _NEEDED, gene_symbols)
-    row, labels = pd.factorize(table["module"])
-    deep = set(table["module"][table["follows_depth"]])
-    modules = [captions[label] + " (follows depth)" * (label in deep) for label in labels]
-    groups = table["group"] if "group" in table else [""] * len(table)
-    tests = zip(table["trait"], table["level"], groups, strict=True)
-    names = [name_of_test(*test) for test in tests]
-    column, traits = pd.factorize(np.array(names, dtype=object))
-    texts, notes = _texts_and_notes(table, column)
-    if len(notes) > 1:
-        mark = {k: chr(ord("a") + i) for i, own in enumerate(notes.values()) for k in own}
-        traits = [name + (f" ({mark[k]})" if k in mark else "") for k, name in enumerate(traits)]
-    lines = [f"({chr(ord('a') + i)}) " * (len(notes) > 1) + note for i, note in enumerate(notes)]
-    lines.append(_STARS + f" {_UNTESTED}: not tested." * (_UNTESTED in texts))
+    table, captions = table_and_captions(data, key, "traits", _REQUIRED_COLUMNS, gene_symbols)
+    figsize = check_figsize(figsize)
+    cmap = colormaps.get_cmap(cmap).with_extremes(bad=_UNTESTED_COLOR)
 
-    figsize = check_size(figsize)
-    if (figsize or ax) and table["trait"].nunique() == 1 < table["level"].nunique():
-        lines.insert(0, f"Levels of {(trait := table['trait'].iloc[0])}.")
-        traits = [name.removeprefix(f"{trait}: ") for name in traits]
+    grid = _make_grid(table, captions)
+    has_given_size = figsize is not None or ax is not None
+    if has_given_size and table["trait"].nunique() == 1 and table["level"].nunique() > 1:
+        grid = _name_trait_once(grid, table["trait"].iloc[0])
 
-    size, palette = font_size(), colormaps.get_cmap(cmap).with_extremes(bad="#dddddd")
-    width = max(4.5, size / 14 * len(traits) + text_inches(modules, size) + 1.2)
-    height = (
-        size / 40 * len(modules) + 0.7 * text_inches(traits, size) + size / 30 * len(lines) + 0.8
-    )
-    panel = Panel.of(ax, figsize, (width, max(2.5, height)), title)
+    panel = Panel.of(ax, figsize, _default_figsize(grid), title)
     if table.empty:
-        panel.say("no modules")
-        return finish(panel.ax, "module_traits", show, in_users_axes=panel.is_users)
+        panel.add_placeholder("no modules")
+    else:
+        _draw_squares(panel, grid, cmap)
+        _write_in_squares(panel, grid, cmap)
+    return save_and_show(panel.ax, "module_traits", show, in_users_axes=panel.in_users_axes)
 
-    ax, size = panel.ax, panel.size
+
+def _make_grid(table: pd.DataFrame, captions: dict[str, str]) -> _TraitGrid:
+    rows, modules = _grid_rows(table, captions)
+    columns, traits = _grid_columns(table)
     effects = np.full((len(modules), len(traits)), np.nan)
-    effects[row, column] = table["effect"].where(table["pvalue_adj"].notna())
-    image = ax.imshow(effects, cmap=palette, vmin=-1, vmax=1, aspect="auto", interpolation="none")
-    row_size = panel.font_for(len(modules), 0.7 * panel.height)
-    column_size = panel.font_for(len(traits), 0.45 * panel.width)
-    set_labels(ax.yaxis, range(len(modules)), panel.fitted(modules, 0.28 * panel.width), row_size)
-    set_labels(
-        ax.xaxis,
-        range(len(traits)),
-        panel.fitted(traits, 0.26 * min(panel.width, panel.height)),
-        column_size,
-        **SLANTED,
-    )
-    panel.note(*lines)
-    panel.colorbar(image, "correlation", ticks=[-1, 0, 1])
-    texts, text_size = _fitting_texts(panel, texts, effects.shape)
-    for y, x, text in zip(row, column, texts, strict=True):
-        dark = np.dot(palette((effects[y, x] + 1) / 2)[:3], (0.3, 0.59, 0.11)) < 0.5
-        color = "white" if dark else "black"
-        ax.text(x, y, text, size=text_size, ha="center", va="center", color=color, in_layout=False)
-    return finish(ax, "module_traits", show, in_users_axes=panel.is_users)
+    effects[rows, columns] = table["effect"].where(table["pvalue_adj"].notna())
+
+    texts, columns_by_note = _texts_and_notes(table, columns)
+    if len(columns_by_note) > 1:
+        traits, notes = _add_footnote_letters(traits, columns_by_note)
+    else:
+        notes = list(columns_by_note)
+    if _UNTESTED in texts:
+        notes.append(f"{_STARS_NOTE} {_UNTESTED}: not tested.")
+    else:
+        notes.append(_STARS_NOTE)
+    return _TraitGrid(modules, traits, effects, rows, columns, texts, notes)
+
+
+def _grid_rows(table: pd.DataFrame, captions: dict[str, str]) -> tuple[np.ndarray, list[str]]:
+    """Each square's row, and each row's label."""
+    rows, labels = pd.factorize(table["module"])
+    following_depth = set(table["module"][table["follows_depth"]])
+    modules = []
+    for label in labels:
+        note = " (follows depth)" if label in following_depth else ""
+        modules.append(captions[label] + note)
+    return rows, modules
+
+
+def _grid_columns(table: pd.DataFrame) -> tuple[np.ndarray, list[str]]:
+    """Each square's column, and each column's label."""
+    groups = table.get("group", np.full(len(table), "", dtype=object))
+    tests = zip(table["trait"], table["level"], groups, strict=True)
+    names = [name_of_test(trait, level, group) for trait, level, group in tests]
+    columns, traits = pd.factorize(np.array(names, dtype=object))
+    return columns, list(traits)
 
 
 def _texts_and_notes(
-    table: pd.DataFrame, column: np.ndarray
+    table: pd.DataFrame, columns: np.ndarray
 ) -> tuple[list[str], dict[str, list[int]]]:
-    """Each cell's text, and each kind of test with its columns."""
-    rows = table.reindex(columns=["level", "effect", "difference", "pvalue_adj", "test", "n"])
-    texts: list[str] = []
-    sizes: dict[tuple[str, str], dict[int, int]] = {}
-    for place, (level, effect, difference, pvalue, test, n) in zip(
-        column, rows.to_numpy(object), strict=True
-    ):
-        if np.isnan(pvalue) or np.isnan(effect):
+    """Each square's text, and a note on each kind of test with the columns that it is about."""
+    # Of these, a column that the table lacks is filled with NaN.
+    tests = table.reindex(columns=["level", "effect", "difference", "pvalue_adj", "test", "n"])
+    texts = []
+    sample_sizes: dict[tuple[str, str], dict[int, int]] = {}  # by (method, unit), then by column
+    for column, test in zip(columns, tests.itertuples(index=False), strict=True):
+        if np.isnan(test.pvalue_adj) or np.isnan(test.effect):
             texts.append(_UNTESTED)
             continue
-        unit, _, pairing = str(test if pd.notna(test) else "cells").partition(", ")
-        if level:
-            kind, text = (
-                f"Δ: difference in mean score, by {pairing or 'unpaired'} t-test",
-                f"Δ{round(difference, 2) + 0:+.2f}",
-            )
-        elif pairing == "paired":
-            kind, text = "β: slope within donors, by t-test", f"β{difference:+.2g}"
-        else:
-            kind, text = "Correlation, by t-test", f"{round(effect, 2) + 0:.2f}"
-        texts.append(text.replace("-", "−") + "*" * sum(pvalue <= x for x in (0.05, 0.01, 0.001)))
-        sizes.setdefault((kind, unit), {})[place] = n
-    notes = {}
-    for (kind, unit), own in sizes.items():
-        count = "–".join(dict.fromkeys(f"{n:,.0f}" for n in (min(own.values()), max(own.values()))))
-        notes[f"{kind} of {count} {'cells or samples' if unit == 'cells' else unit}."] = list(own)
-    return texts, notes
+        design = str(test.test) if pd.notna(test.test) else "cells"  # such as "donors, paired"
+        unit, _, pairing = design.partition(", ")
+        method, estimate = _method_and_estimate(test.level, pairing, test.effect, test.difference)
+        texts.append(estimate.replace("-", "−") + _stars(test.pvalue_adj))
+        sample_sizes.setdefault((method, unit), {})[column] = test.n
+
+    columns_by_note = {}
+    for (method, unit), size_by_column in sample_sizes.items():
+        note = _note_on_test(method, unit, list(size_by_column.values()))
+        columns_by_note[note] = list(size_by_column)
+    return texts, columns_by_note
 
 
-def _fitting_texts(
-    panel: Panel, texts: list[str], shape: tuple[int, ...]
-) -> tuple[list[str], float]:
-    """With their font size. Where numbers cannot be read, the stars stand alone."""
-    settle(panel.ax)
-    width, height = room_of(panel.ax) / shape[::-1]
-    for shown in (texts, [x if x == _UNTESTED else "*" * x.count("*") for x in texts]):
-        size = min(0.9 * panel.size, 72 * height, 10 * width / (text_inches(shown, 10) or 1e-9))
-        if size >= SMALLEST_FONT:
-            break
-    return shown, max(size, SMALLEST_FONT)
+def _method_and_estimate(
+    level: str, pairing: str, correlation: float, difference: float
+) -> tuple[str, str]:
+    """How a square was tested, and the number that was tested."""
+    # Adding zero turns a rounded -0.0 into 0.0.
+    if level:
+        method = f"Δ: difference in mean score, by {pairing or 'unpaired'} t-test"
+        return method, f"Δ{round(difference, 2) + 0:+.2f}"
+    if pairing == "paired":
+        return "β: slope within donors, by t-test", f"β{difference:+.2g}"
+    return "Correlation, by t-test", f"{round(correlation, 2) + 0:.2f}"
+
+
+def _stars(pvalue: float) -> str:
+    return "".join("*" for threshold in _STAR_THRESHOLDS if pvalue <= threshold)
+
+
+def _note_on_test(method: str, unit: str, sample_sizes: list[int]) -> str:
+    fewest = f"{min(sample_sizes):,.0f}"
+    most = f"{max(sample_sizes):,.0f}"
+    count = fewest if fewest == most else f"{fewest}–{most}"
+    if unit == "cells":
+        unit = "cells or samples"
+    return f"{method} of {count} {unit}."
+
+
+def _add_footnote_letters(
+    traits: list[str], columns_by_note: dict[str, list[int]]
+) -> tuple[list[str], list[str]]:
+    """The column labels and the notes, tied to each other by (a), (b), ..."""
+    lettered_traits = list(traits)
+    lettered_notes = []
+    for index, (note, columns) in enumerate(columns_by_note.items()):
+        letter = chr(ord("a") + index)
+        lettered_notes.append(f"({letter}) {note}")
+        for column in columns:
+            lettered_traits[column] = f"{traits[column]} ({letter})"
+    return lettered_traits, lettered_notes
+
+
+def _name_trait_once(grid: _TraitGrid, trait: str) -> _TraitGrid:
+    """Save room by moving the only trait's name from its levels' labels to a note."""
+    levels = [label.removeprefix(f"{trait}: ") for label in grid.traits]
+    return grid._replace(traits=levels, notes=[f"Levels of {trait}.", *grid.notes])
+
+
+def _default_figsize(grid: _TraitGrid) -> tuple[float, float]:
+    """Room for the squares, the labels, the notes and the margins."""
+    fontsize = base_font()
+    squares_width = fontsize / 14 * len(grid.traits)
+    squares_height = fontsize / 40 * len(grid.modules)
+    traits_height = 0.7 * text_inches(grid.traits, fontsize)  # slanted: sin 45° = 0.7
+    notes_height = fontsize / 30 * len(grid.notes)
+    width = squares_width + text_inches(grid.modules, fontsize) + 1.2
+    height = squares_height + traits_height + notes_height + 0.8
+    return max(4.5, width), max(2.5, height)
+
+
+def _draw_squares(panel: Panel, grid: _TraitGrid, cmap: Colormap) -> None:
+    ax = panel.ax
+    image = ax.imshow(grid.effects, cmap=cmap, vmin=-1, vmax=1, aspect="auto", interpolation="none")
+    module_font = panel.font_for(len(grid.modules), 0.7 * panel.height)
+    trait_font = panel.font_for(len(grid.traits), 0.45 * panel.width)
+    modules = panel.fit_labels(grid.modules, 0.28 * panel.width)
+    traits = panel.fit_labels(grid.traits, 0.26 * min(panel.width, panel.height))
+    set_labels(ax.yaxis, range(len(modules)), modules, module_font)
+    set_labels(ax.xaxis, range(len(traits)), traits, trait_font, **SLANTED)
+    panel.add_notes(grid.notes)
+    panel.add_colorbar(image, "correlation", ticks=[-1, 0, 1])
+
+
+def _write_in_squares(panel: Panel, grid: _TraitGrid, cmap: Colormap) -> None:
+    texts, fontsize = _fitting_texts(panel, grid)
+    for row, column, text in zip(grid.rows, grid.columns, texts, strict=True):
+        background = cmap((grid.effects[row, column] + 1) / 2)  # from [-1, 1] to [0, 1]
+        is_dark = np.dot(background[:3], _BRIGHTNESS_OF_RGB) < 0.5
+        color = "white" if is_dark else "black"
+        panel.ax.text(
+            column, row, text, size=fontsize, ha="center", va="center", color=color, in_layout=False
+        )
+
+
+def _fitting_texts(panel: Panel, grid: _TraitGrid) -> tuple[list[str], float]:
+    """The squares' texts and their font size. If numbers could not be read, stars stand alone."""
+    lay_out_now(panel.ax)
+    width, height = size_in_inches(panel.ax)
+    square_width = width / len(grid.traits)
+    square_height = height / len(grid.modules)
+
+    def font_for(texts: list[str]) -> float:
+        width_at_10_points = text_inches(texts, 10) or 1e-9  # all texts may be empty
+        by_width = 10 * square_width / width_at_10_points
+        by_height = POINTS_PER_INCH * square_height
+        return min(0.9 * panel.fontsize, by_height, by_width)
+
+    fontsize = font_for(grid.texts)
+    if fontsize >= SMALLEST_FONT:
+        return grid.texts, fontsize
+    stars = [_without_number(text) for text in grid.texts]
+    return stars, max(font_for(stars), SMALLEST_FONT)
+
+
+def _without_number(text: str) -> str:
+    if text == _UNTESTED:
+        return text
+    return "".join(character for character in text if character == "*")

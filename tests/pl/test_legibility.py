@@ -12,8 +12,7 @@ from matplotlib.colors import to_hex
 
 import svhc_sc as sv
 from svhc_sc._adata.result.colors import ANNOTATION_PALETTE, PALETTE
-from svhc_sc.pl._shared.style import text_inches
-from svhc_sc.pl._shared.text import shortened
+from svhc_sc.pl._shared.text import shortened, text_inches
 
 KEY = "svhc_modules"
 

@@ -5,74 +5,72 @@ from __future__ import annotations
 from dataclasses import dataclass
 
 import numpy as np
-from matplotlib.axes import Axes
-from matplotlib.collections import PolyCollection
 from scipy.optimize import brentq
 
 from ..._adata.result.present import PresentElements
-from .._shared.captions import describe
+from .._shared.clusters import caption_with_members, flat_spans_in_order
 
-MOST_LEAVES = 150
+MOST_LEAVES = 150  # more are collapsed to wedges by default, since their names could not be read
 
 
 @dataclass(frozen=True, eq=False)
 class Leaves:
-    present: PresentElements  # one element for each leaf
+    """The leaves that are drawn, in tree order."""
+
+    present: PresentElements  # one element for each leaf; for a wedge, its cluster's first
     names: list[str]
-    wedges: np.ndarray  # their nodes
-    sizes: np.ndarray
-    n_hidden: int = 0
+    wedge_nodes: np.ndarray  # in the stored tree; empty unless the tree is collapsed
+    sizes: np.ndarray  # how many elements each leaf stands for
+    n_hidden: int = 0  # the elements that are in no wedge
 
     @classmethod
     def of(cls, present: PresentElements, collapse: bool | None) -> Leaves:
-        spans = sorted(present.slices(present.result.flat).items(), key=lambda item: item[1].start)
-        n = len(present.names)
-        wanted = n > MOST_LEAVES and len(spans) > 1 if collapse is None else collapse
-        if not (wanted and spans):
-            return cls(present, list(present.names), np.empty(0, np.int64), np.ones(n))
-        sizes = np.array([span.stop - span.start for _, span in spans])
+        spans = flat_spans_in_order(present)
+        n_elements = len(present.names)
+        if collapse is None:
+            collapse = n_elements > MOST_LEAVES and len(spans) > 1
+        if not collapse or not spans:
+            no_wedges = np.empty(0, np.int64)
+            return cls(present, list(present.names), no_wedges, np.ones(n_elements))
+
+        first_members = np.array([span.start for span in spans.values()])
+        sizes = np.array([span.stop - span.start for span in spans.values()])
+        names = [
+            f"{caption_with_members(present, label)} ({size:,})"
+            for label, size in zip(spans, sizes, strict=True)
+        ]
         return cls(
-            present.take(np.array([span.start for _, span in spans])),
-            [
-                f"{describe(present, x)} ({size:,})"
-                for (x, _), size in zip(spans, sizes, strict=True)
-            ],
-            np.array([present.result.flat[label] for label, _ in spans]),
-            sizes,
-            n - sizes.sum(),
+            present=present.take(first_members),
+            names=names,
+            wedge_nodes=np.array([present.result.flat[label] for label in spans]),
+            sizes=sizes,
+            n_hidden=n_elements - sizes.sum(),
         )
 
-    def slots(self, n_lines: float) -> tuple[np.ndarray, np.ndarray]:
-        """Centres, from 0 to n - 1 if all are alike, and widths. Each has room for a label."""
-        n, shares = len(self.sizes), self.sizes / self.sizes.sum()
-        if not len(self.wedges):
-            return np.arange(n), np.ones(n)
-        least = n / max(n_lines, 1.001 * n) if n_lines >= n / 2 else 0.0
-        widths = shares * brentq(lambda x: np.maximum(least, x * shares).sum() - n, 0, 2 * n)
-        room = np.maximum(least, widths)
-        return np.cumsum(room) - room / 2 - 0.5, widths
+    @property
+    def are_wedges(self) -> bool:
+        return len(self.wedge_nodes) > 0
 
-    def draw(
-        self,
-        ax: Axes,
-        centres: np.ndarray,
-        widths: np.ndarray,
-        band: tuple[float, float],
-        colors: dict[str, str],
-        *,
-        upright: bool,
-    ) -> None:
-        """The wedges, or else a bar between the heights `band` under each flat cluster."""
-        result, (low, base) = self.present.result, band
-        spans = sorted(self.present.slices(result.flat).items(), key=lambda item: item[1].start)
-        shapes = []
-        for label, span in spans:
-            left = centres[span.start] - 0.45 * widths[span.start]
-            right = centres[span.stop - 1] + 0.45 * widths[span.stop - 1]
-            if len(self.wedges):
-                top = result.tree.height[result.flat[label]]
-                shapes.append([(centres[span.start], top), (left, base), (right, base)])
-            else:
-                shapes.append([(left, low), (right, low), (right, base), (left, base)])
-        corners = [np.array(shape)[:, :: 1 if upright else -1] for shape in shapes]
-        ax.add_collection(PolyCollection(corners, color=[colors[x] for x, _ in spans], lw=0.4))
+    def centres_and_widths(self, n_lines: float) -> tuple[np.ndarray, np.ndarray]:
+        """Share an axis of one unit a leaf, along which `n_lines` lines of text would fit.
+
+        A wedge is as wide as its cluster is large. A narrow one gets space around it, so that
+        there is room for its label.
+        """
+        n_leaves = len(self.sizes)
+        if not self.are_wedges:
+            return np.arange(n_leaves), np.ones(n_leaves)
+
+        label_width = 0.0  # if there are far too many leaves to label
+        if n_lines >= n_leaves / 2:
+            # It must stay below one unit, or the labels alone would fill the axis.
+            label_width = n_leaves / max(n_lines, 1.001 * n_leaves)
+        shares = self.sizes / self.sizes.sum()
+
+        def excess_length(total_width: float) -> float:
+            return np.maximum(label_width, total_width * shares).sum() - n_leaves
+
+        widths = shares * brentq(excess_length, 0, 2 * n_leaves)
+        slots = np.maximum(label_width, widths)
+        centres = np.cumsum(slots) - slots / 2 - 0.5
+        return centres, widths

@@ -1,63 +1,123 @@
-"""The p-values on a dendrogram's nodes."""
+"""The support of a dendrogram's nodes: a dot on each validated one, and the p-values."""
 
 from __future__ import annotations
+
+from typing import NamedTuple
 
 import numpy as np
 import pandas as pd
 from matplotlib.axes import Axes
 from matplotlib.transforms import Bbox
 
-from .._shared.branches import BRANCH
-from .._shared.style import SMALLEST_FONT, settle, text_inches
+from .._shared.branches import UNVALIDATED_COLOR, node_colors
+from .._shared.figures import lay_out_now
+from .._shared.text import POINTS_PER_INCH, SMALLEST_FONT, text_inches
+from .layout import DendrogramLayout
+from .leaves import Leaves
 
-_MOST_LABELS = 500
-
-
-def write_support(
-    ax: Axes,
-    clades: pd.DataFrame,
-    points: np.ndarray,
-    column: str,
-    orientation: str,
-    name_size: float | None,
-) -> None:
-    """Each label goes beside its node's stem, if no more important one is there already.
-
-    If the leaves' names can be read, at `name_size`, each wedge has room for its label.
-    """
-    size = max(SMALLEST_FONT, 0.85 * (name_size or 0))
-    validated, wedge = clades["validated"].to_numpy(), clades["wedge"].to_numpy()
-    settle(ax)
-    anchors = ax.transData.transform(points) * 72 / ax.figure.dpi
-    dy, edge = -1 if orientation == "bottom" else 1, ax.bbox.x1 * 72 / ax.figure.dpi
-    wanted = clades[column].notna().to_numpy() & (validated | bool(name_size))
-    taken: list[Bbox] = []
-    order = np.lexsort((-clades["size"].to_numpy(), ~validated, ~wedge))
-    for index in order[wanted[order]][:_MOST_LABELS]:
-        text, (x, y) = _text(clades.iloc[index], column), anchors[index]
-        along_stem = wedge[index] and orientation in ("top", "bottom")
-        width, height = (72 * text_inches([text], size) + 3, size + 2)[:: -1 if along_stem else 1]
-        dx = -1 if orientation == "left" or (x + width > edge and not wedge[index]) else 1
-        box = Bbox([[x, y], [x + dx * width, y + dy * height]])
-        if (wedge[index] and name_size) or not box.count_overlaps(taken):
-            taken.append(box)
-            ax.annotate(
-                text,
-                tuple(points[index]),
-                xytext=(2 * dx, 1.5 * dy),
-                textcoords="offset points",
-                ha="left" if dx > 0 else "right",
-                va="bottom" if dy > 0 else "top",
-                rotation=90 * along_stem,
-                size=size,
-                color="black" if validated[index] else BRANCH,
-                bbox={"fc": "white", "ec": "none", "alpha": 0.75, "pad": 0.3},
-                in_layout=False,
-            )
+_MOST_LABELS = 500  # each is measured, and compared with all those before it
 
 
-def _text(clade: pd.Series, column: str) -> str:
+class DrawnNodes(NamedTuple):
+    """The nodes that can be seen: the branches' joints, and then the wedges' tips."""
+
+    clades: pd.DataFrame  # their rows of the stored table
+    xy: np.ndarray  # (nodes, 2), in data coordinates
+    colors: np.ndarray
+    is_wedge: np.ndarray
+
+
+def locate_nodes(leaves: Leaves, layout: DendrogramLayout, colors: dict[str, str]) -> DrawnNodes:
+    result = leaves.present.result
+    tree, joints = leaves.present.pruned
+    corners, _ = tree.links
+    # A joint is midway between the two upper corners of its bracket.
+    upper_corners = np.interp(corners[:, 1:3], np.arange(len(layout.centres)), layout.centres)
+    positions = upper_corners.mean(axis=1)
+    if leaves.are_wedges:
+        positions = np.append(positions, layout.centres)
+
+    nodes = np.concatenate([joints, leaves.wedge_nodes])
+    return DrawnNodes(
+        clades=result.clades.iloc[nodes],
+        xy=layout.to_xy(np.column_stack([positions, result.tree.height[nodes]])),
+        colors=node_colors(result, colors)[nodes],
+        is_wedge=np.isin(nodes, leaves.wedge_nodes),
+    )
+
+
+def dot_validated(ax: Axes, nodes: DrawnNodes, layout: DendrogramLayout) -> None:
+    validated = nodes.clades["validated"].to_numpy()
+    if not validated.any():
+        return
+    is_crowded = layout.name_font is None
+    area = 3 if is_crowded else 1.6 * layout.fontsize
+    x, y = nodes.xy[validated].T
+    ax.scatter(x, y, s=area, c=list(nodes.colors[validated]), lw=0, zorder=3)
+
+
+def write_support(ax: Axes, nodes: DrawnNodes, layout: DendrogramLayout, column: str) -> None:
+    """Write `column` beside each node's stem, unless a more important label is there already."""
+    is_crowded = layout.name_font is None
+    fontsize = max(SMALLEST_FONT, 0.85 * (layout.name_font or 0))
+    validated = nodes.clades["validated"].to_numpy()
+
+    # Overlaps are judged in points on the finished figure.
+    lay_out_now(ax)
+    anchors = ax.transData.transform(nodes.xy) * POINTS_PER_INCH / ax.figure.dpi
+    right_edge = ax.bbox.x1 * POINTS_PER_INCH / ax.figure.dpi
+    y_direction = -1 if layout.orientation == "bottom" else 1
+
+    occupied: list[Bbox] = []
+    for index in _by_importance(nodes, column, validated_only=is_crowded):
+        text = _support_text(nodes.clades.iloc[index], column)
+        is_wedge = nodes.is_wedge[index]
+        along_stem = is_wedge and layout.upright
+        width = POINTS_PER_INCH * text_inches([text], fontsize) + 3
+        height = fontsize + 2
+        if along_stem:
+            width, height = height, width
+
+        x, y = anchors[index]
+        would_stick_out = x + width > right_edge and not is_wedge
+        x_direction = -1 if layout.orientation == "left" or would_stick_out else 1
+        box = Bbox([[x, y], [x + x_direction * width, y + y_direction * height]])
+        # A wedge with room for its name has room for its p-value too.
+        always_fits = is_wedge and not is_crowded
+        if not always_fits and box.count_overlaps(occupied):
+            continue
+
+        occupied.append(box)
+        ax.annotate(
+            text,
+            tuple(nodes.xy[index]),
+            xytext=(2 * x_direction, 1.5 * y_direction),
+            textcoords="offset points",
+            ha="left" if x_direction > 0 else "right",
+            va="bottom" if y_direction > 0 else "top",
+            rotation=90 if along_stem else 0,
+            size=fontsize,
+            color="black" if validated[index] else UNVALIDATED_COLOR,
+            bbox={"fc": "white", "ec": "none", "alpha": 0.75, "pad": 0.3},
+            in_layout=False,  # or the axes would move, and the measurements be wrong
+        )
+
+
+def _by_importance(nodes: DrawnNodes, column: str, *, validated_only: bool) -> np.ndarray:
+    """The nodes to label: wedges, then validated clades, then the rest, and large before small."""
+    validated = nodes.clades["validated"].to_numpy()
+    wanted = nodes.clades[column].notna().to_numpy()
+    if validated_only:
+        wanted = wanted & validated
+    order = np.lexsort((-nodes.clades["size"].to_numpy(), ~validated, ~nodes.is_wedge))
+    return order[wanted[order]][:_MOST_LABELS]
+
+
+def _support_text(clade: pd.Series, column: str) -> str:
     if column == "au":
         return f"{100 * clade['au']:.0f}/{100 * clade['bp']:.0f}"
     pvalue = clade[column]
-    return "<.001" if pvalue < 0.001 else f"{pvalue:.{3 if pvalue < 0.1 else 2}f}".lstrip("0")
+    if pvalue < 0.001:
+        return "<.001"
+    decimals = 3 if pvalue < 0.1 else 2
+    return f"{pvalue:.{decimals}f}".lstrip("0")

@@ -5,6 +5,7 @@ from __future__ import annotations
 from collections.abc import Iterator, Sequence
 from dataclasses import dataclass, field
 from itertools import cycle
+from typing import NamedTuple
 
 import numpy as np
 import pandas as pd
@@ -18,36 +19,55 @@ from ..._adata.result.present import PresentElements
 from ..._adata.result.reselect import reselect
 from ..._core.data.standardised import Standardised
 from ..._core.runtime.workers import Workers
-from .images import order_by_strongest, pair_image, pixels, value_image
+from .._shared.clusters import flat_spans_in_order
+from .images import expression_image, order_by_strongest, pair_image, pixel_of_each
+from .legends import MISSING_LABEL
 from .strips import Strip, make_strip
 
 
 @dataclass(frozen=True, eq=False)
 class Content:
-    image: np.ndarray
-    quantity: str
-    square: bool
-    column_names: np.ndarray | None  # one for each unit of width, if the columns have names
+    """The rows are the elements. The columns are the elements again, records, or their groups."""
+
+    image: np.ndarray  # smaller than rows by columns, if neighbours were averaged
+    quantity: str  # the colour bar's title
+    shows_pairs: bool
+    column_names: np.ndarray | None
     n_columns: int
     row_strips: list[Strip]
     column_strips: list[Strip] = field(default_factory=list)
-    blocks: dict[str, slice] = field(default_factory=dict)
-    """The columns of each group."""
-    averaged: bool = False
+    group_starts: list[int] = field(default_factory=list)  # each group's first column
+    shows_group_means: bool = False
+
+
+class _Columns(NamedTuple):
+    """The columns of an expression heatmap: one for each record, or one for each group."""
+
+    image_column: np.ndarray  # of each record
+    n_columns: int
+    order: np.ndarray  # of the records, from left to right
+    group_starts: list[int]
+    group_names: np.ndarray | None = None  # only if each column is a group
 
 
 def pair_content(adata: AnnData, present: PresentElements, annotate: Sequence[str]) -> Content:
-    rows, columns = _by_table(adata, present, annotate)
-    if columns:
-        msg = f"{listing(columns)} describe the records, which only values='expression' shows."
+    """The elements against themselves."""
+    of_elements, of_records = _split_annotations(adata, present, annotate)
+    if of_records:
+        msg = f"{listing(of_records)} describe the records, which only values='expression' shows."
         raise ValueError(msg)
+    metric = present.result.params.get("metric", "pearson")
     with user_workers(None) as workers:
         checked, _ = reselect(adata, present, workers)
-        image, quantity = pair_image(
-            checked, present.result.params.get("metric", "pearson"), workers
-        )
-    strips = _row_strips(adata, present, rows, cycle(ANNOTATION_PALETTE))
-    return Content(image, quantity, True, present.names, len(present.names), strips)
+        image, quantity = pair_image(checked, metric, workers)
+    return Content(
+        image=image,
+        quantity=quantity,
+        shows_pairs=True,
+        column_names=present.names,
+        n_columns=len(present.names),
+        row_strips=_row_strips(adata, present, of_elements, cycle(ANNOTATION_PALETTE)),
+    )
 
 
 def expression_content(
@@ -60,79 +80,132 @@ def expression_content(
     standardize: bool,
     gene_symbols: str | None,
 ) -> Content:
-    table = other(present.result.axis)
-    rows, columns = _by_table(adata, present, annotate)
-    groups = None if groupby is None else groups_of(adata, table, groupby)
-    with user_workers(None) as workers:
-        checked, records = reselect(adata, present, workers)
-        if records is None and (columns or groups is not None):
-            msg = f"This result's records are not the rows of `.{table}`, which cannot label them."
-            raise ValueError(msg)
-        data, blocks = Standardised.of(checked, workers), {}
-        order = np.arange(checked.n_records) if average else _by_strongest(present, data, workers)
-        if groups is not None:
-            codes = groups.codes[records].astype(np.int64)
-            used, group = np.unique(codes % (len(groups.categories) + 1), return_inverse=True)
-            labels = np.array([*map(str, groups.categories), "missing"], dtype=object)[used]
-            order, edges = (
-                order[np.argsort(group[order], kind="stable")],
-                np.cumsum([0, *np.bincount(group)]),
-            )
-            blocks = dict(zip(labels, map(slice, edges[:-1], edges[1:]), strict=True))
-        place = group if average else pixels(len(order))[np.argsort(order)]
-        image = value_image(data, place, workers, standardize=standardize)
+    """The elements against the records, or against the means of their groups."""
+    axis = other(present.result.axis)  # that of the records
+    of_elements, of_records = _split_annotations(adata, present, annotate)
+    groups = None if groupby is None else groups_of(adata, axis, groupby)
 
-    names, strips, unused = None, [], cycle(ANNOTATION_PALETTE)
+    with user_workers(None) as workers:
+        # `records` are positions in `.obs` or `.var`. Principal components, say, have none.
+        checked, records = reselect(adata, present, workers)
+        if records is None and (of_records or groups is not None):
+            msg = f"This result's records are not the rows of `.{axis}`, which cannot label them."
+            raise ValueError(msg)
+        data = Standardised.of(checked, workers)
+        if groups is not None:
+            groups = groups[records]
+        if average:
+            columns = _group_columns(groups)
+        else:
+            columns = _record_columns(_order_records(present, data, workers), groups)
+        image = expression_image(data, columns.image_column, workers, standardize=standardize)
+
+    unused_colors = cycle(ANNOTATION_PALETTE)
+    column_names = columns.group_names
+    column_strips = []
     if records is not None:
-        own = symbols(adata, gene_symbols) if table == "var" else names_of(adata, table)
-        names = labels if average else None if blocks else own[records[order]]
-        shown = dict.fromkeys([*([] if average or groupby is None else [groupby]), *columns])
-        where = (records, group) if average else (records[order], None)
-        strips = [make_strip(adata, table, name, unused, *where) for name in shown]
+        record_names = symbols(adata, gene_symbols) if axis == "var" else names_of(adata, axis)
+        shown_records = records[columns.order]
+        if groupby is None:
+            column_names = record_names[shown_records]
+        elif not average:  # a strip, the first, tells the groups apart
+            of_records = [groupby, *(name for name in of_records if name != groupby)]
+        averaged_by = columns.image_column if average else None
+        column_strips = [
+            make_strip(adata, axis, name, unused_colors, shown_records, averaged_by)
+            for name in of_records
+        ]
+
+    quantity = "z-score" if standardize else "expression"
     return Content(
         image=image,
-        quantity=("mean " if average else "") + ("z-score" if standardize else "expression"),
-        square=False,
-        column_names=names,
-        n_columns=image.shape[1] if average else len(order),
-        row_strips=_row_strips(adata, present, rows, unused),
-        column_strips=strips,
-        blocks={} if average else blocks,
-        averaged=average,
+        quantity=f"mean {quantity}" if average else quantity,
+        shows_pairs=False,
+        column_names=column_names,
+        n_columns=columns.n_columns,
+        row_strips=_row_strips(adata, present, of_elements, unused_colors),
+        column_strips=column_strips,
+        group_starts=columns.group_starts,
+        shows_group_means=average,
     )
 
 
-def _by_strongest(present: PresentElements, data: Standardised, workers: Workers) -> np.ndarray:
-    """Within one cluster, or without any, that is by the mean of all that is shown."""
-    spans = sorted(present.slices(present.result.flat).values(), key=lambda span: span.start)
-    cluster = np.full(len(present.names), -1 if spans else 0)
-    for index, span in enumerate(spans):
-        cluster[span] = index
-    return order_by_strongest(data, cluster, workers)
+def _order_records(present: PresentElements, data: Standardised, workers: Workers) -> np.ndarray:
+    """Order the records by their strongest flat cluster."""
+    spans = flat_spans_in_order(present)
+    # Unassigned elements do not count, but without any cluster all elements count as one.
+    cluster_of_element = np.full(len(present.names), -1 if spans else 0)
+    for index, span in enumerate(spans.values()):
+        cluster_of_element[span] = index
+    return order_by_strongest(data, cluster_of_element, workers)
 
 
-def _by_table(
+def _record_columns(order: np.ndarray, groups: pd.Categorical | None) -> _Columns:
+    """A column for each record: group by group, and within a group in this `order`."""
+    group_starts: list[int] = []
+    if groups is not None:
+        group_of_record, _ = _number_groups(groups)
+        order = order[np.argsort(group_of_record[order], kind="stable")]
+        group_sizes = np.bincount(group_of_record)
+        group_starts = np.cumsum([0, *group_sizes[:-1]]).tolist()
+    place_of_record = np.argsort(order)
+    image_column = pixel_of_each(len(order))[place_of_record]
+    return _Columns(image_column, len(order), order, group_starts)
+
+
+def _group_columns(groups: pd.Categorical) -> _Columns:
+    """A column for each group."""
+    group_of_record, names = _number_groups(groups)
+    return _Columns(
+        image_column=group_of_record,
+        n_columns=len(names),
+        order=np.arange(len(groups)),
+        group_starts=[],
+        group_names=names,
+    )
+
+
+def _number_groups(groups: pd.Categorical) -> tuple[np.ndarray, np.ndarray]:
+    """Each record's group, and the groups' names. Records without a group form the last one."""
+    names = np.array([*map(str, groups.categories), MISSING_LABEL], dtype=object)
+    codes = groups.codes.astype(np.int64)
+    codes[codes < 0] = len(names) - 1
+    used_codes, group_of_record = np.unique(codes, return_inverse=True)
+    return group_of_record, names[used_codes]
+
+
+def _split_annotations(
     adata: AnnData, present: PresentElements, annotate: Sequence[str]
 ) -> tuple[list[str], list[str]]:
-    """Those columns that describe the elements, and those that describe the records."""
+    """The annotations that describe the elements, and those that describe the records."""
     axis = present.result.axis
-    rows = [name for name in annotate if has_column(adata, axis, name)]
-    columns = [name for name in annotate if name not in rows]
-    if unknown := [name for name in columns if not has_column(adata, other(axis), name)]:
+    of_elements = [name for name in annotate if has_column(adata, axis, name)]
+    of_records = [name for name in annotate if name not in of_elements]
+    unknown = [name for name in of_records if not has_column(adata, other(axis), name)]
+    if unknown:
         msg = (
             f"`annotate`: no column {listing(unknown)}. `.obs` has: {listing(adata.obs.columns)}. "
             f"`.var` has: {listing(adata.var.columns)}."
         )
         raise KeyError(msg)
-    return rows, columns
+    return of_elements, of_records
 
 
 def _row_strips(
-    adata: AnnData, present: PresentElements, names: Sequence[str], unused: Iterator[str]
+    adata: AnnData, present: PresentElements, names: Sequence[str], unused_colors: Iterator[str]
 ) -> list[Strip]:
-    rows, group = present.positions, None
-    if names and present.result.groupby is not None:
-        codes = groups_of(adata, "obs", present.result.groupby).codes
-        place = pd.Index(present.positions).get_indexer(codes)
-        rows, group = np.flatnonzero(place >= 0), place[place >= 0]
-    return [make_strip(adata, present.result.axis, name, unused, rows, group) for name in names]
+    if not names:
+        return []
+    result = present.result
+    if result.groupby is None:
+        rows = present.positions
+        averaged_by = None
+    else:
+        # Each element is a group of cells, whose annotations are summarised.
+        codes = groups_of(adata, "obs", result.groupby).codes
+        element_of_cell = pd.Index(present.positions).get_indexer(codes)
+        rows = np.flatnonzero(element_of_cell >= 0)
+        averaged_by = element_of_cell[rows]
+    return [
+        make_strip(adata, result.axis, name, unused_colors, rows, averaged_by) for name in names
+    ]

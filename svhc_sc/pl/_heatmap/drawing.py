@@ -1,4 +1,4 @@
-"""Drawing a heatmap's panels."""
+"""Drawing a heatmap's parts, each into its axes. Row `i` reaches from `i - 0.5` to `i + 0.5`."""
 
 from __future__ import annotations
 
@@ -6,177 +6,194 @@ from itertools import pairwise
 from typing import cast
 
 import numpy as np
-from matplotlib import colormaps, rcParams
 from matplotlib.axes import Axes
-from matplotlib.cm import ScalarMappable
 from matplotlib.collections import PolyCollection
-from matplotlib.colors import Colormap, Normalize
+from matplotlib.colors import Normalize
 
 from ..._adata.messages import warn
-from .._shared.branches import draw_links, node_colors
-from .._shared.style import AS_TYPED, DIVERGING, INK, MISSING, set_labels
-from .content import Content
-from .grid import Grid
-from .layout import Layout, Parts
-from .legends import arrange
+from ..._adata.result.present import PresentElements
+from .._shared.branches import MOST_VECTOR_SHAPES, draw_branches, node_colors
+from .._shared.style import AS_TYPED, INK, set_labels
+from .._shared.text import TITLE_SCALE
+from .colors import cut_off_ends
+from .grid import Grid, Interval
+from .layout import HeatmapLayout, HeatmapParts
+from .legends import Legend, arrange_legends
 
-_FEW_PAIRS, _FEW_VALUES = 5000, 500  # up to which each can be seen, and none is cut off
-_FEW_PIXELS = 400
-
-
-def color_scale(
-    content: Content, cmap: Colormap | None, vmin: float | None, vmax: float | None
-) -> ScalarMappable:
-    """Limits that a few extreme values do not stretch, around zero if both signs matter."""
-    values = _off_diagonal(content)
-    few, share = (_FEW_PAIRS, 0.995) if content.square else (_FEW_VALUES, 0.98)
-    share = 1.0 if values.size <= few else share
-    low, high = np.quantile(values, [1 - share, share])
-    similarity = content.square and "distance" not in content.quantity
-    if "z-score" in content.quantity or low < -1e-9 or (similarity and low == high):
-        high = float(f"{np.quantile(np.abs(values), share):.2g}") or 1.0
-        low, usual = -high, DIVERGING
-    else:
-        high, usual = (
-            high if high > low else values.max() or 1.0,
-            "Reds" if similarity else rcParams["image.cmap"],
-        )
-    limits = Normalize(low if vmin is None else vmin, high if vmax is None else vmax)
-    return ScalarMappable(limits, colormaps.get_cmap(cmap or usual).with_extremes(bad=MISSING))
+_FEW_PIXELS = 400  # along one side, up to which the image is not smoothed
+_MOST_SEPARATED = 60  # clusters or groups; lines between more would hide the matrix
+_MOST_ROWS_FOR_BOLD = 300  # boxes get thinner lines above this
 
 
-def draw(layout: Layout) -> dict[str, Axes]:
-    parts, grid = layout.parts, Grid(layout.columns, layout.rows, layout.figsize)
-    ax = grid.axes("heatmap", "heatmap", frame=True)
-    _draw_image(ax, parts, layout.scale)
-    axes = {"heatmap_ax": ax}
+def draw_heatmap(layout: HeatmapLayout) -> dict[str, Axes]:
+    """Make the figure, and return its axes by name."""
+    parts = layout.parts
+    grid = Grid(layout.column_widths, layout.row_heights, layout.figsize)
+    heatmap_ax = grid.add_axes("heatmap", "heatmap", frame=True)
+    _draw_matrix(heatmap_ax, parts)
+
+    axes = {"heatmap_ax": heatmap_ax}
     if parts.with_tree:
-        axes["dendrogram_ax"] = _draw_tree(grid.axes("tree", "heatmap"), parts)
+        axes["dendrogram_ax"] = _draw_row_tree(grid.add_axes("tree", "heatmap"), parts)
     if parts.with_levels:
-        axes["levels_ax"] = _draw_levels(grid.axes("levels", "heatmap"), layout)
+        axes["levels_ax"] = _draw_levels(grid.add_axes("levels", "heatmap"), layout)
     if layout.title:
-        top = 1 - layout.line / 3 / grid.size[1]
-        grid.figure.suptitle(layout.title, y=top, size=1.2 * layout.size, **AS_TYPED)
-    return (
-        axes
-        | _draw_labels(ax, grid, layout)
-        | _draw_strips(grid, layout)
-        | _draw_legends(grid, layout)
-    )
+        top = 1 - layout.line_height / 3 / grid.height
+        grid.figure.suptitle(layout.title, y=top, size=TITLE_SCALE * layout.fontsize, **AS_TYPED)
+    axes |= _draw_labels(heatmap_ax, grid, layout)
+    axes |= _draw_strips(grid, layout)
+    axes |= _draw_legends(grid, layout)
+    return axes
 
 
-def _draw_image(ax: Axes, parts: Parts, scale: ScalarMappable) -> None:
-    present, content, n = parts.present, parts.content, len(parts.present.names)
+def _draw_matrix(ax: Axes, parts: HeatmapParts) -> None:
+    content = parts.content
+    xlim = (-0.5, content.n_columns - 0.5)
+    ylim = (len(parts.present.names) - 0.5, -0.5)
     # Smoothing works along both axes, and would blend a wide row or column into the next.
-    sharp = content.averaged or min(content.image.shape) <= _FEW_PIXELS
+    sharp = content.shows_group_means or min(content.image.shape) <= _FEW_PIXELS
     ax.imshow(
         content.image.astype(np.float32),
-        cmap=scale.cmap,
-        norm=cast("Normalize", scale.norm),
-        extent=(-0.5, content.n_columns - 0.5, n - 0.5, -0.5),
+        cmap=parts.scale.cmap,
+        norm=cast("Normalize", parts.scale.norm),
+        extent=(*xlim, *ylim),
         aspect="auto",
         interpolation="none" if sharp else "antialiased",
         interpolation_stage="data",
     )
-    result = present.result
-    if content.square:
-        spans = present.slices(result.clusters)
-        boxes = [_box(span.start, span.stop, span) for span in spans.values()]
-        bold = 1.0 if n <= 300 else 0.6
-        widths = [bold if label in result.flat else bold / 2 for label in spans]
-        ax.add_collection(PolyCollection(boxes, fc="none", ec="black", linewidths=widths))
-    elif len(spans := present.slices(result.flat)) <= 60:
-        edges = {edge - 0.5 for span in spans.values() for edge in (span.start, span.stop)}
+    if content.shows_pairs:
+        _box_clusters(ax, parts.present)
+    else:
+        _separate_clusters(ax, parts.present)
+        _separate_groups(ax, content.group_starts)
+    ax.set(xlim=xlim, ylim=ylim)  # the lines may have widened them
+
+
+def _box_clusters(ax: Axes, present: PresentElements) -> None:
+    """Box each validated cluster on the diagonal, those of the flat partition in bold."""
+    spans = present.slices(present.result.clusters)
+    boxes = [_box(span.start, span.stop, span) for span in spans.values()]
+    bold = 1.0 if len(present.names) <= _MOST_ROWS_FOR_BOLD else 0.6
+    linewidths = [bold if label in present.result.flat else bold / 2 for label in spans]
+    ax.add_collection(PolyCollection(boxes, fc="none", ec="black", linewidths=linewidths))
+
+
+def _separate_clusters(ax: Axes, present: PresentElements) -> None:
+    spans = present.slices(present.result.flat).values()
+    if len(spans) <= _MOST_SEPARATED:
+        edges = {edge - 0.5 for span in spans for edge in (span.start, span.stop)}
         ax.hlines(sorted(edges), *ax.get_xlim(), color=INK, linewidth=0.4)
-    if 1 < len(content.blocks) <= 60:
-        starts = [block.start - 0.5 for block in content.blocks.values()][1:]
-        ax.vlines(starts, *ax.get_ylim(), color=INK, linewidth=0.4)
-    ax.set(xlim=(-0.5, content.n_columns - 0.5), ylim=(n - 0.5, -0.5))
 
 
-def _draw_tree(ax: Axes, parts: Parts) -> Axes:
-    (tree, nodes), top = parts.present.pruned, 1.0
+def _separate_groups(ax: Axes, group_starts: list[int]) -> None:
+    if 1 < len(group_starts) <= _MOST_SEPARATED:
+        edges = [start - 0.5 for start in group_starts[1:]]
+        ax.vlines(edges, *ax.get_ylim(), color=INK, linewidth=0.4)
+
+
+def _draw_row_tree(ax: Axes, parts: HeatmapParts) -> Axes:
+    tree, nodes = parts.present.pruned
+    top = 1.0
     if len(nodes):
-        draw_links(ax, tree, node_colors(parts.present.result, parts.colors)[nodes], upright=False)
+        colors = node_colors(parts.present.result, parts.cluster_colors)[nodes]
+        draw_branches(ax, tree, colors, upright=False)
         top = tree.height.max() or 1.0
     ax.set(xlim=(1.02 * top, 0), ylim=(tree.n_leaves - 0.5, -0.5), facecolor="none")
     return ax
 
 
-def _draw_levels(ax: Axes, layout: Layout) -> Axes:
-    parts, boxes, colors = layout.parts, [], []
+def _draw_levels(ax: Axes, layout: HeatmapLayout) -> Axes:
+    """Draw a strip for each level, with one box for each run of rows that share a label."""
+    parts = layout.parts
+    boxes = []
+    colors = []
     for index, labels in enumerate(parts.levels.values()):
-        edges = [0, *np.flatnonzero(np.diff(labels.codes)) + 1, len(labels)]
-        for start, stop in pairwise(edges):
+        changes = np.flatnonzero(np.diff(labels.codes)) + 1
+        for start, stop in pairwise([0, *changes, len(labels)]):
             boxes.append(_box(index + 0.05, index + 0.95, slice(start, stop)))
-            colors.append(parts.colors[labels[start]])
+            colors.append(parts.cluster_colors[labels[start]])
     runs = PolyCollection(boxes, facecolors=colors, linewidths=0, antialiased=False)
-    runs.set_rasterized(len(boxes) > 3000)
+    runs.set_rasterized(len(boxes) > MOST_VECTOR_SHAPES)
     ax.add_collection(runs)
     ax.set(xlim=(-0.5, len(parts.levels) - 0.5), ylim=(len(parts.present.names) - 0.5, -0.5))
     names = layout.level_names
-    set_labels(ax.xaxis, list(names), list(names.values()), layout.size, rotation=90)
+    set_labels(ax.xaxis, list(names), list(names.values()), layout.fontsize, rotation=90)
     return ax
 
 
-def _draw_labels(ax: Axes, grid: Grid, layout: Layout) -> dict[str, Axes]:
-    axes, marks = {}, layout.marks
+def _draw_labels(heatmap_ax: Axes, grid: Grid, layout: HeatmapLayout) -> dict[str, Axes]:
+    """Label the columns, the clusters, and all rows or the marked ones."""
     if layout.column_names:
-        set_labels(ax.xaxis, range(len(layout.column_names[0])), *layout.column_names, rotation=90)
-    if layout.clusters.marks:
-        axes["clusters_ax"] = layout.clusters.draw(grid.axes("clusters", "heatmap"), bars=True)
+        names, fontsize = layout.column_names
+        set_labels(heatmap_ax.xaxis, range(len(names)), names, fontsize, rotation=90)
+
+    axes = {}
+    if layout.cluster_marks.marks:
+        ax = grid.add_axes("clusters", "heatmap")
+        axes["clusters_ax"] = layout.cluster_marks.draw(ax, bars=True)
+
+    marks = layout.element_marks
     if layout.row_names:
-        ax.yaxis.tick_right()
-        set_labels(ax.yaxis, range(len(layout.row_names[0])), *layout.row_names)
-    elif marks.marks or not axes:
-        axes["marks_ax"] = marks.draw(grid.axes("labels", "heatmap"), bars=False)
-    else:
+        names, fontsize = layout.row_names
+        heatmap_ax.yaxis.tick_right()
+        set_labels(heatmap_ax.yaxis, range(len(names)), names, fontsize)
+    elif marks.marks or "clusters_ax" not in axes:
+        axes["marks_ax"] = marks.draw(grid.add_axes("labels", "heatmap"), bars=False)
+    else:  # the clusters' labels are the only marks
         axes["marks_ax"] = axes["clusters_ax"]
+
     if len(marks.shown) < len(marks.marks):
         warn(f"Only {len(marks.shown)} of {len(marks.marks)} marks fit. Pass a taller `figsize`.")
     return axes
 
 
-def _draw_strips(grid: Grid, layout: Layout) -> dict[str, Axes]:
-    axes, content = {}, layout.parts.content
-    for vertical, strips in ((True, content.row_strips), (False, content.column_strips)):
-        for index, name in enumerate(layout.strip_names(vertical=vertical)):
-            place = (f"strip {index}", "heatmap")[:: 1 if vertical else -1]
-            ax = axes[f"annotation_ax:{strips[index].name}"] = grid.axes(*place)
-            strips[index].draw(ax, vertical=vertical)
-            ax.yaxis.tick_right()
-            set_labels(
-                ax.xaxis if vertical else ax.yaxis, [0], [name], layout.size, rotation=90 * vertical
-            )
+def _draw_strips(grid: Grid, layout: HeatmapLayout) -> dict[str, Axes]:
+    """Draw the rows' annotations to the left of the matrix, and the columns' above it."""
+    content = layout.parts.content
+    axes = {}
+    for index, name in enumerate(layout.row_strip_names):
+        strip = content.row_strips[index]
+        ax = grid.add_axes(f"strip {index}", "heatmap")
+        strip.draw(ax, vertical=True)
+        ax.yaxis.tick_right()
+        set_labels(ax.xaxis, [0], [name], layout.fontsize, rotation=90)
+        axes[f"annotation_ax:{strip.name}"] = ax
+    for index, name in enumerate(layout.column_strip_names):
+        strip = content.column_strips[index]
+        ax = grid.add_axes("heatmap", f"strip {index}")
+        strip.draw(ax, vertical=False)
+        ax.yaxis.tick_right()
+        set_labels(ax.yaxis, [0], [name], layout.fontsize, rotation=0)
+        axes[f"annotation_ax:{strip.name}"] = ax
     return axes
 
 
-def _draw_legends(grid: Grid, layout: Layout) -> dict[str, Axes]:
-    (low, high), values = layout.scale.get_clim(), _off_diagonal(layout.parts.content)
-    slack = 0.03 * (high - low)  # the limits are rounded
-    beyond = int((values < low - slack).any()) + 2 * int((values > high + slack).any())
-    axes: dict[str, Axes] = {}
-    left, top = grid.columns["heatmap"][0], grid.rows["legends"][0]
-    corners, _ = arrange(layout.legends, layout.legend_room)
-    for legend, (x, y) in zip(layout.legends, corners, strict=True):
-        ax = grid.place(left + x, legend.extent[0], top + y, legend.extent[1])
-        if legend.scale is layout.scale:
-            bar = legend.draw(ax, extend=("neither", "min", "max", "both")[beyond])
-            assert bar is not None
-            axes |= {"colorbar_ax": bar, "legend_ax": ax}
+def _draw_legends(grid: Grid, layout: HeatmapLayout) -> dict[str, Axes]:
+    parts = layout.parts
+    corners, _ = arrange_legends(layout.legends, layout.legend_room)
+    axes = {}
+    for legend, corner in zip(layout.legends, corners, strict=True):
+        ax = _add_legend_axes(grid, legend, corner)
+        legend.draw_entries(ax)
+        if legend.scale is parts.scale:  # that of the matrix
+            extend = cut_off_ends(parts.content, parts.scale)
+            axes["colorbar_ax"] = legend.draw_colorbar(ax, extend=extend)
+            axes["legend_ax"] = ax
         else:
-            legend.draw(ax)
+            if legend.scale is not None:
+                legend.draw_colorbar(ax)
             axes[f"legend_ax:{legend.title}"] = ax
     return axes
 
 
+def _add_legend_axes(grid: Grid, legend: Legend, corner: tuple[float, float]) -> Axes:
+    x, y = corner
+    left = grid.columns["heatmap"].start + x
+    top = grid.rows["legends"].start + y
+    return grid.add_axes_at(Interval(left, legend.width), Interval(top, legend.height))
+
+
 def _box(left: float, right: float, rows: slice) -> np.ndarray:
+    """The corners of a box around `rows`. Its sides are counted from the first column's edge."""
     corners = [(left, rows.start), (right, rows.start), (right, rows.stop), (left, rows.stop)]
     return np.array(corners) - 0.5
-
-
-def _off_diagonal(content: Content) -> np.ndarray:
-    values = content.image
-    if content.square and len(values) > 1:
-        values = values[np.triu_indices(len(values), 1)]
-    return values[np.isfinite(values)]

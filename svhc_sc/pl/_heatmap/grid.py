@@ -1,8 +1,9 @@
-"""Panels placed in inches, so that labels get the room they need at any figure size."""
+"""Axes placed in inches, so that labels get the room they need at any figure size."""
 
 from __future__ import annotations
 
 from collections.abc import Mapping
+from typing import NamedTuple
 
 import numpy as np
 from matplotlib.axes import Axes
@@ -11,34 +12,39 @@ from .._shared.figures import new_figure
 from .._shared.style import bare
 
 
+class Interval(NamedTuple):
+    """Inches from the figure's left edge, or from its top."""
+
+    start: float
+    length: float
+
+
 class Grid:
-    """Named columns from the left and rows from the top, squeezed if `figsize` is too small."""
+    """A figure of named columns and rows, which are squeezed if `figsize` is too small."""
 
     def __init__(
         self,
-        columns: Mapping[str, float],
-        rows: Mapping[str, float],
+        column_widths: Mapping[str, float],
+        row_heights: Mapping[str, float],
         figsize: tuple[float, float] | None,
     ) -> None:
-        self.columns, self.rows = _extents(columns), _extents(rows)
-        self.size = sum(columns.values()), sum(rows.values())
-        self.figure = new_figure(figsize or self.size, "none")
+        self.columns = _end_to_end(column_widths)
+        self.rows = _end_to_end(row_heights)
+        self.width = sum(column_widths.values())
+        self.height = sum(row_heights.values())
+        self.figure = new_figure(figsize or (self.width, self.height), layout="none")
 
-    def axes(self, column: str, row: str, *, frame: bool = False) -> Axes:
-        return self.place(*self.columns[column], *self.rows[row], frame=frame)
+    def add_axes(self, column: str, row: str, *, frame: bool = False) -> Axes:
+        return self.add_axes_at(self.columns[column], self.rows[row], frame=frame)
 
-    def place(
-        self, x: float, width: float, y: float, height: float, *, frame: bool = False
-    ) -> Axes:
-        return bare(self.figure.add_axes(self.rectangle(x, width, y, height)), frame=frame)
-
-    def rectangle(
-        self, x: float, width: float, y: float, height: float
-    ) -> tuple[float, float, float, float]:
-        across, down = self.size
-        return x / across, 1 - (y + height) / down, width / across, height / down
+    def add_axes_at(self, x: Interval, y: Interval, *, frame: bool = False) -> Axes:
+        # Matplotlib measures in shares of the figure, and from the bottom.
+        left = x.start / self.width
+        bottom = 1 - (y.start + y.length) / self.height
+        rectangle = (left, bottom, x.length / self.width, y.length / self.height)
+        return bare(self.figure.add_axes(rectangle), frame=frame)
 
 
-def _extents(lengths: Mapping[str, float]) -> dict[str, tuple[float, float]]:
+def _end_to_end(lengths: Mapping[str, float]) -> dict[str, Interval]:
     starts = np.cumsum([0, *lengths.values()])
-    return {name: (starts[k], length) for k, (name, length) in enumerate(lengths.items())}
+    return {name: Interval(starts[index], lengths[name]) for index, name in enumerate(lengths)}

@@ -1,4 +1,4 @@
-"""The matrices that plots show, averaged down to a size that a figure can hold."""
+"""The matrices that a heatmap shows, averaged down to a size that a figure can hold."""
 
 from __future__ import annotations
 
@@ -13,8 +13,8 @@ from ..._core.data.standardised import Standardised
 from ..._core.distances.metrics import METRICS
 from ..._core.runtime.workers import Workers
 
-MOST_PIXELS = 2000
-_SHOWN = {
+MOST_PIXELS = 2000  # along one side; it bounds the memory, whatever the size of the data
+_QUANTITY_OF_METRIC = {
     "pearson": "Pearson correlation",
     "spearman": "Spearman correlation",
     "cosine": "cosine similarity",
@@ -22,48 +22,68 @@ _SHOWN = {
 }
 
 
-def pixels(n: int) -> np.ndarray:
-    """The pixel of each of `n` positions."""
-    return np.arange(n) * min(n, MOST_PIXELS) // n
-
-
-def averaging(group: np.ndarray) -> sparse.csr_array:
-    """(members, groups): the weights of each group's mean. Members of group -1 have none."""
-    members = np.flatnonzero(group >= 0)
-    weights = 1 / np.bincount(group[members])[group[members]]
-    return sparse.csr_array((weights, (members, group[members])), (len(group), group.max() + 1))
+def pixel_of_each(n_positions: int) -> np.ndarray:
+    """The pixel of each row or column. If there are too many, neighbours share one."""
+    n_pixels = min(n_positions, MOST_PIXELS)
+    return np.arange(n_positions) * n_pixels // n_positions
 
 
 def pair_image(checked: CheckedMatrix, metric: str, workers: Workers) -> tuple[np.ndarray, str]:
-    """All pairs of elements, and the name of what is shown."""
-    n = checked.n_elements
-    if n > MOST_PIXELS:
-        gram = Standardised.of(checked, workers).gram(averaging(pixels(n)), workers)
-        return gram, f"mean {_SHOWN['pearson']}"
-    metric = metric if metric in _SHOWN else "pearson"
-    distances = (
-        squareform(METRICS[metric].observed(checked, workers)) if n > 1 else np.zeros((1, 1))
-    )
-    return 1 - distances if METRICS[metric].unitless else distances, _SHOWN[metric]
+    """The similarity or distance of all pairs of elements, and the name of that quantity."""
+    n_elements = checked.n_elements
+    if n_elements > MOST_PIXELS:
+        # The mean correlation between two pixels' elements is the product of their mean z-scores,
+        # so the matrix of all pairs is never formed.
+        weights = _averaging_weights(pixel_of_each(n_elements))
+        image = Standardised.of(checked, workers).gram(weights, workers)
+        return image, f"mean {_QUANTITY_OF_METRIC['pearson']}"
 
-
-def value_image(
-    data: Standardised, column: np.ndarray, workers: Workers, *, standardize: bool
-) -> np.ndarray:
-    """(elements, columns): the means over the records that share a `column`."""
-    checked, weights = data.checked, averaging(pixels(data.checked.n_elements))
-    if standardize:
-        image = data.group_means(weights, column, workers).T
+    if metric not in _QUANTITY_OF_METRIC:
+        metric = "pearson"
+    if n_elements > 1:
+        distances = squareform(METRICS[metric].observed(checked, workers))
     else:
+        distances = np.zeros((1, 1))
+    image = 1 - distances if METRICS[metric].unitless else distances
+    return image, _QUANTITY_OF_METRIC[metric]
+
+
+def expression_image(
+    data: Standardised, column_of_record: np.ndarray, workers: Workers, *, standardize: bool
+) -> np.ndarray:
+    """The means over the records that share a column, of shape (pixels of elements, columns)."""
+    checked = data.checked
+    weights = _averaging_weights(pixel_of_each(checked.n_elements))
+    if standardize:
+        means = data.group_means(weights, column_of_record, workers)
+    else:
+        # Undo the scaling, and then the centring.
         unscaled = replace(data, factor=1 / data.scaling.scale)
-        image = (unscaled.group_means(weights, column, workers) + checked.summary.mean @ weights).T
-    unaveraged = image.shape == (checked.n_elements, checked.n_records)
-    if unaveraged and checked.summary.has_missing and checked.matrix.in_memory:
-        image[np.isnan(checked.matrix.whole().dense())[:, np.argsort(column)]] = np.nan
+        means = unscaled.group_means(weights, column_of_record, workers)
+        means = means + checked.summary.mean @ weights
+    image = means.T
+
+    # Where a pixel is a single value, a missing one is shown as missing and not as filled in.
+    is_unaveraged = image.shape == (checked.n_elements, checked.n_records)
+    if is_unaveraged and checked.summary.has_missing and checked.matrix.in_memory:
+        is_missing = np.isnan(checked.matrix.whole().dense())
+        image[is_missing[:, np.argsort(column_of_record)]] = np.nan
     return image
 
 
-def order_by_strongest(data: Standardised, cluster: np.ndarray, workers: Workers) -> np.ndarray:
-    """Records by the `cluster` of elements in which they are highest, then by how high."""
-    scores = data.scores(averaging(cluster), workers)
+def order_by_strongest(
+    data: Standardised, cluster_of_element: np.ndarray, workers: Workers
+) -> np.ndarray:
+    """Order the records by the cluster in which they are highest, and then by how high."""
+    scores = data.scores(_averaging_weights(cluster_of_element), workers)  # (records, clusters)
     return np.lexsort((-scores.max(axis=1), scores.argmax(axis=1)))
+
+
+def _averaging_weights(groups: np.ndarray) -> sparse.csr_array:
+    """The weights of each group's mean, of shape (elements, groups). Group -1 is left out."""
+    members = np.flatnonzero(groups >= 0)
+    group_of_member = groups[members]
+    group_sizes = np.bincount(group_of_member)
+    weights = 1 / group_sizes[group_of_member]
+    shape = (len(groups), groups.max() + 1)
+    return sparse.csr_array((weights, (members, group_of_member)), shape)

@@ -1,10 +1,14 @@
-"""How much room each part of a heatmap gets. In a figure of a given size, the matrix has most."""
+"""How much room each part of a heatmap gets.
+
+Without a `figsize`, the matrix gets a default size and the figure grows around it. With one, each
+other part gets at most a share of the figure, and the matrix what is left.
+"""
 
 from __future__ import annotations
 
-from dataclasses import dataclass
+from dataclasses import dataclass, replace
 from functools import cached_property
-from typing import Any
+from typing import NamedTuple
 
 import numpy as np
 import pandas as pd
@@ -14,231 +18,335 @@ from matplotlib.cm import ScalarMappable
 from ..._adata.result.colors import UNASSIGNED
 from ..._adata.result.names import caption
 from ..._adata.result.present import PresentElements
-from .._shared.captions import describe
-from .._shared.style import INK, LINE, MISSING, SMALLEST_FONT, fitting_font, font_size, text_inches
-from .._shared.text import shortened, wrapped
+from .._shared.clusters import caption_with_members
+from .._shared.style import INK, LIGHT_GREY
+from .._shared.text import (
+    POINTS_PER_INCH,
+    SMALLEST_FONT,
+    TITLE_SCALE,
+    base_font,
+    fitting_font,
+    line_inches,
+    shortened,
+    text_inches,
+    wrapped,
+)
 from .content import Content
-from .legends import Legend, arrange
+from .legends import COLORBAR_HEIGHT, MISSING_LABEL, Legend, arrange_legends
 from .marks import Mark, MarkColumn
+from .strips import Strip
 
 _MOST_NAMED = 130  # rows up to which the default figure grows, so that all names can be read
-_LONGEST_LABEL = 2.5  # inches, if the figure may grow
-# Of a given width, and then of a given height:
-_TREE_SHARE, _STRIPS_SHARE, _LABELS_SHARE, _BOTH_LABELS_SHARE = 0.06, 0.06, 0.26, 0.32
-_NAMES_SHARE, _LEGENDS_SHARE = 0.16, 0.2
+_INCHES_PER_NAME = 0.09  # room for a name in a little more than the smallest font
+_LONGEST_LABEL = 2.5  # inches
+_GAP = 0.02  # inches, between strips and the matrix
+_MOST_FITTING_ROUNDS = 6
+
+# Shares of a given width.
+_TREE_SHARE = 0.06
+_LEVELS_SHARE = 0.06
+_LABELS_SHARE = 0.26  # for one column of labels
+_BOTH_LABELS_SHARE = 0.32  # for the elements' labels and the clusters' together
+# Shares of a given height.
+_COLUMN_NAMES_SHARE = 0.16
+_LEGENDS_SHARE = 0.2
+
+
+class FittedNames(NamedTuple):
+    texts: list[str]
+    fontsize: float
+
+    @property
+    def inches(self) -> float:
+        return text_inches(self.texts, self.fontsize)
 
 
 @dataclass(frozen=True, eq=False)
-class Parts:
-    """What is to be drawn."""
+class HeatmapParts:
+    """What is to be drawn, whatever the figure's size."""
 
     present: PresentElements
     content: Content
-    colors: dict[str, str]
-    marked: list[int] | None  # the user's rows, in place of all names
+    scale: ScalarMappable
+    cluster_colors: dict[str, str]
+    marked_rows: list[int] | None  # labelled in place of all rows
     title: str | None
     with_tree: bool
     with_levels: bool
 
     @cached_property
     def levels(self) -> dict[str, pd.Categorical]:
-        """From the outside in, then the flat partition. None repeats the one after it."""
-        flat, *nested = (x[self.present.leaves] for x in self.present.result.partitions.values())
-        levels = {"flat": flat}
-        for index in reversed(range(len(nested))):
-            if not np.array_equal(_pattern(nested[index]), _pattern(next(iter(levels.values())))):
-                levels = {f"level {index + 1}": nested[index], **levels}
-        return levels if self.with_levels else {}
+        """The strips of clusters: the nested levels from the outside in, then the flat partition.
+
+        A level that divides the rows just as the strip after it does is left out.
+        """
+        if not self.with_levels:
+            return {}
+        partitions = self.present.result.partitions.values()
+        flat, *nested = (labels[self.present.leaves] for labels in partitions)
+        inside_out = {"flat": flat}
+        last_kept = flat
+        for number, labels in reversed(list(enumerate(nested, start=1))):
+            if not np.array_equal(_grouping(labels), _grouping(last_kept)):
+                inside_out[f"level {number}"] = labels
+                last_kept = labels
+        return dict(reversed(inside_out.items()))
 
 
 @dataclass(frozen=True, eq=False)
-class Layout:
-    """For a matrix of `width` by `height`. Lengths are in inches."""
+class HeatmapLayout:
+    """The parts around a matrix of `width` by `height`. Lengths are in inches."""
 
-    parts: Parts
-    scale: ScalarMappable
+    parts: HeatmapParts
     figsize: tuple[float, float] | None
     width: float
     height: float
 
     @classmethod
-    def of(cls, parts: Parts, scale: ScalarMappable, figsize: tuple[float, float] | None) -> Layout:
-        layout = cls(parts, scale, figsize, *(figsize or _default_size(parts)))
+    def of(cls, parts: HeatmapParts, figsize: tuple[float, float] | None) -> HeatmapLayout:
         if figsize is None:
-            return layout
-        for turn in range(6):  # the margins depend on which labels fit
-            width = figsize[0] - sum(layout.columns.values()) + layout.width
-            height = figsize[1] - sum(layout.rows.values()) + layout.height
-            if turn > 1:  # it must settle, even if a label is on the edge of fitting
-                width, height = min(width, layout.width), min(height, layout.height)
+            return cls(parts, None, *_default_matrix_size(parts))
+
+        # The matrix gets what the labels leave, but which labels fit depends on the matrix's size.
+        # So start with the whole figure, and repeat until nothing changes.
+        figure_width, figure_height = figsize
+        layout = cls(parts, figsize, figure_width, figure_height)
+        for n_done in range(_MOST_FITTING_ROUNDS):
+            width = figure_width - sum(layout.column_widths.values()) + layout.width
+            height = figure_height - sum(layout.row_heights.values()) + layout.height
+            if n_done >= 2:  # only shrink, or a label that barely fits could come and go
+                width = min(width, layout.width)
+                height = min(height, layout.height)
             if np.allclose((width, height), (layout.width, layout.height)):
                 break
-            layout = cls(
-                parts, scale, figsize, max(width, figsize[0] / 4), max(height, figsize[1] / 4)
-            )
+            width = max(width, figure_width / 4)
+            height = max(height, figure_height / 4)
+            layout = replace(layout, width=width, height=height)
         return layout
 
     @property
-    def size(self) -> float:
-        return font_size(self.figsize[0] if self.figsize else np.inf)
+    def fontsize(self) -> float:
+        return base_font(self._figure_width)
 
     @property
-    def line(self) -> float:
-        return LINE * self.size / 72
+    def line_height(self) -> float:
+        return line_inches(self.fontsize)
 
     @cached_property
-    def columns(self) -> dict[str, float]:
-        n_levels, n_strips = len(self.parts.levels), len(self.parts.content.row_strips)
-        strip = min(self.line, self._across(_STRIPS_SHARE, 1.4) / max(1, n_levels))
-        names = text_inches(*self.row_names) + self.line / 3 if self.row_names else 0.0
-        labels = names + self.marks.width
-        above = text_inches(self.strip_names(vertical=False), self.size) + self.line / 3
+    def column_widths(self) -> dict[str, float]:
+        """The columns of the figure's grid, from the left."""
+        parts = self.parts
+        margin = self.line_height / 3
+        n_levels = len(parts.levels)
+        n_strips = len(parts.content.row_strips)
+        tree = self._share_of_width(_TREE_SHARE, at_most=1.0) if parts.with_tree else 0.0
+        levels_room = self._share_of_width(_LEVELS_SHARE, at_most=1.4)
+        level_width = min(self.line_height, levels_room / max(1, n_levels))
+        labels = self.row_names.inches + margin if self.row_names else self.element_marks.width
+        # The names of the strips above the matrix stand over the labels, and may be wider.
+        strip_names = text_inches(self.column_strip_names, self.fontsize) + margin
+        overhang = max(0.0, strip_names - labels - self.cluster_marks.width)
         return {
-            "left": self.line / 3,
-            "tree": self._across(_TREE_SHARE, 1.0) * self.parts.with_tree,
-            "levels": strip * n_levels,
-            "gap": 0.02,
-            **{f"strip {k}": self.line for k in range(n_strips)},
-            "gap 2": 0.02 * bool(n_strips),
+            "left": margin,
+            "tree": tree,
+            "levels": level_width * n_levels,
+            "gap after levels": _GAP,
+            **{f"strip {index}": self.line_height for index in range(n_strips)},
+            "gap after strips": _GAP if n_strips else 0.0,
             "heatmap": self.width,
             "labels": labels,
-            "clusters": self.clusters.width,
-            "right": max(0.0, above - labels - self.clusters.width) + self.line / 3,
+            "clusters": self.cluster_marks.width,
+            "right": overhang + margin,
         }
 
     @cached_property
-    def rows(self) -> dict[str, float]:
-        names = text_inches(*self.column_names) if self.column_names else 0.0
-        beside = [*self.level_names.values(), *self.strip_names(vertical=True)]
-        legends = arrange(self.legends, self.legend_room)[1]
-        below = text_inches(beside, self.size) - names - legends
+    def row_heights(self) -> dict[str, float]:
+        """The rows of the figure's grid, from the top."""
+        margin = self.line_height / 2
         n_title_lines = len(self.title.splitlines())
+        n_strips = len(self.parts.content.column_strips)
+        names = self.column_names.inches if self.column_names else 0.0
+        _, legends = arrange_legends(self.legends, self.legend_room)
+        # The names of the strips on the left hang beside the legends, and may be longer.
+        strip_names = [*self.level_names.values(), *self.row_strip_names]
+        overhang = max(0.0, text_inches(strip_names, self.fontsize) - names - legends)
         return {
-            "top": self.line * (0.5 + 1.2 * n_title_lines),
-            **{f"strip {k}": self.line for k in range(len(self.parts.content.column_strips))},
-            "gap": 0.02,
+            "top": self.line_height * (0.5 + TITLE_SCALE * n_title_lines),
+            **{f"strip {index}": self.line_height for index in range(n_strips)},
+            "gap after strips": _GAP,
             "heatmap": self.height,
-            "names": names + self.line / 2,
+            "names": names + margin,
             "legends": legends,
-            "bottom": max(0.0, below) + self.line / 2,
+            "bottom": overhang + margin,
         }
 
     @property
     def title(self) -> str:
         room = self.figsize[0] if self.figsize else self.width
-        return wrapped(self.parts.title or "", 1.2 * self.size, room - self.line)
+        return wrapped(self.parts.title or "", TITLE_SCALE * self.fontsize, room - self.line_height)
 
     @cached_property
-    def row_names(self) -> tuple[list[str], float] | None:
-        """With their font size, if all are shown."""
+    def row_names(self) -> FittedNames | None:
+        """Every row's name, unless some rows are marked or the names could not be read."""
         names = self.parts.present.names
-        size = fitting_font(len(names), self.height, self.size)
-        if size is None or self.parts.marked is not None:
+        fontsize = fitting_font(len(names), self.height, self.fontsize)
+        if fontsize is None or self.parts.marked_rows is not None:
             return None
-        return shortened(names, size, self._label_room), size
+        return FittedNames(shortened(names, fontsize, self._element_label_room), fontsize)
 
     @cached_property
-    def column_names(self) -> tuple[list[str], float] | None:
+    def column_names(self) -> FittedNames | None:
+        """Every column's name, if they have names that can be read."""
         content = self.parts.content
-        size = fitting_font(content.n_columns, self.width, self.size)
-        if size is None or content.column_names is None:
+        fontsize = fitting_font(content.n_columns, self.width, self.fontsize)
+        if fontsize is None or content.column_names is None:
             return None
-        if content.square and self.figsize and self.figsize[1] < 5:  # they repeat the rows'
+        is_low_figure = self.figsize is not None and self.figsize[1] < 5
+        if content.shows_pairs and is_low_figure:  # they would only repeat the rows' names
             return None
-        return shortened(content.column_names, size, self._down(_NAMES_SHARE)), size
+        room = self._share_of_height(_COLUMN_NAMES_SHARE)
+        return FittedNames(shortened(content.column_names, fontsize, room), fontsize)
 
     @property
     def level_names(self) -> dict[int, str]:
+        """By position. Of narrow strips only the outer two are named, or only the last."""
         names = list(self.parts.levels)
-        if not names or self.columns["levels"] / len(names) >= self.size / 72:
+        if not names:
+            return {}
+        name_width = self.fontsize / POINTS_PER_INCH  # they are written upwards
+        levels_width = self.column_widths["levels"]
+        if levels_width / len(names) >= name_width:
             return dict(enumerate(names))
-        apart = self.columns["levels"] * (1 - 1 / len(names)) >= self.size / 72
-        return {k: names[k] for k in (0, len(names) - 1)[not apart :]}
+        last = len(names) - 1
+        first_to_last = levels_width * (1 - 1 / len(names))
+        if first_to_last >= name_width:
+            return {0: names[0], last: names[last]}
+        return {last: names[last]}
 
-    def strip_names(self, *, vertical: bool) -> list[str]:
-        content = self.parts.content
-        room = self._down(_NAMES_SHARE) if vertical else self._across(_LABELS_SHARE)
-        strips = content.row_strips if vertical else content.column_strips
-        return shortened((strip.name for strip in strips), self.size, room)
+    @property
+    def row_strip_names(self) -> list[str]:
+        names = [strip.name for strip in self.parts.content.row_strips]
+        return shortened(names, self.fontsize, self._share_of_height(_COLUMN_NAMES_SHARE))
+
+    @property
+    def column_strip_names(self) -> list[str]:
+        names = [strip.name for strip in self.parts.content.column_strips]
+        return shortened(names, self.fontsize, self._share_of_width(_LABELS_SHARE))
 
     @cached_property
-    def marks(self) -> MarkColumn:
-        present, colors = self.parts.present, self.parts.colors | {UNASSIGNED: INK}
-        flat = present.result.partitions[present.result.key][present.leaves]
+    def element_marks(self) -> MarkColumn:
+        """The labels of the marked rows, with leaders in their flat clusters' colours."""
+        present = self.parts.present
+        colors = self.parts.cluster_colors | {UNASSIGNED: INK}
+        cluster_of_row = present.result.partitions[present.result.key][present.leaves]
         marks = [
-            Mark(slice(place, place + 1), str(present.names[place]), colors[flat[place]])
-            for place in self.parts.marked or ()
+            Mark(slice(row, row + 1), str(present.names[row]), colors[cluster_of_row[row]])
+            for row in self.parts.marked_rows or ()
         ]
-        return MarkColumn(marks, len(present.names), self.height, self._label_room, self._mark_size)
+        room = self._element_label_room
+        return MarkColumn(marks, len(present.names), self.height, room, self._two_column_font)
 
     @cached_property
-    def clusters(self) -> MarkColumn:
-        """The largest first. Beside their members' names, they do not repeat those."""
-        present, marks = self.parts.present, []
-        taken = text_inches(*self.row_names) if self.row_names else self.marks.width
+    def cluster_marks(self) -> MarkColumn:
+        """The labels of the flat clusters. If not all fit, the largest clusters keep theirs."""
+        present = self.parts.present
+        element_labels = self.row_names.inches if self.row_names else self.element_marks.width
+        marks = []
         for label, rows in present.slices(present.result.flat).items():
-            text = caption(label, present.cluster_names) if taken else describe(present, label)
-            marks.append(Mark(rows, text, self.parts.colors[label]))
-        marks.sort(key=lambda mark: mark.rows.start - mark.rows.stop)
-        room = max(
-            self._across(_BOTH_LABELS_SHARE if taken else _LABELS_SHARE) - taken, 4 * self.line
-        )
-        return MarkColumn(
-            marks, len(present.names), self.height, room, self._mark_size if taken else self.size
-        )
+            if element_labels:  # members are named already
+                text = caption(label, present.cluster_names)
+            else:
+                text = caption_with_members(present, label)
+            marks.append(Mark(rows, text, self.parts.cluster_colors[label]))
+        marks.sort(key=lambda mark: mark.n_rows, reverse=True)
+
+        if element_labels:
+            room = self._share_of_width(_BOTH_LABELS_SHARE) - element_labels
+            fontsize = self._two_column_font
+        else:
+            room = self._share_of_width(_LABELS_SHARE)
+            fontsize = self.fontsize
+        room = max(room, 4 * self.line_height)
+        return MarkColumn(marks, len(present.names), self.height, room, fontsize)
 
     @cached_property
     def legends(self) -> list[Legend]:
-        """The matrix's own comes first."""
-        content, room = self.parts.content, self.legend_room
+        """The matrix's legend, then those of the numeric strips, then those of the others."""
+        content = self.parts.content
         strips = content.column_strips + content.row_strips
-        n_keys = max(1, sum(strip.scale is None for strip in strips))
-        most = max(1, int((self._down(_LEGENDS_SHARE) / self.line - 2.6) / n_keys) - 1)
-        most = max(most, 3 if n_keys == 1 else 2)
-        holes: dict[str, Any] = {"missing": MISSING} if np.isnan(content.image).any() else {}
-        shown = [
-            (x.name, x.entries, x.scale) for x in sorted(strips, key=lambda x: x.scale is None)
+        numeric = [strip for strip in strips if strip.scale is not None]
+        categorical = [strip for strip in strips if strip.scale is None]
+        most_lines = self._most_legend_lines(categorical)
+        room = self.legend_room
+
+        entries = {MISSING_LABEL: LIGHT_GREY} if np.isnan(content.image).any() else {}
+        of_matrix = Legend(
+            content.quantity, entries, self.parts.scale, self.fontsize, room, most_lines
+        )
+        of_strips = [
+            Legend(strip.name, strip.legend_entries, strip.scale, self.fontsize, room, most_lines)
+            for strip in numeric + categorical
         ]
-        return [
-            Legend(*each, self.size, room, most)
-            for each in [(content.quantity, holes, self.scale), *shown]
-        ]
+        return [of_matrix, *of_strips]
 
     @property
     def legend_room(self) -> float:
-        """From the matrix's left edge."""
-        columns = self.columns
-        return max(columns["heatmap"] + columns["labels"] + columns["clusters"], 2.0)
+        """The legends' width, from the matrix's left edge."""
+        widths = self.column_widths
+        return max(widths["heatmap"] + widths["labels"] + widths["clusters"], 2.0)
+
+    def _most_legend_lines(self, categorical: list[Strip]) -> int:
+        """The lines of entries for each legend. They share what the colour bar leaves."""
+        n_legends = max(1, len(categorical))
+        n_lines = self._share_of_height(_LEGENDS_SHARE) / self.line_height - COLORBAR_HEIGHT
+        below_title = int(n_lines / n_legends) - 1
+        fewest = 3 if n_legends == 1 else 2
+        return max(below_title, fewest)
 
     @property
-    def _mark_size(self) -> float:
+    def _figure_width(self) -> float:
+        """Infinite, if the figure may grow."""
+        return self.figsize[0] if self.figsize else np.inf
+
+    @property
+    def _two_column_font(self) -> float:
         """Two columns of labels in a narrow figure need smaller type."""
-        return max(SMALLEST_FONT, min(self.size, 1.45 * (self.figsize or (np.inf,))[0]))
+        return max(SMALLEST_FONT, min(self.fontsize, 1.45 * self._figure_width))
 
     @property
-    def _label_room(self) -> float:
-        has_clusters = bool(self.parts.present.result.flat)
-        return self._across(_BOTH_LABELS_SHARE * 0.55 if has_clusters else _LABELS_SHARE)
+    def _element_label_room(self) -> float:
+        if self.parts.present.result.flat:  # the clusters' labels need the rest
+            return self._share_of_width(_BOTH_LABELS_SHARE * 0.55)
+        return self._share_of_width(_LABELS_SHARE)
 
-    def _across(self, share: float, otherwise: float = _LONGEST_LABEL) -> float:
-        return min(share * self.figsize[0], otherwise) if self.figsize else otherwise
+    def _share_of_width(self, share: float, at_most: float = _LONGEST_LABEL) -> float:
+        return min(share * self._figure_width, at_most)
 
-    def _down(self, share: float) -> float:
+    def _share_of_height(self, share: float) -> float:
         return share * self.figsize[1] if self.figsize else _LONGEST_LABEL
 
 
-def _pattern(labels: pd.Categorical) -> np.ndarray:
-    return np.where(labels == UNASSIGNED, -1, pd.factorize(labels)[0])
+def _grouping(labels: pd.Categorical) -> np.ndarray:
+    """Codes that are equal for two partitions that differ only in their clusters' labels."""
+    codes, _ = pd.factorize(labels)
+    return np.where(labels == UNASSIGNED, -1, codes)
 
 
-def _default_size(parts: Parts) -> tuple[float, float]:
-    content, n = parts.content, len(parts.present.names)
-    height = side = 1.3 * max(4.0, rcParams["figure.figsize"][1])
-    if n <= _MOST_NAMED and parts.marked is None:
-        height = max(0.09 * n, min(side, 0.25 * n + 1))
-    if content.square:
-        return max(height, 2.0), height
-    named = content.column_names is not None and content.n_columns <= _MOST_NAMED
-    return max(
-        2.0, min(side, 0.3 * content.n_columns + 0.5), 0.09 * content.n_columns * named
-    ), height
+def _default_matrix_size(parts: HeatmapParts) -> tuple[float, float]:
+    """Follow scanpy's figure size, but shrink for few rows or columns and grow for their names."""
+    content = parts.content
+    n_rows = len(parts.present.names)
+    usual_side = 1.3 * max(4.0, rcParams["figure.figsize"][1])
+
+    height = usual_side
+    if n_rows <= _MOST_NAMED and parts.marked_rows is None:
+        height = min(usual_side, 0.25 * n_rows + 1)
+        height = max(height, _INCHES_PER_NAME * n_rows)
+
+    if content.shows_pairs:
+        width = height
+    else:
+        width = min(usual_side, 0.3 * content.n_columns + 0.5)
+        if content.column_names is not None and content.n_columns <= _MOST_NAMED:
+            width = max(width, _INCHES_PER_NAME * content.n_columns)
+    return max(width, 2.0), height

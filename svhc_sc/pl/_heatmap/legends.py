@@ -1,20 +1,36 @@
-"""A heatmap's colour bars and keys, set like text: side by side, then on the next line."""
+"""A heatmap's colour bars and legends, set like text: side by side, then on the next line."""
 
 from __future__ import annotations
 
-from collections.abc import Iterable, Iterator
+from collections.abc import Iterable
 from dataclasses import dataclass
 from functools import cached_property
-from typing import Any
+from typing import Any, NamedTuple
 
 from matplotlib.axes import Axes
 from matplotlib.cm import ScalarMappable
 from matplotlib.patches import Rectangle
 
-from .._shared.style import AS_TYPED, INK, LINE, text_inches
-from .._shared.text import shortened
+from .._shared.style import AS_TYPED, INK, style_colorbar
+from .._shared.text import line_inches, shortened, text_inches
 
-_BAR_LINES, _SWATCH, _SPACE = 9, 1.0, 0.8  # in lines
+MISSING_LABEL = "missing"
+
+# Lengths in line heights, so that they follow the font.
+COLORBAR_HEIGHT = 2.6  # with its title and its ticks
+_COLORBAR_WIDTH = 9
+_SWATCH_WIDTH = 1.0
+_SPACE_WIDTH = 0.8
+
+_BOLD_WIDENING = 1.15  # titles are bold, but are measured in regular type
+_MOST_ENTRIES_A_LINE = 12  # a bound, so that of thousands of levels only a few are measured
+
+
+class _PlacedEntry(NamedTuple):
+    x: float  # inches
+    line: int  # the title is on line 0
+    text: str
+    color: Any  # None for an entry without a swatch
 
 
 @dataclass(frozen=True, eq=False)
@@ -22,90 +38,127 @@ class Legend:
     """A title, and beneath it a colour bar, entries, or both. Lengths are in inches."""
 
     title: str
-    entries: dict[str, Any]
+    entries: dict[str, Any]  # each label's colour
     scale: ScalarMappable | None
-    size: float
+    fontsize: float
     widest: float
-    most_lines: int
+    most_lines: int  # of entries
 
     @property
-    def line(self) -> float:
-        return LINE * self.size / 72
+    def line_height(self) -> float:
+        return line_inches(self.fontsize)
 
     @cached_property
-    def extent(self) -> tuple[float, float]:
-        ends = [x + self._width(text) for x, _, text, _ in self._placed]
-        width = max(self._bar_width, text_inches([self._title], self.size) * 1.15, *ends)
-        n_lines = max([2.6 * (self.scale is not None), *(y + 1 for _, y, _, _ in self._placed)])
-        return width, n_lines * self.line
+    def width(self) -> float:
+        title_width = text_inches([self._short_title], self.fontsize) * _BOLD_WIDENING
+        right_ends = [entry.x + self._entry_width(entry.text) for entry in self._placed_entries]
+        return max(self._colorbar_width, title_width, *right_ends)
 
-    def draw(self, ax: Axes, **bar_style: Any) -> Axes | None:
-        """Returns the colour bar's axes."""
-        (width, height), line = self.extent, self.line
-        ax.set(xlim=(0, width), ylim=(height / line, 0), facecolor="none")
-        ax.text(0, 0.5, self._title, va="center", size=self.size, weight="bold", **AS_TYPED)
-        for x, y, text, color in self._placed:
-            if color is not None:
-                ax.add_patch(
-                    Rectangle(
-                        (x, y + 0.15), 0.7 * line, 0.7, fc=color, ec=INK, lw=0.3, clip_on=False
-                    )
+    @cached_property
+    def height(self) -> float:
+        n_lines: float = max((entry.line + 1 for entry in self._placed_entries), default=0)
+        if self.scale is not None:
+            n_lines = max(n_lines, COLORBAR_HEIGHT)
+        return n_lines * self.line_height
+
+    def draw_entries(self, ax: Axes) -> None:
+        """Draw the title and the entries, with x in inches and y in lines from the top."""
+        line_height = self.line_height
+        style: dict[str, Any] = {"va": "center", "size": self.fontsize, **AS_TYPED}
+        ax.set(xlim=(0, self.width), ylim=(self.height / line_height, 0), facecolor="none")
+        ax.text(0, 0.5, self._short_title, weight="bold", **style)
+        for entry in self._placed_entries:
+            if entry.color is not None:
+                swatch = Rectangle(
+                    (entry.x, entry.line + 0.15),
+                    width=0.7 * line_height,
+                    height=0.7,
+                    fc=entry.color,
+                    ec=INK,
+                    lw=0.3,
+                    clip_on=False,
                 )
-            ax.text(x + _SWATCH * line, y + 0.5, text, va="center", size=self.size, **AS_TYPED)
+                ax.add_patch(swatch)
+            ax.text(entry.x + _SWATCH_WIDTH * line_height, entry.line + 0.5, entry.text, **style)
+
+    def draw_colorbar(self, ax: Axes, **style: Any) -> Axes:
+        """Draw the colour bar beneath the title in `ax`, and return the bar's axes."""
+        assert self.scale is not None
+        box = ax.get_position()
+        # One line height, as a share of the figure's width and of its height.
+        unit_x = box.width / self.width * self.line_height
+        unit_y = box.height / self.height * self.line_height
+        left = box.x0 + unit_x / 2
+        bottom = box.y1 - 1.6 * unit_y
+        bar_ax = ax.figure.add_axes((left, bottom, (_COLORBAR_WIDTH - 1) * unit_x, unit_y / 2))
+
+        ax.figure.colorbar(self.scale, cax=bar_ax, orientation="horizontal", **style)
+        bar_ax.locator_params(nbins=3)
+        bar_ax.xaxis.get_offset_text().set_fontsize(self.fontsize)
+        style_colorbar(bar_ax, self.fontsize)
+        return bar_ax
+
+    @property
+    def _short_title(self) -> str:
+        return shortened([self.title], self.fontsize, self.widest / _BOLD_WIDENING)[0]
+
+    @property
+    def _colorbar_width(self) -> float:
         if self.scale is None:
-            return None
-        place = ax.get_position()
-        across, down = place.width / width * line, place.height / height * line
-        box = place.x0 + across / 2, place.y1 - 1.6 * down, (_BAR_LINES - 1) * across, down / 2
-        bar = ax.figure.colorbar(
-            self.scale, cax=ax.figure.add_axes(box), orientation="horizontal", **bar_style
-        )
-        bar.ax.locator_params(nbins=3)
-        bar.ax.tick_params(labelsize=self.size, length=1.5, pad=1, width=0.4)
-        bar.ax.xaxis.get_offset_text().set_fontsize(self.size)
-        bar.ax.spines["outline"].set_linewidth(0.4)
-        return bar.ax
+            return 0.0
+        return (_COLORBAR_WIDTH + _SPACE_WIDTH) * self.line_height
 
-    @property
-    def _title(self) -> str:
-        return shortened([self.title], self.size, self.widest / 1.15)[0]
-
-    @property
-    def _bar_width(self) -> float:
-        return (_BAR_LINES + _SPACE) * self.line * (self.scale is not None)
-
-    def _width(self, text: str) -> float:
-        return text_inches([text], self.size) + (_SWATCH + _SPACE) * self.line
+    def _entry_width(self, text: str) -> float:
+        swatch_and_space = (_SWATCH_WIDTH + _SPACE_WIDTH) * self.line_height
+        return text_inches([text], self.fontsize) + swatch_and_space
 
     @cached_property
-    def _placed(self) -> list[tuple[float, int, str, Any]]:
-        """(x, line, text, colour). Those that do not fit are counted, but "missing" is kept."""
+    def _placed_entries(self) -> list[_PlacedEntry]:
+        """As many entries as fit, then a count of the rest. The one for missing values stays."""
         entries = list(self.entries.items())
-        last = [entries.pop()] if entries and entries[-1][0] == "missing" else []
-        n_shown = min(len(entries), 12 * self.most_lines)
+        always_shown = []
+        if entries and entries[-1][0] == MISSING_LABEL:
+            always_shown.append(entries.pop())
+
+        n_shown = min(len(entries), _MOST_ENTRIES_A_LINE * self.most_lines)
         while True:
-            more = [(f"and {len(entries) - n_shown:,} more", None)] * (n_shown < len(entries))
-            placed = list(self._flow([*entries[:n_shown], *more, *last]))
-            if not n_shown or placed[-1][1] <= self.most_lines:
+            shown = entries[:n_shown]
+            if n_shown < len(entries):
+                shown.append((f"and {len(entries) - n_shown:,} more", None))
+            placed = self._set_in_lines(shown + always_shown)
+            if n_shown == 0 or placed[-1].line <= self.most_lines:
                 return placed
-            n_shown = min(n_shown - 1, sum(y <= self.most_lines for _, y, _, _ in placed))
+            n_fitting = sum(entry.line <= self.most_lines for entry in placed)
+            n_shown = min(n_shown - 1, n_fitting)
 
-    def _flow(self, entries: Iterable[tuple[str, Any]]) -> Iterator[tuple[float, int, str, Any]]:
-        x, y = self._bar_width, 1
+    def _set_in_lines(self, entries: Iterable[tuple[str, Any]]) -> list[_PlacedEntry]:
+        # The space after a line's last entry may stick out.
+        right_edge = self.widest + _SPACE_WIDTH * self.line_height
+        placed = []
+        x = self._colorbar_width
+        line = 1
         for label, color in entries:
-            text = shortened([label], self.size, self.widest - 2 * self.line)[0]
-            if x > self._bar_width and x + self._width(text) > self.widest + _SPACE * self.line:
-                x, y = 0.0, y + 1
-            yield x, y, text, color
-            x += self._width(text)
+            text = shortened([label], self.fontsize, self.widest - 2 * self.line_height)[0]
+            width = self._entry_width(text)
+            if x > self._colorbar_width and x + width > right_edge:
+                x = 0.0
+                line += 1
+            placed.append(_PlacedEntry(x, line, text, color))
+            x += width
+        return placed
 
 
-def arrange(legends: Iterable[Legend], width: float) -> tuple[list[tuple[float, float]], float]:
-    """Each one's top left corner, and the height of all."""
-    corners, x, y, bottom = [], 0.0, 0.0, 0.0
+def arrange_legends(
+    legends: Iterable[Legend], width: float
+) -> tuple[list[tuple[float, float]], float]:
+    """Each legend's top left corner, and the height of them all."""
+    corners = []
+    x = y = bottom = 0.0
     for legend in legends:
-        if x and x + legend.extent[0] > width:
-            x, y = 0.0, bottom + legend.line / 3
+        if x > 0 and x + legend.width > width:
+            x = 0.0
+            y = bottom + legend.line_height / 3
         corners.append((x, y))
-        x, bottom = x + legend.extent[0] + legend.line / 2, max(bottom, y + legend.extent[1])
+        x = x + legend.width + legend.line_height / 2
+        bottom = max(bottom, y + legend.height)
     return corners, bottom

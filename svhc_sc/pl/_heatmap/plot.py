@@ -1,3 +1,5 @@
+"""The heatmap's options, and the steps that draw it."""
+
 from __future__ import annotations
 
 from collections.abc import Sequence
@@ -11,14 +13,23 @@ from matplotlib.colors import Colormap
 from ..._adata.result.keys import CLUSTERS, result_key
 from ..._adata.result.present import find_present
 from ..._core.runtime.arguments import check_choice, check_integer
-from .._shared.branches import cluster_colors
-from .._shared.figures import check_size, finish
+from ..._docs import with_shared_docs
+from .._shared.clusters import current_cluster_colors
+from .._shared.docs import DOC_CLUSTER, DOC_GENE_SYMBOLS, DOC_SHOW, DOC_STORED_RESULT
+from .._shared.figures import check_figsize, save_and_show
+from .colors import color_scale
 from .content import expression_content, pair_content
-from .drawing import color_scale, draw
-from .layout import Layout, Parts
-from .marks import chosen_places
+from .drawing import draw_heatmap
+from .layout import HeatmapLayout, HeatmapParts
+from .marks import rows_to_mark
 
 
+@with_shared_docs(
+    stored_result=DOC_STORED_RESULT,
+    cluster=DOC_CLUSTER,
+    gene_symbols=DOC_GENE_SYMBOLS,
+    show=DOC_SHOW,
+)
 def svhc_heatmap(
     adata: AnnData,
     key: str = CLUSTERS,
@@ -49,15 +60,11 @@ def svhc_heatmap(
 
     Parameters
     ----------
-    adata
-        Data with a result. It may have been subset or reordered since.
-    key
-        The result's ``key_added``.
+    {stored_result}
     values
         ``"correlation"`` shows all pairs of elements, with each validated cluster boxed.
         ``"expression"`` shows elements by records.
-    cluster
-        The label or name of one cluster to zoom in on.
+    {cluster}
     assigned_only
         Whether to leave out the elements that are in no cluster of the flat partition.
     annotate
@@ -74,14 +81,14 @@ def svhc_heatmap(
         read. The clusters are labelled in any case.
     n_hubs
         How many hubs to mark in each module.
-    gene_symbols
-        A column of ``.var`` with the names to show.
+    {gene_symbols}
     dendrogram
         Whether to draw the tree.
     strips
         Whether to draw the strips of validated clusters.
     cmap
-        By default blue to red around zero. Values of one sign get a scale over their own range.
+        The colour map, by default blue to red around zero. Values of one sign get a scale over
+        their range.
     vmin
         The lower colour limit. By default, rare extremes are cut off.
     vmax
@@ -91,32 +98,57 @@ def svhc_heatmap(
     figsize
         In inches. By default it follows scanpy's figure size, and grows to fit the labels.
         Otherwise long labels are shortened, so that the matrix keeps most of the room.
-    show
-        Whether to show the figure. By default ``scanpy.settings.autoshow``.
+    {show}
 
     Returns
     -------
     If the figure is not shown, its axes: ``"heatmap_ax"``, ``"dendrogram_ax"``, ``"levels_ax"``,
     ``"colorbar_ax"``, and those of any marks, strips and legends.
 
+    See Also
+    --------
+    svhc_sc.pl.svhc_dendrogram : The tree alone, with its p-values.
+    svhc_sc.get.hubs : The genes that ``mark="hubs"`` labels.
+
     Examples
     --------
-    >>> axes = sv.pl.svhc_heatmap(adata, "svhc_modules", mark="hubs", show=False)
+    Draw the correlations of the modules' genes, and label each module's hubs.
+
+    >>> import svhc_sc as sv
+    >>> import scanpy as sc
+    >>> adata = sv.datasets.blood()
+    >>> sc.pp.normalize_total(adata)
+    >>> sc.pp.log1p(adata)
+    >>> sv.tl.modules(adata)
+    >>> axes = sv.pl.svhc_heatmap(
+    ...     adata, "svhc_modules", assigned_only=True, mark="hubs", n_hubs=2, show=False
+    ... )
     >>> axes["heatmap_ax"].figure.savefig("modules.pdf")
+
+    Draw each gene's mean z-score in each cell type.
+
+    >>> axes = sv.pl.svhc_heatmap(
+    ...     adata, "svhc_modules", values="expression", groupby="cell_type", average=True,
+    ...     show=False,
+    ... )
     """
     check_choice("values", values, ("correlation", "expression"))
     check_integer("n_hubs", n_hubs, 1)
     if (groupby is not None and values != "expression") or (average and groupby is None):
         msg = "`average` needs `groupby`, and `groupby` needs values='expression'."
         raise ValueError(msg)
-    palette = None if cmap is None else colormaps.get_cmap(cmap)
-    figsize = check_size(figsize)
+    if cmap is not None:
+        cmap = colormaps.get_cmap(cmap)
+    figsize = check_figsize(figsize)
+
     present = find_present(adata, result_key(adata, key), gene_symbols)
-    present = present if cluster is None else present.zoom(cluster)
-    present = present.assigned() if assigned_only else present
-    marked = None if mark is None else chosen_places(present, mark, n_hubs)
-    annotate = [annotate] if isinstance(annotate, str) else [] if annotate is None else annotate
-    annotate = list(dict.fromkeys(annotate))
+    if cluster is not None:
+        present = present.zoom(cluster)
+    if assigned_only:
+        present = present.assigned()
+    marked_rows = None if mark is None else rows_to_mark(present, mark, n_hubs)
+
+    annotate = _distinct_names(annotate)
     if values == "correlation":
         content = pair_content(adata, present, annotate)
     else:
@@ -129,8 +161,24 @@ def svhc_heatmap(
             standardize=standardize,
             gene_symbols=gene_symbols,
         )
-    parts = Parts(
-        present, content, cluster_colors(adata, present), marked, title, dendrogram, strips
+
+    parts = HeatmapParts(
+        present=present,
+        content=content,
+        scale=color_scale(content, cmap, vmin, vmax),
+        cluster_colors=current_cluster_colors(adata, present),
+        marked_rows=marked_rows,
+        title=title,
+        with_tree=dendrogram,
+        with_levels=strips,
     )
-    layout = Layout.of(parts, color_scale(content, palette, vmin, vmax), figsize)
-    return finish(draw(layout), "svhc_heatmap", show)
+    axes = draw_heatmap(HeatmapLayout.of(parts, figsize))
+    return save_and_show(axes, "svhc_heatmap", show)
+
+
+def _distinct_names(names: str | Sequence[str] | None) -> list[str]:
+    if names is None:
+        return []
+    if isinstance(names, str):
+        return [names]
+    return list(dict.fromkeys(names))

@@ -1,4 +1,9 @@
-"""What several plots share: figures, style, text, tree branches, tables and parameter docs.
+"""What several plots share.
 
-It may import `_core` and `_adata`, but no plot. What serves one plot belongs with that plot.
+All plots use `figures`, `style`, `text`, `clusters` and `docs`. The plots of a tree also use
+`branches`, and the plots of a table `tables` and `panel`.
+
+It may import `_docs`, `_core` and `_adata`, but no plot. What serves one plot belongs with it.
+Throughout `pl`, lengths are in inches and font sizes in points. Sizes and shares for which no
+reason is given are a matter of looks, and change no result.
 """

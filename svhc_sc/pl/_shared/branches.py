@@ -3,63 +3,68 @@
 from __future__ import annotations
 
 import numpy as np
-from anndata import AnnData
 from matplotlib.axes import Axes
 from matplotlib.collections import LineCollection
 
-from ..._adata.columns import column, has_column
-from ..._adata.result.present import PresentElements
 from ..._adata.result.store import Result
 from ..._core.trees.tree import Tree
-from .style import room_of
+from .figures import size_in_inches
 
-BRANCH = "#888888"
-_MOST_VECTOR_LINES = 3000
-
-
-def cluster_colors(adata: AnnData, present: PresentElements) -> dict[str, str]:
-    """The stored colours, with any change that the user made to the flat column's."""
-    result = present.result
-    colors = dict(result.colors)
-    if has_column(adata, result.axis, result.key):
-        shown = column(adata, result.axis, result.key, "key").astype("category").cat.categories
-        chosen = adata.uns.get(f"{result.key}_colors", ())
-        if len(chosen) == len(shown):
-            color_of = dict(zip(shown, chosen, strict=True))
-            colors = {x: color_of.get(present.renamed.get(x, x), own) for x, own in colors.items()}
-    return colors
+UNVALIDATED_COLOR = "#888888"
+MOST_VECTOR_SHAPES = 3000  # more are saved as an image, which keeps a PDF or an SVG small
 
 
 def node_colors(result: Result, colors: dict[str, str]) -> np.ndarray:
-    """For each stored node. Only a validated one has a colour."""
-    by_node = np.full(len(result.clades), BRANCH, dtype=object)
-    by_node[list(result.clusters.values())] = [colors[label] for label in result.clusters]
+    """The colour of each stored node: its cluster's if it is validated, and otherwise grey."""
+    by_node = np.full(len(result.clades), UNVALIDATED_COLOR, dtype=object)
+    validated_nodes = list(result.clusters.values())
+    by_node[validated_nodes] = [colors[label] for label in result.clusters]
     return by_node
 
 
-def draw_links(
+def draw_branches(
     ax: Axes,
     tree: Tree,
     colors: np.ndarray,
     *,
     upright: bool,
-    floors: np.ndarray | None = None,
-    centres: np.ndarray | None = None,
+    leaf_heights: np.ndarray | None = None,
+    leaf_centres: np.ndarray | None = None,
 ) -> None:
-    """Leaves are at `centres` along x if `upright`, else along y, and at height `floors`."""
-    places, heights = tree.links
-    if centres is not None:
-        places = np.interp(places, np.arange(len(centres)), centres)
-    if floors is not None:
-        heights = heights.copy()
-        heights[:, [0, 3]] = np.concatenate([floors, tree.height])[tree.children]
-    corners = np.stack([places, heights] if upright else [heights, places], axis=-1)
-    thin = float(np.clip(15 * room_of(ax)[int(not upright)] / tree.n_leaves, 0.25, 1.0))
-    minor = (colors == BRANCH) & (tree.side_sizes.min(axis=1) < tree.n_leaves / 50)
-    widths = np.where(minor, thin, max(0.5, thin) * np.where(colors == BRANCH, 1, 1.6))
-    order = np.argsort(colors != BRANCH, kind="stable")
+    """Draw a bracket for each node. The leaves lie along x if `upright`, and otherwise along y.
+
+    By default the leaves are at 0, 1, 2, ... and at height zero. `leaf_centres` is in the order of
+    the drawing, and `leaf_heights` in that of the tree's leaf numbers.
+    """
+    positions, heights = tree.links  # each (nodes, 4 corners)
+    if leaf_centres is not None:
+        positions = np.interp(positions, np.arange(len(leaf_centres)), leaf_centres)
+    if leaf_heights is not None:
+        heights = heights.copy()  # the tree caches its links
+        # The first and last corners are the bracket's feet, which stand on the node's children.
+        heights[:, [0, 3]] = np.concatenate([leaf_heights, tree.height])[tree.children]
+
+    width, height = size_in_inches(ax)
+    if upright:
+        corners = np.stack([positions, heights], axis=-1)
+        linewidths = _linewidths(tree, colors, inches=width)
+    else:
+        corners = np.stack([heights, positions], axis=-1)
+        linewidths = _linewidths(tree, colors, inches=height)
+
+    # Validated branches come last, and so lie on top.
+    order = np.argsort(colors != UNVALIDATED_COLOR, kind="stable")
     lines = LineCollection(
-        list(corners[order]), colors=list(colors[order]), linewidths=widths[order].tolist()
+        list(corners[order]), colors=list(colors[order]), linewidths=linewidths[order].tolist()
     )
-    lines.set_rasterized(tree.n_leaves > _MOST_VECTOR_LINES)
+    lines.set_rasterized(tree.n_leaves > MOST_VECTOR_SHAPES)
     ax.add_collection(lines)
+
+
+def _linewidths(tree: Tree, colors: np.ndarray, inches: float) -> np.ndarray:
+    """Lines get thinner as the leaves crowd, but main and validated branches stay visible."""
+    thin = float(np.clip(15 * inches / tree.n_leaves, 0.25, 1.0))
+    is_grey = colors == UNVALIDATED_COLOR
+    has_small_side = tree.side_sizes.min(axis=1) < tree.n_leaves / 50
+    thick = max(0.5, thin) * np.where(is_grey, 1, 1.6)
+    return np.where(is_grey & has_small_side, thin, thick)

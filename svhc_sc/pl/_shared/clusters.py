@@ -1,0 +1,49 @@
+"""How every plot shows the clusters: their order, their captions and their colours."""
+
+from __future__ import annotations
+
+from anndata import AnnData
+
+from ..._adata.columns import column, has_column
+from ..._adata.result.names import caption
+from ..._adata.result.present import PresentElements
+
+_MEMBERS_IN_CAPTION = 2
+
+
+def flat_spans_in_order(present: PresentElements) -> dict[str, slice]:
+    """Where each flat cluster's members are, from the first leaf to the last."""
+    spans = present.slices(present.result.flat)
+    labels = sorted(spans, key=lambda label: spans[label].start)
+    return {label: spans[label] for label in labels}
+
+
+def caption_with_members(present: PresentElements, label: str) -> str:
+    """A flat cluster's label with its name, or else with a few central members."""
+    if label in present.cluster_names:
+        return caption(label, present.cluster_names)
+    members = [str(name) for name in present.leading(label, _MEMBERS_IN_CAPTION)]
+    if len(present.central[label]) > _MEMBERS_IN_CAPTION:
+        members.append("…")
+    return f"{label}: {', '.join(members)}"
+
+
+def current_cluster_colors(adata: AnnData, present: PresentElements) -> dict[str, str]:
+    """Each cluster's stored colour, unless the user has changed it in `.uns["<key>_colors"]`."""
+    result = present.result
+    colors = dict(result.colors)
+    if not has_column(adata, result.axis, result.key):
+        return colors
+
+    flat_column = column(adata, result.axis, result.key, "key")
+    categories = flat_column.astype("category").cat.categories
+    palette = adata.uns.get(f"{result.key}_colors", ())
+    if len(palette) != len(categories):  # then it is not known which colour is whose
+        return colors
+
+    color_of_category = dict(zip(categories, palette, strict=True))
+    for label in colors:
+        category = present.renamed.get(label, label)
+        if category in color_of_category:
+            colors[label] = color_of_category[category]
+    return colors

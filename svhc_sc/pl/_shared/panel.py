@@ -1,0 +1,117 @@
+"""The axes of a plot of a table, with its labels, notes and legends."""
+
+from __future__ import annotations
+
+from collections.abc import Sequence
+from dataclasses import dataclass
+from typing import Any
+
+from matplotlib.artist import Artist
+from matplotlib.axes import Axes
+from matplotlib.cm import ScalarMappable
+
+from ..._adata.messages import warn
+from .figures import new_figure, size_in_inches
+from .style import AS_TYPED, bare, style_colorbar
+from .text import (
+    POINTS_PER_INCH,
+    SMALLEST_FONT,
+    TITLE_SCALE,
+    base_font,
+    fitting_font,
+    shortened,
+    wrapped,
+)
+
+
+@dataclass(frozen=True, eq=False)
+class Panel:
+    """One axes, with its font size and the room that it and its labels have."""
+
+    ax: Axes
+    in_users_axes: bool  # then the rest of the figure is not ours to draw on
+    fontsize: float
+    width: float
+    height: float
+    grows: bool  # the figure was sized to its labels, so that all of them fit
+
+    @classmethod
+    def of(
+        cls,
+        ax: Axes | None,
+        figsize: tuple[float, float] | None,
+        default_figsize: tuple[float, float],
+        title: str | None,
+    ) -> Panel:
+        """Take the user's axes, or make a figure."""
+        in_users_axes = ax is not None
+        grows = ax is None and figsize is None
+        if ax is None:
+            ax = new_figure(figsize or default_figsize).add_subplot()
+        width, height = size_in_inches(ax, whole_figure=not in_users_axes)
+        fontsize = base_font() if grows else base_font(width)
+        if title:
+            title_font = TITLE_SCALE * fontsize
+            ax.set_title(wrapped(title, title_font, 0.6 * width), size=title_font, **AS_TYPED)
+        return cls(bare(ax, frame=True), in_users_axes, fontsize, width, height, grows)
+
+    def fit_labels(self, labels: Sequence[str], inches: float) -> list[str]:
+        """Shorten the labels to this width, if the figure has a given size."""
+        if self.grows:
+            return list(labels)
+        return shortened(labels, self.fontsize, inches)
+
+    def font_for(self, n_labels: int, inches: float) -> float:
+        """The size at which so many labels fit side by side."""
+        if self.grows:
+            return self.fontsize
+        fontsize = fitting_font(n_labels, inches, self.fontsize)
+        if fontsize is None:
+            warn(f"{n_labels} labels may overlap. Pass a larger `figsize`, or fewer rows.")
+            return SMALLEST_FONT
+        return fontsize
+
+    def add_placeholder(self, text: str) -> None:
+        """Say why the plot is empty."""
+        centre = self.ax.transAxes
+        self.ax.text(0.5, 0.5, text, ha="center", va="center", size=self.fontsize, transform=centre)
+
+    def add_notes(self, notes: Sequence[str]) -> None:
+        """Write beneath the plot, as wide as the figure."""
+        text = "\n".join(wrapped(note, self.fontsize, self.width - 0.1) for note in notes)
+        if self.in_users_axes:
+            self.ax.set_xlabel(text, size=self.fontsize, **AS_TYPED)
+        else:
+            self.ax.figure.supxlabel(text, size=self.fontsize, **AS_TYPED)
+
+    def add_legend(self, handles: Sequence[Artist], labels: Sequence[str]) -> None:
+        """Put a legend in one line above the plot, or else inside the user's axes."""
+        style: dict[str, Any] = {
+            "fontsize": self.fontsize,
+            "handlelength": 1.5,
+            "handletextpad": 0.1,
+        }
+        if self.in_users_axes:
+            self.ax.legend(handles, labels, loc="best", **style)
+        else:
+            self.ax.figure.legend(
+                handles,
+                labels,
+                loc="outside upper right",
+                ncols=len(labels),
+                columnspacing=1,
+                frameon=False,
+                borderpad=0.2,
+                **style,
+            )
+
+    def add_colorbar(self, scale: ScalarMappable, label: str, **style: Any) -> None:
+        """Put a colour bar on the right. It does not grow with a long table."""
+        length = 14 * self.fontsize / POINTS_PER_INCH
+        axes_height = 0.7 * self.height  # an estimate, since the figure is not laid out yet
+        shrink = min(1.0, length / axes_height)
+        bar = self.ax.figure.colorbar(
+            scale, ax=self.ax, shrink=shrink, aspect=16, pad=0.02, **style
+        )
+        bar.set_label(label, size=self.fontsize, labelpad=1)
+        style_colorbar(bar.ax, self.fontsize)
