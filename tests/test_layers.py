@@ -13,7 +13,7 @@ ROOT = Path(svhc_sc.__file__).parent
 CORE = ["runtime", "kernels", "data", "distances", "trees", "validation", "modules", "stats"]
 ADATA = ["columns", "progress", "messages", "input", "result", "downstream"]
 LAYERS = [
-    ["_docs"],
+    ["_docs", "_types"],
     *([f"_core.{name}"] for name in CORE),
     *([f"_adata.{name}"] for name in ADATA),
     ["_read"],
