@@ -1,3 +1,5 @@
+"""`tl.module_enrichment`: which known gene sets each module overlaps more than by chance."""
+
 from __future__ import annotations
 
 from collections.abc import Mapping, Sequence
@@ -18,19 +20,24 @@ from .._adata.result.names import with_names
 from .._adata.result.present import PresentElements, find_genes
 from .._core.runtime import memory
 from .._core.runtime.arguments import check_integer
+from .._core.runtime.audience import option_set, worded
 from .._core.stats.enrichment import overlap_pvalues
 from .._core.validation.pvalues import adjust
+from .._docs import with_shared_docs
 from .._read.gene_sets import read_gene_sets
+from .._types import GeneSetsLike
+from ._docs import doc_result_key
+
+# If fewer than one gene in this many is matched, the sets may use another kind of name.
+_GENES_PER_MATCH = 20
+_BYTES_PER_ROW = 200  # an estimate for the table, with the arrays that it is built from
 
 
 @recording
+@with_shared_docs(result_key=doc_result_key)
 def module_enrichment(
     adata: AnnData,
-    gene_sets: str
-    | PathLike[str]
-    | Sequence[str | PathLike[str]]
-    | Mapping[str, Sequence[str]]
-    | pd.DataFrame,
+    gene_sets: GeneSetsLike | Sequence[str | PathLike[str]],
     key: str = MODULES,
     *,
     gene_symbols: str | None = None,
@@ -49,8 +56,7 @@ def module_enrichment(
         One or more GMT files; a dict from each term to its genes; or a DataFrame with a row for
         each gene of each term, in columns ``term`` and ``gene``, decoupler's ``source`` and
         ``target``, or any two alone.
-    key
-        The result whose flat partition is tested.
+    {result_key}
     gene_symbols
         A column of ``.var`` with the kind of name that the sets use.
     min_size
@@ -70,105 +76,192 @@ def module_enrichment(
     ``genes``
         Those in both, hubs first, joined by ``;``.
 
+    See Also
+    --------
+    svhc_sc.tl.name_modules : Name each module by its best term.
+    svhc_sc.pl.module_enrichment : Plot the table.
+
     Examples
     --------
-    >>> sv.tl.module_enrichment(adata, "hallmark.gmt")
-    >>> sv.pl.module_enrichment(adata)
+    Which markers does the module of NKG7 hold? A GMT file's path can take the dict's place.
+
+    >>> import svhc_sc as sv
+    >>> import scanpy as sc
+    >>> adata = sv.datasets.blood()
+    >>> sc.pp.normalize_total(adata)
+    >>> sc.pp.log1p(adata)
+    >>> sv.tl.modules(adata)
+    >>> markers = {"B cell": ["CD79A", "CD79B", "MS4A1"], "NK cell": ["GNLY", "GZMB", "NKG7"]}
+    >>> table = sv.tl.module_enrichment(adata, markers)
+    >>> module = adata.var.loc["NKG7", "svhc_modules"]
+    >>> best = table[table["module"] == module].iloc[0]
+    >>> best["term"], best["genes"]
+    ('NK cell', 'NKG7;GNLY;GZMB')
     """
     check_integer("min_size", min_size, 1)
     key = module_key(adata, key)
     present = find_genes(adata, key, gene_symbols)
-    sets = read_gene_sets(gene_sets, "gene_sets")
-    names = _clustered_names(present, gene_symbols)
-    listed = list(dict.fromkeys(gene for genes in sets.values() for gene in genes))
-    if differs_by_case(listed, names):
+    genes_by_term = read_gene_sets(gene_sets, "gene_sets")
+    leaf_names = _leaf_names(present, gene_symbols)
+    listed_genes = list(dict.fromkeys(gene for genes in genes_by_term.values() for gene in genes))
+
+    comparable_names = leaf_names
+    if differs_by_case(listed_genes, leaf_names):
         warn(
-            f"{mismatch(listed, list(names))} They were matched in any case, "
+            f"{mismatch(listed_genes, list(leaf_names))} They were matched in any case, "
             "which only approximates another species' orthologues."
         )
-        sets = {term: [gene.upper() for gene in genes] for term, genes in sets.items()}
-        gene_of, background = pd.factorize(np.array([x.upper() for x in names], dtype=object))
-    else:
-        gene_of, background = pd.factorize(names)
-    place = {name: index for index, name in enumerate(background)}
-    terms = {term: {place[x] for x in genes if x in place} for term, genes in sets.items()}
-    terms = {term: genes for term, genes in terms.items() if len(genes) >= min_size}
-    _check_names(adata, listed, names, len(set().union(*terms.values())), min_size)
+        comparable_names = np.array([name.upper() for name in leaf_names], dtype=object)
+        for term, genes in genes_by_term.items():
+            genes_by_term[term] = [gene.upper() for gene in genes]
 
-    modules = {}
-    for label, node in present.result.flat.items():
-        hubs_first = present.leaves[present.central.get(label, [])]
-        leaves = np.append(hubs_first, present.result.tree.members(node))
-        modules[label] = {gene_of[leaf]: names[leaf] for leaf in leaves if gene_of[leaf] >= 0}
-    table = with_names(_table(modules, terms, len(background)), present.cluster_names)
+    # From here on a gene is its position in the background. Leaves of one name are one gene.
+    gene_of_leaf, background = pd.factorize(comparable_names)
+    terms = _terms_in_background(genes_by_term, background, min_size)
+    n_matched = len(set().union(*terms.values()))
+    _check_kind_of_name(adata, listed_genes, leaf_names, n_matched, min_size)
+    modules = _modules_in_background(present, gene_of_leaf, leaf_names)
+
+    table = _enrichment_table(modules, terms, len(background))
+    table = with_names(table, present.cluster_names)
     write_derived_table(adata, key, "enrichment", table, key)
     logg.info(f"    finished: added '{key}_enrichment', {len(terms):,} terms (adata.uns)")
     return table
 
 
-def _clustered_names(present: PresentElements, gene_symbols: str | None) -> np.ndarray:
-    """For each leaf. One that was removed since still belongs to the background."""
+def _leaf_names(present: PresentElements, gene_symbols: str | None) -> np.ndarray:
+    """Name each clustered gene. One that was removed since still belongs to the background."""
     names = present.result.names.copy()
     names[present.leaves] = present.names
-    if gene_symbols is not None and (n_gone := len(names) - len(present.leaves)):
+    n_removed = len(names) - len(present.leaves)
+    if gene_symbols is not None and n_removed:
         warn(
-            f"{n_gone:,} of the clustered genes were removed since, so their {gene_symbols!r} is "
-            "unknown, and they count as in no set. That overstates enrichment: use the whole data."
+            f"{n_removed:,} of the clustered genes were removed since, so their {gene_symbols!r} "
+            "is unknown, and they count as in no set. That overstates enrichment: use the whole "
+            "data."
         )
     return names
 
 
-def _check_names(
-    adata: AnnData, listed: list[str], names: np.ndarray, n_found: int, min_size: int
+def _terms_in_background(
+    genes_by_term: Mapping[str, list[str]], background: np.ndarray, min_size: int
+) -> dict[str, set[int]]:
+    """Find each term's genes in the background, and drop the terms that have too few there."""
+    position_of = {name: position for position, name in enumerate(background)}
+    terms = {}
+    for term, names in genes_by_term.items():
+        genes = {position_of[name] for name in names if name in position_of}
+        if len(genes) >= min_size:
+            terms[term] = genes
+    return terms
+
+
+def _modules_in_background(
+    present: PresentElements, gene_of_leaf: np.ndarray, leaf_names: np.ndarray
+) -> dict[str, dict[int, str]]:
+    """Map each module's genes, hubs first, to the names to show."""
+    modules = {}
+    for label, node in present.result.flat.items():
+        hubs_first = present.leaves[present.central.get(label, [])]
+        # Members that were removed from the data have no rank, and so come last.
+        leaves = np.append(hubs_first, present.result.tree.members(node))
+        leaves = leaves[gene_of_leaf[leaves] >= 0]  # a missing name is no gene
+        modules[label] = {gene_of_leaf[leaf]: leaf_names[leaf] for leaf in leaves}
+    return modules
+
+
+def _check_kind_of_name(
+    adata: AnnData, listed_genes: list[str], leaf_names: np.ndarray, n_matched: int, min_size: int
 ) -> None:
-    """Refuse or warn if the sets hold few of the genes, and another kind of name would do."""
-    n_all = len({x.upper() for x in listed} & {str(x).upper() for x in adata.var_names})
-    few = not n_found or 20 * n_found < min(len(names), len(listed))
-    better = better_column(adata, listed, max(n_all, n_found)) if few else None
-    if n_found and better is None:
+    """Refuse if no gene is matched. Warn if few are, and a column of `.var` would match more."""
+    n_possible = min(len(leaf_names), len(listed_genes))
+    if n_matched and _GENES_PER_MATCH * n_matched >= n_possible:
         return
-    cause = (
-        mismatch(listed, list(names))
-        or f"They have {listing(listed[:3])}, and the data {listing(names[:3])}."
-    )
-    cure = f"Pass gene_symbols={better!r}." if better else "Check the kind of name, and `min_size`."
-    if n_found:
-        warn(f"Only {n_found:,} of the clustered genes are in the gene sets. {cause} {cure}")
+
+    # A column of `.var` covers all genes, so it must beat all of `.var_names`, clustered or not.
+    listed_upper = {gene.upper() for gene in listed_genes}
+    n_in_var_names = len(listed_upper & {str(gene).upper() for gene in adata.var_names})
+    better_symbols = better_column(adata, listed_genes, max(n_in_var_names, n_matched))
+    if n_matched and better_symbols is None:
+        return
+
+    cause = mismatch(listed_genes, list(leaf_names))
+    if not cause:
+        cause = f"They have {listing(listed_genes[:3])}, and the data {listing(leaf_names[:3])}."
+    if better_symbols:
+        cure = f"Pass {option_set('gene_symbols', better_symbols)}."
     else:
+        # The command's --min-size is that of the modules, not of the terms.
+        cure = worded(
+            python="Check the kind of name, and `min_size`.", command="Check the kind of name."
+        )
+
+    if not n_matched:
         msg = f"No gene set has {min_size} of the clustered genes. {cause} {cure}"
         raise ValueError(msg)
+    warn(f"Only {n_matched:,} of the clustered genes are in the gene sets. {cause} {cure}")
 
 
-def _table(
+def _enrichment_table(
     modules: Mapping[str, Mapping[int, str]], terms: Mapping[str, set[int]], n_genes: int
 ) -> pd.DataFrame:
-    """`modules` map their genes, hubs first, to their names."""
-    memory.require(200 * len(modules) * len(terms), "This table", "Pass fewer gene sets.")
-    genes = [gene for own in terms.values() for gene in own]
-    term_size = np.array([len(own) for own in terms.values()])
-    places = genes, np.repeat(np.arange(len(terms)), term_size)
-    member = sparse.csr_array((np.ones(len(genes), dtype=bool), places), (n_genes, len(terms)))
-    overlap = np.zeros((len(modules), len(terms)), np.int64)
-    shared = np.full(overlap.shape, "", dtype=object)
-    for row, own in enumerate(modules.values()):
-        hits, names = member[list(own)].tocsc(), np.array(list(own.values()), dtype=object)
-        overlap[row] = np.diff(hits.indptr)
-        for k in np.flatnonzero(overlap[row]):
-            shared[row, k] = ";".join(names[hits.indices[hits.indptr[k] : hits.indptr[k + 1]]])
-    module, term = np.indices(overlap.shape).reshape(2, -1)
-    module_size = np.array([len(own) for own in modules.values()], dtype=np.int64)[module]
-    pvalue = overlap_pvalues(overlap.ravel(), module_size, term_size[term], n_genes)
+    """Test every module against every term, in a background of `n_genes`."""
+    n_rows = len(modules) * len(terms)
+    memory.require(_BYTES_PER_ROW * n_rows, "This table", "Pass fewer gene sets.")
+    module_sizes = np.array([len(genes) for genes in modules.values()], dtype=np.int64)
+    term_sizes = np.array([len(genes) for genes in terms.values()])
+    overlap, shared_genes = _overlaps(modules, terms, n_genes)
+
+    # These have a value for each row: the first module with every term, then the second, ...
+    module = np.repeat(np.arange(len(modules)), len(terms))
+    term = np.tile(np.arange(len(terms)), len(modules))
+    overlap = overlap.ravel()
+    module_size = module_sizes[module]
+    term_size = term_sizes[term]
+    pvalue = overlap_pvalues(overlap, module_size, term_size, n_genes)
+
     table = pd.DataFrame(
         {
             "module": categorical(module, modules),
             "term": categorical(term, terms),
             "pvalue": pvalue,
             "pvalue_adj": adjust(pvalue, "bh"),
-            "overlap": overlap.ravel(),
+            "overlap": overlap,
             "module_size": module_size,
-            "term_size": term_size[term],
-            "fold_enrichment": overlap.ravel() * n_genes / (module_size * term_size[term]),
-            "genes": as_categorical(shared.ravel()),
+            "term_size": term_size,
+            # Chance gives an overlap of module_size * term_size / n_genes.
+            "fold_enrichment": overlap * n_genes / (module_size * term_size),
+            "genes": as_categorical(shared_genes.ravel()),
         }
     )
-    return table.iloc[np.lexsort((-overlap.ravel(), pvalue, module))].reset_index(drop=True)
+    order = np.lexsort((-overlap, pvalue, module))  # by module, then p-value, then largest overlap
+    return table.iloc[order].reset_index(drop=True)
+
+
+def _overlaps(
+    modules: Mapping[str, Mapping[int, str]], terms: Mapping[str, set[int]], n_genes: int
+) -> tuple[np.ndarray, np.ndarray]:
+    """Count the genes that each module shares with each term, and join their names.
+
+    Both results have the shape (modules, terms).
+    """
+    in_term = _term_matrix(terms, n_genes)
+    overlap = np.zeros((len(modules), len(terms)), dtype=np.int64)
+    shared_genes = np.full(overlap.shape, "", dtype=object)
+    for module, name_of_gene in enumerate(modules.values()):
+        names = np.array(list(name_of_gene.values()), dtype=object)
+        # Stored by column, each term lists the module's genes that it has, still hubs first.
+        hits = in_term[list(name_of_gene)].tocsc()
+        overlap[module] = np.diff(hits.indptr)
+        for term in np.flatnonzero(overlap[module]):
+            shared = hits.indices[hits.indptr[term] : hits.indptr[term + 1]]
+            shared_genes[module, term] = ";".join(names[shared])
+    return overlap, shared_genes
+
+
+def _term_matrix(terms: Mapping[str, set[int]], n_genes: int) -> sparse.csr_array:
+    """Mark which terms each gene is in, in a matrix of shape (genes, terms)."""
+    rows = [gene for genes in terms.values() for gene in genes]
+    columns = np.repeat(np.arange(len(terms)), [len(genes) for genes in terms.values()])
+    marks = np.ones(len(rows), dtype=bool)
+    return sparse.csr_array((marks, (rows, columns)), shape=(n_genes, len(terms)))

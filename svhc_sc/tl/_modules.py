@@ -1,12 +1,14 @@
+"""`tl.modules`: find gene modules, and test them on held-out cells."""
+
 from __future__ import annotations
 
-from collections.abc import Callable, Sequence
+from collections.abc import Callable, Mapping, Sequence
 from functools import partial, wraps
 from types import EllipsisType
 from typing import Any, Literal, TypeVar, cast
 
+import numpy as np
 from anndata import AnnData
-from numpy.typing import ArrayLike
 from scanpy import logging as logg
 
 from .._adata.columns import listing
@@ -19,39 +21,65 @@ from .._core.data.prepare import Prepared
 from .._core.modules.feasibility import start_search
 from .._core.modules.search import find_modules
 from .._core.runtime.arguments import check_choice, check_integer
+from .._core.runtime.audience import annotations_of, cell_noun, option, option_set, worded
 from .._core.runtime.workers import Workers
 from .._core.validation.clades import Outcome
 from .._core.validation.options import Options
-from ._regressed_out import only_regressed
-from ._run import Seed, resolve_seed, run, warn_about
+from .._docs import with_shared_docs
+from .._types import MaskLike, Seed, Use
+from ._arguments import resolve_seed
+from ._docs import (
+    doc_batch_key,
+    doc_copy,
+    doc_correction,
+    doc_layer,
+    doc_masks,
+    doc_n_jobs,
+    doc_rng,
+)
+from ._regressed_out import find_regressed_out
+from ._run import run, warn_about_input
 
 Tool = TypeVar("Tool", bound=Callable[..., Any])
 
+# Options of `tl.svhc` that are stored with every result, but have only one value here.
+_FIXED_PARAMS = {"axis": "var", "groupby": None}
 
-def _taking_stored_params(tool: Tool) -> Tool:
-    """A result's `params` also hold the two options of `svhc` that are fixed here."""
+
+def _accepting_stored_params(tool: Tool) -> Tool:
+    """Let `modules(adata, **params)` repeat a run, although `params` hold the fixed options too."""
 
     @wraps(tool)
-    def call(*args: Any, **options: Any) -> Any:
-        for name, fixed in (("axis", "var"), ("groupby", None)):
-            if options.pop(name, fixed) != fixed:
+    def call(*args: Any, **kwargs: Any) -> Any:
+        for name, fixed_value in _FIXED_PARAMS.items():
+            value = kwargs.pop(name, fixed_value)
+            if value != fixed_value:
                 msg = f"`sv.tl.modules` clusters genes, and has no `{name}`. Use `sv.tl.svhc`."
                 raise TypeError(msg)
-        return tool(*args, **options)
+        return tool(*args, **kwargs)
 
     return cast("Tool", call)
 
 
-@_taking_stored_params
+@_accepting_stored_params
 @recording
+@with_shared_docs(
+    layer=doc_layer,
+    masks=doc_masks,
+    correction=doc_correction,
+    batch_key=doc_batch_key,
+    rng=doc_rng,
+    n_jobs=doc_n_jobs,
+    copy=doc_copy,
+)
 def modules(
     adata: AnnData,
     *,
     min_size: int = 5,
-    use: Any = None,
+    use: Use | None = None,
     layer: str | None = None,
-    mask_obs: str | ArrayLike | None = None,
-    mask_var: str | ArrayLike | EllipsisType | None = ...,
+    mask_obs: MaskLike | None = None,
+    mask_var: MaskLike | EllipsisType | None = ...,
     metric: Literal["pearson", "spearman"] = "pearson",
     n_resamples: int = 1000,
     alpha: float = 0.05,
@@ -80,27 +108,21 @@ def modules(
         The fewest genes in a module.
     use
         ``"X"`` (the default), ``"raw"``, ``"layers.<key>"``, or an anndata accessor for one.
-    layer
-        Short for ``use="layers.<layer>"``.
-    mask_obs
-        The cells to use: a boolean column of ``.obs``, a boolean array, or a list of names.
-    mask_var
-        The genes to use, likewise. By default ``"highly_variable"`` if present; ``None`` for all.
+    {layer}
+    {masks}
     metric
         The correlation. ``"spearman"`` resists outlying samples, and needs the data in memory.
     n_resamples
         The number of resamples in each split.
     alpha
         The false discovery rate among the proposed modules.
-    correction
-        Benjamini-Hochberg, Benjamini-Yekutieli, or none.
+    {correction}
     holdout
         The share of the cells that tests the modules in each split, to the nearest twelfth.
     resample_by
         A column of ``.obs``, such as the donor, whose groups are resampled and held out whole.
         Membership is then judged across them too.
-    batch_key
-        A column of ``.obs``. Each gene is centred within its groups.
+    {batch_key}
     covariates
         Numeric or categorical columns of ``.obs``, such as the mitochondrial share. Each gene is
         regressed on them, and modules are sought in what is left.
@@ -108,14 +130,11 @@ def modules(
         Whether to regress each gene on log sequencing depth, if the data has one: the total
         counts or detected genes under scanpy's or Seurat's names, or else the genes that each cell
         detects. Or the column of ``.obs`` that holds it. The result's ``params`` say what was used.
-    rng
-        A seed or a generator. The same seed gives the same result for any ``n_jobs``.
-    n_jobs
-        The number of threads; -1 for all cores. By default ``scanpy.settings.n_jobs``.
+    {rng}
+    {n_jobs}
     key_added
         Where to store the result. An earlier result there is replaced, and its scores removed.
-    copy
-        Whether to write into a copy and return it.
+    {copy}
 
     Returns
     -------
@@ -129,18 +148,32 @@ def modules(
     ``[f"{key_added}_level_1"]``, ...
         The same, with related programs under a shared parent.
     ``[f"{key_added}_nearest"]``, ``[f"{key_added}_correlation"]``
-        A member's own module, or the one that any other gene correlates with most, and that
+        The module that a gene belongs to, or else the one that it correlates with most, and that
         correlation.
     ``[f"{key_added}_reason"]``
         Why a gene is unassigned: ``"weak correlation"``, ``"peripheral"`` (above chance, but far
         below the hubs), ``"between modules"``, ``"not across donors"``, ``"anticorrelated"`` (with
         some module) or ``"no modules"``.
 
+    See Also
+    --------
+    svhc_sc.get.modules : A table of the modules.
+    svhc_sc.tl.score_modules : Score each cell for each module.
+    svhc_sc.tl.module_enrichment : Test the modules against known gene sets.
+
     Examples
     --------
-    >>> adata = sc.datasets.pbmc68k_reduced().raw.to_adata()
-    >>> sv.tl.modules(adata, mask_var=None)
-    >>> sv.get.hubs(adata, n=5)
+    Find the modules of blood cells, and the central genes of the one that holds granzyme A.
+
+    >>> import svhc_sc as sv
+    >>> import scanpy as sc
+    >>> adata = sv.datasets.blood()
+    >>> sc.pp.normalize_total(adata)
+    >>> sc.pp.log1p(adata)
+    >>> sv.tl.modules(adata)
+    >>> module = adata.var.loc["GZMA", "svhc_modules"]
+    >>> sv.get.hubs(adata, n=3)[module]
+    ['NKG7', 'GNLY', 'GZMB']
     """
     check_integer("min_size", min_size, 2)
     if holdout is None:
@@ -150,26 +183,37 @@ def modules(
         )
         raise ValueError(msg)
     check_choice("metric", metric, ("pearson", "spearman"))
-    options = Options(n_resamples, alpha, correction, holdout, resolve_seed(rng))
+
+    options = Options(
+        n_resamples=n_resamples,
+        alpha=alpha,
+        correction=correction,
+        holdout=holdout,
+        seed=resolve_seed(rng),
+    )
+    select_args = {
+        "axis": "var",
+        "use": resolve_use(use, layer),
+        "mask_obs": mask_obs,
+        "mask_var": mask_var,
+        "resample_by": resample_by,
+        "batch_key": batch_key,
+        "covariates": resolve_covariates(covariates),
+        "adjust_depth": adjust_depth,
+    }
+    ranked = metric == "spearman"
+    all_genes = worded(python="`mask_var=None`", command="--all-genes")
+    advice = (
+        f"Try more {cell_noun()}s (or donors, with {option('resample_by')}), more genes "
+        f"({all_genes}), a lower {option('min_size')} or a higher {option('alpha')}."
+    )
     return run(
         adata,
-        partial(_analyse, adata, options, min_size, ranks=metric == "spearman"),
+        partial(_analyse, adata=adata, options=options, min_size=min_size, ranked=ranked),
         options,
-        where={
-            "axis": "var",
-            "use": resolve_use(use, layer),
-            "mask_obs": mask_obs,
-            "mask_var": mask_var,
-            "resample_by": resample_by,
-            "batch_key": batch_key,
-            "covariates": resolve_covariates(covariates),
-            "adjust_depth": adjust_depth,
-        },
-        own_params={"min_size": int(min_size), "metric": metric},
-        advice=(
-            "Try more cells (or donors, with `resample_by`), more genes (`mask_var=None`), a "
-            "lower `min_size` or a higher `alpha`."
-        ),
+        select_args=select_args,
+        tool_params={"min_size": int(min_size), "metric": metric},
+        advice=advice,
         n_jobs=n_jobs,
         key=key_added,
         copy=copy,
@@ -177,37 +221,59 @@ def modules(
 
 
 def _analyse(
-    adata: AnnData,
-    options: Options,
-    min_size: int,
     selection: Selection,
     workers: Workers,
     *,
-    ranks: bool,
+    adata: AnnData,
+    options: Options,
+    min_size: int,
+    ranked: bool,
 ) -> tuple[Prepared, Outcome]:
+    """Check the selected genes, and search them for modules."""
     cells = selection.records
-    assert cells is not None
-    prepared = start_search(selection.data, options, workers, ranks=ranks)
+    assert cells is not None  # genes are clustered, so the records are rows of `.obs`
+
+    prepared = start_search(selection.data, options, workers, ranks=ranked)
     logg.info(f"    {describe_depth(selection.params['adjust_depth'])}")
-    warn_about(selection, prepared, options, ranked=ranks)
-    if (regressed := only_regressed(adata, cells, prepared.whole, workers)).any():
-        warn(
-            f"Left out {regressed.sum():,} genes that are exact functions of columns of `.obs` in "
-            f"these cells: {listing(selection.data.names[prepared.kept][regressed], 5)}. "
-            "`sc.pp.regress_out` does that to genes that the cells never show, and distorts those "
-            "that they rarely show. Use the data from before it (use='raw' or a layer), and pass "
-            "its columns as `covariates`."
-        )
-        prepared = prepared.without(regressed, "made to vary by regress_out")
+    warn_about_input(selection, prepared, options, ranked=ranked)
+
+    is_regressed_out = find_regressed_out(adata, cells, prepared.whole, workers)
+    if is_regressed_out.any():
+        genes = selection.data.names[prepared.kept]
+        _warn_about_regressed_out(genes[is_regressed_out])
+        prepared = prepared.without(is_regressed_out, "made to vary by regress_out")
+
     by_donor = selection.data.donor is not None
     outcome, outliers = find_modules(
-        prepared.whole, options, workers, min_size, by_donor=by_donor, ranks=ranks
+        prepared.whole, options, workers, min_size, by_donor=by_donor, ranks=ranked
     )
     if outliers:
-        warn(
-            f"{listing(adata.obs_names[cells[list(outliers)]])} of the {len(cells):,} samples "
-            f"hold{'s' * (len(outliers) == 1)} {sum(outliers.values()):.0%} of the genes' "
-            "variance. An outlier can hide real modules and make false ones. "
-            "Leave it out with `mask_obs`" + ("." if ranks else ", or pass metric='spearman'.")
-        )
+        _warn_about_outliers(adata, cells, outliers, ranked=ranked)
     return prepared, outcome
+
+
+def _warn_about_regressed_out(genes: np.ndarray) -> None:
+    cause = worded(python="`sc.pp.regress_out`", command="Regressing them out")
+    warn(
+        f"Left out {len(genes):,} genes that are exact functions of columns of "
+        f"{annotations_of('obs')} in these {cell_noun()}s: {listing(genes, 5)}. {cause} does that "
+        f"to genes that the {cell_noun()}s never show, and distorts those that they rarely show. "
+        f"Use the data from before it ({option_set('use', 'raw')} or a layer), and pass its "
+        f"columns as {option('covariates')}."
+    )
+
+
+def _warn_about_outliers(
+    adata: AnnData, cells: np.ndarray, outliers: Mapping[int, float], *, ranked: bool
+) -> None:
+    """`outliers` maps a position in `cells` to that cell's share of the variance."""
+    names = adata.obs_names[cells[list(outliers)]]
+    verb = "holds" if len(outliers) == 1 else "hold"
+    variance_share = sum(outliers.values())
+    cure = f"Leave it out with {option('mask_obs')}"
+    if not ranked:
+        cure += f", or pass {option_set('metric', 'spearman')}"
+    warn(
+        f"{listing(names)} of the {len(cells):,} samples {verb} {variance_share:.0%} of the "
+        f"genes' variance. An outlier can hide real modules and make false ones. {cure}."
+    )

@@ -1,6 +1,8 @@
+"""`tl.name_modules`: names to show beside the modules' labels."""
+
 from __future__ import annotations
 
-from collections.abc import Mapping
+from collections.abc import Collection, Mapping
 from typing import Any, Literal
 
 import numpy as np
@@ -14,11 +16,14 @@ from .._adata.result.colors import UNASSIGNED
 from .._adata.result.keys import MODULES, module_key
 from .._adata.result.present import PresentElements, find_genes
 from .._core.runtime.arguments import check_choice
-from ._run import check_target
+from .._docs import with_shared_docs
+from ._arguments import check_target
+from ._docs import doc_copy
 
 _HUBS_IN_NAME = 2
 
 
+@with_shared_docs(copy=doc_copy)
 def name_modules(
     adata: AnnData,
     names: Mapping[str, str | None] | Literal["terms", "hubs"] | None = None,
@@ -42,60 +47,113 @@ def name_modules(
         The result's ``key_added``.
     gene_symbols
         A column of ``.var`` with the hubs' names.
-    copy
-        Whether to write into a copy and return it.
+    {copy}
 
     Returns
     -------
     ``None``, or the copy. Sets ``.var[f"{key}_name"]``, the flat partition by name. Stored tables
     get a column ``name``, and stored scores columns such as ``"3: Platelet"``.
 
+    See Also
+    --------
+    svhc_sc.get.hubs : The genes to judge a module by.
+
     Examples
     --------
-    >>> sv.tl.name_modules(adata, {"3": "Platelet"})
-    >>> sv.tl.score_modules(adata)
-    >>> sc.pl.umap(adata, color="3: Platelet")
+    Name every module by its hubs, and then one of them by hand.
+
+    >>> import svhc_sc as sv
+    >>> import scanpy as sc
+    >>> adata = sv.datasets.blood()
+    >>> sc.pp.normalize_total(adata)
+    >>> sc.pp.log1p(adata)
+    >>> sv.tl.modules(adata)
+    >>> sv.tl.name_modules(adata, "hubs")
+    >>> adata.var.loc["GZMA", "svhc_modules_name"]
+    'NKG7, GNLY'
+    >>> module = adata.var.loc["GZMA", "svhc_modules"]
+    >>> sv.tl.name_modules(adata, {module: "Cytotoxic"})
+    >>> adata.var.loc["GZMA", "svhc_modules_name"]
+    'Cytotoxic'
     """
     check_target(adata, copy=copy)
     key = module_key(adata, key)
     present = find_genes(adata, key, gene_symbols)
+
     if isinstance(names, Mapping | pd.Series):
-        new = _given(names, present)
+        new_names = _checked_names(names, present.result.clusters)
     else:
         check_choice("names", names, ("terms", "hubs", None), " or a dict from label to name")
-        new = _derived(adata, names, present)
-    merged = present.cluster_names | new
-    final = {x: name for x in present.result.clusters if (name := merged.get(x)) and name != x}
+        new_names = _automatic_names(adata, present, names)
+    module_names = _merge_names(present, new_names)
+    name_column = _name_column(present, key, module_names, adata.n_vars)
 
-    flat = present.result.partitions[key]
-    by_row = np.full(adata.n_vars, None, dtype=object)
-    by_row[present.positions] = [final.get(label, label) for label in flat[present.leaves]]
-    categories = pd.Index([final.get(label, label) for label in flat.categories], dtype=object)
-    adata = adata.copy() if copy else adata
-    store.write_names(adata, present.result, final, pd.Categorical(by_row, categories.unique()))
-    derived.rename(adata, key, final)
-    logg.info(f"    finished: {len(final)} modules have names; added '{key}_name' (adata.var)")
+    if copy:
+        adata = adata.copy()
+    store.write_names(adata, present.result, module_names, name_column)
+    derived.rename(adata, key, module_names)
+    logg.info(
+        f"    finished: {len(module_names)} modules have names; added '{key}_name' (adata.var)"
+    )
     return adata if copy else None
 
 
-def _given(names: Mapping[Any, Any] | pd.Series, present: PresentElements) -> dict[str, str | None]:
-    given, labels = {str(label): name for label, name in names.items()}, present.result.clusters
-    if unknown := [label for label in given if label not in labels]:
+def _checked_names(
+    names: Mapping[Any, Any] | pd.Series, labels: Collection[str]
+) -> dict[str, str | None]:
+    """Check the user's names, and key them by text: the label "3" may be given as 3."""
+    by_label = {str(label): name for label, name in names.items()}
+    unknown = [label for label in by_label if label not in labels]
+    if unknown:
         msg = f"No module is labelled {listing(unknown)}. There are: {listing(labels)}."
         raise KeyError(msg)
-    for label, name in given.items():
-        if name is not None and not (
-            isinstance(name, str) and name.strip() not in ("", UNASSIGNED)
-        ):
+
+    for label, name in by_label.items():
+        if name is None:
+            continue
+        if not isinstance(name, str) or name.strip() in ("", UNASSIGNED):
             msg = f"A name must be text other than {UNASSIGNED!r}, but {label!r} has {name!r}."
             raise ValueError(msg)
-    return given
+    return by_label
 
 
-def _derived(adata: AnnData, source: str | None, present: PresentElements) -> dict[str, str | None]:
+def _automatic_names(
+    adata: AnnData, present: PresentElements, named_by: str | None
+) -> dict[str, str | None]:
+    """Name each module by its hubs, or by its best term if it has one and terms are wanted."""
     key = present.result.key
-    if source == "terms":
-        derived.read_derived_table(adata, key, "enrichment")
-    best = None if source == "hubs" else derived.best_terms(adata, key)
-    by_hubs = {label: ", ".join(present.leading(label, _HUBS_IN_NAME)) for label in present.central}
-    return {**by_hubs, **({} if best is None else best["term"].to_dict())}
+    if named_by == "terms":
+        derived.read_derived_table(adata, key, "enrichment")  # raises if no terms were tested
+
+    names: dict[str, str | None] = {}
+    for label in present.central:
+        names[label] = ", ".join(present.leading(label, _HUBS_IN_NAME))
+    if named_by == "hubs":
+        return names
+
+    best_terms = derived.best_terms(adata, key)
+    if best_terms is not None:
+        names.update(best_terms["term"].to_dict())
+    return names
+
+
+def _merge_names(present: PresentElements, new_names: Mapping[str, str | None]) -> dict[str, str]:
+    """Lay the new names over the earlier ones. `None`, or the label itself, removes a name."""
+    candidates = {**present.cluster_names, **new_names}
+    names = {}
+    for label in present.result.clusters:
+        name = candidates.get(label)
+        if name and name != label:
+            names[label] = name
+    return names
+
+
+def _name_column(
+    present: PresentElements, key: str, names: Mapping[str, str], n_genes: int
+) -> pd.Categorical:
+    """Give the flat partition for each row of `.var`, with names in place of labels."""
+    labels = present.result.partitions[key]
+    values = np.full(n_genes, None, dtype=object)
+    values[present.positions] = [names.get(label, label) for label in labels[present.leaves]]
+    categories = pd.Index([names.get(label, label) for label in labels.categories], dtype=object)
+    return pd.Categorical(values, categories.unique())  # two modules may share a name

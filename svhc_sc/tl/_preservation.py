@@ -1,6 +1,6 @@
-from __future__ import annotations
+"""`tl.module_preservation`: whether modules hold in a second data set."""
 
-from typing import Any
+from __future__ import annotations
 
 import numpy as np
 import pandas as pd
@@ -15,19 +15,31 @@ from .._core.modules.settings import LEAST_CORE_CORRELATION
 from .._core.runtime.arguments import check_integer, check_share
 from .._core.stats.preservation import compare_with_random_sets
 from .._core.validation.pvalues import adjust
-from ._reference import modules_of
-from ._run import Seed, check_target, resolve_seed
+from .._docs import with_shared_docs
+from .._types import GeneMapLike, GeneSetsLike, Seed, Use
+from ._arguments import check_target, resolve_reference, resolve_seed
+from ._docs import doc_batch_key, doc_gene_matching, doc_layer, doc_n_jobs, doc_result_key, doc_rng
+
+_ROUNDING_ERROR = 1e-12  # random sets with a smaller spread are all alike, and give no z-score
 
 
 @recording
+@with_shared_docs(
+    result_key=doc_result_key,
+    gene_matching=doc_gene_matching,
+    layer=doc_layer,
+    batch_key=doc_batch_key,
+    rng=doc_rng,
+    n_jobs=doc_n_jobs,
+)
 def module_preservation(
     adata: AnnData,
-    reference: AnnData | Any,
+    reference: AnnData | GeneSetsLike,
     key: str = MODULES,
     *,
     gene_symbols: str | None = None,
-    gene_map: Any = None,
-    use: Any = None,
+    gene_map: GeneMapLike | None = None,
+    use: Use | None = None,
     layer: str | None = None,
     batch_key: str | None = None,
     n_resamples: int = 1000,
@@ -49,27 +61,18 @@ def module_preservation(
         The data set that holds the modules. Or your own gene lists, as
         :func:`~svhc_sc.tl.module_enrichment` takes them, for which ``key`` defaults to
         ``"gene_sets"``.
-    key
-        The result whose flat partition is tested.
-    gene_symbols
-        A column of ``.var`` to match genes by, in whichever of the two data sets has it.
-    gene_map
-        From the modules' gene names to those of ``adata``, such as orthologues: a dict, a Series,
-        a DataFrame of two columns, or a function. Only genes that match one to one are used.
+    {result_key}
+    {gene_matching}
     use
         The matrix of ``adata``: ``"X"`` (the default), ``"raw"`` or ``"layers.<key>"``.
-    layer
-        Short for ``use="layers.<layer>"``.
-    batch_key
-        A column of ``adata.obs`` within whose groups each gene is centred.
+    {layer}
+    {batch_key}
     n_resamples
         The number of random sets for each module.
     alpha
         The false discovery rate.
-    rng
-        A seed or a generator.
-    n_jobs
-        The number of threads. By default ``scanpy.settings.n_jobs``.
+    {rng}
+    {n_jobs}
 
     Returns
     -------
@@ -77,7 +80,8 @@ def module_preservation(
     ``adata.uns[f"{key}_preservation"]["table"]``:
 
     ``n_genes``, ``n_missing``
-        The genes used, and those absent or constant. Fewer than three, or a fifth, give NaN.
+        The genes used, and those absent or constant. A module with fewer than three genes left,
+        or under a fifth of them, gets NaN.
     ``correlation``, ``effect``, ``zscore``
         The mean correlation, by how much it exceeds the random sets', and that in units of their
         standard deviation.
@@ -86,33 +90,76 @@ def module_preservation(
         larger of two: for the whole module, and for it without its best connected third.
     ``preserved``
         Whether ``pvalue_adj <= alpha`` and the effect is at least 0.02. Missing if untested.
+
+    See Also
+    --------
+    svhc_sc.pl.module_preservation : Plot the table.
+    svhc_sc.tl.score_modules : Score the second data set for the same modules.
+
+    Examples
+    --------
+    Does the module of NKG7, found in single cells, hold in bulk samples?
+
+    >>> import svhc_sc as sv
+    >>> import scanpy as sc
+    >>> cells = sv.datasets.blood("cells")
+    >>> bulk = sv.datasets.blood("bulk")
+    >>> for adata in (cells, bulk):
+    ...     sc.pp.normalize_total(adata)
+    ...     sc.pp.log1p(adata)
+    >>> sv.tl.modules(cells)
+    >>> table = sv.tl.module_preservation(bulk, cells, n_resamples=200)
+    >>> module = cells.var.loc["NKG7", "svhc_modules"]
+    >>> bool(table.loc[module, "preserved"])
+    True
     """
     check_target(adata, copy=False)
     check_integer("n_resamples", n_resamples, 1)
     check_share("alpha", alpha)
     seed = resolve_seed(rng)
     warn_if_too_few(n_resamples, alpha)
-    wanted, key = modules_of(reference, key)
-    options = Matching(use, layer, batch_key, gene_symbols, gene_map)
+    modules, key = resolve_reference(reference, key)
+
+    matching = Matching(use, layer, batch_key, gene_symbols, gene_map)
     with user_workers(n_jobs) as workers:
-        matched = match_modules(adata, wanted, options, workers, is_own=False, with_background=True)
+        matched = match_modules(
+            adata, modules, matching, workers, is_own=False, with_background=True
+        )
         report_match(matched)
-        sets, found = list(matched.modules.values()), np.full((len(matched.modules), 4), np.nan)
-        if matched.checked is not None:
-            found = compare_with_random_sets(matched.checked, sets, n_resamples, seed, workers)
-    observed, expected, spread, pvalue = found.T
-    table = matched.counts().assign(
-        correlation=observed,
-        effect=observed - expected,
-        zscore=(observed - expected) / np.where(spread > 1e-12, spread, np.nan),
-        pvalue=pvalue,
-        pvalue_adj=adjust(pvalue, "bh"),
-    )
-    preserved = (table["pvalue_adj"] <= alpha) & (table["effect"] >= LEAST_CORE_CORRELATION)
-    table["preserved"] = preserved.astype("boolean").mask(table["pvalue"].isna())
+        members = list(matched.modules.values())
+        if matched.checked is None:  # no gene is usable
+            statistics = np.full((len(members), 4), np.nan)
+        else:
+            statistics = compare_with_random_sets(
+                matched.checked, members, n_resamples, seed, workers
+            )
+
+    table = _preservation_table(matched.counts(), statistics, alpha)
     write_derived_table(adata, key, "preservation", table, None)
     logg.info(
         f"    finished: {table['preserved'].sum()} of {len(table)} modules are preserved; added "
         f"'{key}_preservation' (adata.uns)"
     )
+    return table
+
+
+def _preservation_table(
+    gene_counts: pd.DataFrame, statistics: np.ndarray, alpha: float
+) -> pd.DataFrame:
+    """Add the test's columns to `gene_counts`. Both arguments have a row for each module."""
+    correlation, random_mean, random_sd, pvalue = statistics.T
+    effect = correlation - random_mean
+    random_sd = np.where(random_sd > _ROUNDING_ERROR, random_sd, np.nan)
+    table = gene_counts.assign(
+        correlation=correlation,
+        effect=effect,
+        zscore=effect / random_sd,
+        pvalue=pvalue,
+        pvalue_adj=adjust(pvalue, "bh"),
+    )
+
+    # With many cells a trivial effect is significant, so it must also have a least size.
+    preserved = (table["pvalue_adj"] <= alpha) & (table["effect"] >= LEAST_CORE_CORRELATION)
+    untested = table["pvalue"].isna()
+    table["preserved"] = preserved.astype("boolean").mask(untested)
     return table

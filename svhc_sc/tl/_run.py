@@ -1,46 +1,24 @@
-"""The steps that `svhc` and `modules` share: select, compute, store, report."""
+"""The steps that every clustering tool takes: select, analyse, store, report."""
 
 from __future__ import annotations
 
 from collections.abc import Callable, Mapping
-from numbers import Integral
 from typing import Any
 
-import numpy as np
 from anndata import AnnData
 from scanpy import logging as logg
 
-from .._adata.columns import check_anndata, listing
+from .._adata.columns import listing
 from .._adata.input.select import Selection, select
 from .._adata.messages import log_warning, user_workers, warn, warn_about_scale, warn_if_too_few
 from .._adata.result import store
 from .._adata.result.slots import check_key
 from .._core.data.prepare import Prepared
+from .._core.runtime.audience import annotations_of, option_set, worded
 from .._core.runtime.workers import Workers
 from .._core.validation.clades import Outcome
 from .._core.validation.options import Options
-
-Seed = int | np.random.Generator | np.random.RandomState | np.random.SeedSequence | None
-
-
-def resolve_seed(rng: Any) -> int:
-    """An integer that can be saved, and that repeats the run."""
-    if isinstance(rng, Integral) and 0 <= int(rng) < 2**63:
-        return int(rng)
-    if isinstance(rng, np.random.RandomState):
-        return int(rng.randint(2**63, dtype=np.int64))
-    try:
-        return int(np.random.default_rng(rng).integers(2**63))
-    except (TypeError, ValueError):
-        msg = f"`rng` must be a non-negative integer, a numpy Generator or None, not {rng!r}."
-        raise ValueError(msg) from None
-
-
-def check_target(adata: Any, *, copy: bool) -> None:
-    check_anndata(adata)
-    if copy and adata.isbacked:
-        msg = "copy=True would load a backed AnnData. Leave it out: the file is not changed."
-        raise ValueError(msg)
+from ._arguments import check_target
 
 
 def run(
@@ -48,63 +26,118 @@ def run(
     analyse: Callable[[Selection, Workers], tuple[Prepared, Outcome]],
     options: Options,
     *,
-    where: Mapping[str, Any],
-    own_params: Mapping[str, Any],
+    select_args: Mapping[str, Any],
+    tool_params: Mapping[str, Any],
     advice: str,
     n_jobs: int | None,
     key: str,
     copy: bool,
 ) -> AnnData | None:
-    """`where` are the arguments of `select`; `advice` is for when nothing is validated."""
+    """Run one tool's analysis on the selected data, and store its result under `key`.
+
+    Parameters
+    ----------
+    analyse
+        The tool's computation. It returns the data as it was tested, and the tested tree.
+    select_args
+        The arguments of `select`, which say what part of `adata` is clustered.
+    tool_params
+        The options that only this tool has, as they are to be stored.
+    advice
+        What the user can try if no cluster is validated.
+    """
     check_target(adata, copy=copy)
-    read = [value for name, value in where.items() if name not in ("axis", "use")]
-    check_key(key, [*read, *(where["covariates"] or ())])
-    began = logg.info(f"validating clusters of `.{where['axis']}`")
+    check_key(key, _input_columns(select_args))
+    start_time = logg.info(f"validating clusters of `.{select_args['axis']}`")
+
     with user_workers(n_jobs) as workers:
-        selection = select(adata, workers, **where)
+        selection = select(adata, workers, **select_args)
         prepared, outcome = analyse(selection, workers)
+
+    # These come before the result is written, since the warnings so far are stored with it.
     if outcome.caveat is not None:
         warn(outcome.caveat)
     if outcome.limit is not None:
         log_warning(outcome.limit)
-    params = {
-        **selection.params,
-        **own_params,
+
+    if copy:
+        adata = adata.copy()
+    params = {**selection.params, **tool_params, **_test_params(options)}
+    result = store.write(adata, key, selection, prepared.flaws, outcome, params)
+
+    if not result.clusters:
+        logg.warning(
+            f"No cluster was validated at {option_set('alpha', params['alpha'])}. {advice}"
+        )
+    logg.info(_describe_result(result, key), time=start_time)
+    return adata if copy else None
+
+
+def warn_about_input(
+    selection: Selection, prepared: Prepared, options: Options, *, ranked: bool
+) -> None:
+    """Warn of what is left out or looks wrong. A tool calls this before its long computation."""
+    if not prepared.kept.all():
+        _warn_about_excluded(selection, prepared)
+    if selection.n_only_in_raw:
+        _warn_about_genes_only_in_raw(selection)
+
+    # With `groupby`, raw counts can be recognised in the cells, but not in the groups' means.
+    measured = selection.cells or prepared.whole
+    warn_about_scale(measured.summary, ranked=ranked)
+
+    if options.test.resamples:
+        warn_if_too_few(options.n_resamples, options.alpha)
+
+
+def _input_columns(select_args: Mapping[str, Any]) -> list[Any]:
+    """List the arguments that may name a column, which the result must not overwrite."""
+    columns = [value for name, value in select_args.items() if name not in ("axis", "use")]
+    columns.extend(select_args["covariates"] or ())
+    return columns
+
+
+def _test_params(options: Options) -> dict[str, Any]:
+    """Give the options of the test as plain values, which can be saved to a file."""
+    return {
         "n_resamples": int(options.n_resamples),
         "alpha": float(options.alpha),
         "correction": options.correction,
         "holdout": None if options.holdout is None else float(options.holdout),
         "rng": options.seed,
     }
-    adata = adata.copy() if copy else adata
-    result = store.write(adata, key, selection, prepared.flaws, outcome, params)
-    if not result.clusters:
-        logg.warning(f"No cluster was validated at alpha={options.alpha}. {advice}")
-    logg.info(
+
+
+def _describe_result(result: store.Result, key: str) -> str:
+    n_levels = len(result.partitions) - 1  # the other partition is the flat one
+    return (
         f"    finished: {len(result.clusters)} validated clusters, {len(result.flat)} of them in "
         f"the flat partition; added\n"
         f"    {key!r}, the flat partition (adata.{result.axis})\n"
-        f"    '{key}_level_1' to '{key}_level_{len(result.partitions) - 1}', the nested partition "
+        f"    '{key}_level_1' to '{key}_level_{n_levels}', the nested partition "
         f"(adata.{result.axis})\n"
-        f"    {key!r}, the tree and its p-values (adata.uns)",
-        time=began,
+        f"    {key!r}, the tree and its p-values (adata.uns)"
     )
-    return adata if copy else None
 
 
-def warn_about(selection: Selection, prepared: Prepared, options: Options, *, ranked: bool) -> None:
-    if not prepared.kept.all():
-        names = selection.data.names[~prepared.kept]
-        reasons = ", ".join(sorted(set(prepared.flaws) - {""}))
-        warn(
-            f"Left out {len(names):,} elements that are constant or have too few observed values "
-            f"({reasons}): {listing(names, 5)}. They are listed in the result's 'excluded'."
-        )
-    if selection.n_only_in_raw:
-        (warn if selection.all_genes_asked else log_warning)(
-            f"Left out {selection.n_only_in_raw:,} genes that are only in `.raw`, since they have "
-            "no row of `.var`. To use them all, run on `adata.raw.to_adata()`."
-        )
-    warn_about_scale((selection.cells or prepared.whole).summary, ranked=ranked)
-    if options.test.resamples:
-        warn_if_too_few(options.n_resamples, options.alpha)
+def _warn_about_excluded(selection: Selection, prepared: Prepared) -> None:
+    names = selection.data.names[~prepared.kept]
+    reasons = sorted(set(prepared.flaws) - {""})
+    warn(
+        f"Left out {len(names):,} elements that are constant or have too few observed values "
+        f"({', '.join(reasons)}): {listing(names, 5)}. They are listed in the result's 'excluded'."
+    )
+
+
+def _warn_about_genes_only_in_raw(selection: Selection) -> None:
+    raw = worded(python="`.raw`", command=".raw")
+    cure = worded(python="run on `adata.raw.to_adata()`", command="save .raw as a file of its own")
+    message = (
+        f"Left out {selection.n_only_in_raw:,} genes that are only in {raw}, since they have "
+        f"no row of {annotations_of('var')}. To use them all, {cure}."
+    )
+    # `.raw` usually has more genes, so this is a surprise only to a user who asked for all.
+    if selection.all_genes_asked:
+        warn(message)
+    else:
+        log_warning(message)

@@ -1,6 +1,8 @@
+"""`tl.score_modules`: each cell's activity of each module."""
+
 from __future__ import annotations
 
-from typing import Any, Literal
+from typing import Literal
 
 from anndata import AnnData
 from scanpy import logging as logg
@@ -12,20 +14,30 @@ from .._adata.result.derived import write_scores
 from .._adata.result.keys import MODULES
 from .._adata.result.slots import check_key
 from .._core.runtime.arguments import check_choice
-from ._reference import modules_of
-from ._run import check_target
+from .._docs import with_shared_docs
+from .._types import GeneMapLike, GeneSetsLike, Use
+from ._arguments import check_target, resolve_reference
+from ._docs import doc_batch_key, doc_copy, doc_gene_matching, doc_layer, doc_n_jobs, doc_result_key
 
 
 @recording
+@with_shared_docs(
+    result_key=doc_result_key,
+    gene_matching=doc_gene_matching,
+    layer=doc_layer,
+    batch_key=doc_batch_key,
+    n_jobs=doc_n_jobs,
+    copy=doc_copy,
+)
 def score_modules(
     adata: AnnData,
     key: str = MODULES,
     *,
-    reference: AnnData | Any | None = None,
+    reference: AnnData | GeneSetsLike | None = None,
     standardize: Literal["data", "reference"] = "data",
     gene_symbols: str | None = None,
-    gene_map: Any = None,
-    use: Any = None,
+    gene_map: GeneMapLike | None = None,
+    use: Use | None = None,
     layer: str | None = None,
     batch_key: str | None = None,
     n_jobs: int | None = None,
@@ -41,8 +53,7 @@ def score_modules(
     ----------
     adata
         Normalised data: dense, sparse, backed or Dask.
-    key
-        The result whose flat partition is scored.
+    {result_key}
     reference
         Another data set that holds that result. Or your own gene lists, as
         :func:`~svhc_sc.tl.module_enrichment` takes them, for which ``key`` defaults to
@@ -51,24 +62,16 @@ def score_modules(
         ``"data"`` takes each gene's mean and spread in ``adata``, so 0 is its average cell.
         ``"reference"`` takes those saved with the modules, so scores compare between data sets
         that were normalised alike.
-    gene_symbols
-        A column of ``.var`` to match genes by, in whichever of the two data sets has it.
-    gene_map
-        From the modules' gene names to those of ``adata``, such as orthologues: a dict, a Series,
-        a DataFrame of two columns, or a function. Only genes that match one to one are used.
+    {gene_matching}
     use
         ``"X"``, ``"raw"`` or ``"layers.<key>"``. By default the matrix in which the modules were
         found, or ``"X"`` with a ``reference``.
-    layer
-        Short for ``use="layers.<layer>"``.
-    batch_key
-        A column of ``.obs`` within whose groups each gene is centred.
-    n_jobs
-        The number of threads. By default ``scanpy.settings.n_jobs``.
+    {layer}
+    {batch_key}
+    {n_jobs}
     key_added
         Where to store the scores. By default ``f"{key}_scores"``.
-    copy
-        Whether to write into a copy and return it.
+    {copy}
 
     Returns
     -------
@@ -82,33 +85,66 @@ def score_modules(
     ``.uns[key_added]["modules"]``
         For each module, ``n_genes`` used and ``n_missing``.
 
+    See Also
+    --------
+    svhc_sc.tl.module_traits : Test the scores against cell types, conditions and other traits.
+
     Examples
     --------
+    In which cell type is the module of NKG7 most active?
+
+    >>> import svhc_sc as sv
+    >>> import scanpy as sc
+    >>> adata = sv.datasets.blood()
+    >>> sc.pp.normalize_total(adata)
+    >>> sc.pp.log1p(adata)
+    >>> sv.tl.modules(adata)
     >>> sv.tl.score_modules(adata)
-    >>> sc.pl.umap(adata, color=list(adata.obsm["svhc_modules_scores"]))
+    >>> module = adata.var.loc["NKG7", "svhc_modules"]
+    >>> by_type = adata.obs.groupby("cell_type", observed=True)
+    >>> by_type[f"svhc_modules_scores_{module}"].mean().idxmax()
+    'CD56+ NK'
+
+    Score a list of your own.
+
+    >>> sv.tl.score_modules(adata, reference={"B": ["CD79A", "CD79B", "MS4A1"]})
+    >>> list(adata.obsm["gene_sets_scores"])
+    ['gene_sets_scores_B']
     """
     check_target(adata, copy=copy)
     check_choice("standardize", standardize, ("data", "reference"))
-    if (by_reference := standardize == "reference") and batch_key is not None:
+    on_reference_scale = standardize == "reference"
+    if on_reference_scale and batch_key is not None:
         msg = "`batch_key` centres on this data's means, which standardize='reference' replaces."
         raise ValueError(msg)
-    wanted, key = modules_of(adata if reference is None else reference, key)
-    key_added = f"{key}_scores" if key_added is None else key_added
+
+    found_here = reference is None
+    modules, key = resolve_reference(adata if found_here else reference, key)
+    if key_added is None:
+        key_added = f"{key}_scores"
     check_key(key_added)
-    start = logg.info("scoring modules")
-    options = Matching(use, layer, batch_key, gene_symbols, gene_map)
+    start_time = logg.info("scoring modules")
+
+    matching = Matching(use, layer, batch_key, gene_symbols, gene_map)
     with user_workers(n_jobs) as workers:
-        moments = reference_moments(wanted, workers) if by_reference else None
+        moments = None
+        if on_reference_scale:
+            moments = reference_moments(modules, workers)
+        # A gene that is constant here can still lie above or below the reference's mean.
         matched = match_modules(
-            adata, wanted, options, workers, is_own=reference is None, with_constant=by_reference
+            adata, modules, matching, workers, is_own=found_here, with_constant=on_reference_scale
         )
         report_match(matched)
-        values = mean_scores(matched, adata.n_obs, workers, moments)
-    adata = adata.copy() if copy else adata
-    write_scores(adata, key_added, key if reference is None else None, matched.counts(), values)
+        scores = mean_scores(matched, adata.n_obs, workers, moments)  # (cells, modules)
+
+    if copy:
+        adata = adata.copy()
+    # Scores of this data's modules are removed when those are replaced. Other scores stay.
+    derived_from = key if found_here else None
+    write_scores(adata, key_added, derived_from, matched.counts(), scores)
     logg.info(
-        f"    finished: added {values.shape[1]} scores, '{key_added}_<module>' (adata.obs) and "
+        f"    finished: added {scores.shape[1]} scores, '{key_added}_<module>' (adata.obs) and "
         f"{key_added!r} (adata.obsm)",
-        time=start,
+        time=start_time,
     )
     return adata if copy else None

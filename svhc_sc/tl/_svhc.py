@@ -1,9 +1,11 @@
+"""`tl.svhc`: cluster genes, samples or groups of cells, and test each clade of the tree."""
+
 from __future__ import annotations
 
 from collections.abc import Callable, Sequence
 from functools import partial
 from types import EllipsisType
-from typing import Any, Literal
+from typing import Literal
 
 import numpy as np
 from anndata import AnnData
@@ -15,25 +17,40 @@ from .._adata.input.select import Selection, resolve_axis
 from .._adata.input.sources import resolve_use
 from .._adata.messages import log_warning, recording
 from .._core.data.prepare import Prepared
+from .._core.runtime.audience import cell_noun, option, option_set, worded
 from .._core.runtime.workers import Workers
 from .._core.trees.clustering import checked_tree
+from .._core.trees.tree import Tree
 from .._core.validation.clades import Outcome, start, validate_clades
 from .._core.validation.groups import GroupTest
 from .._core.validation.options import Options
-from ._run import Seed, resolve_seed, run, warn_about
+from .._docs import with_shared_docs
+from .._types import MaskLike, Seed, Use
+from ._arguments import resolve_seed
+from ._docs import doc_copy, doc_correction, doc_layer, doc_masks, doc_n_jobs, doc_rng
+from ._run import run, warn_about_input
 
+# With about 40 records and no holdout, the false rate reaches 7 to 9% (docs/calibration.md).
 _FEW_RECORDS = 60
 
 
 @recording
+@with_shared_docs(
+    layer=doc_layer,
+    masks=doc_masks,
+    correction=doc_correction,
+    rng=doc_rng,
+    n_jobs=doc_n_jobs,
+    copy=doc_copy,
+)
 def svhc(
     adata: AnnData,
     axis: Literal["var", "obs", 0, 1] = "var",
     *,
-    use: Any = None,
+    use: Use | None = None,
     layer: str | None = None,
-    mask_obs: str | ArrayLike | None = None,
-    mask_var: str | ArrayLike | EllipsisType | None = ...,
+    mask_obs: MaskLike | None = None,
+    mask_var: MaskLike | EllipsisType | None = ...,
     groupby: str | None = None,
     metric: str | Callable[[np.ndarray, np.ndarray], float] = "pearson",
     method: Literal["average", "complete", "single", "ward"] = "average",
@@ -67,12 +84,8 @@ def svhc(
     use
         ``"X"`` (the default), ``"raw"``, ``"layers.<key>"``, ``"obsm.<key>"``, or an anndata
         accessor for one of these.
-    layer
-        Short for ``use="layers.<layer>"``.
-    mask_obs
-        The cells to use: a boolean column of ``.obs``, a boolean array, or a list of names.
-    mask_var
-        The genes to use, likewise. By default ``"highly_variable"`` if present; ``None`` for all.
+    {layer}
+    {masks}
     groupby
         With ``axis="obs"``, cluster the mean profiles of this column's groups, and resample their
         cells. The result also serves as ``dendrogram=key_added`` in scanpy's plots, for whose sake
@@ -93,8 +106,7 @@ def svhc(
         The number of resamples; for ``"au"``, at each of ten scales.
     alpha
         The false discovery rate, or the level of each test if ``correction=None``.
-    correction
-        Benjamini-Hochberg, Benjamini-Yekutieli, or none.
+    {correction}
     holdout
         A share of the records to keep out of the tree and test on. Without it, the same records
         choose and test the tree, and raw p-values run small.
@@ -110,14 +122,11 @@ def svhc(
     missing
         ``"pairwise"`` compares each pair on the records that both have. ``"mean"`` fills in each
         element's mean, which is as fast as complete data, and streams.
-    rng
-        A seed or a generator. The same seed gives the same result for any ``n_jobs``.
-    n_jobs
-        The number of threads; -1 for all cores. By default ``scanpy.settings.n_jobs``.
+    {rng}
+    {n_jobs}
     key_added
         Where to store the result. All that an earlier run wrote there is replaced.
-    copy
-        Whether to write into a copy and return it.
+    {copy}
 
     Returns
     -------
@@ -131,76 +140,135 @@ def svhc(
 
     and ``.uns[key_added]``, the tree and its p-values, and each column's colours.
 
+    See Also
+    --------
+    svhc_sc.get.clusters : The validated clusters and their members.
+    svhc_sc.get.clades : The p-value of every clade.
+    svhc_sc.pl.svhc_dendrogram : Draw the tree.
+
     Examples
     --------
-    >>> adata = sc.datasets.pbmc68k_reduced()
-    >>> sv.tl.svhc(adata, axis="var")
-    >>> adata.var[["svhc", "svhc_level_1"]]
-    """
-    tree = None if linkage is None else checked_tree(linkage)
-    if tree is not None and (n_inverted := np.count_nonzero(tree.gap < 0)):
-        log_warning(
-            f"`linkage` has {n_inverted:,} inversions: clades that are higher than their parent. "
-            "Each parent is raised to its highest child, and that child cannot be validated."
-        )
-    seed = resolve_seed(rng)
-    options = Options(
-        n_resamples, alpha, correction, holdout, seed, metric, method, pvalue, tree, missing
-    )
-    if callable(metric):
-        metric = f"callable {getattr(metric, '__name__', type(metric).__name__)}"
+    Which branches of a tree of cell types are real? The monocytes and dendritic cells form one.
 
+    >>> import svhc_sc as sv
+    >>> import scanpy as sc
+    >>> adata = sv.datasets.blood()
+    >>> sc.pp.normalize_total(adata)
+    >>> sc.pp.log1p(adata)
+    >>> sv.tl.svhc(adata, axis="obs", groupby="cell_type")
+    >>> sv.get.clusters(adata)["2"]
+    ['CD14+ Monocyte', 'Dendritic']
+    """
+    given_tree = None
+    if linkage is not None:
+        given_tree = checked_tree(linkage)
+        _warn_about_inversions(given_tree)
+
+    options = Options(
+        n_resamples=n_resamples,
+        alpha=alpha,
+        correction=correction,
+        holdout=holdout,
+        seed=resolve_seed(rng),
+        metric_name=metric,
+        method=method,
+        pvalue=pvalue,
+        tree=given_tree,
+        missing=missing,
+    )
+    select_args = {
+        "axis": resolve_axis(axis),
+        "use": resolve_use(use, layer),
+        "mask_obs": mask_obs,
+        "mask_var": mask_var,
+        "groupby": groupby,
+        "resample_by": resample_by,
+        "batch_key": batch_key,
+        "covariates": resolve_covariates(covariates),
+    }
+    tool_params = {
+        "metric": _storable_metric(metric),
+        "method": method,
+        "linkage": None if given_tree is None else given_tree.linkage.copy(),
+        "pvalue": pvalue,
+        "missing": missing,
+    }
+    modules_tool = worded(python="`sv.tl.modules`", command="`svhc-sc modules`")
+    advice = (
+        "Try more records, fewer and more informative elements (highly variable genes), a "
+        f"higher {option('alpha')}, or {modules_tool} for gene programs that fade out gradually."
+    )
     return run(
         adata,
-        partial(_analyse, options),
+        partial(_analyse, options=options),
         options,
-        where={
-            "axis": resolve_axis(axis),
-            "use": resolve_use(use, layer),
-            "mask_obs": mask_obs,
-            "mask_var": mask_var,
-            "groupby": groupby,
-            "resample_by": resample_by,
-            "batch_key": batch_key,
-            "covariates": resolve_covariates(covariates),
-        },
-        own_params={
-            "metric": metric,
-            "method": method,
-            "linkage": None if tree is None else tree.linkage.copy(),
-            "pvalue": pvalue,
-            "missing": missing,
-        },
-        advice=(
-            "Try more records, fewer and more informative elements (highly variable genes), a "
-            "higher `alpha`, or `sv.tl.modules` for gene programs that fade out gradually."
-        ),
+        select_args=select_args,
+        tool_params=tool_params,
+        advice=advice,
         n_jobs=n_jobs,
         key=key_added,
         copy=copy,
     )
 
 
-def _analyse(options: Options, selection: Selection, workers: Workers) -> tuple[Prepared, Outcome]:
+def _analyse(
+    selection: Selection, workers: Workers, *, options: Options
+) -> tuple[Prepared, Outcome]:
+    """Test the tree of the elements, or with `groupby` that of the groups' means."""
     ranked = options.metric_name == "spearman"
+
     if selection.cells is None:
         prepared = start(selection.data, options, workers)
-        warn_about(selection, prepared, options, ranked=ranked)
-        outcome, design = validate_clades(prepared, options, workers), prepared.test.design
-        chosen_here = options.holdout is None and options.tree is None and not design.grouped
-        if chosen_here and design.n_units < _FEW_RECORDS and outcome.validated.any():
-            log_warning(
-                f"The same {design.n_units} records chose and tested the tree. With so few, the "
-                "false discovery rate can be nearly twice `alpha`. holdout=0.5 keeps it below."
-            )
+        warn_about_input(selection, prepared, options, ranked=ranked)
+        outcome = validate_clades(prepared, options, workers)
+        if outcome.validated.any():
+            _warn_if_few_records(prepared, options)
         return prepared, outcome
-    test = GroupTest.start(selection.data, selection.cells, options, workers)
-    warn_about(selection, test.prepared, options, ranked=ranked)
-    if not test.testable.all():
+
+    group_test = GroupTest.start(selection.data, selection.cells, options, workers)
+    warn_about_input(selection, group_test.prepared, options, ranked=ranked)
+    _warn_about_untestable_groups(selection, group_test)
+    return group_test.prepared, group_test.run(workers)
+
+
+def _storable_metric(metric: str | Callable[..., float]) -> str:
+    """A function cannot be saved to a file, so only its name is stored."""
+    if not callable(metric):
+        return metric
+    name = getattr(metric, "__name__", type(metric).__name__)
+    return f"callable {name}"
+
+
+def _warn_about_inversions(tree: Tree) -> None:
+    n_inversions = np.count_nonzero(tree.gap < 0)
+    if n_inversions:
         log_warning(
-            f"The noise in the means of "
-            f"{listing(selection.data.names[test.prepared.kept][~test.testable], 5)} is unknown, "
-            f"since each has fewer than two {'donors' if test.sums.by_donor else 'cells'} to test "
-            "on. Their places in the tree are not tested, and nor are their siblings."
+            f"{option('linkage')} has {n_inversions:,} inversions: clades that are higher than "
+            "their parent. Each parent is raised to its highest child, and that child cannot be "
+            "validated."
         )
-    return test.prepared, test.run(workers)
+
+
+def _warn_if_few_records(prepared: Prepared, options: Options) -> None:
+    """Warn if the same few records both chose the tree and tested it."""
+    design = prepared.test.design
+    tested_on_same_records = options.holdout is None and options.tree is None
+    if tested_on_same_records and not design.grouped and design.n_units < _FEW_RECORDS:
+        log_warning(
+            f"The same {design.n_units} records chose and tested the tree. With so few, the "
+            f"false discovery rate can be nearly twice {option('alpha')}. "
+            f"{option_set('holdout', 0.5)} keeps it below."
+        )
+
+
+def _warn_about_untestable_groups(selection: Selection, group_test: GroupTest) -> None:
+    if group_test.testable.all():
+        return
+    groups = selection.data.names[group_test.prepared.kept]
+    untestable = groups[~group_test.testable]
+    units = "donors" if group_test.sums.by_donor else f"{cell_noun()}s"
+    log_warning(
+        f"The noise in the means of {listing(untestable, 5)} is unknown, since each has fewer "
+        f"than two {units} to test on. Their places in the tree are not tested, and nor are "
+        "their siblings."
+    )

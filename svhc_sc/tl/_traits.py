@@ -1,13 +1,14 @@
+"""`tl.module_traits`: test the modules' scores against cell types, conditions and other traits."""
+
 from __future__ import annotations
 
-from collections.abc import Iterable, Sequence
+from collections.abc import Sequence
 from types import EllipsisType
-from typing import NamedTuple
+from typing import Any, NamedTuple
 
 import numpy as np
 import pandas as pd
 from anndata import AnnData
-from numpy.typing import ArrayLike
 from scanpy import logging as logg
 
 from .._adata.columns import as_categorical, column, listing
@@ -18,21 +19,32 @@ from .._adata.input.depth import depth_of_cells
 from .._adata.input.masks import resolve_mask
 from .._adata.messages import log_warning, recording, user_workers
 from .._adata.result import store
-from .._adata.result.derived import write_derived_table
+from .._adata.result.derived import SIGNIFICANT, write_derived_table
 from .._adata.result.keys import MODULES, module_key
 from .._adata.result.names import with_names
+from .._core.runtime.audience import annotations_of, cell_noun, option
 from .._core.stats.association import Association, correlation
 from .._core.validation.pvalues import adjust
-from ._run import check_target
-from ._trait_warnings import warn_if_by_donor, warn_if_depth, warn_if_lopsided
+from .._types import MaskLike
+from ._arguments import check_target
+from ._trait_warnings import (
+    warn_about_untested,
+    warn_if_depth_differs,
+    warn_if_lopsided,
+    warn_if_nested_in_donors,
+)
+
+_MOST_OF_VARIANCE = 0.5  # a score follows depth if log depth explains more than this share of it
 
 
-class _Tested(NamedTuple):
+class _TraitTest(NamedTuple):
+    """The test of a numeric trait, or of one level of a trait, in one group of cells."""
+
     trait: str
-    level: str
-    group: str
-    scores: Association
-    depth: Association
+    level: str  # "" for a numeric trait
+    group: str  # "" without `groupby`
+    scores: Association  # with a value for each module
+    depth: Association  # the same test of log depth, with one value
 
 
 @recording
@@ -43,7 +55,7 @@ def module_traits(
     key: str = MODULES,
     donor_key: str | None = None,
     depth_key: str | None = None,
-    mask_obs: str | ArrayLike | EllipsisType | None = ...,
+    mask_obs: MaskLike | EllipsisType | None = ...,
     groupby: str | None = None,
     covariates: str | Sequence[str] | None = None,
 ) -> pd.DataFrame:
@@ -60,7 +72,7 @@ def module_traits(
         are used if there are any.
     traits
         Columns of ``.obs``. By default all that are numeric or have 2 to 50 levels, except
-        this package's own.
+        those that this package wrote.
     key
         The modules' ``key_added``, or that of their scores.
     donor_key
@@ -96,99 +108,178 @@ def module_traits(
     ``depth_effect``, ``depth_pvalue_adj``
         The same test of log depth itself. NaN if the data has no depth.
 
+    See Also
+    --------
+    svhc_sc.pl.module_traits : Plot the table.
+
     Examples
     --------
-    >>> table = sv.tl.module_traits(adata, ["condition", "age"], donor_key="donor")
-    >>> sv.pl.module_traits(table)
+    Eight donors each gave treated and control cells. One module responds: the simulated genes.
+
+    >>> import svhc_sc as sv
+    >>> import scanpy as sc
+    >>> adata = sv.datasets.blood("donors")
+    >>> sc.pp.normalize_total(adata)
+    >>> sc.pp.log1p(adata)
+    >>> sv.tl.modules(adata)
+    >>> table = sv.tl.module_traits(adata, "condition", donor_key="donor")
+    >>> best = table.sort_values("pvalue").iloc[0]
+    >>> best["level"], best["test"], round(float(best["effect"]), 1)
+    ('treated', 'donors, paired', 0.9)
+    >>> best["module"] == adata.var.loc["SIM1", "svhc_modules"]
+    True
     """
     check_target(adata, copy=False)
     key = module_key(adata, key, or_scores=True)
     with user_workers(None) as workers:
-        labels, scores, source, module_names = find_scores(adata, key, workers)
+        # `derived_from` is the key of the modules, or None if they are not in this data.
+        labels, scores, derived_from, module_names = find_scores(adata, key, workers)
+
     covariates = resolve_covariates(covariates) or []
-    if mask_obs is ...:
-        cells = cells_of_run(adata, source)
-    else:
-        cells = np.flatnonzero(resolve_mask(adata, "obs", mask_obs))
-    if not len(cells):
-        msg = "No cells to test. Check `mask_obs`."
-        raise ValueError(msg)
+    cells = _cells_to_test(adata, mask_obs, derived_from)
     if traits is None:
         traits = testable(adata, cells, skip=[donor_key, groupby, *covariates])
-    names = dict.fromkeys([traits] if isinstance(traits, str) else traits)
-    columns = [column(adata, "obs", name, "traits") for name in names]
-    use = "X" if source is None else store.read(adata, source).params["use"]
+    trait_columns = _trait_columns(adata, traits)
+    use = "X" if derived_from is None else store.read(adata, derived_from).params["use"]
+
+    tests = []
     with user_workers(None) as workers:
-        depth, depth_source = depth_of_cells(adata, depth_key, use, workers)
-        tests = [
-            _Tested(x.trait, x.level, x.group, x.test(scores), x.test(depth, adjusted=False))
-            for values in columns
-            for x in comparisons(
+        log_depth, depth_source = depth_of_cells(adata, depth_key, use, workers)
+        for trait in trait_columns:
+            trait_cells = _widen_if_constant(trait, cells) if mask_obs is ... else cells
+            tests += _test_trait(
                 adata,
-                values.name,
-                _widened(values, cells) if mask_obs is ... else cells,
-                groupby,
-                donor_key,
-                covariates,
+                trait.name,
+                trait_cells,
+                scores,
+                log_depth,
+                groupby=groupby,
+                donor_key=donor_key,
+                covariates=covariates,
             )
-        ]
     if not tests:
-        msg = f"No trait to test. Name columns of `.obs` in `traits`: {listing(adata.obs.columns)}."
-        raise ValueError(msg)
-    table = _table(labels, tests, correlation(depth[cells, 0], scores[cells]))
-    table = table.drop(columns="group") if groupby is None else table
-    if len(untested := table.loc[table["pvalue"].isna(), "trait"].unique()):
-        log_warning(
-            f"Some tests of {listing(untested)} have no p-value: a comparison needs 2 donors or "
-            "cells on each side, a correlation needs 3, and the score must vary."
-            + " The covariates must also leave some of the trait unexplained."
-            * bool(covariates)
+        msg = (
+            f"No trait to test. Name columns of {annotations_of('obs')} in {option('traits')}: "
+            f"{listing(adata.obs.columns)}."
         )
-    columns = [values.iloc[cells] for values in columns]
+        raise ValueError(msg)
+
+    depth_correlation = correlation(log_depth[cells, 0], scores[cells])
+    table = _traits_table(labels, tests, depth_correlation)
+    if groupby is None:
+        table = table.drop(columns="group")
+
+    tested_values = [trait.iloc[cells] for trait in trait_columns]
+    warn_about_untested(table, has_covariates=bool(covariates))
     if donor_key is None:
-        warn_if_by_donor(adata, columns, cells)
-    warn_if_lopsided(
-        [x.trait for x in tests if x.scores.lopsided and (x.scores.pvalue < 0.05).any()]
-    )
-    log_ratio = np.tile([x.depth.difference[0] * bool(x.level) for x in tests], len(labels))
-    warn_if_depth(table, np.exp(log_ratio), columns, depth_source)
+        warn_if_nested_in_donors(adata, tested_values, cells)
+    warn_if_lopsided(_lopsided_traits(tests))
+    warn_if_depth_differs(table, _depth_ratios(tests, len(labels)), tested_values, depth_source)
+
     table = with_names(table, module_names)
     write_derived_table(adata, key, "traits", table, key)
     logg.info(f"    finished: added '{key}_traits', {len(table)} tests (adata.uns)")
     return table
 
 
-def _widened(trait: pd.Series, cells: np.ndarray) -> np.ndarray:
-    """A trait that the run's cells all share, such as their type, can only mean all cells."""
-    if trait.iloc[cells].nunique() == 1 < trait.nunique():
-        log_warning(f"{trait.name!r} is constant in the run's cells, so it is tested on all.")
+def _cells_to_test(
+    adata: AnnData, mask_obs: MaskLike | EllipsisType | None, derived_from: str | None
+) -> np.ndarray:
+    """Find the positions of the masked cells; by default, those that the modules were found in."""
+    if mask_obs is ...:
+        cells = cells_of_run(adata, derived_from)
+    else:
+        cells = np.flatnonzero(resolve_mask(adata, "obs", mask_obs))
+    if not len(cells):
+        msg = "No cells to test. Check `mask_obs`."
+        raise ValueError(msg)
+    return cells
+
+
+def _trait_columns(adata: AnnData, traits: str | Sequence[str]) -> list[pd.Series]:
+    """Get the named columns of `.obs`, each once."""
+    if isinstance(traits, str):
+        traits = [traits]
+    return [column(adata, "obs", name, "traits") for name in dict.fromkeys(traits)]
+
+
+def _widen_if_constant(trait: pd.Series, cells: np.ndarray) -> np.ndarray:
+    """Take all cells for a trait that varies only outside the run's cells, such as their type."""
+    if trait.iloc[cells].nunique() == 1 and trait.nunique() > 1:
+        log_warning(
+            f"{trait.name!r} is constant in the run's {cell_noun()}s, so it is tested on all."
+        )
         return np.arange(len(trait))
     return cells
 
 
-def _table(labels: list[str], tests: list[_Tested], with_depth: np.ndarray) -> pd.DataFrame:
-    def by_test(values: Iterable[object], dtype: type = object) -> np.ndarray:
-        return np.tile(np.array(list(values), dtype=dtype), len(labels))
+def _test_trait(
+    adata: AnnData,
+    trait: str,
+    cells: np.ndarray,
+    scores: np.ndarray,
+    log_depth: np.ndarray,
+    *,
+    groupby: str | None,
+    donor_key: str | None,
+    covariates: list[str],
+) -> list[_TraitTest]:
+    """Test `scores` (all cells, modules) and `log_depth` (all cells, 1) against one trait."""
+    return [
+        _TraitTest(
+            trait=comparison.trait,
+            level=comparison.level,
+            group=comparison.group,
+            scores=comparison.test(scores),
+            depth=comparison.test(log_depth, adjusted=False),
+        )
+        for comparison in comparisons(adata, trait, cells, groupby, donor_key, covariates)
+    ]
 
-    numbers = {
-        name: np.column_stack([getattr(x.scores, name) for x in tests]).ravel()
-        for name in ("effect", "difference", "pvalue")
-    }
+
+def _traits_table(
+    labels: list[str], tests: list[_TraitTest], depth_correlation: np.ndarray
+) -> pd.DataFrame:
+    """Make a row for each module and test: the first module's tests, then the second's, ..."""
+
+    def per_module(values: np.ndarray) -> np.ndarray:
+        return np.repeat(values, len(tests))
+
+    def per_test(values: list[Any] | np.ndarray, dtype: type = object) -> np.ndarray:
+        return np.tile(np.array(values, dtype=dtype), len(labels))
+
+    def per_module_and_test(values: list[np.ndarray]) -> np.ndarray:
+        return np.column_stack(values).ravel()
+
+    pvalue = per_module_and_test([test.scores.pvalue for test in tests])
+    depth_pvalue = np.array([test.depth.pvalue[0] for test in tests])
     return pd.DataFrame(
         {
-            "module": as_categorical(np.repeat(np.array(labels, dtype=object), len(tests))),
-            "group": as_categorical(by_test(x.group for x in tests)),
-            "trait": as_categorical(by_test(x.trait for x in tests)),
-            "level": as_categorical(by_test(x.level for x in tests)),
-            **numbers,
-            "pvalue_adj": adjust(numbers["pvalue"], "bh"),
-            "test": as_categorical(by_test(x.scores.test for x in tests)),
-            "n": by_test((x.scores.n for x in tests), np.int64),
-            "depth_correlation": with_depth.repeat(len(tests)),
-            "follows_depth": (np.square(with_depth) > 0.5).repeat(len(tests)),
-            "depth_effect": by_test((x.depth.effect[0] for x in tests), np.float64),
-            "depth_pvalue_adj": by_test(
-                adjust(np.array([x.depth.pvalue[0] for x in tests]), "bh"), np.float64
-            ),
+            "module": as_categorical(per_module(np.array(labels, dtype=object))),
+            "group": as_categorical(per_test([test.group for test in tests])),
+            "trait": as_categorical(per_test([test.trait for test in tests])),
+            "level": as_categorical(per_test([test.level for test in tests])),
+            "effect": per_module_and_test([test.scores.effect for test in tests]),
+            "difference": per_module_and_test([test.scores.difference for test in tests]),
+            "pvalue": pvalue,
+            "pvalue_adj": adjust(pvalue, "bh"),
+            "test": as_categorical(per_test([test.scores.test for test in tests])),
+            "n": per_test([test.scores.n for test in tests], np.int64),
+            "depth_correlation": per_module(depth_correlation),
+            "follows_depth": per_module(np.square(depth_correlation) > _MOST_OF_VARIANCE),
+            "depth_effect": per_test([test.depth.effect[0] for test in tests], np.float64),
+            "depth_pvalue_adj": per_test(adjust(depth_pvalue, "bh"), np.float64),
         }
     )
+
+
+def _lopsided_traits(tests: list[_TraitTest]) -> list[str]:
+    """List the traits with a significant comparison of two units against more."""
+    lopsided = [test for test in tests if test.scores.lopsided]
+    return [test.trait for test in lopsided if (test.scores.pvalue < SIGNIFICANT).any()]
+
+
+def _depth_ratios(tests: list[_TraitTest], n_modules: int) -> np.ndarray:
+    """For each row of the table, give the level's depth over the rest's; 1 for a numeric trait."""
+    log_ratios = [test.depth.difference[0] if test.level else 0.0 for test in tests]
+    return np.exp(np.tile(log_ratios, n_modules))

@@ -1,0 +1,56 @@
+"""Arguments that several tools take: the data to write into, the seed and the reference."""
+
+from __future__ import annotations
+
+from numbers import Integral
+
+import numpy as np
+from anndata import AnnData
+
+from .._adata.columns import check_anndata
+from .._adata.downstream.matching import Modules
+from .._adata.result.keys import Default, module_key
+from .._core.runtime.audience import option, worded
+from .._read.gene_sets import is_gene_sets, read_gene_sets
+from .._types import GeneSetsLike, Seed
+
+_SEED_LIMIT = 2**63  # a seed is stored with the result, as a signed 64-bit integer
+_KEY_FOR_GENE_SETS = "gene_sets"
+
+
+def check_target(adata: AnnData, *, copy: bool) -> None:
+    """Check that a tool can write into `adata`, or into a copy of it."""
+    check_anndata(adata)
+    if copy and adata.isbacked:
+        msg = "copy=True would load a backed AnnData. Leave it out: the file is not changed."
+        raise ValueError(msg)
+
+
+def resolve_seed(rng: Seed) -> int:
+    """Turn `rng` into an integer that can be saved, and that repeats the run."""
+    if isinstance(rng, Integral) and 0 <= int(rng) < _SEED_LIMIT:
+        return int(rng)
+    if isinstance(rng, np.random.RandomState):
+        return int(rng.randint(_SEED_LIMIT, dtype=np.int64))
+    try:
+        return int(np.random.default_rng(rng).integers(_SEED_LIMIT))
+    except (TypeError, ValueError):
+        accepted = worded(
+            python="a non-negative integer, a numpy Generator or None",
+            command="a non-negative integer",
+        )
+        msg = f"{option('rng')} must be {accepted}, not {rng!r}."
+        raise ValueError(msg) from None
+
+
+def resolve_reference(reference: AnnData | GeneSetsLike, key: str) -> tuple[Modules, str]:
+    """Get the modules that `reference` holds or lists, and the key to store their results under."""
+    if is_gene_sets(reference):
+        gene_sets = read_gene_sets(reference, "reference")
+        if isinstance(key, Default):
+            key = _KEY_FOR_GENE_SETS
+        return Modules.of_lists(gene_sets), key
+
+    check_anndata(reference, "reference")
+    key = module_key(reference, key)
+    return Modules.of_result(reference, key), key
