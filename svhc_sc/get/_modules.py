@@ -1,3 +1,5 @@
+"""Stored gene modules, as a table or as ranked lists of genes."""
+
 from __future__ import annotations
 
 from typing import Literal
@@ -14,11 +16,14 @@ from .._adata.messages import user_workers
 from .._adata.result.derived import best_terms
 from .._adata.result.keys import MODULES, module_key
 from .._adata.result.names import with_names
-from .._adata.result.present import PresentElements, find_genes
+from .._adata.result.present import PresentElements, find_genes, find_present
 from .._core.runtime.arguments import check_choice, check_integer
 from .._core.stats.association import correlation
+from .._docs import with_shared_docs
+from ._docs import doc_gene_symbols, doc_result_key
 
 
+@with_shared_docs(result_key=doc_result_key, gene_symbols=doc_gene_symbols)
 def modules(
     adata: AnnData,
     key: str = MODULES,
@@ -33,8 +38,7 @@ def modules(
     ----------
     adata
         Data with a result of :func:`~svhc_sc.tl.modules`.
-    key
-        The result's ``key_added``.
+    {result_key}
     form
         ``"summary"`` has a row for each module. ``"long"`` has one for each gene, hubs first:
         ``module``, ``gene``, and as ``weight`` its correlation with the module. ``"decoupler"``
@@ -42,8 +46,7 @@ def modules(
         sets as a dict, which :func:`~svhc_sc.get.hubs` gives.
     n_hubs
         How many hubs the summary lists.
-    gene_symbols
-        A column of ``.var`` with the names to give.
+    {gene_symbols}
 
     Returns
     -------
@@ -56,58 +59,149 @@ def modules(
     ``hubs``
         A list of the most central genes.
     ``depth_correlation``
-        Of the module's score with log sequencing depth. NaN without a depth or a matrix. Unless
-        scores are stored, this reads the data.
+        The correlation of the module's score with log sequencing depth. NaN without a depth or a
+        matrix. Unless scores are stored, this reads the data.
     ``term``, ``term_pvalue_adj``
         The best term of :func:`~svhc_sc.tl.module_enrichment`, if its adjusted p-value is at most
         0.05.
+
+    See Also
+    --------
+    svhc_sc.get.hubs : Each module's genes, as a dict.
+
+    Examples
+    --------
+    >>> import svhc_sc as sv
+    >>> import scanpy as sc
+    >>> adata = sv.datasets.blood()
+    >>> sc.pp.normalize_total(adata)
+    >>> sc.pp.log1p(adata)
+    >>> sv.tl.modules(adata)
+    >>> summary = sv.get.modules(adata, n_hubs=3)
+    >>> cytotoxic = summary.loc[adata.var.loc["GZMA", "svhc_modules"]]
+    >>> cytotoxic["hubs"], float(cytotoxic["support"])
+    (['NKG7', 'GNLY', 'GZMB'], 1.0)
+    >>> list(sv.get.modules(adata, form="long").columns)
+    ['module', 'gene', 'weight']
     """
     check_choice("form", form, ("summary", "long", "decoupler"))
     check_integer("n_hubs", n_hubs, 1)
     present = find_genes(adata, module_key(adata, key), gene_symbols)
     if form == "summary":
-        return _summary(adata, present, n_hubs)
-    table = _long(present)
+        return _summary_table(adata, present, n_hubs)
+
+    table = _long_table(present)
     if form == "decoupler":
         table = table.set_axis(["source", "target", "weight"], axis=1)
-    return with_names(table, present.cluster_names, table.columns[0])
+    label_column = table.columns[0]
+    return with_names(table, present.cluster_names, label_column)
 
 
-def _summary(adata: AnnData, present: PresentElements, n_hubs: int) -> pd.DataFrame:
-    result, labels = present.result, pd.Index(list(present.central), dtype=object, name="module")
-    table = result.clades.iloc[[result.flat[label] for label in labels]].set_axis(labels)
+@with_shared_docs(result_key=doc_result_key, gene_symbols=doc_gene_symbols)
+def hubs(
+    adata: AnnData, key: str = MODULES, *, n: int | None = None, gene_symbols: str | None = None
+) -> dict[str, list[str]]:
+    """Rank each module's genes by their correlation with it.
+
+    Parameters
+    ----------
+    adata
+        Data with a result of :func:`~svhc_sc.tl.modules`.
+    {result_key}
+    n
+        How many genes to return for each module. By default all.
+    {gene_symbols}
+
+    Returns
+    -------
+    Each module of the flat partition with its genes, the most central first. It can be passed
+    to :func:`scanpy.pl.dotplot`. The correlations are in ``.var[f"{key}_correlation"]``.
+
+    See Also
+    --------
+    svhc_sc.get.modules : The same genes with their correlations, with ``form="long"``.
+
+    Examples
+    --------
+    The hubs of the module that holds LDHB show that it is that of T cells.
+
+    >>> import svhc_sc as sv
+    >>> import scanpy as sc
+    >>> adata = sv.datasets.blood()
+    >>> sc.pp.normalize_total(adata)
+    >>> sc.pp.log1p(adata)
+    >>> sv.tl.modules(adata)
+    >>> hubs = sv.get.hubs(adata, n=2)
+    >>> hubs[adata.var.loc["LDHB", "svhc_modules"]]
+    ['CD3D', 'CD3E']
+    """
+    if n is not None:
+        check_integer("n", n, 1)
+    present = find_present(adata, module_key(adata, key), gene_symbols)
+    return {label: present.names[genes[:n]].tolist() for label, genes in present.hubs().items()}
+
+
+def _summary_table(adata: AnnData, present: PresentElements, n_hubs: int) -> pd.DataFrame:
+    """Make a row for each module that has any genes left."""
+    result = present.result
+    labels = pd.Index(list(present.central), dtype=object, name="module")
+    nodes = [result.flat[label] for label in labels]
+    names = [present.cluster_names.get(label, label) for label in labels]
+    hub_genes = {label: present.leading(label, n_hubs) for label in labels}
+
+    table = result.clades.iloc[nodes].set_axis(labels)
+    # A result of `tl.svhc` has no `support` or `hidden`, which are then NaN.
     table = table.reindex(columns=["size", "pvalue", "pvalue_adj", "support", "hidden"])
-    table.insert(0, "name", [present.cluster_names.get(label, label) for label in labels])
-    table["hubs"] = pd.Series({x: present.leading(x, n_hubs) for x in labels}, dtype=object)
+    table.insert(0, "name", names)
+    table["hubs"] = pd.Series(hub_genes, dtype=object)
     table["depth_correlation"] = _depth_correlation(adata, present)
-    best = best_terms(adata, result.key)
-    table["term"] = pd.Series(dtype=object) if best is None else best["term"]
-    table["term_pvalue_adj"] = np.nan if best is None else best["pvalue_adj"]
+
+    terms = best_terms(adata, result.key)
+    if terms is None:
+        table["term"] = pd.Series(dtype=object)
+        table["term_pvalue_adj"] = np.nan
+    else:
+        table["term"] = terms["term"]
+        table["term_pvalue_adj"] = terms["pvalue_adj"]
     return table
 
 
-def _long(present: PresentElements) -> pd.DataFrame:
-    central, membership = present.central, present.result.membership
-    places = np.concatenate([np.empty(0, np.int64), *central.values()])
-    weight = (
-        1.0 if membership is None else membership["correlation"].to_numpy()[present.leaves[places]]
+def _long_table(present: PresentElements) -> pd.DataFrame:
+    """Make a row for each gene of each module, hubs first."""
+    labels = np.array(list(present.central), dtype=object)
+    members = list(present.central.values())
+    sizes = [len(genes) for genes in members]
+    genes = np.concatenate([np.empty(0, dtype=np.int64), *members])  # there may be no modules
+
+    membership = present.result.membership
+    if membership is None:  # a result of `tl.svhc` has no correlations
+        weights = np.ones(len(genes))
+    else:
+        weights = membership["correlation"].to_numpy()[present.leaves[genes]]
+
+    table = pd.DataFrame(
+        {"module": np.repeat(labels, sizes), "gene": present.names[genes], "weight": weights}
     )
-    module = np.repeat(np.array(list(central), dtype=object), [*map(len, central.values())])
-    table = pd.DataFrame({"module": module, "gene": present.names[places], "weight": weight})
+    # Several genes may have one symbol. The most central of them stays.
     return table.drop_duplicates(["module", "gene"], ignore_index=True)
 
 
 def _depth_correlation(adata: AnnData, present: PresentElements) -> pd.Series | float:
-    key, params = present.result.key, present.result.params
-    name = params.get("adjust_depth")
+    """Correlate each module's score with log depth, or give NaN if either is not to be had."""
+    key = present.result.key
+    params = present.result.params
+    depth_key = params.get("adjust_depth")  # a column's name, True or False
+    if not has_column(adata, "obs", depth_key):
+        depth_key = None
+
     try:
         with user_workers(None) as workers:
-            name = name if has_column(adata, "obs", name) else None
-            depth, source = depth_of_cells(adata, name, params["use"], workers)
-            if not source:
+            log_depth, depth_source = depth_of_cells(adata, depth_key, params["use"], workers)
+            if not depth_source:
                 return np.nan
             scores = find_scores(adata, key, workers, quiet=True)
     except (KeyError, ValueError):  # the rest of the table needs no matrix
         return np.nan
+
     cells = cells_of_run(adata, key, quiet=True)
-    return pd.Series(correlation(depth[cells, 0], scores.values[cells]), index=scores.labels)
+    return pd.Series(correlation(log_depth[cells, 0], scores.values[cells]), index=scores.labels)
