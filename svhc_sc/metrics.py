@@ -14,6 +14,8 @@ __all__ = ["onmi"]
 
 Clusters = Mapping[Hashable, Collection[Hashable]] | Iterable[Collection[Hashable]]
 
+_CLUSTERS_PER_BLOCK = 256  # compared at a time, so that no table of all pairs is held
+
 
 def onmi(a: Clusters, b: Clusters, *, n_elements: int | None = None) -> float:
     """Overlapping normalised mutual information (McDaid, Greene and Hurley 2011).
@@ -34,46 +36,100 @@ def onmi(a: Clusters, b: Clusters, *, n_elements: int | None = None) -> float:
     Returns
     -------
     A value from 0 (unrelated) to 1 (the same). Two sets with no information at all are the same.
+
+    Examples
+    --------
+    >>> import svhc_sc as sv
+    >>> found = [["CD3D", "CD3E"], ["CD79A", "MS4A1"]]
+    >>> sv.metrics.onmi(found, {"B": ["MS4A1", "CD79A"], "T": ["CD3D", "CD3E"]})
+    1.0
+
+    How well are simulated, nested clusters recovered?
+
+    >>> adata = sv.datasets.nested_factor_model()
+    >>> sv.tl.svhc(adata)
+    >>> sv.metrics.onmi(sv.get.clusters(adata), adata.uns["true_clusters"]) > 0.9
+    True
     """
-    covers = _as_sets(a), _as_sets(b)
-    names = {name: None for cover in covers for cluster in cover for name in cluster}
-    n = len(names) if n_elements is None else n_elements
-    check_integer("n_elements", n, len(names))
-    index = {name: position for position, name in enumerate(names)}
-    x, y = (_incidence([c for c in cover if len(c) < n], index) for cover in covers)
-    if not (x.shape[0] and y.shape[0]):
-        return float(x.shape[0] == y.shape[0])
-    entropy_x, left_x = _entropies(x, y, n)
-    entropy_y, left_y = _entropies(y, x, n)
-    mutual = (entropy_x - left_x + entropy_y - left_y) / 2
-    return float(np.clip(mutual / max(entropy_x, entropy_y), 0, 1))
+    clusters_a = _distinct_clusters(a)
+    clusters_b = _distinct_clusters(b)
+    names = dict.fromkeys(name for cluster in clusters_a + clusters_b for name in cluster)
+    if n_elements is None:
+        n_elements = len(names)
+    check_integer("n_elements", n_elements, len(names))
+
+    clusters_a = [cluster for cluster in clusters_a if len(cluster) < n_elements]
+    clusters_b = [cluster for cluster in clusters_b if len(cluster) < n_elements]
+    if not clusters_a and not clusters_b:
+        return 1.0
+    if not clusters_a or not clusters_b:
+        return 0.0
+
+    column_of = {name: column for column, name in enumerate(names)}
+    members_a = _membership_matrix(clusters_a, column_of)
+    members_b = _membership_matrix(clusters_b, column_of)
+    entropy_a, entropy_a_given_b = _entropies(members_a, members_b, n_elements)
+    entropy_b, entropy_b_given_a = _entropies(members_b, members_a, n_elements)
+
+    # I(A : B) = (H(A) - H(A | B) + H(B) - H(B | A)) / 2, and NMI_max = I(A : B) / max(H(A), H(B))
+    mutual_information = (entropy_a - entropy_a_given_b + entropy_b - entropy_b_given_a) / 2
+    return float(np.clip(mutual_information / max(entropy_a, entropy_b), 0, 1))
 
 
-def _as_sets(clusters: Clusters) -> list[frozenset[Hashable]]:
-    members = list(clusters.values() if isinstance(clusters, Mapping) else clusters)
-    if any(isinstance(cluster, str) or not isinstance(cluster, Iterable) for cluster in members):
+def _distinct_clusters(clusters: Clusters) -> list[frozenset[Hashable]]:
+    """Turn the clusters into sets, without empty or repeated ones."""
+    if isinstance(clusters, Mapping):
+        clusters = clusters.values()
+    clusters = list(clusters)
+    if any(isinstance(cluster, str) or not isinstance(cluster, Iterable) for cluster in clusters):
         msg = "Each cluster must be a collection of names, as from `sv.get.clusters`, not a label."
         raise TypeError(msg)
-    return [cluster for cluster in dict.fromkeys(map(frozenset, members)) if cluster]
+    distinct = dict.fromkeys(frozenset(cluster) for cluster in clusters)
+    return [cluster for cluster in distinct if cluster]
 
 
-def _incidence(cover: list[frozenset[Hashable]], index: dict[Hashable, int]) -> sparse.csr_array:
-    columns = np.array([index[name] for cluster in cover for name in cluster], dtype=np.int64)
-    indptr = np.cumsum([0, *map(len, cover)])
-    return sparse.csr_array((np.ones(len(columns)), columns, indptr), (len(cover), len(index)))
+def _membership_matrix(
+    clusters: list[frozenset[Hashable]], column_of: dict[Hashable, int]
+) -> sparse.csr_array:
+    """Mark each cluster's members with 1, in a matrix of shape (clusters, named elements)."""
+    columns = np.array([column_of[name] for cluster in clusters for name in cluster], np.int64)
+    sizes = [len(cluster) for cluster in clusters]
+    row_starts = np.cumsum([0, *sizes])
+    shape = (len(clusters), len(column_of))
+    return sparse.csr_array((np.ones(len(columns)), columns, row_starts), shape=shape)
 
 
-def _entropies(x: sparse.csr_array, y: sparse.csr_array, n: int) -> tuple[float, float]:
-    """H(X) and H(X | Y)."""
-    size_x, size_y = x.sum(axis=1), y.sum(axis=1)
-    own, of_y = (entr(size / n) + entr(1 - size / n) for size in (size_x, size_y))
-    left = own.copy()
-    for start in range(0, len(own), 256):
-        rows = slice(start, start + 256)
-        both, size = (x[rows] @ y.T).toarray(), size_x[rows, None]
-        agree = entr(both / n) + entr((n - size - size_y + both) / n)
-        differ = entr((size - both) / n) + entr((size_y - both) / n)
+def _entropies(
+    members_a: sparse.csr_array, members_b: sparse.csr_array, n_elements: int
+) -> tuple[float, float]:
+    """Compute H(A) and H(A | B), each a sum over the clusters of A.
+
+    A cluster is a yes-or-no variable of the elements. Its entropy given B is the least that any
+    one cluster of B leaves: H(A_i | B) = min_j H(A_i, B_j) - H(B_j).
+    """
+    sizes_a = members_a.sum(axis=1)
+    sizes_b = members_b.sum(axis=1)
+    entropy_a = _binary_entropy(sizes_a / n_elements)
+    entropy_b = _binary_entropy(sizes_b / n_elements)
+
+    entropy_a_given_b = np.empty_like(entropy_a)
+    for start in range(0, len(sizes_a), _CLUSTERS_PER_BLOCK):
+        block = slice(start, start + _CLUSTERS_PER_BLOCK)
+        block_sizes = sizes_a[block, None]
+        in_both = (members_a[block] @ members_b.T).toarray()  # (block, clusters of B)
+
+        # The joint entropy has four terms. Two are of the elements on which the clusters agree:
+        # those in both, and in neither. Two are of those that are in only one.
+        agreeing = entr(in_both / n_elements)
+        agreeing += entr((n_elements - block_sizes - sizes_b + in_both) / n_elements)
+        differing = entr((block_sizes - in_both) / n_elements)
+        differing += entr((sizes_b - in_both) / n_elements)
+
         # A cluster is not explained by one that resembles its complement.
-        given = np.where(agree >= differ, agree + differ - of_y, np.inf)
-        left[rows] = np.minimum(own[rows], given.min(axis=1))
-    return own.sum(), left.sum()
+        conditional = np.where(agreeing >= differing, agreeing + differing - entropy_b, np.inf)
+        entropy_a_given_b[block] = np.minimum(entropy_a[block], conditional.min(axis=1))
+    return entropy_a.sum(), entropy_a_given_b.sum()
+
+
+def _binary_entropy(share: np.ndarray) -> np.ndarray:
+    return entr(share) + entr(1 - share)

@@ -11,11 +11,32 @@ from scipy import sparse
 from .._core.runtime import memory
 from .._core.runtime.arguments import check_integer
 
+# The paper's benchmark: (start, stop) of each factor's block, among its 100 elements.
+_PAPER_ELEMENTS = 100
 _PAPER_BLOCKS = (
-    *((0, 100), (0, 50), (50, 75), (75, 100), (0, 25), (25, 35)),
-    *((35, 50), (50, 65), (65, 70), (75, 85), (85, 95), (0, 5)),
+    (0, 100),
+    (0, 50),
+    (50, 75),
+    (75, 100),
+    (0, 25),
+    (25, 35),
+    (35, 50),
+    (50, 65),
+    (65, 70),
+    (75, 85),
+    (85, 95),
+    (0, 5),
 )
+_ROUNDING_ERROR = 1e-12  # by which the squares of an element's loadings may exceed 1
+
+# The planted modules' sizes among 2,000 genes. They grow in proportion to the number of genes.
+_DEFAULT_GENES = 2000
 _MODULE_SIZES = (200, 120, 80, 60, 40, 30, 25, 20, 15, 10)
+_SMALLEST_MODULE = 5  # the default `min_size` of `tl.modules`
+_CORRELATED_MODULES = ((1, 2), (4, 5))
+_FACTOR_CORRELATION = 0.5
+_GAMMA_SHAPE = 3  # makes counts negative binomial, with variance mean + mean**2 / 3
+_CELLS_PER_BLOCK = 2000  # drawn at a time, so that the whole matrix is never dense
 
 
 def nested_factor_model(
@@ -54,56 +75,91 @@ def nested_factor_model(
     -------
     Records in ``.obs`` and elements in ``.var``. ``.uns["true_clusters"]`` lists the elements
     that load on each factor, and ``.varm["loadings"]`` is ``P``.
+
+    See Also
+    --------
+    svhc_sc.metrics.onmi : Compare the clusters that were found with the true ones.
+
+    Examples
+    --------
+    >>> import svhc_sc as sv
+    >>> adata = sv.datasets.nested_factor_model()
+    >>> adata.shape
+    (500, 100)
+    >>> [len(elements) for elements in adata.uns["true_clusters"].values()]
+    [100, 50, 25, 25, 25, 10, 15, 15, 5, 10, 10, 5]
     """
     check_integer("n_records", n_records, 3)
     if n_elements is not None:
         check_integer("n_elements", n_elements, 1)
-    if not 0 <= noise <= 1 or (df is not None and not df > 0):
+    noise_is_valid = 0 <= noise <= 1
+    if not (noise_is_valid and (df is None or df > 0)):
         msg = f"`noise` must be between 0 and 1, and `df` positive or None, not {noise} and {df}."
         raise ValueError(msg)
-    pattern = _loading_matrix(np.asarray(loadings, dtype=np.float64), n_elements)
-    n_elements, n_factors = pattern.shape
+    loading_matrix = _loading_matrix(np.asarray(loadings, dtype=np.float64), n_elements)
+    n_elements, n_factors = loading_matrix.shape
     if n_records <= n_factors:
         msg = f"{n_factors} orthogonal factors need `n_records` of at least {n_factors + 1}."
         raise ValueError(msg)
-    memory.require(32 * n_elements * n_records, "This simulation", "Make it smaller.")
+    # Up to four matrices of doubles are held at once.
+    memory.require(4 * 8 * n_elements * n_records, "This simulation", "Make it smaller.")
     generator = np.random.default_rng(rng)
 
-    def draw(n_columns: int) -> np.ndarray:
-        shape = (n_records, n_columns)
-        if df is None or np.isinf(df):
-            return generator.standard_normal(shape)
-        return generator.standard_t(df, shape) * (np.sqrt(1 - 2 / df) if df > 2 else 1)
+    # A: factor scores that are exactly uncorrelated, with mean 0 and variance 1.
+    factors = _draw_variables(generator, (n_records, n_factors), df)
+    factors, _ = np.linalg.qr(factors - factors.mean(axis=0))
+    factors = factors * np.sqrt(n_records)
 
-    scores = draw(n_factors)
-    scores = np.linalg.qr(scores - scores.mean(axis=0))[0] * np.sqrt(n_records)
-    uniqueness = np.sqrt(np.maximum(1 - np.square(pattern).sum(axis=1), 0))
-    values = scores @ pattern.T + uniqueness * draw(n_elements)
-    adata = _named(
-        (1 - noise) * values + noise * generator.standard_normal(values.shape), "element"
-    )
-    adata.varm["loadings"] = pattern
+    # U: each element's independent part makes up the variance that the factors leave.
+    communality = np.square(loading_matrix).sum(axis=1)
+    unique_sd = np.sqrt(np.maximum(1 - communality, 0))
+
+    shape = (n_records, n_elements)
+    values = factors @ loading_matrix.T + unique_sd * _draw_variables(generator, shape, df)
+    values = (1 - noise) * values + noise * generator.standard_normal(shape)
+
+    adata = _to_anndata(values, var_prefix="element")
+    adata.varm["loadings"] = loading_matrix
     adata.uns["true_clusters"] = {
-        f"factor_{index + 1}": adata.var_names[loading != 0].tolist()
-        for index, loading in enumerate(pattern.T)
-        if loading.any()
+        f"factor_{index + 1}": adata.var_names[factor_loadings != 0].tolist()
+        for index, factor_loadings in enumerate(loading_matrix.T)
+        if factor_loadings.any()
     }
     return adata
 
 
 def _loading_matrix(loadings: np.ndarray, n_elements: int | None) -> np.ndarray:
+    """Check a matrix of shape (elements, factors), or make the paper's from a single number."""
     if loadings.ndim == 0:
-        n = n_elements or 100
-        starts, stops = np.floor(np.array(_PAPER_BLOCKS).T * n / 100 + 0.5)
-        element = np.arange(n)[:, None]
-        loadings = loadings * ((element >= starts) & (element < stops))
+        loadings = loadings * _paper_blocks(n_elements or _PAPER_ELEMENTS)
     if loadings.ndim != 2 or n_elements not in (None, len(loadings)):
         msg = f"`loadings` must be a number or of shape (N, factors), not {loadings.shape}."
         raise ValueError(msg)
-    if not (np.square(loadings).sum(axis=1) <= 1 + 1e-12).all():
+    communality = np.square(loadings).sum(axis=1)
+    if not (communality <= 1 + _ROUNDING_ERROR).all():
         msg = "The squares of each element's `loadings` must sum to at most 1. Lower them."
         raise ValueError(msg)
     return loadings
+
+
+def _paper_blocks(n_elements: int) -> np.ndarray:
+    """Mark the elements of each of the paper's blocks, in a matrix of shape (elements, blocks)."""
+    edges = np.array(_PAPER_BLOCKS).T * n_elements / _PAPER_ELEMENTS
+    starts, stops = np.floor(edges + 0.5)  # halves go up, where `np.round` goes to the even
+    elements = np.arange(n_elements)[:, None]
+    return (elements >= starts) & (elements < stops)
+
+
+def _draw_variables(
+    generator: np.random.Generator, shape: tuple[int, int], df: float | None
+) -> np.ndarray:
+    """Draw Gaussian or Student's t variables, of variance 1 if they have a variance."""
+    if df is None or np.isinf(df):
+        return generator.standard_normal(shape)
+    values = generator.standard_t(df, shape)
+    if df > 2:
+        values *= np.sqrt(1 - 2 / df)  # the variance of t is df / (df - 2)
+    return values
 
 
 def planted_modules(
@@ -127,35 +183,73 @@ def planted_modules(
     Returns
     -------
     Counts, as a CSR matrix. ``.uns["true_clusters"]`` lists each module's genes.
+
+    See Also
+    --------
+    svhc_sc.metrics.onmi : Compare the modules that were found with the true ones.
+
+    Examples
+    --------
+    >>> import svhc_sc as sv
+    >>> adata = sv.datasets.planted_modules(n_cells=300)
+    >>> adata.shape
+    (300, 2000)
+    >>> [len(genes) for genes in adata.uns["true_clusters"].values()]
+    [200, 120, 80, 60, 40, 30, 25, 20, 15, 10]
     """
     check_integer("n_cells", n_cells, 1)
     check_integer("n_genes", n_genes, 500)
     memory.require(8 * n_cells * n_genes, "This simulation", "Make it smaller.")
     generator = np.random.default_rng(rng)
-    sizes = np.maximum(np.array(_MODULE_SIZES) * n_genes // 2000, 5)
+
+    # The genes in no module get the number after the last module's.
+    sizes = np.maximum(np.array(_MODULE_SIZES) * n_genes // _DEFAULT_GENES, _SMALLEST_MODULE)
     n_modules = len(sizes)
-    module = np.repeat(np.arange(n_modules + 1), [*sizes, n_genes - sizes.sum()])
-    module = generator.permutation(module)
-    planted = module < n_modules
-    loading = generator.uniform(0.4, 1.0, n_genes) * planted
-    base = generator.normal(np.where(planted, -1.0, -1.8), np.where(planted, 0.7, 1.0))
+    n_unassigned = n_genes - sizes.sum()
+    module_of_gene = np.repeat(np.arange(n_modules + 1), [*sizes, n_unassigned])
+    module_of_gene = generator.permutation(module_of_gene)
+    in_module = module_of_gene < n_modules
+
+    # The modules' genes are expressed more highly, and more evenly, than the others.
+    loadings = np.where(in_module, generator.uniform(0.4, 1.0, n_genes), 0.0)
+    log_means = generator.normal(np.where(in_module, -1.0, -1.8), np.where(in_module, 0.7, 1.0))
+
     blocks = []
-    for start in range(0, n_cells, 2000):
-        n = min(2000, n_cells - start)
-        factors = generator.standard_normal((n, n_modules + 1))
-        factors[:, [2, 5]] = 0.5 * factors[:, [1, 4]] + np.sqrt(0.75) * factors[:, [2, 5]]
-        depth = generator.normal(0, 0.35, (n, 1))
-        mean = np.exp(base + depth + loading * factors[:, module] - loading**2 / 2)
-        counts = generator.poisson(mean * generator.gamma(3, 1 / 3, mean.shape))
-        blocks.append(sparse.csr_matrix(counts.astype(np.float32)))
-    adata = _named(sparse.vstack(blocks, format="csr"), "gene")
+    for start in range(0, n_cells, _CELLS_PER_BLOCK):
+        n_in_block = min(_CELLS_PER_BLOCK, n_cells - start)
+        blocks.append(_draw_counts(generator, n_in_block, module_of_gene, loadings, log_means))
+
+    adata = _to_anndata(sparse.vstack(blocks, format="csr"), var_prefix="gene")
     adata.uns["true_clusters"] = {
-        f"module_{index + 1}": adata.var_names[module == index].tolist()
-        for index in range(n_modules)
+        f"module_{module + 1}": adata.var_names[module_of_gene == module].tolist()
+        for module in range(n_modules)
     }
     return adata
 
 
-def _named(values: np.ndarray | sparse.csr_matrix, prefix: str) -> AnnData:
-    names = pd.Index([f"{prefix}_{index}" for index in range(values.shape[1])])
-    return AnnData(values, var=pd.DataFrame(index=names))
+def _draw_counts(
+    generator: np.random.Generator,
+    n_cells: int,
+    module_of_gene: np.ndarray,
+    loadings: np.ndarray,
+    log_means: np.ndarray,
+) -> sparse.csr_matrix:
+    """Draw the counts of `n_cells` cells. The three arrays have a value for each gene."""
+    # The last factor is that of the genes in no module, whose loadings are 0.
+    factors = generator.standard_normal((n_cells, len(_MODULE_SIZES) + 1))
+    independent_sd = np.sqrt(1 - _FACTOR_CORRELATION**2)
+    for first, second in _CORRELATED_MODULES:
+        shared_part = _FACTOR_CORRELATION * factors[:, first]
+        factors[:, second] = shared_part + independent_sd * factors[:, second]
+
+    log_depth = generator.normal(0, 0.35, (n_cells, 1))
+    # E[exp(l * z)] = exp(l**2 / 2) for a standard normal z, so a loading leaves the mean as it is.
+    means = np.exp(log_means + log_depth + loadings * factors[:, module_of_gene] - loadings**2 / 2)
+    means *= generator.gamma(_GAMMA_SHAPE, 1 / _GAMMA_SHAPE, means.shape)
+    counts = generator.poisson(means)
+    return sparse.csr_matrix(counts.astype(np.float32))
+
+
+def _to_anndata(values: np.ndarray | sparse.csr_matrix, *, var_prefix: str) -> AnnData:
+    var_names = pd.Index([f"{var_prefix}_{index}" for index in range(values.shape[1])])
+    return AnnData(values, var=pd.DataFrame(index=var_names))
