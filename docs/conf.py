@@ -23,11 +23,16 @@ html_title = project
 
 
 def _prose_returns(_app, _what, _name, _obj, _options, lines):
-    """As in scanpy, a Returns section is prose that lists the slots written, not a type."""
-    for index in reversed(range(len(lines) - 1)):
+    """Turn the Returns heading into a rubric, so that napoleon does not read its prose as a type.
+
+    As in scanpy, that section lists the slots that are written.
+    """
+    for index in reversed(range(len(lines) - 1)):  # backwards, since lines are inserted
         if lines[index] == "Returns" and lines[index + 1].startswith("---"):
-            lines[index : index + 2] = ["", ".. rubric:: Returns", ""]  # two blanks end a section
+            # The added blank line is the second in a row, which ends the section before it.
+            lines[index : index + 2] = ["", ".. rubric:: Returns", ""]
 
 
 def setup(app):
+    # A low priority runs first, before napoleon.
     app.connect("autodoc-process-docstring", _prose_returns, priority=100)

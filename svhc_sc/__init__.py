@@ -14,7 +14,9 @@ __all__ = ["datasets", "get", "metrics", "pl", "read", "report", "tl"]
 def __getattr__(name: str) -> Any:
     """Import on first use, so that the command line can answer without scanpy and numba."""
     if name in ("read", "report"):
-        return getattr(import_module(f"{__name__}._{name}"), name)
+        # These two are functions, each in a private package of its name.
+        package = import_module(f"{__name__}._{name}")
+        return getattr(package, name)
     if name in __all__:
         return import_module(f"{__name__}.{name}")
     if name == "__version__":
