@@ -1,4 +1,4 @@
-"""Columns of `.obs` and `.var`, in memory or lazily read."""
+"""Reading and writing the columns of `.obs` and `.var`, which may be in memory or lazily read."""
 
 from __future__ import annotations
 
@@ -10,16 +10,21 @@ import pandas as pd
 from anndata import AnnData
 from natsort import natsorted
 
+from .._core.runtime import audience
+
 Axis = Literal["obs", "var"]
 
 
 def check_anndata(adata: Any, option: str = "adata") -> None:
+    """Refuse anything but an AnnData, and say how to get one."""
     if isinstance(adata, AnnData):
         return
-    cure = "Wrap it: `anndata.AnnData(x)`."
-    if isinstance(modalities := getattr(adata, "mod", None), Mapping):
-        name = "rna" if "rna" in modalities else next(iter(modalities), "rna")
-        cure = f'Pass one modality, such as `mdata["{name}"]`. It has: {listing(modalities)}.'
+    modalities = getattr(adata, "mod", None)  # a MuData, told apart without importing mudata
+    if isinstance(modalities, Mapping):
+        example = "rna" if "rna" in modalities else next(iter(modalities), "rna")
+        cure = f'Pass one modality, such as `mdata["{example}"]`. It has: {listing(modalities)}.'
+    else:
+        cure = "Wrap it: `anndata.AnnData(x)`."
     msg = f"`{option}` must be an AnnData, not a {type(adata).__name__}. {cure}"
     raise TypeError(msg)
 
@@ -29,9 +34,14 @@ def other(axis: Axis) -> Axis:
 
 
 def listing(names: Iterable[Any], most: int = 30) -> str:
-    shown = [repr(str(name)) for name in names if name is not None]
-    more = f" and {len(shown) - most:,} more" if len(shown) > most else ""
-    return ", ".join(shown[:most]) + more if shown else "none"
+    """Quote names for a message, as in "'a', 'b' and 3 more"."""
+    quoted = [repr(str(name)) for name in names if name is not None]
+    if not quoted:
+        return "none"
+    text = ", ".join(quoted[:most])
+    if len(quoted) > most:
+        text += f" and {len(quoted) - most:,} more"
+    return text
 
 
 def names_of(adata: AnnData, axis: Axis) -> np.ndarray:
@@ -39,98 +49,145 @@ def names_of(adata: AnnData, axis: Axis) -> np.ndarray:
 
 
 def has_column(adata: AnnData, axis: Axis, name: Any) -> bool:
+    """Whether `name` names a column. It may be any option's value, such as an array or None."""
     return isinstance(name, str) and name in getattr(adata, axis).columns
 
 
 def column(adata: AnnData, axis: Axis, name: Any, option: str) -> pd.Series:
+    """Read a column into memory. An error names the `option` through which the user chose it."""
     table = getattr(adata, axis)
     if not isinstance(name, str):
         msg = f"`{option}` must be the name of a column of `.{axis}`, not a {type(name).__name__}."
         raise TypeError(msg)
     if name not in table.columns:
-        msg = f"`{option}`: no column {name!r} in `.{axis}`. It has: {listing(table.columns)}."
-        raise KeyError(msg)
-    values = _values(table, name)
-    if fault := _fault(values):
-        msg = f"`{option}`: column {name!r} of `.{axis}` {fault}."
+        raise KeyError(_no_column_message(table, axis, name, option))
+    values = _load_column(table, name)
+    fault = _column_fault(values)
+    if fault is not None:
+        msg = f"{_describe_column(axis, name, option)} {fault}."
         raise ValueError(msg)
     return values
 
 
 def plain_columns(adata: AnnData, axis: Axis) -> Iterator[pd.Series]:
-    """The columns that `column` would accept."""
+    """Yield the columns that `column` would accept, loading one at a time."""
     table = getattr(adata, axis)
-    named = (_values(table, name) for name in table.columns if isinstance(name, str))
-    return (values for values in named if not _fault(values))
+    for name in table.columns:
+        if not isinstance(name, str):
+            continue
+        values = _load_column(table, name)
+        if _column_fault(values) is None:
+            yield values
 
 
-def _values(table: Any, name: str) -> Any:
-    return table[name] if isinstance(table, pd.DataFrame) else table[[name]].to_memory()[name]
+def _load_column(table: Any, name: str) -> Any:
+    if isinstance(table, pd.DataFrame):
+        return table[name]
+    return table[[name]].to_memory()[name]  # a lazy table, of which only this column is read
 
 
-def _fault(values: Any) -> str | None:
-    if values.ndim > 1:
+def _column_fault(values: Any) -> str | None:
+    """Why a column cannot be used and what to do about it, or None if it can be."""
+    if values.ndim > 1:  # pandas gives a DataFrame for a repeated name
         return "shares its name with another. Rename one of them"
     if values.dtype == object and not all(map(pd.api.types.is_hashable, values)):
         return "holds lists, not one value for each row. Join each into text, or pick one item"
     return None
 
 
+def _describe_column(axis: Axis, name: str, option: str) -> str:
+    return f"{audience.option(option)}: column {name!r} of {audience.annotations_of(axis)}"
+
+
+def _no_column_message(table: Any, axis: Axis, name: str, option: str) -> str:
+    choices = f"It has: {listing(table.columns)}."
+    if axis == "obs" and len(table.columns) == 0:
+        choices = audience.worded(
+            python=choices, command="There are none: pass a sheet with --samples."
+        )
+    place = audience.annotations_of(axis)
+    return f"{audience.option(option)}: no column {name!r} in {place}. {choices}"
+
+
+def incomplete_column_message(axis: Axis, name: str, option: str, holes: str) -> str:
+    """The error for a column that has `holes`, such as "3 missing labels"."""
+    mask_option = audience.option(f"mask_{axis}")
+    return (
+        f"{_describe_column(axis, name, option)} has {holes}. "
+        f"Fill them in, or leave those rows out with {mask_option}."
+    )
+
+
 def is_numeric(values: pd.Series) -> bool:
+    """Whether a column holds quantities. Booleans count as labels."""
     return pd.api.types.is_numeric_dtype(values) and not pd.api.types.is_bool_dtype(values)
 
 
 def levels_of(values: pd.Series) -> pd.Categorical:
-    """Text is ordered as anndata will order it when saving or plotting: c2 before c10."""
+    """Make a column categorical.
+
+    Text is ordered as anndata will order it when saving or plotting: c2 before c10.
+    """
     levels = pd.Categorical(values)
-    if isinstance(values.dtype, pd.CategoricalDtype) or levels.categories.inferred_type != "string":
+    is_ordered_by_user = isinstance(values.dtype, pd.CategoricalDtype)
+    if is_ordered_by_user or levels.categories.inferred_type != "string":
         return levels
     return levels.reorder_categories(natsorted(levels.categories))
 
 
 def groups_of(adata: AnnData, axis: Axis, name: str) -> pd.Categorical:
     """A copy of the `groupby` column, with only the categories that are in use."""
-    return levels_of(column(adata, axis, name, "groupby")).remove_unused_categories()
+    values = column(adata, axis, name, "groupby")
+    return levels_of(values).remove_unused_categories()
 
 
 def label_codes(adata: AnnData, axis: Axis, name: Any, option: str, rows: np.ndarray) -> np.ndarray:
-    """The labels at `rows`, numbered from 0 without gaps."""
-    codes = pd.factorize(column(adata, axis, name, option).iloc[rows])[0]
-    if (codes < 0).any():
-        msg = (
-            f"`{option}`: column {name!r} of `.{axis}` has {(codes < 0).sum():,} missing labels. "
-            f"Fill them in, or leave those rows out with `mask_{axis}`."
-        )
+    """Number a column's labels at `rows` from 0 without gaps, and refuse missing ones."""
+    labels = column(adata, axis, name, option).iloc[rows]
+    codes, _ = pd.factorize(labels)
+    n_missing = np.count_nonzero(codes < 0)
+    if n_missing:
+        msg = incomplete_column_message(axis, name, option, f"{n_missing:,} missing labels")
         raise ValueError(msg)
     return codes
 
 
 def categorical(codes: np.ndarray, categories: Iterable[str]) -> pd.Categorical:
-    """With plain Python strings, which every anndata version can save."""
+    """Build a categorical of plain Python strings, which every anndata version can save."""
     return pd.Categorical.from_codes(codes, pd.Index(list(categories), dtype=object))
 
 
 def as_categorical(values: Iterable[str | None]) -> pd.Categorical:
-    """Categories in order of appearance."""
-    return categorical(*pd.factorize(np.array(list(values), dtype=object)))
+    """Build a categorical whose categories are in order of appearance. None is missing."""
+    codes, categories = pd.factorize(np.array(list(values), dtype=object))
+    return categorical(codes, categories)
 
 
 def replace_columns(
     adata: AnnData, axis: Axis, drop: Iterable[str], add: Mapping[str, Any]
 ) -> None:
-    """Also turns a view into an AnnData of its own, so that its parent stays as it is."""
+    """Drop some columns and set others. One that is there already keeps its place.
+
+    The table is assigned whole, which detaches a view and leaves its parent as it is.
+    """
     table = getattr(adata, axis)
     stale = [name for name in dict.fromkeys(drop) if name in table.columns and name not in add]
-    if not (stale or add):
+    if not stale and not add:
         return
     if isinstance(table, pd.DataFrame):
-        table = table.drop(columns=stale)
-        for name in table.columns.intersection(list(add)):  # these keep their place
-            table[name] = add[name]
-        new = pd.DataFrame({k: v for k, v in add.items() if k not in table}, index=table.index)
-        table = pd.concat([table, new], axis=1) if len(new.columns) else table
+        table = _with_columns(table.drop(columns=stale), add)
     else:
         table = table[[name for name in table.columns if name not in stale]]
         for name, values in add.items():
             table[name] = values
     setattr(adata, axis, table)
+
+
+def _with_columns(table: pd.DataFrame, columns: Mapping[str, Any]) -> pd.DataFrame:
+    for name in table.columns.intersection(list(columns)):
+        table[name] = columns[name]
+    new = {name: values for name, values in columns.items() if name not in table}
+    if not new:
+        return table
+    # All at once, since pandas warns of a fragmented table after many insertions.
+    return pd.concat([table, pd.DataFrame(new, index=table.index)], axis=1)

@@ -1,4 +1,4 @@
-"""A run's line to the user: its threads' reports, and its warnings."""
+"""What a run tells its user: warnings, which are also stored, and the progress of its threads."""
 
 from __future__ import annotations
 
@@ -18,10 +18,15 @@ from scanpy import settings
 
 from .._core.data.summary import Summary
 from .._core.kernels import check_compiler, on_compiling
+from .._core.runtime.audience import option_set, worded
 from .._core.runtime.workers import Workers, start_workers
-from .progress import ToUser, announce_compiling
+from .progress import UserReporter, announce_compiling
 
 on_compiling(announce_compiling)
+
+# A p-value near alpha rests on about n_resamples * alpha of the resamples.
+_FEWEST_IN_TAIL = 2
+_ADVISED_IN_TAIL = 10
 
 Arguments = ParamSpec("Arguments")
 Returned = TypeVar("Returned")
@@ -29,17 +34,25 @@ _recorded: ContextVar[list[str]] = ContextVar("recorded")
 
 
 def user_workers(n_jobs: int | None) -> AbstractContextManager[Workers]:
-    """Threads as the user or scanpy's setting asks, reporting to the user."""
+    """Start `n_jobs` threads that report to the user. None takes scanpy's setting."""
     check_compiler()
-    by_setting = n_jobs is None
-    n_jobs = settings.n_jobs if n_jobs is None else n_jobs
+    from_setting = n_jobs is None
+    if n_jobs is None:
+        n_jobs = settings.n_jobs
     if isinstance(n_jobs, bool) or not isinstance(n_jobs, Integral) or n_jobs == 0:
-        msg = f"`n_jobs` must be a number of threads, -1 for all cores, or None, not {n_jobs!r}."
+        rule = worded(
+            python="`n_jobs` must be a number of threads, -1 for all cores, or None",
+            command="--n-jobs must be a number of threads, or -1 for all cores",
+        )
+        msg = f"{rule}, not {n_jobs!r}."
         raise ValueError(msg)
-    with parallel_config(backend="threading"):
-        n_threads, n_cores = effective_n_jobs(int(n_jobs)), effective_n_jobs(-1)
-    idle = n_cores - 1 if by_setting and n_threads == 1 else 0
-    return start_workers(n_threads, ToUser(idle))
+    with parallel_config(backend="threading"):  # whichever backend the user has chosen for joblib
+        n_threads = effective_n_jobs(int(n_jobs))
+        n_cores = effective_n_jobs(-1)
+    idle_cores = 0
+    if from_setting and n_threads == 1:
+        idle_cores = n_cores - 1
+    return start_workers(n_threads, UserReporter(idle_cores))
 
 
 def recording(tool: Callable[Arguments, Returned]) -> Callable[Arguments, Returned]:
@@ -56,43 +69,62 @@ def recording(tool: Callable[Arguments, Returned]) -> Callable[Arguments, Return
     return call
 
 
-def recorded() -> np.ndarray:
-    """The warnings of the current call so far."""
-    return np.array(list(dict.fromkeys(_recorded.get([]))), dtype=object)
+def recorded_warnings() -> np.ndarray:
+    """The warnings of the current call so far, each once."""
+    distinct = dict.fromkeys(_recorded.get([]))
+    return np.array(list(distinct), dtype=object)
 
 
 def log_warning(message: str) -> None:
-    """For what ordinary data can give rise to, and so must not be a Python warning."""
+    """Warn in scanpy's log, of something that ordinary data can give rise to.
+
+    Unlike a Python warning, this does not stop a script that turns warnings into errors.
+    """
     _recorded.get([]).append(message)
     logg.warning(message)
 
 
 def warn(message: str) -> None:
-    """A UserWarning that points at the user's own line."""
+    """Issue a UserWarning that points at the line where the user called the package."""
     _recorded.get([]).append(message)
-    frame, level = inspect.currentframe(), 1
+    frame = inspect.currentframe()
+    stacklevel = 1
     while frame is not None and frame.f_globals.get("__name__", "").startswith("svhc_sc."):
-        frame, level = frame.f_back, level + 1
-    warnings.warn(message, UserWarning, stacklevel=level)
+        frame = frame.f_back
+        stacklevel += 1
+    warnings.warn(message, UserWarning, stacklevel=stacklevel)
 
 
 def warn_about_scale(summary: Summary, *, ranked: bool = False) -> None:
+    """Warn if the data seems not to be normalised and logged."""
     if summary.looks_like_counts:
+        cure = worded(
+            python="Run `sc.pp.normalize_total` and `sc.pp.log1p` first.",
+            command="Pass --normalize.",
+        )
         warn(
             "The data looks like raw counts, whose correlations mostly follow sequencing depth. "
-            "Run `sc.pp.normalize_total` and `sc.pp.log1p` first."
+            f"{cure}"
         )
-    elif summary.looks_unlogged and not ranked:
+    elif summary.looks_unlogged and not ranked:  # a logarithm would not change the ranks
+        cure = worded(
+            python="Run `sc.pp.log1p` first.",
+            command="Pass --normalize, or take logarithms first.",
+        )
         warn(
-            f"The data looks like TPM or intensities without a log: it is skewed, and reaches "
+            "The data looks like TPM or intensities without a log: it is skewed, and reaches "
             f"{summary.high.max():,.0f}. A few large values then decide each correlation, and "
-            "real clusters are lost. Run `sc.pp.log1p` first."
+            f"real clusters are lost. {cure}"
         )
 
 
 def warn_if_too_few(n_resamples: int, alpha: float) -> None:
-    if n_resamples * alpha < 2:
+    """Warn if there are too few resamples to tell a p-value from `alpha`."""
+    if n_resamples * alpha < _FEWEST_IN_TAIL:
+        # As Python numbers, since NumPy's would be shown as np.int64(10).
+        resamples = option_set("n_resamples", int(n_resamples))
+        level = option_set("alpha", float(alpha))
         warn(
-            f"n_resamples={n_resamples} is too small to resolve p-values near alpha={alpha}. "
-            f"Use at least {round(10 / alpha):,}."
+            f"{resamples} is too small to resolve p-values near {level}. "
+            f"Use at least {round(_ADVISED_IN_TAIL / alpha):,}."
         )

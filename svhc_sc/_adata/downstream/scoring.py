@@ -17,28 +17,42 @@ from .matching import Matched, Matching, Modules, match_modules, report_match
 def mean_scores(
     matched: Matched, n_cells: int, workers: Workers, given: np.ndarray | None = None
 ) -> np.ndarray:
-    """`given` are the rows (mean, sd) to standardise by, for each wanted gene."""
-    checked, modules = matched.checked, matched.modules
+    """Average each module's standardised genes, to give (cells, modules) scores.
+
+    Genes are standardised by their mean and sd in this data, or else by those `given` as a
+    (2, wanted genes) array. A module with too few genes scores NaN.
+    """
+    checked = matched.checked
+    modules = matched.modules
     if checked is None:
         return np.full((n_cells, len(modules)), np.nan, np.float32)
+
+    # scores = standardised data @ weights, where a module's weights sum to 1
     weights = np.zeros((checked.n_elements, len(modules)))
     for index, genes in enumerate(modules.values()):
-        weights[genes, index] = 1 / max(1, len(genes))
+        if len(genes):
+            weights[genes, index] = 1 / len(genes)
     if given is None:
-        data = Standardised.of(checked, workers)
+        standardised = Standardised.of(checked, workers)
     else:
-        data = Standardised.by(checked, *given[:, matched.genes])
-    scores = data.scores(weights, workers)
-    scores[:, ~weights.any(axis=0)] = np.nan
+        mean, sd = given[:, matched.genes]
+        standardised = Standardised.by(checked, mean, sd)
+    scores = standardised.scores(weights, workers)
+    has_genes = weights.any(axis=0)
+    scores[:, ~has_genes] = np.nan
     return scores
 
 
 def find_scores(adata: AnnData, key: str, workers: Workers, *, quiet: bool = False) -> Scores:
-    """The stored ones, or else those that `tl.score_modules` would store."""
-    if (stored := read_scores(adata, key)) is not None:
+    """Read the stored scores, or else compute those that `tl.score_modules` would store."""
+    stored = read_scores(adata, key)
+    if stored is not None:
         if stored.source is None:
             return stored
-        return stored._replace(names=Modules.of_result(adata, stored.source).names)
+        # The user may have renamed the modules' categories since they were scored.
+        names = Modules.of_result(adata, stored.source).names
+        return stored._replace(names=names)
+
     wanted = Modules.of_result(adata, key)
     matched = match_modules(adata, wanted, Matching(), workers, is_own=True)
     if not quiet:
@@ -48,16 +62,19 @@ def find_scores(adata: AnnData, key: str, workers: Workers, *, quiet: bool = Fal
 
 
 def reference_moments(wanted: Modules, workers: Workers) -> np.ndarray:
-    """Rows (mean, sd) of each gene, in the cells that the modules were found in."""
-    result, holder = wanted.result, wanted.holder
-    if result is None or holder is None:
+    """Each gene's mean and sd in the cells that the modules were found in, as (2, genes)."""
+    result = wanted.result
+    reference = wanted.adata
+    if result is None or reference is None:
         msg = "standardize='reference' needs an AnnData as `reference`: gene lists have no means."
         raise ValueError(msg)
     if result.moments is not None:
         return result.moments[["mean", "sd"]].to_numpy(np.float64).T
+
+    # A result of `tl.svhc`, or one in format 1, did not store them.
     try:
-        present = find_present(holder, result.key)
-        checked, _ = reselect(holder, present, workers)
+        present = find_present(reference, result.key)
+        checked, _ = reselect(reference, present, workers)
     except (KeyError, ValueError):
         present = None
     if present is None or not np.isin(wanted.assigned, present.leaves).all():
@@ -66,6 +83,6 @@ def reference_moments(wanted: Modules, workers: Workers) -> np.ndarray:
             "there. Pass the whole data set as `reference`, or run `sv.tl.modules` on it again."
         )
         raise ValueError(msg)
-    found = np.full((2, len(wanted.genes)), np.nan)
-    found[:, present.leaves] = moments(checked, workers)
-    return found
+    gene_moments = np.full((2, len(wanted.genes)), np.nan)
+    gene_moments[:, present.leaves] = moments(checked, workers)
+    return gene_moments

@@ -1,4 +1,4 @@
-"""Finding each cell's sequencing depth."""
+"""Finding each cell's sequencing depth. docs/modules.md gives the rule."""
 
 from __future__ import annotations
 
@@ -11,72 +11,93 @@ from ..._core.data.depth import detected_genes, log_depth
 from ..._core.data.matrix import Matrix
 from ..._core.runtime.workers import Workers
 from ..columns import column, has_column, is_numeric
-from .covariates import numbers
+from .covariates import finite_values, numeric_values
 from .sources import by_row, find_matrix
 
-DEPTH_COLUMNS = (
-    *("total_counts", "n_counts", "nCount_RNA"),
-    *("n_genes_by_counts", "n_genes", "nFeature_RNA"),
-)
-_EVENED_OUT = 1e-3  # totals that vary by a smaller share were taken after normalising
+# scanpy's and Seurat's names, in order of preference
+_TOTAL_COUNTS_COLUMNS = ("total_counts", "n_counts", "nCount_RNA")
+_DETECTED_GENES_COLUMNS = ("n_genes_by_counts", "n_genes", "nFeature_RNA")
+DEPTH_COLUMNS = _TOTAL_COUNTS_COLUMNS + _DETECTED_GENES_COLUMNS
+
+_LEAST_VARIATION = 1e-3  # totals that vary by a smaller share were taken after normalising
 
 
 def find_depth(
     adata: AnnData, adjust_depth: Any, source: Any, cells: np.ndarray, workers: Workers
 ) -> tuple[np.ndarray | None, str | bool]:
-    """The depth of `cells`, and its column; or True for the detected genes, False for none."""
+    """Find the depth of `cells` as `adjust_depth` asks.
+
+    Also returns its origin: the name of a column, True if the detected genes were counted in the
+    matrix `source`, or False if there is no depth.
+    """
     if isinstance(adjust_depth, str):
-        return numbers(adata, "obs", adjust_depth, "adjust_depth", cells), adjust_depth
+        return finite_values(adata, "obs", adjust_depth, "adjust_depth", cells), adjust_depth
     if not isinstance(adjust_depth, bool | np.bool_ | None):
         msg = f"`adjust_depth` must be True, False or a column of `.obs`, not {adjust_depth!r}."
         raise ValueError(msg)
-    if not (adjust_depth and len(cells)):
+    if not adjust_depth or len(cells) == 0:
         return None, False
-    if (name := _usual_column(adata, cells)) is not None:
-        return numbers(adata, "obs", name, "adjust_depth", cells), name
-    detected = detected_genes(Matrix.of(source, cells, np.arange(source.shape[1])), workers)
+    name = _usual_depth_column(adata, cells)
+    if name is not None:
+        return finite_values(adata, "obs", name, "adjust_depth", cells), name
+    detected = _count_detected(source, cells, workers)
     return detected, detected is not None
 
 
 def depth_of_cells(
     adata: AnnData, depth_key: str | None, use: str, workers: Workers
 ) -> tuple[np.ndarray, str | bool]:
-    """Log depth as a column, constant if there is none; and its source, as from `find_depth`."""
+    """Find the log depth of all cells as a (cells, 1) array, which is zero if there is no depth.
+
+    Also returns its origin, as `find_depth` does.
+    """
     cells = np.arange(adata.n_obs)
+    if depth_key is None:
+        depth_key = _usual_depth_column(adata, cells)
     if depth_key is not None:
-        values = column(adata, "obs", depth_key, "depth_key")
-        if not is_numeric(values):
-            msg = f"`depth_key` must name a numeric column, but {depth_key!r} holds {values.dtype}."
-            raise ValueError(msg)
-        depth, found = values.to_numpy(np.float64, na_value=np.nan), depth_key
-    elif (name := _usual_column(adata, cells)) is not None:
-        depth, found = numbers(adata, "obs", name, "depth_key", cells), name
-    else:
-        source = by_row(find_matrix(adata, use), use)
-        detected = detected_genes(Matrix.of(source, cells, np.arange(source.shape[1])), workers)
-        if detected is None:
-            return np.zeros((len(cells), 1)), False
-        return log_depth(detected)[:, None], True
-    known, logs = np.isfinite(depth), np.zeros((len(cells), 1))
-    if known.any():
-        logs[known, 0] = log_depth(depth[known])
-        logs[known] -= logs[known].mean()
-    return logs, found
-
-
-def _usual_column(adata: AnnData, cells: np.ndarray) -> str | None:
-    for name in (name for name in DEPTH_COLUMNS if has_column(adata, "obs", name)):
-        if is_numeric(values := column(adata, "obs", name, "adjust_depth")):
-            depth = values.to_numpy(np.float64, na_value=np.nan)[cells]
-            if np.isfinite(depth).all() and depth.std() > _EVENED_OUT * abs(depth.mean()):
-                return name
-    return None
+        depth = numeric_values(adata, "obs", depth_key, "depth_key")
+        return _centred_log_depth(depth), depth_key
+    source = by_row(find_matrix(adata, use), use)
+    detected = _count_detected(source, cells, workers)
+    if detected is None:
+        return np.zeros((len(cells), 1)), False
+    return log_depth(detected)[:, None], True
 
 
 def describe_depth(adjust_depth: str | bool) -> str:
-    """For the value that `find_depth` gave."""
+    """Put into words the origin that `find_depth` returned."""
     if isinstance(adjust_depth, str):
         return f"adjusted for sequencing depth, from {adjust_depth!r}"
     if adjust_depth:
         return "adjusted for sequencing depth, from the number of detected genes"
     return "not adjusted for sequencing depth"
+
+
+def _usual_depth_column(adata: AnnData, cells: np.ndarray) -> str | None:
+    """The first of `DEPTH_COLUMNS` that is complete and varies among `cells`."""
+    for name in DEPTH_COLUMNS:
+        if not has_column(adata, "obs", name):
+            continue
+        values = column(adata, "obs", name, "adjust_depth")
+        if not is_numeric(values):
+            continue
+        depth = values.to_numpy(np.float64, na_value=np.nan)[cells]
+        if np.isfinite(depth).all() and depth.std() > _LEAST_VARIATION * abs(depth.mean()):
+            return name
+    return None
+
+
+def _count_detected(source: Any, cells: np.ndarray, workers: Workers) -> np.ndarray | None:
+    """Count among all genes of the matrix, whichever of them are clustered."""
+    all_genes = np.arange(source.shape[1])
+    return detected_genes(Matrix.of(source, cells, all_genes), workers)
+
+
+def _centred_log_depth(depth: np.ndarray) -> np.ndarray:
+    """Log depth less its mean, as (cells, 1). An unknown depth is 0, and so counts as the mean."""
+    known = np.isfinite(depth)
+    logs = np.zeros((len(depth), 1))
+    if known.any():
+        logs[known, 0] = log_depth(depth[known])
+        logs[known] -= logs[known].mean()
+    return logs

@@ -12,25 +12,26 @@ from anndata import AnnData
 
 from ..columns import column, listing, names_of, plain_columns
 
-_ENSEMBL = re.compile(r"ENS[A-Z]*G\d{6,}")
-_VERSION = re.compile(r"\.\d+$")
-_FEW = 3  # genes that may match by accident
+_ENSEMBL_ID = re.compile(r"ENS[A-Z]*G\d{6,}")
+_VERSION_SUFFIX = re.compile(r"\.\d+$")
+_CHANCE_MATCHES = 3  # genes that may match by accident
 
-Mapper = Callable[[str], Collection[str]]
+GeneMapper = Callable[[str], Collection[str]]
+"""From a gene's name to the names that it may have in another data set."""
 
 
 def symbols(adata: Any, gene_symbols: str | None) -> np.ndarray:
-    """For each row of `.var`, of an AnnData or its `.raw`. A gene without one keeps its name."""
+    """Each gene's symbol, in an AnnData or its `.raw`. A gene without one keeps its name."""
     names = names_of(adata, "var")
     if gene_symbols is None:
         return names
     values = column(adata, "var", gene_symbols, "gene_symbols").astype(object)
-    text = values.map(lambda x: "" if pd.isna(x) else str(x).strip()).to_numpy(object)
-    return np.where(text == "", names, text)
+    texts = values.map(_as_text).to_numpy(object)
+    return np.where(texts == "", names, texts)
 
 
-def resolve_gene_map(gene_map: Any) -> Mapper:
-    """From a name to the names that it may have. One that is not mapped stays as it is."""
+def resolve_gene_map(gene_map: Any) -> GeneMapper:
+    """Turn the option `gene_map` into a function. A name that it does not map stays as it is."""
     if gene_map is None:
         return lambda name: [name]
     if callable(gene_map):
@@ -43,57 +44,89 @@ def resolve_gene_map(gene_map: Any) -> Mapper:
     else:
         msg = "`gene_map` must be a dict, a Series, a DataFrame of two columns, or a function."
         raise TypeError(msg)
+
+    # A gene may have several orthologues, in a list or in several rows.
     targets: dict[str, set[str]] = {}
     for name, mapped in pairs:
-        several = mapped if pd.api.types.is_list_like(mapped) else [mapped]
-        targets.setdefault(str(name), set()).update(str(x) for x in several if pd.notna(x))
+        candidates = mapped if pd.api.types.is_list_like(mapped) else [mapped]
+        known = {str(candidate) for candidate in candidates if pd.notna(candidate)}
+        targets.setdefault(str(name), set()).update(known)
     return lambda name: targets.get(name, [name])
 
 
-def one_to_one(wanted: Iterable[str], offered: np.ndarray, mapper: Mapper) -> np.ndarray:
-    """Each wanted gene's place among those `offered`; -1 unless the two match only each other."""
-    places = pd.Series(np.arange(len(offered))).groupby(offered).indices
-    options = [[k for name in mapper(gene) for k in places.get(name, ())] for gene in wanted]
-    found = np.array([own[0] if len(own) == 1 else -1 for own in options], dtype=np.int64)
-    return np.where(pd.Index(found).duplicated(keep=False), -1, found)
+def match_one_to_one(wanted: Iterable[str], offered: np.ndarray, mapper: GeneMapper) -> np.ndarray:
+    """Each wanted gene's position in `offered`, or -1 unless the two match only each other."""
+    positions_by_name = pd.Series(np.arange(len(offered))).groupby(offered).indices
+    matches = []
+    for gene in wanted:
+        candidates: list[int] = []
+        for name in mapper(gene):
+            candidates.extend(positions_by_name.get(name, ()))
+        matches.append(candidates[0] if len(candidates) == 1 else -1)
+    positions = np.array(matches, dtype=np.int64)
+    is_contested = pd.Index(positions).duplicated(keep=False)
+    return np.where(is_contested, -1, positions)
 
 
 def differs_by_case(wanted: Iterable[str], offered: Iterable[str]) -> bool:
-    wanted, offered = set(wanted), set(offered)
-    return _far_more(_shared(wanted, offered, str.upper), len(wanted & offered))
+    """Whether far more names match if case is ignored, as between human and mouse symbols."""
+    wanted = set(wanted)
+    offered = set(offered)
+    n_in_any_case = _count_shared(wanted, offered, str.upper)
+    return _is_far_more(n_in_any_case, len(wanted & offered))
 
 
 def better_column(adata: AnnData, wanted: Iterable[str], n_matched: int) -> str | None:
-    """The column of `.var` that holds far more of the `wanted` names, in any case."""
+    """The column of `.var` that holds far more than `n_matched` of these names, in any case."""
     wanted = set(wanted)
-    texts = (x for x in plain_columns(adata, "var") if not pd.api.types.is_numeric_dtype(x))
-    shared = {str(x.name): _shared(wanted, x.dropna().unique(), str.upper) for x in texts}
-    best = max(shared, key=shared.__getitem__, default=None)
-    return best if best is not None and _far_more(shared[best], n_matched) else None
+    n_shared = {}
+    for values in plain_columns(adata, "var"):
+        if not pd.api.types.is_numeric_dtype(values):
+            n_shared[str(values.name)] = _count_shared(wanted, values.dropna().unique(), str.upper)
+    if not n_shared:
+        return None
+    best = max(n_shared, key=lambda name: n_shared[name])
+    return best if _is_far_more(n_shared[best], n_matched) else None
 
 
 def mismatch(wanted: Collection[str], offered: Collection[str]) -> str | None:
-    """How the two kinds of name differ, if that is plain."""
-    examples = f"{listing(list(wanted)[:2])} against {listing(list(offered)[:2])}"
+    """Say in a sentence how the two kinds of name differ, if that is plain."""
     if differs_by_case(wanted, offered):
-        spelled = {str(name).upper(): name for name in offered}
-        name = next(x for x in wanted if spelled.get(str(x).upper(), x) != x)
-        return f"The names differ in case: {name!r} against {spelled[str(name).upper()]!r}."
-    unversioned = _shared(wanted, offered, lambda name: _VERSION.sub("", name))
-    if _far_more(unversioned, len(set(wanted) & set(offered))):
+        spellings = {str(name).upper(): name for name in offered}
+        example = next(name for name in wanted if spellings.get(str(name).upper(), name) != name)
+        return f"The names differ in case: {example!r} against {spellings[str(example).upper()]!r}."
+    examples = f"{listing(list(wanted)[:2])} against {listing(list(offered)[:2])}"
+    n_without_version = _count_shared(wanted, offered, _without_version)
+    if _is_far_more(n_without_version, len(set(wanted) & set(offered))):
         return f"The ids differ in their version suffix: {examples}."
-    if _are_ids(wanted) != _are_ids(offered):
+    if _are_mostly_ensembl(wanted) != _are_mostly_ensembl(offered):
         return f"One side has Ensembl ids, and the other has not: {examples}."
     return None
 
 
-def _shared(wanted: Iterable[str], offered: Iterable[str], form: Callable[[str], str]) -> int:
-    return len({form(str(x)) for x in wanted} & {form(str(x)) for x in offered})
+def _as_text(value: Any) -> str:
+    return "" if pd.isna(value) else str(value).strip()
 
 
-def _far_more(n_matches: int, n_before: int) -> bool:
-    return n_matches >= 2 * n_before + _FEW or n_matches > 0 == n_before
+def _without_version(name: str) -> str:
+    return _VERSION_SUFFIX.sub("", name)
 
 
-def _are_ids(names: Collection[str]) -> bool:
-    return 2 * sum(bool(_ENSEMBL.match(str(name))) for name in names) > len(names)
+def _count_shared(
+    wanted: Iterable[str], offered: Iterable[str], simplify: Callable[[str], str]
+) -> int:
+    simple_wanted = {simplify(str(name)) for name in wanted}
+    simple_offered = {simplify(str(name)) for name in offered}
+    return len(simple_wanted & simple_offered)
+
+
+def _is_far_more(n_matches: int, n_before: int) -> bool:
+    """Whether another way of matching does so much better that it must be the right one."""
+    if n_before == 0:
+        return n_matches > 0
+    return n_matches >= 2 * n_before + _CHANCE_MATCHES
+
+
+def _are_mostly_ensembl(names: Collection[str]) -> bool:
+    n_ids = sum(1 for name in names if _ENSEMBL_ID.match(str(name)))
+    return 2 * n_ids > len(names)

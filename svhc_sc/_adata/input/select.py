@@ -1,9 +1,14 @@
-"""From an AnnData and the user's options to the matrix that the core clusters."""
+"""From an AnnData and the user's options to the matrix that the core clusters.
+
+The core clusters *elements* and resamples *records*. With axis="var" the elements are genes and
+the records are cells, and with axis="obs" it is the reverse. With `groupby`, the elements are the
+mean profiles of groups of cells.
+"""
 
 from __future__ import annotations
 
 from dataclasses import dataclass, replace
-from typing import Any
+from typing import Any, NamedTuple
 
 import numpy as np
 import pandas as pd
@@ -14,6 +19,7 @@ from ..._core.data.groups import GroupedCells
 from ..._core.data.matrix import Matrix
 from ..._core.data.prepare import Input, check_finite
 from ..._core.data.summary import summarise
+from ..._core.runtime.audience import cell_noun, option, option_set, worded
 from ..._core.runtime.workers import Workers
 from ..columns import Axis, groups_of, has_column, label_codes, names_of, other
 from .covariates import covariate_terms, resolve_covariates
@@ -26,12 +32,14 @@ _AXES: dict[Any, Axis] = {"var": "var", "obs": "obs", 1: "var", 0: "obs"}
 
 @dataclass(frozen=True, eq=False)
 class Selection:
+    """The data that a run clusters, and where in the AnnData it came from."""
+
     axis: Axis
     data: Input
     positions: np.ndarray
-    """Of the elements, in `.obs` or `.var`; with `groupby`, among that column's categories."""
+    """Where the elements are in `.obs` or `.var`; with `groupby`, among its categories."""
     records: np.ndarray | None
-    """Their positions in the other table, unless they are not its rows."""
+    """Where the records are in the other table. None if the matrix's columns are not in `.var`."""
     params: dict[str, Any]
     """The options that made the selection, as plain values."""
     groups: pd.Categorical | None = None
@@ -39,12 +47,25 @@ class Selection:
     cells: GroupedCells | None = None
     """With `groupby`, the cells behind the means."""
     n_only_in_raw: int = 0
-    """With no mask of genes, those that are left out since they have no row of `.var`."""
+    """How many genes no mask excludes, but are left out since they have no row of `.var`."""
     all_genes_asked: bool = False
+    """Whether the user passed `mask_var`, and did not leave it at its default."""
+
+
+class _Elements(NamedTuple):
+    """What is clustered, before anything is adjusted for. The rest is as in `Selection`."""
+
+    matrix: Matrix  # (records, elements)
+    names: np.ndarray
+    positions: np.ndarray
+    groups: pd.Categorical | None = None
+    cells: GroupedCells | None = None
 
 
 def resolve_axis(axis: Any) -> Axis:
-    if isinstance(axis, bool) or not isinstance(axis, str | int | np.integer) or axis not in _AXES:
+    # True would pass for 1, and an array could not be looked up.
+    is_name_or_number = isinstance(axis, str | int | np.integer) and not isinstance(axis, bool)
+    if not is_name_or_number or axis not in _AXES:
         msg = f"`axis` must be 'var' or 1 (genes), or 'obs' or 0 (samples), not {axis!r}."
         raise ValueError(msg)
     return _AXES[axis]
@@ -64,98 +85,204 @@ def select(
     covariates: Any = None,
     adjust_depth: Any = ...,
 ) -> Selection:
-    """`adjust_depth` is an option of `tl.modules` only, and ... stands for its absence."""
-    covariates = resolve_covariates(covariates)
-    embedding = use.startswith("obsm.")
-    if groupby is not None and axis != "obs":
-        msg = "`groupby` clusters groups of cells, so it needs axis='obs'."
-        raise ValueError(msg)
-    if by_default := mask_var is ...:
-        variable = not embedding and has_column(adata, "var", "highly_variable")
-        mask_var = "highly_variable" if variable else None
-    by_donor = groupby is not None and not (
-        resample_by is None
-        or (has_column(adata, "var", resample_by) and not has_column(adata, "obs", resample_by))
-    )
-    gene_sets = None if by_donor else resample_by
-    by_gene = axis == "var" or any(
-        x is not None for x in (mask_var, gene_sets, batch_key, covariates)
-    )
-    if embedding and by_gene:
-        msg = (
-            f"The columns of use={use!r} are not genes, so it needs axis='obs', and cannot be "
-            "combined with `mask_var`, `resample_by`, `batch_key` or `covariates`."
-        )
-        raise ValueError(msg)
+    """Select the data that the options of `tl.svhc` or `tl.modules` describe.
 
+    `mask_var=...` takes the highly variable genes, if they are marked. `adjust_depth=...` is for
+    `tl.svhc`, which has no such option and so does not list it in `params`.
+    """
+    # Settle what the options mean.
+    covariates = resolve_covariates(covariates)
+    _check_groupby(groupby, axis)
+    is_default_mask = mask_var is ...
+    if is_default_mask:
+        mask_var = _default_mask_var(adata, use)
+    record_donor_key, cell_donor_key = _donor_keys(adata, groupby, resample_by)
+    record_options = (record_donor_key, batch_key, covariates)
+    needs_var = axis == "var" or any(value is not None for value in (mask_var, *record_options))
+    if needs_var:
+        _refuse_embedding(use)
+
+    # Choose the cells and the genes.
     source = find_matrix(adata, use)
-    masks = {
-        "obs": resolve_mask(adata, "obs", mask_obs),
-        "var": resolve_mask(adata, "var", mask_var, by_default=by_default),
-    }
-    chosen = {name: np.flatnonzero(mask) for name, mask in masks.items()}
-    in_var = not (embedding or (use == "raw" and not by_gene))
-    if not in_var:
-        genes = np.arange(source.shape[1])
+    cell_mask = resolve_mask(adata, "obs", mask_obs)
+    gene_mask = resolve_mask(adata, "var", mask_var, by_default=is_default_mask)
+    record_axis = other(axis)
+    records = np.flatnonzero(cell_mask if record_axis == "obs" else gene_mask)
+    # `.raw` and embeddings have other columns than `.var`. All are used, unless it is needed.
+    follows_var = needs_var or not (use == "raw" or use.startswith("obsm."))
+    if follows_var:
+        columns = _columns_of_genes(adata, use, gene_mask)
     else:
-        genes = raw_columns(adata, chosen["var"]) if use == "raw" else chosen["var"]
-    n_only_in_raw = (source.shape[1] - len(genes)) * (use == "raw" and mask_var is None)
+        columns = np.arange(source.shape[1])
+    n_only_in_raw = 0
+    if use == "raw" and mask_var is None:
+        n_only_in_raw = source.shape[1] - len(columns)
+    donor = _optional_codes(adata, record_axis, record_donor_key, "resample_by", records)
+    batch = _optional_codes(adata, record_axis, batch_key, "batch_key", records)
+
+    # Turn the matrix so that its rows are the records.
+    if axis == "var":
+        source = by_row(source, use)
+        elements = _masked_elements(adata, axis, gene_mask, Matrix.of(source, records, columns))
+    elif groupby is None:
+        source = by_column(source, use)
+        matrix = Matrix.of(source, columns, np.flatnonzero(cell_mask))
+        elements = _masked_elements(adata, axis, cell_mask, matrix)
+    else:
+        elements = _group_means(
+            adata, source, use, cell_mask, columns, groupby, cell_donor_key, workers
+        )
+
     params = {
         "axis": axis,
         "use": use,
-        "mask_obs": mask_obs if isinstance(mask_obs, str | None) else masks["obs"],
-        "mask_var": mask_var if isinstance(mask_var, str | None) else masks["var"],
+        "mask_obs": _storable_mask(mask_obs, cell_mask),
+        "mask_var": _storable_mask(mask_var, gene_mask),
         "groupby": groupby,
         "resample_by": resample_by,
         "batch_key": batch_key,
         "covariates": covariates,
     }
 
-    def labels(name: str | None, option: str) -> np.ndarray | None:
-        table = other(axis)
-        return None if name is None else label_codes(adata, table, name, option, chosen[table])
-
-    donor, batch = labels(gene_sets, "resample_by"), labels(batch_key, "batch_key")
-    groups, cells, positions = None, None, chosen[axis]
-    if axis == "var":
-        source, records, elements = by_row(source, use), chosen["obs"], genes
-    elif groupby is None:
-        source, records, elements = by_column(source, use), genes, chosen["obs"]
-    else:
-        groups = groups_of(adata, "obs", groupby)
-        groups[~masks["obs"]] = np.nan
-        gene_names = feature_names(adata, use, source.shape[1])[genes]
-        grouped = np.flatnonzero(groups.codes >= 0)
-        positions, group = np.unique(groups.codes[grouped], return_inverse=True)
-        by_cell = Matrix.of(by_row(source, use), grouped, genes)
-        source = np.empty((len(genes), len(positions)))
-        if source.size:
-            of_cells = None
-            if by_donor:
-                of_cells = label_codes(adata, "obs", resample_by, "resample_by", grouped)
-            found = summarise(replace(by_cell, batch=group), len(positions), workers)
-            check_finite(found, gene_names)
-            source, cells = (
-                found.batch_means(np.nan).T,
-                GroupedCells(by_cell, group, of_cells, found),
-            )
-        records, elements = np.arange(len(genes)), np.arange(len(positions))
-    names = names_of(adata, axis) if groups is None else np.array(groups.categories.astype(str))
-    matrix = Matrix.of(source, records, elements)
+    # Attach what is to be adjusted for.
+    matrix = elements.matrix
     if covariates is not None:
-        terms = covariate_terms(adata, other(axis), covariates, chosen[other(axis)])
+        terms = covariate_terms(adata, record_axis, covariates, records)
         matrix = replace(matrix, covariates=terms)
     if adjust_depth is not ...:
-        depth, params["adjust_depth"] = find_depth(adata, adjust_depth, source, records, workers)
-        if depth is not None:
-            matrix = replace(matrix, covariates=np.hstack([matrix.covariates, depth_terms(depth)]))
+        matrix, params["adjust_depth"] = _with_depth(adata, matrix, adjust_depth, workers)
     if batch is not None:
         matrix = replace(matrix, batch=batch)
-    if np.any(np.diff(records) < 0):  # `.raw` may hold the genes in another order
-        matrix = replace(matrix, source=source[records], rows=np.arange(len(records)))
-    centred = batch is not None or bool(matrix.covariates.size)
-    data = Input(matrix, names[positions].astype(object), centred, donor)
-    rows = chosen[other(axis)] if in_var else None
+    is_adjusted = batch is not None or matrix.covariates.size > 0
+
     return Selection(
-        axis, data, positions, rows, params, groups, cells, n_only_in_raw, not by_default
+        axis=axis,
+        data=Input(_with_ascending_rows(matrix), elements.names, is_adjusted, donor),
+        positions=elements.positions,
+        records=records if follows_var else None,
+        params=params,
+        groups=elements.groups,
+        cells=elements.cells,
+        n_only_in_raw=n_only_in_raw,
+        all_genes_asked=not is_default_mask,
     )
+
+
+def _check_groupby(groupby: str | None, axis: Axis) -> None:
+    if groupby is not None and axis != "obs":
+        msg = (
+            f"{option('groupby')} clusters groups of {cell_noun()}s, "
+            f"so it needs {option_set('axis', 'obs')}."
+        )
+        raise ValueError(msg)
+
+
+def _refuse_embedding(use: str) -> None:
+    if not use.startswith("obsm."):
+        return
+    # `svhc-sc modules` gets here too, and has no --axis.
+    by_cells = worded(python="axis='obs'", command="`svhc-sc run --axis obs`")
+    msg = (
+        f"The columns of {option_set('use', use)} are not genes, so it needs {by_cells}, and "
+        f"cannot be combined with {option('mask_var')}, {option('resample_by')}, "
+        f"{option('batch_key')} or {option('covariates')}."
+    )
+    raise ValueError(msg)
+
+
+def _default_mask_var(adata: AnnData, use: str) -> str | None:
+    if not use.startswith("obsm.") and has_column(adata, "var", "highly_variable"):
+        return "highly_variable"
+    return None
+
+
+def _donor_keys(
+    adata: AnnData, groupby: str | None, resample_by: str | None
+) -> tuple[str | None, str | None]:
+    """Return `resample_by` as (the records' column, the grouped cells' column), with one None.
+
+    With `groupby` it describes the cells, unless only `.var` has it.
+    """
+    in_var = has_column(adata, "var", resample_by)
+    in_obs = has_column(adata, "obs", resample_by)
+    if groupby is None or (in_var and not in_obs):
+        return resample_by, None
+    return None, resample_by
+
+
+def _columns_of_genes(adata: AnnData, use: str, gene_mask: np.ndarray) -> np.ndarray:
+    """Where the chosen rows of `.var` are among the columns of the matrix."""
+    genes = np.flatnonzero(gene_mask)
+    return raw_columns(adata, genes) if use == "raw" else genes
+
+
+def _optional_codes(
+    adata: AnnData, axis: Axis, name: str | None, option_name: str, rows: np.ndarray
+) -> np.ndarray | None:
+    if name is None:
+        return None
+    return label_codes(adata, axis, name, option_name, rows)
+
+
+def _storable_mask(given: Any, resolved: np.ndarray) -> str | np.ndarray | None:
+    """A column is stored by its name, and any other mask as booleans."""
+    return given if isinstance(given, str | None) else resolved
+
+
+def _masked_elements(adata: AnnData, axis: Axis, mask: np.ndarray, matrix: Matrix) -> _Elements:
+    positions = np.flatnonzero(mask)
+    return _Elements(matrix, names_of(adata, axis)[positions], positions)
+
+
+def _group_means(
+    adata: AnnData,
+    source: Any,
+    use: str,
+    cell_mask: np.ndarray,
+    columns: np.ndarray,
+    groupby: str,
+    donor_key: str | None,
+    workers: Workers,
+) -> _Elements:
+    """Average each group's cells, in one pass over the matrix."""
+    groups = groups_of(adata, "obs", groupby)
+    groups[~cell_mask] = np.nan
+    gene_names = feature_names(adata, use, source.shape[1])[columns]
+    cells = np.flatnonzero(groups.codes >= 0)
+    # The mask may leave a group without cells, so the others are numbered anew.
+    positions, group_of_cell = np.unique(groups.codes[cells], return_inverse=True)
+    by_cell = Matrix.of(by_row(source, use), cells, columns)
+
+    n_genes = len(columns)
+    n_groups = len(positions)
+    if n_genes and n_groups:
+        donor = _optional_codes(adata, "obs", donor_key, "resample_by", cells)
+        summary = summarise(replace(by_cell, batch=group_of_cell), n_groups, workers)
+        check_finite(summary, gene_names)
+        means = summary.batch_means(np.nan).T
+        grouped_cells = GroupedCells(by_cell, group_of_cell, donor, summary)
+    else:  # the core will say that there are too few
+        means = np.empty((n_genes, n_groups))
+        grouped_cells = None
+
+    matrix = Matrix.of(means, np.arange(n_genes), np.arange(n_groups))
+    names = np.array(groups.categories.astype(str))[positions].astype(object)
+    return _Elements(matrix, names, positions, groups, grouped_cells)
+
+
+def _with_depth(
+    adata: AnnData, matrix: Matrix, adjust_depth: Any, workers: Workers
+) -> tuple[Matrix, str | bool]:
+    """Add sequencing depth to the covariates, if there is one. Also return its origin."""
+    depth, origin = find_depth(adata, adjust_depth, matrix.source, matrix.rows, workers)
+    if depth is None:
+        return matrix, origin
+    terms = np.hstack([matrix.covariates, depth_terms(depth)])
+    return replace(matrix, covariates=terms), origin
+
+
+def _with_ascending_rows(matrix: Matrix) -> Matrix:
+    """The core reads records in stored order, but `.raw` may hold the genes in another."""
+    if np.any(np.diff(matrix.rows) < 0):
+        return replace(matrix, source=matrix.source[matrix.rows], rows=np.arange(matrix.n_records))
+    return matrix

@@ -11,132 +11,210 @@ from scipy import sparse
 
 from ..._core.data.matrix import as_rows, is_dask, is_in_memory
 from ..._core.runtime import memory
+from ..._core.runtime.audience import cell_noun, option, option_set, worded
 from ..columns import listing
+
+_REAL_KINDS = "biuf"  # NumPy's codes for boolean, signed, unsigned and floating
+_BYTES_PER_LOADED_VALUE = 16  # two copies in double precision
 
 
 def resolve_use(use: Any, layer: str | None) -> str:
-    """One of "X", "raw", "layers.k" and "obsm.k"."""
+    """Turn the options `use` and `layer` into "X", "raw", "layers.<key>" or "obsm.<key>"."""
     if layer is not None:
         if use is not None:
-            msg = "Pass `use` or `layer`, not both: layer='k' is short for use='layers.k'."
+            msg = (
+                f"Pass {option('use')} or {option('layer')}, not both: "
+                f"{option_set('layer', 'k')} is short for {option_set('use', 'layers.k')}."
+            )
             raise ValueError(msg)
         return f"layers.{layer}"
-    if type(use).__module__.startswith("anndata.acc"):
-        whole = getattr(use, "idx", None) == (slice(None), slice(None))
-        accessor = use.acc if whole else use
-        if type(accessor).__name__ == "LayerAcc":
-            return "X" if accessor.k is None else f"layers.{accessor.k}"
-        if type(accessor).__name__ == "MultiAcc" and accessor.dim == "obs":
-            return f"obsm.{accessor.k}"
     if use is None:
         return "X"
     if isinstance(use, str) and (use in ("X", "raw") or use.startswith(("layers.", "obsm."))):
         return use
-    msg = (
-        f"`use` must be 'X', 'raw', 'layers.<key>', 'obsm.<key>' or such an accessor, not {use!r}."
+    name = _name_of_accessor(use)
+    if name is not None:
+        return name
+    choices = worded(
+        python="'X', 'raw', 'layers.<key>', 'obsm.<key>' or such an accessor",
+        command="X, raw, layers.KEY or obsm.KEY",
     )
+    msg = f"{option('use')} must be {choices}, not {use!r}."
     raise ValueError(msg)
 
 
+def _name_of_accessor(accessor: Any) -> str | None:
+    """The `use` that an anndata accessor stands for, or None if it is not one of a matrix."""
+    # Classes are told by name, since older versions of anndata have none to import.
+    if not type(accessor).__module__.startswith("anndata.acc"):
+        return None
+    if getattr(accessor, "idx", None) == (slice(None), slice(None)):  # as in A.X[:, :]
+        accessor = accessor.acc
+    kind = type(accessor).__name__
+    if kind == "LayerAcc":
+        return "X" if accessor.k is None else f"layers.{accessor.k}"
+    if kind == "MultiAcc" and accessor.dim == "obs":
+        return f"obsm.{accessor.k}"
+    return None
+
+
 def raw_columns(adata: AnnData, genes: np.ndarray) -> np.ndarray:
-    """Where the genes at these positions are in `.raw`."""
+    """Find the columns of `.raw` that hold the genes at these positions of `.var`."""
     raw_names = adata.raw.var_names
-    if raw_names.equals(adata.var_names):
+    if raw_names.equals(adata.var_names):  # then even duplicate names are no obstacle
         return genes
-    wanted, unique = adata.var_names[genes], np.flatnonzero(~raw_names.duplicated(keep=False))
-    found = raw_names[unique].get_indexer(wanted)
-    if (found < 0).any():
-        msg = (
-            f"use='raw': {listing(wanted[found < 0], 5)} of `.var_names` must each be in "
-            "`.raw.var_names` exactly once. Run on `adata.raw.to_adata()` instead."
+    wanted = adata.var_names[genes]
+    unique_columns = np.flatnonzero(~raw_names.duplicated(keep=False))
+    matches = raw_names[unique_columns].get_indexer(wanted)
+    if (matches < 0).any():
+        unmatched = listing(wanted[matches < 0], 5)
+        msg = worded(
+            python=(
+                f"use='raw': {unmatched} of `.var_names` must each be in `.raw.var_names` "
+                "exactly once. Run on `adata.raw.to_adata()` instead."
+            ),
+            command=(
+                f"--use raw: the genes {unmatched} must each be in .raw exactly once. Leave out "
+                "--use raw, or add --n-top-genes, which chooses among the genes of .raw."
+            ),
         )
         raise ValueError(msg)
-    return unique[found]
+    return unique_columns[matches]
 
 
 def feature_names(adata: AnnData, use: str, n_columns: int) -> np.ndarray:
+    """Name each column of the matrix, for messages."""
     if use.startswith("obsm."):
         return np.array([f"column {index}" for index in range(n_columns)], dtype=object)
-    return np.asarray((adata.raw if use == "raw" else adata).var_names, dtype=object)
+    names = adata.raw.var_names if use == "raw" else adata.var_names
+    return np.asarray(names, dtype=object)
 
 
 def find_matrix(adata: AnnData, use: str) -> Any:
+    """Return the matrix that `use` names. It may be dense, sparse, on disk or a Dask array."""
     if adata.isbacked and adata.is_view:
         msg = (
             "A view of a backed AnnData cannot be streamed. Use `mask_obs` and `mask_var` instead."
         )
         raise ValueError(msg)
     slot, _, key = use.partition(".")
-    if slot in ("layers", "obsm"):
-        mapping = getattr(adata, slot)
-        if key not in mapping:
-            msg = f"No {key!r} in `.{slot}`. It has: {listing(mapping)}."
-            raise KeyError(msg)
-        source = mapping[key]
-    else:
-        source = adata.X if slot == "X" else getattr(adata.raw, "X", None)
-    if source is None:
-        msg = f"`.{slot}` is empty. Choose a layer with `use`. There are: {listing(adata.layers)}."
-        raise ValueError(msg)
+    source = _stored_matrix(adata, slot, key)
+
     # A view of a masked array drops the mask, and shows the values beneath it.
     parent = getattr(adata, "_adata_ref", None) if adata.is_view else None
-    if parent is not None and np.ma.isMaskedArray(whole := find_matrix(parent, use)):
-        return whole[adata._oidx][:, adata._vidx if slot in ("X", "layers") else slice(None)]
-    if hasattr(source, "to_memory") and slot == "obsm":
+    if parent is not None:
+        whole = find_matrix(parent, use)
+        if np.ma.isMaskedArray(whole):
+            columns = adata._vidx if slot in ("X", "layers") else slice(None)
+            return whole[adata._oidx][:, columns]
+
+    if slot == "obsm" and hasattr(source, "to_memory"):
         source = source.to_memory()
     if isinstance(source, pd.DataFrame):
         source = source.to_numpy()
-    if np.dtype(source.dtype).kind not in "biuf" or len(source.shape) != 2:
-        msg = f"use={use!r} must be a matrix of real numbers, but holds {source.dtype}. Convert it."
+    if np.dtype(source.dtype).kind not in _REAL_KINDS or len(source.shape) != 2:
+        cure = worded(python="Convert it.", command="Choose another with --use.")
+        msg = (
+            f"{option_set('use', use)} must be a matrix of real numbers, "
+            f"but holds {source.dtype}. {cure}"
+        )
         raise TypeError(msg)
     return source
 
 
+def _stored_matrix(adata: AnnData, slot: str, key: str) -> Any:
+    if slot == "X":
+        source = adata.X
+    elif slot == "raw":
+        source = getattr(adata.raw, "X", None)
+    else:
+        matrices = getattr(adata, slot)
+        if key not in matrices:
+            kind = "layers" if slot == "layers" else "embeddings"
+            place = worded(python=f"`.{slot}`", command=f"the {kind}")
+            msg = f"No {key!r} in {place}. It has: {listing(matrices)}."
+            raise KeyError(msg)
+        source = matrices[key]
+    if source is None:
+        if slot == "raw":
+            for_command = "The data has no .raw. Leave out --use raw, or choose a layer"
+        else:
+            for_command = "The data has no X. Choose a layer"
+        problem = worded(
+            python=f"`.{slot}` is empty. Choose a layer with `use`.",
+            command=f"{for_command} with --layer.",
+        )
+        msg = f"{problem} There are: {listing(adata.layers)}."
+        raise ValueError(msg)
+    return source
+
+
 def by_row(source: Any, use: str) -> Any:
-    """The matrix in a form that gives its cells chunk by chunk."""
+    """Return the matrix in a form that gives its cells chunk by chunk."""
     if is_in_memory(source):
         return as_rows(source)
     if is_dask(source):
-        if np.isnan(source.shape).any():
-            msg = "The Dask array's chunk sizes are unknown. Call its `compute_chunk_sizes()`."
-            raise ValueError(msg)
-        _check_strip_fits(source)
+        _check_dask_chunks(source)
     elif getattr(source, "format", None) == "csc":
+        cure = worded(
+            python=(
+                "Save it as CSR (`adata.X = adata.X.tocsr()`), or load it with `adata.to_memory()`."
+            ),
+            command="Leave out --backed.",
+        )
         msg = (
-            f"use={use!r} is stored gene by gene (CSC), so its cells cannot be streamed. Save it "
-            "as CSR (`adata.X = adata.X.tocsr()`), or load it with `adata.to_memory()`."
+            f"{option_set('use', use)} is stored gene by gene (CSC), "
+            f"so its {cell_noun()}s cannot be streamed. {cure}"
         )
         raise ValueError(msg)
     return source
 
 
-def _check_strip_fits(source: Any) -> None:
-    """A task holds all genes of a chunk's cells."""
-    n_bytes = 2 * source.dtype.itemsize * max(source.chunks[0]) * source.shape[1]
-    if not memory.fits(n_bytes):
-        corner = source.blocks[0, 0]
-        stored = corner.map_blocks(_count_stored, chunks=(1, 1), meta=np.empty((0, 0))).compute()
-        memory.require(
-            2 * n_bytes * stored.item() / corner.size,
-            f"A Dask chunk of {max(source.chunks[0]):,} cells",
-            "Rechunk it into fewer cells at a time; on disk, store it as CSR.",
-        )
-
-
-def _count_stored(block: Any) -> np.ndarray:
-    return np.array([[block.nnz if sparse.issparse(block) else block.size / 2]])
-
-
 def by_column(source: Any, use: str) -> Any:
-    """The transpose, in memory."""
-    if not is_in_memory(source):
-        if not use.startswith("obsm."):
-            msg = (
+    """Return the transposed matrix, in memory. Only an embedding is loaded for that."""
+    if is_in_memory(source):
+        return as_rows(source.T)
+    if not use.startswith("obsm."):
+        msg = worded(
+            python=(
                 "axis='obs' compares all cells with each other, so they cannot be streamed from "
                 "disk or Dask. Use `groupby`, an embedding such as use='obsm.X_pca', or "
                 "`adata.to_memory()`."
-            )
-            raise ValueError(msg)
-        memory.require(16 * np.prod(source.shape), f"Loading use={use!r}", "Use `groupby`.")
-        source = source.compute() if is_dask(source) else source[:]
-    return as_rows(source.T)
+            ),
+            command=(
+                f"--axis obs compares all {cell_noun()}s with each other, so they cannot be "
+                "streamed from disk. Use --groupby or an embedding such as --use obsm.X_pca, or "
+                "leave out --backed."
+            ),
+        )
+        raise ValueError(msg)
+    n_bytes = _BYTES_PER_LOADED_VALUE * np.prod(source.shape)
+    memory.require(n_bytes, f"Loading use={use!r}", "Use `groupby`.")
+    loaded = source.compute() if is_dask(source) else source[:]
+    return as_rows(loaded.T)
+
+
+def _check_dask_chunks(source: Any) -> None:
+    """Refuse chunks that are too large, given that a task holds all genes of a chunk's cells."""
+    if np.isnan(source.shape).any():
+        msg = "The Dask array's chunk sizes are unknown. Call its `compute_chunk_sizes()`."
+        raise ValueError(msg)
+    n_cells = max(source.chunks[0])
+    dense_bytes = 2 * source.dtype.itemsize * n_cells * source.shape[1]  # with room for a copy
+    if memory.fits(dense_bytes):
+        return
+    # It may still fit if it is sparse. The first block stands for the others.
+    first_block = source.blocks[0, 0]
+    counted = first_block.map_blocks(_count_entries, chunks=(1, 1), meta=np.empty((0, 0)))
+    n_entries = counted.compute().item()
+    memory.require(
+        2 * dense_bytes * n_entries / first_block.size,
+        f"A Dask chunk of {n_cells:,} cells",
+        "Rechunk it into fewer cells at a time; on disk, store it as CSR.",
+    )
+
+
+def _count_entries(block: Any) -> np.ndarray:
+    """A sparse entry is a value and an index, so a dense value counts as half an entry."""
+    n_entries = block.nnz if sparse.issparse(block) else block.size / 2
+    return np.array([[n_entries]])

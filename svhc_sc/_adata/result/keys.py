@@ -2,56 +2,61 @@
 
 from __future__ import annotations
 
-from collections.abc import Iterable
-
 from anndata import AnnData
 from scanpy import logging as logg
 
 from ..columns import check_anndata, listing
 from .derived import has_derived_table, has_scores
-from .slots import is_result
+from .slots import result_keys
 
 
 class Default(str):
-    """A key that the user did not pass."""
+    """A key that the user did not pass, and that may therefore give way to another."""
 
 
-CLUSTERS, MODULES = Default("svhc"), Default("svhc_modules")
+CLUSTERS = Default("svhc")
+MODULES = Default("svhc_modules")
 
 
 def result_key(adata: AnnData, key: str) -> str:
-    return _choose(key, _results(adata))
+    """Choose among all stored results."""
+    return _choose_key(key, result_keys(adata))
 
 
 def module_key(adata: AnnData, key: str, *, or_scores: bool = False) -> str:
-    """Of genes. A result of `tl.modules` fits better than one of `tl.svhc`."""
-    results = _results(adata)
-    genes = [x for x in results if adata.uns[x].get("params", {}).get("axis") == "var"]
-    modules = [x for x in genes if "membership" in adata.uns[x]]
-    scores = [x.removesuffix("_scores") for x in adata.uns if or_scores and has_scores(adata, x)]
-    return str(key) if key in (*results, *scores) else _choose(key, modules or scores or genes)
+    """Choose among the results about genes, and with `or_scores` among stored scores too.
+
+    A result of `tl.modules` fits best, then scores, and then a result of `tl.svhc`.
+    """
+    results = result_keys(adata)
+    scored = []
+    if or_scores:
+        scored = [name.removesuffix("_scores") for name in adata.uns if has_scores(adata, name)]
+    if key in results or key in scored:
+        return str(key)
+    of_genes = [name for name in results if adata.uns[name].get("params", {}).get("axis") == "var"]
+    of_modules = [name for name in of_genes if "membership" in adata.uns[name]]
+    return _choose_key(key, of_modules or scored or of_genes)
 
 
 def table_key(adata: AnnData, key: str, kind: str) -> str:
+    """Choose among the keys that have a derived table of this `kind`, such as "traits"."""
     check_anndata(adata)
     stems = dict.fromkeys(str(name).removesuffix(f"_{kind}") for name in adata.uns)
-    return _choose(key, (stem for stem in stems if has_derived_table(adata, stem, kind)))
+    return _choose_key(key, [stem for stem in stems if has_derived_table(adata, stem, kind)])
 
 
-def _results(adata: AnnData) -> list[str]:
-    check_anndata(adata)
-    return [name for name, entry in adata.uns.items() if is_result(entry)]
-
-
-def _choose(key: str, fitting: Iterable[str]) -> str:
+def _choose_key(key: str, candidates: list[str]) -> str:
+    """Keep the user's key. A default that is no candidate gives way to the only one that is."""
     if not isinstance(key, Default):
         return key
-    if not (found := list(fitting)) or key in found:
+    if key in candidates or not candidates:  # with none, reading says what to run first
         return str(key)
-    if len(found) > 1:
+    if len(candidates) > 1:
         msg = (
-            f"No result under key={key!r}, and several others: {listing(found)}. Pass one as `key`."
+            f"No result under key={key!r}, and several others: {listing(candidates)}. "
+            "Pass one as `key`."
         )
         raise KeyError(msg)
-    logg.info(f"using key={found[0]!r}, the only result that fits")
-    return found[0]
+    logg.info(f"using key={candidates[0]!r}, the only result that fits")
+    return candidates[0]

@@ -10,21 +10,32 @@ from ..columns import as_categorical
 
 
 def caption(label: str, names: Mapping[str, str]) -> str:
+    """A cluster's label with its name if it has one, as in "3: Platelet"."""
     return f"{label}: {names[label]}" if label in names else label
 
 
 def with_names(table: pd.DataFrame, names: Mapping[str, str], by: str = "module") -> pd.DataFrame:
-    """With a column `name` if any is named. The labels are in the column `by`, or the index."""
+    """Copy a table, with a column `name` after the labels if any cluster is named.
+
+    The labels are in the column `by`, or else in the index. They stand in for missing names.
+    """
     table = table.drop(columns="name", errors="ignore")
-    if names:
-        labels = table.get(by, table.index)
-        named = as_categorical(None if pd.isna(x) else names.get(x, x) for x in labels)
-        table.insert(table.columns.get_loc(by) + 1 if by in table else 0, "name", named)
+    if not names:
+        return table
+    if by in table:
+        labels = table[by]
+        position = table.columns.get_loc(by) + 1
+    else:
+        labels = table.index
+        position = 0
+    row_names = [None if pd.isna(label) else names.get(label, label) for label in labels]
+    table.insert(position, "name", as_categorical(row_names))
     return table
 
 
 def names_in(table: pd.DataFrame) -> dict[str, str]:
-    """What `with_names` put there."""
+    """Read back the names that `with_names` put into a table, by label."""
     labels = table.get("module", table.index)
-    pairs = zip(labels, table.get("name", labels), strict=True)
+    names = table.get("name", labels)
+    pairs = zip(labels, names, strict=True)
     return {str(label): str(name) for label, name in pairs if name != label}

@@ -1,10 +1,16 @@
-"""A stored result, matched by name to an AnnData that may have been subset or reordered."""
+"""A stored result, matched by name to an AnnData that may have been subset or reordered.
+
+An element has three numbers here. Its *leaf* is its number in the stored tree, its *position* is
+its row in the AnnData as that is now, and its *place* is its rank in tree order among the elements
+that remain.
+"""
 
 from __future__ import annotations
 
 from collections.abc import Mapping
 from dataclasses import dataclass, replace
 from functools import cached_property
+from typing import NamedTuple
 
 import numpy as np
 import pandas as pd
@@ -20,20 +26,22 @@ from .store import Result, read, read_genes
 
 @dataclass(frozen=True, eq=False)
 class PresentElements:
-    """The result's elements that are still there, in tree order."""
+    """The result's elements that are still there. The arrays are in tree order."""
 
     result: Result
     leaves: np.ndarray
     positions: np.ndarray  # in `.obs` or `.var`; with `groupby`, among the categories
-    names: np.ndarray  # to show
-    cluster_names: dict[str, str]
+    names: np.ndarray  # to show, which may be gene symbols
+    cluster_names: dict[str, str]  # by label
     renamed: dict[str, str]  # the labels that the user replaced in the flat column
 
     @cached_property
     def spans(self) -> np.ndarray:
-        """(start, stop) among the remaining elements, for each node of the stored tree."""
+        """For each node of the stored tree, the (start, stop) of its members' places."""
         tree = self.result.tree
-        return np.searchsorted(tree.start[self.leaves], tree.spans[:, [0, 2]])
+        stored_places = tree.start[self.leaves]
+        stored_spans = tree.spans[:, [0, 2]]
+        return np.searchsorted(stored_places, stored_spans)
 
     @cached_property
     def pruned(self) -> tuple[Tree, np.ndarray]:
@@ -43,37 +51,51 @@ class PresentElements:
         return self.result.tree.pruned(keep)
 
     def slices(self, clusters: Mapping[str, int]) -> dict[str, slice]:
-        """Where the members of each cluster that has any left are."""
-        spans = {label: self.spans[node].tolist() for label, node in clusters.items()}
-        return {label: slice(start, stop) for label, (start, stop) in spans.items() if stop > start}
+        """The places of each cluster that has members left. `clusters` are nodes by label."""
+        slices = {}
+        for label, node in clusters.items():
+            start, stop = self.spans[node].tolist()
+            if stop > start:
+                slices[label] = slice(start, stop)
+        return slices
+
+    @cached_property
+    def central(self) -> dict[str, np.ndarray]:
+        """For each flat cluster, its members' places, the most central first.
+
+        Those are a module's hubs, and in any other cluster the members that join lowest.
+        """
+        tree = self.result.tree
+        membership = self.result.membership
+        if membership is None:
+            distance = np.empty(2 * tree.n_leaves - 1)  # for leaves and then nodes
+            distance[tree.children] = tree.height[:, None]
+        else:
+            distance = -membership["correlation"].to_numpy()
+        places = {}
+        for label, span in self.slices(self.result.flat).items():
+            order = np.argsort(distance[self.leaves[span]], kind="stable")
+            places[label] = span.start + order
+        return places
 
     def hubs(self) -> dict[str, np.ndarray]:
+        """The same as `central`, but only for a result of `tl.modules`."""
         if self.result.membership is None:
             msg = f"key={self.result.key!r} has no hubs: only `sv.tl.modules` ranks genes."
             raise ValueError(msg)
         return self.central
 
-    @cached_property
-    def central(self) -> dict[str, np.ndarray]:
-        """For each flat cluster, its members' places: hubs first, or else those that join first."""
-        tree, membership = self.result.tree, self.result.membership
-        if membership is None:
-            distance = np.empty(2 * tree.n_leaves - 1)
-            distance[tree.children] = tree.height[:, None]
-        else:
-            distance = -membership["correlation"].to_numpy()
-        return {
-            label: span.start + np.argsort(distance[self.leaves[span]], kind="stable")
-            for label, span in self.slices(self.result.flat).items()
-        }
-
     def leading(self, label: str, n: int) -> list[str]:
-        return self.names[self.central[label][:n]].tolist()
+        """The names of a flat cluster's `n` most central members."""
+        places = self.central[label][:n]
+        return self.names[places].tolist()
 
     def zoom(self, cluster: str) -> PresentElements:
+        """Keep only one cluster, given by its label or by a name that no other has."""
         slices = self.slices(self.result.clusters)
-        named = [label for label, name in self.cluster_names.items() if name == cluster]
-        cluster = named[0] if len(named) == 1 and cluster not in slices else cluster
+        so_named = [label for label, name in self.cluster_names.items() if name == cluster]
+        if len(so_named) == 1 and cluster not in slices:
+            cluster = so_named[0]
         if str(cluster) not in slices:
             msg = (
                 f"No cluster {cluster!r} in key={self.result.key!r}. There are: {listing(slices)}."
@@ -82,89 +104,89 @@ class PresentElements:
         return self.take(slices[str(cluster)])
 
     def assigned(self) -> PresentElements:
-        """Those in the flat partition's clusters; all, if there are none."""
-        inside = np.zeros(len(self.leaves), dtype=bool)
+        """Keep only the members of flat clusters, or all elements if there are none."""
+        is_assigned = np.zeros(len(self.leaves), dtype=bool)
         for span in self.slices(self.result.flat).values():
-            inside[span] = True
-        return self.take(inside) if inside.any() else self
+            is_assigned[span] = True
+        return self.take(is_assigned) if is_assigned.any() else self
 
     def take(self, places: slice | np.ndarray) -> PresentElements:
-        leaves, positions, names = (x[places] for x in (self.leaves, self.positions, self.names))
-        return replace(self, leaves=leaves, positions=positions, names=names)
+        return replace(
+            self,
+            leaves=self.leaves[places],
+            positions=self.positions[places],
+            names=self.names[places],
+        )
+
+
+class LeafMatches(NamedTuple):
+    """Where each leaf of a result is found by its name."""
+
+    positions: np.ndarray  # -1 if it is absent or ambiguous
+    is_ambiguous: np.ndarray
 
 
 def find_present(adata: AnnData, key: str, gene_symbols: str | None = None) -> PresentElements:
+    """Read the result under `key`, and find its elements in the data as it is now."""
     result = read(adata, key)
     if result.groupby is None:
-        found = _find_elements(adata, result)
+        position_of_leaf = _find_rows(adata, result)
+        searched = f"`.{result.axis}_names`"
     else:
         groups = groups_of(adata, "obs", result.groupby)
-        found = groups.categories.astype(str).get_indexer(result.names)
-    leaves = result.tree.order[found[result.tree.order] >= 0]
-    if not len(leaves):
-        where = f"`.{result.axis}_names`" if result.groupby is None else repr(result.groupby)
+        position_of_leaf = groups.categories.astype(str).get_indexer(result.names)
+        searched = repr(result.groupby)
+
+    tree_order = result.tree.order
+    leaves = tree_order[position_of_leaf[tree_order] >= 0]
+    if len(leaves) == 0:
         msg = (
-            f"None of the elements of key={key!r} ({listing(result.names, 3)}) is in {where} any "
-            "more: they were removed or renamed. Run the analysis again on this data."
+            f"None of the elements of key={key!r} ({listing(result.names, 3)}) is in {searched} "
+            "any more: they were removed or renamed. Run the analysis again on this data."
         )
         raise ValueError(msg)
-    positions, shown = found[leaves], symbols(adata, gene_symbols)
-    names = shown[positions] if result.axis == "var" else result.names[leaves]
-    renamed = _renamed(adata, result, leaves, positions)
-    return PresentElements(result, leaves, positions, names, _names(result, renamed), renamed)
+
+    positions = position_of_leaf[leaves]
+    gene_names = symbols(adata, gene_symbols)  # a wrong column is refused for either axis
+    names = gene_names[positions] if result.axis == "var" else result.names[leaves]
+    renamed = _renamed_labels(adata, result, leaves, positions)
+    cluster_names = _merge_cluster_names(result, renamed)
+    return PresentElements(result, leaves, positions, names, cluster_names, renamed)
 
 
 def find_genes(adata: AnnData, key: str, gene_symbols: str | None = None) -> PresentElements:
-    return find_present(adata, read_genes(adata, key).key, gene_symbols)
+    """The same as `find_present`, for a result that must be about genes."""
+    result = read_genes(adata, key)
+    return find_present(adata, result.key, gene_symbols)
 
 
-def _names(result: Result, renamed: dict[str, str]) -> dict[str, str]:
-    names = renamed | result.cluster_names
-    if overruled := [name for label, name in renamed.items() if names[label] != name]:
-        logg.warning(
-            f"The categories {listing(overruled)} of {result.key!r} are shown by the names that "
-            "`sv.tl.name_modules` gave them. Call it again to change those."
-        )
-    return names
+def match_leaves(result: Result, index: pd.Index) -> LeafMatches:
+    """Look up each leaf's name in `index`."""
+    names = pd.Index(result.names)
+    is_repeated = index.duplicated(keep=False)
+    repeats_now = names.isin(index[is_repeated])
+    # If a name was shared at the time of the run, the one that is left may be the namesake.
+    repeated_then = result.shares_name & names.isin(index)
+    is_ambiguous = repeats_now | repeated_then
+
+    # `get_indexer` gives -1 for an absent name, which picks the -1 that is appended here.
+    unique_positions = np.append(np.flatnonzero(~is_repeated), -1)
+    positions = unique_positions[index[~is_repeated].get_indexer(names)]
+    return LeafMatches(np.where(is_ambiguous, -1, positions), is_ambiguous)
 
 
-def _renamed(
-    adata: AnnData, result: Result, leaves: np.ndarray, rows: np.ndarray
-) -> dict[str, str]:
-    """Each flat cluster whose members all have another text in place of its label."""
-    if not has_column(adata, result.axis, result.key):
-        return {}
-    if result.groupby is not None:
-        codes, first = np.unique(groups_of(adata, "obs", result.groupby).codes, return_index=True)
-        rows = first[codes >= 0][rows]
-    values = column(adata, result.axis, result.key, "key").iloc[rows].astype(object)
-    known = {*result.clusters, UNASSIGNED}
-    if not (new := {x for x in values.unique() if isinstance(x, str)} - known):
-        return {}
-    by_label = values.groupby(np.asarray(result.partitions[result.key])[leaves]).unique()
-    by_label = by_label.drop(UNASSIGNED, errors="ignore")
-    return {label: own[0] for label, own in by_label.items() if len(own) == 1 and own[0] in new}
-
-
-def locate(result: Result, index: pd.Index) -> tuple[np.ndarray, np.ndarray]:
-    """Each leaf's position in `index` or -1, and whether its name fails to identify it."""
-    stored, repeated = pd.Index(result.names), index.duplicated(keep=False)
-    ambiguous = stored.isin(index[repeated]) | (result.shares_name & stored.isin(index))
-    found = np.append(np.flatnonzero(~repeated), -1)[index[~repeated].get_indexer(stored)]
-    return np.where(ambiguous, -1, found), ambiguous
-
-
-def _find_elements(adata: AnnData, result: Result) -> np.ndarray:
+def _find_rows(adata: AnnData, result: Result) -> np.ndarray:
+    """Each leaf's position, or -1. Duplicate names work only if nothing has moved."""
     index = pd.Index(names_of(adata, result.axis))
-    found, ambiguous = locate(result, index)
-    if not ambiguous.any():
-        return found
+    positions, is_ambiguous = match_leaves(result, index)
+    if not is_ambiguous.any():
+        return positions
     if _is_unmoved(adata, result, index):
         return result.positions
+    duplicates = pd.unique(result.names[is_ambiguous])
     msg = (
         f"The elements of key={result.key!r} cannot be matched by name: the data was subset, "
-        "reordered or renamed, and has duplicate names "
-        f"({listing(pd.unique(result.names[ambiguous]), 5)}). "
+        f"reordered or renamed, and has duplicate names ({listing(duplicates, 5)}). "
         f"Call `adata.{result.axis}_names_make_unique()` and run the analysis again."
     )
     raise ValueError(msg)
@@ -175,11 +197,51 @@ def _is_unmoved(adata: AnnData, result: Result, index: pd.Index) -> bool:
     positions = result.positions
     if positions.max() >= len(index) or not np.array_equal(index[positions], result.names):
         return False
-    return all(
-        np.array_equal(
-            pd.factorize(column(adata, result.axis, name, "key").iloc[positions])[0],
-            pd.factorize(labels)[0],
+    # Two namesakes that swapped rows show only in their labels.
+    for name, stored_labels in result.partitions.items():
+        if not has_column(adata, result.axis, name):
+            continue
+        labels = column(adata, result.axis, name, "key").iloc[positions]
+        # Compare codes, since the user may have renamed the categories.
+        codes, _ = pd.factorize(labels)
+        stored_codes, _ = pd.factorize(stored_labels)
+        if not np.array_equal(codes, stored_codes):
+            return False
+    return True
+
+
+def _renamed_labels(
+    adata: AnnData, result: Result, leaves: np.ndarray, positions: np.ndarray
+) -> dict[str, str]:
+    """Find the flat clusters whose members all have one new text in place of their label."""
+    if not has_column(adata, result.axis, result.key):
+        return {}
+    rows = positions
+    if result.groupby is not None:  # each group's first cell stands for it
+        groups = groups_of(adata, "obs", result.groupby)
+        codes, first_cells = np.unique(groups.codes, return_index=True)
+        rows = first_cells[codes >= 0][positions]
+    values = column(adata, result.axis, result.key, "key").iloc[rows].astype(object)
+    texts = {value for value in values.unique() if isinstance(value, str)}
+    new_texts = texts - {*result.clusters, UNASSIGNED}
+    if not new_texts:
+        return {}
+
+    stored_labels = np.asarray(result.partitions[result.key])[leaves]
+    renamed = {}
+    for label, distinct in values.groupby(stored_labels).unique().items():
+        if label != UNASSIGNED and len(distinct) == 1 and distinct[0] in new_texts:
+            renamed[label] = distinct[0]
+    return renamed
+
+
+def _merge_cluster_names(result: Result, renamed: dict[str, str]) -> dict[str, str]:
+    """Names from `tl.name_modules` go before categories that the user renamed."""
+    names = renamed | result.cluster_names
+    overruled = [name for label, name in renamed.items() if names[label] != name]
+    if overruled:
+        logg.warning(
+            f"The categories {listing(overruled)} of {result.key!r} are shown by the names that "
+            "`sv.tl.name_modules` gave them. Call it again to change those."
         )
-        for name, labels in result.partitions.items()
-        if has_column(adata, result.axis, name)
-    )
+    return names

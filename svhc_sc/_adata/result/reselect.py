@@ -21,9 +21,15 @@ from .store import Result
 def reselect(
     adata: AnnData, present: PresentElements, workers: Workers
 ) -> tuple[CheckedMatrix, np.ndarray | None]:
-    """The remaining elements in tree order, and the records' positions in their table, if any."""
-    result, params = present.result, present.result.params
-    depth = params.get("adjust_depth", False)
+    """Select the remaining elements in tree order, adjusted for what the run adjusted for.
+
+    Also returns the records' positions in their table, as in `Selection.records`.
+    """
+    result = present.result
+    params = result.params
+    adjust_depth = params.get("adjust_depth", False)
+    if not has_column(adata, "obs", adjust_depth):
+        adjust_depth = bool(adjust_depth)  # if its column is gone, depth is looked for anew
     selection = select(
         adata,
         workers,
@@ -33,14 +39,15 @@ def reselect(
         mask_var=mask_of_run(adata, result, "var"),
         groupby=result.groupby,
         batch_key=params["batch_key"],
-        covariates=params.get("covariates"),
-        adjust_depth=depth if has_column(adata, "obs", depth) else bool(depth),
+        covariates=params.get("covariates"),  # format 1 has none
+        adjust_depth=adjust_depth,
     )
-    data, elements = selection.data, pd.Index(selection.positions).get_indexer(present.positions)
-    if data.matrix.n_records < 2 or (elements < 0).any():
+    matrix = selection.data.matrix
+    elements = pd.Index(selection.positions).get_indexer(present.positions)
+    if matrix.n_records < 2 or (elements < 0).any():
         msg = f"Too little of the data behind key={result.key!r} is left to draw. Subset less."
         raise ValueError(msg)
-    data = replace(data, matrix=data.matrix.take_elements(elements), names=present.names)
+    data = replace(selection.data, matrix=matrix.take_elements(elements), names=present.names)
     return check_matrix(data, workers), selection.records
 
 
@@ -48,9 +55,12 @@ def mask_of_run(adata: AnnData, result: Result, axis: Axis) -> Any:
     """The run's `mask_obs` or `mask_var`, for the data as it is now."""
     if axis == result.axis and result.groupby is None:
         return None  # elements are found by name
-    mask, selected = result.params[f"mask_{axis}"], result.selected(axis)
-    if selected is None:
+    mask = result.params[f"mask_{axis}"]
+    selected_names = result.selected(axis)
+    if selected_names is None:  # the mask is None, or the name of a column
         return mask
     names = names_of(adata, axis)
-    unmoved = len(mask) == len(names) and np.array_equal(names[mask], selected)
-    return mask if unmoved else pd.Index(names).isin(selected)
+    # The array is better than the names while it still fits, since it tells namesakes apart.
+    if len(mask) == len(names) and np.array_equal(names[mask], selected_names):
+        return mask
+    return pd.Index(names).isin(selected_names)

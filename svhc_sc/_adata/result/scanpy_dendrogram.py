@@ -13,41 +13,53 @@ from ..._core.trees.tree import Tree
 from ..columns import column, groups_of, listing
 from ..input.select import Selection
 
+# SciPy's dendrograms put their leaves at 5, 15, 25 and so on.
+_FIRST_LEAF = 5
+_LEAF_SPACING = 10
+
 
 def groupby_for_scanpy(adata: AnnData, name: str) -> tuple[dict[str, Any], dict[str, Any]]:
-    """What must change in `.obs` and `.uns` for scanpy's plots to accept the column.
+    """Return what must change in `.obs` and in `.uns` for scanpy's plots to accept the column.
 
     Its dot plot fails on unused categories, and it would cut plain numbers into bins.
     """
-    values, groups = column(adata, "obs", name, "groupby"), groups_of(adata, "obs", name)
+    values = column(adata, "obs", name, "groupby")
+    groups = groups_of(adata, "obs", name)
     if not isinstance(values.dtype, pd.CategoricalDtype):
         logg.info(f"    storing {name!r} as categorical, for scanpy's plots")
         return {name: groups}, {}
-    used = values.cat.categories.isin(groups.categories)
-    if used.all():
+
+    categories = values.cat.categories
+    is_used = categories.isin(groups.categories)
+    if is_used.all():
         return {}, {}
     logg.warning(
-        f"Dropping the unused categories {listing(values.cat.categories[~used])} of {name!r}, "
+        f"Dropping the unused categories {listing(categories[~is_used])} of {name!r}, "
         "on which scanpy's plots fail."
     )
+    # Colours go by position, so those of the dropped categories must go too.
     colors = np.asarray(adata.uns.get(f"{name}_colors", ()))
-    return {name: groups}, {f"{name}_colors": colors[used]} if len(colors) == len(used) else {}
+    if len(colors) != len(categories):
+        return {name: groups}, {}
+    return {name: groups}, {f"{name}_colors": colors[is_used]}
 
 
 def dendrogram_entries(selection: Selection, tree: Tree, positions: np.ndarray) -> dict[str, Any]:
-    """scanpy wants every group, so those that are not in the tree follow it, unconnected."""
+    """Describe the tree as `sc.tl.dendrogram` would. `positions` are the leaves' categories."""
     assert selection.groups is not None
     categories = selection.groups.categories
+    # scanpy wants every group, so those that are not in the tree follow it, unconnected.
     order = pd.unique(np.concatenate([positions[tree.order], np.arange(len(categories))]))
     means = pd.DataFrame(selection.data.matrix.source, columns=selection.positions)
+    means = means.reindex(columns=range(len(categories)))  # (genes, groups), NaN if masked
     places, heights = tree.links
     return {
         "groupby": [selection.params["groupby"]],
         "categories_ordered": categories[order].tolist(),
         "categories_idx_ordered": order.tolist(),
-        "correlation_matrix": means.reindex(columns=range(len(categories))).corr().to_numpy(),
+        "correlation_matrix": means.corr().to_numpy(),
         "dendrogram_info": {
-            "icoord": 10 * places + 5,
+            "icoord": _LEAF_SPACING * places + _FIRST_LEAF,
             "dcoord": heights,
             "ivl": categories[order].astype(str).tolist(),
             "leaves": order.tolist(),

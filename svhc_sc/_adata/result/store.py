@@ -14,24 +14,16 @@ from anndata import AnnData
 from ..._core.trees.partition import nest
 from ..._core.trees.tree import Tree
 from ..._core.validation.clades import Outcome
-from ..columns import (
-    Axis,
-    as_categorical,
-    categorical,
-    check_anndata,
-    listing,
-    names_of,
-    other,
-    replace_columns,
-)
+from ..columns import Axis, as_categorical, categorical, listing, names_of, other, replace_columns
 from ..input.select import Selection
-from ..messages import recorded
+from ..messages import recorded_warnings
 from .colors import UNASSIGNED, cluster_colors, natural
 from .scanpy_dendrogram import dendrogram_entries, groupby_for_scanpy
-from .slots import PACKAGE_VERSION, is_result, replace
+from .slots import PACKAGE_VERSION, replace_entries, result_keys
 
 FORMAT_VERSION = 2
 """Each version only adds to the one before, so older results are read as they are."""
+
 _ALWAYS_STORED = ("params", "names", "positions", "shares_name", "linkage", "columns")
 
 
@@ -40,7 +32,7 @@ class Result:
     """A stored result, whatever has happened to the AnnData since."""
 
     key: str
-    entry: Mapping[str, Any]
+    entry: Mapping[str, Any]  # `.uns[key]`
 
     @property
     def params(self) -> Mapping[str, Any]:
@@ -56,14 +48,17 @@ class Result:
 
     @property
     def names(self) -> np.ndarray:
+        """Each leaf's name."""
         return np.asarray(self.entry["names"], dtype=object)
 
     @property
     def positions(self) -> np.ndarray:
+        """Where each leaf was in the data at the time of the run."""
         return self.entry["positions"]
 
     @property
     def shares_name(self) -> np.ndarray:
+        """Whether another row of the data had each leaf's name at the time of the run."""
         return self.entry["shares_name"]
 
     def selected(self, axis: Axis) -> np.ndarray | None:
@@ -72,25 +67,31 @@ class Result:
 
     @property
     def columns(self) -> list[str]:
-        """Those that the run wrote into `.obs` or `.var`."""
+        """The columns that the run wrote into `.obs` or `.var`."""
         return list(self.entry["columns"])
 
     @property
     def clades(self) -> pd.DataFrame:
+        """A table with a row for each node of the tree."""
         return self.entry["clades"]
 
     @property
     def membership(self) -> pd.DataFrame | None:
+        """Each leaf's nearest module and correlation with it. Only `tl.modules` stores this."""
         return self.entry.get("membership")
 
     @property
     def moments(self) -> pd.DataFrame | None:
+        """Each leaf's mean and sd. Only `tl.modules` stores this, since format 2."""
         return self.entry.get("moments")
 
     @property
     def cluster_names(self) -> dict[str, str]:
+        """The names that `tl.name_modules` gave, by label."""
         table = self.entry.get("cluster_names")
-        return {} if table is None else dict(zip(table.index, table["name"], strict=True))
+        if table is None:
+            return {}
+        return dict(zip(table.index, table["name"], strict=True))
 
     @cached_property
     def tree(self) -> Tree:
@@ -100,62 +101,81 @@ class Result:
     def clusters(self) -> dict[str, int]:
         """Each validated cluster's node, by label, in natural order."""
         nodes = np.flatnonzero(self.clades["validated"])
-        labelled = zip(self.clades["label"].to_numpy()[nodes], nodes.tolist(), strict=True)
-        return dict(sorted(labelled, key=lambda item: natural(item[0])))
+        labels = self.clades["label"].to_numpy()[nodes]
+        node_by_label = dict(zip(labels, nodes.tolist(), strict=True))
+        return {label: node_by_label[label] for label in sorted(node_by_label, key=natural)}
 
     @cached_property
     def flat(self) -> dict[str, int]:
+        """Those of `clusters` that make up the flat partition."""
         is_flat = self.clades["flat"].to_numpy()
         return {label: node for label, node in self.clusters.items() if is_flat[node]}
 
     @cached_property
     def partitions(self) -> dict[str, pd.Categorical]:
-        """The flat column and the level columns, with a value for each leaf."""
+        """The flat column and the level columns by name, each with a label for each leaf."""
         nodes = np.array(list(self.clusters.values()), dtype=np.int64)
+        levels = self.clades["level"].to_numpy()[nodes]
+        is_flat = self.clades["flat"].to_numpy()[nodes]
         labels = np.array([*self.clusters, UNASSIGNED], dtype=object)
-        levels, flat = (self.clades[name].to_numpy()[nodes] for name in ("level", "flat"))
+        unassigned_code = len(nodes)
 
-        def paint(codes: np.ndarray, chosen: np.ndarray) -> pd.Categorical:
-            for code in np.flatnonzero(chosen):
+        def assign(codes: np.ndarray, is_chosen: np.ndarray) -> None:
+            for code in np.flatnonzero(is_chosen):
                 codes[self.tree.members(nodes[code])] = code
-            used, dense_codes = np.unique(codes, return_inverse=True)
-            return categorical(dense_codes, labels[used])
 
-        codes = np.full(self.tree.n_leaves, len(nodes))
-        partitions = {self.key: paint(codes.copy(), flat)}
-        for level in range(1, levels.max(initial=1) + 1):  # each paints over the one before
-            partitions[f"{self.key}_level_{level}"] = paint(codes, levels == level)
+        def as_partition(codes: np.ndarray) -> pd.Categorical:
+            used, codes_without_gaps = np.unique(codes, return_inverse=True)
+            return categorical(codes_without_gaps, labels[used])
+
+        flat_codes = np.full(self.tree.n_leaves, unassigned_code)
+        assign(flat_codes, is_flat)
+        partitions = {self.key: as_partition(flat_codes)}
+
+        # A leaf keeps its label from the level before, unless it is in a deeper cluster.
+        level_codes = np.full(self.tree.n_leaves, unassigned_code)
+        n_levels = levels.max(initial=1)
+        for level in range(1, n_levels + 1):
+            assign(level_codes, levels == level)
+            partitions[f"{self.key}_level_{level}"] = as_partition(level_codes)
         return partitions
 
     @cached_property
     def colors(self) -> dict[str, str]:
-        by_place = sorted(self.flat, key=lambda label: self.tree.spans[self.flat[label], 0])
-        return cluster_colors(self.clusters, by_place)
+        """Each label's colour. Flat clusters take theirs in tree order, so neighbours differ."""
+        starts = {label: self.tree.spans[node, 0] for label, node in self.flat.items()}
+        left_to_right = sorted(starts, key=lambda label: starts[label])
+        return cluster_colors(self.clusters, left_to_right)
 
 
 def read(adata: AnnData, key: str) -> Result:
-    check_anndata(adata)
-    results = [name for name, entry in adata.uns.items() if is_result(entry)]
-    if key not in results:
+    """Read the result under `key`, and refuse one that is too new or incomplete."""
+    keys = result_keys(adata)
+    if key not in keys:
         msg = (
-            f"No result under key={key!r} in `.uns`. There are: {listing(results)}. "
+            f"No result under key={key!r} in `.uns`. There are: {listing(keys)}. "
             "Run `sv.tl.svhc` or `sv.tl.modules` first, or pass its `key_added` as `key`."
         )
         raise KeyError(msg)
-    if (found := adata.uns[key]["format_version"]) > FORMAT_VERSION:
-        msg = f"`.uns[{key!r}]` has format {found}, which needs a newer svhc_sc. Upgrade it."
+    entry = adata.uns[key]
+    version = entry["format_version"]
+    if version > FORMAT_VERSION:
+        msg = f"`.uns[{key!r}]` has format {version}, which needs a newer svhc_sc. Upgrade it."
         raise ValueError(msg)
-    if lacking := [name for name in _ALWAYS_STORED if name not in adata.uns[key]]:
+    lost = [name for name in _ALWAYS_STORED if name not in entry]
+    if lost:
         msg = (
-            f"`.uns[{key!r}]` has lost {listing(lacking)}, as happens when different results are "
+            f"`.uns[{key!r}]` has lost {listing(lost)}, as happens when different results are "
             "concatenated. Run the analysis again on this data."
         )
         raise ValueError(msg)
-    return Result(key, adata.uns[key])
+    return Result(key, entry)
 
 
 def read_genes(adata: AnnData, key: str) -> Result:
-    if (result := read(adata, key)).axis != "var":
+    """Read a result that must be about genes."""
+    result = read(adata, key)
+    if result.axis != "var":
         msg = f"Modules are sets of genes, but key={key!r} is not about genes."
         raise ValueError(msg)
     return result
@@ -169,72 +189,121 @@ def write(
     outcome: Outcome,
     params: Mapping[str, Any],
 ) -> Result:
-    """Everything is made first, so that `adata` is changed wholly or not at all."""
-    axis, kept = selection.axis, flaws == ""
-    names, positions = selection.data.names, selection.positions[kept]
-    all_names = names_of(adata, axis) if selection.groups is None else selection.groups.categories
-    entry: dict[str, Any] = {
-        "format_version": FORMAT_VERSION,
-        "package_version": PACKAGE_VERSION,
-        "params": dict(params),
-        "names": names[kept],
-        "positions": positions,
-        "shares_name": pd.Index(all_names).duplicated(keep=False)[positions],
-        "linkage": outcome.tree.linkage,
-        "warnings": recorded(),
-        "clades": _clade_table(outcome),
-        "excluded": pd.DataFrame(
-            {"name": as_categorical(names[~kept]), "reason": as_categorical(flaws[~kept])}
-        ),
-    }
-    for table in (other(axis),) if selection.groups is None else (other(axis), axis):
-        if isinstance(mask := params[f"mask_{table}"], np.ndarray):
-            entry[f"selected_{table}"] = names_of(adata, table)[mask]
+    """Store a run's outcome. `flaws` say why each selected element was left out, or are "".
+
+    The entries and columns are made before `adata` is touched, so a failure leaves it as it was.
+    """
+    entry = _tree_entry(adata, selection, flaws, outcome, params)
     result = Result(key, entry)
-    by_leaf: dict[str, Any] = dict(result.partitions)
-    colors = {
-        f"{name}_colors": np.array([result.colors[x] for x in values.categories], dtype=object)
-        for name, values in by_leaf.items()
-    }
+    colors = _partition_colors(result)
+
+    leaf_columns: dict[str, Any] = dict(result.partitions)
     if outcome.membership is not None:
         entry["membership"] = _membership_table(outcome, result)
         entry["moments"] = pd.DataFrame(outcome.membership.moments.T, columns=["mean", "sd"])
-        by_leaf |= {f"{key}_{name}": values.array for name, values in entry["membership"].items()}
+        for name, values in entry["membership"].items():
+            leaf_columns[f"{key}_{name}"] = values.array
 
-    leaf = np.full(len(all_names) + 1, -1)  # the last is for cells in no group
-    leaf[positions] = np.arange(len(positions))
-    leaf = leaf[:-1] if selection.groups is None else leaf[selection.groups.codes]
-    columns = {name: pd.Series(values).reindex(leaf).array for name, values in by_leaf.items()}
+    leaf_of_row = _leaf_of_each_row(adata, selection, result.positions)
+    columns = {}
+    for name, values in leaf_columns.items():
+        columns[name] = pd.Series(values).reindex(leaf_of_row).array  # -1 gives NaN
     entry["columns"] = np.array(list(columns), dtype=object)
+
     if selection.groups is not None:
-        entry |= dendrogram_entries(selection, outcome.tree, positions)
-        tidied, tidied_colors = groupby_for_scanpy(adata, params["groupby"])
-        columns, colors = columns | tidied, colors | tidied_colors
-    replace(adata, key, axis, columns, {key: entry, **colors})
+        entry.update(dendrogram_entries(selection, outcome.tree, result.positions))
+        # The user's column is not listed in "columns", so that no later run removes it.
+        groupby_column, groupby_colors = groupby_for_scanpy(adata, params["groupby"])
+        columns.update(groupby_column)
+        colors.update(groupby_colors)
+
+    replace_entries(adata, key, selection.axis, columns, {key: entry, **colors})
     if outcome.membership is not None:
-        kme = np.full((len(all_names), len(result.flat)), np.nan, np.float32)
-        for index, node in enumerate(result.flat.values()):
-            kme[positions, index] = outcome.membership.kme[node]
-        labels = pd.Index(list(result.flat), dtype=object)
-        adata.varm[f"{key}_kme"] = pd.DataFrame(kme, index=adata.var_names, columns=labels)
+        adata.varm[f"{key}_kme"] = _kme_table(adata, outcome, result)
     return result
 
 
 def write_names(adata: AnnData, result: Result, names: Mapping[str, str], by_row: Any) -> None:
-    """`by_row` is the flat partition by name, for each row of `.var`."""
-    column, labels = f"{result.key}_name", pd.Index(list(names), dtype=object)
-    entry = dict(result.entry) | {
-        "cluster_names": pd.DataFrame({"name": as_categorical(names.values())}, index=labels),
-        "columns": np.array(list(dict.fromkeys([*result.columns, column])), dtype=object),
-    }
-    replace_columns(adata, result.axis, [], {column: by_row})
+    """Store the clusters' names. `by_row` is the flat partition by name, for each row of `.var`."""
+    name_column = f"{result.key}_name"
+    labels = pd.Index(list(names), dtype=object)
+    columns = dict.fromkeys([*result.columns, name_column])
+    entry = dict(result.entry)  # a view shares the stored one with its parent
+    entry["cluster_names"] = pd.DataFrame({"name": as_categorical(names.values())}, index=labels)
+    entry["columns"] = np.array(list(columns), dtype=object)
+    replace_columns(adata, result.axis, [], {name_column: by_row})
     adata.uns[result.key] = entry
-    adata.uns.pop(f"{column}_colors", None)
+    adata.uns.pop(f"{name_column}_colors", None)  # any that scanpy chose were for the old names
+
+
+def _tree_entry(
+    adata: AnnData,
+    selection: Selection,
+    flaws: np.ndarray,
+    outcome: Outcome,
+    params: Mapping[str, Any],
+) -> dict[str, Any]:
+    """The part of `.uns[key]` that every run stores."""
+    is_kept = flaws == ""
+    names = selection.data.names
+    positions = selection.positions[is_kept]
+    is_repeated = pd.Index(_candidate_names(adata, selection)).duplicated(keep=False)
+    excluded = {"name": as_categorical(names[~is_kept]), "reason": as_categorical(flaws[~is_kept])}
+    entry = {
+        "format_version": FORMAT_VERSION,
+        "package_version": PACKAGE_VERSION,
+        "params": dict(params),
+        "names": names[is_kept],
+        "positions": positions,
+        "shares_name": is_repeated[positions],
+        "linkage": outcome.tree.linkage,
+        "warnings": recorded_warnings(),
+        "clades": _clade_table(outcome),
+        "excluded": pd.DataFrame(excluded),
+    }
+
+    # A mask array no longer fits once the data is subset, so the names it chose are kept too.
+    axes = [other(selection.axis)]
+    if selection.groups is not None:  # otherwise those of this axis are in "names"
+        axes.append(selection.axis)
+    for axis in axes:
+        mask = params[f"mask_{axis}"]
+        if isinstance(mask, np.ndarray):
+            entry[f"selected_{axis}"] = names_of(adata, axis)[mask]
+    return entry
+
+
+def _candidate_names(adata: AnnData, selection: Selection) -> np.ndarray | pd.Index:
+    """The names of all rows or groups that the elements were selected from."""
+    if selection.groups is None:
+        return names_of(adata, selection.axis)
+    return selection.groups.categories
+
+
+def _leaf_of_each_row(adata: AnnData, selection: Selection, positions: np.ndarray) -> np.ndarray:
+    """For each row of `.obs` or `.var`, its leaf or that of its group, or -1 if it has none."""
+    n_candidates = len(_candidate_names(adata, selection))
+    leaves = np.full(n_candidates + 1, -1)  # the last is for cells in no group, whose code is -1
+    leaves[positions] = np.arange(len(positions))
+    if selection.groups is None:
+        return leaves[:-1]
+    return leaves[selection.groups.codes]
+
+
+def _partition_colors(result: Result) -> dict[str, np.ndarray]:
+    """The entries of `.uns` from which scanpy takes each partition's colours."""
+    entries = {}
+    for name, partition in result.partitions.items():
+        colors = [result.colors[label] for label in partition.categories]
+        entries[f"{name}_colors"] = np.array(colors, dtype=object)
+    return entries
 
 
 def _clade_table(outcome: Outcome) -> pd.DataFrame:
-    tree, nesting = outcome.tree, nest(outcome.tree, outcome.validated)
+    tree = outcome.tree
+    nesting = nest(tree, outcome.validated)
     labels = sorted(nesting.label[outcome.validated], key=natural)
+    codes = pd.Index(labels, dtype=object).get_indexer(nesting.label)
     return pd.DataFrame(
         {
             "size": tree.size,
@@ -246,7 +315,7 @@ def _clade_table(outcome: Outcome) -> pd.DataFrame:
             "pvalue_adj": outcome.pvalue_adj,
             "validated": outcome.validated,
             "level": nesting.level,
-            "label": categorical(pd.Index(labels, dtype=object).get_indexer(nesting.label), labels),
+            "label": categorical(codes, labels),
             "flat": outcome.flat,
             **outcome.extra,
         }
@@ -254,13 +323,25 @@ def _clade_table(outcome: Outcome) -> pd.DataFrame:
 
 
 def _membership_table(outcome: Outcome, result: Result) -> pd.DataFrame:
-    assert outcome.membership is not None
-    code_of = np.full(len(outcome.validated) + 1, -1)
-    code_of[list(result.flat.values())] = np.arange(len(result.flat))
+    membership = outcome.membership
+    assert membership is not None
+    n_nodes = len(outcome.validated)
+    code_of_node = np.full(n_nodes + 1, -1)  # the last is for genes whose nearest node is -1
+    code_of_node[list(result.flat.values())] = np.arange(len(result.flat))
     return pd.DataFrame(
         {
-            "correlation": outcome.membership.correlation,
-            "nearest": categorical(code_of[outcome.membership.nearest], result.flat),
-            "reason": as_categorical(outcome.membership.reason),
+            "correlation": membership.correlation,
+            "nearest": categorical(code_of_node[membership.nearest], result.flat),
+            "reason": as_categorical(membership.reason),
         }
     )
+
+
+def _kme_table(adata: AnnData, outcome: Outcome, result: Result) -> pd.DataFrame:
+    """Each gene's correlation with each flat module, or NaN if it was not clustered."""
+    assert outcome.membership is not None
+    kme = np.full((adata.n_vars, len(result.flat)), np.nan, np.float32)
+    for index, node in enumerate(result.flat.values()):
+        kme[result.positions, index] = outcome.membership.kme[node]
+    labels = pd.Index(list(result.flat), dtype=object)
+    return pd.DataFrame(kme, index=adata.var_names, columns=labels)
