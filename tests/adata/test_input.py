@@ -52,7 +52,8 @@ def test_every_form_gives_the_same_result(form, axis):
     assert_same_result(adata, sv.tl.svhc(named(x), copy=True))
     if sparse.issparse(stored):
         np.testing.assert_array_equal(stored.indices, before.indices)
-        stored, before = stored.data, before.data
+        stored = stored.data
+        before = before.data
     np.testing.assert_array_equal(stored, before)
 
 
@@ -67,7 +68,8 @@ def test_integers_work_and_look_like_counts(form, dtype):
 
 
 def test_a_view_leaves_its_parent_alone(result):
-    view, before = result[:200, 2:], result.uns["svhc"]
+    view = result[:200, 2:]
+    before = result.uns["svhc"]
     with untouched(result):
         sv.tl.svhc(view)
     assert result.uns["svhc"] is before
@@ -79,29 +81,49 @@ def test_copy_leaves_the_original_alone(blocks):
         assert "svhc" in sv.tl.svhc(blocks, copy=True).var
 
 
-def test_use_finds_the_matrix(blocks):
-    expected = sv.tl.svhc(blocks, copy=True)
-    wider = named(np.hstack([blocks.X, blocks.X[:, :3] + 1]))
+def test_use_finds_the_matrix():
+    # Each place holds other values, so that the wrong one gives another result.
+    in_x, in_raw, in_layer, decoy = (block_values(seed=seed) for seed in range(4))
+    wider = named(np.hstack([in_raw, decoy[:, :3]]))
     wider.raw = wider[:, ::-1].copy()
     adata = wider[:, :24].copy()
-    adata.layers["log.norm"], adata.X = blocks.X, np.ones(blocks.shape)
-    for options in ({"use": "raw"}, {"layer": "log.norm"}, {"use": "layers.log.norm"}):
+    adata.X = in_x
+    adata.layers["log"] = decoy
+    adata.layers["log.norm"] = in_layer
+    for options, values in [
+        ({}, in_x),
+        ({"use": "X"}, in_x),
+        ({"use": "raw"}, in_raw),
+        ({"layer": "log.norm"}, in_layer),
+        ({"use": "layers.log.norm"}, in_layer),
+    ]:
+        expected = sv.tl.svhc(named(values), copy=True)
         assert_same_result(sv.tl.svhc(adata, 1, copy=True, **options), expected)
+
+
+def test_use_finds_the_embedding(blocks):
     cells = named(np.ones((24, 2)))
-    cells.obsm["X_pca"], cells.var["highly_variable"] = blocks.X.T, True
+    cells.var["highly_variable"] = True
+    cells.obsm["X_decoy"] = block_values(seed=1).T
+    cells.obsm["X_pca"] = blocks.X.T
+    expected = sv.tl.svhc(blocks, copy=True)
     assert_same_result(sv.tl.svhc(cells, 0, use="obsm.X_pca", copy=True), expected)
 
 
-def test_use_takes_an_accessor(blocks):
+def test_use_takes_an_accessor():
     accessor = pytest.importorskip("anndata.acc").A
-    blocks.layers["a"], blocks.obsm["b"] = blocks.X, blocks.X
-    for use, name in [
-        (accessor.X, "X"),
-        (accessor.layers["a"], "layers.a"),
-        (accessor.obsm["b"], "obsm.b"),
+    in_x, in_layer, in_obsm, decoy = (block_values(seed=seed).T for seed in range(4))
+    cells = named(in_x)
+    cells.layers.update(a=in_layer, b=decoy)
+    cells.obsm.update(a=decoy, b=in_obsm)
+    for use, name, values in [
+        (accessor.X, "X", in_x),
+        (accessor.layers["a"], "layers.a", in_layer),
+        (accessor.obsm["b"], "obsm.b", in_obsm),
     ]:
-        cells = blocks[blocks.X.any(axis=1)][:20].copy()
-        assert sv.tl.svhc(cells, "obs", use=use, copy=True).uns["svhc"]["params"]["use"] == name
+        found = sv.tl.svhc(cells, "obs", use=use, copy=True)
+        assert found.uns["svhc"]["params"]["use"] == name
+        assert_same_result(found, sv.tl.svhc(named(values), "obs", copy=True))
 
 
 def test_masks_equal_subsetting(blocks):
@@ -117,7 +139,10 @@ def test_masks_equal_subsetting(blocks):
 @pytest.mark.parametrize("form", [np.array, sparse.csr_matrix])
 def test_unusable_elements_are_left_out(form):
     x = block_values()
-    x[:, 1], x[:, 7], x[2:, 13], x[:, 20] = 0, 0.1, np.nan, np.nan
+    x[:, 1] = 0
+    x[:, 7] = 0.1
+    x[2:, 13] = np.nan
+    x[:, 20] = np.nan
     adata = named(form(x))
     with pytest.warns(UserWarning, match="Left out 4") as caught:
         sv.tl.svhc(adata)
@@ -126,14 +151,16 @@ def test_unusable_elements_are_left_out(form):
     reasons = {"g1": "all zero", "g7": "constant", "g13": few, "g20": few}
     assert dict(adata.uns["svhc"]["excluded"].to_numpy()) == reasons
     assert set(adata.var_names[adata.var["svhc"].isna()]) == set(reasons)
-    groups = {frozenset(own.index) for _, own in adata.var.groupby("svhc", observed=True)}
+    groups = {frozenset(genes.index) for _, genes in adata.var.groupby("svhc", observed=True)}
     assert {frozenset(block - set(reasons)) for block in BLOCKS} <= groups
 
 
 @pytest.mark.parametrize("form", [np.array, sparse.csr_matrix])
 def test_a_pair_with_two_shared_records_is_uncorrelated(form):
     x = np.full((12, 3), np.nan)
-    x[:5, 0], x[3:8, 1], x[8:, 2] = np.arange(5) / 3, np.arange(5) / 3, np.arange(4) / 3
+    x[:5, 0] = np.arange(5) / 3
+    x[3:8, 1] = np.arange(5) / 3
+    x[8:, 2] = np.arange(4) / 3
     adata = sv.tl.svhc(named(form(x)), copy=True)
     np.testing.assert_array_equal(adata.uns["svhc"]["linkage"][:, 2], [1, 1])
     assert not sv.get.clusters(adata)
@@ -207,7 +234,8 @@ CHAIN = np.array([[0, 1, 1, 2], *([k + 1, 23 + k, k + 1, k + 2] for k in range(1
     ids=lambda value: "-".join(value) if isinstance(value, dict) else "",
 )
 def test_bad_input_is_refused_by_name(result, options, error, message):
-    result.layers["counts"], result.obs["holes"] = result.X, [None, *"ab" * 119, "a"]
+    result.layers["counts"] = result.X
+    result.obs["holes"] = [None, *"ab" * 119, "a"]
     with untouched(result), pytest.raises(error, match=message):
         sv.tl.svhc(result, **options)
 
@@ -215,7 +243,8 @@ def test_bad_input_is_refused_by_name(result, options, error, message):
 @pytest.mark.parametrize("form", [np.array, sparse.csr_matrix])
 def test_infinite_values_are_refused(form):
     x = block_values()
-    x[3, 5], x[4, 5] = np.inf, -np.inf
+    x[3, 5] = np.inf
+    x[4, 5] = -np.inf
     adata = named(form(x))
     with untouched(adata), pytest.raises(ValueError, match="infinite values in 'g5'"):
         sv.tl.svhc(adata)
@@ -250,7 +279,8 @@ def test_a_mudata_is_told_to_choose_a_modality(result, call):
 
 def test_a_column_of_lists_is_skipped_or_named(result):
     expected = sv.tl.module_traits(result)
-    result.obs["clones"], result.obs[7] = [["a"], ["a", "b"]] * 120, np.arange(240)
+    result.obs["clones"] = [["a"], ["a", "b"]] * 120
+    result.obs[7] = np.arange(240)
     assert sv.tl.module_traits(result).equals(expected)
     for call in (
         lambda: sv.tl.module_traits(result, "clones"),

@@ -27,7 +27,8 @@ def test_categories_sort_naturally():
 
 @pytest.mark.parametrize("key", ["svhc", "svhc_modules"])
 def test_getters_agree_with_the_linkage_and_the_columns(result, key):
-    entry, table = result.uns[key], sv.get.clades(result, key)
+    entry = result.uns[key]
+    table = sv.get.clades(result, key)
     assert hierarchy.is_valid_linkage(entry["linkage"])
     assert hierarchy.is_monotonic(entry["linkage"])
     expected = [set(entry["names"][list(clade)]) for clade in literal.clades(entry["linkage"])]
@@ -99,7 +100,8 @@ def test_a_newer_format_and_an_unknown_key_are_refused(result):
 
 
 def test_a_second_run_leaves_nothing_of_the_first(blocks):
-    blocks.var["x_level_note"], blocks.X = 1, blocks.X + blocks.X[::-1, ::-1] / 9 + np.eye(240, 24)
+    blocks.var["x_level_note"] = 1
+    blocks.X = blocks.X + blocks.X[::-1, ::-1] / 9 + np.eye(240, 24)
     blocks.X[:, 0] += 1
     fresh = sv.tl.svhc(blocks, "obs", key_added="x", copy=True)
     sv.tl.modules(blocks, key_added="x")
@@ -113,7 +115,8 @@ def test_a_second_run_leaves_nothing_of_the_first(blocks):
 
 def test_subsets_are_matched_by_name(result):
     keep = ["g20", "g7", "g2", "g6", "g0", "g1"]
-    subset, clusters = result[::2, keep], sv.get.clusters(result)
+    subset = result[::2, keep]
+    clusters = sv.get.clusters(result)
     left = {label: [x for x in names if x in keep] for label, names in clusters.items()}
     assert sv.get.clusters(subset) == {label: names for label, names in left.items() if names}
     assert sorted(map(sorted, sv.get.hubs(subset).values())) == [["g0", "g1", "g2"], ["g6", "g7"]]
