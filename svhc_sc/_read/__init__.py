@@ -34,7 +34,7 @@ def read(
     """Read an expression matrix as its tool wrote it, and say what was read.
 
     The formats, and what is detected in them, are those of the :doc:`command line </cli>`.
-    Nothing is normalised.
+    Options that are left at ``None`` are detected. Nothing is normalised.
 
     Parameters
     ----------
@@ -53,13 +53,13 @@ def read(
     sep
         The table's separator: a character, ``"tab"`` or ``"space"``.
     decimal
-        Its decimal mark.
+        The table's decimal mark.
     encoding
-        Its encoding, such as ``"cp1250"``.
+        The table's encoding, such as ``"cp1250"``.
     header_line
-        The line with its headings, from 1; 0 for none.
+        The line with the table's headings, from 1; 0 for none.
     sheet
-        The sheet of an xlsx file.
+        The sheet of an xlsx file, by name. It is needed only if several have content.
     genome
         One of a 10x file's genomes. By default all are read.
     backed
@@ -70,9 +70,32 @@ def read(
     Samples by genes, with their annotations in ``.obs`` and ``.var``. What was said is kept in
     ``.uns["svhc_history"]``, for :func:`~svhc_sc.report`.
 
+    See Also
+    --------
+    svhc_sc.tl.modules : Find gene modules, once the counts are normalised.
+    svhc_sc.report : Write the result, and what was read, as one page.
+
     Examples
     --------
-    >>> adata = sv.read("featurecounts.txt", samples="sample_sheet.csv")
+    A table of counts with genes in rows, and a sample sheet in another order:
+
+    >>> import svhc_sc as sv
+    >>> with open("counts.csv", "w") as file:
+    ...     print("gene,Length,S1,S2,S3", file=file)
+    ...     print("Alb,2043,910,1204,877", file=file)
+    ...     print("Apoe,1408,455,398,612", file=file)
+    >>> with open("sheet.csv", "w") as file:
+    ...     print("sample,diet", "S3,fat", "S1,chow", "S2,chow", sep="\\n", file=file)
+    >>> adata = sv.read("counts.csv", samples="sheet.csv")
+    >>> adata.shape
+    (3, 2)
+    >>> adata.obs["diet"].to_dict()
+    {'S1': 'chow', 'S2': 'chow', 'S3': 'fat'}
+
+    The column of lengths is no sample, so it annotates the genes:
+
+    >>> adata.var["Length"].tolist()
+    [2043, 1408]
     """
     check_choice("decimal", decimal, (".", ",", None))
     dropped = [drop_columns] if isinstance(drop_columns, str | int) else drop_columns
