@@ -13,6 +13,7 @@ from pathlib import Path
 from typing import NamedTuple
 
 from .._adata.columns import listing
+from .._core.runtime.audience import option
 from .foreign import check_content
 from .numbers import is_value
 from .text import to_lines, unpacked
@@ -55,14 +56,17 @@ def read_cells(path: Path, dialect: Dialect) -> Cells:
     if is_zip(content):
         book = Workbook(content)
         if dialect.sheet not in book.used and (dialect.sheet is not None or len(book.used) != 1):
-            msg = f"Choose a sheet with `sheet`. Those with content are: {listing(book.used)}."
+            msg = (
+                f"Choose a sheet with {option('sheet')}. "
+                f"Those with content are: {listing(book.used)}."
+            )
             raise ValueError(msg)
         return _of_sheet(book, dialect.sheet or book.used[0])
     lines = to_lines(content, dialect.encoding)
     declared = _take_separator(lines)
     sep = _NAMED.get(dialect.sep or "", dialect.sep)
     if sep is not None and len(sep) != 1:
-        msg = f"`sep` must be one character, 'tab' or 'space', not {sep!r}."
+        msg = f"{option('sep')} must be one character, 'tab' or 'space', not {sep!r}."
         raise ValueError(msg)
     sep = sep or declared or max(_SEPARATORS, key=partial(_plausibility, lines))
     return Cells(partial(_split, lines, sep), sep)
@@ -107,7 +111,10 @@ def _split(lines: list[str], sep: str) -> Iterator[Row]:
             if any(stripped := [cell.strip() for cell in cells]):
                 yield Row(reader.line_num, stripped)
     except csv.Error as error:
-        msg = f"Line {reader.line_num} cannot be split ({error}). Check its quotes, or pass `sep`."
+        msg = (
+            f"Line {reader.line_num} cannot be split ({error}). "
+            f"Check its quotes, or pass {option('sep')}."
+        )
         raise ValueError(msg) from None
 
 

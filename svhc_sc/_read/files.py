@@ -15,6 +15,7 @@ from anndata import AnnData
 from .._adata.columns import listing
 from .._adata.messages import recording
 from .._adata.result import history
+from .._core.runtime import audience
 from .cells import Dialect
 from .foreign import LOOM, check_ending
 from .mtx import is_matrix, read_mtx
@@ -85,7 +86,7 @@ def _read(request: Request, notes: list[str]) -> AnnData:
         return read_table(path, request.dialect, request.choices, notes)
     for name, value in (asdict(request.dialect) | asdict(request.choices)).items():
         if value is not None and value is not False:
-            msg = f"`{name}` is for tables, and this is none. Leave it out."
+            msg = f"{audience.option(name)} is for tables, and this is none. Leave it out."
             raise ValueError(msg)
     if is_zarr(path):
         _refuse(request, "backed", "genome")
@@ -104,7 +105,7 @@ def _refuse(request: Request, *options: str) -> None:
     for name in options:
         if getattr(request, name):
             kind = "streams h5ad files" if name == "backed" else "is for 10x files"
-            msg = f"`{name}` {kind} only. Leave it out."
+            msg = f"{audience.option(name)} {kind} only. Leave it out."
             raise ValueError(msg)
 
 

@@ -11,6 +11,7 @@ from typing import Any
 import pandas as pd
 
 from .._adata.columns import listing
+from .._core.runtime import audience
 from .text import to_lines, unpacked
 
 _SET_COLUMNS = ("term", "source", "geneset", "gene_set", "gs_name", "module", "pathway", "set")
@@ -32,7 +33,7 @@ def read_gene_sets(sets: Any, option: str) -> dict[str, list[str]]:
         names = (str(gene).strip() for gene in genes if not pd.isna(gene))
         found.setdefault(str(name), {}).update(dict.fromkeys(filter(None, names)))
     if not any(found.values()):
-        msg = f"`{option}` holds no genes."
+        msg = f"{audience.option(option)} holds no genes."
         raise ValueError(msg)
     return {name: list(genes) for name, genes in found.items()}
 
@@ -70,16 +71,23 @@ def _of_table(table: pd.DataFrame, option: str) -> Iterable[tuple[Any, Any]]:
 
 def _of_gmt(path: Path, option: str) -> Iterator[tuple[str, list[str]]]:
     if not path.is_file():
+        cure = audience.worded(
+            python="pass a GMT file, or a dict from each set's name to its genes",
+            command="pass a GMT file",
+        )
         msg = (
-            f"`{option}`: there is no file {str(path)!r}. Nothing is downloaded: pass a GMT file, "
-            "or a dict from each set's name to its genes."
+            f"{audience.option(option)}: there is no file {str(path)!r}. "
+            f"Nothing is downloaded: {cure}."
         )
         raise FileNotFoundError(msg)
     content = unpacked(path)
     try:
         lines = to_lines(content)
     except ValueError:
-        msg = f"`{option}`: {str(path)!r} is not text. Save it as a GMT file, in UTF-8."
+        msg = (
+            f"{audience.option(option)}: {str(path)!r} is not text. "
+            "Save it as a GMT file, in UTF-8."
+        )
         raise ValueError(msg) from None
     for number, line in enumerate(lines, start=1):
         cells = [_unquoted(cell.strip()) for cell in line.split("\t")]

@@ -6,6 +6,7 @@ from collections import Counter
 from collections.abc import Iterator
 from itertools import islice, takewhile
 
+from .._core.runtime.audience import option
 from .cells import GEO_LINE, Cells, Row
 from .fields import as_frame
 from .layout import Table, without_trailing
@@ -30,7 +31,7 @@ def series_table(cells: Cells) -> Table:
         msg = (
             "This GEO series matrix describes its samples, but holds no values, as is usual for "
             "sequencing. Download the counts from the study's supplementary files, and pass this "
-            "file as `samples`."
+            f"file as {option('samples')}."
         )
         raise ValueError(msg)
     headings = without_trailing(top[0].cells)

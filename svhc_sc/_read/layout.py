@@ -8,6 +8,7 @@ from itertools import islice
 
 import pandas as pd
 
+from .._core.runtime.audience import option, option_set
 from .cells import SAMPLE_ROWS, Cells, Row, common_width
 from .headings import heads_names
 from .numbers import MISSING, is_number, is_value
@@ -29,7 +30,8 @@ class Table:
             if len(row.cells) < width or any(row.cells[width:]):
                 msg = (
                     f"Line {row.line} ({row.cells[0][:40]!r}) has {len(row.cells)} fields, but the "
-                    f"table has {width}. Mend it, or pass `sep` if the separator was misjudged."
+                    f"table has {width}. Mend it, or pass {option('sep')} if the separator was "
+                    "misjudged."
                 )
                 raise ValueError(msg)
             yield row
@@ -45,7 +47,10 @@ class Table:
 def find_table(cells: Cells, header_line: int | None) -> Table:
     sample = list(islice((row for row in cells.rows() if not _is_remark(row)), SAMPLE_ROWS))
     if not (width := common_width(sample)):
-        msg = "Found no table with several columns. If its separator is unusual, pass `sep`."
+        msg = (
+            "Found no table with several columns. "
+            f"If its separator is unusual, pass {option('sep')}."
+        )
         raise ValueError(msg)
     usual = [row for row in sample if len(row.cells) == width]
     numeric = _numeric_columns(usual[len(usual) // 2 :])
@@ -114,7 +119,7 @@ def _is_full(row: Row, width: int) -> bool:
 def _line(rows: Iterator[Row], line: int) -> Row:
     found = Row(0, []) if line == 0 else next((row for row in rows if row.line == line), None)
     if found is None:
-        msg = f"header_line={line} is empty, or not in the file."
+        msg = f"{option_set('header_line', line)} is empty, or not in the file."
         raise ValueError(msg)
     return found
 
@@ -131,19 +136,20 @@ def _find_header(rows: Iterator[Row], width: int, numeric: list[int]) -> Row:
         if _is_full(row, width) and not all(x.lower() in MISSING for x in values):
             above.append(row)
     else:
-        msg = "Found no row of numbers. If the separator is unusual, pass `sep`."
+        msg = f"Found no row of numbers. If the separator is unusual, pass {option('sep')}."
         raise ValueError(msg)
     headers = [each for each in above if not each.is_comment] or above[-1:]
     if not headers:
         msg = (
             f"Line {row.line} may be a header of numbers, or data without a header. "
-            f"Pass header_line={row.line}, or header_line=0 for none."
+            f"Pass {option_set('header_line', row.line)}, "
+            f"or {option_set('header_line', 0)} for none."
         )
         raise ValueError(msg)
     if len(headers) > 1 and len(headers[-2].cells) >= width > 4:
         msg = (
             f"Lines {headers[-2].line} and {headers[-1].line} both look like a header. Name the "
-            "right one with `header_line`, and remove any text rows below it."
+            f"right one with {option('header_line')}, and remove any text rows below it."
         )
         raise ValueError(msg)
     return headers[-1]
@@ -175,7 +181,7 @@ def _headings(header: Row, first: Row, last_used: int, width: int) -> list[str]:
     if not last_used < len(names) <= width:
         msg = (
             f"The header, line {header.line}, has {len(names)} names for {last_used} columns of "
-            "values. Mend it, or name the right line with `header_line`."
+            f"values. Mend it, or name the right line with {option('header_line')}."
         )
         raise ValueError(msg)
     return names

@@ -8,6 +8,8 @@ from collections.abc import Iterable
 
 import numpy as np
 
+from .._core.runtime.audience import option_set
+
 MISSING = frozenset(
     ("", "na", "n/a", "n.a.", "nan", "-nan", "#n/a", "#na", "<na>", "null", "none", "missing")
 ) | frozenset((".", "-", "--", "–", "—", "?", "\\n", "#nv"))
@@ -70,10 +72,11 @@ def find_decimal(rows: Iterable[tuple[int, list[str]]], sep: str | None) -> str:
         return votes.most_common(1)[0][0]
     for mark, (line, cell) in doubtful.items():
         if among_integers or mark != implied_decimal(sep):
+            other_mark = "," if mark == "." else "."
             msg = (
                 f"Line {line}: {cell!r} may have a decimal mark or a thousands separator. If it "
-                f"means {cell.replace(mark, '')}, pass decimal={'.,'.replace(mark, '')!r}, and "
-                f"otherwise decimal={mark!r}."
+                f"means {cell.replace(mark, '')}, pass {option_set('decimal', other_mark)}, and "
+                f"otherwise {option_set('decimal', mark)}."
             )
             raise ValueError(msg)
     return implied_decimal(sep)

@@ -11,6 +11,7 @@ import numpy as np
 
 from .._adata.columns import listing
 from .._adata.messages import warn
+from .._core.runtime import audience
 from .cells import SAMPLE_ROWS
 from .fields import is_text, words_in
 from .headings import about_genes, about_samples, are_names, heads_names, is_place
@@ -86,12 +87,13 @@ def foreign_columns(headings: list[str], values: np.ndarray, *, may_guess: bool)
         warn(
             f"These columns are unlike the others, and were taken for annotations: "
             f"{_described(headings, odd, foreign)}. If any is a sample, name only the others "
-            "in `drop_columns`."
+            f"in {audience.option('drop_columns')}."
         )
     if kept := [k for k in odd if k not in foreign]:
         warn(
             f"These columns are unlike the others, but were taken for samples: "
-            f"{_described(headings, odd, kept)}. Name any that is none in `drop_columns`."
+            f"{_described(headings, odd, kept)}. "
+            f"Name any that is none in {audience.option('drop_columns')}."
         )
     return foreign
 
@@ -119,8 +121,8 @@ def _place(table: Table, column: str | int, option: str) -> int:
     if str(column).isdecimal() and 1 <= int(column) <= len(table.headings):
         return int(column) - 1
     msg = (
-        f"`{option}`: there is no column {column!r}. Give a heading, or a position from 1. "
-        f"The headings are: {listing(table.headings, 15)}."
+        f"{audience.option(option)}: there is no column {column!r}. Give a heading, or a position "
+        f"from 1. The headings are: {listing(table.headings, 15)}."
     )
     raise ValueError(msg)
 
@@ -146,8 +148,8 @@ def _find_names(
         msg = (
             f"The table has no column of names: the first one{f', {heading!r},' * bool(heading)} "
             f"holds {'annotations' if 0 in dropped else 'values'} such as {listing(first[:3])}. "
-            "Add the names, or pass names_column=0 to number the rows. If these are the names, "
-            "pass names_column=1."
+            f"Add the names, or pass {audience.option_set('names_column', 0)} to number the rows. "
+            f"If these are the names, pass {audience.option_set('names_column', 1)}."
         )
         raise ValueError(msg)
     return 0

@@ -12,6 +12,7 @@ from anndata import AnnData
 
 from .._adata.columns import listing
 from .._adata.messages import warn
+from .._core.runtime.audience import option, option_set
 from .cells import Dialect, Row, read_cells
 from .fields import as_frame, is_text
 from .gct import gct_table, is_gct
@@ -117,8 +118,13 @@ def _read_values(
 
 def _bad_cell(table: Table, row: Row, names: int | None, place: int) -> str:
     cell, heading = row.cells[place], table.headings[place]
-    cure = "Mend it or write NA. If the column is an annotation, name it in `drop_columns`."
-    cure = "Use one decimal mark, or pass `decimal`." if is_number(cell) else cure
+    if is_number(cell):
+        cure = f"Use one decimal mark, or pass {option('decimal')}."
+    else:
+        cure = (
+            "Mend it or write NA. "
+            f"If the column is an annotation, name it in {option('drop_columns')}."
+        )
     return (
         f"Row {row.cells[names or 0]!r} (line {row.line}), column {place + 1}"
         f"{f' ({heading!r})' * bool(heading)}: {cell[:40]!r} is not a number. {cure}"
@@ -134,8 +140,8 @@ def _check_direction(
     if (why := why_transposed(table.headings[roles.names or 0], names, headings)) is None:
         return True
     msg = (
-        f"The table seems to have samples in rows: {why}. Pass transpose=True. If the rows are "
-        "genes, confirm their column with `names_column`."
+        f"The table seems to have samples in rows: {why}. Pass {option_set('transpose', True)}. "
+        f"If the rows are genes, confirm their column with {option('names_column')}."
     )
     if any(is_text(cells) for k, cells in roles.aside.items() if k != roles.names):
         raise ValueError(msg)

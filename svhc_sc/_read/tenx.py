@@ -12,6 +12,7 @@ import scanpy as sc
 from anndata import AnnData
 
 from .._adata.columns import listing
+from .._core.runtime.audience import option, option_set
 
 _EXPRESSION = "Gene Expression"
 
@@ -48,12 +49,16 @@ def choose_features(adata: AnnData, genome: str | None, notes: list[str]) -> Ann
     of_gene = np.asarray(adata.var.get("genome", [""] * adata.n_vars), dtype=object)
     genomes = [x for x in dict.fromkeys(of_gene[keep]) if isinstance(x, str) and x]
     if genome is not None and genome not in genomes:
-        msg = f"There is no genome={genome!r} in this file. It has: {listing(genomes)}."
+        msg = (
+            f"There is no {option_set('genome', genome)} in this file. It has: {listing(genomes)}."
+        )
         raise ValueError(msg)
     if genome is not None:
         keep = keep & (of_gene == genome)
     elif len(genomes) > 1:
-        notes.append(f"Read the genomes {listing(genomes)} together. Choose one with `genome`.")
+        notes.append(
+            f"Read the genomes {listing(genomes)} together. Choose one with {option('genome')}."
+        )
     adata = adata if keep.all() else adata[:, keep].copy()
     if genome is not None:
         adata.var_names = [re.sub(rf"^{re.escape(genome)}_+", "", x) for x in adata.var_names]

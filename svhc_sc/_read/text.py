@@ -13,6 +13,7 @@ from collections.abc import Callable
 from pathlib import Path
 
 from .._adata.messages import warn
+from .._core.runtime.audience import option, option_set
 
 _MARKS = (  # UTF-32's begins like UTF-16's
     (codecs.BOM_UTF32_LE, "utf-32"),
@@ -52,17 +53,20 @@ def _decode(content: bytes, encoding: str | None) -> str:
     try:
         text = content.decode(encoding or "utf-8")
     except LookupError:
-        msg = f"encoding={encoding!r} is unknown. Try utf-8, utf-16 or a code page such as cp1252."
+        msg = (
+            f"{option_set('encoding', encoding)} is unknown. "
+            "Try utf-8, utf-16 or a code page such as cp1252."
+        )
         raise ValueError(msg) from None
     except UnicodeDecodeError:
         if encoding is not None:
-            msg = f"The file is not valid {encoding}. Name the right one with `encoding`."
+            msg = f"The file is not valid {encoding}. Name the right one with {option('encoding')}."
             raise ValueError(msg) from None
         text = content.decode("cp1252", errors="replace")
         if "\0" not in text:
             warn(
                 "A file is not UTF-8, and was read as cp1252. If names look odd, save it as UTF-8. "
-                "For the table of values you can also pass `encoding`."
+                f"For the table of values you can also pass {option('encoding')}."
             )
     if "\0" in text:
         msg = "This is not a text table, nor h5ad, zarr, 10x or xlsx. Convert it to one of these."
