@@ -1,44 +1,50 @@
-"""The `svhc-sc` command."""
+"""The `svhc-sc` command.
+
+Only `command` and the files that it imports need scanpy and numba. It is imported after the flags
+are parsed, so that `--help` and a bad flag are answered at once.
+"""
 
 from __future__ import annotations
 
 import sys
-import warnings
 from collections.abc import Sequence
 from io import TextIOWrapper
 
+from .._core.runtime import audience
+from .console import Console
 from .startup import exit_on_interrupt, provide_caches
-from .wording import Voice
+
+_FAILED = 1
+_INTERRUPTED = 130  # as shells report Ctrl-C: 128 + SIGINT
 
 
 def main(argv: Sequence[str] | None = None) -> int:
+    """Run the command, and return its exit status."""
     if isinstance(sys.stdout, TextIOWrapper):
         sys.stdout.reconfigure(errors="backslashreplace")  # names that the terminal cannot show
-    with exit_on_interrupt(_interrupted):
+    with exit_on_interrupt(_report_interrupt):
         from .arguments import options_of, parser
 
         arguments = parser().parse_args(argv)
-    voice = Voice(options_of(arguments.command))
-    with warnings.catch_warnings():
-        warnings.showwarning = lambda message, *_, **__: voice.say("warning", message)
-        warnings.filterwarnings("default", category=UserWarning)
+
+    console = Console()
+    options = options_of(arguments.command)
+    with audience.at_command_line(options) as command_line, console.showing_warnings():
         try:
-            with exit_on_interrupt(_interrupted):
+            with exit_on_interrupt(_report_interrupt):
                 provide_caches()
                 from .command import execute
-            execute(arguments, voice)
+            execute(arguments, command_line, console)
         except KeyboardInterrupt:
-            return _interrupted()
+            return _report_interrupt()
         except Exception as error:
             if arguments.traceback:
                 raise
-            voice.say(
-                "error", error.args[0] if isinstance(error, KeyError) and error.args else error
-            )
-            return 1
+            console.error(error)
+            return _FAILED
     return 0
 
 
-def _interrupted() -> int:
-    Voice(()).say("error", "Interrupted. Nothing was written.")
-    return 130
+def _report_interrupt() -> int:
+    Console().error("Interrupted. Nothing was written.")
+    return _INTERRUPTED

@@ -12,10 +12,11 @@ from .. import tl
 from .._adata.columns import column
 from .._adata.input.genes import better_column, symbols
 from .._adata.messages import warn
+from .outputs import Analysis
 
 
-def check_traits(adata: AnnData, arguments: Namespace) -> None:
-    """Before the search, which may be long."""
+def check_trait_flags(adata: AnnData, arguments: Namespace) -> None:
+    """Refuse a wrong --traits or --donor-key before the search, which may be long."""
     for name in arguments.traits or ():
         column(adata, "obs", name, "traits")
     if arguments.donor_key is not None:
@@ -25,38 +26,51 @@ def check_traits(adata: AnnData, arguments: Namespace) -> None:
             raise ValueError(msg)
 
 
-def interpret(
-    adata: AnnData,
-    key: str,
-    arguments: Namespace,
-    options: Mapping[str, Any],
-    gene_sets: Mapping[str, list[str]] | None,
-    gene_symbols: str | None,
+def score_and_test_traits(
+    analysis: Analysis, arguments: Namespace, options: Mapping[str, Any]
 ) -> None:
+    """Score the modules, and test them against --traits. `options` are those of the search."""
+    wants_traits = arguments.traits is not None
     try:
-        tl.score_modules(adata, key, n_jobs=options["n_jobs"])
-    except ValueError as error:  # it reads the masked cells too, and nobody asked for it
-        if arguments.traits is not None:
+        tl.score_modules(analysis.adata, analysis.key, n_jobs=options["n_jobs"])
+    except ValueError as error:
+        # Scoring reads the masked cells too, so it can fail where the search did not. That should
+        # not cost the modules, unless the scores were asked for.
+        if wants_traits:
             raise
         warn(f"The modules were not scored. {error}")
-    if arguments.traits is not None:
-        donor = arguments.donor_key or options.get("resample_by")
-        adjusted = [*options.get("covariates", ()), options.get("batch_key")]
-        covariates = [name for name in adjusted if name not in (None, donor)]
-        tl.module_traits(
-            adata, arguments.traits or None, key=key, donor_key=donor, covariates=covariates
-        )
-    if gene_sets is not None:
-        if arguments.gene_symbols is None:
-            gene_symbols = _fitting_column(adata, gene_sets, gene_symbols)
-        tl.module_enrichment(adata, gene_sets, key, gene_symbols=gene_symbols)
+    if not wants_traits:
+        return
+
+    # The test is adjusted as the search was, but not for the donors, which are its units.
+    donor_key = arguments.donor_key or options.get("resample_by")
+    adjusted_for = [*options.get("covariates", ()), options.get("batch_key")]
+    covariates = [name for name in adjusted_for if name not in (None, donor_key)]
+    traits = arguments.traits or None  # the flag alone means all
+    tl.module_traits(
+        analysis.adata, traits, key=analysis.key, donor_key=donor_key, covariates=covariates
+    )
 
 
-def _fitting_column(
-    adata: AnnData, gene_sets: Mapping[str, list[str]], shown: str | None
+def find_enriched_terms(
+    analysis: Analysis, arguments: Namespace, gene_sets: Mapping[str, list[str]]
+) -> None:
+    """Test --gene-sets, through --gene-symbols or else the names that fit them best."""
+    gene_symbols = analysis.gene_symbols
+    if arguments.gene_symbols is None:
+        gene_symbols = _column_that_fits(analysis.adata, gene_sets, gene_symbols)
+    tl.module_enrichment(analysis.adata, gene_sets, analysis.key, gene_symbols=gene_symbols)
+
+
+def _column_that_fits(
+    adata: AnnData, gene_sets: Mapping[str, list[str]], shown_column: str | None
 ) -> str | None:
-    """The kind of name that the sets use: that which is shown, unless another fits better."""
-    listed = {gene.upper() for genes in gene_sets.values() for gene in genes}
-    n_found = {x: len(listed & {str(y).upper() for y in symbols(adata, x)}) for x in (shown, None)}
-    best = max(n_found, key=n_found.__getitem__)
-    return better_column(adata, listed, n_found[best]) or best
+    """The column of `.var` with the kind of name that the sets use; None for `.var_names`."""
+    set_genes = {gene.upper() for genes in gene_sets.values() for gene in genes}
+
+    def count_matches(name: str | None) -> int:
+        return len(set_genes & {str(gene).upper() for gene in symbols(adata, name)})
+
+    n_matches = {name: count_matches(name) for name in (shown_column, None)}
+    best = max(n_matches, key=n_matches.__getitem__)  # on a tie, the shown one
+    return better_column(adata, set_genes, n_matches[best]) or best

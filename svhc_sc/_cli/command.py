@@ -1,11 +1,15 @@
-"""One run of the command: read, prepare, analyse, write."""
+"""What each subcommand does: check, read, analyse, write.
+
+Each has a driver in `DRIVERS`. A driver first checks all that it can, since the analysis may be
+long.
+"""
 
 from __future__ import annotations
 
 import inspect
 from argparse import Namespace
-from collections.abc import Callable, Iterator
-from contextlib import contextmanager
+from collections.abc import Callable
+from pathlib import Path
 from typing import Any
 
 import matplotlib
@@ -13,81 +17,106 @@ from anndata import AnnData
 from scanpy import settings
 
 from .. import tl
-from .._adata.columns import plain_columns
-from .._adata.input.depth import DEPTH_COLUMNS
-from .._adata.input.genes import symbols
 from .._adata.result.store import read
+from .._core.runtime.audience import CommandLine
 from .._read.files import describe_shape, read_input
 from .._read.gene_sets import read_gene_sets
-from .._read.headings import symbol_column
-from .._read.names import are_barcodes
-from .biology import check_traits, interpret
-from .inputs import read_linkage, request_of
-from .outputs import Finished, check_outputs, write_outputs
-from .prepare import prepare
-from .summary import summary
-from .wording import Log, Voice
-
-_FIRST_NAMES = 100
-
-
-def execute(arguments: Namespace, voice: Voice) -> None:
-    matplotlib.use("agg")
-    with _logging_to(Log(voice)):
-        _execute(arguments, voice)
+from .biology import check_trait_flags, find_enriched_terms, score_and_test_traits
+from .console import Console, ScanpyLog
+from .inputs import (
+    choose_gene_symbols,
+    is_single_cell,
+    read_linkage,
+    request_of,
+    warn_if_names_repeat,
+)
+from .outputs import Analysis, check_outputs, write_outputs
+from .preprocessing import preprocess
+from .printout import describe_result
 
 
-def _execute(arguments: Namespace, voice: Voice) -> None:
-    finds_modules = arguments.command == "modules"
-    tool: Callable[..., Any] = tl.modules if finds_modules else tl.svhc
+def execute(arguments: Namespace, command_line: CommandLine, console: Console) -> None:
+    matplotlib.use("agg")  # figures only go to files, and there may be no display
+    previous_log = settings.logfile
+    settings.logfile = ScanpyLog(console)
+    try:
+        DRIVERS[arguments.command](arguments, command_line)
+    finally:
+        settings.logfile = previous_log
+
+
+def _run(arguments: Namespace, command_line: CommandLine) -> None:
+    options = _options_for(tl.svhc, arguments)
+    linkage_file = options.get("linkage")
+    outputs = check_outputs(arguments, other_inputs=[linkage_file])
+    if linkage_file is not None:
+        options["linkage"] = read_linkage(linkage_file)
+    adata = _load(arguments, options, command_line)
+    gene_symbols = choose_gene_symbols(adata, arguments)
+
+    tl.svhc(adata, **options)
+
+    _deliver(Analysis(adata, options["key_added"], gene_symbols, arguments.input), outputs)
+
+
+def _modules(arguments: Namespace, command_line: CommandLine) -> None:
+    options = _options_for(tl.modules, arguments)
+    key = options["key_added"]
+    outputs = check_outputs(arguments, other_inputs=arguments.gene_sets or [])
+    gene_sets = None
+    if arguments.gene_sets:
+        gene_sets = read_gene_sets(arguments.gene_sets, "gene_sets")
+    adata = _load(arguments, options, command_line)
+    gene_symbols = choose_gene_symbols(adata, arguments)
+    check_trait_flags(adata, arguments)
+
+    tl.modules(adata, **options)
+
+    analysis = Analysis(adata, key, gene_symbols, arguments.input)
+    found_modules = bool(read(adata, key).flat)
+    if found_modules:
+        score_and_test_traits(analysis, arguments, options)
+        if gene_sets is not None:
+            find_enriched_terms(analysis, arguments, gene_sets)
+    _deliver(analysis, outputs)
+
+
+DRIVERS: dict[str, Callable[[Namespace, CommandLine], None]] = {"run": _run, "modules": _modules}
+
+
+def _options_for(tool: Callable[..., Any], arguments: Namespace) -> dict[str, Any]:
+    """The flags that are arguments of the tool, as it takes them."""
     parameters = inspect.signature(tool).parameters
     options = {name: value for name, value in vars(arguments).items() if name in parameters}
-    key = options.get("key_added", parameters["key_added"].default)
-    options.setdefault("n_jobs", -1)
+    options.setdefault("key_added", parameters["key_added"].default)
+    options.setdefault("n_jobs", -1)  # the tool's default is scanpy's setting, which has no flag
     if options.get("correction") == "none":
         options["correction"] = None
-    gmt_files = getattr(arguments, "gene_sets", None) or []
-    sources = [arguments.input, arguments.samples, options.get("linkage"), *gmt_files]
-    outputs = check_outputs(arguments, sources)
-    if "linkage" in options:
-        options["linkage"] = read_linkage(options["linkage"])
-    gene_sets = read_gene_sets(gmt_files, "gene_sets") if gmt_files else None
+    return options
 
+
+def _load(arguments: Namespace, options: dict[str, Any], command_line: CommandLine) -> AnnData:
+    """Read and preprocess the input, and print what was done. `options` are changed to fit."""
     adata, notes = read_input(request_of(arguments))
     print(describe_shape(adata, arguments.input))
-    _tell(notes, voice)
-    voice.has_samples = not _has_cells(adata)
-    adata, steps = prepare(adata, arguments, options)
-    _tell(steps, voice)
-    gene_symbols = arguments.gene_symbols or symbol_column(plain_columns(adata, "var"))
-    symbols(adata, gene_symbols)  # a wrong column is refused before the work
-    if finds_modules:
-        check_traits(adata, arguments)
-    tool(adata, **options)
-    if finds_modules and read(adata, key).flat:
-        interpret(adata, key, arguments, options, gene_sets, gene_symbols)
-    source = arguments.input.resolve().name
-    write_outputs(Finished(adata, key, gene_symbols, source, voice.reword), outputs)
-    print(*summary(adata, key, gene_symbols), *(f"Wrote {x}" for x in outputs.values()), sep="\n")
+    _print_indented(notes)
+    command_line.has_samples = not is_single_cell(adata)
+
+    adata, steps = preprocess(adata, arguments, options)
+    _print_indented(steps)
+    warn_if_names_repeat(adata)
+    return adata
 
 
-def _tell(lines: list[str], voice: Voice) -> None:
+def _deliver(analysis: Analysis, outputs: dict[str, Path]) -> None:
+    """Write the files, and print the result."""
+    write_outputs(analysis, outputs)
+    for line in describe_result(analysis.adata, analysis.key, analysis.gene_symbols):
+        print(line)
+    for path in outputs.values():
+        print(f"Wrote {path}")
+
+
+def _print_indented(lines: list[str]) -> None:
     for line in lines:
-        print(f"  {voice.reword(line)}", flush=True)
-
-
-def _has_cells(adata: AnnData) -> bool:
-    return (
-        hasattr(getattr(adata, "X", None), "format")  # sparse, in memory or on disk
-        or are_barcodes(adata.obs_names[:_FIRST_NAMES])
-        or any(name in adata.obs.columns for name in DEPTH_COLUMNS)
-    )
-
-
-@contextmanager
-def _logging_to(stream: Log) -> Iterator[None]:
-    before, settings.logfile = settings.logfile, stream
-    try:
-        yield
-    finally:
-        settings.logfile = before
+        print(f"  {line}", flush=True)

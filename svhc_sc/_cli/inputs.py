@@ -1,32 +1,82 @@
-"""The files that the flags name."""
+"""The files that the flags name, and what the command needs to know of the data in them."""
 
 from __future__ import annotations
 
 from argparse import Namespace
-from dataclasses import fields
 from pathlib import Path
 
 import numpy as np
+from anndata import AnnData
 
+from .._adata.columns import listing, plain_columns
+from .._adata.input.depth import DEPTH_COLUMNS
+from .._adata.input.genes import symbols
+from .._adata.messages import warn
+from .._core.runtime.audience import cell_noun
 from .._read.cells import Dialect
 from .._read.files import Request
+from .._read.headings import symbol_column
+from .._read.names import are_barcodes
 from .._read.roles import Choices
+
+_N_NAMES_JUDGED = 100  # a look at the first names tells whether they are barcodes
 
 
 def request_of(arguments: Namespace) -> Request:
-    dialect = Dialect(*(getattr(arguments, field.name) for field in fields(Dialect)))
-    choices = Choices(*(getattr(arguments, field.name) for field in fields(Choices)))
+    """What to read and how, as `sv.read` would put it."""
+    dialect = Dialect(sep=arguments.sep, encoding=arguments.encoding, sheet=arguments.sheet)
+    choices = Choices(
+        transpose=arguments.transpose,
+        names_column=arguments.names_column,
+        drop_columns=arguments.drop_columns,
+        decimal=arguments.decimal,
+        header_line=arguments.header_line,
+    )
     return Request(
-        arguments.input, arguments.samples, dialect, choices, arguments.genome, arguments.backed
+        path=arguments.input,
+        samples=arguments.samples,
+        dialect=dialect,
+        choices=choices,
+        genome=arguments.genome,
+        backed=arguments.backed,
     )
 
 
 def read_linkage(path: Path) -> np.ndarray:
+    """Read a SciPy linkage from .npy, or from text with commas or spaces between its columns."""
     try:
         if path.suffix == ".npy":
             return np.load(path, allow_pickle=False)
-        lines = path.read_text(encoding="utf-8-sig").replace(",", " ").splitlines()
-        return np.loadtxt(lines, ndmin=2)
+        text = path.read_text(encoding="utf-8-sig")  # Excel begins with a byte order mark
+        return np.loadtxt(text.replace(",", " ").splitlines(), ndmin=2)
     except ValueError as error:
         msg = f"--linkage {path} is not four columns of numbers without a header: {error}"
         raise ValueError(msg) from None
+
+
+def is_single_cell(adata: AnnData) -> bool:
+    """Guess whether the rows are cells rather than samples. Only the wording depends on it."""
+    matrix = getattr(adata, "X", None)
+    return (
+        hasattr(matrix, "format")  # sparse, in memory or on disk
+        or are_barcodes(adata.obs_names[:_N_NAMES_JUDGED])
+        or any(name in adata.obs.columns for name in DEPTH_COLUMNS)
+    )
+
+
+def choose_gene_symbols(adata: AnnData, arguments: Namespace) -> str | None:
+    """The column with the gene names to show: --gene-symbols, or one headed like symbols."""
+    gene_symbols = arguments.gene_symbols or symbol_column(plain_columns(adata, "var"))
+    symbols(adata, gene_symbols)  # refuses a wrong column now, before the analysis
+    return gene_symbols
+
+
+def warn_if_names_repeat(adata: AnnData) -> None:
+    """Tables get unique names as they are read, but h5ad and zarr files are taken as they are."""
+    for noun, names in ((cell_noun(), adata.obs_names), ("gene", adata.var_names)):
+        if not names.is_unique:
+            repeated = names[names.duplicated()].unique()
+            warn(
+                f"{len(repeated):,} {noun} names are repeated: {listing(repeated, 5)}. To tell "
+                "them apart in the results, make them unique in the file."
+            )

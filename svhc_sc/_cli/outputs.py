@@ -21,122 +21,53 @@ from .. import get, pl
 from .._adata.result.store import read
 from .._read.files import is_zarr
 from .._read.mtx import find_triplet, is_matrix
-from .._report import ENDINGS
+from .._report import REPORT_ENDINGS
 from .._report.page import write_page
 from .tables import clade_table, element_table, write_table
 
 _PART_OF_10X = re.compile(r"(matrix\.mtx|(features|genes|barcodes)\.tsv)(\.gz)?$")
+_TABLE_ENDINGS = (".csv", ".tsv", ".txt", ".xlsx")
+_FIGURE_ENDINGS = (".png", ".pdf", ".svg")
 _DPI = 200
 
 
-class Finished(NamedTuple):
+class Analysis(NamedTuple):
+    """A finished analysis, from which every output is made."""
+
     adata: AnnData
     key: str
-    gene_symbols: str | None
-    source: str
-    reword: Callable[[str], str]
+    gene_symbols: str | None  # the column with the names to show
+    input_path: Path
 
 
-def _write_data(run: Finished, path: Path) -> None:
-    with anndata.settings.override(allow_write_nullable_strings=True), warnings.catch_warnings():
-        warnings.simplefilter("ignore")  # about future defaults, which the user cannot set here
-        if path.suffix.lower() == ".zarr":
-            run.adata.write_zarr(path)
-        else:
-            run.adata.write_h5ad(path)
+class _Format(NamedTuple):
+    write: Callable[[Analysis, Path], None]
+    endings: tuple[str, ...] = ()  # with none, any is allowed
 
 
-def _write_elements(run: Finished, path: Path) -> None:
-    write_table(element_table(run.adata, run.key, run.gene_symbols), path)
+def check_outputs(arguments: Namespace, other_inputs: Iterable[Path | None]) -> dict[str, Path]:
+    """The files asked for, by flag. Those that cannot be written are refused before any work.
 
+    `other_inputs` are the files that are read besides the data and the sample sheet.
+    """
+    outputs = {}
+    for flag in _FORMATS:
+        path = getattr(arguments, flag, None)
+        if path is not None:
+            outputs[flag] = path
 
-def _write_clades(run: Finished, path: Path) -> None:
-    write_table(clade_table(run.adata, run.key, for_excel=path.suffix.lower() == ".xlsx"), path)
-
-
-def _write_newick(run: Finished, path: Path) -> None:
-    support = "au" if "au" in read(run.adata, run.key).clades else "pvalue"
-    path.write_text(get.newick(run.adata, run.key, support=support) + "\n", encoding="utf-8")
-
-
-def _write_heatmap(run: Finished, path: Path) -> None:
-    assigned_only = read(run.adata, run.key).membership is not None
-    pl.svhc_heatmap(
-        run.adata, run.key, assigned_only=assigned_only, gene_symbols=run.gene_symbols, show=False
-    )
-    _save_figure(path)
-
-
-def _write_dendrogram(run: Finished, path: Path) -> None:
-    pl.svhc_dendrogram(run.adata, run.key, gene_symbols=run.gene_symbols, show=False)
-    _save_figure(path)
-
-
-def _write_report(run: Finished, path: Path) -> None:
-    write_page(run.adata, path, run.key, run.gene_symbols, run.source, run.reword)
-
-
-def _save_figure(path: Path) -> None:
-    plt.savefig(path, dpi=_DPI)
-    plt.close()
-
-
-class _Kind(NamedTuple):
-    write: Callable[[Finished, Path], None]
-    endings: tuple[str, ...] = ()
-
-
-_TABLES, _FIGURES = (".csv", ".tsv", ".txt", ".xlsx"), (".png", ".pdf", ".svg")
-_KINDS = {
-    "table": _Kind(_write_elements, _TABLES),
-    "clades": _Kind(_write_clades, _TABLES),
-    "newick": _Kind(_write_newick),
-    "heatmap": _Kind(_write_heatmap, _FIGURES),
-    "dendrogram": _Kind(_write_dendrogram, _FIGURES),
-    "report": _Kind(_write_report, ENDINGS),
-    "output": _Kind(_write_data, (".h5ad", ".zarr")),  # last: a backed AnnData moves to its file
-}
-
-
-def check_outputs(arguments: Namespace, inputs: Iterable[Path | None]) -> dict[str, Path]:
-    """The files asked for, by flag. Checked before any work is done."""
-    outputs = {flag: path for flag in _KINDS if (path := getattr(arguments, flag)) is not None}
-    sources = [path for path in inputs if path is not None and path.exists()]
-    with suppress(ValueError, OSError):  # reading says what is wrong
-        if arguments.input.is_dir() or is_matrix(arguments.input):
-            sources += find_triplet(arguments.input)
+    sources = _files_read(arguments, other_inputs)
+    targets = [path.resolve() for path in outputs.values()]
     for flag, path in outputs.items():
-        endings, target = _KINDS[flag].endings, path.resolve()
-        if any(_touches(target, source.resolve()) for source in sources):
-            fault = "would overwrite the input. Choose another name"
-        elif endings and path.suffix.lower() not in endings:
-            fault = f"must end in {', '.join(endings)}"
-        elif sum(target == other.resolve() for other in outputs.values()) > 1:
-            fault = "is named for two outputs"
-        elif not (target.parent.is_dir() and os.access(target.parent, os.W_OK)):
-            fault = "is in a folder that does not exist, or cannot be written"
-        elif target.is_dir() and not (path.suffix.lower() == ".zarr" and is_zarr(target)):
-            fault = "is a folder. Name a file"
-        elif target.exists() and not (target.is_file() or target.is_dir()):
-            fault = "is a device or a pipe. Name a file"
-        else:
-            continue
-        msg = f"--{flag} {path} {fault}."
-        raise ValueError(msg)
+        fault = _why_not_writable(path, _FORMATS[flag].endings, sources, targets)
+        if fault is not None:
+            msg = f"--{flag} {path} {fault}."
+            raise ValueError(msg)
     return outputs
 
 
-def _touches(target: Path, source: Path) -> bool:
-    if source.is_relative_to(target) or (target.exists() and target.samefile(source)):
-        return True
-    if is_zarr(source):
-        return target.is_relative_to(source)
-    folder = source if source.is_dir() else source.parent if ".mtx" in source.name else None
-    return target.parent == folder and bool(_PART_OF_10X.search(target.name))
-
-
-def write_outputs(run: Finished, outputs: dict[str, Path]) -> None:
-    """Each is written beside its place, and all are moved there once all are complete."""
+def write_outputs(analysis: Analysis, outputs: dict[str, Path]) -> None:
+    """Write each file beside its place, and move them there once all are complete."""
     with ExitStack() as cleanup:
         moves = []
         for flag, path in outputs.items():
@@ -145,9 +76,126 @@ def write_outputs(run: Finished, outputs: dict[str, Path]) -> None:
             folder = target.with_name(f".svhc-sc-{secrets.token_hex(8)}")
             folder.mkdir()
             cleanup.callback(shutil.rmtree, folder, ignore_errors=True)
-            _KINDS[flag].write(run, folder / path.name)
-            moves.append((folder / path.name, target))
-        for written, target in moves:
-            if target.is_dir() or (written.is_dir() and target.exists()):
-                target.rename(written.with_name(f"{written.name}.old"))
-            written.replace(target)
+            draft = folder / path.name
+            _FORMATS[flag].write(analysis, draft)
+            moves.append((draft, target))
+
+        for draft, target in moves:
+            # Only a file can replace a file in one step, and a zarr store is a folder. The old one
+            # goes into the draft's folder, and is removed with it.
+            if target.is_dir() or (draft.is_dir() and target.exists()):
+                target.rename(draft.with_name(f"{draft.name}.old"))
+            draft.replace(target)
+
+
+def _files_read(arguments: Namespace, other_inputs: Iterable[Path | None]) -> list[Path]:
+    named = [arguments.input, arguments.samples, *other_inputs]
+    sources = [path for path in named if path is not None and path.exists()]
+    # An mtx file comes with lists of genes and cells. If they are not found, reading will say so.
+    with suppress(ValueError, OSError):
+        if arguments.input.is_dir() or is_matrix(arguments.input):
+            sources += find_triplet(arguments.input)
+    return [source.resolve() for source in sources]
+
+
+def _why_not_writable(
+    path: Path, endings: tuple[str, ...], sources: list[Path], targets: list[Path]
+) -> str | None:
+    """`sources` are all files that are read and `targets` all that are written, resolved."""
+    target = path.resolve()
+    ending = path.suffix.lower()
+    if any(_would_overwrite(target, source) for source in sources):
+        return "would overwrite the input. Choose another name"
+    if endings and ending not in endings:
+        return f"must end in {', '.join(endings)}"
+    if targets.count(target) > 1:
+        return "is named for two outputs"
+    if not (target.parent.is_dir() and os.access(target.parent, os.W_OK)):
+        return "is in a folder that does not exist, or cannot be written"
+    if target.is_dir() and not (ending == ".zarr" and is_zarr(target)):
+        return "is a folder. Name a file"
+    if target.exists() and not (target.is_file() or target.is_dir()):
+        return "is a device or a pipe. Name a file"
+    return None
+
+
+def _would_overwrite(target: Path, source: Path) -> bool:
+    if source.is_relative_to(target):
+        return True
+    if target.exists() and target.samefile(source):  # a hard link
+        return True
+    if is_zarr(source):
+        return target.is_relative_to(source)
+
+    # A file under one of Cell Ranger's names would be read as part of the input next time.
+    if source.is_dir():
+        folder_of_10x = source
+    elif ".mtx" in source.name:
+        folder_of_10x = source.parent
+    else:
+        return False
+    return target.parent == folder_of_10x and bool(_PART_OF_10X.search(target.name))
+
+
+def _write_elements(analysis: Analysis, path: Path) -> None:
+    write_table(element_table(analysis.adata, analysis.key, analysis.gene_symbols), path)
+
+
+def _write_clades(analysis: Analysis, path: Path) -> None:
+    for_excel = path.suffix.lower() == ".xlsx"
+    write_table(clade_table(analysis.adata, analysis.key, for_excel=for_excel), path)
+
+
+def _write_newick(analysis: Analysis, path: Path) -> None:
+    clades = read(analysis.adata, analysis.key).clades
+    support = "au" if "au" in clades else "pvalue"
+    newick = get.newick(analysis.adata, analysis.key, support=support)
+    path.write_text(newick + "\n", encoding="utf-8")
+
+
+def _write_heatmap(analysis: Analysis, path: Path) -> None:
+    has_modules = read(analysis.adata, analysis.key).membership is not None
+    pl.svhc_heatmap(
+        analysis.adata,
+        analysis.key,
+        assigned_only=has_modules,
+        gene_symbols=analysis.gene_symbols,
+        show=False,
+    )
+    _save_figure(path)
+
+
+def _write_dendrogram(analysis: Analysis, path: Path) -> None:
+    pl.svhc_dendrogram(analysis.adata, analysis.key, gene_symbols=analysis.gene_symbols, show=False)
+    _save_figure(path)
+
+
+def _save_figure(path: Path) -> None:
+    plt.savefig(path, dpi=_DPI)
+    plt.close()
+
+
+def _write_report(analysis: Analysis, path: Path) -> None:
+    title = analysis.input_path.resolve().name  # a report is passed on, so it names no folder
+    write_page(analysis.adata, path, analysis.key, analysis.gene_symbols, title)
+
+
+def _write_data(analysis: Analysis, path: Path) -> None:
+    with anndata.settings.override(allow_write_nullable_strings=True), warnings.catch_warnings():
+        warnings.simplefilter("ignore")  # about future defaults, which the user cannot set here
+        if path.suffix.lower() == ".zarr":
+            analysis.adata.write_zarr(path)
+        else:
+            analysis.adata.write_h5ad(path)
+
+
+# By flag, in the order of writing. The data is last, since a backed AnnData moves to its new file.
+_FORMATS = {
+    "table": _Format(_write_elements, _TABLE_ENDINGS),
+    "clades": _Format(_write_clades, _TABLE_ENDINGS),
+    "newick": _Format(_write_newick),
+    "heatmap": _Format(_write_heatmap, _FIGURE_ENDINGS),
+    "dendrogram": _Format(_write_dendrogram, _FIGURE_ENDINGS),
+    "report": _Format(_write_report, REPORT_ENDINGS),
+    "output": _Format(_write_data, (".h5ad", ".zarr")),
+}

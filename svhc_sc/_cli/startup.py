@@ -6,6 +6,7 @@ import atexit
 import os
 import shutil
 import signal
+import stat
 import sys
 import tempfile
 import threading
@@ -21,54 +22,79 @@ def exit_on_interrupt(report: Callable[[], int]) -> Iterator[None]:
 
     Raised within an import, the interrupt may be swallowed, or turned into an ImportError.
     """
-    is_ours = signal.getsignal(signal.SIGINT) is signal.default_int_handler
-    if not (is_ours and threading.current_thread() is threading.main_thread()):
+    # A handler that the caller has set stays, and only the main thread may set one.
+    has_default_handler = signal.getsignal(signal.SIGINT) is signal.default_int_handler
+    is_main_thread = threading.current_thread() is threading.main_thread()
+    if not (has_default_handler and is_main_thread):
         yield
         return
-    before = signal.signal(signal.SIGINT, lambda *_: os._exit(report()))
+    previous_handler = signal.signal(signal.SIGINT, lambda *_: os._exit(report()))
     try:
         yield
     finally:
-        signal.signal(signal.SIGINT, before)
+        signal.signal(signal.SIGINT, previous_handler)
 
 
 def provide_caches() -> None:
-    """scanpy cannot be imported if numba has nowhere to cache, as in a read-only container."""
+    """Give numba and matplotlib folders to cache in, if the user's cannot be written.
+
+    scanpy cannot be imported if numba has nowhere to cache, as in a read-only container.
+    """
     if _is_writable(_user_cache()):
         return
-    packages = (find_spec(name) for name in ("scanpy", "svhc_sc"))
-    installed = [Path(x.origin).with_name("__pycache__") for x in packages if x and x.origin]
-    wanted = ["MPLCONFIGDIR"] + ["NUMBA_CACHE_DIR"] * (not all(map(_is_writable, installed)))
-    for name in wanted:
-        if not (os.environ.get(name) and _is_writable(Path(os.environ[name]))):
-            os.environ[name] = str(_private_folder() / name.lower())
+    variables = ["MPLCONFIGDIR"]
+    if not _can_cache_beside_source():
+        variables.append("NUMBA_CACHE_DIR")
+    for variable in variables:
+        chosen_folder = os.environ.get(variable)
+        if not (chosen_folder and _is_writable(Path(chosen_folder))):
+            os.environ[variable] = str(_private_folder() / variable.lower())
+
+
+def _can_cache_beside_source() -> bool:
+    for package in ("scanpy", "svhc_sc"):
+        spec = find_spec(package)  # finds it without importing it
+        if spec and spec.origin and not _is_writable(Path(spec.origin).with_name("__pycache__")):
+            return False
+    return True
 
 
 def _user_cache() -> Path:
     """Where numba turns if it cannot write beside the source."""
     if sys.platform == "darwin":
         folder = "~/Library/Caches"
+    elif os.name == "nt":
+        folder = os.environ.get("LOCALAPPDATA", "~/.cache")
     else:
-        folder = os.environ.get("LOCALAPPDATA" if os.name == "nt" else "XDG_CACHE_HOME", "~/.cache")
+        folder = os.environ.get("XDG_CACHE_HOME", "~/.cache")
     return Path(os.path.expanduser(folder), "numba")
 
 
 def _is_writable(folder: Path) -> bool:
-    with suppress(OSError):
+    try:
         folder.mkdir(parents=True, exist_ok=True)
         tempfile.TemporaryFile(dir=folder).close()
-        return True
-    return False
+    except OSError:
+        return False
+    return True
 
 
 def _private_folder() -> Path:
-    """The same one each time if possible. A cache holds code, so nobody else may write to it."""
+    """A temporary folder that nobody else may write to, since a cache holds code.
+
+    If possible it is the same one each time, so that the kernels are compiled only once.
+    """
     with suppress(OSError, AttributeError):  # Windows has no user ids
         folder = Path(tempfile.gettempdir(), f"svhc-sc-{os.getuid()}")
-        folder.mkdir(mode=0o700, exist_ok=True)
-        found = folder.lstat()
-        if found.st_uid == os.getuid() and not (found.st_mode & 0o077 or folder.is_symlink()):
+        folder.mkdir(mode=stat.S_IRWXU, exist_ok=True)
+        if _is_private(folder):  # someone else may have made it first
             return folder
     folder = Path(tempfile.mkdtemp(prefix="svhc-sc-"))
     atexit.register(shutil.rmtree, folder, ignore_errors=True)
     return folder
+
+
+def _is_private(folder: Path) -> bool:
+    status = folder.lstat()
+    is_open_to_others = status.st_mode & (stat.S_IRWXG | stat.S_IRWXO)
+    return status.st_uid == os.getuid() and not is_open_to_others and not folder.is_symlink()

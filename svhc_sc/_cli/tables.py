@@ -15,63 +15,103 @@ from .. import get
 from .._adata.result.present import find_present
 from .._adata.result.store import read
 
+# How a formula begins in a spreadsheet: =, +, - or @, also in their full-width forms.
 _FORMULA = re.compile(r"\s*[=+\-@\uff1d\uff0b\uff0d\uff20]|[\t\r\n]")
-_NOT_IN_XLSX = re.compile(r"[\x00-\x08\x0b\x0c\x0e-\x1f]")
-_LONGEST_CELL = 32_766  # Excel's limit, less room for an apostrophe
+_NOT_IN_XLSX = re.compile(r"[\x00-\x08\x0b\x0c\x0e-\x1f]")  # control characters, which XML forbids
+_LONGEST_IN_EXCEL = 32_766  # its limit for a field, less room for an apostrophe
 
 
 def element_table(adata: AnnData, key: str, gene_symbols: str | None) -> pd.DataFrame:
-    """After `modules`, their genes come first, hubs on top; then the other clustered genes."""
+    """A row for each gene or sample, with its labels and the p-values of its flat cluster."""
     result = read(adata, key)
-    table = getattr(adata, result.axis)[result.columns].rename_axis("name").reset_index()
-    clades, labels = result.clades, table[key].astype(object)
+    annotations = getattr(adata, result.axis)
+    table = annotations[result.columns].rename_axis("name").reset_index()
+
+    labels = table[key].astype(object)
     for name in ("pvalue", "pvalue_adj"):
-        table[name] = labels.map({x: clades[name].iloc[node] for x, node in result.flat.items()})
+        pvalues = result.clades[name]
+        pvalue_of_cluster = {label: pvalues.iloc[node] for label, node in result.flat.items()}
+        table[name] = labels.map(pvalue_of_cluster)
+
     if gene_symbols is not None and result.axis == "var":
         table["symbol"] = adata.var[gene_symbols].to_numpy()
     if result.membership is None:
         return table
+    return table.iloc[_modules_first(adata, key)]
+
+
+def _modules_first(adata: AnnData, key: str) -> np.ndarray:
+    """An order of the genes: each module's with hubs on top, the other clustered ones, the rest."""
     present = find_present(adata, key)
-    members = (present.positions[places] for places in present.central.values())
-    order = np.concatenate([*members, np.sort(present.positions), np.arange(len(table))])
-    return table.iloc[pd.unique(order)]
+    module_genes = [present.positions[members] for members in present.central.values()]
+    clustered_genes = np.sort(present.positions)
+    all_genes = np.arange(adata.n_vars)
+    # A gene keeps the first of its places.
+    return pd.unique(np.concatenate([*module_genes, clustered_genes, all_genes]))
 
 
 def clade_table(adata: AnnData, key: str, *, for_excel: bool) -> pd.DataFrame:
-    """Members are listed for validated clades only: for all, the file could be gigabytes."""
+    """A row for each clade, with its p-values.
+
+    Members are listed for validated clades only: for all, the file could be gigabytes. A list that
+    is too long for Excel goes on in the columns `members_2`, `members_3` and so on.
+    """
     table = read(adata, key).clades.rename_axis("clade").reset_index()
-    longest = _LONGEST_CELL if for_excel else np.inf
-    parts = {label: _joined(names, longest) for label, names in get.clusters(adata, key).items()}
-    for k in range(max(map(len, parts.values()), default=1)):
-        members = {label: own[k] for label, own in parts.items() if k < len(own)}
-        table[f"members_{k + 1}" if k else "members"] = table["label"].astype(object).map(members)
+    longest = _LONGEST_IN_EXCEL if for_excel else np.inf
+
+    columns: dict[str, dict[str, str]] = {"members": {}}  # by heading, then by label
+    for label, members in get.clusters(adata, key).items():
+        for number, field in enumerate(_join_into_fields(members, longest), start=1):
+            heading = "members" if number == 1 else f"members_{number}"
+            columns.setdefault(heading, {})[label] = field
+
+    labels = table["label"].astype(object)
+    for heading, fields in columns.items():
+        table[heading] = labels.map(fields)
     return table
 
 
-def _joined(names: list[str], longest: float) -> list[str]:
-    parts: list[list[str]] = [[]]
-    length = -1
+def _join_into_fields(names: list[str], longest: float) -> list[str]:
+    """Join the names by semicolons, and start a new field where one would exceed `longest`."""
+    fields: list[list[str]] = [[]]
+    length = 0  # of the last field, with a semicolon after each name
     for name in names:
-        size = len(name.encode("utf-16-le", "replace")) // 2 + 1  # as Excel counts
-        if length + size > longest and parts[-1]:
-            parts, length = [*parts, []], -1
-        parts[-1].append(name)
-        length += size
-    return [";".join(part) for part in parts]
+        name_length = len(name.encode("utf-16-le", "replace")) // 2  # Excel counts UTF-16 units
+        if fields[-1] and length + name_length > longest:
+            fields.append([])
+            length = 0
+        fields[-1].append(name)
+        length += name_length + 1
+    return [";".join(field) for field in fields]
 
 
 def write_table(table: pd.DataFrame, path: Path) -> None:
-    def as_text(value: Any) -> Any:
-        """A leading apostrophe keeps a spreadsheet from running the cell."""
-        return f"'{value}" if isinstance(value, str) and _FORMULA.match(value) else value
+    """Write CSV, xlsx or else TSV, by the ending, so that it is safe to open in a spreadsheet."""
+    table = table.astype(object).map(_escape_formula).rename(columns=_escape_formula)
+    ending = path.suffix.lower()
+    if ending == ".xlsx":
+        table.map(_replace_control_characters).to_excel(path, index=False, engine="openpyxl")
+        return
 
-    table = table.astype(object).map(as_text).rename(columns=as_text)
-    if path.suffix.lower() == ".xlsx":
-        printable = table.map(lambda x: _NOT_IN_XLSX.sub("\ufffd", x) if isinstance(x, str) else x)
-        printable.to_excel(path, index=False, engine="openpyxl")
-    else:
-        sep = "," if path.suffix.lower() == ".csv" else "\t"
-        quoted = table.map(lambda x: isinstance(x, str) and ";" in x).to_numpy().any()
-        # Where the list separator is a semicolon, an unquoted one would start a new cell.
-        quoting = csv.QUOTE_NONNUMERIC if quoted else csv.QUOTE_MINIMAL
-        table.to_csv(path, sep=sep, index=False, quoting=quoting)
+    separator = "," if ending == ".csv" else "\t"
+    # Where the list separator is a semicolon, an unquoted one would start a new field.
+    needs_quotes = table.map(_has_semicolon).to_numpy().any()
+    quoting = csv.QUOTE_NONNUMERIC if needs_quotes else csv.QUOTE_MINIMAL
+    table.to_csv(path, sep=separator, index=False, quoting=quoting)
+
+
+def _escape_formula(value: Any) -> Any:
+    """A leading apostrophe keeps a spreadsheet from running the text."""
+    if isinstance(value, str) and _FORMULA.match(value):
+        return f"'{value}"
+    return value
+
+
+def _replace_control_characters(value: Any) -> Any:
+    if isinstance(value, str):
+        return _NOT_IN_XLSX.sub("\ufffd", value)
+    return value
+
+
+def _has_semicolon(value: Any) -> bool:
+    return isinstance(value, str) and ";" in value

@@ -10,7 +10,7 @@ from anndata import AnnData
 from .._adata.result.keys import MODULES, result_key
 from .page import write_page
 
-ENDINGS = (".html", ".htm")
+REPORT_ENDINGS = (".html", ".htm")
 
 
 def report(
@@ -31,21 +31,33 @@ def report(
     adata
         Data with a result of :func:`~svhc_sc.tl.modules` or :func:`~svhc_sc.tl.svhc`.
     path
-        The file, ending in ``.html``.
+        The file to write, ending in ``.html``. Its folder must exist.
     key
         The result's ``key_added``.
     gene_symbols
         A column of ``.var`` with the names to show. By default one that is headed like symbols,
         if there is any. The search finds both names.
     title
-        The page's title.
+        The page's title. By default "Gene modules" or "Validated clusters".
+
+    See Also
+    --------
+    svhc_sc.tl.module_enrichment : Store the terms that the report lists.
+    svhc_sc.tl.module_traits : Store the tests of traits that it lists.
+    svhc_sc.get.modules : The table of modules, as a DataFrame.
 
     Examples
     --------
-    >>> sv.report(adata, "modules.html", title="Liver")
+    >>> import svhc_sc as sv
+    >>> from pathlib import Path
+    >>> adata = sv.datasets.nested_factor_model()
+    >>> sv.tl.modules(adata)
+    >>> sv.report(adata, "modules.html", title="Simulated modules")
+    >>> Path("modules.html").exists()
+    True
     """
     path = Path(path).expanduser()
-    if path.suffix.lower() not in ENDINGS or not path.parent.is_dir():
+    if path.suffix.lower() not in REPORT_ENDINGS or not path.parent.is_dir():
         msg = f"`path` must end in .html and be in a folder that exists, unlike {str(path)!r}."
         raise ValueError(msg)
     write_page(adata, path, result_key(adata, key), gene_symbols, title)

@@ -2,88 +2,119 @@
 
 from __future__ import annotations
 
+from collections.abc import Mapping
+from typing import Any
+
 import numpy as np
 
 from .._adata.columns import listing
 from .._adata.input.depth import describe_depth
 from .._adata.result import history
 from .._adata.result.slots import is_derived
-from .markup import Html, bullets, joined, table, tag
+from .markup import Html, bullets, html_table, section, tag
 from .subject import Subject
 
-_CORRECTIONS = {"bh": "Benjamini-Hochberg", "by": "Benjamini-Yekutieli"}
+_CORRECTION_NAMES = {"bh": "Benjamini-Hochberg", "by": "Benjamini-Yekutieli"}
+_ADJUSTMENT_PHRASES = {  # each is followed by the columns that the option names
+    "batch_key": "Centred within the batches of",
+    "covariates": "Adjusted for",
+    "resample_by": "Resampled whole groups of",
+}
+_MOST_TRAITS_NAMED = 12
 
 
 def warnings_section(subject: Subject) -> Html:
-    entries = {subject.key: subject.adata.uns[subject.key]}
-    entries |= {
-        name: entry
-        for name, entry in subject.adata.uns.items()
+    """The warnings of reading, of the analysis and of what was derived from it, each once."""
+    uns = subject.adata.uns
+    result_entry = uns[subject.key]
+    derived_entries = [
+        entry
+        for entry in uns.values()
         if is_derived(entry) and entry["derived_from"] == subject.key
-    }
-    said = history.entries(subject.adata, "warnings")
-    said += [str(line) for entry in entries.values() for line in entry.get("warnings", ())]
-    lines = [subject.reword(line) for line in dict.fromkeys(said)]
-    if "warnings" not in entries[subject.key]:
+    ]
+    warnings = history.entries(subject.adata, "warnings")
+    for entry in (result_entry, *derived_entries):
+        warnings += [str(warning) for warning in entry.get("warnings", ())]
+
+    lines = list(dict.fromkeys(warnings))
+    if "warnings" not in result_entry:
         lines.append("This result is from a version that did not keep its warnings.")
     body = bullets(lines, class_="warnings") if lines else tag("p", "There were none.")
-    return tag("section", tag("h2", "Warnings"), body, id="warnings")
+    return section("Warnings", body, id="warnings")
 
 
 def steps_section(subject: Subject) -> Html:
-    result = subject.present.result
-    steps = [subject.reword(step) for step in history.entries(subject.adata, "steps")]
-    options = ([name, _shown(value)] for name, value in sorted(result.params.items()))
-    version = result.entry.get("package_version", "0.1.0")
+    """The steps from the file to the last test, and the analysis's options."""
+    steps = [
+        *history.entries(subject.adata, "steps"),
+        *_clustering_steps(subject),
+        _testing_step(subject),
+        *_derived_steps(subject),
+    ]
+    result = subject.result
+    options = [[name, _format_option(value)] for name, value in sorted(result.params.items())]
+    version = result.entry.get("package_version", "0.1.0")  # the one release that did not store it
     details = tag(
         "details",
         tag("summary", f"All options, in svhc_sc {version}"),
-        table(["Option", "Value"], options),
+        html_table(["Option", "Value"], options),
     )
-    body = joined([bullets([*steps, *_analysis(subject)]), details])
-    return tag("section", tag("h2", "What was read and done"), body, id="steps")
+    return section("What was read and done", bullets(steps), details, id="steps")
 
 
-def _analysis(subject: Subject) -> list[str]:
-    result = subject.present.result
-    params, excluded = result.params, result.entry.get("excluded", ())
+def _clustering_steps(subject: Subject) -> list[str]:
+    result = subject.result
+    params = result.params
     metric = params.get("metric", "pearson")
-    lines = [
-        f"Clustered {len(result.names):,} {subject.element}s by the metric {metric!r}."
-        + f" {len(excluded):,} more could not be used." * bool(len(excluded))
-    ]
+    clustered = f"Clustered {len(result.names):,} {subject.element_noun}s by the metric {metric!r}."
+    n_excluded = len(result.entry.get("excluded", ()))
+    if n_excluded:
+        clustered += f" {n_excluded:,} more could not be used."
+
+    steps = [clustered]
     if "adjust_depth" in params:
-        lines.append(f"The genes were {describe_depth(params['adjust_depth'])}.")
-    for option, done in (
-        ("batch_key", "Centred within the batches of"),
-        ("covariates", "Adjusted for"),
-        ("resample_by", "Resampled whole groups of"),
-    ):
-        if params.get(option) is not None:
-            lines.append(f"{done} {listing(np.atleast_1d(params[option]))}.")
-    correction = _CORRECTIONS.get(params.get("correction") or "")
-    control = f"an uncorrected p-value of {params['alpha']:g}"
-    if correction:
-        control = f"a false discovery rate of {params['alpha']:g} ({correction})"
-    lines.append(
-        f"Tested each {subject.cluster} "
-        + ("on held-out data" if params.get("holdout") else "on the data that chose it")
-        + f", at {control}."
-    )
-    if (traits := subject.derived("traits")) is not None:
-        lines.append(f"Tested the scores against {listing(traits['trait'].unique(), 12)}.")
-    if (terms := subject.derived("enrichment")) is not None:
-        lines.append(
+        steps.append(f"The genes were {describe_depth(params['adjust_depth'])}.")
+    for name, phrase in _ADJUSTMENT_PHRASES.items():
+        if params.get(name) is not None:
+            steps.append(f"{phrase} {listing(np.atleast_1d(params[name]))}.")
+    return steps
+
+
+def _testing_step(subject: Subject) -> str:
+    params = subject.result.params
+    tested_on = "held-out data" if params.get("holdout") else "the data that chose it"
+    return f"Tested each {subject.cluster_noun} on {tested_on}, at {_describe_alpha(params)}."
+
+
+def _describe_alpha(params: Mapping[str, Any]) -> str:
+    alpha = params["alpha"]
+    correction = params.get("correction")
+    if correction in _CORRECTION_NAMES:
+        return f"a false discovery rate of {alpha:g} ({_CORRECTION_NAMES[correction]})"
+    return f"an uncorrected p-value of {alpha:g}"
+
+
+def _derived_steps(subject: Subject) -> list[str]:
+    steps = []
+    traits = subject.derived_table("traits")
+    if traits is not None:
+        names = listing(traits["trait"].unique(), _MOST_TRAITS_NAMED)
+        steps.append(f"Tested the scores against {names}.")
+    terms = subject.derived_table("enrichment")
+    if terms is not None:
+        steps.append(
             f"Tested {terms['term'].nunique():,} gene sets by Fisher's exact test, with the "
             "clustered genes as the background."
         )
-    return lines
+    return steps
 
 
-def _shown(value: object) -> str:
+def _format_option(value: object) -> str:
     if not isinstance(value, np.ndarray | list):
         return str(value)
     values = np.asarray(value)
-    if values.dtype == bool:
+    if values.dtype == bool:  # a mask
         return f"{values.sum():,} of {len(values):,}"
-    return listing(values) if values.ndim == 1 else "given"
+    if values.ndim == 1:  # names of columns
+        return listing(values)
+    return "given"  # a linkage

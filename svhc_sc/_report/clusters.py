@@ -1,175 +1,203 @@
-"""The report's table of clusters, a section for each, and the index for its search."""
+"""The report's table of clusters, and its section for each."""
 
 from __future__ import annotations
 
-from typing import Any
+from collections.abc import Callable
+from typing import Any, NamedTuple
 
 import numpy as np
 import pandas as pd
 
 from .. import get
-from .._adata.columns import names_of
 from .._adata.downstream.traits import name_of_test
-from .._adata.input.genes import symbols
 from .._adata.result.derived import SIGNIFICANT, significant, strongest_first
-from .markup import Html, joined, table, tag
+from .._core.runtime.audience import cells_or_samples
+from .markup import Html, format_correlation, format_pvalue, html_table, joined, section, tag
 from .subject import Subject
 
-_N_LEADING = 5
-_MOST_ROWS, _MOST_ROWS_IN_ALL = 10, 4000  # of terms, or of traits: for each cluster, and for all
-_MOST_TERM_GENES, _LONGEST_TERM = 12, 150
+_MEMBERS_IN_OVERVIEW = 5
+_MEMBERS_IN_HEADING = 3
+
+# These keep the page small enough for a mail. Rows are those of terms, or those of traits.
+_MOST_ROWS_PER_CLUSTER = 10
+_MOST_ROWS_IN_ALL = 4000
+_MOST_GENES_PER_TERM = 12
+_LONGEST_NAME = 150  # characters, of a term or a trait
+
+Record = dict[str, Any]  # a row of the table of terms or traits
 
 
-class Clusters:
-    def __init__(self, subject: Subject) -> None:
-        self.subject, self.present = subject, subject.present
-        self.most = min(_MOST_ROWS, max(1, _MOST_ROWS_IN_ALL // max(1, len(subject.anchors))))
-        self.terms, self.traits = (self._best(kind) for kind in ("enrichment", "traits"))
-        membership = self.present.result.membership
-        self.membership = None if membership is None else membership.iloc[self.present.leaves]
+class BestRows(NamedTuple):
+    """Each cluster's best terms and traits, by label; None for what was not tested.
 
-    def overview(self) -> Html:
-        subject, labels = self.subject, list(self.subject.anchors)
-        result = self.present.result
-        clades = result.clades.iloc[[result.flat[label] for label in labels]]
-        columns: dict[str, Any] = {
-            subject.cluster.capitalize(): [
-                tag("a", self._titled(x), href=f"#{subject.anchors[x]}") for x in labels
-            ],
-            f"{subject.element.capitalize()}s": [len(self.present.central[x]) for x in labels],
-            "Adjusted p": [_pvalue(x) for x in clades["pvalue_adj"]],
-        }
-        if "support" in clades:
-            columns["Support"] = [f"{x:.0%}" for x in clades["support"]]
-        if subject.has_modules:
-            depth = get.modules(subject.adata, subject.key)["depth_correlation"]
-            columns |= {"r with depth": [*map(_number, depth)]} if depth.notna().any() else {}
-        columns["Hubs" if subject.has_modules else "Closest members"] = [
-            ", ".join(self.present.leading(x, _N_LEADING)) for x in labels
-        ]
-        for heading, best, describe in (
-            ("Best term", self.terms, lambda row: _cut(row["term"])),
-            ("Strongest trait", self.traits, _trait_and_effect),
-        ):
-            if best is not None:
-                tops = {x: own[0] for x, own in best.items() if own[0]["pvalue_adj"] <= SIGNIFICANT}
-                columns[heading] = [describe(tops[x]) if x in tops else "" for x in labels]
-        legend = (
+    A list has up to one row more than are shown, which tells that there are others.
+    """
+
+    terms: dict[str, list[Record]] | None
+    traits: dict[str, list[Record]] | None
+    n_shown: int
+
+
+def find_best_rows(subject: Subject) -> BestRows:
+    n_clusters = max(1, len(subject.anchors))
+    fair_share = max(1, _MOST_ROWS_IN_ALL // n_clusters)
+    n_shown = min(_MOST_ROWS_PER_CLUSTER, fair_share)
+
+    best_terms = None
+    terms = subject.derived_table("enrichment")
+    if terms is not None:
+        best_terms = _first_rows_by_module(significant(terms), n_shown + 1)
+
+    best_traits = None
+    traits = subject.derived_table("traits")
+    if traits is not None:
+        best_traits = _first_rows_by_module(strongest_first(traits), n_shown + 1)
+    return BestRows(best_terms, best_traits, n_shown)
+
+
+def _first_rows_by_module(table: pd.DataFrame, n_rows: int) -> dict[str, list[Record]]:
+    rows: dict[str, list[Record]] = {}
+    for row in table.groupby("module").head(n_rows).to_dict("records"):
+        rows.setdefault(row["module"], []).append(row)
+    return rows
+
+
+def overview_section(subject: Subject, best: BestRows) -> Html:
+    """A table with a row for each flat cluster."""
+    columns = _cluster_columns(subject)
+    labels = list(subject.anchors)
+    if best.terms is not None:
+        columns["Best term"] = _top_row_column(best.terms, labels, _term_name)
+    if best.traits is not None:
+        columns["Strongest trait"] = _top_row_column(best.traits, labels, _trait_with_effect)
+
+    legend = ""
+    if subject.has_modules:
+        legend += (
             "Support is the share of random splits of the data that confirm a module. Hubs are "
             "the genes that correlate most with it. "
-        ) * subject.has_modules + (
-            f"Terms and traits are named here if their adjusted p is at most {SIGNIFICANT}."
-        ) * (self.terms is not None or self.traits is not None)
-        return joined(
-            [
-                table(list(columns), zip(*columns.values(), strict=True)),
-                tag("p", legend, class_="note"),
-            ]
         )
+    if best.terms is not None or best.traits is not None:
+        legend += f"Terms and traits are named here if their adjusted p is at most {SIGNIFICANT}."
 
-    def details(self) -> Html:
-        return joined(self._detail(label) for label in self.subject.anchors)
-
-    def index(self) -> dict[str, Any]:
-        """Rows of [name, other name, its cluster's place or -1, its standing's place, r]."""
-        subject, present = self.subject, self.present
-        n = len(present.leaves)
-        cluster, r = np.full(n, -1), np.full(n, np.nan)
-        standing = np.full(n, f"in no {subject.cluster}", dtype=object)
-        if self.membership is not None:
-            r = self.membership["correlation"].to_numpy(np.float64)
-            place = {label: index for index, label in enumerate(subject.anchors)}
-            cluster = np.array([place.get(x, -1) for x in self.membership["nearest"]])
-            why = self.membership["reason"].to_numpy(object, na_value="")
-            standing = standing + " (" + why + np.where(cluster < 0, ")", "); nearest to")
-        for index, places in enumerate(present.central.values()):
-            cluster[places], standing[places] = index, "in"
-        shown = own = present.names
-        if present.result.axis == "var":
-            order = np.append(
-                present.positions, np.setdiff1d(range(subject.adata.n_vars), present.positions)
-            )
-            order = order.astype(np.int64)
-            shown = symbols(subject.adata, subject.gene_symbols)[order]
-            own = names_of(subject.adata, "var")[order]
-        rest = len(shown) - n
-        codes, standings = pd.factorize(np.append(standing, ["not clustered"] * rest))
-        rows = zip(shown, own, [*cluster, *[-1] * rest], codes, [*r, *[np.nan] * rest], strict=True)
-        return {
-            "clusters": [
-                [f"{subject.cluster} {subject.caption(x)}", y] for x, y in subject.anchors.items()
-            ],
-            "standings": list(standings),
-            "rows": [
-                [str(a), "" if a == b else str(b), int(c), int(d), _number(e)]
-                for a, b, c, d, e in rows
-            ],
-        }
-
-    def _best(self, kind: str) -> dict[str, list[dict[str, Any]]] | None:
-        """Each cluster's best rows, and one more to show that there are others."""
-        if (rows := self.subject.derived(kind)) is None:
-            return None
-        rows = strongest_first(rows) if kind == "traits" else significant(rows)
-        rows = rows.groupby("module").head(self.most + 1)
-        found: dict[str, list[dict[str, Any]]] = {}
-        for row in rows.to_dict("records"):
-            found.setdefault(row["module"], []).append(row)
-        return found
-
-    def _trait_cells(self, row: dict[str, Any]) -> list[str]:
-        units = self.subject.reword(str(row["test"]).replace("cells", "cells or samples"))
-        effect = "" if np.isnan(row["pvalue"]) else _number(row["effect"])
-        return [_trait(row), effect, _pvalue(row["pvalue_adj"]), f"{row['n']:,} {units}"]
-
-    def _titled(self, label: str) -> Html:
-        color = self.present.result.colors[label]
-        return joined([tag("i", style=f"background:{color}"), self.subject.caption(label)])
-
-    def _detail(self, label: str) -> Html:
-        subject, places = self.subject, self.present.central[label]
-        names = [tag("span", name) for name in self.present.names[places]]
-        about = f"({len(places):,} {subject.element}s): {', '.join(self.present.leading(label, 3))}"
-        parts = [
-            tag("summary", tag("b", self._titled(label)), f" {about}"),
-            tag("h3", f"{subject.element.capitalize()}s" + ", hubs first" * subject.has_modules),
-            tag("p", joined(names, " "), class_="members"),
-        ]
-        for title, best, headings, cells in (
-            ("Terms", self.terms, ["Term", "Overlap", "Adjusted p", "Genes"], _term_cells),
-            ("Traits", self.traits, ["Trait", "r", "Adjusted p", "Units"], self._trait_cells),
-        ):
-            if best is not None:
-                rows = best.get(label, [])
-                parts.append(tag("h3", title + f", the best {self.most}" * (len(rows) > self.most)))
-                shown = table(headings, map(cells, rows[: self.most]))
-                parts.append(shown if rows else tag("p", "None is significant."))
-        return tag("details", *parts, id=subject.anchors[label])
+    table = html_table(list(columns), zip(*columns.values(), strict=True))
+    heading = f"{subject.cluster_noun.capitalize()}s"
+    return section(heading, table, tag("p", legend, class_="note"), id="overview")
 
 
-def _term_cells(row: dict[str, Any]) -> list[str]:
+def _cluster_columns(subject: Subject) -> dict[str, list[Any]]:
+    """The overview's columns that come from the result itself, by heading."""
+    present = subject.present
+    labels = list(subject.anchors)
+    clades = subject.result.clades.iloc[[subject.result.flat[label] for label in labels]]
+    links = [
+        tag("a", _coloured_caption(subject, label), href=f"#{anchor}")
+        for label, anchor in subject.anchors.items()
+    ]
+    columns: dict[str, list[Any]] = {
+        subject.cluster_noun.capitalize(): links,
+        f"{subject.element_noun.capitalize()}s": [len(present.central[label]) for label in labels],
+        "Adjusted p": [format_pvalue(pvalue) for pvalue in clades["pvalue_adj"]],
+    }
+    if "support" in clades:
+        columns["Support"] = [f"{support:.0%}" for support in clades["support"]]
+    if subject.has_modules:
+        with_depth = get.modules(subject.adata, subject.key)["depth_correlation"]
+        if with_depth.notna().any():
+            columns["r with depth"] = [format_correlation(value) for value in with_depth]
+    heading = "Hubs" if subject.has_modules else "Closest members"
+    columns[heading] = [", ".join(present.leading(label, _MEMBERS_IN_OVERVIEW)) for label in labels]
+    return columns
+
+
+def _top_row_column(
+    rows_by_label: dict[str, list[Record]], labels: list[str], describe: Callable[[Record], str]
+) -> list[str]:
+    """Each cluster's best row in words, or nothing if that is not significant."""
+    column = []
+    for label in labels:
+        rows = rows_by_label.get(label)
+        if rows and rows[0]["pvalue_adj"] <= SIGNIFICANT:
+            column.append(describe(rows[0]))
+        else:
+            column.append("")
+    return column
+
+
+def details_section(subject: Subject, best: BestRows) -> Html:
+    """For each flat cluster, a part that unfolds to its members, terms and traits."""
+    parts = [_cluster_details(subject, label, best) for label in subject.anchors]
+    return section(f"Each {subject.cluster_noun}", *parts, id="details")
+
+
+def _cluster_details(subject: Subject, label: str, best: BestRows) -> Html:
+    present = subject.present
+    members = present.names[present.central[label]]
+    leading = ", ".join(present.leading(label, _MEMBERS_IN_HEADING))
+    size_and_leading = f" ({len(members):,} {subject.element_noun}s): {leading}"
+    members_heading = f"{subject.element_noun.capitalize()}s"
+    if subject.has_modules:
+        members_heading += ", hubs first"
+    spans = [tag("span", name) for name in members]  # so that the search can highlight one
+
+    parts = [
+        tag("summary", tag("b", _coloured_caption(subject, label)), size_and_leading),
+        tag("h3", members_heading),
+        tag("p", joined(spans, " "), class_="members"),
+    ]
+    if best.terms is not None:
+        rows = [_term_fields(row) for row in best.terms.get(label, [])]
+        headings = ["Term", "Overlap", "Adjusted p", "Genes"]
+        parts.append(_titled_table("Terms", headings, rows, best.n_shown))
+    if best.traits is not None:
+        rows = [_trait_fields(row) for row in best.traits.get(label, [])]
+        headings = ["Trait", "r", "Adjusted p", "Units"]
+        parts.append(_titled_table("Traits", headings, rows, best.n_shown))
+    return tag("details", *parts, id=subject.anchors[label])
+
+
+def _titled_table(title: str, headings: list[str], rows: list[list[str]], n_shown: int) -> Html:
+    if len(rows) > n_shown:
+        title += f", the best {n_shown}"
+    body = html_table(headings, rows[:n_shown]) if rows else tag("p", "None is significant.")
+    return joined([tag("h3", title), body])
+
+
+def _coloured_caption(subject: Subject, label: str) -> Html:
+    swatch = tag("i", style=f"background:{subject.result.colors[label]}")
+    return joined([swatch, subject.caption(label)])
+
+
+def _term_fields(row: Record) -> list[str]:
     genes = str(row["genes"]).split(";")
-    shown = ", ".join(genes[:_MOST_TERM_GENES]) + ", …" * (len(genes) > _MOST_TERM_GENES)
+    shown_genes = ", ".join(genes[:_MOST_GENES_PER_TERM])
+    if len(genes) > _MOST_GENES_PER_TERM:
+        shown_genes += ", …"
     overlap = f"{row['overlap']}\u00a0of\u00a0{row['term_size']}"
-    return [_cut(row["term"]), overlap, _pvalue(row["pvalue_adj"]), shown]
+    return [_term_name(row), overlap, format_pvalue(row["pvalue_adj"]), shown_genes]
 
 
-def _trait(row: dict[str, Any]) -> str:
-    return _cut(name_of_test(row["trait"], row["level"], row.get("group", "")))
+def _trait_fields(row: Record) -> list[str]:
+    was_tested = not np.isnan(row["pvalue"])
+    effect = format_correlation(row["effect"]) if was_tested else ""
+    # The stored table names a test by its units, and calls the rows of any data "cells".
+    units = cells_or_samples() if row["test"] == "cells" else row["test"]
+    return [_trait_name(row), effect, format_pvalue(row["pvalue_adj"]), f"{row['n']:,} {units}"]
 
 
-def _trait_and_effect(row: dict[str, Any]) -> str:
-    return f"{_trait(row)} (r\u00a0=\u00a0{_number(row['effect'])})"
+def _term_name(row: Record) -> str:
+    return _shortened(str(row["term"]))
 
 
-def _cut(text: object) -> str:
-    return str(text)[:_LONGEST_TERM] + "…" * (len(str(text)) > _LONGEST_TERM)
+def _trait_name(row: Record) -> str:
+    return _shortened(name_of_test(row["trait"], row["level"], row.get("group", "")))
 
 
-def _number(value: float) -> str:
-    return "" if np.isnan(value) else f"{round(value, 2) + 0:.2f}".replace("-", "−")
+def _trait_with_effect(row: Record) -> str:
+    return f"{_trait_name(row)} (r\u00a0=\u00a0{format_correlation(row['effect'])})"
 
 
-def _pvalue(value: float) -> str:
-    text = "not tested" if np.isnan(value) else f"{value:.2g}" if value else "<\u00a01e-300"
-    return text.replace("-", "−")
+def _shortened(name: str) -> str:
+    if len(name) > _LONGEST_NAME:
+        return name[:_LONGEST_NAME] + "…"
+    return name

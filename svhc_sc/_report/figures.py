@@ -7,7 +7,7 @@ from base64 import b64encode
 from collections.abc import Callable, Iterator
 from contextlib import contextmanager
 from functools import partial
-from typing import Any
+from typing import Any, NamedTuple
 
 import pandas as pd
 from matplotlib import pyplot as plt
@@ -16,95 +16,145 @@ from scanpy import settings
 
 from .. import pl
 from .._adata.result.derived import significant, strongest_first
-from .markup import Html, joined, tag
+from .markup import Html, section, tag
 from .subject import Subject
 
-_DPI, _MOST_PIXELS, _MOST_BYTES = 160, 2_500_000, 1_200_000
-_MOST_MODULES, _MOST_TRAITS = 30, 30
+# These keep the page small enough for a mail. Pixels and bytes are those of one image.
+_DPI = 160
+_MOST_PIXELS = 2_500_000
+_MOST_BYTES = 1_200_000
+_MOST_MODULES = 30
+_MOST_TRAITS = 30
+_TERMS_PER_MODULE = 2
+
+_HUBS_IN_NAME = 2
+_SCREEN_PIXELS_PER_INCH = 100  # the size on the page, whatever the image's resolution
+_JPEG_OPTIONS = {"quality": 85, "subsampling": 0}  # colour at full resolution
+_SHRINK_MARGIN = 0.9  # a file's size follows its number of pixels only roughly
 
 
-def figures(subject: Subject) -> Html:
+class _Plot(NamedTuple):
+    caption: str
+    draw: Callable[..., Any]  # a function of `pl`, with all its arguments but `show`
+
+
+def figures_section(subject: Subject) -> Html:
+    plots = [*_trait_plots(subject), *_term_plots(subject), *_tree_plots(subject)]
     with _off_screen():
-        return joined([_figure(subject, *each) for each in _plans(subject)])
+        figures = [_embed(plot) for plot in plots]
+    return section("Figures", *figures, id="figures")
 
 
-def _plans(subject: Subject) -> Iterator[tuple[str, Callable[..., Any]]]:
-    where = subject.adata, subject.key
-    options: dict[str, Any] = {"gene_symbols": subject.gene_symbols}
-    heatmap = partial(pl.svhc_heatmap, *where, assigned_only=subject.has_modules, **options)
-    whose = "the modules' genes" if subject.has_modules else f"the {subject.element}s"
-    if (traits := subject.derived("traits")) is not None:
-        traits = traits.assign(
-            test_name=traits.groupby(_trait_columns(traits), observed=True).ngroup()
-        )
-        rows = _strongest(_strongest(traits, "module", _MOST_MODULES), "test_name", _MOST_TRAITS)
-        caption = "Scores against traits" + ", for the strongest" * (len(rows) < len(traits))
-        yield caption, partial(pl.module_traits, _with_hubs(subject, rows))
-    terms = subject.derived("enrichment")
-    if terms is not None and len(found := significant(terms)["module"]):
-        is_cut = found.nunique() > _MOST_MODULES
-        rows = _strongest(terms, "module", _MOST_MODULES) if is_cut else terms
-        caption = "Enriched terms" + ", for the strongest" * is_cut
-        yield caption, partial(pl.module_enrichment, _with_hubs(subject, rows), n_terms=2)
-    yield f"Correlations of {whose}, in the order of the tree", heatmap
-    yield f"Standardised values of {whose}", partial(heatmap, values="expression")
+def _trait_plots(subject: Subject) -> Iterator[_Plot]:
+    traits = subject.derived_table("traits")
+    if traits is None:
+        return
+    # The plot has a column for each combination of these, so number them.
+    test_columns = [name for name in ("trait", "level", "group") if name in traits]
+    traits = traits.assign(test_number=traits.groupby(test_columns, observed=True).ngroup())
+    shown = _keep_strongest(traits, "module", _MOST_MODULES)
+    shown = _keep_strongest(shown, "test_number", _MOST_TRAITS)
+
+    caption = "Scores against traits"
+    if len(shown) < len(traits):
+        caption += ", for the strongest"
+    yield _Plot(caption, partial(pl.module_traits, _with_module_names(subject, shown)))
+
+
+def _term_plots(subject: Subject) -> Iterator[_Plot]:
+    terms = subject.derived_table("enrichment")
+    if terms is None:
+        return
+    n_enriched_modules = significant(terms)["module"].nunique()
+    if n_enriched_modules == 0:
+        return
+
+    caption = "Enriched terms"
+    if n_enriched_modules > _MOST_MODULES:
+        terms = _keep_strongest(terms, "module", _MOST_MODULES)
+        caption += ", for the strongest"
+    terms = _with_module_names(subject, terms)
+    yield _Plot(caption, partial(pl.module_enrichment, terms, n_terms=_TERMS_PER_MODULE))
+
+
+def _tree_plots(subject: Subject) -> Iterator[_Plot]:
+    heatmap = partial(
+        pl.svhc_heatmap,
+        subject.adata,
+        subject.key,
+        assigned_only=subject.has_modules,
+        gene_symbols=subject.gene_symbols,
+    )
+    elements = "the modules' genes" if subject.has_modules else f"the {subject.element_noun}s"
+    yield _Plot(f"Correlations of {elements}, in the order of the tree", heatmap)
+    yield _Plot(f"Standardised values of {elements}", partial(heatmap, values="expression"))
     if not subject.has_modules:
-        yield (
-            "The tree, with validated clades in colour",
-            partial(pl.svhc_dendrogram, *where, **options),
+        dendrogram = partial(
+            pl.svhc_dendrogram, subject.adata, subject.key, gene_symbols=subject.gene_symbols
         )
+        yield _Plot("The tree, with validated clades in colour", dendrogram)
 
 
-def _trait_columns(table: pd.DataFrame) -> list[str]:
-    return [name for name in ("trait", "level", "group") if name in table]
+def _keep_strongest(table: pd.DataFrame, column: str, n_kept: int) -> pd.DataFrame:
+    """All rows of the `n_kept` values of `column` whose best row is strongest."""
+    is_about_traits = "effect" in table
+    ranked = strongest_first(table) if is_about_traits else table.sort_values("pvalue")
+    kept = ranked[column].unique()[:n_kept]
+    return table[table[column].isin(kept)]
 
 
-def _strongest(table: pd.DataFrame, by: str, most: int) -> pd.DataFrame:
-    ranked = strongest_first(table) if "effect" in table else table.sort_values("pvalue")
-    return table[table[by].isin(ranked[by].unique()[:most])]
-
-
-def _with_hubs(subject: Subject, table: pd.DataFrame) -> pd.DataFrame:
-    """A plot of a bare table knows no hubs, so they stand in for names here."""
+def _with_module_names(subject: Subject, table: pd.DataFrame) -> pd.DataFrame:
+    """Name each module that has no name by its hubs, which a plot cannot find in a bare table."""
     present = subject.present
-    hubs = {label: ", ".join(present.leading(label, 2)) for label in present.central}
+    hubs = {label: ", ".join(present.leading(label, _HUBS_IN_NAME)) for label in present.central}
     names = hubs | present.cluster_names
     return table.assign(name=[names.get(label, label) for label in table["module"]])
 
 
-def _figure(subject: Subject, caption: str, draw: Callable[..., Any]) -> Html:
+def _embed(plot: _Plot) -> Html:
+    """Draw the plot as an HTML figure, or say why it cannot be drawn."""
     try:
-        drawn = draw(show=False)
-    except (KeyError, ValueError, MemoryError) as error:  # the tables need no matrix
-        why = subject.reword(str(error.args[0]) if error.args else "")
-        return tag("p", f"{caption}: not drawn. {why}", class_="note")
-    is_heatmap = isinstance(drawn, dict)
-    figure = (drawn["heatmap_ax"] if is_heatmap else drawn).figure
-    source = _as_data(figure, "jpeg" if is_heatmap else "png")  # noise does not pack as PNG
-    picture = tag("img", src=source, alt=caption, width=round(100 * figure.get_figwidth()))
-    return tag("figure", picture, tag("figcaption", f"{caption}."))
+        axes = plot.draw(show=False)
+    except (KeyError, ValueError, MemoryError) as error:
+        # A heatmap needs the matrix, which may be gone or too large. The tables are still of use.
+        reason = str(error.args[0]) if error.args else ""
+        return tag("p", f"{plot.caption}: not drawn. {reason}", class_="note")
+
+    if isinstance(axes, dict):
+        figure = axes["heatmap_ax"].figure
+        source = _data_url(figure, "jpeg")  # a heatmap's noise does not pack as PNG
+    else:
+        figure = axes.figure
+        source = _data_url(figure, "png")
+    width = round(_SCREEN_PIXELS_PER_INCH * figure.get_figwidth())
+    image = tag("img", src=source, alt=plot.caption, width=width)
+    return tag("figure", image, tag("figcaption", f"{plot.caption}."))
 
 
-def _as_data(figure: Figure, kind: str) -> str:
-    dpi = min(_DPI, (_MOST_PIXELS / figure.get_size_inches().prod()) ** 0.5)
-    quality = {"quality": 85, "subsampling": 0} if kind == "jpeg" else None
+def _data_url(figure: Figure, image_format: str) -> str:
+    """The figure as an image, with its resolution lowered until it is small enough."""
+    square_inches = figure.get_size_inches().prod()
+    dpi = min(_DPI, (_MOST_PIXELS / square_inches) ** 0.5)
+    options = dict(_JPEG_OPTIONS) if image_format == "jpeg" else None
     while True:
-        image = io.BytesIO()
-        figure.savefig(image, format=kind, dpi=dpi, facecolor="white", pil_kwargs=quality)
-        if (size := len(image.getvalue())) <= _MOST_BYTES:
-            return f"data:image/{kind};base64,{b64encode(image.getvalue()).decode()}"
-        dpi *= 0.9 * (_MOST_BYTES / size) ** 0.5
+        buffer = io.BytesIO()
+        figure.savefig(buffer, format=image_format, dpi=dpi, facecolor="white", pil_kwargs=options)
+        image = buffer.getvalue()
+        if len(image) <= _MOST_BYTES:
+            return f"data:image/{image_format};base64,{b64encode(image).decode()}"
+        dpi *= _SHRINK_MARGIN * (_MOST_BYTES / len(image)) ** 0.5
 
 
 @contextmanager
 def _off_screen() -> Iterator[None]:
-    """Neither shown in a notebook nor saved by scanpy's setting, and closed afterwards."""
-    autosave, settings.autosave = settings.autosave, False
-    before = set(plt.get_fignums())
+    """Keep new figures from being shown in a notebook or saved by scanpy, and then close them."""
+    previous_autosave = settings.autosave
+    settings.autosave = False
+    users_figures = set(plt.get_fignums())
     try:
         with plt.ioff():
             yield
     finally:
-        settings.autosave = autosave
-        for number in set(plt.get_fignums()) - before:
+        settings.autosave = previous_autosave
+        for number in set(plt.get_fignums()) - users_figures:
             plt.close(number)

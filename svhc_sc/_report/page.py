@@ -3,7 +3,6 @@
 from __future__ import annotations
 
 from base64 import b64encode
-from collections.abc import Callable
 from hashlib import sha256
 from importlib.resources import files
 from pathlib import Path
@@ -14,78 +13,85 @@ from .._adata.columns import plain_columns
 from .._adata.result.present import find_present
 from .._read.headings import symbol_column
 from .account import steps_section, warnings_section
-from .clusters import Clusters
-from .figures import figures
+from .clusters import details_section, find_best_rows, overview_section
+from .figures import figures_section
 from .markup import Html, as_json, joined, tag
+from .search import search_box, search_index
 from .subject import Subject
 
 
 def write_page(
-    adata: AnnData,
-    path: Path,
-    key: str,
-    gene_symbols: str | None,
-    title: str | None,
-    reword: Callable[[str], str] = str,
+    adata: AnnData, path: Path, key: str, gene_symbols: str | None, title: str | None
 ) -> None:
     gene_symbols = gene_symbols or symbol_column(plain_columns(adata, "var"))
-    subject = Subject(adata, find_present(adata, key, gene_symbols), gene_symbols, reword)
-    title = title or ("Gene modules" if subject.has_modules else "Validated clusters")
-    script, style = (_resource(name) for name in ("search.js", "style.css"))
-    digest = b64encode(sha256(script.encode()).digest()).decode()
-    policy = "default-src 'none'; img-src data:; style-src 'unsafe-inline'; "
-    policy += f"script-src 'sha256-{digest}'"
-    head = tag(
+    subject = Subject(adata, find_present(adata, key, gene_symbols), gene_symbols)
+    if not title:
+        title = "Gene modules" if subject.has_modules else "Validated clusters"
+
+    script = _read_resource("search.js")
+    body = tag(
+        "body",
+        tag("h1", title),
+        _sections(subject),
+        tag("script", as_json(search_index(subject)), type="application/json", id="index"),
+        tag("script", script),
+    )
+    page = tag("html", _head(title, script), body, lang="en")
+    path.write_text(f"<!DOCTYPE html>\n{page}\n", encoding="utf-8", errors="replace")
+
+
+def _head(title: str, script: Html) -> Html:
+    # The browser may load nothing from elsewhere, and run no script but this one.
+    script_hash = b64encode(sha256(script.encode()).digest()).decode()
+    policy = (
+        "default-src 'none'; img-src data:; style-src 'unsafe-inline'; "
+        f"script-src 'sha256-{script_hash}'"
+    )
+    return tag(
         "head",
         tag("meta", charset="utf-8"),
         tag("meta", http_equiv="Content-Security-Policy", content=policy),
         tag("meta", name="viewport", content="width=device-width, initial-scale=1"),
         tag("title", title),
-        tag("style", style),
+        tag("style", _read_resource("style.css")),
     )
-    clusters = Clusters(subject)
-    body = tag(
-        "body",
-        tag("h1", title),
-        _sections(subject, clusters),
-        tag("script", as_json(clusters.index()), type="application/json", id="index"),
-        tag("script", script),
-    )
-    text = f"<!DOCTYPE html>\n{tag('html', head, body, lang='en')}\n"
-    path.write_text(text, encoding="utf-8", errors="replace")
 
 
-def _resource(name: str) -> Html:
+def _read_resource(name: str) -> Html:
     return Html(files(__package__).joinpath(name).read_text(encoding="utf-8"))
 
 
-def _sections(subject: Subject, clusters: Clusters) -> Html:
-    kind, element, central = subject.cluster, subject.element, subject.present.central
-    n_inside, n_all = sum(map(len, central.values())), len(subject.present.leaves)
-    lead = (
-        f"{len(central):,} validated {kind}{'s hold' if len(central) != 1 else ' holds'} "
-        f"{n_inside:,} of the {n_all:,} {element}s that were clustered."
-    )
-    if n_nested := len(subject.present.result.clusters) - len(subject.present.result.flat):
-        lead += f" The tree has {n_nested:,} more, nested with these."
-    search = tag(
-        "div",
-        tag("label", f"Find a {element} ", tag("input", id="search", type="search")),
-        tag("ul", id="found", aria_live="polite"),
-        id="finder",
-        hidden="",
-    )
+def _sections(subject: Subject) -> Html:
+    has_clusters = bool(subject.anchors)
+    best_rows = find_best_rows(subject)
     parts = [
-        tag("p", lead if central else f"No {kind} was validated.", class_="lead"),
-        search,
+        tag("p", _headline(subject), class_="lead"),
+        search_box(subject),
         steps_section(subject),
         warnings_section(subject),
     ]
-    if central:
-        parts.append(
-            tag("section", tag("h2", f"{kind.capitalize()}s"), clusters.overview(), id="overview")
-        )
-    parts.append(tag("section", tag("h2", "Figures"), figures(subject), id="figures"))
-    if central:
-        parts.append(tag("section", tag("h2", f"Each {kind}"), clusters.details(), id="details"))
+    if has_clusters:
+        parts.append(overview_section(subject, best_rows))
+    parts.append(figures_section(subject))
+    if has_clusters:
+        parts.append(details_section(subject, best_rows))
     return joined(parts, "\n")
+
+
+def _headline(subject: Subject) -> str:
+    clusters = subject.present.central
+    noun = subject.cluster_noun
+    if not clusters:
+        return f"No {noun} was validated."
+
+    n_members = sum(len(members) for members in clusters.values())
+    n_elements = len(subject.present.leaves)
+    clusters_hold = f"{noun} holds" if len(clusters) == 1 else f"{noun}s hold"
+    headline = (
+        f"{len(clusters):,} validated {clusters_hold} {n_members:,} of the {n_elements:,} "
+        f"{subject.element_noun}s that were clustered."
+    )
+    n_nested = len(subject.result.clusters) - len(subject.result.flat)
+    if n_nested:
+        headline += f" The tree has {n_nested:,} more, nested with these."
+    return headline

@@ -2,7 +2,6 @@
 
 from __future__ import annotations
 
-from collections.abc import Callable
 from dataclasses import dataclass
 from functools import cached_property
 
@@ -12,43 +11,55 @@ from anndata import AnnData
 from .._adata.result.derived import has_derived_table, is_about_own_modules, read_derived_table
 from .._adata.result.names import caption
 from .._adata.result.present import PresentElements
+from .._adata.result.store import Result
 
 
 @dataclass(frozen=True, eq=False)
 class Subject:
+    """What every part of the report is made from."""
+
     adata: AnnData
     present: PresentElements
     gene_symbols: str | None
-    reword: Callable[[str], str]
-    """Puts a message into the reader's terms: Python's, or the command line's."""
+
+    @property
+    def result(self) -> Result:
+        return self.present.result
 
     @property
     def key(self) -> str:
-        return self.present.result.key
+        return self.result.key
 
     @property
     def has_modules(self) -> bool:
-        return self.present.result.membership is not None
+        return self.result.membership is not None
 
     @property
-    def cluster(self) -> str:
+    def cluster_noun(self) -> str:
         return "module" if self.has_modules else "cluster"
 
     @property
-    def element(self) -> str:
-        result = self.present.result
-        return "gene" if result.axis == "var" else "sample" if result.groupby is None else "group"
+    def element_noun(self) -> str:
+        """The word for a leaf of the tree."""
+        if self.result.axis == "var":
+            return "gene"
+        if self.result.groupby is None:
+            return "sample"
+        return "group"
 
     @cached_property
     def anchors(self) -> dict[str, str]:
+        """The HTML id of each flat cluster's section, by label, in the order of the page."""
         return {label: f"c{index}" for index, label in enumerate(self.present.central)}
 
     def caption(self, label: str) -> str:
+        """A cluster's label, with its name if it was given one."""
         return caption(label, self.present.cluster_names)
 
-    def derived(self, kind: str) -> pd.DataFrame | None:
-        """The stored table, unless it is about another data set's modules."""
-        where = self.adata, self.key, kind
-        if not (has_derived_table(*where) and is_about_own_modules(*where)):
+    def derived_table(self, kind: str) -> pd.DataFrame | None:
+        """The stored table of "traits" or "enrichment", if there is one about these modules."""
+        if not has_derived_table(self.adata, self.key, kind):
             return None
-        return read_derived_table(*where).astype({"module": str})
+        if not is_about_own_modules(self.adata, self.key, kind):
+            return None  # it is about the modules of another data set
+        return read_derived_table(self.adata, self.key, kind).astype({"module": str})

@@ -1,6 +1,5 @@
-"""`svhc-sc modules` from a table to traits and terms, and the words that it uses."""
+"""`svhc-sc modules` from a table to traits and terms."""
 
-import ast
 import re
 from pathlib import Path
 
@@ -11,8 +10,6 @@ import pytest
 from helpers import block_values, run, saved, shared
 
 import svhc_sc as sv
-from svhc_sc._cli.arguments import options_of
-from svhc_sc._cli.wording import Voice
 
 
 @pytest.fixture
@@ -101,39 +98,6 @@ def test_a_slip_is_refused_before_the_search(study, capsys, monkeypatch, flags, 
     monkeypatch.setattr("svhc_sc.tl._modules.run", lambda *_, **__: pytest.fail("it searched"))
     assert run(*study, *flags) == 1
     assert said in capsys.readouterr().err
-
-
-@pytest.mark.parametrize(
-    ("python", "command"),
-    [
-        (
-            "Leave it out with `mask_obs`, or pass metric='spearman'.",
-            "Leave it out with --mask-obs, or pass --metric spearman.",
-        ),
-        ("Pass transpose=True, or decimal=','.", "Pass --transpose, or --decimal ','."),
-        (
-            "Cells of `.obs`: each cell's, in cells.",
-            "Samples of the sample annotations: each sample's, in samples.",
-        ),
-        ("the genes' 'T cells' and \"it's `alpha`\"", "the genes' 'T cells' and \"it's `alpha`\""),
-        ("my/cells/alpha=1/cells.csv: excellent", "my/cells/alpha=1/cells.csv: excellent"),
-    ],
-)
-def test_wording(python, command):
-    voice = Voice(options_of("modules"))
-    voice.has_samples = True
-    assert voice.reword(python) == command
-
-
-def test_no_warning_names_a_python_call():
-    voice, texts = Voice([*options_of("modules"), *options_of("run")]), []
-    for path in Path(sv.__file__).parent.rglob("*.py"):
-        for call in ast.walk(ast.parse(path.read_text("utf-8"))):
-            if getattr(getattr(call, "func", None), "id", "") in ("warn", "log_warning"):
-                texts += [x.value for x in ast.walk(call) if isinstance(x, ast.Constant)]
-    said = [voice.reword(text) for text in texts if isinstance(text, str)]
-    assert len(said) > 50
-    assert not [text for text in said if re.search(r"`(?!svhc-sc)[a-z.]", text)]
 
 
 def test_wgcnas_own_files(tmp_path, capsys):

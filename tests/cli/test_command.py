@@ -12,6 +12,8 @@ from scipy import io, sparse
 
 import svhc_sc as sv
 from svhc_sc._cli import main, outputs, tables
+from svhc_sc._cli.arguments import SUBCOMMANDS
+from svhc_sc._cli.command import DRIVERS
 
 
 @pytest.mark.parametrize("kind", ["a.h5ad", "a.zarr", "a.csv", "backed.h5ad"])
@@ -64,6 +66,10 @@ def test_every_option_has_a_flag(command, tool, capsys):
         assert f"--{name.replace('_', '-')} " in text
 
 
+def test_every_subcommand_has_a_driver():
+    assert set(DRIVERS) == set(SUBCOMMANDS)
+
+
 def test_the_input_is_never_overwritten(blocks, tmp_path, capsys):
     saved(blocks, source := tmp_path / "a.h5ad")
     saved(blocks, store := tmp_path / "a.zarr")
@@ -84,7 +90,7 @@ def test_a_failed_write_leaves_nothing(blocks, tmp_path, monkeypatch):
 
     saved(blocks, tmp_path / "a.h5ad")
     (tmp_path / "t.csv").write_text("old")
-    monkeypatch.setitem(outputs._KINDS, "output", outputs._Kind(fail))
+    monkeypatch.setitem(outputs._FORMATS, "output", outputs._Format(fail))
     assert (
         run("run", tmp_path / "a.h5ad", "--table", tmp_path / "t.csv", "-o", tmp_path / "o.h5ad")
         == 1
@@ -112,7 +118,7 @@ def test_outputs_are_made_with_the_folders_usual_permissions(blocks, tmp_path, m
 
     saved(blocks, tmp_path / "a.h5ad")
     (tmp_path / "usual").mkdir()
-    monkeypatch.setitem(outputs._KINDS, "newick", outputs._Kind(write))
+    monkeypatch.setitem(outputs._FORMATS, "newick", outputs._Format(write))
     assert run("run", tmp_path / "a.h5ad", "--newick", tmp_path / "t") == 0
     assert int((tmp_path / "t").read_text()) == (tmp_path / "usual").stat().st_mode
 

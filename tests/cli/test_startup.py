@@ -57,7 +57,7 @@ def test_ctrl_c_during_the_imports_is_one_line():
 
 
 def test_the_flags_offer_every_method():
-    offered = arguments.METRICS, arguments.LINKAGES, arguments.PVALUE_METHODS
+    offered = arguments.METRIC_CHOICES, arguments.LINKAGE_CHOICES, arguments.PVALUE_CHOICES
     assert offered == (tuple(METRICS), tuple(LINKAGES), tuple(PVALUE_METHODS))
 
 

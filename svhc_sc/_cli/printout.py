@@ -1,0 +1,91 @@
+"""What the command prints of its result."""
+
+from __future__ import annotations
+
+from collections import defaultdict
+
+import pandas as pd
+from anndata import AnnData
+
+from .. import get
+from .._adata.downstream.traits import name_of_test
+from .._adata.input.depth import describe_depth
+from .._adata.result.derived import (
+    best_terms,
+    has_derived_table,
+    read_derived_table,
+    significant,
+    strongest_first,
+)
+from .._adata.result.store import read
+
+# The printout is for a first look. The files have everything.
+_MOST_CLUSTERS = 30
+_MOST_MEMBERS = 6  # of each cluster
+_MOST_TRAITS = 3  # of each module
+
+
+def describe_result(adata: AnnData, key: str, gene_symbols: str | None) -> list[str]:
+    """Lines that list the flat clusters, each with its first members, best term and traits."""
+    result = read(adata, key)
+    lines = [f"Validated clusters: {len(result.clusters):,}. Flat partition: {len(result.flat):,}."]
+    if result.membership is None:
+        clusters = get.clusters(adata, key, flat=True, gene_symbols=gene_symbols)
+    else:
+        lines.append(f"The genes were {describe_depth(result.params['adjust_depth'])}.")
+        clusters = get.hubs(adata, key, gene_symbols=gene_symbols)
+
+    # Either is None if it was not tested.
+    terms = best_terms(adata, key)
+    if terms is not None:
+        terms = terms.reset_index()
+    traits = _significant_traits(adata, key)
+
+    findings = _findings_by_module(terms, traits)
+    for label, members in list(clusters.items())[:_MOST_CLUSTERS]:
+        lines.append(f"  {label} ({len(members):,}): {_first_few(members, _MOST_MEMBERS)}")
+        lines += [f"      {finding}" for finding in findings[label]]
+    if len(clusters) > _MOST_CLUSTERS:
+        lines.append(f"  and {len(clusters) - _MOST_CLUSTERS:,} more")
+
+    if traits is not None:
+        lines.append(f"Modules that follow a trait, the strongest first: {_modules_in(traits)}")
+    if terms is not None:
+        lines.append(
+            f"Modules that have an enriched term, the strongest first: {_modules_in(terms)}"
+        )
+    return lines
+
+
+def _significant_traits(adata: AnnData, key: str) -> pd.DataFrame | None:
+    if not has_derived_table(adata, key, "traits"):
+        return None
+    table = read_derived_table(adata, key, "traits").astype({"module": str})
+    return strongest_first(significant(table))
+
+
+def _findings_by_module(
+    terms: pd.DataFrame | None, traits: pd.DataFrame | None
+) -> defaultdict[str, list[str]]:
+    findings = defaultdict(list)
+    if terms is not None:
+        for row in terms.itertuples():
+            findings[row.module].append(f"{row.term} (adjusted p = {row.pvalue_adj:.2g})")
+    if traits is not None:
+        for row in traits.groupby("module").head(_MOST_TRAITS).itertuples():
+            trait = name_of_test(row.trait, row.level)
+            findings[row.module].append(
+                f"{trait} (r = {row.effect:.2f}, adjusted p = {row.pvalue_adj:.2g})"
+            )
+    return findings
+
+
+def _modules_in(table: pd.DataFrame) -> str:
+    return _first_few(table["module"].unique().tolist(), _MOST_CLUSTERS)
+
+
+def _first_few(names: list[str], most: int) -> str:
+    text = ", ".join(names[:most])
+    if len(names) > most:
+        text += ", ..."
+    return text or "none"
