@@ -1,4 +1,4 @@
-"""The threads of one run, and its line to the user."""
+"""The threads of one run, and how it reports its progress."""
 
 from __future__ import annotations
 
@@ -7,7 +7,7 @@ from collections.abc import Callable, Iterable, Iterator
 from concurrent.futures import Future
 from contextlib import AbstractContextManager, contextmanager, nullcontext, suppress
 from queue import Empty, SimpleQueue
-from typing import Any, TypeVar
+from typing import Any, NamedTuple, TypeVar
 
 from joblib import Parallel, delayed
 
@@ -18,15 +18,36 @@ Result = TypeVar("Result")
 Advance = Callable[[float], object]
 """Reports that a further share of a stage, between 0 and 1, is done."""
 
+_SECONDS_TO_STOP = 0.0005  # lets the threads return before joblib's first poll
+
 
 class Reporter:
-    """Hears how a run is going. This one tells nobody."""
+    """Receives a run's progress. This base class shows none of it."""
 
     def stage(self, name: str) -> AbstractContextManager[Advance]:
+        """A context for one stage of the work, which gives the function to report progress to."""
         return nullcontext(lambda _share: None)
 
     def expect(self, seconds: float, why: str) -> None:
-        """The work ahead should take about this long."""
+        """Announce that the work ahead should take about this long."""
+
+
+class _QueuedJob(NamedTuple):
+    """A call that any thread may make, and where its outcome goes."""
+
+    future: Future[Any]
+    function: Callable[[Any], Any]
+    item: Any
+
+    def run(self) -> None:
+        if not self.future.set_running_or_notify_cancel():
+            return
+        try:
+            self.future.set_result(self.function(self.item))
+        except BaseException as error:
+            self.future.set_exception(error)
+            if not isinstance(error, Exception):  # an interrupt does not wait for the other jobs
+                raise
 
 
 class Workers:
@@ -35,55 +56,57 @@ class Workers:
     def __init__(self, n_jobs: int = 1, reporter: Reporter | None = None) -> None:
         self.n_jobs = n_jobs
         self.report = reporter or Reporter()
-        self.jobs: SimpleQueue[Any] = SimpleQueue()
+        self._queue: SimpleQueue[Any] = SimpleQueue()  # of jobs; a None stops one thread
 
     def map(self, function: Callable[[Item], Result], items: Iterable[Item]) -> list[Result]:
+        """Call `function` on each item, in parallel. The results are in the items' order."""
         if self.n_jobs == 1:
             return [function(item) for item in items]
         futures: list[Future[Result]] = []
         try:
             for item in items:
                 futures.append(Future())
-                self.jobs.put((futures[-1], function, item))
-            self._help()
+                self._queue.put(_QueuedJob(futures[-1], function, item))
+            self._run_queued()
             return [future.result() for future in futures]
         finally:
+            # After an error or an interrupt, the jobs that have not begun are dropped.
             for future in futures:
                 future.cancel()
 
     def ahead(self, items: Iterator[Item]) -> Iterator[Item]:
-        """The items, each made on another thread while the one before it is in use."""
+        """Yield the items, making each on another thread while the one before it is in use.
+
+        No item may be None.
+        """
         if self.n_jobs == 1:
             yield from items
             return
         item = next(items, None)
         while item is not None:
-            coming: Future[Item | None] = Future()
-            self.jobs.put((coming, lambda rest: next(rest, None), items))
+            next_item: Future[Item | None] = Future()
+            self._queue.put(_QueuedJob(next_item, lambda remaining: next(remaining, None), items))
             yield item
-            self._help()
-            item = coming.result()
-
-    def _help(self) -> None:
-        with suppress(Empty):
-            while True:
-                _run(*self.jobs.get_nowait())
+            self._run_queued()
+            item = next_item.result()
 
     def serve(self) -> None:
+        """Run jobs as they come, until `stop` is called. Each added thread does this."""
         with one_blas_thread():
-            while (job := self.jobs.get()) is not None:
-                _run(*job)
+            for job in iter(self._queue.get, None):
+                job.run()
                 del job  # its data would otherwise live until the next job arrives
 
+    def stop(self) -> None:
+        """Let every added thread return from `serve`."""
+        for _ in range(self.n_jobs - 1):
+            self._queue.put(None)
 
-def _run(future: Future[Result], function: Callable[[Item], Result], item: Item) -> None:
-    if future.set_running_or_notify_cancel():
-        try:
-            future.set_result(function(item))
-        except BaseException as error:
-            future.set_exception(error)
-            if not isinstance(error, Exception):  # an interrupt does not wait for the other jobs
-                raise
+    def _run_queued(self) -> None:
+        """Run jobs on the calling thread, which is one of the `n_jobs`, until none is waiting."""
+        with suppress(Empty):
+            while True:
+                self._queue.get_nowait().run()
 
 
 @contextmanager
@@ -98,7 +121,6 @@ def start_workers(n_jobs: int, reporter: Reporter | None = None) -> Iterator[Wor
         try:
             yield workers
         finally:
-            for _ in range(n_jobs - 1):
-                workers.jobs.put(None)
-            time.sleep(0.0005)  # lets them return before joblib's first poll
-            list(servers)
+            workers.stop()
+            time.sleep(_SECONDS_TO_STOP)
+            list(servers)  # waits for the threads

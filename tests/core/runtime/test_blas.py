@@ -34,7 +34,8 @@ def limits(request, monkeypatch):
 
 
 def test_every_worker_is_limited(limits):
-    before, together = limits(), threading.Barrier(3)
+    before = limits()
+    together = threading.Barrier(3)
     with start_workers(3) as workers:
         assert workers.map(lambda _: (together.wait(), limits())[1], range(3)) == [{1}] * 3
         with start_workers(1):
@@ -44,7 +45,9 @@ def test_every_worker_is_limited(limits):
 
 
 def test_overlapping_calls_keep_the_limit_and_then_lift_it(limits):
-    first, second, before = blas.one_blas_thread(), blas.one_blas_thread(), limits()
+    first = blas.one_blas_thread()
+    second = blas.one_blas_thread()
+    before = limits()
     with ThreadPoolExecutor(1) as other:
         first.__enter__()
         other.submit(second.__enter__).result()

@@ -36,14 +36,14 @@ def test_a_containers_limit_counts_and_its_cache_is_free(
 ):
     limit, usage, prefix = files
     (tmp_path / folder).mkdir()
-    (tmp_path / "own").write_text(f"3:cpu:/\n{line}\n")
+    (tmp_path / "cgroup").write_text(f"3:cpu:/\n{line}\n")
     (tmp_path / "memory.max").write_text("max\n")
     stat = {"active_file": 14_000, "inactive_file": 500, "shmem": 300, "anon": 1000}
     lines = "".join(f"{prefix}{name} {value}\n" for name, value in stat.items())
     for name, text in {limit: "16000\n", usage: "15800\n", "memory.stat": lines}.items():
         (tmp_path / folder / name).write_text(text)
     monkeypatch.setattr(memory, "_CGROUP_ROOT", tmp_path)
-    monkeypatch.setattr(memory, "_OWN_CGROUPS", tmp_path / "own")
+    monkeypatch.setattr(memory, "_PROCESS_CGROUPS", tmp_path / "cgroup")
     assert memory.free_bytes() == 14_700
 
 
