@@ -1,4 +1,16 @@
-"""Numba kernels. Each states its shapes and what it mutates."""
+"""Numba kernels. Each states its shapes and what it mutates.
+
+*Elements* are what is clustered, N of them, and *records* are what is resampled, M of them.
+A record's weight w is how often a resample draws it.
+
+Some habits recur, all for speed:
+
+- Indices are cast to unsigned integers. Numba checks a signed index for being negative, which
+  costs time and keeps a loop from vectorising. Looping over a slice from 0 has the same effect.
+- A comparison is sometimes added as 0 or 1, where a branch would be mispredicted.
+- Arrays are mostly filled by loops. Numba compiles those faster than array expressions, and they
+  need no temporary arrays.
+"""
 
 from __future__ import annotations
 
@@ -9,32 +21,38 @@ import numba
 from numba.core import event
 from numba.extending import register_jitable
 
+from ..runtime.audience import worded
+
 Function = TypeVar("Function", bound=Callable[..., Any])
 
-_KERNELS: set[Any] = set()
+_KERNELS: set[Any] = set()  # to tell our compilations from those of other packages
 
 
 def kernel(function: Function) -> Function:
-    """Compile without the GIL, cached on disk. NaN keeps its meaning."""
-    return _compile(function, {"contract"})
+    """Compile a function to run without the GIL, and cache it on disk.
+
+    A product and a sum may be fused into one instruction. NaN and infinity keep their meaning.
+    """
+    return _compile(function, fastmath={"contract"})
 
 
 def exact_kernel(function: Function) -> Function:
-    """As `kernel`, but rounding after every operation, on any processor."""
-    return _compile(function, set())
+    """Compile as `kernel` does, but round after every operation, on any processor."""
+    return _compile(function, fastmath=set())
 
 
 def summing_kernel(function: Function) -> Function:
-    """As `kernel`, but free to reorder its sums, which lets them vectorise."""
-    return _compile(function, {"contract", "reassoc", "nsz"})
+    """Compile as `kernel` does, but allow sums to be reordered, which lets them vectorise."""
+    return _compile(function, fastmath={"contract", "reassoc", "nsz"})
 
 
 def inlined(function: Function) -> Function:
-    """A plain function that kernels can call too. It becomes part of them, and so vectorises."""
+    """Let kernels call a plain function. It becomes part of them, and so vectorises."""
     return register_jitable(inline="always")(function)
 
 
 def _compile(function: Function, fastmath: set[str]) -> Function:
+    # With NumPy's error model, a division by zero gives infinity or NaN and does not raise.
     options = {"nogil": True, "error_model": "numpy", "fastmath": fastmath}
     try:
         compiled = numba.njit(cache=True, **options)(function)
@@ -45,22 +63,26 @@ def _compile(function: Function, fastmath: set[str]) -> Function:
 
 
 def check_compiler() -> None:
+    """Refuse to run with numba switched off: `lanes` has no counterpart in Python."""
     if numba.config.DISABLE_JIT:
-        msg = (
-            "NUMBA_DISABLE_JIT is set, but svhc_sc's kernels exist only in compiled form. "
-            "Unset it and start Python again."
+        cure = worded(
+            python="Unset it and start Python again.", command="Unset it and run this again."
         )
+        msg = f"NUMBA_DISABLE_JIT is set, but svhc_sc's kernels exist only in compiled form. {cure}"
         raise RuntimeError(msg)
 
 
-def on_compiling(hear: Callable[..., None]) -> None:
-    """Call `hear(cached=...)` whenever a kernel is not in the cache, and has to be compiled."""
+def on_compiling(callback: Callable[..., None]) -> None:
+    """Call `callback(cached=...)` whenever a kernel is not in the cache, and has to be compiled.
+
+    `cached` says whether the compiled kernel will be saved for later runs.
+    """
 
     class Listener(event.Listener):
         def on_start(self, started: event.Event) -> None:
             dispatcher = started.data["dispatcher"]
             if dispatcher in _KERNELS:
-                hear(cached=dispatcher.stats.cache_path is not None)
+                callback(cached=dispatcher.stats.cache_path is not None)
 
         def on_end(self, _ended: event.Event) -> None:
             pass

@@ -1,4 +1,8 @@
-"""From sums to a correlation: the rules that every route shares, for scalars, arrays and lanes."""
+"""From sums to a correlation: the rules that every route shares, for scalars, arrays and lanes.
+
+A *spread* is a sum of squares about the mean, Σ w x² - (Σ w x)² / Σ w. The argument `centre` is 1
+for Pearson's correlation and 0 for the cosine, which leaves the mean in.
+"""
 
 from __future__ import annotations
 
@@ -12,36 +16,48 @@ from .lanes import if_above, sqrt
 MIN_SHARED = 3
 """A pair that shares fewer records has no correlation to speak of, and gets 0."""
 
-_ROUNDING = 1e-12
+_ROUNDING = 1e-12  # the share of a sum of squares that may be rounding error
 
 
 @inlined
 def varies(spread: Any, squares: Any) -> Any:
-    """Whether a centred sum of squares is more than the rounding error of the uncentred one."""
+    """Whether a spread is more than the rounding error of the uncentred sum of squares."""
     return spread > _ROUNDING * squares
 
 
 @inlined
-def spread_floor(count: Any, first: np.ndarray, second: np.ndarray, centre: float) -> np.ndarray:
-    """The sum of squares up to which an element is constant, from its Σ w (1, v, v²).
+def spread_floor(count: Any, sums: np.ndarray, squares: np.ndarray, centre: float) -> np.ndarray:
+    """The spread up to which an element counts as constant, from its Σ w, Σ w v and Σ w v².
 
     These are sums before batches are centred: their means alone must not make an element vary.
+    The floor of an element that is constant already is infinite.
     """
-    spread = second - centre * first * first / np.maximum(count, 1)
-    return np.where(varies(spread, second), _ROUNDING * second, np.inf)
+    spread = squares - centre * sums * sums / np.maximum(count, 1)
+    return np.where(varies(spread, squares), _ROUNDING * squares, np.inf)
 
 
 @inlined
-def pair_correlation(count: Any, product: Any, own: Any, other: Any, centre: float) -> Any:
-    """Pearson's (`centre` 1) or the cosine (0), and 0 where it is unknown.
+def pair_correlation(count: Any, product: Any, of_i: Any, of_j: Any, centre: float) -> Any:
+    """The correlation of elements i and j, or 0 where it is unknown.
 
-    `own` and `other` are (Σ w x, Σ w x², `spread_floor`), summed over the shared records.
+        r = (n Σxy - Σx Σy) / √((n Σx² - (Σx)²) (n Σy² - (Σy)²))
+
+    All sums are weighted, and over the records that both have. `count` is n and `product` is Σxy.
+    `of_i` and `of_j` are each element's (Σx, Σx², `spread_floor`).
     """
-    pull_own, pull_other = own[0] * centre, other[0] * centre
-    spread_own = count * own[1] - pull_own * own[0]
-    spread_other = count * other[1] - pull_other * other[0]
-    r = (count * product - pull_own * other[0]) / sqrt(spread_own * spread_other)
-    r = if_above(spread_own, count * own[2], r, 0.0)
-    r = if_above(spread_other, count * other[2], r, 0.0)
+    sum_i, squares_i, floor_i = of_i
+    sum_j, squares_j, floor_j = of_j
+    removed_i = sum_i * centre
+    removed_j = sum_j * centre
+    # These are n times the spreads, which saves the divisions.
+    spread_i = count * squares_i - removed_i * sum_i
+    spread_j = count * squares_j - removed_j * sum_j
+    r = (count * product - removed_i * sum_j) / sqrt(spread_i * spread_j)
+
+    # Lanes cannot branch, so each rule chooses between two values.
+    r = if_above(spread_i, count * floor_i, r, 0.0)
+    r = if_above(spread_j, count * floor_j, r, 0.0)
     r = if_above(count, MIN_SHARED - 0.5, r, 0.0)
-    return if_above(r, 1.0, 1.0, if_above(r, -1.0, r, -1.0))
+    # Rounding can take r just outside [-1, 1].
+    at_least_minus_one = if_above(r, -1.0, r, -1.0)
+    return if_above(r, 1.0, 1.0, at_least_minus_one)

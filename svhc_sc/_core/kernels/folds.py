@@ -1,6 +1,10 @@
-"""Kernels on the pair sums of several folds of records.
+"""Kernels on the pair sums Σ v_i v_j of several folds of records.
 
 `pairs` is (folds, pairs), each row condensed as in `pairs.py`, and `folds` lists those to add up.
+The *explained* part of a pair's sum is what the batch means and other fitted terms account for.
+With `scale` the inverse root of each element's residual sum of squares, the correlation is
+
+    r = (sum - explained) scale_i scale_j
 """
 
 from __future__ import annotations
@@ -9,6 +13,8 @@ import numpy as np
 
 from . import kernel, summing_kernel
 from .pairs import pair_row
+
+_FLOATS_IN_A_CACHE_LINE = 16
 
 
 @summing_kernel
@@ -23,22 +29,37 @@ def add_element_sums(
     squares: np.ndarray,
     extremes: np.ndarray,
 ) -> None:
-    """Add a tile to the last four, one fold's of `FoldSums`. `terms` is (terms, records)."""
-    for i in range(len(indptr) - 1):
-        start, stop = np.uint64(indptr[i]), np.uint64(indptr[i + 1])
-        low, high = (0.0, 0.0) if stop - start < len(batch) else (np.inf, -np.inf)
-        total = 0.0
+    """Add a tile's entries to one fold's sums of single elements. `terms` is (terms, records).
+
+    Updates `by_batch` (batches, N) with Σ v, `by_term` (terms, N) with Σ t v, `squares` (N,) with
+    Σ v², and `extremes` (2, N) with the highest -v and v.
+    """
+    for element in range(len(indptr) - 1):
+        start = np.uint64(indptr[element])
+        stop = np.uint64(indptr[element + 1])
+        if stop - start < len(batch):  # some records hold a zero that is not stored
+            low = 0.0
+            high = 0.0
+        else:
+            low = np.inf
+            high = -np.inf
+
+        sum_of_squares = 0.0
         for entry in range(start, stop):
             value = values[entry]
-            by_batch[np.uint64(batch[records[entry]]), i] += value
-            low, high, total = min(low, value), max(high, value), total + value * value
-        squares[i] += total
-        extremes[0, i], extremes[1, i] = max(extremes[0, i], -low), max(extremes[1, i], high)
+            by_batch[np.uint64(batch[records[entry]]), element] += value
+            low = min(low, value)
+            high = max(high, value)
+            sum_of_squares += value * value
+        squares[element] += sum_of_squares
+        extremes[0, element] = max(extremes[0, element], -low)
+        extremes[1, element] = max(extremes[1, element], high)
+
         for term in range(len(terms)):
-            total = 0.0
+            product = 0.0
             for entry in range(start, stop):
-                total += terms[term, records[entry]] * values[entry]
-            by_term[term, i] += total
+                product += terms[term, records[entry]] * values[entry]
+            by_term[term, element] += product
 
 
 @summing_kernel
@@ -48,74 +69,97 @@ def count_partners(
     start: int,
     explained: np.ndarray,
     scale: np.ndarray,
-    lever: np.ndarray,
-    least: float,
+    leverage: np.ndarray,
+    threshold: float,
     partners: np.ndarray,
 ) -> None:
-    """Add to `partners`, (2, N), how many r - lever_i lever_j exceed `least`, and by how much.
+    """Add to `partners`, (2, N), each element's number of partners and their total excess.
 
-    r = (sum - explained) scale_i scale_j. The panel `explained` has its top left corner at
-    (start, start), and is overwritten.
+    A pair's excess is r - leverage_i leverage_j - threshold, and they are partners if it is
+    positive. The leverages' product is the correlation that a few extreme records could make.
+
+    `explained` is some rows of the square matrix, with its top left corner at (start, start).
+    It is overwritten.
     """
-    n = len(scale)
+    n_elements = len(scale)
     for i in range(start, start + len(explained)):
+        # Working in place gives explained - sum, so the sign is turned below.
         row = explained[i - start, i - start + 1 :]
         for fold in folds:
-            sums = pair_row(pairs[fold], n, i)
+            sums = pair_row(pairs[fold], n_elements, i)
             for j in range(len(row)):
                 row[j] -= sums[j]
-        counts, excesses = partners[0, i + 1 :], partners[1, i + 1 :]
-        scales, levers, own_scale, own_lever = scale[i + 1 :], lever[i + 1 :], scale[i], lever[i]
-        count = excess = 0.0
+
+        count_j = partners[0, i + 1 :]
+        excess_j = partners[1, i + 1 :]
+        scale_j = scale[i + 1 :]
+        leverage_j = leverage[i + 1 :]
+        scale_i = scale[i]
+        leverage_i = leverage[i]
+        count_i = 0.0
+        excess_i = 0.0
         for j in range(len(row)):
-            above = max(-row[j] * own_scale * scales[j] - own_lever * levers[j] - least, 0.0)
-            counts[j] += above > 0
-            excesses[j] += above
-            count += above > 0
-            excess += above
-        partners[0, i] += count
-        partners[1, i] += excess
+            r = -row[j] * scale_i * scale_j[j]
+            excess = max(r - leverage_i * leverage_j[j] - threshold, 0.0)
+            # No branch, so that the loop vectorises.
+            count_j[j] += excess > 0
+            excess_j[j] += excess
+            count_i += excess > 0
+            excess_i += excess
+        partners[0, i] += count_i
+        partners[1, i] += excess_i
 
 
 @kernel
 def to_correlations(
     pairs: np.ndarray, folds: np.ndarray, chosen: np.ndarray, scale: np.ndarray, square: np.ndarray
 ) -> None:
-    """Turn `square`, what is explained of the ascending `chosen` elements, into correlations."""
-    n, size = len(scale), len(chosen)
-    total = np.empty(n, square.dtype)
-    for a in range(size):
-        i, row = chosen[a], square[a]
-        later = total[i + 1 :]
+    """Turn `square` from the explained sums of the `chosen` elements into their correlations.
+
+    `chosen` is ascending, and `square` is (chosen, chosen).
+    """
+    n_elements = len(scale)
+    n_chosen = len(chosen)
+    sums_with_i = np.empty(n_elements, square.dtype)
+    for row_index in range(n_chosen):
+        i = chosen[row_index]
+        row = square[row_index]
+        later = sums_with_i[i + 1 :]
         later[:] = 0
         for fold in folds:
-            sums = pair_row(pairs[fold], n, i)
-            for j in range(len(later)):
-                later[j] += sums[j]
-        for b in range(np.uint64(a + 1), np.uint64(size)):
-            other = np.uint64(chosen[b])
-            row[b] = min(max((total[other] - row[b]) * scale[i] * scale[other], -1.0), 1.0)
-        row[a] = 1
-    for first in range(0, size, 16):  # a cache line at a time
-        for b in range(first, size):
-            for a in range(first, min(first + 16, b)):
-                square[b, a] = square[a, b]
+            sums = pair_row(pairs[fold], n_elements, i)
+            for offset in range(len(later)):
+                later[offset] += sums[offset]
+        for column in range(np.uint64(row_index + 1), np.uint64(n_chosen)):
+            j = np.uint64(chosen[column])
+            r = (sums_with_i[j] - row[column]) * scale[i] * scale[j]
+            row[column] = min(max(r, -1.0), 1.0)
+        row[row_index] = 1
+
+    # Mirror the upper triangle in strips, so that each cache line is written at once.
+    for strip in range(0, n_chosen, _FLOATS_IN_A_CACHE_LINE):
+        for lower in range(strip, n_chosen):
+            for upper in range(strip, min(strip + _FLOATS_IN_A_CACHE_LINE, lower)):
+                square[lower, upper] = square[upper, lower]
 
 
 @summing_kernel
 def add_score_products(
     pairs: np.ndarray, score_of: np.ndarray, weight: np.ndarray, products: np.ndarray
 ) -> None:
-    """Add to `products`, (scores, N), one fold's pair sums times each score's weights.
+    """Add to `products`, (scores, N), each element's sum of products with each score.
 
-    Element i counts with `weight[i]` in score `score_of[i]` alone.
+    Here `pairs` is a single fold's. Element i counts with `weight[i]` in the score `score_of[i]`,
+    and in no other. Its product with itself is left out.
     """
-    n, members = len(weight), np.flatnonzero(weight)
-    for i in range(n - 1):
-        row = pair_row(pairs, n, i)
+    n_elements = len(weight)
+    members = np.flatnonzero(weight)
+    for i in range(n_elements - 1):
+        # A pair is stored once, and serves both the score of i and that of j.
+        row = pair_row(pairs, n_elements, i)
         if weight[i] != 0:
             later = products[score_of[i], i + 1 :]
-            for j in range(len(row)):
-                later[j] += weight[i] * row[j]
+            for offset in range(len(row)):
+                later[offset] += weight[i] * row[offset]
         for j in members[np.searchsorted(members, i + 1) :]:
             products[score_of[j], i] += weight[j] * row[j - i - 1]

@@ -1,6 +1,7 @@
 """Kernels that rearrange and summarise a tile's entries.
 
-A tile lists its entries element by element: those of element i are `indptr[i]:indptr[i + 1]`.
+A tile lists its entries element by element, as a CSR matrix of shape (N, records) does. Those of
+element i are `indptr[i]:indptr[i + 1]`, and each has its place in `records` and in `values`.
 """
 
 from __future__ import annotations
@@ -8,6 +9,8 @@ from __future__ import annotations
 import numpy as np
 
 from . import kernel, summing_kernel
+
+_DOUBLES_IN_A_CACHE_LINE = 8
 
 
 @kernel
@@ -19,10 +22,12 @@ def gather(
     element_of: np.ndarray,
     n_elements: int,
 ) -> tuple[np.ndarray, np.ndarray, np.ndarray]:
-    """Take `rows` of a CSR matrix as (indptr, records, values), without stored zeros.
+    """Take `rows` of a CSR matrix as a tile's (indptr, records, values), without stored zeros.
 
     `element_of` maps a column to its element, or to -1. A row's columns may be in any order.
     """
+    # This is a counting sort. Each element is counted two places on, so that after the running
+    # sum, indptr[element + 1] is its first free slot. Filling the slots moves that to its end.
     indptr = np.zeros(n_elements + 2, np.int64)
     for row in rows:
         for entry in range(np.uint64(row_ptr[row]), np.uint64(row_ptr[row + 1])):
@@ -31,6 +36,7 @@ def gather(
                 indptr[np.uint32(element + 2)] += 1
     for element in range(n_elements):
         indptr[element + 2] += indptr[element + 1]
+
     records = np.empty(indptr[-1], np.uint32)
     values = np.empty(indptr[-1], np.float64)
     for record, row in enumerate(rows):
@@ -46,52 +52,79 @@ def gather(
 
 @kernel
 def transpose(block: np.ndarray, columns: np.ndarray) -> np.ndarray:
-    """`block[:, columns].T` in double precision, a cache line at a time."""
+    """`block[:, columns].T` in double precision, written a cache line at a time."""
     values = np.empty((len(columns), len(block)))
-    for start in range(0, len(block), 8):
+    for start in range(0, len(block), _DOUBLES_IN_A_CACHE_LINE):
         for element, column in enumerate(columns):
-            for record in range(np.uint64(start), np.uint64(min(start + 8, len(block)))):
+            stop = min(start + _DOUBLES_IN_A_CACHE_LINE, len(block))
+            for record in range(np.uint64(start), np.uint64(stop)):
                 values[element, record] = block[record, np.uint64(column)]
     return values
 
 
 @kernel
-def non_zeros(values: np.ndarray, most: int) -> tuple[np.ndarray, np.ndarray, np.ndarray]:
-    """The entries of (N, records) `values`; or an empty indptr, if there are over `most`."""
-    indptr, used = np.zeros(len(values) + 1, np.int64), np.uint64(0)
-    room = most + values.shape[1] + 1
-    records, kept = np.empty(room, np.uint32), np.empty(room)
+def non_zeros(values: np.ndarray, max_entries: int) -> tuple[np.ndarray, np.ndarray, np.ndarray]:
+    """List the non-zeros of `values`, (N, records), as a tile's (indptr, records, values).
+
+    All three are empty if there are more than `max_entries`.
+    """
+    indptr = np.zeros(len(values) + 1, np.int64)
+    n_kept = np.uint64(0)
+    # The limit is checked only after each element, so one more element must fit.
+    capacity = max_entries + values.shape[1] + 1
+    records = np.empty(capacity, np.uint32)
+    kept_values = np.empty(capacity)
     for element in range(len(values)):
         for record in range(values.shape[1]):
-            records[used], kept[used] = record, values[element, record]
-            used += np.uint64(values[element, record] != 0)
-        if used > most:
-            return indptr[:0], records[:0], kept[:0]
-        indptr[element + 1] = used
-    return indptr, records[:used], kept[:used]
+            # Every value is written, and a zero is overwritten by the next. That needs no branch.
+            value = values[element, record]
+            records[n_kept] = record
+            kept_values[n_kept] = value
+            n_kept += np.uint64(value != 0)
+        if n_kept > max_entries:
+            return indptr[:0], records[:0], kept_values[:0]
+        indptr[element + 1] = n_kept
+    return indptr, records[:n_kept], kept_values[:n_kept]
 
 
 @kernel
 def summarise(indptr: np.ndarray, values: np.ndarray, n_records: int) -> tuple[np.ndarray, bool]:
-    """Rows (observed, zeros, sum, min, max) by element, and whether all values are whole."""
+    """Summarise each element, and say whether all values are whole numbers. NaN is skipped.
+
+    The summary is (5, N): the number of observed values, that of zeros, the sum, the minimum and
+    the maximum. Zeros that are not stored count too.
+    """
     summary = np.empty((5, len(indptr) - 1))
-    whole = True
+    all_whole = True
     for element in range(len(indptr) - 1):
-        zeros = n_records - (indptr[element + 1] - indptr[element])
-        observed, total = zeros, 0.0
-        low, high = (0.0, 0.0) if zeros else (np.inf, -np.inf)
+        n_zeros = n_records - (indptr[element + 1] - indptr[element])
+        n_observed = n_zeros
+        total = 0.0
+        if n_zeros:
+            low = 0.0
+            high = 0.0
+        else:
+            low = np.inf
+            high = -np.inf
+
         for entry in range(np.uint64(indptr[element]), np.uint64(indptr[element + 1])):
             value = values[entry]
             if not np.isnan(value):
-                observed += 1
-                zeros += value == 0
+                n_observed += 1
+                n_zeros += value == 0
                 total += value
-                low = value if value < low else low
-                high = value if value > high else high
-                whole &= value == np.floor(value)
-        summary[0, element], summary[1, element], summary[2, element] = observed, zeros, total
-        summary[3, element], summary[4, element] = low, high
-    return summary, whole
+                if value < low:
+                    low = value
+                if value > high:
+                    high = value
+                all_whole &= value == np.floor(value)
+
+        summary[0, element] = n_observed
+        summary[1, element] = n_zeros
+        summary[2, element] = total
+        summary[3, element] = low
+        summary[4, element] = high
+    return summary, all_whole
 
 
 @kernel
@@ -103,68 +136,84 @@ def rescale(
     shift: np.ndarray,
     scale: np.ndarray,
 ) -> tuple[np.ndarray, np.ndarray, np.ndarray]:
-    """The entries of (x - shift) * scale. A shifted element gets an entry for every record."""
-    new_ptr = np.zeros(len(indptr), np.int64)
+    """The (indptr, records, values) of (x - shift) * scale.
+
+    A shift leaves no zeros, so a shifted element gets an entry for every record.
+    """
+    new_indptr = np.zeros(len(indptr), np.int64)
     for element in range(len(shift)):
-        stored = n_records if shift[element] != 0 else indptr[element + 1] - indptr[element]
-        new_ptr[element + 1] = new_ptr[element] + stored
-    new_records = np.empty(new_ptr[-1], np.uint32)
-    new_values = np.empty(new_ptr[-1], np.float64)
+        n_stored = n_records if shift[element] != 0 else indptr[element + 1] - indptr[element]
+        new_indptr[element + 1] = new_indptr[element] + n_stored
+
+    new_records = np.empty(new_indptr[-1], np.uint32)
+    new_values = np.empty(new_indptr[-1], np.float64)
     for element in range(len(shift)):
-        old, new = (
-            slice(indptr[element], indptr[element + 1]),
-            slice(new_ptr[element], new_ptr[element + 1]),
-        )
-        own_records, own_values, origin, factor = (
-            records[old],
-            values[old],
-            shift[element],
-            scale[element],
-        )
-        out_records, out_values = new_records[new], new_values[new]
+        source = slice(indptr[element], indptr[element + 1])
+        target = slice(new_indptr[element], new_indptr[element + 1])
+        source_records = records[source]
+        source_values = values[source]
+        origin = shift[element]
+        factor = scale[element]
+        target_records = new_records[target]
+        target_values = new_values[target]
         if origin != 0:
+            # Fill in what a zero becomes, and then write the stored values over that.
             for record in range(n_records):
-                out_records[record], out_values[record] = record, -origin * factor
-            for k in range(len(own_values)):
-                out_values[own_records[k]] = (own_values[k] - origin) * factor
+                target_records[record] = record
+                target_values[record] = -origin * factor
+            for entry in range(len(source_values)):
+                target_values[source_records[entry]] = (source_values[entry] - origin) * factor
         else:
-            for k in range(len(own_values)):
-                out_records[k], out_values[k] = own_records[k], own_values[k] * factor
-    return new_ptr, new_records, new_values
+            for entry in range(len(source_values)):
+                scaled = source_values[entry] * factor
+                target_records[entry] = source_records[entry]
+                target_values[entry] = scaled
+    return new_indptr, new_records, new_values
 
 
 @kernel
 def by_record(
     indptr: np.ndarray, records: np.ndarray, values: np.ndarray, n_records: int, chosen: np.ndarray
 ) -> tuple[np.ndarray, np.ndarray, np.ndarray, np.ndarray]:
-    """The `chosen` elements' entries by record: (record_ptr, elements, values, where each went)."""
+    """List the entries of the `chosen` elements record by record.
+
+    Returns (record_ptr, elements, values, moved_to). Within a record, the elements are in the order
+    of `chosen`. `moved_to` is each old entry's new place, and is set only for the chosen elements.
+    """
+    # The same counting sort as in `gather`.
     record_ptr = np.zeros(n_records + 2, np.int64)
     for element in chosen:
         for entry in range(np.uint64(indptr[element]), np.uint64(indptr[element + 1])):
             record_ptr[np.uint32(records[entry] + 2)] += 1
     for record in range(n_records):
         record_ptr[record + 2] += record_ptr[record + 1]
+
     elements = np.empty(record_ptr[-1], np.uint32)
     moved_values = np.empty(record_ptr[-1], values.dtype)
-    moved_to, next_slot = np.empty(len(values), np.uint32), record_ptr[1:]
+    moved_to = np.empty(len(values), np.uint32)
+    next_slot = record_ptr[1:]
     for element in chosen:
         for entry in range(np.uint64(indptr[element]), np.uint64(indptr[element + 1])):
             slot = np.uint64(next_slot[records[entry]])
             next_slot[records[entry]] += 1
-            elements[slot], moved_values[slot], moved_to[entry] = element, values[entry], slot
+            elements[slot] = element
+            moved_values[slot] = values[entry]
+            moved_to[entry] = slot
     return record_ptr[:-1], elements, moved_values, moved_to
 
 
 @summing_kernel
 def dense_sums(values: np.ndarray, weights: np.ndarray) -> np.ndarray:
-    """Rows Σ w x and Σ w x² of each element, for `values` of shape (N, records)."""
+    """Each element's Σ w x and Σ w x², (2, N), for `values` of shape (N, records)."""
     sums = np.empty((2, len(values)))
     for element in range(len(values)):
-        first = second = 0.0
+        total = 0.0
+        squares = 0.0
         for record in range(len(weights)):
-            first += weights[record] * values[element, record]
-            second += weights[record] * values[element, record] ** 2
-        sums[0, element], sums[1, element] = first, second
+            total += weights[record] * values[element, record]
+            squares += weights[record] * values[element, record] ** 2
+        sums[0, element] = total
+        sums[1, element] = squares
     return sums
 
 
@@ -172,22 +221,28 @@ def dense_sums(values: np.ndarray, weights: np.ndarray) -> np.ndarray:
 def sparse_sums(
     indptr: np.ndarray, records: np.ndarray, values: np.ndarray, weights: np.ndarray
 ) -> np.ndarray:
-    """As `dense_sums`."""
+    """Each element's Σ w x and Σ w x², (2, N), from a tile's entries."""
     sums = np.empty((2, len(indptr) - 1))
     for element in range(len(indptr) - 1):
-        first = second = 0.0
+        total = 0.0
+        squares = 0.0
         for entry in range(np.uint64(indptr[element]), np.uint64(indptr[element + 1])):
-            first += weights[records[entry]] * values[entry]
-            second += weights[records[entry]] * values[entry] ** 2
-        sums[0, element], sums[1, element] = first, second
+            total += weights[records[entry]] * values[entry]
+            squares += weights[records[entry]] * values[entry] ** 2
+        sums[0, element] = total
+        sums[1, element] = squares
     return sums
 
 
 @kernel
 def drawn_records(values: np.ndarray, weights: np.ndarray) -> np.ndarray:
-    """The columns of `values` that have weight, each times the root of it."""
+    """The columns of `values`, (N, records), whose weight is not 0, each times its weight's root.
+
+    The result times its transpose is Σ w x_i x_j.
+    """
     drawn = np.flatnonzero(weights).astype(np.uint32)
-    roots, result = np.sqrt(weights[drawn]), np.empty((len(values), len(drawn)))
+    roots = np.sqrt(weights[drawn])
+    result = np.empty((len(values), len(drawn)))
     for element in range(len(values)):
         for column in range(len(drawn)):
             result[element, column] = values[element, drawn[column]] * roots[column]

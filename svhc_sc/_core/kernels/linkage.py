@@ -1,8 +1,14 @@
 """Average linkage by a chain of nearest neighbours (Müllner 2011).
 
+The chain goes from a cluster to its nearest neighbour, and on to that one's, until two are each
+other's nearest. Those two merge, and the rest of the chain stays valid.
+
 SciPy's holds the GIL and copies its input. These work in place. `condensed_linkage` gives SciPy's
 tree, ties included. `average_linkage` is for the dozens of trees in a search for modules: on a
 square matrix in single precision, it is faster still.
+
+In both, a cluster is known by its row of the matrix, and a merged cluster takes over the row of one
+of its sides. `ids` holds each row's id as in SciPy: the leaves first, and then the merges.
 """
 
 from __future__ import annotations
@@ -11,92 +17,144 @@ import numpy as np
 
 from . import exact_kernel, kernel
 
-_RUN = 64
+_STRETCH = 64  # similarities that `_most_similar` tests at once
 
 
 @exact_kernel
 def condensed_linkage(distances: np.ndarray, n: int) -> tuple[np.ndarray, np.ndarray]:
-    """Each merge's two ids and its height, in no order of height. Ruins the finite `distances`."""
-    ids, sizes, chain = np.arange(n), np.ones(n), np.zeros(n + 1, np.int64)
-    alive, origin = (
-        np.arange(n),
-        ids * (2 * n - ids - 3) // 2 - 1,
-    )  # pair (i, j) is at origin[i] + j
-    children, heights, length = np.empty((n - 1, 2), np.int64), np.empty(n - 1), 0
+    """Cluster `n` leaves by their condensed `distances`, which must be finite and are overwritten.
+
+    Returns each merge's two ids and its height. The merges are not sorted by height.
+    """
+    ids = np.arange(n)
+    sizes = np.ones(n)
+    alive = np.arange(n)  # the rows that hold a cluster, ascending
+    origin = ids * (2 * n - ids - 3) // 2 - 1  # the pair i < j is at origin[i] + j
+    chain = np.zeros(n + 1, np.int64)
+    length = 0
+    children = np.empty((n - 1, 2), np.int64)
+    heights = np.empty(n - 1)
+
     for merge in range(n - 1):
         if length == 0:
-            chain[0], length = alive[0], 1
+            chain[0] = alive[0]
+            length = 1
         while True:
-            a, b = chain[length - 1], chain[max(length - 2, 0)]
-            least = distances[origin[min(a, b)] + max(a, b)] if length > 1 else np.inf
-            place = np.searchsorted(alive, a)
-            for i in alive[:place]:
-                distance = distances[np.uint64(origin[np.uint64(i)] + a)]
+            # The search starts from the previous link, so that one wins a tie and the chain ends.
+            tip = chain[length - 1]
+            nearest = chain[max(length - 2, 0)]
+            least = np.inf
+            if length > 1:
+                least = distances[origin[min(tip, nearest)] + max(tip, nearest)]
+            # The tip's distances run down a column of the triangle, and then along a row.
+            tip_position = np.searchsorted(alive, tip)
+            for earlier in alive[:tip_position]:
+                distance = distances[np.uint64(origin[np.uint64(earlier)] + tip)]
                 if distance < least:
-                    b, least = i, distance
-            for j in alive[place + 1 :]:
-                distance = distances[np.uint64(origin[a] + j)]
+                    nearest = earlier
+                    least = distance
+            for later in alive[tip_position + 1 :]:
+                distance = distances[np.uint64(origin[tip] + later)]
                 if distance < least:
-                    b, least = j, distance
-            if length > 1 and b == chain[length - 2]:
+                    nearest = later
+                    least = distance
+            if length > 1 and nearest == chain[length - 2]:
                 break
-            chain[length] = b
+            chain[length] = nearest
             length += 1
-        a, b, length = min(a, b), max(a, b), length - 2
-        children[merge, 0], children[merge, 1], heights[merge] = ids[a], ids[b], least
-        for place in range(np.searchsorted(alive, a), len(alive) - 1):
-            alive[place] = alive[place + 1]
-        alive, n_a, n_b = alive[:-1], sizes[a], sizes[b]
-        for i in alive:
-            if i != b:
-                to_a = np.uint64(origin[np.uint64(min(i, a))] + max(i, a))
-                to_b = np.uint64(origin[np.uint64(min(i, b))] + max(i, b))
-                distances[to_b] = (n_a * distances[to_a] + n_b * distances[to_b]) / (n_a + n_b)
-        ids[b], sizes[b] = n + merge, n_a + n_b
+
+        length -= 2
+        dropped = min(tip, nearest)
+        kept = max(tip, nearest)
+        children[merge, 0] = ids[dropped]
+        children[merge, 1] = ids[kept]
+        heights[merge] = least
+        for position in range(np.searchsorted(alive, dropped), len(alive) - 1):
+            alive[position] = alive[position + 1]
+        alive = alive[:-1]
+
+        # The distance to the merged cluster is the mean of those to its sides, weighted by size.
+        n_dropped = sizes[dropped]
+        n_kept = sizes[kept]
+        for other in alive:
+            if other != kept:
+                to_dropped = np.uint64(origin[np.uint64(min(other, dropped))] + max(other, dropped))
+                to_kept = np.uint64(origin[np.uint64(min(other, kept))] + max(other, kept))
+                total = n_dropped * distances[to_dropped] + n_kept * distances[to_kept]
+                distances[to_kept] = total / (n_dropped + n_kept)
+        ids[kept] = n + merge
+        sizes[kept] = n_dropped + n_kept
     return children, heights
 
 
 @kernel
 def average_linkage(similarity: np.ndarray) -> tuple[np.ndarray, np.ndarray]:
-    """Each merge's two ids and their mean similarity, in no order of height. Ruins `similarity`."""
+    """Cluster by the square matrix `similarity`, which is overwritten.
+
+    Returns each merge's two ids and their mean similarity. The merges are not sorted by it.
+    """
     n = len(similarity)
-    ids, sizes, chain = np.arange(n), np.ones(n), np.zeros(n + 1, np.int64)
-    alive, gone = np.arange(n), np.zeros(n, similarity.dtype)
-    children, between = np.empty((n - 1, 2), np.int64), np.empty(n - 1)
-    for i in range(n):
-        similarity[i, i] = -np.inf
+    ids = np.arange(n)
+    sizes = np.ones(n)
+    alive = np.arange(n)  # the rows that hold a cluster
+    penalty = np.zeros(n, similarity.dtype)  # -inf for the other rows, so that none is nearest
+    chain = np.zeros(n + 1, np.int64)
     length = 0
+    children = np.empty((n - 1, 2), np.int64)
+    merge_similarity = np.empty(n - 1)
+    for leaf in range(n):
+        similarity[leaf, leaf] = -np.inf
+
     for merge in range(n - 1):
         if length == 0:
-            chain[0], length = alive[0], 1
+            chain[0] = alive[0]
+            length = 1
         while True:
-            a = chain[length - 1]
-            b = _nearest(similarity[a], gone)
-            if length > 1 and similarity[a, chain[length - 2]] >= similarity[a, b]:
+            tip = chain[length - 1]
+            nearest = _most_similar(similarity[tip], penalty)
+            # The previous link wins a tie, so that the chain ends.
+            if length > 1 and similarity[tip, chain[length - 2]] >= similarity[tip, nearest]:
                 break
-            chain[length] = b
+            chain[length] = nearest
             length += 1
-        b, length = chain[length - 2], length - 2
-        children[merge, 0], children[merge, 1], between[merge] = ids[a], ids[b], similarity[a, b]
-        kept, other, share = similarity[a], similarity[b], sizes[b] / (sizes[a] + sizes[b])
-        for j in range(n):
-            kept[j] = (1 - share) * kept[j] + share * other[j]
-        ids[a], sizes[a], gone[b] = n + merge, sizes[a] + sizes[b], -np.inf
-        alive = alive[alive != b]
-        for j in alive:
-            similarity[j, a] = kept[j]
-    return children, between
+
+        dropped = chain[length - 2]
+        length -= 2
+        children[merge, 0] = ids[tip]
+        children[merge, 1] = ids[dropped]
+        merge_similarity[merge] = similarity[tip, dropped]
+
+        # The tip's row becomes the mean of the two, weighted by size. Its diagonal stays -inf.
+        kept_row = similarity[tip]
+        dropped_row = similarity[dropped]
+        share = sizes[dropped] / (sizes[tip] + sizes[dropped])
+        for column in range(n):
+            kept_row[column] = (1 - share) * kept_row[column] + share * dropped_row[column]
+        ids[tip] = n + merge
+        sizes[tip] += sizes[dropped]
+        penalty[dropped] = -np.inf
+        alive = alive[alive != dropped]
+        for other in alive:
+            similarity[other, tip] = kept_row[other]
+    return children, merge_similarity
 
 
 @kernel
-def _nearest(row: np.ndarray, gone: np.ndarray) -> int:
-    """The argmax of `row + gone`. Most runs hold no new maximum, which a vector test shows."""
-    nearest, best = 0, row[0] + gone[0]
-    for start in range(0, len(row), _RUN):
-        values, absent, better = row[start : start + _RUN], gone[start : start + _RUN], False
-        for j in range(len(values)):
-            better |= values[j] + absent[j] > best
-        for j in range(len(values) * better):
-            if values[j] + absent[j] > best:
-                nearest, best = start + j, values[j] + absent[j]
+def _most_similar(row: np.ndarray, penalty: np.ndarray) -> int:
+    """The argmax of `row + penalty`."""
+    nearest = 0
+    best = row[0] + penalty[0]
+    for start in range(0, len(row), _STRETCH):
+        values = row[start : start + _STRETCH]
+        penalties = penalty[start : start + _STRETCH]
+        # Most stretches hold no new maximum. This test of that vectorises, and an argmax does not.
+        has_better = False
+        for offset in range(len(values)):
+            has_better |= values[offset] + penalties[offset] > best
+        if has_better:
+            for offset in range(len(values)):
+                value = values[offset] + penalties[offset]
+                if value > best:
+                    nearest = start + offset
+                    best = value
     return nearest

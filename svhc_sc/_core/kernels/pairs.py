@@ -1,4 +1,11 @@
-"""Kernels on one value per pair of elements, in SciPy's condensed order."""
+"""Kernels on one value per pair of elements, in SciPy's condensed order.
+
+That is the upper triangle, row by row: the pair i < j is at i (2 N - i - 3) / 2 - 1 + j.
+
+With missing values, a pair uses the records that both its elements have. Its sums are those of
+each element, less the records that the other lacks. So complete records cost nothing here, and
+`weights` holds only the weights of the records in `Holes`.
+"""
 
 from __future__ import annotations
 
@@ -13,15 +20,17 @@ from .lanes import LANES, load, store, zeros
 GRID = 2.0**40
 """Distances are rounded to 1 / GRID, so that ties do not depend on the order of a sum."""
 
+_CANCELLATION = 1e-14  # a squared distance below this share of the squares is rounding error
+
 
 class Holes(NamedTuple):
-    """The H records that have a missing value, and where those are."""
+    """The H records that have a missing value, and a list of those values, element by element."""
 
     values: np.ndarray  # (H, N), 0 where missing
     observed: np.ndarray  # (H, N), 0 or 1
-    indptr: np.ndarray  # (N + 1,), into the next two
-    records: np.ndarray
-    elements: np.ndarray
+    indptr: np.ndarray  # (N + 1,), into `records` and `elements`
+    records: np.ndarray  # each hole's record, among the H
+    elements: np.ndarray  # each hole's element
 
 
 @kernel
@@ -32,69 +41,98 @@ def pair_row(pairs: np.ndarray, n: int, i: int) -> np.ndarray:
 
 
 @kernel
-def _own_sums(
-    total: float, first: np.ndarray, second: np.ndarray, holes: Holes, weights: np.ndarray
+def _observed_sums(
+    total_weight: float, sums: np.ndarray, squares: np.ndarray, holes: Holes, weights: np.ndarray
 ) -> np.ndarray:
-    """Rows Σ w (1, x, x²) over each element's own records."""
-    own = np.empty((3, len(first)))
-    for i in range(len(first)):
-        own[0, i], own[1, i], own[2, i] = total, first[i], second[i]
+    """Σ w, Σ w x and Σ w x² over the records that each element has, (3, N)."""
+    element_sums = np.empty((3, len(sums)))
+    for element in range(len(sums)):
+        element_sums[0, element] = total_weight
+        element_sums[1, element] = sums[element]
+        element_sums[2, element] = squares[element]
+    # A missing value was summed as 0, so only its weight has to be taken out.
     for hole in range(len(holes.records)):
-        own[0, holes.elements[hole]] -= weights[holes.records[hole]]
-    return own
+        element_sums[0, holes.elements[hole]] -= weights[holes.records[hole]]
+    return element_sums
 
 
 @kernel
-def _lost_to_partners(start: int, holes: Holes, weights: np.ndarray, lost: np.ndarray) -> None:
-    """Set lost[:, j, k] to Σ w (x, x²) of element start + k, over the records that j misses."""
-    n_records, n = holes.values.shape
-    panel, first, second = np.zeros((n_records, LANES)), lost[0], lost[1]
+def _set_lost_sums(start: int, holes: Holes, weights: np.ndarray, lost: np.ndarray) -> None:
+    """Find what the LANES elements from `start` on lose to each partner's missing values.
+
+    Sets `lost[:, j, lane]` to Σ w x and Σ w x² of element start + lane, over the records that
+    j lacks. Here a lane holds an element, and not a resample.
+    """
+    n_records, n_elements = holes.values.shape
+    panel = np.zeros((n_records, LANES))
+    lost_sums = lost[0]
+    lost_squares = lost[1]
     for record in range(n_records):
-        for k in range(min(LANES, n - start) if weights[record] != 0 else 0):
-            panel[record, k] = holes.values[record, start + k]
-    for j in range(start, n):
-        total, squares = zeros(panel), zeros(panel)
+        if weights[record] != 0:
+            for lane in range(min(LANES, n_elements - start)):
+                panel[record, lane] = holes.values[record, start + lane]
+
+    for j in range(start, n_elements):
+        total = zeros(panel)
+        squares = zeros(panel)
         for hole in range(holes.indptr[j], holes.indptr[j + 1]):
             values = load(panel, holes.records[hole])
             weighted = values * weights[holes.records[hole]]
-            total, squares = total + weighted, squares + weighted * values
-        store(first, j, total)
-        store(second, j, squares)
+            total = total + weighted
+            squares = squares + weighted * values
+        store(lost_sums, j, total)
+        store(lost_squares, j, squares)
 
 
 @kernel
-def _shared_sums(
-    i: int, own: np.ndarray, holes: Holes, weights: np.ndarray, lost: np.ndarray, sums: np.ndarray
+def _set_shared_sums(
+    i: int,
+    element_sums: np.ndarray,
+    holes: Holes,
+    weights: np.ndarray,
+    lost: np.ndarray,
+    shared: np.ndarray,
 ) -> None:
-    """Set `sums[:, j]`, j > i, to Σ w (1, x_j, x_j², x_i, x_i²) over the records both have.
+    """Set `shared[:, j]`, j > i, to Σ w (1, x_j, x_j², x_i, x_i²) over the records that both have.
 
-    `own` is the first three over each element's own records. Call it for i = 0, 1, ... in turn.
+    `element_sums` is from `_observed_sums`. Call this for i = 0, 1, ... in turn, since `lost`,
+    (2, N, LANES), is filled at every LANES-th call and read by those that follow.
     """
-    later, n, lane = np.uint64(i + 1), np.uint64(own.shape[1]), np.uint64(i % LANES)
-    if lane == 0 and len(weights):
-        _lost_to_partners(i, holes, weights, lost)
+    first_partner = np.uint64(i + 1)
+    n_elements = np.uint64(element_sums.shape[1])
+    lane = np.uint64(i % LANES)
+    has_holes = len(weights) > 0
+    if lane == 0 and has_holes:
+        _set_lost_sums(i, holes, weights, lost)
+
     for row in range(3):
-        for j in range(later, n):
-            sums[row, j] = own[row, j]
+        for j in range(first_partner, n_elements):
+            shared[row, j] = element_sums[row, j]
+
+    # Take the records that j lacks out of the sums of i.
     for row in range(2):
-        for j in range(later, n):
-            sums[3 + row, j] = own[1 + row, i] - (lost[row, j, lane] if len(weights) else 0.0)
+        for j in range(first_partner, n_elements):
+            sum_i = element_sums[1 + row, i]
+            lost_to_j = lost[row, j, lane] if has_holes else 0.0
+            shared[3 + row, j] = sum_i - lost_to_j
+
+    # Take those that i lacks out of the sums of j.
     for hole in range(holes.indptr[i], holes.indptr[i + 1]):
         record = holes.records[hole]
         weight = weights[record]
         if weight != 0:
-            for j in range(later, n):
+            for j in range(first_partner, n_elements):
                 value = holes.values[record, j]
-                sums[0, j] -= weight * holes.observed[record, j]
-                sums[1, j] -= weight * value
-                sums[2, j] -= weight * value * value
+                shared[0, j] -= weight * holes.observed[record, j]
+                shared[1, j] -= weight * value
+                shared[2, j] -= weight * value * value
 
 
 @kernel
 def to_angular(
     pairs: np.ndarray,
     moments: np.ndarray,
-    total: float,
+    total_weight: float,
     holes: Holes,
     weights: np.ndarray,
     centre: float,
@@ -103,50 +141,77 @@ def to_angular(
 
     `moments` are those of `Products`. An element that is constant has correlation 0.
     """
-    first, second, n = moments[0, 0], moments[0, 1], moments.shape[2]
-    floor = spread_floor(total, moments[1, 0], moments[1, 1], centre)
-    own = _own_sums(total, first, second, holes, weights)
-    sums, lost = np.empty((5, n)), np.empty((2, n, LANES))
-    for i in range(n - 1):
-        _shared_sums(i, own, holes, weights, lost, sums)
-        row, floor_i, floor_j = pair_row(pairs, n, i), floor[i], floor[i + 1 :]
-        shared, sum_j, squares_j = sums[0, i + 1 :], sums[1, i + 1 :], sums[2, i + 1 :]
-        sum_i, squares_i = sums[3, i + 1 :], sums[4, i + 1 :]
+    sums = moments[0, 0]
+    squares = moments[0, 1]
+    n_elements = moments.shape[2]
+    floors = spread_floor(total_weight, moments[1, 0], moments[1, 1], centre)
+    element_sums = _observed_sums(total_weight, sums, squares, holes, weights)
+    shared = np.empty((5, n_elements))
+    lost = np.empty((2, n_elements, LANES))
+
+    for i in range(n_elements - 1):
+        _set_shared_sums(i, element_sums, holes, weights, lost, shared)
+        row = pair_row(pairs, n_elements, i)
+        floor_i = floors[i]
+        floor_j = floors[i + 1 :]
+        n_shared = shared[0, i + 1 :]
+        sum_j = shared[1, i + 1 :]
+        squares_j = shared[2, i + 1 :]
+        sum_i = shared[3, i + 1 :]
+        squares_i = shared[4, i + 1 :]
         for j in range(len(row)):
-            of_i, of_j = (sum_i[j], squares_i[j], floor_i), (sum_j[j], squares_j[j], floor_j[j])
-            r = pair_correlation(shared[j], row[j], of_i, of_j, centre)
+            of_i = (sum_i[j], squares_i[j], floor_i)
+            of_j = (sum_j[j], squares_j[j], floor_j[j])
+            r = pair_correlation(n_shared[j], row[j], of_i, of_j, centre)
             row[j] = np.rint((1.0 - r) * GRID) * (1 / GRID)
 
 
 @kernel
 def to_euclidean(
-    pairs: np.ndarray, second: np.ndarray, total: float, holes: Holes, weights: np.ndarray
+    pairs: np.ndarray, squares: np.ndarray, total_weight: float, holes: Holes, weights: np.ndarray
 ) -> None:
-    """Turn products into distances in place, scaled up for missing records; NaN if none shared."""
-    n = len(second)
-    own = _own_sums(total, second, second, holes, weights)
-    sums, lost = np.empty((5, n)), np.empty((2, n, LANES))
-    for i in range(n - 1):
-        _shared_sums(i, own, holes, weights, lost, sums)
-        row = pair_row(pairs, n, i)
-        shared, squares_j, squares_i = sums[0, i + 1 :], sums[2, i + 1 :], sums[4, i + 1 :]
+    """Turn products into Euclidean distances in place, given each element's Σ w x² in `squares`.
+
+        d² = (Σ w x_i² + Σ w x_j² - 2 Σ w x_i x_j) * total weight / shared weight
+
+    The last factor scales up for missing records, as R does. A pair that shares none gets NaN.
+    """
+    n_elements = len(squares)
+    # Σ w x is never read here, so the squares stand in for it.
+    element_sums = _observed_sums(total_weight, squares, squares, holes, weights)
+    shared = np.empty((5, n_elements))
+    lost = np.empty((2, n_elements, LANES))
+
+    for i in range(n_elements - 1):
+        _set_shared_sums(i, element_sums, holes, weights, lost, shared)
+        row = pair_row(pairs, n_elements, i)
+        n_shared = shared[0, i + 1 :]
+        squares_j = shared[2, i + 1 :]
+        squares_i = shared[4, i + 1 :]
         for j in range(len(row)):
-            squares = squares_i[j] + squares_j[j]
-            squared = squares - 2 * row[j]
-            squared = squared if squared > 1e-14 * squares else 0.0
-            row[j] = np.sqrt(squared * total / shared[j]) if shared[j] > 0 else np.nan
+            both_squares = squares_i[j] + squares_j[j]
+            difference = both_squares - 2 * row[j]
+            squared = difference if difference > _CANCELLATION * both_squares else 0.0
+            row[j] = np.sqrt(squared * total_weight / n_shared[j]) if n_shared[j] > 0 else np.nan
 
 
 @summing_kernel
 def block_sums(pairs: np.ndarray, spans: np.ndarray) -> np.ndarray:
-    """For each (start, middle, stop), the sum over i in start:middle and j in middle:stop."""
-    n, result = len(spans) + 1, np.zeros(len(spans))
+    """For each node, the sum over the pairs with one element on each of its sides.
+
+    Elements are in leaf order, so those pairs are a block of the matrix. A row of `spans` is
+    (start, middle, stop), and the sides are start:middle and middle:stop.
+    """
+    n_elements = len(spans) + 1
+    result = np.zeros(len(spans))
     for node in range(len(spans)):
-        start, middle, stop = spans[node, 0], spans[node, 1], spans[node, 2]
+        start = spans[node, 0]
+        middle = spans[node, 1]
+        stop = spans[node, 2]
         total = 0.0
         for i in range(start, middle):
-            offset = i * (2 * n - i - 3) // 2 - 1
-            for pair in range(np.uint64(offset + middle), np.uint64(offset + stop)):
+            origin = i * (2 * n_elements - i - 3) // 2 - 1
+            for pair in range(np.uint64(origin + middle), np.uint64(origin + stop)):
                 total += pairs[pair]
         result[node] = total
     return result
@@ -154,15 +219,19 @@ def block_sums(pairs: np.ndarray, spans: np.ndarray) -> np.ndarray:
 
 @kernel
 def block_maxima(pairs: np.ndarray, spans: np.ndarray, sign: float) -> np.ndarray:
-    """As `block_sums`, but the maximum (`sign` 1) or the minimum (`sign` -1)."""
-    n, result = len(spans) + 1, np.zeros(len(spans))
+    """The maximum (`sign` 1) or the minimum (`sign` -1) of each block that `block_sums` sums."""
+    n_elements = len(spans) + 1
+    result = np.zeros(len(spans))
     for node in range(len(spans)):
-        start, middle, stop = spans[node, 0], spans[node, 1], spans[node, 2]
-        best = -np.inf
+        start = spans[node, 0]
+        middle = spans[node, 1]
+        stop = spans[node, 2]
+        highest = -np.inf
         for i in range(start, middle):
-            offset = i * (2 * n - i - 3) // 2 - 1
-            for pair in range(np.uint64(offset + middle), np.uint64(offset + stop)):
+            origin = i * (2 * n_elements - i - 3) // 2 - 1
+            for pair in range(np.uint64(origin + middle), np.uint64(origin + stop)):
                 value = sign * pairs[pair]
-                best = value if value > best else best
-        result[node] = sign * best
+                if value > highest:
+                    highest = value
+        result[node] = sign * highest
     return result

@@ -1,11 +1,23 @@
 """The two passes of the factorised bootstrap, for a block of resamples.
 
+With S the sum of a clade's standardised elements, the correlations between two sibling clades add
+up to Σ w S_left S_right. The first pass finds each element's moments, and from them the multiplier
+that standardises it. The second finds that sum of products, `cross`, for every node.
+
 Elements are in leaf order. `counts` is (records, LANES). The first N rows of `table` hold each
 element's multiplier, and the rest are a stack of partial sums.
 
 The second pass climbs the tree with one running sum. A *step* is a pair (row, target). If the
 target is a node, that row of `table` meets the running sum there, and joins it. A target of N or
 more is a row of the stack: the running sum is put aside in it, and starts anew from the step's row.
+
+The tree ((0, 1), (2, 3)), with nodes 0, 1 and 2, takes these steps:
+
+    (0, 4)  start from leaf 0; nothing of use is put aside in row 4
+    (1, 0)  leaf 1 joins at node 0
+    (2, 5)  put that sum aside in row 5, and start from leaf 2
+    (3, 1)  leaf 3 joins at node 1
+    (5, 2)  the sum in row 5 joins at node 2
 """
 
 from __future__ import annotations
@@ -21,6 +33,8 @@ from .lanes import LANES, load, store, zeros
 DENSE_RUN = 32
 """Records swept together, few enough for their stack to stay in the first-level cache."""
 
+_A_SUM = -1  # in `plan_steps`, a side of a node that is a partial sum and not a single entry
+
 
 class Order(Protocol):
     """What a sweep needs of a tree."""
@@ -32,132 +46,184 @@ class Order(Protocol):
     def ancestors(self) -> np.ndarray: ...
 
 
+# The first pass
+
+
 @kernel
 def sparse_moments(
     indptr: np.ndarray,
     records: np.ndarray,
     values: np.ndarray,
     counts: np.ndarray,
-    first: np.ndarray,
-    second: np.ndarray,
+    sums: np.ndarray,
+    squares: np.ndarray,
 ) -> None:
-    """Add Σ w x to `first` and Σ w x² to `second`, both (N, LANES)."""
+    """Add each element's Σ w x to `sums`, and its Σ w x² to `squares`. Both are (N, LANES)."""
     for element in range(len(indptr) - 1):
-        total, squares = zeros(counts), zeros(counts)
+        tile_sum = zeros(counts)
+        tile_squares = zeros(counts)
         for entry in range(np.uint64(indptr[element]), np.uint64(indptr[element + 1])):
             value = values[entry]
             weighted = load(counts, records[entry]) * value
-            total, squares = total + weighted, squares + weighted * value
-        store(first, element, load(first, element) + total)
-        store(second, element, load(second, element) + squares)
+            tile_sum = tile_sum + weighted
+            tile_squares = tile_squares + weighted * value
+        store(sums, element, load(sums, element) + tile_sum)
+        store(squares, element, load(squares, element) + tile_squares)
 
 
 @kernel
 def dense_moments(
-    values: np.ndarray, counts: np.ndarray, first: np.ndarray, second: np.ndarray
+    values: np.ndarray, counts: np.ndarray, sums: np.ndarray, squares: np.ndarray
 ) -> None:
-    """As `sparse_moments`, for `values` of shape (N, records)."""
+    """Do as `sparse_moments` does, for `values` of shape (N, records)."""
     for element in range(values.shape[0]):
-        total, squares = zeros(counts), zeros(counts)
+        tile_sum = zeros(counts)
+        tile_squares = zeros(counts)
         for record in range(values.shape[1]):
             value = values[element, record]
             weighted = load(counts, record) * value
-            total, squares = total + weighted, squares + weighted * value
-        store(first, element, load(first, element) + total)
-        store(second, element, load(second, element) + squares)
+            tile_sum = tile_sum + weighted
+            tile_squares = tile_squares + weighted * value
+        store(sums, element, load(sums, element) + tile_sum)
+        store(squares, element, load(squares, element) + tile_squares)
 
 
 @kernel
 def add_batch_moments(
-    own: np.ndarray, offset: np.ndarray, total: np.ndarray, sums: np.ndarray
+    batch_moments: np.ndarray, offset: np.ndarray, batch_weight: np.ndarray, moments: np.ndarray
 ) -> None:
-    """Add one batch's (Σ w v, Σ w v²) to sums[2:], and those of v - offset to sums[:2]."""
-    weight, own_first, own_second = load(total.reshape(1, LANES), 0), own[0], own[1]
-    first, second, raw_first, raw_second = sums[0], sums[1], sums[2], sums[3]
-    for i in range(len(offset)):
-        linear, squares = load(own_first, i), load(own_second, i)
-        centred = linear - weight * offset[i]
-        store(first, i, load(first, i) + centred)
-        store(second, i, load(second, i) + (squares - (linear + centred) * offset[i]))
-        store(raw_first, i, load(raw_first, i) + linear)
-        store(raw_second, i, load(raw_second, i) + squares)
+    """Add one batch's moments to `moments`, both with and without its `offset` subtracted.
 
+    `batch_moments`, (2, N, LANES), holds Σ w v and Σ w v², and is added to `moments[2:4]`.
+    `batch_weight`, (LANES,), is Σ w. With y = v - offset, these are added to `moments[:2]`:
 
-@kernel
-def standardise(sums: np.ndarray, centre: float, multipliers: np.ndarray) -> float:
-    """Set `multipliers` to 1 / √(sum of squares), or to 0 where an element is constant.
-
-    `sums[:2]` are Σ w y and Σ w y², `sums[-2:]` the same before batches were centred, and
-    `sums[0, -1]` is Σ w. Returns the least share of a sum of squares that centring left.
+        Σ w y  = Σ w v - offset Σ w
+        Σ w y² = Σ w v² - offset (Σ w v + Σ w y)
     """
-    least = np.ones(LANES)
-    share = centre / sums[0, -1]
-    for i in range(len(multipliers)):
-        first, second, raw_first, raw_second = sums[0, i], sums[1, i], sums[-2, i], sums[-1, i]
-        for lane in range(LANES):
-            spread = second[lane] - share[lane] * first[lane] ** 2
-            raw_spread = raw_second[lane] - share[lane] * raw_first[lane] ** 2
-            left = min(spread, raw_spread) / raw_second[lane]
-            multipliers[i, lane] = 1 / np.sqrt(spread) if varies(left, 1.0) else 0.0
-            least[lane] = left if left < least[lane] else least[lane]
-    return least.min()
+    weight = load(batch_weight.reshape(1, LANES), 0)
+    batch_sums = batch_moments[0]
+    batch_squares = batch_moments[1]
+    sums = moments[0]
+    squares = moments[1]
+    raw_sums = moments[2]
+    raw_squares = moments[3]
+    for element in range(len(offset)):
+        sum_v = load(batch_sums, element)
+        squares_v = load(batch_squares, element)
+        sum_y = sum_v - weight * offset[element]
+        store(sums, element, load(sums, element) + sum_y)
+        squares_so_far = load(squares, element)
+        squares_y = squares_v - (sum_v + sum_y) * offset[element]
+        store(squares, element, squares_so_far + squares_y)
+        store(raw_sums, element, load(raw_sums, element) + sum_v)
+        store(raw_squares, element, load(raw_squares, element) + squares_v)
 
 
 @kernel
-def batch_terms(
-    table: np.ndarray, offset: np.ndarray, total: np.ndarray, u: np.ndarray, v: np.ndarray
-) -> None:
-    """Given Σ w x in `v`, set the `u` and `v` with which `subtract_cross` centres a batch."""
-    weight = load(total.reshape(1, LANES), 0)
-    for i in range(len(offset)):
-        store(u, i, load(table, i) * offset[i])
-        store(v, i, load(table, i) * (load(v, i) - weight * (offset[i] / 2)))
+def standardise(moments: np.ndarray, centre: float, multipliers: np.ndarray) -> float:
+    """Set `multipliers`, (N, LANES), to 1 / √spread, or to 0 where an element is constant.
+
+    `moments[:2]` are Σ w y and Σ w y², and `moments[-2:]` are the same before batches were
+    centred. Without batches, those are the same two rows. `moments[0, -1]` is Σ w.
+
+    Returns the least share of a sum of squares that centring left. The less is left, the more
+    precision was lost.
+    """
+    least_left = np.ones(LANES)
+    centring = centre / moments[0, -1]
+    for element in range(len(multipliers)):
+        sums = moments[0, element]
+        squares = moments[1, element]
+        raw_sums = moments[-2, element]
+        raw_squares = moments[-1, element]
+        for lane in range(LANES):
+            spread = squares[lane] - centring[lane] * sums[lane] ** 2
+            raw_spread = raw_squares[lane] - centring[lane] * raw_sums[lane] ** 2
+            share_left = min(spread, raw_spread) / raw_squares[lane]
+            multipliers[element, lane] = 1 / np.sqrt(spread) if varies(share_left, 1.0) else 0.0
+            # An element of all zeros gives NaN, which this comparison passes over.
+            least_left[lane] = share_left if share_left < least_left[lane] else least_left[lane]
+    return least_left.min()
+
+
+# The second pass
 
 
 @kernel
 def plan_steps(
     record_ptr: np.ndarray, leaves: np.ndarray, values: np.ndarray, ancestors: np.ndarray
 ) -> tuple[np.ndarray, np.ndarray, np.ndarray]:
-    """For each record, the steps through the nodes that have a non-zero on both sides.
+    """For each record, list the steps through the nodes that have a non-zero on both sides.
 
-    Those nodes are the lowest common ancestors of neighbouring non-zeros. `ancestors[k, i]` is
-    the ancestor of leaves i and i + 2**k. Returns (step_ptr, steps, factors), where a factor
-    multiplies its step's row: the value for a leaf, 1 for a partial sum.
+    Those nodes are the lowest common ancestors of neighbouring non-zeros. They do not depend on the
+    counts, so one plan serves every resample. The entries are listed as by `layout.by_record`, and
+    `ancestors[k, i]` is the lowest common ancestor of the leaves i and i + 2**k.
+
+    Returns (step_ptr, steps, factors). A record's steps are a range of `step_ptr`. A factor
+    multiplies its step's row: it is the value for a leaf, and 1 for a partial sum.
     """
-    n_leaves, most = ancestors.shape[1] + 1, len(values) * 3 // 2 + 1
+    n_leaves = ancestors.shape[1] + 1
+    # k non-zeros meet at k - 1 nodes, and start at most k / 2 sums.
+    max_steps = len(values) * 3 // 2 + 1
     step_ptr = np.zeros(len(record_ptr), np.int64)
-    steps, factors = np.empty((most, 2), np.uint32), np.empty(most, values.dtype)
-    sides = np.empty(
-        n_leaves + 1, np.int64
-    )  # a waiting node's left side: an entry, or -1 for a sum
+    steps = np.empty((max_steps, 2), np.uint32)
+    factors = np.empty(max_steps, values.dtype)
+
+    # A stack of the nodes that wait for their right side, each with its left side: an entry, or
+    # _A_SUM. A parent has a higher index than its children, and n_leaves stands above the root.
+    left_sides = np.empty(n_leaves + 1, np.int64)
     waiting = np.full(n_leaves + 1, n_leaves, np.int64)
-    log2 = np.zeros(n_leaves + 1, np.uint8)
+
+    floor_log2 = np.zeros(n_leaves + 1, np.uint8)
     for span in range(2, n_leaves + 1):
-        log2[span] = log2[span // 2] + 1
-    one, step = np.uint64(1), np.uint64(0)
+        floor_log2[span] = floor_log2[span // 2] + 1
+
+    one = np.uint64(1)  # a plain 1 would make the counters signed
+    step = np.uint64(0)
     for record in range(len(record_ptr) - 1):
-        depth, slot, stop = np.uint64(0), n_leaves, record_ptr[record + 1]
+        depth = np.uint64(0)
+        free_row = n_leaves  # of the stack in `table`
+        stop = record_ptr[record + 1]
         for entry in range(record_ptr[record], stop):
-            node, right = n_leaves, entry
+            # Find where this non-zero meets the next. Two ranges of 2**level leaves cover the way.
+            next_node = n_leaves
+            right = entry
             if entry + 1 < stop:
-                leaf, following = leaves[np.uint64(entry)], leaves[np.uint64(entry + 1)]
-                level = log2[np.uint64(following - leaf)]
-                last = np.uint64(following - (1 << level))
-                node = max(ancestors[level, leaf], ancestors[level, last])
-            while waiting[depth] < node:
-                left = sides[depth]
-                starts, merges = min(left, right) >= 0, max(left, right) < 0
-                # Written in any case, and kept if it starts a sum: a branch would be mispredicted.
-                first, joining = np.uint64(max(left, 0)), np.uint64(max(left, right, 0))
-                steps[step, 0], steps[step, 1], factors[step] = leaves[first], slot, values[first]
-                step += np.uint64(starts)
-                slot += np.int64(starts) - np.int64(merges)
-                row, factor = leaves[joining], values[joining]
-                steps[step, 0], steps[step, 1] = slot if merges else row, waiting[depth]
-                factors[step] = np.float32(1) if merges else factor
-                step, depth, right = step + one, depth - one, -1
+                leaf = leaves[np.uint64(entry)]
+                next_leaf = leaves[np.uint64(entry + 1)]
+                level = floor_log2[np.uint64(next_leaf - leaf)]
+                second_range = np.uint64(next_leaf - (1 << level))
+                next_node = max(ancestors[level, leaf], ancestors[level, second_range])
+
+            # The waiting nodes below that one now have their right side. The three cases (two
+            # entries, an entry and a sum, two sums) have no branches, which would be mispredicted.
+            while waiting[depth] < next_node:
+                left = left_sides[depth]
+                two_entries = min(left, right) >= 0
+                two_sums = max(left, right) < 0
+                starting_entry = np.uint64(max(left, 0))
+                joining_entry = np.uint64(max(left, right, 0))
+
+                # Two entries start a new sum from the left one. Otherwise this is overwritten.
+                steps[step, 0] = leaves[starting_entry]
+                steps[step, 1] = free_row
+                factors[step] = values[starting_entry]
+                step += np.uint64(two_entries)
+                free_row += np.int64(two_entries) - np.int64(two_sums)
+
+                # What joins the running sum is an entry, or else the sum last put aside.
+                joining_leaf = leaves[joining_entry]
+                joining_value = values[joining_entry]
+                steps[step, 0] = free_row if two_sums else joining_leaf
+                steps[step, 1] = waiting[depth]
+                factors[step] = np.float32(1) if two_sums else joining_value
+                step += one
+                depth -= one
+                right = _A_SUM
+
             depth += one
-            sides[depth], waiting[depth] = right, node
+            left_sides[depth] = right
+            waiting[depth] = next_node
         step_ptr[record + 1] = step
     return step_ptr, steps[:step], factors[:step]
 
@@ -171,12 +237,17 @@ def sparse_cross(
     table: np.ndarray,
     cross: np.ndarray,
 ) -> None:
-    """Add Σ w S_left S_right to `cross`, (N - 1, LANES). Overwrites the stack in `table`."""
-    running, n_nodes = zeros(counts), np.uint32(len(cross))
+    """Add Σ w S_left S_right to `cross`, (N - 1, LANES), by the plan from `plan_steps`.
+
+    Overwrites the stack in `table`.
+    """
+    running = zeros(counts)
+    n_nodes = np.uint32(len(cross))
     for record in range(len(step_ptr) - 1):
         weight = load(counts, record)
         for step in range(np.uint64(step_ptr[record]), np.uint64(step_ptr[record + 1])):
-            joining, target = load(table, steps[step, 0]) * factors[step], steps[step, 1]
+            joining = load(table, steps[step, 0]) * factors[step]
+            target = steps[step, 1]
             if target < n_nodes:
                 store(cross, target, load(cross, target) + running * weight * joining)
                 running = running + joining
@@ -187,12 +258,16 @@ def sparse_cross(
 
 @kernel
 def in_runs(values: np.ndarray, runs: np.ndarray) -> None:
-    """Copy (N, records) to (runs, N, DENSE_RUN). Rows a page apart would evict each other."""
+    """Copy `values`, (N, records), to `runs`, (runs, N, DENSE_RUN).
+
+    A sweep reads one run of every element. As rows a memory page apart, those would evict each
+    other from the cache.
+    """
     for element in range(len(values)):
         for run in range(len(runs)):
-            own = values[element, run * DENSE_RUN : (run + 1) * DENSE_RUN]
-            for offset in range(len(own)):
-                runs[run, element, offset] = own[offset]
+            run_values = values[element, run * DENSE_RUN : (run + 1) * DENSE_RUN]
+            for offset in range(len(run_values)):
+                runs[run, element, offset] = run_values[offset]
 
 
 @kernel
@@ -204,52 +279,92 @@ def dense_cross(
     stack: np.ndarray,
     cross: np.ndarray,
 ) -> None:
-    """As `sparse_cross`, with the same steps for all records. `stack` has DENSE_RUN rows a slot."""
+    """Do as `sparse_cross` does, for dense values from `in_runs`.
+
+    All records take the same steps, so each step is taken for a whole run of them. A partial sum is
+    therefore DENSE_RUN rows of the scratch space `stack`, and the running sums are those at `top`.
+    """
     n_leaves = runs.shape[1]
     for run in range(len(runs)):
-        start, top = run * DENSE_RUN, 0
+        start = run * DENSE_RUN
+        top = 0
         length = min(DENSE_RUN, len(counts) - start)
         for step in range(len(steps)):
-            row, target = steps[step, 0], steps[step, 1]
-            scale, total = load(table, row), zeros(counts)
-            if target >= n_leaves:
+            row = steps[step, 0]
+            target = steps[step, 1]
+            multiplier = load(table, row)
+            product = zeros(counts)
+            if target >= n_leaves:  # a leaf starts new sums
                 top = (target - n_leaves) * DENSE_RUN
                 for offset in range(length):
-                    store(stack, top + offset, scale * runs[run, row, offset])
-            elif row < n_leaves:
+                    store(stack, top + offset, multiplier * runs[run, row, offset])
+            elif row < n_leaves:  # a leaf joins the running sums
                 for offset in range(length):
-                    running, value = load(stack, top + offset), runs[run, row, offset]
-                    total = total + running * (load(counts, start + offset) * value)
-                    store(stack, top + offset, running + scale * value)
-                store(cross, target, load(cross, target) + total * scale)
-            else:
+                    running = load(stack, top + offset)
+                    value = runs[run, row, offset]
+                    product = product + running * (load(counts, start + offset) * value)
+                    store(stack, top + offset, running + multiplier * value)
+                store(cross, target, load(cross, target) + product * multiplier)
+            else:  # the running sums join those beneath them
                 top -= DENSE_RUN
                 for offset in range(length):
-                    left, right = load(stack, top + offset), load(stack, top + DENSE_RUN + offset)
-                    total = total + left * load(counts, start + offset) * right
+                    left = load(stack, top + offset)
+                    right = load(stack, top + DENSE_RUN + offset)
+                    product = product + left * load(counts, start + offset) * right
                     store(stack, top + offset, left + right)
-                store(cross, target, load(cross, target) + total)
+                store(cross, target, load(cross, target) + product)
+
+
+@kernel
+def batch_terms(
+    table: np.ndarray, offset: np.ndarray, batch_weight: np.ndarray, u: np.ndarray, v: np.ndarray
+) -> None:
+    """Set the `u` and `v` with which `subtract_cross` takes a batch's `offset` out of its products.
+
+    On entry, `v` holds the batch's Σ w x. `batch_weight`, (LANES,), is its Σ w. For an element with
+    the multiplier m,
+
+        u = m offset
+        v = m (Σ w x - offset Σ w / 2)
+    """
+    weight = load(batch_weight.reshape(1, LANES), 0)
+    for i in range(len(offset)):
+        store(u, i, load(table, i) * offset[i])
+        store(v, i, load(table, i) * (load(v, i) - weight * (offset[i] / 2)))
 
 
 @kernel
 def subtract_cross(steps: np.ndarray, u: np.ndarray, v: np.ndarray, cross: np.ndarray) -> None:
-    """Subtract U_left V_right + V_left U_right from `cross`. Overwrites both tables' stacks."""
-    u_sum, v_sum = zeros(u), zeros(v)
+    """Subtract U_left V_right + V_left U_right from `cross`. U and V sum `u` and `v` by clade.
+
+    Means, batches and covariates all leave the products in this form, so sparse data is never
+    centred. `u` and `v` are laid out like `table`, and their stacks are overwritten.
+    """
+    running_u = zeros(u)
+    running_v = zeros(v)
     for step in range(len(steps)):
-        row, target = steps[step, 0], steps[step, 1]
-        u_row, v_row = load(u, row), load(v, row)
+        row = steps[step, 0]
+        target = steps[step, 1]
+        joining_u = load(u, row)
+        joining_v = load(v, row)
         if target < len(cross):
-            store(cross, target, load(cross, target) - u_sum * v_row - v_sum * u_row)
-            u_sum, v_sum = u_sum + u_row, v_sum + v_row
+            corrected = load(cross, target) - running_u * joining_v - running_v * joining_u
+            store(cross, target, corrected)
+            running_u = running_u + joining_u
+            running_v = running_v + joining_v
         else:
-            store(u, target, u_sum)
-            store(v, target, v_sum)
-            u_sum, v_sum = u_row, v_row
+            store(u, target, running_u)
+            store(v, target, running_v)
+            running_u = joining_u
+            running_v = joining_v
 
 
 @kernel
-def add_into(total: np.ndarray, part: np.ndarray) -> None:
-    """Move `part` into `total`, leaving zeros."""
-    for row in range(len(part)):
-        store(total, row, load(total, row) + load(part, row))
-        store(part, row, 0.0)
+def add_into(total: np.ndarray, subtotal: np.ndarray) -> None:
+    """Add `subtotal` to `total`, and reset it to zeros. Both are (rows, LANES).
+
+    This lets a tile be summed in single precision, and the tiles in double.
+    """
+    for row in range(len(subtotal)):
+        store(total, row, load(total, row) + load(subtotal, row))
+        store(subtotal, row, 0.0)

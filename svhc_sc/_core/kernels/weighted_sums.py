@@ -1,4 +1,4 @@
-"""Kernels on weighted sums of a tile's elements."""
+"""Kernels on scores, which are weighted sums of a tile's elements."""
 
 from __future__ import annotations
 
@@ -17,13 +17,18 @@ def weighted_sums(
     weights: np.ndarray,
     n_scores: int,
 ) -> np.ndarray:
-    """(records, scores): a tile, record by record, times a CSR matrix (elements, scores)."""
+    """Multiply a tile by a sparse matrix of weights, which gives (records, scores).
+
+    The first three arguments are the tile as `layout.by_record` lists it. The next three are the
+    weights, as a CSR matrix of shape (elements, scores).
+    """
     scores = np.zeros((len(record_ptr) - 1, n_scores))
-    for record, own in enumerate(scores):
+    for record, record_scores in enumerate(scores):
         for entry in range(np.uint64(record_ptr[record]), np.uint64(record_ptr[record + 1])):
-            element, value = elements[entry], values[entry]
-            for k in range(np.uint64(weight_ptr[element]), np.uint64(weight_ptr[element + 1])):
-                own[np.uint32(score_of[k])] += value * weights[k]
+            element = elements[entry]
+            value = values[entry]
+            for slot in range(np.uint64(weight_ptr[element]), np.uint64(weight_ptr[element + 1])):
+                record_scores[np.uint32(score_of[slot])] += value * weights[slot]
     return scores
 
 
@@ -38,21 +43,31 @@ def add_half_products(
     block: np.ndarray,
     sums: np.ndarray,
 ) -> None:
-    """Add a², b², a b, a c, a d, b c and b d to `sums`, (blocks, 7, cores).
+    """Add the products of each core's two halves, with each other and with its rival's, to `sums`.
 
-    A core's halves a and b are columns of `scores`, from `start`, less `fit` and `offsets[batch]`:
-    first every core's a, then every b. Its rival's are c and d.
+    With a and b the residual scores of a core's halves, and c and d those of its rival's, the
+    products are a², b², a b, a c, a d, b c and b d. `sums` is (blocks, 7, cores), and `block` gives
+    each record's block.
+
+    The halves are the columns of `scores` from `start` on: first every core's a, then every b.
+    Their residuals are what is left without `fit` and `offsets[batch]`.
     """
-    n, halves = len(rival), np.empty(2 * len(rival))
+    n_cores = len(rival)
+    residuals = np.empty(2 * n_cores)
     for record in range(len(scores)):
-        raw, own, offset = scores[record, start:], sums[block[record]], offsets[batch[record]]
-        for k in range(2 * n):
-            halves[k] = raw[k] - fit[record, k] - offset[k]
-        for k in range(n):
-            a, b = halves[k], halves[np.uint64(n + k)]
-            c, d = halves[np.uint64(rival[k])], halves[np.uint64(n + rival[k])]
-            for row, product in enumerate((a * a, b * b, a * b, a * c, a * d, b * c, b * d)):
-                own[row, k] += product
+        half_scores = scores[record, start:]
+        sums_of_block = sums[block[record]]
+        offset = offsets[batch[record]]
+        for half in range(2 * n_cores):
+            residuals[half] = half_scores[half] - fit[record, half] - offset[half]
+        for core in range(n_cores):
+            a = residuals[core]
+            b = residuals[np.uint64(n_cores + core)]
+            c = residuals[np.uint64(rival[core])]
+            d = residuals[np.uint64(n_cores + rival[core])]
+            products = (a * a, b * b, a * b, a * c, a * d, b * c, b * d)
+            for row, product in enumerate(products):
+                sums_of_block[row, core] += product
 
 
 @summing_kernel
@@ -67,27 +82,46 @@ def member_sums(
     covariates: np.ndarray,
     scores: np.ndarray,
     module: np.ndarray,
-    own: np.ndarray,
+    member_weights: np.ndarray,
 ) -> np.ndarray:
-    """Rows Σ (x, s, x², s², x s), with s = scores[module] - own x, for each of `members`.
+    """The sums from which each member's correlation with the rest of its module follows.
 
-    x is its values less offsets[batch] and slopes @ covariates, which have a row for each member.
+    Returns Σ x, Σ s, Σ x², Σ s² and Σ x s, (5, members). x is a member's residual, and s is its
+    module's score without it:
+
+        x = values - offsets[batch] - slopes @ covariates
+        s = scores[module] - member_weights * x
+
+    `offsets` is (members, batches), `slopes` is (members, covariates), `covariates` is
+    (covariates, records) and `scores` is (modules, records).
     """
-    sums, x = np.empty((5, len(members))), np.empty(len(batch))
-    for k, element in enumerate(members):
-        for record in range(len(x)):
-            x[record] = -offsets[k, np.uint64(batch[record])]
+    sums = np.empty((5, len(members)))
+    residuals = np.empty(len(batch))
+    for member, element in enumerate(members):
+        # Start from the residual of a zero, since only the other values are stored.
+        for record in range(len(residuals)):
+            residuals[record] = -offsets[member, np.uint64(batch[record])]
         for term, covariate in enumerate(covariates):
-            slope = slopes[k, term]
-            for record in range(len(x)):
-                x[record] -= slope * covariate[record]
+            slope = slopes[member, term]
+            for record in range(len(residuals)):
+                residuals[record] -= slope * covariate[record]
         for entry in range(np.uint64(indptr[element]), np.uint64(indptr[element + 1])):
-            x[records[entry]] += values[entry]
-        score, share = scores[module[k]], own[k]
-        sum_x = sum_s = xx = ss = xs = 0.0
-        for record in range(len(x)):
-            value, rest = x[record], score[record] - share * x[record]
-            sum_x, sum_s = sum_x + value, sum_s + rest
-            xx, ss, xs = xx + value * value, ss + rest * rest, xs + value * rest
-        sums[0, k], sums[1, k], sums[2, k], sums[3, k], sums[4, k] = sum_x, sum_s, xx, ss, xs
+            residuals[records[entry]] += values[entry]
+
+        score = scores[module[member]]
+        weight = member_weights[member]
+        member_sum = rest_sum = member_squares = rest_squares = product = 0.0
+        for record in range(len(residuals)):
+            residual = residuals[record]
+            rest = score[record] - weight * residuals[record]
+            member_sum += residual
+            rest_sum += rest
+            member_squares += residual * residual
+            rest_squares += rest * rest
+            product += residual * rest
+        sums[0, member] = member_sum
+        sums[1, member] = rest_sum
+        sums[2, member] = member_squares
+        sums[3, member] = rest_squares
+        sums[4, member] = product
     return sums
