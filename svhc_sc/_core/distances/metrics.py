@@ -14,32 +14,46 @@ from ..data.scaling import Scaling
 from ..data.tiles import Tile
 from ..kernels import pairs, ranks
 from ..runtime import memory
+from ..runtime.audience import option_set
 from ..runtime.workers import Workers
 from .products import (
-    Missing,
-    Part,
+    IncompleteRecords,
     Products,
-    find_missing,
+    ScaledTile,
+    find_incomplete_records,
     observed_products,
     products_of,
     resampled_products,
 )
 
 Distances = Callable[[np.ndarray], np.ndarray]
-"""From each record's count to condensed distances."""
+"""A function from each record's count to condensed distances."""
+
+_BYTES_TO_RANK_A_VALUE = 16  # the value in dense form, and its place in the sorted order
+
+# For the user's function:
+_MAX_KEPT_VALUES = 2**23  # in all vectors of a resample, 64 MiB; beyond that each is made anew
+_NEGATIVE_TOLERANCE = 1e-9  # a distance this far below 0 is taken for rounding error
+_PROBED_ELEMENTS = 8  # few, since each pair costs two calls
+_UNCHANGED_SHARE = 0.9  # of their distances, above which the function ignores the counts
 
 
 class Metric(ABC):
+    """A distance between two elements, measured over the records."""
+
     unitless = True
     """Whether distances lie between 0 and 2, whatever the data's units."""
     streams = False
     """Whether `observed` can do without the data in memory."""
 
     @abstractmethod
-    def resampled(self, checked: CheckedMatrix) -> Distances: ...
+    def resampled(self, checked: CheckedMatrix) -> Distances:
+        """Prepare the data once, and return a function that gives any resample's distances."""
 
     def observed(self, checked: CheckedMatrix, workers: Workers) -> np.ndarray:
-        return self.resampled(checked)(np.ones(checked.n_records))
+        """The distances in the data itself, where each record counts once."""
+        distances = self.resampled(checked)
+        return distances(np.ones(checked.n_records))
 
 
 class ProductMetric(Metric):
@@ -48,88 +62,116 @@ class ProductMetric(Metric):
     streams = True
 
     @abstractmethod
-    def scaling(self, checked: CheckedMatrix) -> Scaling: ...
+    def scaling(self, checked: CheckedMatrix) -> Scaling:
+        """How to shift and scale the elements before their products are summed."""
 
     @abstractmethod
-    def finish(
-        self, products: Products, holes: pairs.Holes, weights: np.ndarray, scaling: Scaling
+    def to_distances(
+        self, products: Products, holes: pairs.Holes, hole_weights: np.ndarray, scaling: Scaling
     ) -> np.ndarray:
-        """Distances, in the memory of `products`. `weights` are those of the holes' records."""
+        """Turn `products.pairs` into distances in place, and return them.
+
+        `hole_weights` are the weights of the records in `holes`.
+        """
 
     def observed(self, checked: CheckedMatrix, workers: Workers) -> np.ndarray:
         scaling = self.scaling(checked)
-        missing = find_missing(checked, scaling)
+        incomplete = find_incomplete_records(checked, scaling)
         products = observed_products(checked, scaling, workers)
-        return self.finish(products, missing.holes, np.ones(len(missing.records)), scaling)
+        hole_weights = np.ones(len(incomplete.records))
+        return self.to_distances(products, incomplete.holes, hole_weights, scaling)
 
     def resampled(self, checked: CheckedMatrix) -> Distances:
         scaling = self.scaling(checked)
-        missing, products = find_missing(checked, scaling), resampled_products(checked, scaling)
-        return lambda weights: self.finish(
-            products(weights), missing.holes, weights[missing.records], scaling
-        )
+        incomplete = find_incomplete_records(checked, scaling)
+        products_for = resampled_products(checked, scaling)
+
+        def distances(weights: np.ndarray) -> np.ndarray:
+            products = products_for(weights)
+            hole_weights = weights[incomplete.records]
+            return self.to_distances(products, incomplete.holes, hole_weights, scaling)
+
+        return distances
 
 
 @dataclass(frozen=True)
 class Angular(ProductMetric):
-    """1 - Pearson's correlation if `centred`, else 1 - cosine."""
+    """1 - Pearson's correlation if `centred`, or else 1 - cosine."""
 
     centred: bool
 
     def scaling(self, checked: CheckedMatrix) -> Scaling:
         return checked.for_correlation() if self.centred else checked.for_cosine()
 
-    def finish(
-        self, products: Products, holes: pairs.Holes, weights: np.ndarray, scaling: Scaling
+    def to_distances(
+        self, products: Products, holes: pairs.Holes, hole_weights: np.ndarray, scaling: Scaling
     ) -> np.ndarray:
-        return _angular(products, holes, weights, centred=self.centred)
+        return _angular_distances(products, holes, hole_weights, centred=self.centred)
 
 
 class AbsolutePearson(ProductMetric):
+    """1 - |r|, for Pearson's correlation r."""
+
     def scaling(self, checked: CheckedMatrix) -> Scaling:
         return checked.for_correlation()
 
-    def finish(
-        self, products: Products, holes: pairs.Holes, weights: np.ndarray, scaling: Scaling
+    def to_distances(
+        self, products: Products, holes: pairs.Holes, hole_weights: np.ndarray, scaling: Scaling
     ) -> np.ndarray:
-        distances = _angular(products, holes, weights, centred=True)
+        distances = _angular_distances(products, holes, hole_weights, centred=True)
+        # Where r is negative, 1 - |r| = 2 - (1 - r).
         return np.subtract(2, distances, out=distances, where=distances > 1)
 
 
 class Euclidean(ProductMetric):
+    """The Euclidean distance, scaled up for the records that a pair does not share."""
+
     unitless = False
 
     def scaling(self, checked: CheckedMatrix) -> Scaling:
         return checked.for_distance()
 
-    def finish(
-        self, products: Products, holes: pairs.Holes, weights: np.ndarray, scaling: Scaling
+    def to_distances(
+        self, products: Products, holes: pairs.Holes, hole_weights: np.ndarray, scaling: Scaling
     ) -> np.ndarray:
         distances = products.pairs
-        pairs.to_euclidean(distances, products.moments[0, 1], products.total, holes, weights)
-        distances /= scaling.scale[0]
+        squares = products.moments[0, 1]
+        pairs.to_euclidean(distances, squares, products.total_weight, holes, hole_weights)
+        distances /= scaling.scale[0]  # back to the data's units; all elements have this scale
         return _farthest_if_unknown(distances)
 
 
 class Spearman(Metric):
+    """1 - Pearson's correlation of the ranks, which are found anew in each resample."""
+
     def resampled(self, checked: CheckedMatrix) -> Distances:
         tile = checked.matrix.whole()
         if checked.summary.has_missing:
-            memory.require(
-                16 * checked.n_elements * checked.n_records,
-                "Ranking pair by pair around missing values",
-                "Fill in the missing values, or use metric='pearson'.",
-            )
-            values = tile.dense()
-            ascending = np.argsort(values, axis=1)
-            return lambda weights: ranks.pairwise_spearman(values, ascending, weights)
-        rank, records = ranker(tile), np.arange(checked.n_records)
-        holes = Missing.none(checked.n_elements).holes
+            return self._ranked_by_pair(checked, tile)
+        return self._ranked_by_element(checked, tile)
+
+    @staticmethod
+    def _ranked_by_pair(checked: CheckedMatrix, tile: Tile) -> Distances:
+        """With missing values, an element's ranks depend on which records its partner has."""
+        memory.require(
+            _BYTES_TO_RANK_A_VALUE * checked.n_elements * checked.n_records,
+            "Ranking pair by pair around missing values",
+            f"Fill in the missing values, or use {option_set('metric', 'pearson')}.",
+        )
+        values = tile.dense()
+        ascending = np.argsort(values, axis=1)
+        return lambda weights: ranks.pairwise_spearman(values, ascending, weights)
+
+    @staticmethod
+    def _ranked_by_element(checked: CheckedMatrix, tile: Tile) -> Distances:
+        ranks_for = ranker(tile)
+        records = np.arange(checked.n_records)
+        no_holes = IncompleteRecords.none(checked.n_elements).holes
 
         def distances(weights: np.ndarray) -> np.ndarray:
-            ranked = replace(tile, values=rank(weights).reshape(tile.values.shape))
-            products = products_of([Part(ranked, None, records)], weights)
-            return _angular(products, holes, weights[:0], centred=True)
+            ranked = replace(tile, values=ranks_for(weights).reshape(tile.values.shape))
+            products = products_of([ScaledTile(ranked, None, records)], weights)
+            return _angular_distances(products, no_holes, weights[:0], centred=True)
 
         return distances
 
@@ -142,78 +184,104 @@ class Custom(Metric):
     unitless = False
 
     def is_an_extreme(self, checked: CheckedMatrix) -> bool:
-        """Whether it ignores how often a record is drawn, as a maximum does."""
-        distances = self.resampled(checked.take_elements(np.arange(min(checked.n_elements, 8))))
-        counts = 1.0 + np.arange(checked.n_records) % 3
-        once, uneven = distances(np.ones_like(counts)), distances(counts)
-        return bool(once.any() and np.mean((once == uneven)[once > 0]) > 0.9)
+        """Whether the function ignores how often a record is drawn, as a maximum does.
+
+        Such a function cannot be bootstrapped. It is tried on the first few elements.
+        """
+        probed = np.arange(min(checked.n_elements, _PROBED_ELEMENTS))
+        distances = self.resampled(checked.take_elements(probed))
+        uneven_counts = 1.0 + np.arange(checked.n_records) % 3  # 1, 2, 3, 1, ...
+        drawn_once = distances(np.ones_like(uneven_counts))
+        drawn_unevenly = distances(uneven_counts)
+        if not drawn_once.any():
+            return False
+        # A distance of 0 stays 0 under any metric, and so tells nothing.
+        unchanged = (drawn_once == drawn_unevenly)[drawn_once > 0]
+        return bool(np.mean(unchanged) > _UNCHANGED_SHARE)
 
     def resampled(self, checked: CheckedMatrix) -> Distances:
-        values, n = checked.matrix.whole().array(), checked.n_elements
-        means = checked.summary.batch_means(0.0) if checked.centre_batches else None
-        has_missing, fit, matrix = checked.summary.has_missing, checked.fit, checked.matrix
-
-        def vector(element: int, drawn: np.ndarray) -> np.ndarray:
-            row = values[element] if isinstance(values, np.ndarray) else values[element].toarray()
-            if fit is not None:
-                row = (
-                    row
-                    - fit.offsets[matrix.batch, element]
-                    - matrix.covariates @ fit.slopes[:, element]
-                )
-            elif means is not None:
-                row = row - means[matrix.batch, element]
-            return row[drawn]
+        residuals_of = _residual_reader(checked)
+        n_elements = checked.n_elements
+        has_missing = checked.summary.has_missing
 
         def distance(u: np.ndarray, v: np.ndarray) -> float:
             if has_missing:
                 shared = ~(np.isnan(u) | np.isnan(v))
-                u, v = u[shared], v[shared]
+                u = u[shared]
+                v = v[shared]
             return self.function(u, v) if len(u) else np.nan
 
         def distances(weights: np.ndarray) -> np.ndarray:
+            # The function takes no weights, so a record is repeated as often as it is drawn.
             drawn = np.repeat(np.arange(len(weights)), weights.astype(np.int64))
-            if n * len(drawn) <= 2**23:
-                vectors = combinations([vector(i, drawn) for i in range(n)], 2)
-                results = [distance(u, v) for u, v in vectors]
+            if n_elements * len(drawn) <= _MAX_KEPT_VALUES:
+                vectors = [residuals_of(element)[drawn] for element in range(n_elements)]
+                results = [distance(u, v) for u, v in combinations(vectors, 2)]
             else:
-                indices = combinations(range(n), 2)
-                results = [distance(vector(i, drawn), vector(j, drawn)) for i, j in indices]
-            return _checked(results)
+                results = [
+                    distance(residuals_of(i)[drawn], residuals_of(j)[drawn])
+                    for i, j in combinations(range(n_elements), 2)
+                ]
+            return _as_distances(results)
 
         return distances
 
 
 def ranker(tile: Tile) -> Callable[[np.ndarray], np.ndarray]:
-    """A function from the records' counts to the ranks of the tile's entries."""
-    indptr, records, values = tile.indptr, tile.records, tile.values.ravel()
-    ascending = np.lexsort((values, np.repeat(np.arange(len(indptr) - 1), np.diff(indptr))))
+    """Sort a tile once, and return a function from the records' counts to its entries' ranks."""
+    indptr = tile.indptr
+    records = tile.records
+    values = tile.values.ravel()
+    element_of_entry = np.repeat(np.arange(len(indptr) - 1), np.diff(indptr))
+    ascending = np.lexsort((values, element_of_entry))
     return lambda weights: ranks.weighted_ranks(indptr, records, values, ascending, weights)
 
 
-def _angular(
-    products: Products, holes: pairs.Holes, weights: np.ndarray, *, centred: bool
+def _angular_distances(
+    products: Products, holes: pairs.Holes, hole_weights: np.ndarray, *, centred: bool
 ) -> np.ndarray:
     pairs.to_angular(
-        products.pairs, products.moments, products.total, holes, weights, float(centred)
+        products.pairs, products.moments, products.total_weight, holes, hole_weights, float(centred)
     )
     return products.pairs
 
 
+def _residual_reader(checked: CheckedMatrix) -> Callable[[int], np.ndarray]:
+    """A function from an element to its dense values, less any batch means and covariates."""
+    matrix = checked.matrix
+    values = matrix.whole().array()
+    batch_means = checked.summary.batch_means(0.0) if checked.centre_batches else None
+    fit = checked.fit
+
+    def residuals_of(element: int) -> np.ndarray:
+        row = values[element]
+        if not isinstance(values, np.ndarray):
+            row = row.toarray()
+        if fit is not None:
+            row = row - fit.offsets[matrix.batch, element]
+            return row - matrix.covariates @ fit.slopes[:, element]
+        if batch_means is not None:
+            return row - batch_means[matrix.batch, element]
+        return row
+
+    return residuals_of
+
+
+def _as_distances(results: list[float]) -> np.ndarray:
+    """Check what the user's function returned for each pair. NaN means that it is unknown."""
+    distances = np.asarray(results, dtype=np.float64)
+    if distances.ndim != 1 or np.isinf(distances).any() or (distances < -_NEGATIVE_TOLERANCE).any():
+        msg = "A callable `metric` must return one finite, non-negative distance for two vectors."
+        raise ValueError(msg)
+    return _farthest_if_unknown(np.maximum(distances, 0))
+
+
 def _farthest_if_unknown(distances: np.ndarray) -> np.ndarray:
-    """NaN is never support: such a pair is as far apart as any."""
+    """Replace NaN by the largest distance, in place, so that it never supports a clade."""
     unknown = np.isnan(distances)
     if unknown.any():
         distances[unknown] = np.max(distances, where=~unknown, initial=0.0)
     return distances
-
-
-def _checked(results: list[float]) -> np.ndarray:
-    distances = np.asarray(results, dtype=np.float64)
-    if distances.ndim != 1 or np.isinf(distances).any() or (distances < -1e-9).any():
-        msg = "A callable `metric` must return one finite, non-negative distance for two vectors."
-        raise ValueError(msg)
-    return _farthest_if_unknown(np.maximum(distances, 0))
 
 
 PEARSON = Angular(centred=True)
