@@ -11,20 +11,30 @@ from ..distances.metrics import Angular, Metric
 from ..kernels.linkage import condensed_linkage
 from ..kernels.pairs import pair_row
 from ..runtime import memory
+from ..runtime.audience import option, worded
 from ..runtime.workers import Workers
 from .neighbours import neighbour_tree
 from .tree import Tree, from_children, from_merges
 
-MATRIX_FREE_ABOVE = 3_000
-"""Elements from which, at 20 or more for each record, the tree is faster without a matrix."""
 GROUP_PENALTY = 4.0  # more than any two distances differ by
+
+# Beyond both of these, the tree is faster without a distance matrix.
+_MANY_ELEMENTS = 3_000
+_MANY_ELEMENTS_PER_RECORD = 20
+
+_MATRIX_BYTES = 9  # allowed for each of N² entries; one copy of the condensed distances takes 4
 
 
 def is_matrix_free(matrix: Matrix, metric: Metric, method: str, *, has_missing: bool) -> bool:
-    if has_missing or method != "average" or not (isinstance(metric, Angular) and matrix.in_memory):
+    """Whether to build the tree without a distance matrix: if that is faster, or none would fit."""
+    if has_missing or method != "average":
         return False
-    n = matrix.n_elements
-    return (n > MATRIX_FREE_ABOVE and n > 20 * matrix.n_records) or not memory.fits(9 * n * n)
+    if not (isinstance(metric, Angular) and matrix.in_memory):
+        return False
+    n_elements = matrix.n_elements
+    if n_elements > _MANY_ELEMENTS and n_elements > _MANY_ELEMENTS_PER_RECORD * matrix.n_records:
+        return True
+    return not memory.fits(_MATRIX_BYTES * n_elements * n_elements)
 
 
 def build_tree(
@@ -34,67 +44,97 @@ def build_tree(
     workers: Workers,
     groups: np.ndarray | None = None,
 ) -> Tree:
-    """`groups` is a mask (elements, groups) of nested groups that must come out as clades.
+    """Cluster the elements with the linkage `method`.
 
-    They are forced by adding GROUP_PENALTY to a distance for each group, up to the deepest
-    nesting, that the pair does not share. The heights include that penalty.
+    `groups` is a mask (elements, groups) of nested groups that must come out as clades. They are
+    forced by adding GROUP_PENALTY to a distance for each group, up to the deepest nesting, that the
+    pair does not share. The heights include that penalty.
     """
     if groups is None:
         groups = np.zeros((checked.n_elements, 0), dtype=bool)
     if is_matrix_free(checked.matrix, metric, method, has_missing=checked.summary.has_missing):
         assert isinstance(metric, Angular)
-        return neighbour_tree(checked, metric, groups * np.sqrt(GROUP_PENALTY), workers)
+        # The inner product of two of these rows is the penalty times the groups that they share.
+        group_coordinates = groups * np.sqrt(GROUP_PENALTY)
+        return neighbour_tree(checked, metric, group_coordinates, workers)
     return tree_of_distances(metric.observed(checked, workers), method, groups)
 
 
 def tree_of_distances(distances: np.ndarray, method: str, groups: np.ndarray) -> Tree:
-    """As `build_tree`. Changes the condensed `distances`."""
+    """Cluster by condensed `distances`, which may be changed. For `groups`, see `build_tree`."""
     if groups.size:
-        _add_penalty(distances, groups)
+        _add_group_penalty(distances, groups)
+    # Our kernel needs finite distances. Their sum shows that without an array of flags.
     if method == "average" and np.isfinite(distances.sum()):
-        return from_merges(*condensed_linkage(distances, len(groups)))
+        children, heights = condensed_linkage(distances, len(groups))
+        return from_merges(children, heights)
     return Tree(hierarchy.linkage(distances, method))
 
 
-def _add_penalty(distances: np.ndarray, groups: np.ndarray) -> None:
-    kinds, kind = np.unique(groups, axis=0, return_inverse=True)
-    shared = kinds.astype(np.float64) @ kinds.T
-    penalty = (GROUP_PENALTY * (shared.max() - shared))[:, kind]
-    for i in range(len(kind) - 1):
-        pair_row(distances, len(kind), i)[:] += penalty[kind[i], i + 1 :]
+def _add_group_penalty(distances: np.ndarray, groups: np.ndarray) -> None:
+    # Elements in the same groups have the same penalties, so those are found once for each pattern.
+    patterns, pattern_of = np.unique(groups, axis=0, return_inverse=True)
+    n_shared = patterns.astype(np.float64) @ patterns.T
+    between_patterns = GROUP_PENALTY * (n_shared.max() - n_shared)
+    penalty = between_patterns[:, pattern_of]  # (patterns, elements)
+    n_elements = len(pattern_of)
+    for i in range(n_elements - 1):
+        row = pair_row(distances, n_elements, i)
+        row += penalty[pattern_of[i], i + 1 :]
 
 
 def checked_tree(linkage: object) -> Tree:
-    """The user's linkage matrix, or an error that says what is wrong with it."""
+    """Make a tree of the user's linkage matrix, or raise an error that says what is wrong."""
     try:
         rows = np.array(linkage, dtype=np.float64)
     except (TypeError, ValueError):
-        rows = np.empty(0)
-    n = len(rows) + 1 if rows.ndim == 2 else 0
-    if rows.ndim != 2 or rows.shape[1] != 4 or n < 2:
-        fault = "it is not an array of numbers with shape (N - 1, 4)"
-    elif not np.isfinite(rows).all() or (rows[:, 2] < 0).any():
-        fault = "it has a negative height, or a value that is not finite"
-    elif not np.array_equal(np.sort(rows[:, :2], axis=None), np.arange(2 * n - 2)):
-        fault = "its first two columns do not use each leaf and each cluster exactly once"
-    elif (rows[:, :2].max(axis=1) >= n + np.arange(n - 1)).any():
-        fault = "it uses a cluster before forming it"
-    elif not np.array_equal(from_children(rows[:, :2], rows[:, 2]).size, rows[:, 3]):
-        fault = "its last column does not hold the clusters' sizes"
-    else:
+        rows = np.empty(0)  # refused below, for its shape
+    fault = _linkage_fault(rows)
+    if fault is None:
         return Tree(rows)
-    msg = f"`linkage` is malformed: {fault}. Pass the output of scipy.cluster.hierarchy.linkage."
+    cure = worded(
+        python="Pass the output of scipy.cluster.hierarchy.linkage.",
+        command="Pass a file that holds a linkage matrix in SciPy's format.",
+    )
+    msg = f"{option('linkage')} is malformed: {fault}. {cure}"
     raise ValueError(msg)
 
 
+def _linkage_fault(rows: np.ndarray) -> str | None:
+    """The first reason why `rows` is no linkage matrix. Each check relies on those before it."""
+    if rows.ndim != 2 or rows.shape[1] != 4 or len(rows) == 0:
+        return "it is not an array of numbers with shape (N - 1, 4)"
+    n_leaves = len(rows) + 1
+    children = rows[:, :2]
+    heights = rows[:, 2]
+    sizes = rows[:, 3]
+    if not np.isfinite(rows).all() or (heights < 0).any():
+        return "it has a negative height, or a value that is not finite"
+    ids_below_root = np.arange(2 * n_leaves - 2)
+    if not np.array_equal(np.sort(children, axis=None), ids_below_root):
+        return "its first two columns do not use each leaf and each cluster exactly once"
+    node_ids = n_leaves + np.arange(n_leaves - 1)
+    if (children.max(axis=1) >= node_ids).any():
+        return "it uses a cluster before forming it"
+    if not np.array_equal(from_children(children, heights).size, sizes):
+        return "its last column does not hold the clusters' sizes"
+    return None
+
+
 def fitted_tree(tree: Tree, kept: np.ndarray) -> Tree:
-    """The user's tree on the kept elements. It may or may not have leaves for the others."""
+    """Restrict the user's tree to the elements in the mask `kept`.
+
+    It may have a leaf for every selected element, or only for the kept ones.
+    """
     if tree.n_leaves == kept.sum():
         return tree
     if tree.n_leaves == len(kept):
-        return tree.pruned(kept)[0]
+        pruned, _ = tree.pruned(kept)
+        return pruned
+    all_genes = worded(python="mask_var=None", command="--all-genes")
     msg = (
-        f"`linkage` has {tree.n_leaves:,} leaves, but {len(kept):,} elements are selected. Check "
-        "`axis` and the masks: 'highly_variable' applies unless you pass mask_var=None."
+        f"{option('linkage')} has {tree.n_leaves:,} leaves, but {len(kept):,} elements are "
+        f"selected. Check {option('axis')} and the masks: 'highly_variable' applies unless you "
+        f"pass {all_genes}."
     )
     raise ValueError(msg)

@@ -3,10 +3,14 @@
 The mean similarity of two clusters is the inner product of their mean standardised vectors.
 Clusters that are each other's nearest neighbour may merge in any order, and a merge never
 brings anything closer to a third cluster, so an outdated similarity is still an upper bound.
+
+So the tree is built in rounds. Each finds the nearest neighbours of some clusters, the *queries*,
+and then merges all pairs that are known to be each other's nearest.
 """
 
 from __future__ import annotations
 
+import math
 import time
 from dataclasses import dataclass, replace
 from typing import Any
@@ -22,160 +26,244 @@ from ..kernels.pairs import GRID
 from ..runtime.workers import Workers
 from .tree import Tree, from_merges
 
-_QUERIES = 128  # clusters whose neighbours one job finds
-_TARGETS = 1024  # clusters that they are compared with at a time
-_TIE = 1e-13
+_TIE = 1e-13  # similarities this close differ only by rounding
+
+# These divide the work, and so set its speed.
+_MIN_QUERIES_PER_JOB = 16
+_MAX_QUERIES_PER_JOB = 128
+_TARGETS = 1024  # clusters that a job's queries are compared with at a time
+_MIN_QUERIES_PER_ROUND = 32
+_QUERIES_PER_MERGE = 4  # in a round, for each merge of the round before
+_MIN_ALIVE_SHARE = 0.9  # of the rows; below it, those of merged clusters are dropped
+
+_SEARCHES_PER_ELEMENT = 3  # assumed for the whole tree, when its time is announced
 
 
 @dataclass(frozen=True, eq=False)
 class _Vectors:
-    """Row i stands for `values[i] - means[i] @ basis`, followed by `extra[i]`."""
+    """Each cluster's mean standardised vector.
+
+    Row i stands for `values[i] - means[i] @ basis`, followed by `extra[i]`. The subtraction is put
+    off, so that sparse values stay sparse.
+    """
 
     values: Any  # dense or CSR, (clusters, records)
-    means: np.ndarray  # (clusters, terms); no columns if `values` are centred already
+    means: np.ndarray  # (clusters, terms); no columns if there is nothing to subtract
     basis: sparse.csr_array  # (terms, records): orthogonal rows for the batches and covariates
-    extra: np.ndarray
+    extra: np.ndarray  # (clusters, further coordinates)
 
     def nearest(self, queries: np.ndarray, alive: np.ndarray) -> tuple[np.ndarray, np.ndarray]:
-        """For each query, the most similar other living row, and that similarity."""
-        own = self.values[queries]
-        own = (own.toarray() if sparse.issparse(own) else own) - self.means[queries] @ self.basis
-        own_by_record = np.ascontiguousarray(own.T)
-        own_extra = self.extra[queries]
-        index = np.arange(len(queries))
-        best, nearest = np.full(len(queries), -np.inf), np.zeros(len(queries), np.int64)
+        """For each query, find the most similar other row that is `alive`, and that similarity."""
+        centred = self.values[queries]
+        if sparse.issparse(centred):
+            centred = centred.toarray()
+        centred = centred - self.means[queries] @ self.basis
+        centred_by_record = np.ascontiguousarray(centred.T)
+        query_extra = self.extra[queries]
+
+        each_query = np.arange(len(queries))
+        nearest = np.zeros(len(queries), np.int64)
+        highest = np.full(len(queries), -np.inf)
         for start in range(0, len(alive), _TARGETS):
-            rows = slice(start, start + _TARGETS)
+            targets = slice(start, start + _TARGETS)
             # A centred vector is orthogonal to the basis, so the targets' means drop out.
             if sparse.issparse(self.values):
-                similarity = (self.values[rows] @ own_by_record).T
+                similarity = (self.values[targets] @ centred_by_record).T
             else:
-                similarity = own @ self.values[rows].T
-            if own_extra.size:
-                similarity += own_extra @ self.extra[rows].T
-            similarity[:, ~alive[rows]] = -np.inf
-            inside = (queries >= start) & (queries < start + _TARGETS)
-            similarity[inside, queries[inside] - start] = -np.inf
-            top = similarity.argmax(axis=1)
-            better = similarity[index, top] > best
-            best[better], nearest[better] = similarity[index, top][better], top[better] + start
-        return nearest, best
+                similarity = centred @ self.values[targets].T
+            if query_extra.size:
+                similarity += query_extra @ self.extra[targets].T
 
-    def merged(self, first: np.ndarray, second: np.ndarray, share: np.ndarray) -> _Vectors:
-        """With each row of `first` moved the `share` of the way to its `second`. Reuses memory."""
+            # Rule out the rows of merged clusters, and each query itself.
+            similarity[:, ~alive[targets]] = -np.inf
+            is_target = (queries >= start) & (queries < start + _TARGETS)
+            similarity[is_target, queries[is_target] - start] = -np.inf
+
+            candidates = similarity.argmax(axis=1)
+            candidate_similarity = similarity[each_query, candidates]
+            is_better = candidate_similarity > highest
+            highest[is_better] = candidate_similarity[is_better]
+            nearest[is_better] = candidates[is_better] + start
+        return nearest, highest
+
+    def merged(self, kept: np.ndarray, absorbed: np.ndarray, share: np.ndarray) -> _Vectors:
+        """Move each `kept` row the `share` of the way to its `absorbed` row.
+
+        Dense arrays are changed in place, so only the result may be used afterwards.
+        """
         values = self.values
-        arrays = [self.means, self.extra]
+        dense_arrays = [self.means, self.extra]
         if sparse.issparse(values):
-            n = values.shape[0]
-            keep = np.ones(n)
-            keep[first], keep[second] = 1 - share, 0
-            mix = sparse.diags_array(keep) + sparse.coo_array((share, (first, second)), (n, n))
-            values = sparse.csr_array(mix) @ values
+            # The rows' non-zeros change, so all are made anew by one product.
+            n_rows = values.shape[0]
+            diagonal = np.ones(n_rows)
+            diagonal[kept] = 1 - share
+            diagonal[absorbed] = 0
+            off_diagonal = sparse.coo_array((share, (kept, absorbed)), (n_rows, n_rows))
+            mixing = sparse.csr_array(sparse.diags_array(diagonal) + off_diagonal)
+            values = mixing @ values
         else:
-            arrays.append(values)
-        for array in arrays:
-            array[first] += share[:, None] * (array[second] - array[first])
+            dense_arrays.append(values)
+        for array in dense_arrays:
+            array[kept] += share[:, None] * (array[absorbed] - array[kept])
         return replace(self, values=values)
 
     def take(self, rows: np.ndarray) -> _Vectors:
         return _Vectors(self.values[rows], self.means[rows], self.basis, self.extra[rows])
 
 
-def _standardised(checked: CheckedMatrix, metric: Angular, extra: np.ndarray) -> _Vectors:
-    scaling, n = metric.scaling(checked), checked.n_records
-    tile = checked.matrix.whole().rescaled(scaling.shift, scaling.scale)
-    batches = indicators(checked.matrix.batch)
-    if not (metric.centred or checked.centre_batches):
-        batches = sparse.csr_array((0, n))
-    basis = sparse.vstack([batches, sparse.csr_array(checked.matrix.covariates.T)], format="csr")
-    values, sizes = tile.array(), np.maximum(basis.power(2).sum(axis=1), 1)
-    sums = values @ basis.T
-    means = (sums.toarray() if sparse.issparse(sums) else sums) / sizes
-    squares = tile.sums(np.ones(n))[1]
-    spread = squares - np.square(means) @ sizes
-    scale = np.where(varies(spread, squares), spread, np.inf) ** -0.5
-    values = sparse.diags_array(scale) @ values
-    return _Vectors(values, means * scale[:, None], basis, extra.copy())
+class _Forest:
+    """The clusters so far, one in each row, and what is known of their nearest neighbours."""
+
+    def __init__(self, vectors: _Vectors) -> None:
+        n_leaves = vectors.values.shape[0]
+        self.vectors = vectors
+        self.ids = np.arange(n_leaves)  # as in `Tree`
+        self.sizes = np.ones(n_leaves)
+        self.alive = np.ones(n_leaves, dtype=bool)  # not yet absorbed by another row
+        self.nearest = np.zeros(n_leaves, np.int64)  # the row of the neighbour last found
+        self.bound = np.full(n_leaves, np.inf)  # that one's similarity, which none exceeds
+        self.up_to_date = np.zeros(n_leaves, dtype=bool)  # neither of the two has merged since
+
+    def most_promising(self, n_queries: int) -> np.ndarray:
+        """The outdated clusters with the highest bounds, and those that another waits for."""
+        outdated = np.flatnonzero(self.alive & ~self.up_to_date)
+        if len(outdated) <= n_queries:
+            return outdated
+        highest_first = np.argpartition(-self.bound[outdated], n_queries)
+        highest = outdated[highest_first[:n_queries]]
+        neighbours = self.nearest[self.up_to_date]
+        awaited = neighbours[~self.up_to_date[neighbours]]
+        return np.union1d(highest, awaited[:n_queries])
+
+    def find_neighbours(self, queries: np.ndarray, workers: Workers) -> None:
+        """Bring the `queries` up to date."""
+        # The jobs do not depend on the number of threads, so neither does the rounding.
+        half = math.ceil(len(queries) / 2)
+        per_job = int(np.clip(half, _MIN_QUERIES_PER_JOB, _MAX_QUERIES_PER_JOB))
+        jobs = [queries[start : start + per_job] for start in range(0, len(queries), per_job)]
+        results = workers.map(lambda rows: self.vectors.nearest(rows, self.alive), jobs)
+        for rows, (nearest, similarity) in zip(jobs, results, strict=True):
+            self.nearest[rows] = nearest
+            self.bound[rows] = similarity
+            self.up_to_date[rows] = True
+
+    def reciprocal_pairs(self) -> tuple[np.ndarray, np.ndarray]:
+        """The two sides of disjoint pairs in which neither has anything closer, ties included."""
+        neighbour_has_none_closer = self.bound >= self.bound[self.nearest] - _TIE
+        candidates = np.flatnonzero(self.up_to_date & neighbour_has_none_closer)
+        taken: set[int] = set()
+        pairs = []
+        for pair in zip(candidates.tolist(), self.nearest[candidates].tolist(), strict=True):
+            if taken.isdisjoint(pair):
+                taken.update(pair)
+                pairs.append(pair)
+        sides = np.array(pairs, dtype=np.int64).reshape(-1, 2)
+        return sides[:, 0], sides[:, 1]
+
+    def merge(self, kept: np.ndarray, absorbed: np.ndarray, new_ids: np.ndarray) -> None:
+        """Merge each `absorbed` cluster into the row of its `kept` one."""
+        self.sizes[kept] += self.sizes[absorbed]
+        absorbed_share = self.sizes[absorbed] / self.sizes[kept]
+        self.vectors = self.vectors.merged(kept, absorbed, absorbed_share)
+        self.ids[kept] = new_ids
+        self.alive[absorbed] = False
+
+        changed = ~self.alive
+        changed[kept] = True
+        self.up_to_date &= ~(changed | changed[self.nearest])
+
+    def drop_absorbed(self) -> None:
+        """Remove the rows of absorbed clusters, which every search would still multiply."""
+        rows = np.flatnonzero(self.alive)
+        # An absorbed neighbour gets any valid row. Whatever points to it is outdated already.
+        new_row = np.maximum(np.cumsum(self.alive) - 1, 0)
+        self.vectors = self.vectors.take(rows)
+        self.ids = self.ids[rows]
+        self.sizes = self.sizes[rows]
+        self.alive = self.alive[rows]
+        self.nearest = new_row[self.nearest[rows]]
+        self.bound = self.bound[rows]
+        self.up_to_date = self.up_to_date[rows]
 
 
 def neighbour_tree(
     checked: CheckedMatrix, metric: Angular, extra: np.ndarray, workers: Workers
 ) -> Tree:
-    """Distances are the metric's, less the inner products of the rows of `extra`."""
-    n = checked.n_elements
-    vectors = _standardised(checked, metric, extra)
-    ids, sizes, alive = np.arange(n), np.ones(n), np.ones(n, dtype=bool)
-    nearest, bound, current = np.zeros(n, np.int64), np.full(n, np.inf), np.zeros(n, dtype=bool)
-    children, heights = np.empty((n - 1, 2), np.int64), np.empty(n - 1)
-    n_merged, n_queries = 0, n
-    _announce(vectors, alive, workers)
+    """Build the tree of the metric's distances, less the inner products of the rows of `extra`.
+
+    The largest such product is added to all heights, so that none is negative.
+    """
+    n_leaves = checked.n_elements
+    n_nodes = n_leaves - 1
+    forest = _Forest(_standardised_vectors(checked, metric, extra))
+    children = np.empty((n_nodes, 2), np.int64)
+    heights = np.empty(n_nodes)
+    n_merged = 0
+    n_queries = n_leaves
+
+    _announce_duration(forest, workers)
     with workers.report.stage("building the tree") as advance:
-        while n_merged < n - 1:
-            queries = _most_promising(alive, current, nearest, bound, n_queries)
-            length = int(np.clip(-(-len(queries) // 2), 16, _QUERIES))
-            jobs = [queries[start : start + length] for start in range(0, len(queries), length)]
-            for job, found in zip(jobs, _search(vectors, jobs, alive, workers), strict=True):
-                nearest[job], bound[job], current[job] = *found, True
+        while n_merged < n_nodes:
+            forest.find_neighbours(forest.most_promising(n_queries), workers)
+            kept, absorbed = forest.reciprocal_pairs()
 
-            first, second = _reciprocal(current, nearest, bound)
-            new = n_merged + np.arange(len(first))
-            children[new] = np.column_stack([ids[first], ids[second]])
-            heights[new] = 1 - bound[first]
-            sizes[first] += sizes[second]
-            vectors = vectors.merged(first, second, sizes[second] / sizes[first])
-            ids[first], alive[second] = n + new, False
-            changed = ~alive
-            changed[first] = True
-            current &= ~(changed | changed[nearest])
-            n_merged += len(first)
-            n_queries = max(32, 4 * len(first))
-            advance(len(first) / (n - 1))
+            nodes = n_merged + np.arange(len(kept))
+            children[nodes] = np.column_stack([forest.ids[kept], forest.ids[absorbed]])
+            heights[nodes] = 1 - forest.bound[kept]
+            forest.merge(kept, absorbed, new_ids=n_leaves + nodes)
 
-            if alive.mean() < 0.9:
-                rows = np.flatnonzero(alive)
-                vectors, nearest = vectors.take(rows), np.maximum(np.cumsum(alive) - 1, 0)[nearest]
-                ids, sizes, alive = ids[rows], sizes[rows], alive[rows]
-                nearest, bound, current = nearest[rows], bound[rows], current[rows]
+            n_merged += len(nodes)
+            n_queries = max(_MIN_QUERIES_PER_ROUND, _QUERIES_PER_MERGE * len(nodes))
+            advance(len(nodes) / n_nodes)
+            if forest.alive.mean() < _MIN_ALIVE_SHARE:
+                forest.drop_absorbed()
+
     # Heights may be negative here, and `from_merges` takes leaves to be at 0.
     lift = float(np.square(extra).sum(axis=1).max())
     return from_merges(children, np.rint((heights + lift) * GRID) / GRID)
 
 
-def _search(
-    vectors: _Vectors, jobs: list[np.ndarray], alive: np.ndarray, workers: Workers
-) -> list[tuple[np.ndarray, np.ndarray]]:
-    return workers.map(lambda job: vectors.nearest(job, alive), jobs)
+def _standardised_vectors(checked: CheckedMatrix, metric: Angular, extra: np.ndarray) -> _Vectors:
+    """Scale each element so that its residual has length 1, or 0 if it is constant."""
+    scaling = metric.scaling(checked)
+    tile = checked.matrix.whole().rescaled(scaling.shift, scaling.scale)
+    values = tile.array()
+    basis = _centring_basis(checked, metric)
+
+    # The basis is orthogonal, so each of its rows is fitted separately.
+    basis_squares = np.maximum(basis.power(2).sum(axis=1), 1)
+    means = values @ basis.T
+    if sparse.issparse(means):
+        means = means.toarray()
+    means /= basis_squares
+
+    _, squares = tile.sums(np.ones(checked.n_records))
+    spread = squares - np.square(means) @ basis_squares
+    scale = np.where(varies(spread, squares), spread, np.inf) ** -0.5
+    values = sparse.diags_array(scale) @ values
+    return _Vectors(values, means * scale[:, None], basis, extra.copy())
 
 
-def _announce(vectors: _Vectors, alive: np.ndarray, workers: Workers) -> None:
-    probe, began = np.arange(min(_QUERIES, len(alive))), time.perf_counter()
-    vectors.nearest(probe, alive)
-    scan = (time.perf_counter() - began) * len(alive) / len(probe) / workers.n_jobs
-    workers.report.expect(3 * scan, f"The tree compares all pairs of {len(alive):,} elements")
+def _centring_basis(checked: CheckedMatrix, metric: Angular) -> sparse.csr_array:
+    """What is regressed out, as (terms, records): a row for each batch and for each covariate."""
+    if metric.centred or checked.centre_batches:
+        batches = indicators(checked.matrix.batch)
+    else:
+        batches = sparse.csr_array((0, checked.n_records))
+    covariates = sparse.csr_array(checked.matrix.covariates.T)
+    return sparse.vstack([batches, covariates], format="csr")
 
 
-def _most_promising(
-    alive: np.ndarray, current: np.ndarray, nearest: np.ndarray, bound: np.ndarray, n_queries: int
-) -> np.ndarray:
-    """Outdated clusters with the highest bounds, and those that a current one waits for."""
-    outdated = np.flatnonzero(alive & ~current)
-    if len(outdated) <= n_queries:
-        return outdated
-    highest = outdated[np.argpartition(-bound[outdated], n_queries)[:n_queries]]
-    awaited = nearest[current]
-    return np.union1d(highest, awaited[~current[awaited]][:n_queries])
-
-
-def _reciprocal(
-    current: np.ndarray, nearest: np.ndarray, bound: np.ndarray
-) -> tuple[np.ndarray, np.ndarray]:
-    """Disjoint pairs in which neither side has anything closer, ties included."""
-    first = np.flatnonzero(current & (bound >= bound[nearest] - _TIE))
-    taken: set[int] = set()
-    pairs = []
-    for pair in zip(first.tolist(), nearest[first].tolist(), strict=True):
-        if taken.isdisjoint(pair):
-            taken.update(pair)
-            pairs.append(pair)
-    sides = np.array(pairs, dtype=np.int64).reshape(-1, 2)
-    return sides[:, 0], sides[:, 1]
+def _announce_duration(forest: _Forest, workers: Workers) -> None:
+    """Time one job, and report from that how long the tree should take."""
+    n_leaves = len(forest.alive)
+    queries = np.arange(min(_MAX_QUERIES_PER_JOB, n_leaves))
+    began = time.perf_counter()
+    forest.vectors.nearest(queries, forest.alive)
+    job_seconds = time.perf_counter() - began
+    seconds_to_search_all = job_seconds * n_leaves / len(queries) / workers.n_jobs
+    workers.report.expect(
+        _SEARCHES_PER_ELEMENT * seconds_to_search_all,
+        f"The tree compares all pairs of {n_leaves:,} elements",
+    )

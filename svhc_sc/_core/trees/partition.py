@@ -1,4 +1,8 @@
-"""From validated clades to nested labels, and to one flat partition."""
+"""From validated clades to nested labels, and to one flat partition.
+
+`validated` is a mask of the tree's nodes. A node comes after its descendants, so a loop over
+ascending nodes climbs the tree, and one over descending nodes goes down it.
+"""
 
 from __future__ import annotations
 
@@ -8,12 +12,13 @@ import numpy as np
 
 from .tree import Tree
 
-UNRELATED = 0.98
+_UNRELATED_HEIGHT = 0.98
+"""Two sides that are farther apart than this correlate below 0.02, and count as unrelated."""
 
 
 @dataclass(frozen=True, eq=False)
 class Nesting:
-    """One value per node of the tree."""
+    """How the validated clades lie within each other. Each array has one value per node."""
 
     enclosing: np.ndarray  # the nearest validated ancestor, or -1
     level: np.ndarray  # 1 for the outermost validated clades; 0 if not validated
@@ -21,23 +26,39 @@ class Nesting:
 
 
 def enclosing_clades(tree: Tree, validated: np.ndarray) -> np.ndarray:
-    parents, is_validated = tree.parent.tolist(), validated.tolist()
+    """Each node's nearest validated ancestor, or -1 if it has none."""
+    # A Python loop reads lists faster than arrays.
+    parents = tree.parent.tolist()
+    is_validated = validated.tolist()
     enclosing = [-1] * len(parents)
-    for node in range(len(parents) - 2, -1, -1):
-        enclosing[node] = parents[node] if is_validated[parents[node]] else enclosing[parents[node]]
+    root = len(parents) - 1
+    for node in reversed(range(root)):
+        parent = parents[node]
+        enclosing[node] = parent if is_validated[parent] else enclosing[parent]
     return np.array(enclosing)
 
 
 def nest(tree: Tree, validated: np.ndarray) -> Nesting:
+    """Label the validated clades. Those within the same clade are numbered from the largest."""
+    n_nodes = len(validated)
     enclosing = enclosing_clades(tree, validated)
-    level, label = np.zeros(len(validated), np.int64), np.full(len(validated), None, dtype=object)
-    n_inside = np.zeros(len(validated) + 1, np.int64)  # the last counts the outermost
+    level = np.zeros(n_nodes, np.int64)
+    label = np.full(n_nodes, None, dtype=object)
+    n_inside = np.zeros(n_nodes + 1, np.int64)  # the last, at -1, counts the outermost
+
+    # Going by size also labels each clade before those inside it. Ties go from left to right.
     nodes = np.flatnonzero(validated)
-    for node in nodes[np.lexsort((tree.spans[nodes, 0], -tree.size[nodes]))]:
+    first_leaf = tree.spans[nodes, 0]
+    largest_first = nodes[np.lexsort((first_leaf, -tree.size[nodes]))]
+    for node in largest_first:
         outer = enclosing[node]
         n_inside[outer] += 1
-        label[node] = f"{label[outer]}.{n_inside[outer]}" if outer >= 0 else str(n_inside[outer])
-        level[node] = level[outer] + 1 if outer >= 0 else 1
+        if outer >= 0:
+            label[node] = f"{label[outer]}.{n_inside[outer]}"
+            level[node] = level[outer] + 1
+        else:
+            label[node] = str(n_inside[outer])
+            level[node] = 1
     return Nesting(enclosing, level, label)
 
 
@@ -45,23 +66,33 @@ def best_disjoint(tree: Tree, validated: np.ndarray, worth: np.ndarray) -> np.nd
     """A mask of the non-overlapping validated clades whose `worth` sums highest."""
     enclosing = enclosing_clades(tree, validated)
     nodes = np.flatnonzero(validated)
-    inside, wins = np.zeros(len(validated) + 1), np.zeros(len(validated) + 1, dtype=bool)
+    n_slots = len(validated) + 1  # the last, at -1, stands for no enclosing clade
+
+    # Going up, a clade wins if it is worth as much as the best choice of clades inside it.
+    best_inside = np.zeros(n_slots)
+    wins = np.zeros(n_slots, dtype=bool)
     for node in nodes:
-        wins[node] = worth[node] >= inside[node]
-        inside[enclosing[node]] += max(worth[node], inside[node])
-    covered = np.zeros_like(wins)
+        wins[node] = worth[node] >= best_inside[node]
+        best_inside[enclosing[node]] += max(worth[node], best_inside[node])
+
+    # Going down, only the outermost winners are kept.
+    inside_a_winner = np.zeros(n_slots, dtype=bool)
     for node in nodes[::-1]:
-        covered[node] = covered[enclosing[node]] or wins[enclosing[node]]
-    return (wins & ~covered)[:-1]
+        outer = enclosing[node]
+        inside_a_winner[node] = inside_a_winner[outer] or wins[outer]
+    return (wins & ~inside_a_winner)[:-1]
 
 
 def persistence(tree: Tree, validated: np.ndarray, *, correlations: bool) -> np.ndarray:
-    """Each clade's size times its lifetime: from the enclosing cluster's height to its own.
+    """Each clade's size times its lifetime, as in HDBSCAN.
 
-    If the heights are 1 - mean correlation, no lifetime starts above UNRELATED. A clade up there
-    holds whatever is left over, and has none.
+    The lifetime is the height of the enclosing validated clade, or of the root, less the clade's.
+    `correlations` says that heights are 1 - mean correlation. Then no lifetime starts above
+    `_UNRELATED_HEIGHT`. A clade up there holds whatever is left over, and its lifetime is negative.
     """
     birth = tree.height[enclosing_clades(tree, validated)]  # -1 is the root
     if correlations:
-        return tree.size * (np.minimum(birth, UNRELATED) - tree.height)
-    return tree.size * np.maximum(birth - tree.height, 0)
+        lifetime = np.minimum(birth, _UNRELATED_HEIGHT) - tree.height
+    else:
+        lifetime = np.maximum(birth - tree.height, 0)
+    return tree.size * lifetime

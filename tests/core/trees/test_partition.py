@@ -26,8 +26,11 @@ def test_labels_show_the_nesting():
 def test_partitions_of_any_tree(seed, n):
     rng = np.random.default_rng(seed)
     linkage = hierarchy.linkage(rng.normal(size=(n, 2)), "average")
-    validated, worth = np.append(rng.random(n - 2) < 0.6, False), rng.normal(1, 1, n - 1)
-    tree, clades, nodes = Tree(linkage), literal.clades(linkage), np.flatnonzero(validated)
+    validated = np.append(rng.random(n - 2) < 0.6, False)
+    worth = rng.normal(1, 1, n - 1)
+    tree = Tree(linkage)
+    clades = literal.clades(linkage)
+    nodes = np.flatnonzero(validated)
     np.testing.assert_array_equal(tree.order, hierarchy.leaves_list(linkage))
     label = nest(tree, validated).label
     for a in nodes:
