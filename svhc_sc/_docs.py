@@ -4,6 +4,7 @@ from __future__ import annotations
 
 from collections.abc import Callable
 from inspect import cleandoc
+from textwrap import dedent
 from typing import Any, TypeVar
 
 Function = TypeVar("Function", bound=Callable[..., Any])
@@ -15,15 +16,15 @@ def with_shared_docs(**texts: str) -> Callable[[Function], Function]:
     def fill(function: Function) -> Function:
         if function.__doc__ is None:  # under `python -OO`
             return function
-        docstring = cleandoc(function.__doc__)
+        lines = cleandoc(function.__doc__).splitlines()
         for name, text in texts.items():
-            placeholder = f"{{{name}}}"
-            if placeholder not in docstring:
-                msg = f"The docstring of {function.__name__} has no place for {placeholder}."
-                raise ValueError(msg)
             # Not str.format, since examples hold braces of their own.
-            docstring = docstring.replace(placeholder, cleandoc(text))
-        function.__doc__ = docstring
+            placeholder = f"{{{name}}}"
+            if placeholder not in lines:
+                msg = f"The docstring of {function.__name__} has no line for {placeholder}."
+                raise ValueError(msg)
+            lines[lines.index(placeholder)] = dedent(text).strip()
+        function.__doc__ = "\n".join(lines)
         return function
 
     return fill
