@@ -215,7 +215,11 @@ def test_scores_after_concatenating(result, join, second_has):
     assert table["pvalue"].notna().all()
 
 
-def test_a_result_that_lost_entries_is_named(result):
-    del result.uns["svhc"]["linkage"]
-    with pytest.raises(ValueError, match="lost 'linkage'.*again"):
+@pytest.mark.parametrize("lost", ["linkage", "columns", "params"])
+def test_a_result_that_lost_entries_is_named_and_can_be_run_again(result, lost):
+    clusters = sv.get.clusters(result)
+    del result.uns["svhc"][lost]
+    with pytest.raises(ValueError, match=f"lost '{lost}'.*again"):
         sv.get.clusters(result)
+    sv.tl.svhc(result)
+    assert sv.get.clusters(result) == clusters

@@ -231,3 +231,9 @@ def test_scanpys_autosave_is_obeyed(result, figdir, plot):
     assert not figdir.exists()
     plot(result, title="Our title", show=False)
     assert "Our title" in (figdir / f"{plot.__name__}_a.svg").read_text("utf-8")
+
+
+@pytest.mark.parametrize("figsize", [(5, np.nan), (np.nan, 5), (0, 5), (5, np.inf), 5])
+def test_an_impossible_figsize_is_refused(result, figsize):
+    with pytest.raises(ValueError, match="width and a height in inches"):
+        sv.pl.svhc_heatmap(result, figsize=figsize)

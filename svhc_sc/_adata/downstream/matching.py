@@ -15,7 +15,14 @@ from ..._core.data.matrix import Matrix
 from ..._core.data.prepare import Input, check_matrix
 from ..._core.runtime.workers import Workers
 from ..columns import has_column, label_codes, listing, names_of
-from ..input.genes import better_column, match_one_to_one, mismatch, resolve_gene_map, symbols
+from ..input.genes import (
+    better_column,
+    differs_by_case,
+    match_one_to_one,
+    mismatch,
+    resolve_gene_map,
+    symbols,
+)
 from ..input.sources import by_row, find_matrix, raw_columns, resolve_use
 from ..messages import log_warning, warn, warn_about_scale
 from ..result.derived import has_enough_genes
@@ -309,7 +316,7 @@ def _advise_on_names(
 ) -> str | None:
     """Say why few of the `sought` names are among those `offered`, and what to pass, if known."""
     difference = mismatch(sought, list(offered))
-    if difference and "case" in difference:
+    if differs_by_case(sought, list(offered)):
         return (
             f"{difference} For another species, pass its orthologues as `gene_map`. Failing those, "
             "gene_map=str.capitalize turns human symbols into mouse ones, and str.upper back."

@@ -112,8 +112,11 @@ def _stale_columns(
     stale[axis] += [name for name in getattr(adata, axis).columns if _is_label_column(name, key)]
     for name in stale_keys:
         entry = adata.uns[name]
-        entry_axis: Axis = entry["params"]["axis"] if is_result(entry) else "obs"
-        stale[entry_axis] += list(entry["columns"])
+        entry_axis: Axis = "obs"  # where scores are
+        if is_result(entry):
+            # A result may have lost entries in a concatenation, and a new run is the cure for that.
+            entry_axis = entry.get("params", {}).get("axis", axis)
+        stale[entry_axis] += list(entry.get("columns", ()))
     return stale
 
 

@@ -37,7 +37,7 @@ def check_figsize(figsize: tuple[float, float] | None) -> tuple[float, float] | 
         return None
     with suppress(TypeError, ValueError):
         width, height = map(float, figsize)
-        if 0 < min(width, height) <= max(width, height) < float("inf"):
+        if all(0 < inches < float("inf") for inches in (width, height)):
             return width, height
     msg = f"`figsize` must be a width and a height in inches, not {figsize!r}."
     raise ValueError(msg)
