@@ -1,4 +1,8 @@
-"""Regressing each element on the batches and the covariates, by least squares."""
+"""Regressing each element on the batches and the covariates, by least squares.
+
+The covariates are first made uncorrelated with the batches and with each other. Each coefficient
+is then a plain mean, so one pass over the data gives the whole fit.
+"""
 
 from __future__ import annotations
 
@@ -15,76 +19,113 @@ from .matrix import Chunk
 from .passes import accumulate
 from .scaling import Scaling
 
+# A combination of columns that keeps less than this share of its sum of squares is redundant.
 _COLLINEAR = 1e-6
-_MOST_FILLS, _SETTLED = 100, 1e-9
+# With missing values, the fit is repeated until no slope moves by the tolerance.
+_MOST_REFITS = 100
+_SLOPE_TOLERANCE = 1e-9
 
 
 def whitening(products: np.ndarray, squares: np.ndarray) -> np.ndarray:
-    """H with H products Hᵀ = I, and no row for a column that the others explain.
+    """Return H such that H @ products @ Hᵀ = I, with one row for each independent column.
 
-    `squares` are the columns' sums of squares before they were centred.
+    `products` are the cross-products of some centred columns, and `squares` are those columns'
+    sums of squares before they were centred.
     """
+    # Scaling by the uncentred sums drops a column of which centring left only rounding error.
     scale = np.where(squares > 0, squares, np.inf) ** -0.5
-    values, vectors = np.linalg.eigh(products * np.outer(scale, scale))
-    kept = values > _COLLINEAR
-    return (vectors[:, kept] / np.sqrt(values[kept])).T * scale
+    eigenvalues, eigenvectors = np.linalg.eigh(products * np.outer(scale, scale))
+    kept = eigenvalues > _COLLINEAR
+    return (eigenvectors[:, kept] / np.sqrt(eigenvalues[kept])).T * scale
 
 
 def independent(covariates: np.ndarray, batch: np.ndarray) -> np.ndarray:
-    """Columns that span the same beyond the batches: uncorrelated, with variance 1."""
-    if not covariates.shape[1]:
+    """Replace the covariates by uncorrelated ones, with variance 1 and mean 0 in each batch.
+
+    Together with the batches, the new columns explain exactly what the old ones did.
+    """
+    if covariates.shape[1] == 0:
         return covariates
-    member = indicators(batch)
-    centred = covariates - (member @ covariates / np.maximum(member.sum(axis=1), 1)[:, None])[batch]
-    scale = whitening(centred.T @ centred, np.square(covariates).sum(axis=0))
-    return centred @ scale.T * np.sqrt(len(batch))
+    in_batch = indicators(batch)
+    batch_sizes = np.maximum(in_batch.sum(axis=1), 1)
+    batch_means = in_batch @ covariates / batch_sizes[:, None]
+    centred = covariates - batch_means[batch]
+    whiten = whitening(centred.T @ centred, np.square(covariates).sum(axis=0))
+    return centred @ whiten.T * np.sqrt(len(batch))
 
 
 def fitted(checked: CheckedMatrix, workers: Workers) -> CheckedMatrix:
-    """With its `fit`. The covariates must be `independent`.
+    """Return the matrix with its `fit` set. The covariates must be `independent`.
 
-    Missing values are filled in from the fit and it is made again, which converges on the
+    Missing values are filled in from the fit, which is then made again. That converges on the
     regression over each element's observed values.
     """
     if checked.fit is not None:
         return checked
     checked = replace(checked, centre_batches=True)
-    scaling, sizes = checked.for_correlation(), checked.summary.n_records
-    n_batches, n_covariates = len(sizes), checked.matrix.covariates.shape[1]
-    scaling = replace(scaling, slopes=np.zeros((n_covariates, checked.n_elements)))
-    empty = partial(np.zeros, (n_batches + n_covariates + 1, checked.n_elements))
-    for _ in range(_MOST_FILLS if n_covariates and checked.summary.has_missing else 1):
-        with workers.report.stage("standardising") as advance:
-            sums = accumulate(checked.matrix, empty, partial(_add_sums, scaling), workers, advance)
-        offsets = sums[:n_batches] / np.maximum(sizes, 1)[:, None]
-        slopes, before = sums[n_batches:-1] / checked.n_records, scaling.slopes
-        scaling = replace(scaling, offsets=offsets, slopes=slopes)
-        if np.abs(slopes - before).max(initial=0) < _SETTLED:
-            break
-    left = sums[-1] - sizes @ np.square(offsets) - checked.n_records * np.square(slopes).sum(axis=0)
-    spread = np.sqrt(np.where(varies(left, sums[-1]), left, 0) / checked.n_records)
-    unit = 1 / scaling.scale
-    return replace(checked, fit=Fit(offsets * unit + scaling.shift, slopes * unit, spread * unit))
+    scaling, squares = _regress(checked, workers)
+    assert scaling.offsets is not None
+
+    # The terms are orthogonal, so each takes its share off the sum of squares.
+    by_batches = checked.summary.n_records @ np.square(scaling.offsets)
+    by_covariates = checked.n_records * np.square(scaling.slopes).sum(axis=0)
+    residual_squares = squares - by_batches - by_covariates
+    residual_squares = np.where(varies(residual_squares, squares), residual_squares, 0)
+    spread = np.sqrt(residual_squares / checked.n_records)
+
+    to_data_units = 1 / scaling.scale
+    fit = Fit(
+        offsets=scaling.offsets * to_data_units + scaling.shift,
+        slopes=scaling.slopes * to_data_units,
+        spread=spread * to_data_units,
+    )
+    return replace(checked, fit=fit)
 
 
 def moments(checked: CheckedMatrix, workers: Workers) -> np.ndarray:
-    """Rows (mean, standard deviation) of each element, with nothing taken out."""
-    fit, summary = fitted(checked, workers).fit, checked.summary
+    """Return each element's mean and standard deviation before adjustment, as two rows."""
+    fit = fitted(checked, workers).fit
     assert fit is not None
-    between = summary.n_records @ np.square(fit.offsets - summary.mean) / checked.n_records
-    variance = np.square(fit.spread) + np.square(fit.slopes).sum(axis=0) + between
+    summary = checked.summary
+    between_batches = summary.n_records @ np.square(fit.offsets - summary.mean) / checked.n_records
+    variance = np.square(fit.spread) + np.square(fit.slopes).sum(axis=0) + between_batches
     return np.stack([summary.mean, np.sqrt(variance)])
 
 
-def _add_sums(scaling: Scaling, total: np.ndarray, chunk: Chunk, workers: Workers) -> None:
-    """Rows: Σ v in each batch, Σ c v for each covariate, and Σ v²."""
+def _regress(checked: CheckedMatrix, workers: Workers) -> tuple[Scaling, np.ndarray]:
+    """Return a scaling with the fitted offsets and slopes, and Σ v² of its scaled values v."""
+    batch_sizes = checked.summary.n_records
+    n_batches = len(batch_sizes)
+    n_covariates = checked.matrix.covariates.shape[1]
+    no_slopes = np.zeros((n_covariates, checked.n_elements))
+    scaling = replace(checked.for_correlation(), slopes=no_slopes)
+    empty = partial(np.zeros, (n_batches + n_covariates + 1, checked.n_elements))
 
-    def of_tile(span: slice) -> tuple[np.ndarray, np.ndarray]:
+    # Without covariates a missing value is filled with its batch's mean, which is exact at once.
+    n_fits = _MOST_REFITS if n_covariates and checked.summary.has_missing else 1
+    for _ in range(n_fits):
+        with workers.report.stage("standardising") as advance:
+            sums = accumulate(checked.matrix, empty, partial(_add_sums, scaling), workers, advance)
+        offsets = sums[:n_batches] / np.maximum(batch_sizes, 1)[:, None]
+        slopes = sums[n_batches:-1] / checked.n_records
+        change = np.abs(slopes - scaling.slopes).max(initial=0)
+        scaling = replace(scaling, offsets=offsets, slopes=slopes)
+        if change < _SLOPE_TOLERANCE:
+            break
+    return scaling, sums[-1]
+
+
+def _add_sums(scaling: Scaling, total: np.ndarray, chunk: Chunk, workers: Workers) -> None:
+    """Add to the rows of `total`: Σ v in each batch, Σ c v for each covariate c, and Σ v²."""
+
+    def sum_tile(span: slice) -> tuple[np.ndarray, np.ndarray]:
         tile = scaling.filled(chunk, span)
         return tile.sums(np.ones(tile.n_records)), tile.array() @ chunk.covariates[span]
 
+    covariate_rows = slice(-1 - len(scaling.slopes), -1)
     spans = chunk.spans()
-    for span, (sums, products) in zip(spans, workers.map(of_tile, spans), strict=True):
-        total[chunk.batch[span.start]] += sums[0]
-        total[-1 - len(scaling.slopes) : -1] += products.T
-        total[-1] += sums[1]
+    for span, (tile_sums, products) in zip(spans, workers.map(sum_tile, spans), strict=True):
+        sums, squares = tile_sums
+        total[chunk.batch[span.start]] += sums
+        total[covariate_rows] += products.T
+        total[-1] += squares

@@ -13,15 +13,25 @@ from .summary import summarise
 
 
 def filled(checked: CheckedMatrix, workers: Workers) -> CheckedMatrix:
-    """Each is its element's mean in its batch, given the covariates. The data is not changed."""
-    matrix, summary, fit = checked.matrix, checked.summary, checked.fit
+    """Read each missing value as its element's mean in its batch, given the covariates.
+
+    The values are filled in as tiles are read, so the user's data is not changed.
+    """
+    matrix = checked.matrix
+    summary = checked.summary
     if not summary.has_missing:
         return checked
-    offsets = summary.batch_means(summary.mean) if fit is None else fit.offsets
-    slopes = (
-        np.zeros((matrix.covariates.shape[1], matrix.n_elements)) if fit is None else fit.slopes
-    )
+
+    if checked.fit is None:
+        offsets = summary.batch_means(unobserved=summary.mean)
+        slopes = np.zeros((matrix.covariates.shape[1], matrix.n_elements))
+    else:
+        offsets = checked.fit.offsets
+        slopes = checked.fit.slopes
+    # Going by the source's columns keeps the fill valid when elements are dropped or reordered.
     element_of = np.zeros(matrix.source.shape[1], np.int64)
     element_of[matrix.columns] = np.arange(matrix.n_elements)
+
     matrix = replace(matrix, fill=Fill(element_of, offsets, slopes))
-    return replace(checked, matrix=matrix, summary=summarise(matrix, len(offsets), workers))
+    n_batches = len(offsets)
+    return replace(checked, matrix=matrix, summary=summarise(matrix, n_batches, workers))

@@ -7,5 +7,6 @@ from scipy import sparse
 
 
 def indicators(labels: np.ndarray) -> sparse.csr_array:
-    """(labels, rows): 1 where the row has the label. Labels count from 0."""
-    return sparse.csr_array((np.ones(len(labels)), (labels, np.arange(len(labels)))))
+    """Return a matrix (labels, rows) with 1 where the row has the label. Labels count from 0."""
+    n_rows = len(labels)
+    return sparse.csr_array((np.ones(n_rows), (labels, np.arange(n_rows))))

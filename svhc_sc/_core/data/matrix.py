@@ -13,16 +13,20 @@ from scipy import sparse
 
 from ..kernels import layout
 from ..runtime import memory
-from .tiles import DenseTile, SparseTile, Tile
+from ..runtime.audience import worded
+from .tiles import DenseTile, SparseTile, Tile, elements_of_entries
 
 TILE_RECORDS = 1024
 """Few enough that single-precision sums stay accurate, and a tile's counts stay in cache."""
 
 DASK_COPIES = 6
-"""Of a pass's sums, while tasks run and their results are added."""
+"""The copies of a pass's sums that exist while Dask's tasks run and their results are added."""
 
+# A chunk has as many records as fit in these bytes, within the limits below.
 _CHUNK_BYTES = 2**28
 _BYTES_PER_ENTRY = 80  # as read, in a tile, and in that tile's steps
+_FEWEST_CHUNK_RECORDS = 64
+_MOST_CHUNK_TILES = 32
 
 
 @dataclass(frozen=True, eq=False)
@@ -30,15 +34,16 @@ class Fill:
     """What stands for a NaN: offsets[batch] + covariates @ slopes."""
 
     element_of: np.ndarray  # for each column of the source, its place in the other two
-    offsets: np.ndarray
-    slopes: np.ndarray
+    offsets: np.ndarray  # (batches, elements)
+    slopes: np.ndarray  # (covariates, elements)
 
-    def apply(self, tile: Tile, chunk: Chunk, span: slice) -> Tile:
+    def apply(self, tile: Tile, chunk: Chunk, span: slice) -> None:
+        """Fill in a tile in place. Its values are a copy, so the source is not changed."""
         missing = np.flatnonzero(np.isnan(tile.values))
-        element = self.element_of[chunk.columns[np.searchsorted(tile.indptr, missing, "right") - 1]]
-        values = chunk.fit_at(span, tile.records[missing], element, self.offsets, self.slopes)
-        np.put(tile.values, missing, values)  # a tile's values are its own
-        return tile
+        columns = chunk.columns[elements_of_entries(tile, missing)]
+        elements = self.element_of[columns]
+        values = chunk.fit_at(span, tile.records[missing], elements, self.offsets, self.slopes)
+        np.put(tile.values, missing, values)
 
 
 @dataclass(frozen=True, eq=False)
@@ -47,7 +52,7 @@ class Chunk:
 
     block: Any  # an array or a CSR matrix
     rows: np.ndarray  # of `block`
-    columns: np.ndarray
+    columns: np.ndarray  # of `block`
     records: np.ndarray  # positions in the `Matrix`
     batch: np.ndarray
     covariates: np.ndarray
@@ -55,22 +60,29 @@ class Chunk:
     labels: dict[str, np.ndarray]
 
     def in_batches(self) -> Chunk:
-        """A chunk of `Matrix.cut_by`, with its real batches. Its `spans` no longer apply."""
+        """Give a chunk of `Matrix.cut_by` its real batches back. Use the original's `spans`."""
         return replace(self, batch=self.labels["batch"])
 
     def spans(self) -> list[slice]:
-        """The records of each tile."""
-        edges = [0, *(np.flatnonzero(np.diff(self.batch)) + 1).tolist(), len(self.rows)]
-        return [
-            slice(start, min(start + TILE_RECORDS, last))
-            for first, last in pairwise(edges)
-            for start in range(first, last, TILE_RECORDS)
-        ]
+        """Return the records of each tile. No tile reaches across two batches."""
+        batch_changes = np.flatnonzero(np.diff(self.batch)) + 1
+        edges = [0, *batch_changes.tolist(), len(self.rows)]
+        spans = []
+        for batch_start, batch_stop in pairwise(edges):
+            for start in range(batch_start, batch_stop, TILE_RECORDS):
+                spans.append(slice(start, min(start + TILE_RECORDS, batch_stop)))
+        return spans
 
     def tile(self, span: slice) -> Tile:
-        return (
-            self._read(span) if self.fill is None else self.fill.apply(self._read(span), self, span)
-        )
+        """Copy the records in `span` to a tile."""
+        tile: Tile
+        if sparse.issparse(self.block):
+            tile = self._sparse_tile(self.rows[span])
+        else:
+            tile = self._dense_tile(self.rows[span])
+        if self.fill is not None:
+            self.fill.apply(tile, self, span)
+        return tile
 
     def fit_at(
         self,
@@ -80,27 +92,31 @@ class Chunk:
         offsets: np.ndarray,
         slopes: np.ndarray,
     ) -> np.ndarray:
-        """offsets[batch] + covariates @ slopes, at some entries of a tile."""
-        pulls = np.einsum("ik,ki->i", self.covariates[span][records], slopes[:, elements])
-        return offsets[self.batch[span][records], elements] + pulls
+        """Evaluate offsets[batch] + covariates @ slopes at some entries of a tile."""
+        by_covariates = np.einsum("ik,ki->i", self.covariates[span][records], slopes[:, elements])
+        return offsets[self.batch[span][records], elements] + by_covariates
 
-    def _read(self, span: slice) -> Tile:
-        rows, block = self.rows[span], self.block
-        if not sparse.issparse(block):
+    def _dense_tile(self, rows: np.ndarray) -> DenseTile:
+        if 2 * len(self.columns) < self.block.shape[1]:
+            # Most columns are not wanted, so they are not copied.
+            values = self.block[np.ix_(rows, self.columns)]
+            columns = np.arange(len(self.columns))
+        else:
+            values = self.block[rows]
             columns = self.columns
-            if 2 * len(columns) < block.shape[1]:
-                values, columns = block[np.ix_(rows, columns)], np.arange(len(columns))
-            else:
-                values = block[rows]
-            dtype = np.float32 if block.dtype == np.float32 else np.float64
-            return DenseTile(layout.transpose(np.ascontiguousarray(values, dtype), columns))
-        entries = layout.gather(
+        dtype = np.float32 if self.block.dtype == np.float32 else np.float64
+        return DenseTile(layout.transpose(np.ascontiguousarray(values, dtype), columns))
+
+    def _sparse_tile(self, rows: np.ndarray) -> SparseTile:
+        block = self.block
+        indptr, records, values = layout.gather(
             block.indptr, block.indices, block.data, rows, self._element_of, len(self.columns)
         )
-        return SparseTile(*entries, len(rows))
+        return SparseTile(indptr, records, values, len(rows))
 
     @cached_property
     def _element_of(self) -> np.ndarray:
+        """The element in each column of `block`, or -1 if the column is not selected."""
         element_of = np.full(self.block.shape[1], -1, np.int32)
         element_of[self.columns] = np.arange(len(self.columns))
         return element_of
@@ -112,8 +128,10 @@ class Matrix:
 
     `source` is an array, a CSR matrix, a Dask array, or a data set on disk that gives its rows
     when sliced. `rows` ascend. `batch` numbers each record's batch, and `covariates` has a row
-    for each record. So has each of `labels`: a pass finds there whatever else it needs to know of
-    a record, and on Dask is sent only its own chunk's.
+    for each record.
+
+    `labels` hold whatever else a pass needs to know of each record. They travel with the
+    records, so a Dask task is sent only those of its chunk.
     """
 
     source: Any
@@ -126,8 +144,10 @@ class Matrix:
 
     @classmethod
     def of(cls, source: Any, rows: np.ndarray, columns: np.ndarray) -> Matrix:
-        """With one batch and no covariates."""
-        return cls(source, rows, columns, np.zeros(len(rows), np.int64), np.empty((len(rows), 0)))
+        """Make a matrix with one batch and no covariates."""
+        batch = np.zeros(len(rows), np.int64)
+        covariates = np.empty((len(rows), 0))
+        return cls(source, rows, columns, batch, covariates)
 
     @property
     def n_records(self) -> int:
@@ -150,7 +170,7 @@ class Matrix:
         return replace(self, labels=self.labels | labels)
 
     def cut_by(self, group: np.ndarray) -> Matrix:
-        """With tiles that each hold one `group`, and any batches."""
+        """Cut tiles by `group` and not by batch. `Chunk.in_batches` brings the batches back."""
         return replace(self.labelled(batch=self.batch), batch=group)
 
     def take_records(self, records: np.ndarray | slice) -> Matrix:
@@ -166,43 +186,71 @@ class Matrix:
         return replace(self, columns=self.columns[elements])
 
     def whole(self) -> Tile:
-        """All of a matrix that is in memory, as one tile, whatever its batches."""
-        records = np.arange(self.n_records)
-        return self._chunk(self.source, self.rows, records).tile(slice(None))
+        """Return all of a matrix that is in memory as one tile, whatever its batches."""
+        chunk = self._chunk(self.source, self.rows, np.arange(self.n_records))
+        return chunk.tile(slice(None))
 
     def chunks(self) -> Iterator[Chunk]:
-        # A file is read across its whole width, and through the rows that are not selected.
-        width = self.n_elements if self.in_memory else self.source.shape[1]
-        row_bytes = _BYTES_PER_ENTRY * max(1.0, width * _density(self.source))
-        length = int(np.clip(memory.budget(_CHUNK_BYTES) / row_bytes, 64, 32 * TILE_RECORDS))
-        if length > 2 * TILE_RECORDS:
-            length -= length % (2 * TILE_RECORDS)  # whole tiles, as many for each of two threads
+        """Visit every record once, in chunks that fit in memory."""
         if self.in_memory:
-            order = np.argsort(self.batch, kind="stable")  # so that tiles are full
-            for records in np.split(order, range(length, self.n_records, length)):
-                yield self._chunk(self.source, self.rows[records], records)
-            return
+            return self._chunks_in_memory()
+        return self._chunks_from_disk()
+
+    def _chunks_in_memory(self) -> Iterator[Chunk]:
+        length = self._chunk_length(self.n_elements)
+        by_batch = np.argsort(self.batch, kind="stable")  # so that tiles are full
+        for records in np.split(by_batch, range(length, self.n_records, length)):
+            yield self._chunk(self.source, self.rows[records], records)
+
+    def _chunks_from_disk(self) -> Iterator[Chunk]:
+        # A file is read across its whole width, and through the rows that are not selected.
+        length = self._chunk_length(self.source.shape[1])
         start = 0
         while start < self.n_records:
-            first = int(self.rows[start])
-            stop = int(np.searchsorted(self.rows, first + length))
+            first_row = int(self.rows[start])
+            stop = int(np.searchsorted(self.rows, first_row + length))
+            last_row = int(self.rows[stop - 1])
             records = start + np.argsort(self.batch[start:stop], kind="stable")
-            block = as_rows(self.source[first : int(self.rows[stop - 1]) + 1])
-            yield self._chunk(block, self.rows[records] - first, records)
+            block = as_rows(self.source[first_row : last_row + 1])
+            yield self._chunk(block, self.rows[records] - first_row, records)
             start = stop
 
+    def _chunk_length(self, n_columns: int) -> int:
+        """Return how many rows of `n_columns` to take at a time."""
+        row_bytes = _BYTES_PER_ENTRY * max(1.0, n_columns * _density(self.source))
+        n_fitting = memory.budget(_CHUNK_BYTES) / row_bytes
+        length = int(np.clip(n_fitting, _FEWEST_CHUNK_RECORDS, _MOST_CHUNK_TILES * TILE_RECORDS))
+        if length > 2 * TILE_RECORDS:
+            length -= length % (2 * TILE_RECORDS)  # whole tiles, as many for each of two threads
+        return length
+
     def _chunk(self, block: Any, rows: np.ndarray, records: np.ndarray) -> Chunk:
-        own = self.take_records(records)
+        selected = self.take_records(records)
         return Chunk(
-            block, rows, own.columns, records, own.batch, own.covariates, own.fill, own.labels
+            block=block,
+            rows=rows,
+            columns=self.columns,
+            records=records,
+            batch=selected.batch,
+            covariates=selected.covariates,
+            fill=self.fill,
+            labels=selected.labels,
         )
 
 
 def cannot_stream(what: str) -> str:
-    return (
-        f"{what} cannot be streamed from disk or Dask, as each resample needs all the data. "
-        "Load it with `adata.to_memory()`, or use the default options, with missing='mean' if "
-        "there are missing values."
+    """Return the message that refuses `what` for data that is not in memory."""
+    return worded(
+        python=(
+            f"{what} cannot be streamed from disk or Dask, as each resample needs all the data. "
+            "Load it with `adata.to_memory()`, or use the default options, with missing='mean' if "
+            "there are missing values."
+        ),
+        command=(
+            f"{what} cannot be streamed from disk, as each resample needs all the data. "
+            "Leave out --backed, or use the default options. If there are missing values, "
+            "`svhc-sc run` also needs --missing mean."
+        ),
     )
 
 
@@ -211,11 +259,15 @@ def is_in_memory(source: Any) -> bool:
 
 
 def is_dask(source: Any) -> bool:
+    # Dask is optional, so it is not imported for this.
     return hasattr(source, "__dask_graph__")
 
 
 def as_rows(block: Any) -> Any:
-    """An array, or a CSR matrix without repeated entries. Never changes `block`."""
+    """Return an array, or a CSR matrix of floats without repeated entries.
+
+    Masked values become NaN. `block` itself is never changed.
+    """
     if isinstance(block, np.ma.MaskedArray):
         return np.ma.filled(block.astype(np.float64), np.nan)
     if not sparse.issparse(block):
@@ -225,12 +277,14 @@ def as_rows(block: Any) -> Any:
         rows = rows.astype(np.float64, copy=True)
         rows.sum_duplicates()
     elif rows.dtype not in (np.float32, np.float64):
+        # Unlike `astype`, this shares the indices with `block`.
         values = rows.data.astype(np.float64)
         rows = sparse.csr_array((values, rows.indices, rows.indptr), rows.shape)
     return rows
 
 
 def _density(source: Any) -> float:
+    """Return the share of the entries that is stored."""
     n_entries = max(1, source.shape[0] * source.shape[1])
     if sparse.issparse(source):
         return source.nnz / n_entries

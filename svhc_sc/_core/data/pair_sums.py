@@ -1,7 +1,7 @@
 """Σ w x_i x_j for all pairs of elements, by the fastest of three routes.
 
-Dense tiles go to BLAS. In sparse ones, *crowded* elements are spread out, LANES at a time, and
-multiply the others' entries as vectors. The rest meet entry by entry.
+Dense tiles go to BLAS. In sparse ones, the *crowded* elements, which have many entries, are spread
+out LANES at a time and multiply the others' entries as vectors. The rest meet entry by entry.
 """
 
 from __future__ import annotations
@@ -19,12 +19,15 @@ from ..runtime.workers import Workers
 from .tiles import DenseTile, SparseTile, Tile
 
 ROWS_AT_ONCE = 128  # of the square matrix, in one job
-# In multiples of one product of two entries:
-_LANE_BYTE_COST = 0.017
-_WRITE_COST = 2.0
+
+# The costs of the vector route, in multiples of one product of two entries.
+_LANE_BYTE_COST = 0.017  # of each byte in one lane of a vector product
+_WRITE_COST = 2.0  # of adding one finished sum to `pairs`
 
 
 class Summand(NamedTuple):
+    """A tile, the weights of its records, and the row of `pairs` that its sums are added to."""
+
     tile: Tile
     weights: np.ndarray
     target: int = 0
@@ -33,30 +36,36 @@ class Summand(NamedTuple):
 def add_pair_sums(
     summands: Sequence[Summand], pairs: np.ndarray, n_rows: int, workers: Workers
 ) -> None:
-    """Add to `pairs[target]`, which is condensed and holds the first `n_rows` values of i."""
-    sparse = [(tile, w, target) for tile, w, target in summands if isinstance(tile, SparseTile)]
-    targets = sorted({target for _, _, target in sparse})
-    crowded = np.zeros(len(summands[0].tile.indptr) - 1, dtype=bool)
-    if sparse:
-        crowded = _crowded([tile for tile, _, _ in sparse], len(targets), pairs.itemsize)
-    adders = workers.map(partial(_row_adder, np.flatnonzero(~crowded)), summands)
+    """Add each summand to `pairs[target]`, the first `n_rows` rows of a condensed matrix."""
+    sparse_summands = [summand for summand in summands if isinstance(summand.tile, SparseTile)]
+    targets = sorted({summand.target for summand in sparse_summands})
+    if sparse_summands:
+        sparse_tiles = [summand.tile for summand in sparse_summands]
+        crowded = _crowded(sparse_tiles, len(targets), pairs.itemsize)
+    else:
+        crowded = np.zeros(summands[0].tile.n_elements, dtype=bool)
+    row_adders = workers.map(partial(_row_adder, np.flatnonzero(~crowded)), summands)
 
     def add_rows(start: int) -> None:
-        for add, summand in zip(adders, summands, strict=True):
-            add(start, min(start + ROWS_AT_ONCE, n_rows), pairs[summand.target])
+        stop = min(start + ROWS_AT_ONCE, n_rows)
+        for add, summand in zip(row_adders, summands, strict=True):
+            add(start, stop, pairs[summand.target])
 
     def add_crowded(members: np.ndarray) -> None:
-        wanted = ~crowded
-        wanted[members[0] :] = True
-        partners = np.flatnonzero(wanted if members[0] < n_rows else wanted[:n_rows])
-        panel = lane_array(max(tile.n_records for tile, _, _ in sparse), pairs.dtype)
+        partners = _lane_partners(members, crowded, n_rows)
+        most_records = max(summand.tile.n_records for summand in sparse_summands)
+        panel = lane_array(most_records, pairs.dtype)
         for target in targets:
             sums = lane_array(len(partners), pairs.dtype)
-            for tile, weights, _ in (each for each in sparse if each[2] == target):
-                entries = tile.indptr, tile.records, tile.values
-                kernels.add_to_lanes(*entries, weights, members, partners, panel, sums)
+            for tile, weights, tile_target in sparse_summands:
+                if tile_target != target:
+                    continue
+                kernels.add_to_lanes(
+                    tile.indptr, tile.records, tile.values, weights, members, partners, panel, sums
+                )
             kernels.add_from_lanes(sums, members, partners, len(crowded), pairs[target])
 
+    # No two jobs of a step write to the same pair, so they need no lock.
     workers.map(add_rows, range(0, n_rows, ROWS_AT_ONCE))
     workers.map(add_crowded, np.flatnonzero(crowded).reshape(-1, LANES))
 
@@ -64,30 +73,53 @@ def add_pair_sums(
 def add_dense_products(
     left: np.ndarray, right: np.ndarray, start: int, stop: int, pairs: np.ndarray
 ) -> None:
+    """Add left[i] · right[j] to the condensed `pairs`, for i in start:stop and every later j."""
     kernels.add_rows(left[start:stop] @ right[start:].T, start, pairs)
 
 
-def _crowded(tiles: Sequence[SparseTile], n_targets: int, itemsize: int) -> np.ndarray:
-    """A mask of a multiple of LANES elements."""
-    entries = np.diff(sum(tile.indptr for tile in tiles))
-    total, n_records = entries.sum(), sum(tile.n_records for tile in tiles)
-    as_lane = total * itemsize * _LANE_BYTE_COST + n_targets * len(entries) * _WRITE_COST
-    n_crowded = np.count_nonzero(entries * (total / n_records) > as_lane) // LANES * LANES
-    crowded = np.zeros(len(entries), dtype=bool)
-    crowded[np.argsort(-entries, kind="stable")[:n_crowded]] = True
+def _crowded(tiles: Sequence[Tile], n_targets: int, itemsize: int) -> np.ndarray:
+    """Return a mask of the elements that are cheaper as vectors, a multiple of LANES of them."""
+    n_entries = np.diff(sum(tile.indptr for tile in tiles))  # of each element
+    n_elements = len(n_entries)
+    all_entries = n_entries.sum()
+    n_records = sum(tile.n_records for tile in tiles)
+
+    # Entry by entry, an element meets the other entries of its records. In a lane it meets all.
+    cost_by_entry = n_entries * (all_entries / n_records)
+    cost_in_lane = all_entries * itemsize * _LANE_BYTE_COST + n_targets * n_elements * _WRITE_COST
+    n_crowded = np.count_nonzero(cost_by_entry > cost_in_lane) // LANES * LANES
+
+    fullest_first = np.argsort(-n_entries, kind="stable")
+    crowded = np.zeros(n_elements, dtype=bool)
+    crowded[fullest_first[:n_crowded]] = True
     return crowded
 
 
-def _row_adder(rest: np.ndarray, summand: Summand) -> Callable[[int, int, np.ndarray], None]:
-    """(start, stop, pairs), for i in start:stop. Of a sparse tile, only pairs within `rest`."""
+def _lane_partners(members: np.ndarray, crowded: np.ndarray, n_rows: int) -> np.ndarray:
+    """Return the elements that the ascending, crowded `members` are to be multiplied with."""
+    # Earlier crowded elements meet these members in their turn.
+    is_partner = ~crowded
+    is_partner[members[0] :] = True
+    if members[0] >= n_rows:
+        # A pair is stored only if one of its elements is in the first rows.
+        is_partner = is_partner[:n_rows]
+    return np.flatnonzero(is_partner)
+
+
+def _row_adder(uncrowded: np.ndarray, summand: Summand) -> Callable[[int, int, np.ndarray], None]:
+    """Return a function (start, stop, pairs) that adds the summand's rows start:stop to `pairs`.
+
+    For a sparse tile it adds only the pairs of two `uncrowded` elements.
+    """
     tile, weights, _ = summand
     if isinstance(tile, DenseTile):
         values = layout.drawn_records(tile.values, weights)
         return partial(add_dense_products, values, values)
-    listed = layout.by_record(tile.indptr, tile.records, tile.values, tile.n_records, rest)
+    by_record = layout.by_record(tile.indptr, tile.records, tile.values, tile.n_records, uncrowded)
 
     def add(start: int, stop: int, pairs: np.ndarray) -> None:
-        rows = rest[slice(*np.searchsorted(rest, (start, stop)))]
-        kernels.add_scattered(tile.indptr, tile.records, *listed, weights, rows, pairs)
+        first, last = np.searchsorted(uncrowded, (start, stop))
+        rows = uncrowded[first:last]
+        kernels.add_scattered(tile.indptr, tile.records, *by_record, weights, rows, pairs)
 
     return add

@@ -20,27 +20,35 @@ def accumulate(
     workers: Workers,
     advance: Advance,
 ) -> Total:
-    """Start from `empty()` and `add` every chunk. Totals of parts combine with `+`."""
-    if is_dask(matrix.source):
-        from . import on_dask  # Dask is optional
+    """Start from `empty()`, and `add` every chunk to it in place.
 
-        total = on_dask.accumulate(matrix, empty, add)
+    On Dask each task starts anew, so two totals must combine with `+`.
+    """
+    if is_dask(matrix.source):
+        from .on_dask import accumulate_on_dask  # Dask is optional
+
+        total = accumulate_on_dask(matrix, empty, add)
         advance(1.0)
         return total
+
     total = empty()
-    for chunk in matrix.chunks() if matrix.in_memory else workers.ahead(matrix.chunks()):
+    chunks = matrix.chunks()
+    if not matrix.in_memory:
+        chunks = workers.ahead(chunks)  # the next is read while this one is summed
+    for chunk in chunks:
         add(total, chunk, workers)
         advance(len(chunk.rows) / matrix.n_records)
     return total
 
 
 def load(matrix: Matrix, workers: Workers) -> np.ndarray:
-    """A small matrix as a dense array (elements, records)."""
+    """Read a small matrix into a dense array, (elements, records)."""
     values = np.empty((matrix.n_elements, matrix.n_records))
-    for records, tile in accumulate(matrix, list, _add_tiles, workers, lambda _share: None):
-        values[:, records] = tile
+    for records, tile_values in accumulate(matrix, list, _add_tiles, workers, lambda _share: None):
+        values[:, records] = tile_values
     return values
 
 
-def _add_tiles(found: list[tuple[np.ndarray, np.ndarray]], chunk: Chunk, _: Workers) -> None:
-    found += [(chunk.records[span], chunk.tile(span).dense()) for span in chunk.spans()]
+def _add_tiles(tiles: list[tuple[np.ndarray, np.ndarray]], chunk: Chunk, _workers: Workers) -> None:
+    for span in chunk.spans():
+        tiles.append((chunk.records[span], chunk.tile(span).dense()))

@@ -6,6 +6,7 @@ from dataclasses import dataclass, replace
 
 import numpy as np
 
+from ..runtime.audience import option, worded
 from ..runtime.workers import Workers
 from .adjustment import fitted, independent
 from .checked import CheckedMatrix
@@ -13,9 +14,11 @@ from .matrix import Matrix
 from .resampling import Design, held_units
 from .summary import Summary, summarise
 
-MIN_ELEMENTS = 3
-MIN_RECORDS = 3
+MIN_ELEMENTS = 3  # a smaller tree has no clade below its root
+MIN_RECORDS = 3  # on two records, every correlation is ±1
+MIN_TRAINING_DONORS = 2
 MIN_TESTED_DONORS = 4
+_MIN_DEGREES_OF_FREEDOM = MIN_RECORDS - 1  # what that many records have after centring
 
 
 @dataclass(frozen=True, eq=False)
@@ -23,13 +26,18 @@ class Input:
     """What is to be clustered. It has batches or covariates only if `centre_batches`."""
 
     matrix: Matrix
-    names: np.ndarray
+    names: np.ndarray  # of the elements
     centre_batches: bool = False
-    donor: np.ndarray | None = None
+    donor: np.ndarray | None = None  # of each record
 
 
 @dataclass(frozen=True, eq=False)
 class Prepared:
+    """The usable elements in all records, in those that build the tree, and in those that test it.
+
+    Unless records are held out, the three are the same.
+    """
+
     whole: CheckedMatrix
     train: CheckedMatrix
     test: CheckedMatrix
@@ -37,56 +45,92 @@ class Prepared:
 
     @property
     def kept(self) -> np.ndarray:
+        """A mask of the input's elements that are not left out."""
         return self.flaws == ""
 
     def without(self, elements: np.ndarray, flaw: str) -> Prepared:
-        """`elements` is a mask of those that are kept so far."""
-        flaws, kept = self.flaws.copy(), np.flatnonzero(~elements)
+        """Leave out more elements, for a `flaw`. `elements` is a mask over those kept so far."""
+        flaws = self.flaws.copy()
         flaws[np.flatnonzero(self.kept)[elements]] = flaw
-        _check_enough(len(kept), MIN_ELEMENTS, f"elements that are not {flaw}")
-        whole, train, test = (x.take_elements(kept) for x in (self.whole, self.train, self.test))
-        return Prepared(whole, train, test, flaws)
-
-
-def check_size(data: Input, holdout: float | None) -> Design:
-    matrix = data.matrix
-    _check_enough(matrix.n_elements, MIN_ELEMENTS, "elements")
-    _check_enough(matrix.n_records, MIN_RECORDS, "records")
-    design = Design.of(matrix.batch, data.donor)
-    if data.donor is not None or holdout is not None:
-        check_split(design.n_units, holdout, by_donor=data.donor is not None)
-    return design
+        remaining = np.flatnonzero(~elements)
+        _check_enough(len(remaining), MIN_ELEMENTS, f"elements that are not {flaw}")
+        return Prepared(
+            whole=self.whole.take_elements(remaining),
+            train=self.train.take_elements(remaining),
+            test=self.test.take_elements(remaining),
+            flaws=flaws,
+        )
 
 
 def prepare(data: Input, holdout: float | None, seed: int, workers: Workers) -> Prepared:
-    matrix, design = data.matrix, check_size(data, holdout)
+    """Check the data, hold records out, and leave out the elements that cannot be clustered."""
+    design = check_size(data, holdout)
     if holdout is None:
-        matrices = [check_matrix(data, workers)] * 3
+        whole = train = test = check_matrix(data, workers)
     else:
-        matrices = _split(data, design, design.hold_out(holdout, seed), workers)
+        held_out = design.hold_out(holdout, seed)
+        whole, train, test = _check_parts(data, design, held_out, workers)
 
-    flaws = matrices[0].summary.flaws()
-    if (fit := matrices[0].fit) is not None:
-        flaws[(flaws == "") & (fit.spread == 0)] = "explained by the covariates"
-    if matrix.covariates.size:
-        for part in matrices:
-            _check_freedom(part)
+    flaws = whole.summary.flaws()
+    if whole.fit is not None:
+        flaws[(flaws == "") & (whole.fit.spread == 0)] = "explained by the covariates"
+    if data.matrix.covariates.size:
+        for checked in (whole, train, test):
+            _check_degrees_of_freedom(checked)
+
     kept = np.flatnonzero(flaws == "")
     _check_enough(len(kept), MIN_ELEMENTS, "elements that vary and have 3 or more observed values")
-    whole, train, test = (checked.take_elements(kept) for checked in matrices)
-    return Prepared(whole, train, test, flaws)
+    return Prepared(
+        whole=whole.take_elements(kept),
+        train=train.take_elements(kept),
+        test=test.take_elements(kept),
+        flaws=flaws,
+    )
 
 
 def check_matrix(data: Input, workers: Workers) -> CheckedMatrix:
-    """All of the input with no element left out."""
+    """Check all of the input, and leave no element out."""
     matrix = data.matrix
-    found = summarise(matrix, int(matrix.batch.max()) + 1, workers)
-    check_finite(found, data.names)
+    n_batches = int(matrix.batch.max()) + 1
+    summary = summarise(matrix, n_batches, workers)
+    check_finite(summary, data.names)
     design = Design.of(matrix.batch, data.donor)
-    return _adjusted(CheckedMatrix(matrix, found, design, data.centre_batches), workers)
+    return _fit_covariates(CheckedMatrix(matrix, summary, design, data.centre_batches), workers)
 
 
-def _adjusted(checked: CheckedMatrix, workers: Workers) -> CheckedMatrix:
+def _check_parts(
+    data: Input, design: Design, held_out: np.ndarray, workers: Workers
+) -> tuple[CheckedMatrix, CheckedMatrix, CheckedMatrix]:
+    """Check all records, the training ones and the `held_out` ones.
+
+    Each part is centred and fitted alone, so that the two stay independent.
+    """
+    matrix = data.matrix
+    n_batches = int(matrix.batch.max()) + 1
+    # With the held-out records as further batches, one pass summarises both parts.
+    split_batch = np.where(held_out, matrix.batch + n_batches, matrix.batch)
+    summary = summarise(replace(matrix, batch=split_batch), 2 * n_batches, workers)
+    check_finite(summary, data.names)
+    train_summary = summary.take_batches(slice(n_batches))
+    test_summary = summary.take_batches(slice(n_batches, None))
+
+    def part(mask: np.ndarray, part_summary: Summary) -> CheckedMatrix:
+        records = np.flatnonzero(mask)
+        return CheckedMatrix(
+            matrix.take_records(records), part_summary, design.take(records), data.centre_batches
+        )
+
+    whole = CheckedMatrix(matrix, train_summary + test_summary, design, data.centre_batches)
+    train = part(~held_out, train_summary)
+    test = part(held_out, test_summary)
+    return (
+        _fit_covariates(whole, workers),
+        _fit_covariates(train, workers),
+        _fit_covariates(test, workers),
+    )
+
+
+def _fit_covariates(checked: CheckedMatrix, workers: Workers) -> CheckedMatrix:
     matrix = checked.matrix
     if not matrix.covariates.size:
         return checked
@@ -95,8 +139,70 @@ def _adjusted(checked: CheckedMatrix, workers: Workers) -> CheckedMatrix:
     return fitted(replace(checked, matrix=matrix, design=design), workers)
 
 
-def _check_freedom(checked: CheckedMatrix) -> None:
-    if checked.degrees_of_freedom < MIN_RECORDS - 1 or checked.design.degrees_of_freedom < 2:
+def check_size(data: Input, holdout: float | None) -> Design:
+    """Refuse data that is too small, before it is read. Return how it is to be resampled."""
+    matrix = data.matrix
+    _check_enough(matrix.n_elements, MIN_ELEMENTS, "elements")
+    _check_enough(matrix.n_records, MIN_RECORDS, "records")
+    design = Design.of(matrix.batch, data.donor)
+    by_donor = data.donor is not None
+    if by_donor or holdout is not None:
+        check_split(design.n_units, holdout, by_donor=by_donor)
+    return design
+
+
+def check_split(n_units: int, holdout: float | None, *, by_donor: bool) -> None:
+    """Refuse records or donors that are too few to build the tree and to test it."""
+    if by_donor:
+        units = f"donors ({option('resample_by')})"
+        n_to_build = MIN_TRAINING_DONORS
+        n_to_test = MIN_TESTED_DONORS
+    else:
+        units = "records"
+        n_to_build = n_to_test = MIN_RECORDS
+
+    if holdout is None:
+        n_needed = n_to_test
+        reason = ""
+    else:
+        n_needed = _fewest_to_split(n_to_build, n_to_test, holdout)
+        setting = worded(python=f"holdout={holdout}", command=f"--holdout {holdout}")
+        reason = f" with {setting}: {n_to_build} to build the tree, {n_to_test} to test it"
+    if n_units < n_needed:
+        msg = (
+            f"Too few {units} for a valid test: found {n_units}, need at least {n_needed}{reason}."
+        )
+        raise ValueError(msg)
+
+
+def _fewest_to_split(n_to_build: int, n_to_test: int, holdout: float) -> int:
+    """Return the fewest units of which `holdout` leaves enough on both sides."""
+    # The held-out number is rounded, so the bound is only close, and the next few are tried.
+    bound = int(max((n_to_build - 0.5) / (1 - holdout), (n_to_test - 0.5) / holdout))
+    candidates = np.arange(bound, bound + 3)
+    n_held_out = held_units(candidates, holdout)
+    is_enough = (candidates - n_held_out >= n_to_build) & (n_held_out >= n_to_test)
+    return candidates[np.argmax(is_enough)]
+
+
+def check_finite(summary: Summary, names: np.ndarray) -> None:
+    """Refuse infinite values, and name the first element that has one."""
+    infinite = np.flatnonzero(summary.infinite)
+    if len(infinite) == 0:
+        return
+    where = repr(names[infinite[0]])
+    if len(infinite) > 1:
+        where += f" and {len(infinite) - 1:,} more"
+    msg = (
+        f"Found infinite values in {where}. They often come from "
+        "log(0): use log1p, set them to NaN, or mask them out."
+    )
+    raise ValueError(msg)
+
+
+def _check_degrees_of_freedom(checked: CheckedMatrix) -> None:
+    fewest = min(checked.degrees_of_freedom, checked.design.degrees_of_freedom)
+    if fewest < _MIN_DEGREES_OF_FREEDOM:
         msg = (
             f"The covariates have {checked.matrix.covariates.shape[1]:,} terms, which leave too "
             f"little of {checked.design.n_units:,} records or donors to test. Adjust for fewer."
@@ -104,50 +210,11 @@ def _check_freedom(checked: CheckedMatrix) -> None:
         raise ValueError(msg)
 
 
-def check_finite(found: Summary, names: np.ndarray) -> None:
-    infinite = np.flatnonzero(found.infinite)
-    if len(infinite):
-        others = f" and {len(infinite) - 1:,} more" if len(infinite) > 1 else ""
-        msg = (
-            f"Found infinite values in {names[infinite[0]]!r}{others}. They often come from "
-            "log(0): use log1p, set them to NaN, or mask them out."
+def _check_enough(n_found: int, n_needed: int, what: str) -> None:
+    if n_found < n_needed:
+        cure = worded(
+            python="Check `axis` and the masks.",
+            command="Check --mask-obs and --mask-var, and in `svhc-sc run` also --axis.",
         )
-        raise ValueError(msg)
-
-
-def _split(data: Input, design: Design, held: np.ndarray, workers: Workers) -> list[CheckedMatrix]:
-    """Whole, train and test, from one pass. Each part is centred alone, to stay independent."""
-    matrix, n = data.matrix, int(data.matrix.batch.max()) + 1
-    both = summarise(replace(matrix, batch=matrix.batch + n * held), 2 * n, workers)
-    check_finite(both, data.names)
-    summaries = both.take_batches(slice(n)), both.take_batches(slice(n, None))
-    parts = [
-        CheckedMatrix(
-            matrix.take_records(records), found, design.take(records), data.centre_batches
-        )
-        for records, found in zip(map(np.flatnonzero, (~held, held)), summaries, strict=True)
-    ]
-    whole = CheckedMatrix(matrix, summaries[0] + summaries[1], design, data.centre_batches)
-    return [_adjusted(each, workers) for each in (whole, *parts)]
-
-
-def _check_enough(found: int, needed: int, what: str) -> None:
-    if found < needed:
-        msg = f"Too few {what}: found {found}, need at least {needed}. Check `axis` and the masks."
-        raise ValueError(msg)
-
-
-def check_split(n_units: int, holdout: float | None, *, by_donor: bool) -> None:
-    """Whether there are enough units to build the tree, and to test it."""
-    fewest = (2, MIN_TESTED_DONORS) if by_donor else (MIN_RECORDS, MIN_RECORDS)
-    what = "donors (`resample_by`)" if by_donor else "records"
-    needed, reason = fewest[1], ""
-    if holdout is not None:
-        needed = int(max((fewest[0] - 0.5) / (1 - holdout), (fewest[1] - 0.5) / holdout))
-        candidates = np.arange(needed, needed + 3)
-        held = held_units(candidates, holdout)
-        needed = candidates[np.argmax((candidates - held >= fewest[0]) & (held >= fewest[1]))]
-        reason = f" with holdout={holdout}: {fewest[0]} to build the tree, {fewest[1]} to test it"
-    if n_units < needed:
-        msg = f"Too few {what} for a valid test: found {n_units}, need at least {needed}{reason}."
+        msg = f"Too few {what}: found {n_found}, need at least {n_needed}. {cure}"
         raise ValueError(msg)

@@ -1,7 +1,7 @@
 """What is resampled, and what is held out.
 
-A *unit* is drawn as a whole: a record, a donor, or a tiny batch. Each *stratum* is resampled on
-its own.
+A *unit* is drawn as a whole: a record, a donor, or a tiny batch. Each *stratum* is resampled
+separately.
 """
 
 from __future__ import annotations
@@ -14,39 +14,50 @@ import numpy as np
 from ..kernels.lanes import LANES
 from .draws import Draws
 
+# Batches with fewer records than this are drawn whole, if there are enough of them to resample.
 _TINY_BATCH = 10
-_SPLIT_STREAM = 0
+_FEWEST_TINY_BATCHES = 10
+_SPLIT_STREAM = 0  # keeps these random numbers apart from the seed's other uses
+_ROUNDING_MARGIN = 1e-9  # so that a whole number that came out slightly low is not rounded down
 
 
 @dataclass(frozen=True, eq=False)
 class Design:
     """Each record's unit and stratum. Units are numbered from 0, stratum by stratum."""
 
-    unit: np.ndarray
-    stratum_sizes: np.ndarray
+    unit: np.ndarray  # of each record
+    stratum_sizes: np.ndarray  # in units
     n_slopes: int = 0
     """The covariates that were fitted between units. Each costs a degree of freedom."""
 
     @classmethod
     def of(cls, batch: np.ndarray, donor: np.ndarray | None) -> Design:
-        # Donors are not stratified: a batch with one donor would never vary.
+        """Resample the donors if there are any, or else the records within their batches."""
         if donor is not None:
+            # Donors are not stratified: a batch with one donor would never vary.
             return cls._from_labels(donor, np.zeros_like(donor))
-        sizes = np.bincount(batch)
-        tiny = (sizes > 0) & (sizes < _TINY_BATCH)
-        unit = np.arange(len(batch))
-        if tiny.sum() < _TINY_BATCH:
-            return cls._from_labels(unit, batch)
-        # Centring ties the records of a tiny batch together, so they are drawn together.
-        in_tiny = tiny[batch]
-        unit = np.where(in_tiny, len(batch) + batch, unit)
-        return cls._from_labels(unit, np.where(in_tiny, len(sizes), batch))
+
+        n_records = len(batch)
+        records = np.arange(n_records)
+        batch_sizes = np.bincount(batch)
+        is_tiny = (batch_sizes > 0) & (batch_sizes < _TINY_BATCH)
+        if is_tiny.sum() < _FEWEST_TINY_BATCHES:
+            return cls._from_labels(records, batch)
+
+        # Centring ties the records of a tiny batch together, so they are drawn together. Those
+        # batches are the units of one further stratum, under labels that nothing else has.
+        in_tiny_batch = is_tiny[batch]
+        unit = np.where(in_tiny_batch, n_records + batch, records)
+        stratum = np.where(in_tiny_batch, len(batch_sizes), batch)
+        return cls._from_labels(unit, stratum)
 
     @classmethod
     def _from_labels(cls, unit: np.ndarray, stratum: np.ndarray) -> Design:
+        """Number the units anew, without gaps and in the order of their strata."""
         stride = int(unit.max()) + 1
-        keys, rank = np.unique(stratum.astype(np.int64) * stride + unit, return_inverse=True)
-        return cls(rank, np.unique(keys // stride, return_counts=True)[1])
+        keys, new_unit = np.unique(stratum.astype(np.int64) * stride + unit, return_inverse=True)
+        _, stratum_sizes = np.unique(keys // stride, return_counts=True)
+        return cls(new_unit, stratum_sizes)
 
     @property
     def n_units(self) -> int:
@@ -62,45 +73,62 @@ class Design:
         return self.n_units - len(self.stratum_sizes) - self.n_slopes
 
     def adjusted_for(self, covariates: np.ndarray) -> Design:
-        """`covariates` are uncorrelated, with variance 1. Those within donors cost nothing."""
-        sums = np.array([np.bincount(self.unit, column) for column in covariates.T])
-        between = np.square(sums).reshape(-1, self.n_units) / np.bincount(self.unit)
-        return replace(self, n_slopes=round(between.sum() / len(self.unit)))
+        """Charge degrees of freedom for `covariates`, which are uncorrelated with variance 1.
+
+        Each costs the share of its variance that lies between units. So one that varies only
+        within donors costs nothing.
+        """
+        unit_sums = np.array([np.bincount(self.unit, covariate) for covariate in covariates.T])
+        unit_sizes = np.bincount(self.unit)
+        between_units = np.square(unit_sums).reshape(-1, self.n_units) / unit_sizes
+        return replace(self, n_slopes=round(between_units.sum() / len(self.unit)))
 
     def take(self, records: np.ndarray) -> Design:
         unit = self.unit[records]
         return self._from_labels(unit, self._stratum[unit])
 
     def hold_out(self, share: float, seed: int) -> np.ndarray:
-        """A mask of the records in a random `share` of each stratum's units."""
-        return np.diff(held_units(np.arange(self.n_units + 1), share))[self.shuffled(seed)] > 0
+        """Return a mask of the records in a random `share` of each stratum's units."""
+        return evenly_held_out(self.n_units, share)[self.shuffled(seed)]
 
     def shuffled(self, seed: int) -> np.ndarray:
-        """The place of each record's unit in a random order that keeps the strata together."""
-        noise = np.random.default_rng([seed, _SPLIT_STREAM]).random(self.n_units)
-        return np.argsort(np.lexsort((noise, self._stratum)))[self.unit]
+        """Return the place of each record's unit in a random order that keeps strata together."""
+        rng = np.random.default_rng([seed, _SPLIT_STREAM])
+        order = np.lexsort((rng.random(self.n_units), self._stratum))
+        return np.argsort(order)[self.unit]
 
     def n_drawn(self, scale: float) -> np.ndarray:
-        """The units drawn from each stratum when a resample is `scale` times the data's size.
+        """Return the units drawn from each stratum for a resample `scale` times the data's size.
 
         Centring a batch of n records, and resampling within it, each shrink the variance by
         (n - 1) / n. Drawing two fewer restores it. Likewise one fewer is drawn for each slope.
         """
-        sizes = self.stratum_sizes - 2 * (len(self.stratum_sizes) > 1)
+        sizes = self.stratum_sizes
+        if len(sizes) > 1:
+            sizes = sizes - 2
         sizes = sizes * (1 - self.n_slopes / self.n_units)
-        return np.maximum(1, np.floor(sizes * scale + 1e-9)).astype(np.int64)
+        return np.maximum(1, np.floor(sizes * scale + _ROUNDING_MARGIN)).astype(np.int64)
 
     def draw(self, seed: int, blocks: range, scale: float = 1.0) -> Draws:
         return Draws(self.stratum_sizes, self.n_drawn(scale), seed, scale, blocks)
 
     @cached_property
     def _stratum(self) -> np.ndarray:
+        """The stratum of each unit."""
         return np.repeat(np.arange(len(self.stratum_sizes)), self.stratum_sizes)
 
 
 def held_units(n_units: np.ndarray, share: float) -> np.ndarray:
+    """Return how many of `n_units` are held out. Halves are rounded up."""
     return np.floor(n_units * share + 0.5).astype(np.int64)
 
 
+def evenly_held_out(n_units: int, share: float) -> np.ndarray:
+    """Return a mask of evenly spaced units, so that any run of units has its `share` held out."""
+    held_so_far = held_units(np.arange(n_units + 1), share)
+    return np.diff(held_so_far) > 0
+
+
 def n_blocks(n_resamples: int) -> int:
-    return -(-n_resamples // LANES)
+    """Return how many blocks of LANES it takes to hold `n_resamples`."""
+    return -(-n_resamples // LANES)  # rounds up

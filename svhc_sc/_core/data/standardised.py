@@ -1,6 +1,7 @@
-"""Weighted sums of standardised elements: their values, and their correlations with all elements.
+"""Scores, which are weighted sums of standardised elements, and their correlations.
 
-Missing values count as the element's mean. Sparse data stays sparse.
+Z is the standardised data, (records, elements), and R its correlation matrix. Neither is ever
+formed, so sparse data stays sparse. Missing values count as the element's mean.
 """
 
 from __future__ import annotations
@@ -23,19 +24,26 @@ from .resampling import n_blocks
 from .scaling import Scaling
 from .tiles import Tile
 
-Weights: TypeAlias = np.ndarray | sparse.csr_array
+Weights: TypeAlias = np.ndarray | sparse.csr_array  # (elements, scores)
+
+_TILES_PER_THREAD = 4  # at a time: a tile's result can be as large as the total
+_NO_VARIANCE = 1e-12  # less than this is rounding error
 
 
 @dataclass(frozen=True, eq=False)
 class Standardised:
-    """z = y * factor has mean 0 and variance 1, or is 0 if it is constant."""
+    """The values z = y * factor, for the adjusted values y of `scaling`.
+
+    Each element has mean 0 and variance 1, or is 0 throughout if it is constant.
+    """
 
     checked: CheckedMatrix
     scaling: Scaling
-    factor: np.ndarray
+    factor: np.ndarray  # (elements,)
 
     @classmethod
     def of(cls, checked: CheckedMatrix, workers: Workers) -> Standardised:
+        """Standardise the residuals of the batches and the covariates."""
         checked = fitted(checked, workers)
         assert checked.fit is not None
         scaling = checked.for_correlation()
@@ -44,114 +52,137 @@ class Standardised:
 
     @classmethod
     def by(cls, checked: CheckedMatrix, mean: np.ndarray, spread: np.ndarray) -> Standardised:
-        """With another data set's means and spreads, so that only `scores` applies."""
-        own = checked.for_correlation()
-        scaling = replace(own, offsets=((mean - own.shift) * own.scale)[None])
-        return cls(checked, scaling, 1 / np.where(spread > 0, spread * own.scale, np.inf))
+        """Standardise by another data set's means and spreads. Only `scores` is then valid."""
+        scaling = checked.for_correlation()
+        scaled_mean = (mean - scaling.shift) * scaling.scale
+        factor = 1 / np.where(spread > 0, spread * scaling.scale, np.inf)
+        return cls(checked, replace(scaling, offsets=scaled_mean[None]), factor)
 
     def covariances(self, weights: np.ndarray, workers: Workers) -> np.ndarray:
-        """R @ weights, without the correlation matrix R. `weights` is (elements, scores)."""
-        (n, n_scores), stage = weights.shape, "correlating genes with modules"
-        empty = partial(np.zeros, (n_blocks(n_scores), n, LANES))
-        blocks = self._sum(_products, empty, weights, workers, stage)
+        """Return R @ weights: each element's covariance with each score."""
+        n_elements, n_scores = weights.shape
+        empty = partial(np.zeros, (n_blocks(n_scores), n_elements, LANES))
+        stage = "correlating genes with modules"
+        blocks = self._sum_over_tiles(_products_with_elements, empty, weights, workers, stage)
         return np.hstack(list(blocks))[:, :n_scores] * self.factor[:, None] / self.checked.n_records
 
     def gram(self, weights: Weights, workers: Workers) -> np.ndarray:
-        """weightsᵀ @ R @ weights."""
-        empty = partial(np.zeros, (weights.shape[1],) * 2)
-        return self._sum(_gram, empty, weights, workers, "correlating") / self.checked.n_records
+        """Return weightsᵀ @ R @ weights: the scores' covariances with each other."""
+        n_scores = weights.shape[1]
+        empty = partial(np.zeros, (n_scores, n_scores))
+        products = self._sum_over_tiles(_products_of_scores, empty, weights, workers, "correlating")
+        return products / self.checked.n_records
 
     def group_means(self, weights: Weights, group: np.ndarray, workers: Workers) -> np.ndarray:
-        """The means of Z @ weights over each `group` of records, of shape (groups, scores)."""
-        sizes = np.bincount(group)
-        empty, part = (
-            partial(np.zeros, (len(sizes), weights.shape[1])),
-            partial(_by_group, len(sizes)),
-        )
-        return self._sum(part, empty, weights, workers, "averaging", group=group) / sizes[:, None]
+        """Return the means of Z @ weights over each `group` of records, (groups, scores)."""
+        group_sizes = np.bincount(group)
+        n_groups = len(group_sizes)
+        empty = partial(np.zeros, (n_groups, weights.shape[1]))
+        of_tile = partial(_sums_by_group, n_groups)
+        sums = self._sum_over_tiles(of_tile, empty, weights, workers, "averaging", group=group)
+        return sums / group_sizes[:, None]
 
     def scores(self, weights: Weights, workers: Workers) -> np.ndarray:
-        """Z @ weights, of shape (records, scores)."""
+        """Return Z @ weights, (records, scores)."""
         scores = np.empty((self.checked.n_records, weights.shape[1]), np.float32)
-        found: list[tuple[np.ndarray, np.ndarray]] = self._sum(
-            _listed, list, weights, workers, "scoring"
-        )
-        for records, values in found:
-            scores[records] = values
+        by_tile: list[tuple[np.ndarray, np.ndarray]]
+        by_tile = self._sum_over_tiles(_records_and_scores, list, weights, workers, "scoring")
+        for records, tile_scores in by_tile:
+            scores[records] = tile_scores
         return scores
 
-    def _sum(
+    def _sum_over_tiles(
         self,
-        part: Callable[[_Scored], Total],
+        of_tile: Callable[[_ScoredTile], Total],
         empty: Callable[[], Total],
         weights: Weights,
         workers: Workers,
         stage: str,
         **labels: np.ndarray,
     ) -> Total:
-        """Of each tile's `part`. Few elements count in each score, so the weights are sparse."""
-        of_v = sparse.csr_array(sparse.diags_array(self.factor) @ sparse.csr_array(weights))
+        """Score each tile, and add up what `of_tile` makes of them."""
+        # The weights do the standardising. Few elements count in a score, so they are sparse.
+        weights = sparse.csr_array(sparse.diags_array(self.factor) @ sparse.csr_array(weights))
         matrix = self.checked.matrix.labelled(**labels)
         uncut = matrix.cut_by(np.zeros_like(matrix.batch))  # many batches would make small tiles
+        add = partial(_add_scored_tiles, self.scaling, weights, of_tile)
         with workers.report.stage(stage) as advance:
-            add = partial(_add_parts, self.scaling, of_v, part)
             return accumulate(uncut, empty, add, workers, advance)
 
 
-class _Scored(NamedTuple):
+class _ScoredTile(NamedTuple):
     chunk: Chunk
     span: slice
     tile: Tile
     scores: np.ndarray  # (records, scores)
 
 
-def _add_parts(
+def _add_scored_tiles(
     scaling: Scaling,
     weights: sparse.csr_array,
-    part: Callable[[_Scored], Any],
+    of_tile: Callable[[_ScoredTile], Any],
     total: Any,
     chunk: Chunk,
     workers: Workers,
 ) -> None:
-    in_batches, scores_of, spans = chunk.in_batches(), scaling.scorer(weights), chunk.spans()
+    in_batches = chunk.in_batches()
+    score = scaling.scorer(weights)
 
-    def of_tile(span: slice) -> Any:
+    def job(span: slice) -> Any:
         tile = scaling.filled(in_batches, span)
-        return part(_Scored(chunk, span, tile, scores_of(in_batches, span, tile)))
+        return of_tile(_ScoredTile(chunk, span, tile, score(in_batches, span, tile)))
 
-    at_once = 4 * workers.n_jobs  # a part is as large as the total
+    spans = chunk.spans()
+    at_once = _TILES_PER_THREAD * workers.n_jobs
     for start in range(0, len(spans), at_once):
-        for each in workers.map(of_tile, spans[start : start + at_once]):
-            total += each
+        for result in workers.map(job, spans[start : start + at_once]):
+            total += result
 
 
-def _products(scored: _Scored) -> np.ndarray:
-    """The scores are orthogonal to batches and covariates, so elements need no correction."""
-    _, _, tile, scores = scored
-    add, n_scores = tile.moments(np.float64), scores.shape[1]
-    products = np.zeros((n_blocks(n_scores) + 1, len(tile.indptr) - 1, LANES))
+def _products_with_elements(scored: _ScoredTile) -> np.ndarray:
+    """Sum each element times each score, as (blocks of scores, elements, LANES).
+
+    The scores are orthogonal to the batches and covariates, so the elements need no correction.
+    """
+    tile = scored.tile
+    n_scores = scored.scores.shape[1]
+    # This is the bootstrap's first pass, with scores for counts. Its sums of squares are not
+    # needed, and go to a spare block.
+    add_moments = tile.moments(np.float64)
+    products = np.zeros((n_blocks(n_scores) + 1, tile.n_elements, LANES))
+    spare = products[-1]
     for block, start in enumerate(range(0, n_scores, LANES)):
-        some = lane_array(tile.n_records, np.float64)
-        some[:, : n_scores - start] = scores[:, start : start + LANES]
-        add(some, products[block], products[-1])  # the bootstrap's first pass, on scores
+        in_lanes = lane_array(tile.n_records, np.float64)
+        in_lanes[:, : n_scores - start] = scored.scores[:, start : start + LANES]
+        add_moments(in_lanes, products[block], spare)
     return products[:-1]
 
 
-def _gram(scored: _Scored) -> np.ndarray:
+def _products_of_scores(scored: _ScoredTile) -> np.ndarray:
     return scored.scores.T @ scored.scores
 
 
-def _by_group(n_groups: int, scored: _Scored) -> np.ndarray:
+def _sums_by_group(n_groups: int, scored: _ScoredTile) -> np.ndarray:
+    group = scored.chunk.labels["group"][scored.span]
     sums = np.zeros((n_groups, scored.scores.shape[1]))
-    np.add.at(sums, scored.chunk.labels["group"][scored.span], scored.scores)
+    np.add.at(sums, group, scored.scores)
     return sums
 
 
-def _listed(scored: _Scored) -> list[tuple[np.ndarray, np.ndarray]]:
-    return [(scored.chunk.records[scored.span], scored.scores.astype(np.float32))]
+def _records_and_scores(scored: _ScoredTile) -> list[tuple[np.ndarray, np.ndarray]]:
+    """Return a list of one, so that adding the tiles' results collects them."""
+    records = scored.chunk.records[scored.span]
+    return [(records, scored.scores.astype(np.float32))]
 
 
 def correlations_with_rest(weights: np.ndarray, covariances: np.ndarray) -> np.ndarray:
-    """Each element's correlation with each score, its own share of that score left out."""
-    variance = (weights * covariances).sum(axis=0) - 2 * weights * covariances + weights**2
-    return (covariances - weights) / np.sqrt(np.where(variance > 1e-12, variance, np.inf))
+    """Correlate each element with each score, after taking that element out of the score.
+
+    `covariances` is R @ weights. For a score s in which element z has weight w,
+
+        cov(z, s - w z) = cov(z, s) - w
+        var(s - w z) = var(s) - 2 w cov(z, s) + w²
+    """
+    score_variance = (weights * covariances).sum(axis=0)
+    variance = score_variance - 2 * weights * covariances + weights**2
+    return (covariances - weights) / np.sqrt(np.where(variance > _NO_VARIANCE, variance, np.inf))

@@ -14,22 +14,40 @@ from ..runtime.workers import Workers
 from .matrix import Chunk, Matrix
 from .passes import accumulate
 
-HIGHEST_LOG, _SKEW, _SPAN, _MANY_ELEMENTS = 50, 2, 20, 100
+# The rows of a summary's table, in the order of `layout.summarise`.
+_N_ROWS = 5
+_OBSERVED, _ZEROS, _SUM, _MIN, _MAX = range(_N_ROWS)
+_ADDITIVE = slice(_OBSERVED, _SUM + 1)
+
+_BYTES_PER_MEAN = 128  # about three copies of the table's five numbers
+
+# Rules of thumb for the warnings about the data's scale.
+HIGHEST_LOG = 50  # data with a larger value is not taken for logarithms
+_HIGHEST_CODE = 2  # whole numbers up to this are not taken for counts
+_HIGHEST_COUNT = 2**31
+_HIGHEST_INTENSITY = 2**40
+_SKEW = 2  # a skewed element reaches this many times farther above its mean than below
+_MEAN_OVER_MEDIAN = 20  # the highest mean, over the median one, when the means are skewed
+_MANY_ELEMENTS = 100  # the fewest whose means are judged
 
 
 @dataclass
 class Summary:
+    """Statistics of each element in each batch. The properties pool the batches."""
+
     n_records: np.ndarray  # (batches,)
     table: np.ndarray  # (5, batches, elements): observed, zeros, sum, min, max
     whole_numbers: bool = True
 
     @classmethod
     def empty(cls, n_batches: int, n_elements: int) -> Summary:
-        table = np.zeros((5, n_batches, n_elements))
-        table[3], table[4] = np.inf, -np.inf
+        table = np.zeros((_N_ROWS, n_batches, n_elements))
+        table[_MIN] = np.inf
+        table[_MAX] = -np.inf
         return cls(np.zeros(n_batches), table)
 
     def __add__(self, other: Summary) -> Summary:
+        """Combine the summaries of different records."""
         table = self.table.copy()
         _merge(table, other.table)
         whole_numbers = self.whole_numbers and other.whole_numbers
@@ -38,40 +56,41 @@ class Summary:
     def take_batches(self, batches: slice) -> Summary:
         return Summary(self.n_records[batches], self.table[:, batches], self.whole_numbers)
 
-    def pooled(self) -> Summary:
-        """As one batch."""
-        table = [*self.table[:3].sum(axis=1), self.table[3].min(axis=0), self.table[4].max(axis=0)]
-        return Summary(
-            self.n_records.sum(keepdims=True), np.array(table)[:, None], self.whole_numbers
-        )
-
     def take_elements(self, elements: np.ndarray) -> Summary:
         return Summary(self.n_records, self.table[:, :, elements], self.whole_numbers)
 
+    def pooled(self) -> Summary:
+        """Return the summary as if all records were of one batch."""
+        table = np.empty((_N_ROWS, 1, self.table.shape[2]))
+        table[_ADDITIVE, 0] = self.table[_ADDITIVE].sum(axis=1)
+        table[_MIN, 0] = self.table[_MIN].min(axis=0)
+        table[_MAX, 0] = self.table[_MAX].max(axis=0)
+        return Summary(self.n_records.sum(keepdims=True), table, self.whole_numbers)
+
     @property
     def observed(self) -> np.ndarray:
-        return self.table[0].sum(axis=0)
+        return self.table[_OBSERVED].sum(axis=0)
 
     @property
     def zeros(self) -> np.ndarray:
-        return self.table[1].sum(axis=0)
+        return self.table[_ZEROS].sum(axis=0)
 
     @property
     def mean(self) -> np.ndarray:
-        return self.table[2].sum(axis=0) / np.maximum(self.observed, 1)
+        return self.table[_SUM].sum(axis=0) / np.maximum(self.observed, 1)
 
     @property
     def low(self) -> np.ndarray:
-        return np.where(self.observed > 0, self.table[3].min(axis=0), 0.0)
+        return np.where(self.observed > 0, self.table[_MIN].min(axis=0), 0.0)
 
     @property
     def high(self) -> np.ndarray:
-        return np.where(self.observed > 0, self.table[4].max(axis=0), 0.0)
+        return np.where(self.observed > 0, self.table[_MAX].max(axis=0), 0.0)
 
     def batch_means(self, unobserved: float | np.ndarray) -> np.ndarray:
-        """(batches, elements), with `unobserved` where a batch has no value."""
-        observed = self.table[0]
-        return np.where(observed > 0, self.table[2] / np.maximum(observed, 1), unobserved)
+        """Return the means, (batches, elements), with `unobserved` where a batch has no value."""
+        observed = self.table[_OBSERVED]
+        return np.where(observed > 0, self.table[_SUM] / np.maximum(observed, 1), unobserved)
 
     @property
     def has_missing(self) -> bool:
@@ -79,27 +98,43 @@ class Summary:
 
     @property
     def infinite(self) -> np.ndarray:
+        """A mask of the elements that have an infinite value."""
         return np.isinf(self.low) | np.isinf(self.high)
 
     @property
     def looks_like_counts(self) -> bool:
-        return bool(self.whole_numbers and self.low.min() >= 0 and 2 < self.high.max() < 2**31)
+        if not self.whole_numbers or self.low.min() < 0:
+            return False
+        return bool(_HIGHEST_CODE < self.high.max() < _HIGHEST_COUNT)
 
     @property
     def looks_unlogged(self) -> bool:
-        """Too large for logarithms, and skewed: within most elements, or among their means."""
-        low, mean, high = (x[self.high > self.low] for x in (self.low, self.mean, self.high))
-        if not len(low) or low.min() < 0 or not HIGHEST_LOG < high.max() < 2**40:
+        """Whether the values are too large for logarithms, and skewed.
+
+        The skew may show within most elements, or among the elements' means.
+        """
+        varying = self.high > self.low
+        if not varying.any():
             return False
+        low = self.low[varying]
+        mean = self.mean[varying]
+        high = self.high[varying]
+        if low.min() < 0 or not HIGHEST_LOG < high.max() < _HIGHEST_INTENSITY:
+            return False
+
         skewed = high - mean > np.maximum(_SKEW * (mean - low), mean)
-        within = skewed.mean() > 0.5 and high[skewed].max() > HIGHEST_LOG
-        among = len(mean) >= _MANY_ELEMENTS and mean.max() > _SPAN * np.median(mean)
-        return bool(within or among)
+        if skewed.mean() > 0.5 and high[skewed].max() > HIGHEST_LOG:
+            return True
+        if len(mean) < _MANY_ELEMENTS:
+            return False
+        return bool(mean.max() > _MEAN_OVER_MEDIAN * np.median(mean))
 
     def flaws(self) -> np.ndarray:
-        """Why each element cannot be clustered, or an empty string."""
+        """Return why each element cannot be clustered, or an empty string if it can."""
+        varies_in_a_batch = (self.table[_MAX] > self.table[_MIN]).any(axis=0)
         flaws = np.full(self.table.shape[2], "", dtype=object)
-        flaws[~(self.table[4] > self.table[3]).any(axis=0)] = "constant within each batch"
+        # A later, more specific reason replaces an earlier one.
+        flaws[~varies_in_a_batch] = "constant within each batch"
         flaws[self.low == self.high] = "constant"
         flaws[self.zeros == self.observed] = "all zero"
         flaws[self.observed < MIN_SHARED] = "too few observed values"
@@ -107,8 +142,9 @@ class Summary:
 
 
 def summarise(matrix: Matrix, n_batches: int, workers: Workers) -> Summary:
+    """Summarise a matrix in one pass."""
     memory.require(
-        128 * n_batches * matrix.n_elements,
+        _BYTES_PER_MEAN * n_batches * matrix.n_elements,
         f"The means of {matrix.n_elements:,} elements in {n_batches:,} groups",
         "Use fewer groups or fewer elements.",
     )
@@ -118,20 +154,22 @@ def summarise(matrix: Matrix, n_batches: int, workers: Workers) -> Summary:
 
 
 def _add_chunk(total: Summary, chunk: Chunk, workers: Workers) -> None:
-    def of_tile(span: slice) -> tuple[np.ndarray, bool]:
+    def summarise_tile(span: slice) -> tuple[np.ndarray, bool]:
         tile = chunk.tile(span)
         return layout.summarise(tile.indptr, tile.values.ravel(), tile.n_records)
 
     spans = chunk.spans()
-    for span, (summary, whole) in zip(spans, workers.map(of_tile, spans), strict=True):
+    by_tile = workers.map(summarise_tile, spans)
+    for span, (table, whole_numbers) in zip(spans, by_tile, strict=True):
         batch = chunk.batch[span.start]
         total.n_records[batch] += span.stop - span.start
-        total.whole_numbers &= whole
-        _merge(total.table[:, batch], summary)
+        total.whole_numbers &= whole_numbers
+        _merge(total.table[:, batch], table)
 
 
 def _merge(table: np.ndarray, other: np.ndarray) -> None:
+    """Add the records of `other` to `table`, in place."""
     with np.errstate(invalid="ignore"):  # infinities of both signs, which are refused next
-        table[:3] += other[:3]
-    np.minimum(table[3], other[3], out=table[3])
-    np.maximum(table[4], other[4], out=table[4])
+        table[_ADDITIVE] += other[_ADDITIVE]
+    np.minimum(table[_MIN], other[_MIN], out=table[_MIN])
+    np.maximum(table[_MAX], other[_MAX], out=table[_MAX])

@@ -1,7 +1,13 @@
-"""A tile: a few records of one batch, element by element. Dense and sparse share an interface."""
+"""A tile: a few records of one batch, stored element by element.
+
+Dense and sparse tiles share an interface, which `DenseTile` documents. Either can be read as a
+list of entries: those of element i are `indptr[i]:indptr[i + 1]`, in `records` and in the
+flattened `values`.
+"""
 
 from __future__ import annotations
 
+import math
 from collections.abc import Callable
 from dataclasses import dataclass
 from functools import cached_property, partial
@@ -13,7 +19,9 @@ from ..kernels import layout, sweep
 from ..kernels.lanes import lane_array
 from ..kernels.weighted_sums import weighted_sums
 
-_SPARSE_BELOW, _DENSE_ABOVE = 0.2, 0.4  # shares of non-zeros
+# The shares of non-zeros at which the other kind of tile is faster. In between, a tile stays as is.
+_SPARSE_BELOW = 0.2
+_DENSE_ABOVE = 0.4
 
 
 @dataclass(frozen=True)
@@ -21,55 +29,70 @@ class DenseTile:
     values: np.ndarray  # (elements, records)
 
     @property
+    def n_elements(self) -> int:
+        return self.values.shape[0]
+
+    @property
     def n_records(self) -> int:
         return self.values.shape[1]
 
     @cached_property
     def indptr(self) -> np.ndarray:
-        return np.arange(len(self.values) + 1) * self.n_records
+        return np.arange(self.n_elements + 1) * self.n_records
 
     @property
     def records(self) -> np.ndarray:
-        return np.tile(np.arange(self.n_records, dtype=np.uint32), len(self.values))
+        return np.tile(np.arange(self.n_records, dtype=np.uint32), self.n_elements)
 
     def array(self) -> np.ndarray:
+        """Return the values, (elements, records), as sparse or dense as the tile is."""
         return self.values
 
     def dense(self) -> np.ndarray:
         return self.values
 
     def rescaled(self, shift: np.ndarray, scale: np.ndarray) -> DenseTile:
+        """Return a tile of (values - shift) * scale, with a shift and a scale for each element."""
         values = self.values - shift[:, None]
         values *= scale[:, None]
         return DenseTile(values)
 
     def compact(self) -> Tile:
-        """Sparse, if that is faster."""
-        indptr, records, values = layout.non_zeros(
-            self.values, int(_SPARSE_BELOW * self.values.size)
-        )
-        return SparseTile(indptr, records, values, self.n_records) if len(indptr) else self
+        """Return the other kind of tile if that is faster, or else this one."""
+        most_entries = int(_SPARSE_BELOW * self.values.size)
+        indptr, records, values = layout.non_zeros(self.values, most_entries)
+        if len(indptr) == 0:  # there are more than that
+            return self
+        return SparseTile(indptr, records, values, self.n_records)
 
     def sums(self, weights: np.ndarray) -> np.ndarray:
-        """Rows Σ w x and Σ w x² of each element."""
+        """Return Σ w x and Σ w x² of each element, as two rows."""
         return layout.dense_sums(self.values, weights)
 
     def scores(self, weights: sparse.csr_array, span: slice = slice(None)) -> np.ndarray:
-        """(records, scores), for `weights` of shape (elements, scores)."""
+        """Return weighted sums, (records, scores), for `weights` of shape (elements, scores)."""
         return np.ascontiguousarray((weights.T @ self.values[:, span]).T)
 
     def moments(self, dtype: type) -> Callable[..., None]:
-        """The first pass: (counts, first, second)."""
+        """Return the bootstrap's first pass, a function of (counts, first, second).
+
+        It adds each element's Σ w x to `first`, and its Σ w x² to `second`.
+        """
         return partial(sweep.dense_moments, self.values.astype(dtype, copy=False))
 
     def cross(self, order: sweep.Order, dtype: type) -> Callable[..., None]:
-        """The second pass: (counts, table, cross)."""
-        n, n_runs = len(self.values), -(-self.n_records // sweep.DENSE_RUN)
-        runs: np.ndarray = np.empty((n_runs, n, sweep.DENSE_RUN), dtype)
+        """Return the bootstrap's second pass, a function of (counts, table, cross).
+
+        It adds each node's Σ w S_left S_right to `cross`. See `kernels.sweep` for the `table`.
+        """
+        n_elements = self.n_elements
+        n_runs = math.ceil(self.n_records / sweep.DENSE_RUN)
+        runs: np.ndarray = np.empty((n_runs, n_elements, sweep.DENSE_RUN), dtype)
         sweep.in_runs(self.values, runs)
 
         def add(counts: np.ndarray, table: np.ndarray, cross: np.ndarray) -> None:
-            stack = lane_array((len(table) - n) * sweep.DENSE_RUN, dtype)
+            stack_depth = len(table) - n_elements
+            stack = lane_array(stack_depth * sweep.DENSE_RUN, dtype)
             sweep.dense_cross(runs, order.steps, counts, table, stack, cross)
 
         return add
@@ -82,20 +105,28 @@ class SparseTile:
     values: np.ndarray
     n_records: int
 
+    @property
+    def n_elements(self) -> int:
+        return len(self.indptr) - 1
+
     def array(self) -> sparse.csr_array:
-        shape = (len(self.indptr) - 1, self.n_records)
-        return sparse.csr_array((self.values, self.records.view(np.int32), self.indptr), shape)
+        indices = self.records.view(np.int32)  # SciPy's are signed
+        shape = (self.n_elements, self.n_records)
+        return sparse.csr_array((self.values, indices, self.indptr), shape)
 
     def dense(self) -> np.ndarray:
         return self.array().toarray()
 
     def rescaled(self, shift: np.ndarray, scale: np.ndarray) -> SparseTile:
-        return SparseTile(*layout.rescale(*self._fields(), shift, scale), self.n_records)
+        indptr, records, values = layout.rescale(
+            self.indptr, self.records, self.values, self.n_records, shift, scale
+        )
+        return SparseTile(indptr, records, values, self.n_records)
 
     def compact(self) -> Tile:
-        """Dense, if that is faster."""
-        crowded = len(self.values) > _DENSE_ABOVE * (len(self.indptr) - 1) * self.n_records
-        return DenseTile(self.dense()) if crowded else self
+        if len(self.values) > _DENSE_ABOVE * self.n_elements * self.n_records:
+            return DenseTile(self.dense())
+        return self
 
     def sums(self, weights: np.ndarray) -> np.ndarray:
         return layout.sparse_sums(self.indptr, self.records, self.values, weights)
@@ -103,8 +134,16 @@ class SparseTile:
     def scores(self, weights: sparse.csr_array, span: slice = slice(None)) -> np.ndarray:
         record_ptr, elements, values, _ = self._by_record
         start, stop, _ = span.indices(self.n_records)
-        matrix = weights.indptr, weights.indices, weights.data, weights.shape[1]
-        return weighted_sums(record_ptr[start : stop + 1], elements, values, *matrix)
+        n_scores = weights.shape[1]
+        return weighted_sums(
+            record_ptr[start : stop + 1],
+            elements,
+            values,
+            weights.indptr,
+            weights.indices,
+            weights.data,
+            n_scores,
+        )
 
     def moments(self, dtype: type) -> Callable[..., None]:
         values: np.ndarray = self.values.astype(dtype, copy=False)
@@ -112,15 +151,22 @@ class SparseTile:
 
     def cross(self, order: sweep.Order, dtype: type) -> Callable[..., None]:
         record_ptr, leaves, values, _ = self._by_record
+        # The steps do not depend on the counts, so they are planned once for all resamples.
         plan = sweep.plan_steps(record_ptr, leaves, values.astype(dtype), order.ancestors)
         return partial(sweep.sparse_cross, *plan)
 
     @cached_property
     def _by_record(self) -> tuple[np.ndarray, np.ndarray, np.ndarray, np.ndarray]:
-        return layout.by_record(*self._fields(), np.arange(len(self.indptr) - 1))
-
-    def _fields(self) -> tuple[np.ndarray, np.ndarray, np.ndarray, int]:
-        return self.indptr, self.records, self.values, self.n_records
+        """The same entries, listed record by record."""
+        all_elements = np.arange(self.n_elements)
+        return layout.by_record(
+            self.indptr, self.records, self.values, self.n_records, all_elements
+        )
 
 
 Tile = DenseTile | SparseTile
+
+
+def elements_of_entries(tile: Tile, entries: np.ndarray) -> np.ndarray:
+    """Return the element that each of `entries`, positions in the flattened values, belongs to."""
+    return np.searchsorted(tile.indptr, entries, side="right") - 1
