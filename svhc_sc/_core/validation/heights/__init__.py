@@ -17,11 +17,14 @@ from .ward import ward_heights
 
 @dataclass(frozen=True)
 class Route:
+    """A way to compute the resampled heights."""
+
     heights: Callable[[TreeUnderTest, Advance], Iterator[Block]]
-    streams: bool
+    streams: bool  # whether it works on data that is not in memory
 
 
 GENERAL = Route(general_heights, streams=False)
+# These pairs of a metric and a linkage need no distance matrix.
 _FACTORISED = {
     (METRICS["pearson"], "average"): Route(angular_heights, streams=True),
     (METRICS["cosine"], "average"): Route(angular_heights, streams=True),
@@ -31,15 +34,17 @@ _FACTORISED = {
 
 
 def route(metric: Metric, method: str, *, has_missing: bool) -> Route:
-    return GENERAL if has_missing else _FACTORISED.get((metric, method), GENERAL)
+    """Choose the fastest route for a metric and a linkage."""
+    if has_missing:  # each pair then has different records, so the sums do not factorise
+        return GENERAL
+    return _FACTORISED.get((metric, method), GENERAL)
 
 
 def resampled_heights(tested: TreeUnderTest) -> Iterator[Block]:
-    """Blocks that together hold `n_resamples` resamples, always in the same order."""
+    """Yield blocks that together hold `n_resamples` resamples, always in the same order."""
     chosen = route(tested.metric, tested.method, has_missing=tested.checked.summary.has_missing)
     remaining = tested.n_resamples
     with tested.workers.report.stage("resampling") as advance:
-        for heights, noise, between in chosen.heights(tested, advance):
-            between = None if between is None else between[:, :remaining]
-            yield Block(heights[:, :remaining], noise[:, :remaining], between)
-            remaining -= heights.shape[1]
+        for block in chosen.heights(tested, advance):
+            yield block.first(remaining)  # a route may fill its last block with spare resamples
+            remaining -= block.heights.shape[1]

@@ -15,28 +15,47 @@ from .block import DOUBLE_NOISE, Block, each_block, each_resample
 
 
 def general_heights(tested: TreeUnderTest, advance: Advance) -> Iterator[Block]:
-    tree, n_nodes = tested.tree, tested.tree.n_leaves - 1
-    methods = list(dict.fromkeys([tested.method, "average"]))
-    if len(methods) == 1 and (pairs := PairBlocks.of(tested.leaves, tested.metric)):
-        blocks = each_block(
-            tested,
-            lambda counts: pairs.node_sums(counts, tree.ancestors[0]) / tree.n_pairs,
-            advance,
-        )
+    """Measure the linkage's heights, and the mean distances too if those differ."""
+    if tested.method == "average":
+        for rows in _average_heights(tested, advance):
+            heights = rows.T
+            yield Block(heights, rounding_noise(heights, tested.metric))
     else:
-        distances = tested.metric.resampled(tested.leaves)
+        n_nodes = tested.tree.n_leaves - 1
+        for rows in _linkage_heights(tested, [tested.method, "average"], advance):
+            heights = rows.T[:n_nodes]
+            between = rows.T[n_nodes:]
+            yield Block(heights, rounding_noise(heights, tested.metric), between)
 
-        def measure(counts: np.ndarray) -> np.ndarray:
-            resampled = distances(counts)
-            return np.concatenate([LINKAGES[method](resampled, tree) for method in methods])
 
-        blocks = each_resample(tested, measure, advance)
-    for block in blocks:
-        heights, between = block.T[:n_nodes], block.T[n_nodes:]
-        yield Block(
-            heights, rounding_noise(heights, tested.metric), between if len(between) else None
-        )
+def _average_heights(tested: TreeUnderTest, advance: Advance) -> Iterator[np.ndarray]:
+    """Yield blocks of (resamples, nodes). Small dense data is done a whole block at a time."""
+    tree = tested.tree
+    pairs = PairBlocks.of(tested.leaves, tested.metric)
+    if pairs is None:
+        return _linkage_heights(tested, ["average"], advance)
+
+    def measure(counts: np.ndarray) -> np.ndarray:
+        return pairs.node_sums(counts, tree.ancestors[0]) / tree.n_pairs
+
+    return each_block(tested, measure, advance)
+
+
+def _linkage_heights(
+    tested: TreeUnderTest, methods: list[str], advance: Advance
+) -> Iterator[np.ndarray]:
+    """Yield blocks with a row for each resample: its heights by each of `methods` in turn."""
+    distances_of = tested.metric.resampled(tested.leaves)
+
+    def measure(counts: np.ndarray) -> np.ndarray:
+        distances = distances_of(counts)
+        return np.concatenate([LINKAGES[method](distances, tested.tree) for method in methods])
+
+    return each_resample(tested, measure, advance)
 
 
 def rounding_noise(heights: np.ndarray, metric: Metric) -> np.ndarray:
-    return DOUBLE_NOISE * (np.ones_like(heights) if metric.unitless else heights)
+    """Bound each height's rounding error: absolute for 1 - r, and relative for other distances."""
+    if metric.unitless:
+        return np.full_like(heights, DOUBLE_NOISE)
+    return DOUBLE_NOISE * heights

@@ -12,6 +12,7 @@ from __future__ import annotations
 
 from dataclasses import dataclass
 from functools import cached_property
+from typing import NamedTuple
 
 import numpy as np
 from scipy.spatial.distance import squareform
@@ -21,59 +22,115 @@ from ...trees.tree import Tree
 
 DENOISED_METRICS = ("pearson", "cosine", "abs_pearson", "euclidean")
 _LEAST_SIGNAL = 1e-3  # of a mean's squared norm, however much of it seems to be noise
-_WILDEST = 2.0  # of a correlation. Clipping at 1 would move noisy groups away again.
+# Without the noise a correlation can pass 1. Clipping it there would move noisy groups away again.
+_LARGEST_CORRELATION = 2.0
+
+
+class _Resample(NamedTuple):
+    """The weighted sums of one resample.
+
+    The last two are (groups, groups) with donors. Otherwise they are (groups,), for a = b.
+    """
+
+    totals: np.ndarray  # Σ w s, (groups, genes)
+    sizes: np.ndarray  # Σ w n, (groups,)
+    same_block_products: np.ndarray  # Σ w² s_a · s_b
+    same_block_pairs: np.ndarray  # Σ w² n_a n_b
 
 
 @dataclass(frozen=True, eq=False)
 class GroupHeights:
-    """The groups are in leaf order, and the sums are centred if the metric asks for it."""
+    """A tree of groups with their block sums, from which any resample's heights follow.
+
+    The groups are in leaf order, and the sums are centred if the metric asks for it.
+    """
 
     tree: Tree
     sums: np.ndarray  # (blocks, groups, genes)
     sizes: np.ndarray  # (blocks, groups)
     by_donor: bool
 
+    def heights(self, weights: np.ndarray, metric: str) -> np.ndarray:
+        """Return heights, (nodes, resamples), for `weights` of shape (resamples, blocks).
+
+        With the noise taken out, a height may be negative.
+        """
+        block_products, block_pairs = self._within_blocks
+        squared_weights = np.square(weights)
+        resamples = map(
+            _Resample,
+            np.tensordot(weights, self.sums, axes=1),
+            weights @ self.sizes,
+            np.tensordot(squared_weights, block_products, axes=1),
+            np.tensordot(squared_weights, block_pairs, axes=1),
+        )
+        if metric == "euclidean":
+            heights = [self._euclidean_heights(resample) for resample in resamples]
+        else:
+            heights = [self._angular_heights(resample, metric) for resample in resamples]
+        return np.column_stack(heights)
+
     @cached_property
     def _within_blocks(self) -> tuple[np.ndarray, np.ndarray]:
         """s_a · s_b and n_a n_b in each block: for all pairs with donors, or else for a = b."""
         if self.by_donor:
-            outer = self.sizes[:, :, None] * self.sizes[:, None]
-            return self.sums @ self.sums.transpose(0, 2, 1), outer
-        return np.einsum("bgi,bgi->bg", self.sums, self.sums), np.square(self.sizes)
+            products = self.sums @ self.sums.transpose(0, 2, 1)
+            n_pairs = self.sizes[:, :, None] * self.sizes[:, None]
+        else:
+            products = np.einsum("bgi,bgi->bg", self.sums, self.sums)
+            n_pairs = np.square(self.sizes)
+        return products, n_pairs
 
-    def heights(self, weights: np.ndarray, metric: str) -> np.ndarray:
-        """(nodes, resamples), for `weights` of shape (resamples, blocks). They may be negative."""
-        totals, sizes = np.tensordot(weights, self.sums, axes=1), weights @ self.sizes
-        own = (np.tensordot(np.square(weights), x, axes=1) for x in self._within_blocks)
-        each = zip(totals, sizes, *own, strict=True)
-        return np.column_stack([self._of_resample(metric, *sums) for sums in each])
+    def _euclidean_heights(self, resample: _Resample) -> np.ndarray:
+        """Return the root of the mean squared distance, with the sign of that mean."""
+        squares, _ = self._squared_norms(resample)
+        products = self._products(resample)
+        mean_square = self._mean_between_sides(squares[:, None] + squares - 2 * products)
+        return np.sign(mean_square) * np.sqrt(np.abs(mean_square))
 
-    def _of_resample(
-        self, metric: str, totals: np.ndarray, sizes: np.ndarray, own: np.ndarray, n_own: np.ndarray
-    ) -> np.ndarray:
-        raw = np.einsum("gi,gi->g", totals, totals)
-        on_diagonal = (own.diagonal(), n_own.diagonal()) if self.by_donor else (own, n_own)
-        squares = (raw - on_diagonal[0]) / (sizes**2 - on_diagonal[1])
-        norms = np.sqrt(np.maximum(squares, _LEAST_SIGNAL * raw / sizes**2))
-        norms[norms == 0] = np.inf
+    def _angular_heights(self, resample: _Resample, metric: str) -> np.ndarray:
+        squares, floor = self._squared_norms(resample)
+        norms = np.sqrt(np.maximum(squares, floor))
+        norms[norms == 0] = np.inf  # so that a constant group has correlation 0
+
         if not self.by_donor and metric in ("pearson", "cosine"):
-            similarity = _mean_products(self.tree, totals / (sizes * norms)[:, None])
-            return 1 - np.clip(similarity, -_WILDEST, _WILDEST)
+            # Only the norms needed correcting, so the mean of products is a product of sums.
+            directions = resample.totals / (resample.sizes * norms)[:, None]
+            similarity = _mean_products(self.tree, directions)
+            return 1 - np.clip(similarity, -_LARGEST_CORRELATION, _LARGEST_CORRELATION)
 
-        products, n_pairs = totals @ totals.T, np.outer(sizes, sizes)
-        products = (products - own) / (n_pairs - n_own) if self.by_donor else products / n_pairs
-        if metric == "euclidean":
-            mean = self._mean(squares[:, None] + squares - 2 * products)
-            return np.sign(mean) * np.sqrt(np.abs(mean))
-        similarity = np.clip(products / np.outer(norms, norms), -_WILDEST, _WILDEST)
-        return 1 - self._mean(np.abs(similarity) if metric == "abs_pearson" else similarity)
+        similarity = self._products(resample) / np.outer(norms, norms)
+        similarity = np.clip(similarity, -_LARGEST_CORRELATION, _LARGEST_CORRELATION)
+        if metric == "abs_pearson":
+            similarity = np.abs(similarity)
+        return 1 - self._mean_between_sides(similarity)
 
-    def _mean(self, square: np.ndarray) -> np.ndarray:
+    def _squared_norms(self, resample: _Resample) -> tuple[np.ndarray, np.ndarray]:
+        """Estimate each true mean's squared norm. Also return the least that is believed."""
+        totals, sizes, same_block_products, same_block_pairs = resample
+        if self.by_donor:
+            same_block_products = same_block_products.diagonal()
+            same_block_pairs = same_block_pairs.diagonal()
+        with_noise = np.einsum("gi,gi->g", totals, totals)
+        squares = (with_noise - same_block_products) / (sizes**2 - same_block_pairs)
+        return squares, _LEAST_SIGNAL * with_noise / sizes**2
+
+    def _products(self, resample: _Resample) -> np.ndarray:
+        """Estimate the products of different groups' true means, (groups, groups)."""
+        products = resample.totals @ resample.totals.T
+        n_pairs = np.outer(resample.sizes, resample.sizes)
+        if self.by_donor:
+            products -= resample.same_block_products
+            n_pairs -= resample.same_block_pairs
+        return products / n_pairs
+
+    def _mean_between_sides(self, square: np.ndarray) -> np.ndarray:
+        """Average a matrix (groups, groups) over the pairs that each node separates."""
         return LINKAGES["average"](squareform(square, checks=False), self.tree)
 
 
 def _mean_products(tree: Tree, vectors: np.ndarray) -> np.ndarray:
-    """Between each node's sides, with no matrix of pairs. Overwrites `vectors`."""
+    """Average the products between each node's sides, with no matrix. Overwrites `vectors`."""
     products = np.empty(tree.n_leaves - 1)
     for node, (start, middle, _) in enumerate(tree.spans.tolist()):
         products[node] = vectors[start] @ vectors[middle]

@@ -14,12 +14,17 @@ from .block import DOUBLE_NOISE, Block, each_resample
 
 
 def spearman_heights(tested: TreeUnderTest, advance: Advance) -> Iterator[Block]:
-    tile, tree = tested.leaves.matrix.whole(), tested.tree
-    rank, indptr, records = ranker(tile), tile.indptr, tile.records
+    """Rank each resample anew, since a record that is drawn twice is two tied values."""
+    tree = tested.tree
+    tile = tested.leaves.matrix.whole()
+    rank = ranker(tile)
+    indptr = tile.indptr
+    records = tile.records  # a dense tile would make these anew for each resample
 
-    def heights_of(counts: np.ndarray) -> np.ndarray:
+    def measure(counts: np.ndarray) -> np.ndarray:
         sums = correlation_sums(indptr, records, rank(counts), counts, tree.steps)
         return 1 - sums / tree.n_pairs
 
-    for block in each_resample(tested, heights_of, advance):
-        yield Block(block.T, np.full_like(block.T, DOUBLE_NOISE))
+    for rows in each_resample(tested, measure, advance):
+        heights = rows.T
+        yield Block(heights, np.full_like(heights, DOUBLE_NOISE))
