@@ -9,6 +9,7 @@ import numpy as np
 from ..data.filling import filled
 from ..data.prepare import Input, Prepared, prepare
 from ..distances.metrics import Custom
+from ..runtime.audience import option_set
 from ..runtime.workers import Workers
 from ..trees.clustering import build_tree, fitted_tree
 from ..trees.partition import best_disjoint, persistence
@@ -19,13 +20,15 @@ from .pvalues import adjust
 from .pvalues.result import Evidence
 from .under_test import TreeUnderTest
 
+_HIGHEST_CORRELATION_DISTANCE = 2  # 1 - r, at r = -1
+
 
 @dataclass(frozen=True, eq=False)
 class Membership:
-    """The arrays have one value per leaf."""
+    """How each gene relates to the modules. The arrays have one value per leaf."""
 
     nearest: np.ndarray  # the node of the best module, or -1
-    correlation: np.ndarray
+    correlation: np.ndarray  # with that module
     reason: np.ndarray  # why the leaf is not in that module, or None
     kme: dict[int, np.ndarray]  # by each module's node, the correlation with it
     moments: np.ndarray  # rows (mean, standard deviation)
@@ -33,48 +36,66 @@ class Membership:
 
 @dataclass(frozen=True, eq=False)
 class Outcome:
-    """The arrays have one value per node of the tree."""
+    """A tested tree. The arrays have one value per node."""
 
     tree: Tree
     pvalue: np.ndarray
     pvalue_adj: np.ndarray
     gap_se: np.ndarray
     validated: np.ndarray
-    flat: np.ndarray
+    flat: np.ndarray  # a mask of the clades in the flat partition
     extra: dict[str, np.ndarray] = field(default_factory=dict)
     membership: Membership | None = None
     caveat: str | None = None
+    """Why the p-values may not hold."""
     limit: str | None = None
     """What may have been missed. Unlike a caveat, it casts no doubt on what was found."""
 
 
 def start(data: Input, options: Options, workers: Workers) -> Prepared:
-    """Refuse what cannot be done: first on the shape alone, then on what the data holds."""
+    """Prepare the data, and refuse what cannot be done: first by its shape, then by its values."""
     options.check_combination(has_donors=data.donor is not None, has_batches=data.centre_batches)
     feasibility.check_feasible(data.matrix, options, workers.n_jobs, has_missing=False)
     prepared = prepare(data, options.holdout, options.seed, workers)
     if options.missing == "mean":
-        whole = train = test = filled(prepared.whole, workers)
-        if options.holdout is not None:
-            train, test = filled(prepared.train, workers), filled(prepared.test, workers)
-        return Prepared(whole, train, test, prepared.flaws)
+        return _fill_missing(prepared, options, workers)
     if prepared.whole.summary.has_missing:
         feasibility.check_feasible(prepared.whole.matrix, options, workers.n_jobs, has_missing=True)
     return prepared
 
 
+def _fill_missing(prepared: Prepared, options: Options, workers: Workers) -> Prepared:
+    whole = filled(prepared.whole, workers)
+    if options.holdout is None:
+        return Prepared(whole, whole, whole, prepared.flaws)
+    # Each part is filled from its records alone, so that the two stay independent.
+    train = filled(prepared.train, workers)
+    test = filled(prepared.test, workers)
+    return Prepared(whole, train, test, prepared.flaws)
+
+
 def tree_to_test(prepared: Prepared, options: Options, workers: Workers) -> TreeUnderTest:
+    """Take the user's tree, or build one, and pair it with the records that test it."""
+    # A user's tree that does not fit is refused before a long run is announced.
     tree = None if options.tree is None else fitted_tree(options.tree, prepared.kept)
     feasibility.announce_slow_path(prepared.test, options, workers)
-    metric, method = options.metric, options.method
-    tree = tree or build_tree(prepared.train, metric, method, workers)
-    held_out = options.holdout is not None
+    metric = options.metric
+    if tree is None:
+        tree = build_tree(prepared.train, metric, options.method, workers)
     return TreeUnderTest(
-        tree, prepared.test, metric, method, options.n_resamples, options.seed, workers, held_out
+        tree=tree,
+        checked=prepared.test,
+        metric=metric,
+        method=options.method,
+        n_resamples=options.n_resamples,
+        seed=options.seed,
+        workers=workers,
+        held_out=options.holdout is not None,
     )
 
 
 def validate_clades(prepared: Prepared, options: Options, workers: Workers) -> Outcome:
+    """Build the tree, test each clade, and choose the flat partition."""
     tested = tree_to_test(prepared, options, workers)
     evidence = options.test.run(tested)
     if isinstance(tested.metric, Custom) and tested.metric.is_an_extreme(tested.checked):
@@ -87,38 +108,54 @@ def validate_clades(prepared: Prepared, options: Options, workers: Workers) -> O
 
 
 def conclude(tested: TreeUnderTest, evidence: Evidence, options: Options) -> Outcome:
+    """Correct the p-values for the number of clades, and choose the flat partition."""
     tree = tested.tree.raised
     # Where the user's tree is inverted, a clade has no gap, whatever `method` measures there.
-    inverted = (tree.gap <= 0) & ((tested.tree.gap != 0) | (tree.height > tested.tree.height))
-    pvalue = np.where(inverted[:-1], 1.0, evidence.pvalue)
-    adjusted = _with_root(adjust(pvalue, options.correction))
-    validated = adjusted <= options.alpha
-    correlations = tested.metric.unitless and tested.method == "average" and tree.height.max() <= 2
+    pvalue = np.where(_inverted(tested.tree)[:-1], 1.0, evidence.pvalue)
+    pvalue_adj = _with_root(adjust(pvalue, options.correction))
+    validated = pvalue_adj <= options.alpha
+
+    # A user's tree keeps its heights, which may be on any scale.
+    heights_are_correlations = (
+        tested.metric.unitless
+        and tested.method == "average"
+        and tree.height.max() <= _HIGHEST_CORRELATION_DISTANCE
+    )
+    worth = persistence(tree, validated, correlations=heights_are_correlations)
     return Outcome(
         tree=tree,
         pvalue=_with_root(pvalue),
-        pvalue_adj=adjusted,
+        pvalue_adj=pvalue_adj,
         gap_se=_with_root(evidence.gap_se),
         validated=validated,
-        flat=best_disjoint(
-            tree, validated, persistence(tree, validated, correlations=correlations)
-        ),
+        flat=best_disjoint(tree, validated, worth),
         extra={name: _with_root(values) for name, values in evidence.extra.items()},
-        caveat=evidence.caveat or _unconfirmed(evidence, validated[:-1], options),
+        caveat=evidence.caveat or _calibration_caveat(evidence, validated[:-1], options),
     )
 
 
-def _unconfirmed(evidence: Evidence, validated: np.ndarray, options: Options) -> str | None:
+def _inverted(tree: Tree) -> np.ndarray:
+    """Return a mask of the nodes left without a gap when parents are raised to their children."""
+    raised = tree.raised
+    had_gap = tree.gap != 0
+    was_raised = raised.height > tree.height
+    return (raised.gap <= 0) & (had_gap | was_raised)
+
+
+def _calibration_caveat(evidence: Evidence, validated: np.ndarray, options: Options) -> str | None:
+    """Return a warning if clades are validated that the default test would not validate."""
     if evidence.calibrated is None:
         return None
     doubted = validated & (adjust(evidence.calibrated, options.correction) > options.alpha)
     if not doubted.any():
         return None
     return (
-        f"pvalue={options.pvalue!r} can validate clades in noise, and {doubted.sum():,} of its "
-        f"{validated.sum():,} validated clades fail the calibrated test. Use pvalue='bootstrap'."
+        f"{option_set('pvalue', options.pvalue)} can validate clades in noise, and "
+        f"{doubted.sum():,} of its {validated.sum():,} validated clades fail the calibrated test. "
+        f"Use {option_set('pvalue', 'bootstrap')}."
     )
 
 
 def _with_root(values: np.ndarray) -> np.ndarray:
+    """Append NaN for the root, which has no gap to test."""
     return np.append(values, np.nan)

@@ -10,70 +10,125 @@ from ..data.checked import CheckedMatrix
 from ..data.matrix import DASK_COPIES, Matrix, cannot_stream, is_dask
 from ..distances.metrics import ProductMetric
 from ..runtime import memory
+from ..runtime.audience import option_set, worded
 from ..runtime.workers import Workers
 from ..trees.clustering import is_matrix_free
 from .heights import GENERAL, route
 from .options import Options
 
-_PROBE_SECONDS = 0.02
+# In N by N matrices: condensed distances are half of one, and SciPy's linkage copies them.
+_SQUARES_PER_LINKAGE = 1.1
+# Estimated bytes for each stored entry, on the routes that hold a copy of all the data.
+_ENTRY_BYTES = 32
+_ENTRY_BYTES_PER_THREAD = 24
+_ENTRY_BYTES_MATRIX_FREE = 40
+
 _QUICK_PRODUCTS = 1e11  # a few seconds of work
+_FEWEST_RECORDS_CHARGED = 100  # a pair has a cost however few its records are
+_PROBE_SECONDS = 0.02  # long enough to time, and too short to notice
+_PROBE_GROWTH = 3
 
 
 def matrices_per_resample(options: Options, *, has_missing: bool) -> int:
-    general = route(options.metric, options.method, has_missing=has_missing) is GENERAL
-    return options.test.trees_per_resample + (options.test.resamples and general)
+    """Count the distance matrices that each resample needs. The fast routes need none."""
+    n_matrices = options.test.trees_per_resample
+    heights = route(options.metric, options.method, has_missing=has_missing)
+    if options.test.resamples and heights is GENERAL:
+        n_matrices += 1
+    return n_matrices
 
 
 def check_feasible(matrix: Matrix, options: Options, n_jobs: int, *, has_missing: bool) -> None:
-    metric, test, n = options.metric, options.test, matrix.n_elements
-    per_resample = matrices_per_resample(options, has_missing=has_missing)
-    heights = route(metric, options.method, has_missing=has_missing)
-    streams = metric.streams and not (per_resample or has_missing)
-    streams &= heights.streams or not test.resamples
-    if not (streams or matrix.in_memory):
-        what = (
-            "Data with missing values"
-            if has_missing
-            else f"metric={options.metric_name!r}, method={options.method!r}, "
-            f"pvalue={options.pvalue!r}"
-        )
-        raise ValueError(cannot_stream(what))
+    """Refuse a run that needs data in memory that is not there, or more memory than is free."""
+    if not (matrix.in_memory or _can_stream(options, has_missing=has_missing)):
+        if has_missing:
+            raise ValueError(cannot_stream("Data with missing values"))
+        settings = [
+            option_set("metric", options.metric_name),
+            option_set("method", options.method),
+            option_set("pvalue", options.pvalue),
+        ]
+        raise ValueError(cannot_stream(", ".join(settings)))
 
-    # In N by N matrices: distances are half of one, and SciPy's linkage copies them.
-    squares = max(test.square_matrices, 1.1 * n_jobs * bool(per_resample))
-    copies = 0 if streams else 32 + 24 * n_jobs  # bytes per stored entry
-    if options.tree is None:
-        if is_matrix_free(matrix, metric, options.method, has_missing=has_missing):
-            copies = max(copies, 40)
-        else:
-            squares = max(squares, DASK_COPIES / 2 if is_dask(matrix.source) else 1.1)
-    memory.require(
-        8 * squares * n * n + copies * matrix.n_stored,
-        f"Clustering {n:,} elements on {matrix.n_records:,} records",
-        "Select fewer elements with `mask_var` or `mask_obs` (highly variable genes, say), or "
-        "use `groupby`. The default options need no N x N matrix for complete data in memory.",
+    fewer_elements = worded(
+        python=(
+            "Select fewer elements with `mask_var` or `mask_obs` (highly variable genes, say), or "
+            "use `groupby`."
+        ),
+        command=(
+            "Select fewer elements with --n-top-genes, --mask-var or --mask-obs, or use "
+            "`svhc-sc run` with --groupby."
+        ),
     )
+    memory.require(
+        _bytes_needed(matrix, options, n_jobs, has_missing=has_missing),
+        f"Clustering {matrix.n_elements:,} elements on {matrix.n_records:,} records",
+        f"{fewer_elements} The default options need no N x N matrix for complete data in memory.",
+    )
+
+
+def _can_stream(options: Options, *, has_missing: bool) -> bool:
+    """Tell whether every step of the run is a sum over chunks of records."""
+    if has_missing or not options.metric.streams:
+        return False
+    if matrices_per_resample(options, has_missing=False):
+        return False
+    if not options.test.resamples:
+        return True
+    return route(options.metric, options.method, has_missing=False).streams
+
+
+def _bytes_needed(matrix: Matrix, options: Options, n_jobs: int, *, has_missing: bool) -> float:
+    """Estimate the peak memory. Building and testing take turns, so the larger need counts."""
+    n_squares = options.test.square_matrices
+    if matrices_per_resample(options, has_missing=has_missing):
+        n_squares = max(n_squares, _SQUARES_PER_LINKAGE * n_jobs)
+    entry_bytes = 0
+    if not _can_stream(options, has_missing=has_missing):
+        entry_bytes = _ENTRY_BYTES + _ENTRY_BYTES_PER_THREAD * n_jobs
+
+    if options.tree is None:
+        if is_matrix_free(matrix, options.metric, options.method, has_missing=has_missing):
+            entry_bytes = max(entry_bytes, _ENTRY_BYTES_MATRIX_FREE)
+        elif is_dask(matrix.source):
+            n_squares = max(n_squares, DASK_COPIES / 2)
+        else:
+            n_squares = max(n_squares, _SQUARES_PER_LINKAGE)
+    return 8 * n_squares * matrix.n_elements * matrix.n_elements + entry_bytes * matrix.n_stored
 
 
 def announce_slow_path(checked: CheckedMatrix, options: Options, workers: Workers) -> None:
-    """Time the metric on more and more elements, and scale up."""
+    """Report how long the run will take, if each resample needs a distance matrix."""
     per_resample = matrices_per_resample(options, has_missing=checked.summary.has_missing)
-    n, n_matrices = checked.n_elements, per_resample * options.n_resamples
-    products = n * n * max(checked.n_records, 100) * n_matrices
-    if not n_matrices or (isinstance(options.metric, ProductMetric) and products < _QUICK_PRODUCTS):
+    n_matrices = per_resample * options.n_resamples
+    if n_matrices == 0:
         return
-    size, seconds = 2, 0.0
-    counts = checked.design.draw(options.seed, range(1)).counter(checked.design.unit)(0)
-    weights = np.ascontiguousarray(counts[:, 0])
-    while size < n and seconds < _PROBE_SECONDS:
-        size = min(n, 3 * size)
-        distances = options.metric.resampled(checked.take_elements(np.arange(size)))
-        distances(weights)  # compiles
+    n_elements = checked.n_elements
+    n_products = n_elements**2 * max(checked.n_records, _FEWEST_RECORDS_CHARGED) * n_matrices
+    if isinstance(options.metric, ProductMetric) and n_products < _QUICK_PRODUCTS:
+        return
+
+    seconds = _seconds_per_matrix(checked, options) * n_matrices / workers.n_jobs
+    why = f"These options and data need {n_matrices:,} distance matrices of {n_elements:,} elements"
+    if not matrices_per_resample(options, has_missing=False):
+        why += f" ({option_set('missing', 'mean')} needs none)"
+    workers.report.expect(seconds, why)
+
+
+def _seconds_per_matrix(checked: CheckedMatrix, options: Options) -> float:
+    """Time the metric on more and more elements, and scale up by the number of pairs."""
+    design = checked.design
+    count_block = design.draw(options.seed, range(1)).counter(design.unit)
+    counts = np.ascontiguousarray(count_block(0)[:, 0])  # of the first resample
+
+    n_elements = checked.n_elements
+    n_timed = 2
+    seconds = 0.0
+    while n_timed < n_elements and seconds < _PROBE_SECONDS:
+        n_timed = min(n_elements, _PROBE_GROWTH * n_timed)
+        distances = options.metric.resampled(checked.take_elements(np.arange(n_timed)))
+        distances(counts)  # the first call may compile
         began = time.perf_counter()
-        distances(weights)
+        distances(counts)
         seconds = time.perf_counter() - began
-    workers.report.expect(
-        seconds * n * (n - 1) / (size * (size - 1)) * n_matrices / workers.n_jobs,
-        f"These options and data need {n_matrices:,} distance matrices of {n:,} elements"
-        + " (missing='mean' needs none)" * (not matrices_per_resample(options, has_missing=False)),
-    )
+    return seconds * n_elements * (n_elements - 1) / (n_timed * (n_timed - 1))

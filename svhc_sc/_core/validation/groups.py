@@ -10,9 +10,10 @@ from ..data.adjustment import independent
 from ..data.checked import CheckedMatrix
 from ..data.groups import BlockSums, GroupedCells
 from ..data.labels import indicators
-from ..data.prepare import Input, Prepared, check_split
-from ..data.resampling import held_units
+from ..data.prepare import MIN_ELEMENTS, Input, Prepared, check_split
+from ..data.resampling import evenly_held_out
 from ..runtime import memory
+from ..runtime.audience import cell_noun, option
 from ..runtime.workers import Workers
 from ..trees.tree import Tree
 from .clades import Outcome, conclude, start, tree_to_test
@@ -22,13 +23,22 @@ from .options import Options
 from .pvalues.bootstrap import gaps, tally
 from .pvalues.result import Evidence
 
+# A job takes as many resamples as keep its groups' totals within this many values.
 _VALUES_AT_ONCE = 2**22
-_FEWEST_GENES = 3
+_MOST_RESAMPLES_AT_ONCE = 32
+_FEWEST_GENES = 3  # on two, every correlation is ±1
+_WEIGHT_STREAM = 5  # keeps these random numbers apart from the seed's other uses
 
 
 @dataclass(frozen=True, eq=False)
 class GroupTest:
-    prepared: Prepared
+    """The test of a tree of groups, ready to run.
+
+    Some options are defined only over genes. With those the genes are resampled too (`by_gene`),
+    and a clade must pass both tests.
+    """
+
+    prepared: Prepared  # the groups' means, with genes as records
     sums: BlockSums  # of the cells that test the tree, and of the groups that are kept
     options: Options  # for the groups' means
     by_gene: bool
@@ -37,134 +47,193 @@ class GroupTest:
     def start(
         cls, means: Input, cells: GroupedCells, options: Options, workers: Workers
     ) -> GroupTest:
-        """Some options are defined only over genes. A clade must then pass that test as well."""
-        by_gene = means.donor is not None or options.pvalue != "bootstrap"
-        by_gene |= options.metric_name not in DENOISED_METRICS
-        holdout = None if by_gene else options.holdout
+        """Check the groups' means, sum the cells in blocks, and hold some blocks out if asked."""
+        by_gene = (
+            means.donor is not None  # `resample_by` names sets of genes
+            or options.pvalue != "bootstrap"
+            or options.metric_name not in DENOISED_METRICS
+        )
+        # `holdout` applies to the genes if they are resampled, and otherwise to the cells.
+        cell_holdout = None if by_gene else options.holdout
         if cells.donor is not None:
-            check_split(int(cells.donor.max()) + 1, holdout, by_donor=True)
+            n_donors = int(cells.donor.max()) + 1
+            check_split(n_donors, cell_holdout, by_donor=True)
         options.check_combination(has_donors=False, has_batches=means.centre_batches)
-        options = options if by_gene else replace(options, holdout=None)
+        if not by_gene:
+            options = replace(options, holdout=None)
         prepared = start(means, options, workers)
-        sums = BlockSums.of(cells, 0 if holdout is None else options.seed, workers)
-        blocks, groups = (np.arange(n) for n in sums.sizes.shape)
-        if holdout is not None:
-            held = np.diff(held_units(np.arange(len(blocks) + 1), holdout)) > 0
-            train = sums.take(blocks[~held], groups).means().T
-            source = np.where(np.isnan(train), means.matrix.source, train)
-            means = replace(means, matrix=replace(means.matrix, source=source))
-            prepared, blocks = start(means, options, workers), blocks[held]
+
+        deal_seed = 0 if cell_holdout is None else options.seed
+        sums = BlockSums.of(cells, deal_seed, workers)
+        n_blocks, n_groups = sums.sizes.shape
+        blocks = np.arange(n_blocks)
+        groups = np.arange(n_groups)
+        if cell_holdout is not None:
+            held_out = evenly_held_out(n_blocks, cell_holdout)
+            means = _with_means(means, sums.take(blocks[~held_out], groups).means())
+            prepared = start(means, options, workers)
+            blocks = blocks[held_out]
         return cls(prepared, sums.take(blocks, groups[prepared.kept]), options, by_gene)
 
     @property
     def testable(self) -> np.ndarray:
-        """A mask of the groups whose noise can be seen."""
+        """A mask of the groups whose noise can be seen, as they are in two blocks or more."""
         return np.count_nonzero(self.sums.sizes, axis=0) >= 2
 
     def run(self, workers: Workers) -> Outcome:
         tested = tree_to_test(self.prepared, self.options, workers)
-        pvalue, gap_se = (
-            np.ones(tested.tree.n_leaves - 2),
-            np.full(tested.tree.n_leaves - 2, np.nan),
-        )
-        if self.testable.sum() >= 3:
-            tree, nodes = tested.tree.pruned(self.testable)
-            found = self._test_cells(tree, workers)
-            # A clade whose sibling cannot be tested has no known gap.
-            own = tested.tree.parent[nodes[:-1]] == nodes[tree.parent[:-1]]
-            pvalue[nodes[:-1][own]], gap_se[nodes[:-1][own]] = found.pvalue[own], found.gap_se[own]
-        evidence = self.options.test.run(tested) if self.by_gene else Evidence(pvalue, gap_se)
-        evidence = Evidence(np.maximum(evidence.pvalue, pvalue), evidence.gap_se, evidence.extra)
+        evidence = self._test_testable_clades(tested.tree, workers)
+        if self.by_gene:
+            on_genes = self.options.test.run(tested)
+            # Its caveats are dropped, since the test on cells guards against what they warn of.
+            pvalue = np.maximum(on_genes.pvalue, evidence.pvalue)
+            evidence = Evidence(pvalue, on_genes.gap_se, on_genes.extra)
         return conclude(tested, evidence, self.options)
 
+    def _test_testable_clades(self, tree: Tree, workers: Workers) -> Evidence:
+        """Test the tree of the testable groups. All other clades get p = 1."""
+        n_clades = tree.n_leaves - 2
+        pvalue = np.ones(n_clades)
+        gap_se = np.full(n_clades, np.nan)
+        if self.testable.sum() >= MIN_ELEMENTS:
+            pruned, original_node = tree.pruned(self.testable)
+            evidence = self._test_cells(pruned, workers)
+            # A clade whose sibling cannot be tested has lost its parent, and has no known gap.
+            clades = original_node[:-1]
+            same_parent = tree.parent[clades] == original_node[pruned.parent[:-1]]
+            pvalue[clades[same_parent]] = evidence.pvalue[same_parent]
+            gap_se[clades[same_parent]] = evidence.gap_se[same_parent]
+        return Evidence(pvalue, gap_se)
+
     def _test_cells(self, tree: Tree, workers: Workers) -> Evidence:
+        """Test a tree whose leaves are the testable groups."""
+        all_blocks = np.arange(len(self.sums.sizes))
         leaves = np.flatnonzero(self.testable)[tree.order]
-        own = self.sums.take(np.arange(len(self.sums.sizes)), leaves)
-        sums, genes = own.completed()
-        if len(genes) < _FEWEST_GENES:
-            msg = (
-                f"Only {len(genes)} genes have two observed values in every group, which is too "
-                "few to measure the groups' noise. Leave out the smallest groups with `mask_obs`."
-            )
-            raise ValueError(msg)
-        if own.by_donor:
-            n_bytes = 16 * own.sizes.size * len(leaves)
-            memory.require(
-                n_bytes, f"Comparing {len(leaves):,} groups by donor", "Use fewer groups."
-            )
-        name, freedom = self.options.metric_name, _freedom(tree, own)
-        # No formula takes the noise out of ranks, or of a user's function. Either stand-in will do.
-        metrics = [str(name)] if name in DENOISED_METRICS else ["pearson", "euclidean"]
-        found = [
-            _test_gaps(
-                GroupHeights(
-                    tree,
-                    _adjusted(sums, own, genes, self.prepared.whole, x),
-                    own.sizes,
-                    own.by_donor,
-                ),
-                x,
-                freedom,
-                self.options,
-                workers,
-            )
-            for x in metrics
-        ]
-        least = np.min([each.pvalue for each in found], axis=0)
-        return Evidence(np.minimum(len(metrics) * least, 1), found[0].gap_se)
+        blocks = self.sums.take(all_blocks, leaves)
+        sums, genes = blocks.completed()
+        _check_testable(blocks, len(genes))
+        degrees_of_freedom = _degrees_of_freedom(tree, blocks)
+
+        def test_with(metric: str) -> Evidence:
+            adjusted = _adjust_sums(sums, blocks.sizes, genes, self.prepared.whole, metric)
+            source = GroupHeights(tree, adjusted, blocks.sizes, blocks.by_donor)
+            return _test_gaps(source, metric, degrees_of_freedom, self.options, workers)
+
+        if self.options.metric_name in DENOISED_METRICS:
+            return test_with(str(self.options.metric_name))
+        # No formula takes the noise out of ranks, or of a user's function. Either of two stand-ins
+        # may pass the clade, each at half the level.
+        pearson = test_with("pearson")
+        euclidean = test_with("euclidean")
+        smaller = np.minimum(pearson.pvalue, euclidean.pvalue)
+        return Evidence(np.minimum(2 * smaller, 1), pearson.gap_se)
+
+
+def _with_means(data: Input, means: np.ndarray) -> Input:
+    """Replace the groups' means by `means`, (groups, genes), wherever those are not NaN."""
+    source = np.where(np.isnan(means.T), data.matrix.source, means.T)
+    return replace(data, matrix=replace(data.matrix, source=source))
+
+
+def _check_testable(blocks: BlockSums, n_genes: int) -> None:
+    if n_genes < _FEWEST_GENES:
+        msg = (
+            f"Only {n_genes} genes have two observed values in every group, which is too few to "
+            f"measure the groups' noise. Leave out the smallest groups with {option('mask_obs')}."
+        )
+        raise ValueError(msg)
+    if blocks.by_donor:
+        n_blocks, n_groups = blocks.sizes.shape
+        # `GroupHeights` keeps two doubles for each pair of groups in each block.
+        n_bytes = 16 * n_blocks * n_groups**2
+        memory.require(n_bytes, f"Comparing {n_groups:,} groups by donor", "Use fewer groups.")
 
 
 def _test_gaps(
-    source: GroupHeights, metric: str, freedom: np.ndarray, options: Options, workers: Workers
+    source: GroupHeights,
+    metric: str,
+    degrees_of_freedom: np.ndarray,
+    options: Options,
+    workers: Workers,
 ) -> Evidence:
-    """Weights are exponential (Rubin 1981), so that even a group of two is in every resample."""
-    rng, parent = np.random.default_rng([options.seed, 5]), source.tree.parent[:-1]
-    weights = rng.exponential(size=(options.n_resamples, len(source.sizes)))
-    length = int(np.clip(_VALUES_AT_ONCE // source.sums[0].size, 1, 32))
+    """Resample the blocks, and test whether each clade's gap is positive.
+
+    The weights are exponential (Rubin 1981), so that even a group of two is in every resample.
+    """
+    n_resamples = options.n_resamples
+    rng = np.random.default_rng([options.seed, _WEIGHT_STREAM])
+    weights = rng.exponential(size=(n_resamples, len(source.sizes)))
+    parent = source.tree.parent[:-1]
+    at_once = int(np.clip(_VALUES_AT_ONCE // source.sums[0].size, 1, _MOST_RESAMPLES_AT_ONCE))
+
     noise = DOUBLE_NOISE
-    if metric == "euclidean":  # the root of a rounding error
+    if metric == "euclidean":  # a distance is the root of a square, and so is its rounding error
         noise = np.sqrt(DOUBLE_NOISE) * np.linalg.norm(source.sums.sum(axis=0)) / source.sizes.sum()
-    with workers.report.stage("resampling cells") as advance:
+
+    with workers.report.stage(f"resampling {cell_noun()}s") as advance:
 
         def job(first: int) -> tuple[np.ndarray, np.ndarray]:
-            heights = source.heights(weights[first : first + length], metric)
-            advance(heights.shape[1] / options.n_resamples)
+            heights = source.heights(weights[first : first + at_once], metric)
+            advance(heights.shape[1] / n_resamples)
             return gaps(Block(heights, np.broadcast_to(noise, heights.shape)), parent)
 
-        tallied = tally(workers.map(job, range(0, options.n_resamples, length)))
-    shrinkage = freedom / (freedom + 2)
-    return Evidence(tallied.at_least_student(freedom, shrinkage), tallied.sd / np.sqrt(shrinkage))
+        tallied = tally(workers.map(job, range(0, n_resamples, at_once)))
+
+    # Such weights on n blocks show (n - 1) / (n + 1) of a mean's variance.
+    shrinkage = degrees_of_freedom / (degrees_of_freedom + 2)
+    pvalue = tallied.at_least_student(degrees_of_freedom, shrinkage)
+    return Evidence(pvalue, gap_se=tallied.sd / np.sqrt(shrinkage))
 
 
-def _adjusted(
-    sums: np.ndarray, own: BlockSums, genes: np.ndarray, means: CheckedMatrix, metric: str
+def _adjust_sums(
+    sums: np.ndarray, sizes: np.ndarray, genes: np.ndarray, means: CheckedMatrix, metric: str
 ) -> np.ndarray:
-    """As the means are adjusted along the genes. That is linear, so it serves their sums."""
+    """Centre and adjust `sums`, (blocks, groups, genes), along the genes, as the `means` are.
+
+    That is linear, so the adjusted sums add up to the adjusted means.
+    """
     if means.centre_batches or metric in ("pearson", "abs_pearson"):
         batch = means.matrix.batch[genes]
-        member = indicators(batch).T
+        in_batch = indicators(batch).T  # (genes, batches)
         rows = sums.reshape(-1, len(genes))
-        rows = rows - (rows @ member / np.maximum(member.sum(axis=0), 1))[:, batch]
-        terms = independent(means.matrix.covariates[genes], batch)
-        sums = (rows - rows @ terms @ terms.T / len(genes)).reshape(sums.shape)
-    if metric == "euclidean":  # so that squares do not cancel
-        sums = sums - own.sizes[:, :, None] * (sums.sum(axis=(0, 1)) / own.sizes.sum())
+        batch_means = rows @ in_batch / np.maximum(in_batch.sum(axis=0), 1)
+        rows = rows - batch_means[:, batch]
+        # These are uncorrelated with variance 1, so regressing on them is a projection.
+        covariates = independent(means.matrix.covariates[genes], batch)
+        sums = (rows - rows @ covariates @ covariates.T / len(genes)).reshape(sums.shape)
+    if metric == "euclidean":
+        # A common shift changes no distance, and keeps the squares from cancelling.
+        overall_mean = sums.sum(axis=(0, 1)) / sizes.sum()
+        sums = sums - sizes[:, :, None] * overall_mean
     return np.ascontiguousarray(sums)
 
 
-def _freedom(tree: Tree, own: BlockSums) -> np.ndarray:
-    """Satterthwaite's degrees of freedom for each gap, from the clade's sides and its sibling.
+def _degrees_of_freedom(tree: Tree, blocks: BlockSums) -> np.ndarray:
+    """Return Satterthwaite's degrees of freedom for each gap.
+
+    A gap involves the means of a clade's two sides and of its sibling. If group g adds v_g to
+    their variances, and is spread over an effective number n_g of blocks, then
+
+        df = (Σ v_g)² / Σ (v_g² / (n_g - 1))
 
     A group's variance is taken to fall with its cells, or with its effective number of donors.
     """
-    n_cells = own.sizes.sum(axis=0)
-    n_blocks = n_cells**2 / np.square(own.sizes).sum(axis=0)
-    variance = 1 / (n_blocks if own.by_donor else n_cells)
-    terms = np.column_stack([variance, variance**2 / np.maximum(n_blocks - 1, 1)])
-    running = np.vstack([np.zeros(2), np.cumsum(terms, axis=0)])
-    size, n = np.append(np.ones(tree.n_leaves, np.int64), tree.size), tree.n_leaves
-    of_ids = (running[tree.start + size] - running[tree.start]) / size[:, None] ** [2.0, 4.0]
-    sibling = tree.children[tree.parent[:-1]].sum(axis=1) - np.arange(n, 2 * n - 2)
-    total, uncertainty = (of_ids[tree.children[:-1]].sum(axis=1) + of_ids[sibling]).T
-    most = own.sizes.any(axis=1).sum() - 1
-    return np.clip(total**2 / np.maximum(uncertainty, 1e-300), 1, most)
+    n_cells = blocks.sizes.sum(axis=0)
+    effective_blocks = n_cells**2 / np.square(blocks.sizes).sum(axis=0)
+    variance = 1 / (effective_blocks if blocks.by_donor else n_cells)
+    by_group = np.column_stack([variance, variance**2 / np.maximum(effective_blocks - 1, 1)])
+
+    # The groups are in leaf order, so a clade's sum is a difference of running sums. In the mean
+    # of k groups, each variance counts 1 / k², and so its square 1 / k⁴.
+    running = np.vstack([np.zeros(2), np.cumsum(by_group, axis=0)])
+    n_leaves = tree.n_leaves
+    size = np.append(np.ones(n_leaves, np.int64), tree.size)
+    by_id = (running[tree.start + size] - running[tree.start]) / size[:, None] ** [2.0, 4.0]
+
+    clade_ids = np.arange(n_leaves, 2 * n_leaves - 2)
+    sibling_ids = tree.children[tree.parent[:-1]].sum(axis=1) - clade_ids
+    by_gap = by_id[tree.children[:-1]].sum(axis=1) + by_id[sibling_ids]
+    total_variance, denominator = by_gap.T
+    satterthwaite = total_variance**2 / np.maximum(denominator, 1e-300)  # never divides by zero
+    n_filled_blocks = blocks.sizes.any(axis=1).sum()
+    return np.clip(satterthwaite, 1, n_filled_blocks - 1)

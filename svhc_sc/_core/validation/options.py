@@ -7,6 +7,7 @@ from dataclasses import dataclass
 
 from ..distances.metrics import METRICS, Custom, Metric
 from ..runtime.arguments import check_choice, check_integer, check_share
+from ..runtime.audience import option, option_set
 from ..trees.linkages import LINKAGES
 from ..trees.tree import Tree
 from .pvalues import CORRECTIONS, PVALUE_METHODS, PvalueMethod
@@ -14,15 +15,17 @@ from .pvalues import CORRECTIONS, PVALUE_METHODS, PvalueMethod
 
 @dataclass(frozen=True, eq=False)
 class Options:
+    """How to build and test the tree. Making one checks each option by itself."""
+
     n_resamples: int
     alpha: float
     correction: str | None
     holdout: float | None
     seed: int
     metric_name: str | Callable[..., float] = "pearson"
-    method: str = "average"
+    method: str = "average"  # the linkage method
     pvalue: str = "bootstrap"
-    tree: Tree | None = None
+    tree: Tree | None = None  # the user's `linkage`
     missing: str = "pairwise"
 
     def __post_init__(self) -> None:
@@ -39,7 +42,9 @@ class Options:
 
     @property
     def metric(self) -> Metric:
-        return Custom(self.metric_name) if callable(self.metric_name) else METRICS[self.metric_name]
+        if callable(self.metric_name):
+            return Custom(self.metric_name)
+        return METRICS[self.metric_name]
 
     @property
     def test(self) -> PvalueMethod:
@@ -47,23 +52,37 @@ class Options:
 
     def check_combination(self, *, has_donors: bool, has_batches: bool) -> None:
         """Refuse options that mean nothing together."""
-        gaussian = self.pvalue == "gaussian"
-        conflicts = {
-            f"pvalue='gaussian' is derived for metric='pearson' and method='average', not for "
-            f"metric={self.metric_name!r} and method={self.method!r}. Use pvalue='bootstrap'.": (
-                gaussian and (self.metric_name, self.method) != ("pearson", "average")
-            ),
-            "pvalue='gaussian' takes the records to be independent, which `resample_by` says they "
-            "are not. Use pvalue='bootstrap'.": gaussian and has_donors,
-            "`holdout` keeps records out of building the tree, but `linkage` is built already. "
-            "Select the records that it has not seen with a mask instead.": (
-                self.tree is not None and self.holdout is not None
-            ),
-            "metric='spearman' cannot be used with `batch_key` or `covariates`: adjusting would "
-            "rank tied values by their batch or covariate. Use metric='pearson'.": (
-                self.metric_name == "spearman" and has_batches
-            ),
-        }
-        for message, applies in conflicts.items():
-            if applies:
-                raise ValueError(message)
+        if self.pvalue == "gaussian":
+            self._check_gaussian(has_donors=has_donors)
+        if self.tree is not None and self.holdout is not None:
+            msg = (
+                f"{option('holdout')} keeps records out of building the tree, but "
+                f"{option('linkage')} is built already. "
+                "Select the records that it has not seen with a mask instead."
+            )
+            raise ValueError(msg)
+        if self.metric_name == "spearman" and has_batches:
+            msg = (
+                f"{option_set('metric', 'spearman')} cannot be used with {option('batch_key')} or "
+                f"{option('covariates')}: adjusting would rank tied values by their batch or "
+                f"covariate. Use {option_set('metric', 'pearson')}."
+            )
+            raise ValueError(msg)
+
+    def _check_gaussian(self, *, has_donors: bool) -> None:
+        gaussian = option_set("pvalue", "gaussian")
+        cure = f"Use {option_set('pvalue', 'bootstrap')}."
+        if self.metric_name != "pearson" or self.method != "average":
+            msg = (
+                f"{gaussian} is derived for {option_set('metric', 'pearson')} and "
+                f"{option_set('method', 'average')}, not for "
+                f"{option_set('metric', self.metric_name)} and "
+                f"{option_set('method', self.method)}. {cure}"
+            )
+            raise ValueError(msg)
+        if has_donors:
+            msg = (
+                f"{gaussian} takes the records to be independent, which {option('resample_by')} "
+                f"says they are not. {cure}"
+            )
+            raise ValueError(msg)

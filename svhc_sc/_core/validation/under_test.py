@@ -14,6 +14,8 @@ from ..trees.tree import Tree
 
 @dataclass(frozen=True, eq=False)
 class TreeUnderTest:
+    """A fixed tree, the records that test it, and how its heights are measured."""
+
     tree: Tree
     checked: CheckedMatrix
     metric: Metric
@@ -21,14 +23,14 @@ class TreeUnderTest:
     n_resamples: int
     seed: int
     workers: Workers
-    held_out: bool = False
+    held_out: bool = False  # whether the tree was built on other records
 
     @cached_property
     def leaves(self) -> CheckedMatrix:
-        """The matrix with its elements in leaf order."""
+        """The checked matrix, with its elements in leaf order."""
         return self.checked.take_elements(self.tree.order)
 
     @property
     def matrix(self) -> Matrix:
-        """That of `leaves`, with each record's unit of resampling as a label."""
+        """The matrix of `leaves`, with each record's unit of resampling as a label."""
         return self.leaves.matrix.labelled(unit=self.checked.design.unit)

@@ -17,10 +17,13 @@ from .result import Evidence
 
 @dataclass(frozen=True)
 class PvalueMethod:
+    """A test of all clades, and what `feasibility` needs to know of its cost."""
+
     run: Callable[[TreeUnderTest], Evidence]
     resamples: bool = True
     """Whether it needs the tree's resampled heights."""
     trees_per_resample: int = 0
+    """How many trees it builds anew for each resample."""
     square_matrices: float = 0
     """How many N by N matrices it holds."""
 
@@ -35,8 +38,9 @@ CORRECTIONS = ("bh", "by", None)
 
 
 def adjust(pvalues: np.ndarray, correction: str | None) -> np.ndarray:
-    """NaN is no test, and stays NaN."""
-    adjusted, tested = np.array(pvalues, dtype=np.float64), ~np.isnan(pvalues)
+    """Adjust p-values for the false discovery rate. NaN counts as no test, and stays NaN."""
+    adjusted = np.array(pvalues, dtype=np.float64)
+    tested = ~np.isnan(pvalues)
     if correction is not None and tested.sum() > 1:
         adjusted[tested] = false_discovery_control(adjusted[tested], method=correction)
     return adjusted
