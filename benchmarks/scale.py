@@ -58,7 +58,7 @@ def limit(data):
         counts = np.random.default_rng(0).poisson(1, (adata.n_obs, 1000)).astype(np.float32)
         options, workers = Options(1000, 0.05, "bh", None, 0), Workers()
         with threadpool_limits(1):
-            checked = clades.start(
+            checked = clades.prepare_run(
                 select(adata, workers, axis="var", use="X").data, options, workers
             )
             bootstrap = partial(options.test.run, clades.tree_to_test(checked, options, workers))

@@ -29,7 +29,7 @@ def check_anndata(adata: Any, option: str = "adata") -> None:
     raise TypeError(msg)
 
 
-def other(axis: Axis) -> Axis:
+def other_axis(axis: Axis) -> Axis:
     return "obs" if axis == "var" else "var"
 
 

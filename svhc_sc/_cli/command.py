@@ -17,7 +17,7 @@ from anndata import AnnData
 from scanpy import settings
 
 from .. import tl
-from .._adata.result.store import read
+from .._adata.result.store import read_result
 from .._core.runtime.audience import CommandLine
 from .._read.files import describe_shape, read_input
 from .._read.gene_sets import read_gene_sets
@@ -73,7 +73,7 @@ def _modules(arguments: Namespace, command_line: CommandLine) -> None:
     tl.modules(adata, **options)
 
     analysis = Analysis(adata, key, gene_symbols, arguments.input)
-    found_modules = bool(read(adata, key).flat)
+    found_modules = bool(read_result(adata, key).flat)
     if found_modules:
         score_and_test_traits(analysis, arguments, options)
         if gene_sets is not None:

@@ -18,7 +18,7 @@ from anndata import AnnData
 from matplotlib import pyplot as plt
 
 from .. import get, pl
-from .._adata.result.store import read
+from .._adata.result.store import read_result
 from .._read.files import is_zarr
 from .._read.mtx import find_triplet, is_matrix
 from .._report import REPORT_ENDINGS
@@ -147,14 +147,14 @@ def _write_clades(analysis: Analysis, path: Path) -> None:
 
 
 def _write_newick(analysis: Analysis, path: Path) -> None:
-    clades = read(analysis.adata, analysis.key).clades
+    clades = read_result(analysis.adata, analysis.key).clades
     support = "au" if "au" in clades else "pvalue"
     newick = get.newick(analysis.adata, analysis.key, support=support)
     path.write_text(newick + "\n", encoding="utf-8")
 
 
 def _write_heatmap(analysis: Analysis, path: Path) -> None:
-    has_modules = read(analysis.adata, analysis.key).membership is not None
+    has_modules = read_result(analysis.adata, analysis.key).membership is not None
     pl.svhc_heatmap(
         analysis.adata,
         analysis.key,

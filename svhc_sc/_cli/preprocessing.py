@@ -21,7 +21,7 @@ from .._core.runtime.audience import cell_noun
 
 _SURELY_LOGGED = 20  # log2 of a million. Estimated counts are fractions too, but larger.
 _EQUAL_TOTALS = 1e-3  # the relative difference that is put down to rounding
-_FEWEST_GENES = 3  # the tools refuse fewer
+_FEWEST_TOP_GENES = 3  # the tools refuse fewer
 _VALUES_PER_BLOCK = 2**22  # 32 MB as float64
 
 
@@ -38,7 +38,7 @@ def preprocess(
         msg = "--normalize and --n-top-genes work on genes in memory: not with --backed or obsm."
         raise ValueError(msg)
     if arguments.n_top_genes is not None:
-        check_integer("n_top_genes", arguments.n_top_genes, _FEWEST_GENES)
+        check_integer("n_top_genes", arguments.n_top_genes, _FEWEST_TOP_GENES)
     matrix = find_matrix(adata, use)  # (cells, genes)
     if arguments.normalize:
         _check_counts(adata, matrix)

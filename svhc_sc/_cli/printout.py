@@ -17,7 +17,7 @@ from .._adata.result.derived import (
     significant,
     strongest_first,
 )
-from .._adata.result.store import read
+from .._adata.result.store import read_result
 
 # The printout is for a first look. The files have everything.
 _MOST_CLUSTERS = 30
@@ -27,7 +27,7 @@ _MOST_TRAITS = 3  # of each module
 
 def describe_result(adata: AnnData, key: str, gene_symbols: str | None) -> list[str]:
     """Lines that list the flat clusters, each with its first members, best term and traits."""
-    result = read(adata, key)
+    result = read_result(adata, key)
     lines = [f"Validated clusters: {len(result.clusters):,}. Flat partition: {len(result.flat):,}."]
     if result.membership is None:
         clusters = get.clusters(adata, key, flat=True, gene_symbols=gene_symbols)

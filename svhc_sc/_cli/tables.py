@@ -13,7 +13,7 @@ from anndata import AnnData
 
 from .. import get
 from .._adata.result.present import find_present
-from .._adata.result.store import read
+from .._adata.result.store import read_result
 
 # How a formula begins in a spreadsheet: =, +, - or @, also in their full-width forms.
 _FORMULA = re.compile(r"\s*[=+\-@\uff1d\uff0b\uff0d\uff20]|[\t\r\n]")
@@ -23,7 +23,7 @@ _LONGEST_IN_EXCEL = 32_766  # its limit for a field, less room for an apostrophe
 
 def element_table(adata: AnnData, key: str, gene_symbols: str | None) -> pd.DataFrame:
     """A row for each gene or sample, with its labels and the p-values of its flat cluster."""
-    result = read(adata, key)
+    result = read_result(adata, key)
     annotations = getattr(adata, result.axis)
     table = annotations[result.columns].rename_axis("name").reset_index()
 
@@ -43,7 +43,9 @@ def element_table(adata: AnnData, key: str, gene_symbols: str | None) -> pd.Data
 def _modules_first(adata: AnnData, key: str) -> np.ndarray:
     """An order of the genes: each module's with hubs on top, the other clustered ones, the rest."""
     present = find_present(adata, key)
-    module_genes = [present.positions[members] for members in present.central.values()]
+    module_genes = [
+        present.positions[members] for members in present.members_by_centrality.values()
+    ]
     clustered_genes = np.sort(present.positions)
     all_genes = np.arange(adata.n_vars)
     # A gene keeps the first of its places.
@@ -56,7 +58,7 @@ def clade_table(adata: AnnData, key: str, *, for_excel: bool) -> pd.DataFrame:
     Members are listed for validated clades only: for all, the file could be gigabytes. A list that
     is too long for Excel goes on in the columns `members_2`, `members_3` and so on.
     """
-    table = read(adata, key).clades.rename_axis("clade").reset_index()
+    table = read_result(adata, key).clades.rename_axis("clade").reset_index()
     longest = _LONGEST_IN_EXCEL if for_excel else np.inf
 
     columns: dict[str, dict[str, str]] = {"members": {}}  # by heading, then by label

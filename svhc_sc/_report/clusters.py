@@ -96,7 +96,9 @@ def _cluster_columns(subject: Subject) -> dict[str, list[Any]]:
     ]
     columns: dict[str, list[Any]] = {
         subject.cluster_noun.capitalize(): links,
-        f"{subject.element_noun.capitalize()}s": [len(present.central[label]) for label in labels],
+        f"{subject.element_noun.capitalize()}s": [
+            len(present.members_by_centrality[label]) for label in labels
+        ],
         "Adjusted p": [format_pvalue(pvalue) for pvalue in clades["pvalue_adj"]],
     }
     if "support" in clades:
@@ -132,7 +134,7 @@ def details_section(subject: Subject, best: BestRows) -> Html:
 
 def _cluster_details(subject: Subject, label: str, best: BestRows) -> Html:
     present = subject.present
-    members = present.names[present.central[label]]
+    members = present.names[present.members_by_centrality[label]]
     leading = ", ".join(present.leading(label, _MEMBERS_IN_HEADING))
     size_and_leading = f" ({len(members):,} {subject.element_noun}s): {leading}"
     members_heading = f"{subject.element_noun.capitalize()}s"

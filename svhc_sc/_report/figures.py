@@ -21,7 +21,7 @@ from .subject import Subject
 
 # These keep the page small enough for a mail. Pixels and bytes are those of one image.
 _DPI = 160
-_MOST_PIXELS = 2_500_000
+_LARGEST_IMAGE_PIXELS = 2_500_000
 _MOST_BYTES = 1_200_000
 _MOST_MODULES = 30
 _MOST_TRAITS = 30
@@ -106,7 +106,10 @@ def _keep_strongest(table: pd.DataFrame, column: str, n_kept: int) -> pd.DataFra
 def _with_module_names(subject: Subject, table: pd.DataFrame) -> pd.DataFrame:
     """Name each module that has no name by its hubs, which a plot cannot find in a bare table."""
     present = subject.present
-    hubs = {label: ", ".join(present.leading(label, _HUBS_IN_NAME)) for label in present.central}
+    hubs = {
+        label: ", ".join(present.leading(label, _HUBS_IN_NAME))
+        for label in present.members_by_centrality
+    }
     names = hubs | present.cluster_names
     return table.assign(name=[names.get(label, label) for label in table["module"]])
 
@@ -134,7 +137,7 @@ def _embed(plot: _Plot) -> Html:
 def _data_url(figure: Figure, image_format: str) -> str:
     """The figure as an image, with its resolution lowered until it is small enough."""
     square_inches = figure.get_size_inches().prod()
-    dpi = min(_DPI, (_MOST_PIXELS / square_inches) ** 0.5)
+    dpi = min(_DPI, (_LARGEST_IMAGE_PIXELS / square_inches) ** 0.5)
     options = dict(_JPEG_OPTIONS) if image_format == "jpeg" else None
     while True:
         buffer = io.BytesIO()

@@ -79,7 +79,7 @@ def _sections(subject: Subject) -> Html:
 
 
 def _headline(subject: Subject) -> str:
-    clusters = subject.present.central
+    clusters = subject.present.members_by_centrality
     noun = subject.cluster_noun
     if not clusters:
         return f"No {noun} was validated."

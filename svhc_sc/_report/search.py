@@ -91,7 +91,7 @@ def _locate_clustered(subject: Subject) -> tuple[np.ndarray, np.ndarray, np.ndar
         standings[clusters != _NO_CLUSTER] += "; nearest to"
         correlations = membership["correlation"].to_numpy(np.float64)
 
-    for index, members in enumerate(present.central.values()):
+    for index, members in enumerate(present.members_by_centrality.values()):
         clusters[members] = index
         standings[members] = "in"
     return clusters, standings, correlations

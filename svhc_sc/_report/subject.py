@@ -8,7 +8,7 @@ from functools import cached_property
 import pandas as pd
 from anndata import AnnData
 
-from .._adata.result.derived import has_derived_table, is_about_own_modules, read_derived_table
+from .._adata.result.derived import has_derived_table, is_about_stored_modules, read_derived_table
 from .._adata.result.names import caption
 from .._adata.result.present import PresentElements
 from .._adata.result.store import Result
@@ -50,7 +50,9 @@ class Subject:
     @cached_property
     def anchors(self) -> dict[str, str]:
         """The HTML id of each flat cluster's section, by label, in the order of the page."""
-        return {label: f"c{index}" for index, label in enumerate(self.present.central)}
+        return {
+            label: f"c{index}" for index, label in enumerate(self.present.members_by_centrality)
+        }
 
     def caption(self, label: str) -> str:
         """A cluster's label, with its name if it was given one."""
@@ -60,6 +62,6 @@ class Subject:
         """The stored table of "traits" or "enrichment", if there is one about these modules."""
         if not has_derived_table(self.adata, self.key, kind):
             return None
-        if not is_about_own_modules(self.adata, self.key, kind):
+        if not is_about_stored_modules(self.adata, self.key, kind):
             return None  # it is about the modules of another data set
         return read_derived_table(self.adata, self.key, kind).astype({"module": str})

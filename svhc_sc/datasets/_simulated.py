@@ -217,7 +217,7 @@ def planted_modules(
     blocks = []
     for start in range(0, n_cells, _CELLS_PER_BLOCK):
         n_in_block = min(_CELLS_PER_BLOCK, n_cells - start)
-        blocks.append(_draw_counts(generator, n_in_block, module_of_gene, loadings, log_means))
+        blocks.append(_simulate_counts(generator, n_in_block, module_of_gene, loadings, log_means))
 
     adata = _to_anndata(sparse.vstack(blocks, format="csr"), var_prefix="gene")
     adata.uns["true_clusters"] = {
@@ -227,7 +227,7 @@ def planted_modules(
     return adata
 
 
-def _draw_counts(
+def _simulate_counts(
     generator: np.random.Generator,
     n_cells: int,
     module_of_gene: np.ndarray,

@@ -144,7 +144,7 @@ def hubs(
 def _summary_table(adata: AnnData, present: PresentElements, n_hubs: int) -> pd.DataFrame:
     """Make a row for each module that has any genes left."""
     result = present.result
-    labels = pd.Index(list(present.central), dtype=object, name="module")
+    labels = pd.Index(list(present.members_by_centrality), dtype=object, name="module")
     nodes = [result.flat[label] for label in labels]
     names = [present.cluster_names.get(label, label) for label in labels]
     hub_genes = {label: present.leading(label, n_hubs) for label in labels}
@@ -168,8 +168,8 @@ def _summary_table(adata: AnnData, present: PresentElements, n_hubs: int) -> pd.
 
 def _long_table(present: PresentElements) -> pd.DataFrame:
     """Make a row for each gene of each module, hubs first."""
-    labels = np.array(list(present.central), dtype=object)
-    members = list(present.central.values())
+    labels = np.array(list(present.members_by_centrality), dtype=object)
+    members = list(present.members_by_centrality.values())
     sizes = [len(genes) for genes in members]
     genes = np.concatenate([np.empty(0, dtype=np.int64), *members])  # there may be no modules
 

@@ -12,7 +12,7 @@ from scanpy import logging as logg
 from scipy import sparse
 
 from .._adata.columns import as_categorical, categorical, listing
-from .._adata.input.genes import better_column, differs_by_case, mismatch
+from .._adata.input.genes import better_column, describe_name_mismatch, differs_by_case
 from .._adata.messages import recording, warn
 from .._adata.result.derived import write_derived_table
 from .._adata.result.keys import MODULES, module_key
@@ -22,7 +22,7 @@ from .._core.runtime import memory
 from .._core.runtime.arguments import check_integer
 from .._core.runtime.audience import option_set, worded
 from .._core.stats.enrichment import overlap_pvalues
-from .._core.validation.pvalues import adjust
+from .._core.validation.pvalues import adjust_pvalues
 from .._docs import with_shared_docs
 from .._read.gene_sets import read_gene_sets
 from .._types import GeneSetsLike
@@ -107,8 +107,9 @@ def module_enrichment(
 
     comparable_names = leaf_names
     if differs_by_case(listed_genes, leaf_names):
+        difference = describe_name_mismatch(listed_genes, list(leaf_names))
         warn(
-            f"{mismatch(listed_genes, list(leaf_names))} They were matched in any case, "
+            f"{difference} They were matched in any case, "
             "which only approximates another species' orthologues."
         )
         comparable_names = np.array([name.upper() for name in leaf_names], dtype=object)
@@ -162,7 +163,7 @@ def _modules_in_background(
     """Map each module's genes, hubs first, to the names to show."""
     modules = {}
     for label, node in present.result.flat.items():
-        hubs_first = present.leaves[present.central.get(label, [])]
+        hubs_first = present.leaves[present.members_by_centrality.get(label, [])]
         # Members that were removed from the data have no rank, and so come last.
         leaves = np.append(hubs_first, present.result.tree.members(node))
         leaves = leaves[gene_of_leaf[leaves] >= 0]  # a missing name is no gene
@@ -185,7 +186,7 @@ def _check_kind_of_name(
     if n_matched and better_symbols is None:
         return
 
-    cause = mismatch(listed_genes, list(leaf_names))
+    cause = describe_name_mismatch(listed_genes, list(leaf_names))
     if not cause:
         cause = f"They have {listing(listed_genes[:3])}, and the data {listing(leaf_names[:3])}."
     if better_symbols:
@@ -225,7 +226,7 @@ def _enrichment_table(
             "module": categorical(module, modules),
             "term": categorical(term, terms),
             "pvalue": pvalue,
-            "pvalue_adj": adjust(pvalue, "bh"),
+            "pvalue_adj": adjust_pvalues(pvalue, "bh"),
             "overlap": overlap,
             "module_size": module_size,
             "term_size": term_size,

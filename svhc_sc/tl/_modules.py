@@ -97,8 +97,9 @@ def modules(
     """Find gene modules, each with a p-value from cells that did not choose it.
 
     All cells propose the modules, and again in what those leave unexplained, which finds programs
-    hidden beneath cell identity. Sixteen random splits then vote: in each, some cells look for the
-    programs anew and the others test them. The p-value is about the module, not any one member.
+    hidden beneath cell identity. Sixteen random splits then confirm them: in each, some cells look
+    for the programs anew and the others test them. The p-value is about the module, not any one
+    member.
 
     Parameters
     ----------

@@ -91,7 +91,7 @@ def name_modules(
     if copy:
         adata = adata.copy()
     store.write_names(adata, present.result, module_names, name_column)
-    derived.rename(adata, key, module_names)
+    derived.rename_modules(adata, key, module_names)
     logg.info(
         f"    finished: {len(module_names)} modules have names; added '{key}_name' (adata.var)"
     )
@@ -126,7 +126,7 @@ def _automatic_names(
         derived.read_derived_table(adata, key, "enrichment")  # raises if no terms were tested
 
     names: dict[str, str | None] = {}
-    for label in present.central:
+    for label in present.members_by_centrality:
         names[label] = ", ".join(present.leading(label, _HUBS_IN_NAME))
     if named_by == "hubs":
         return names

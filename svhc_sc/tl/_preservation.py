@@ -14,7 +14,7 @@ from .._adata.result.keys import MODULES
 from .._core.modules.settings import LEAST_CORE_CORRELATION
 from .._core.runtime.arguments import check_integer, check_share
 from .._core.stats.preservation import compare_with_random_sets
-from .._core.validation.pvalues import adjust
+from .._core.validation.pvalues import adjust_pvalues
 from .._docs import with_shared_docs
 from .._types import GeneMapLike, GeneSetsLike, Seed, Use
 from ._arguments import check_target, resolve_reference, resolve_seed
@@ -123,7 +123,7 @@ def module_preservation(
     matching = Matching(use, layer, batch_key, gene_symbols, gene_map)
     with user_workers(n_jobs) as workers:
         matched = match_modules(
-            adata, modules, matching, workers, is_own=False, with_background=True
+            adata, modules, matching, workers, in_same_data=False, with_background=True
         )
         report_match(matched)
         members = list(matched.modules.values())
@@ -155,7 +155,7 @@ def _preservation_table(
         effect=effect,
         zscore=effect / random_sd,
         pvalue=pvalue,
-        pvalue_adj=adjust(pvalue, "bh"),
+        pvalue_adj=adjust_pvalues(pvalue, "bh"),
     )
 
     # With many cells a trivial effect is significant, so it must also have a least size.

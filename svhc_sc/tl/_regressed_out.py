@@ -14,7 +14,7 @@ from anndata import AnnData
 
 from .._adata.columns import is_numeric, plain_columns
 from .._adata.input.covariates import covariate_terms
-from .._core.data.adjustment import fitted
+from .._core.data.adjustment import with_fit
 from .._core.data.checked import CheckedMatrix
 from .._core.data.matrix import Matrix
 from .._core.data.prepare import Input, check_matrix
@@ -24,7 +24,7 @@ _PROBE_CELLS = 512  # a first fit on so few clears most genes without a pass ove
 
 # Limits on the regression: with too many terms it would explain any gene exactly.
 _MOST_TERMS = 100
-_MOST_LEVELS = 30  # of one categorical column
+_MOST_COVARIATE_LEVELS = 30  # of one categorical column
 _CELLS_PER_TERM = 4
 
 # Residuals below this share of a gene's range are the rounding of single precision, with room
@@ -72,7 +72,7 @@ def find_regressed_out(
 def _residual_spread(matrix: Matrix, genes: np.ndarray, workers: Workers) -> np.ndarray:
     """Regress each gene on the matrix's covariates, and measure the spread of what is left."""
     checked = check_matrix(Input(matrix, genes, centre_batches=True), workers)
-    fit = fitted(checked, workers).fit
+    fit = with_fit(checked, workers).fit
     assert fit is not None
     return fit.spread
 
@@ -95,6 +95,6 @@ def _count_terms(values: pd.Series) -> int:
         is_complete = np.isfinite(values.to_numpy(np.float64, na_value=np.nan)).all()
         return 1 if is_complete else 0
     n_levels = values.nunique()
-    if n_levels > _MOST_LEVELS or pd.isna(values).any():
+    if n_levels > _MOST_COVARIATE_LEVELS or pd.isna(values).any():
         return 0
     return n_levels - 1

@@ -63,7 +63,7 @@ def run(
     if copy:
         adata = adata.copy()
     params = {**selection.params, **tool_params, **_test_params(options)}
-    result = store.write(adata, key, selection, prepared.flaws, outcome, params)
+    result = store.write_result(adata, key, selection, prepared.flaws, outcome, params)
 
     if not result.clusters:
         logg.warning(

@@ -132,7 +132,12 @@ def score_modules(
             moments = reference_moments(modules, workers)
         # A gene that is constant here can still lie above or below the reference's mean.
         matched = match_modules(
-            adata, modules, matching, workers, is_own=found_here, with_constant=on_reference_scale
+            adata,
+            modules,
+            matching,
+            workers,
+            in_same_data=found_here,
+            with_constant=on_reference_scale,
         )
         report_match(matched)
         scores = mean_scores(matched, adata.n_obs, workers, moments)  # (cells, modules)

@@ -21,7 +21,7 @@ from .._core.runtime.audience import cell_noun, option, option_set, worded
 from .._core.runtime.workers import Workers
 from .._core.trees.clustering import checked_tree
 from .._core.trees.tree import Tree
-from .._core.validation.clades import Outcome, start, validate_clades
+from .._core.validation.clades import Outcome, prepare_run, validate_clades
 from .._core.validation.groups import GroupTest
 from .._core.validation.options import Options
 from .._docs import with_shared_docs
@@ -218,7 +218,7 @@ def _analyse(
     ranked = options.metric_name == "spearman"
 
     if selection.cells is None:
-        prepared = start(selection.data, options, workers)
+        prepared = prepare_run(selection.data, options, workers)
         warn_about_input(selection, prepared, options, ranked=ranked)
         outcome = validate_clades(prepared, options, workers)
         if outcome.validated.any():

@@ -13,7 +13,7 @@ from scanpy import logging as logg
 
 from .._adata.columns import as_categorical, column, listing
 from .._adata.downstream.scoring import find_scores
-from .._adata.downstream.traits import cells_of_run, comparisons, testable
+from .._adata.downstream.traits import cells_of_run, comparisons, default_traits
 from .._adata.input.covariates import resolve_covariates
 from .._adata.input.depth import depth_of_cells
 from .._adata.input.masks import resolve_mask
@@ -24,7 +24,7 @@ from .._adata.result.keys import MODULES, module_key
 from .._adata.result.names import with_names
 from .._core.runtime.audience import annotations_of, cell_noun, option
 from .._core.stats.association import Association, correlation
-from .._core.validation.pvalues import adjust
+from .._core.validation.pvalues import adjust_pvalues
 from .._types import MaskLike
 from ._arguments import check_target
 from ._trait_warnings import (
@@ -138,9 +138,9 @@ def module_traits(
     covariates = resolve_covariates(covariates) or []
     cells = _cells_to_test(adata, mask_obs, derived_from)
     if traits is None:
-        traits = testable(adata, cells, skip=[donor_key, groupby, *covariates])
+        traits = default_traits(adata, cells, skip=[donor_key, groupby, *covariates])
     trait_columns = _trait_columns(adata, traits)
-    use = "X" if derived_from is None else store.read(adata, derived_from).params["use"]
+    use = "X" if derived_from is None else store.read_result(adata, derived_from).params["use"]
 
     tests = []
     with user_workers(None) as workers:
@@ -262,13 +262,13 @@ def _traits_table(
             "effect": per_module_and_test([test.scores.effect for test in tests]),
             "difference": per_module_and_test([test.scores.difference for test in tests]),
             "pvalue": pvalue,
-            "pvalue_adj": adjust(pvalue, "bh"),
+            "pvalue_adj": adjust_pvalues(pvalue, "bh"),
             "test": as_categorical(per_test([test.scores.test for test in tests])),
             "n": per_test([test.scores.n for test in tests], np.int64),
             "depth_correlation": per_module(depth_correlation),
             "follows_depth": per_module(np.square(depth_correlation) > _MOST_OF_VARIANCE),
             "depth_effect": per_test([test.depth.effect[0] for test in tests], np.float64),
-            "depth_pvalue_adj": per_test(adjust(depth_pvalue, "bh"), np.float64),
+            "depth_pvalue_adj": per_test(adjust_pvalues(depth_pvalue, "bh"), np.float64),
         }
     )
 

@@ -17,9 +17,9 @@ from ..._core.runtime.workers import Workers
 from ..columns import has_column, label_codes, listing, names_of
 from ..input.genes import (
     better_column,
+    describe_name_mismatch,
     differs_by_case,
     match_one_to_one,
-    mismatch,
     resolve_gene_map,
     symbols,
 )
@@ -28,7 +28,7 @@ from ..messages import log_warning, warn, warn_about_scale
 from ..result.derived import has_enough_genes
 from ..result.names import with_names
 from ..result.present import find_present, match_leaves
-from ..result.store import Result, read_genes
+from ..result.store import Result, read_gene_result
 
 _MOST_LISTED = 30  # modules in one warning
 
@@ -47,7 +47,7 @@ class Modules:
 
     @classmethod
     def of_result(cls, adata: AnnData, key: str) -> Modules:
-        result = read_genes(adata, key)
+        result = read_gene_result(adata, key)
         members = {label: result.tree.members(node) for label, node in result.flat.items()}
         # Renamed categories can be read only while the genes can be found in `.var`.
         positions, is_ambiguous = match_leaves(result, adata.var_names)
@@ -124,7 +124,7 @@ def match_modules(
     options: Matching,
     workers: Workers,
     *,
-    is_own: bool,
+    in_same_data: bool,
     with_background: bool = False,
     with_constant: bool = False,
 ) -> Matched:
@@ -132,7 +132,7 @@ def match_modules(
 
     Parameters
     ----------
-    is_own
+    in_same_data
         Whether the modules are a result in `adata`, and were not passed as a reference.
     with_background
         Whether to include genes outside the modules: a result's other clustered genes, or for
@@ -140,7 +140,7 @@ def match_modules(
     with_constant
         Whether a gene that does not vary in this data is usable.
     """
-    use = _matrix_to_use(wanted, options, in_same_data=is_own)
+    use = _matrix_to_use(wanted, options, in_same_data=in_same_data)
     source = by_row(find_matrix(adata, use), use)
     cells = np.arange(adata.n_obs)
     if options.batch_key is None:
@@ -153,7 +153,7 @@ def match_modules(
         msg = "The data has no cells."
         raise ValueError(msg)
 
-    if is_own:
+    if in_same_data:
         column_of_gene = _columns_in_same_data(adata, wanted, options, use)
     else:
         column_of_gene = _columns_in_other_data(adata, wanted, options, use)
@@ -315,7 +315,7 @@ def _advise_on_names(
     sought: list[str], offered: np.ndarray, n_found: int, target: Any, reference: AnnData | None
 ) -> str | None:
     """Say why few of the `sought` names are among those `offered`, and what to pass, if known."""
-    difference = mismatch(sought, list(offered))
+    difference = describe_name_mismatch(sought, list(offered))
     if differs_by_case(sought, list(offered)):
         return (
             f"{difference} For another species, pass its orthologues as `gene_map`. Failing those, "

@@ -5,7 +5,7 @@ from __future__ import annotations
 import numpy as np
 from anndata import AnnData
 
-from ..._core.data.adjustment import moments
+from ..._core.data.adjustment import means_and_spreads
 from ..._core.data.standardised import Standardised
 from ..._core.runtime.workers import Workers
 from ..result.derived import Scores, read_scores
@@ -36,7 +36,7 @@ def mean_scores(
         standardised = Standardised.of(checked, workers)
     else:
         mean, sd = given[:, matched.genes]
-        standardised = Standardised.by(checked, mean, sd)
+        standardised = Standardised.like_reference(checked, mean, sd)
     scores = standardised.scores(weights, workers)
     has_genes = weights.any(axis=0)
     scores[:, ~has_genes] = np.nan
@@ -54,7 +54,7 @@ def find_scores(adata: AnnData, key: str, workers: Workers, *, quiet: bool = Fal
         return stored._replace(names=names)
 
     wanted = Modules.of_result(adata, key)
-    matched = match_modules(adata, wanted, Matching(), workers, is_own=True)
+    matched = match_modules(adata, wanted, Matching(), workers, in_same_data=True)
     if not quiet:
         report_match(matched)
     values = mean_scores(matched, adata.n_obs, workers).astype(np.float64)
@@ -84,5 +84,5 @@ def reference_moments(wanted: Modules, workers: Workers) -> np.ndarray:
         )
         raise ValueError(msg)
     gene_moments = np.full((2, len(wanted.genes)), np.nan)
-    gene_moments[:, present.leaves] = moments(checked, workers)
+    gene_moments[:, present.leaves] = means_and_spreads(checked, workers)
     return gene_moments

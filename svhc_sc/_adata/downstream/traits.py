@@ -50,7 +50,7 @@ def cells_of_run(adata: AnnData, key: str | None, *, quiet: bool = False) -> np.
     """The cells that the result under `key` was found in, or all if those cannot be told."""
     mask = None
     if key is not None:
-        mask = mask_of_run(adata, store.read(adata, key), "obs")
+        mask = mask_of_run(adata, store.read_result(adata, key), "obs")
     if isinstance(mask, str) and not has_column(adata, "obs", mask):  # removed since the run
         cells = np.empty(0, np.int64)
     else:
@@ -66,7 +66,7 @@ def cells_of_run(adata: AnnData, key: str | None, *, quiet: bool = False) -> np.
     return cells
 
 
-def testable(adata: AnnData, cells: np.ndarray, skip: Sequence[Any]) -> list[str]:
+def default_traits(adata: AnnData, cells: np.ndarray, skip: Sequence[Any]) -> list[str]:
     """The columns of `.obs` to test if the user names none. This package's are left out."""
     skip = [*skip, *written_columns(adata)]
     traits = []

@@ -89,7 +89,7 @@ def better_column(adata: AnnData, wanted: Iterable[str], n_matched: int) -> str 
     return best if _is_far_more(n_shared[best], n_matched) else None
 
 
-def mismatch(wanted: Collection[str], offered: Collection[str]) -> str | None:
+def describe_name_mismatch(wanted: Collection[str], offered: Collection[str]) -> str | None:
     """Say in a sentence how the two kinds of name differ, if that is plain."""
     if differs_by_case(wanted, offered):
         spellings = {str(name).upper(): name for name in offered}

@@ -12,7 +12,7 @@ from anndata import AnnData
 from ..._core.runtime.audience import option, worded
 from ..columns import Axis, column, listing
 from ..messages import log_warning
-from .genes import better_column, mismatch
+from .genes import better_column, describe_name_mismatch
 
 
 def resolve_mask(adata: AnnData, axis: Axis, mask: Any, *, by_default: bool = False) -> np.ndarray:
@@ -75,7 +75,7 @@ def _mask_from_names(adata: AnnData, axis: Axis, names: pd.Index) -> np.ndarray:
     # may be of another kind of name.
     if 2 * len(absent) > len(names):
         n_found = len(names) - len(absent)
-        difference = mismatch(list(names), list(index))
+        difference = describe_name_mismatch(list(names), list(index))
         better = better_column(adata, names, n_found) if axis == "var" else None
         if difference or better or n_found == 0:
             explanation = difference or "Pass names, or one True or False for each row."

@@ -21,7 +21,7 @@ from ..._core.data.prepare import Input, check_finite
 from ..._core.data.summary import summarise
 from ..._core.runtime.audience import cell_noun, option, option_set, worded
 from ..._core.runtime.workers import Workers
-from ..columns import Axis, groups_of, has_column, label_codes, names_of, other
+from ..columns import Axis, groups_of, has_column, label_codes, names_of, other_axis
 from .covariates import covariate_terms, resolve_covariates
 from .depth import find_depth
 from .masks import resolve_mask
@@ -106,7 +106,7 @@ def select(
     source = find_matrix(adata, use)
     cell_mask = resolve_mask(adata, "obs", mask_obs)
     gene_mask = resolve_mask(adata, "var", mask_var, by_default=is_default_mask)
-    record_axis = other(axis)
+    record_axis = other_axis(axis)
     records = np.flatnonzero(cell_mask if record_axis == "obs" else gene_mask)
     # `.raw` and embeddings have other columns than `.var`. All are used, unless it is needed.
     follows_var = needs_var or not (use == "raw" or use.startswith("obsm."))

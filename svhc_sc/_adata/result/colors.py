@@ -43,13 +43,13 @@ def cluster_colors(labels: Iterable[str], first: Iterable[str]) -> dict[str, str
     return colors | {UNASSIGNED: GREY}
 
 
-def natural(label: str) -> tuple[int, ...]:
+def natural_key(label: str) -> tuple[int, ...]:
     """A sort key that puts "2.10" after "2.9"."""
     return tuple(int(part) for part in label.split("."))
 
 
 def _outermost_first(label: str) -> tuple[int, tuple[int, ...]]:
-    return label.count("."), natural(label)
+    return label.count("."), natural_key(label)
 
 
 def _palette_color(turn: int) -> str:

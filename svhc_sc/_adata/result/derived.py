@@ -22,7 +22,7 @@ from .slots import PACKAGE_VERSION, detach_view, is_derived, is_result, replace_
 SIGNIFICANT = 0.05  # the largest adjusted p-value of a trait or term that is reported
 
 # How much of a module must be in the data for it to be scored, as docs/traits.md promises.
-_FEWEST_GENES = 3
+_FEWEST_GENES_TO_SCORE = 3
 _LEAST_SHARE = 0.2
 
 
@@ -35,7 +35,7 @@ class Scores(NamedTuple):
 
 def has_enough_genes(n_found: Any, size: Any) -> np.ndarray:
     """Whether the genes that were found can stand for a module. Takes numbers or arrays."""
-    fewest = np.clip(size, 1, _FEWEST_GENES)  # a smaller module needs all of its genes
+    fewest = np.clip(size, 1, _FEWEST_GENES_TO_SCORE)  # a smaller module needs all of its genes
     needed = np.maximum(fewest, _LEAST_SHARE * np.asarray(size))
     return np.asarray(n_found >= needed)
 
@@ -60,7 +60,7 @@ def read_derived_table(adata: AnnData, key: str, kind: str) -> pd.DataFrame:
     return adata.uns[f"{key}_{kind}"]["table"]
 
 
-def is_about_own_modules(adata: AnnData, key: str, kind: str) -> bool:
+def is_about_stored_modules(adata: AnnData, key: str, kind: str) -> bool:
     """Whether a stored table is about the result under `key`, and not another data set's."""
     if adata.uns[f"{key}_{kind}"]["derived_from"] != key:
         return False
@@ -127,7 +127,7 @@ def read_scores(adata: AnnData, key: str) -> Scores | None:
     return None
 
 
-def rename(adata: AnnData, source: str, names: Mapping[str, str]) -> None:
+def rename_modules(adata: AnnData, source: str, names: Mapping[str, str]) -> None:
     """Put the modules' new `names` into all that was derived from `source`."""
     detach_view(adata)
     for key, entry in list(adata.uns.items()):
@@ -137,7 +137,7 @@ def rename(adata: AnnData, source: str, names: Mapping[str, str]) -> None:
         adata.uns[key] = {**entry, table_name: with_names(entry[table_name], names)}
         if has_scores(adata, key):
             _rename_scores(adata, key)
-        rename(adata, key, names)  # traits may in turn derive from these scores
+        rename_modules(adata, key, names)  # traits may in turn derive from these scores
 
 
 def _rename_scores(adata: AnnData, key: str) -> None:

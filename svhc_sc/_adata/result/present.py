@@ -21,7 +21,7 @@ from ..._core.trees.tree import Tree
 from ..columns import column, groups_of, has_column, listing, names_of
 from ..input.genes import symbols
 from .colors import UNASSIGNED
-from .store import Result, read, read_genes
+from .store import Result, read_gene_result, read_result
 
 
 @dataclass(frozen=True, eq=False)
@@ -60,7 +60,7 @@ class PresentElements:
         return slices
 
     @cached_property
-    def central(self) -> dict[str, np.ndarray]:
+    def members_by_centrality(self) -> dict[str, np.ndarray]:
         """For each flat cluster, its members' places, the most central first.
 
         Those are a module's hubs, and in any other cluster the members that join lowest.
@@ -79,15 +79,15 @@ class PresentElements:
         return places
 
     def hubs(self) -> dict[str, np.ndarray]:
-        """The same as `central`, but only for a result of `tl.modules`."""
+        """The same as `members_by_centrality`, but only for a result of `tl.modules`."""
         if self.result.membership is None:
             msg = f"key={self.result.key!r} has no hubs: only `sv.tl.modules` ranks genes."
             raise ValueError(msg)
-        return self.central
+        return self.members_by_centrality
 
     def leading(self, label: str, n: int) -> list[str]:
         """The names of a flat cluster's `n` most central members."""
-        places = self.central[label][:n]
+        places = self.members_by_centrality[label][:n]
         return self.names[places].tolist()
 
     def zoom(self, cluster: str) -> PresentElements:
@@ -128,7 +128,7 @@ class LeafMatches(NamedTuple):
 
 def find_present(adata: AnnData, key: str, gene_symbols: str | None = None) -> PresentElements:
     """Read the result under `key`, and find its elements in the data as it is now."""
-    result = read(adata, key)
+    result = read_result(adata, key)
     if result.groupby is None:
         position_of_leaf = _find_rows(adata, result)
         searched = f"`.{result.axis}_names`"
@@ -156,7 +156,7 @@ def find_present(adata: AnnData, key: str, gene_symbols: str | None = None) -> P
 
 def find_genes(adata: AnnData, key: str, gene_symbols: str | None = None) -> PresentElements:
     """The same as `find_present`, for a result that must be about genes."""
-    result = read_genes(adata, key)
+    result = read_gene_result(adata, key)
     return find_present(adata, result.key, gene_symbols)
 
 

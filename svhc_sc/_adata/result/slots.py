@@ -10,7 +10,7 @@ from typing import Any
 from anndata import AnnData
 
 from ..._core.runtime.audience import option, option_set
-from ..columns import Axis, check_anndata, other, replace_columns
+from ..columns import Axis, check_anndata, other_axis, replace_columns
 
 PACKAGE_VERSION = version("svhc_sc")
 
@@ -71,7 +71,7 @@ def replace_entries(
 
     detach_view(adata)
     replace_columns(adata, axis, stale_columns[axis], columns)
-    replace_columns(adata, other(axis), stale_columns[other(axis)], {})
+    replace_columns(adata, other_axis(axis), stale_columns[other_axis(axis)], {})
     for name in stale_scores:
         del adata.obsm[name]
     if key in stale_keys and "membership" in adata.uns[key]:  # only `tl.modules` writes this

@@ -14,10 +14,18 @@ from anndata import AnnData
 from ..._core.trees.partition import nest
 from ..._core.trees.tree import Tree
 from ..._core.validation.clades import Outcome
-from ..columns import Axis, as_categorical, categorical, listing, names_of, other, replace_columns
+from ..columns import (
+    Axis,
+    as_categorical,
+    categorical,
+    listing,
+    names_of,
+    other_axis,
+    replace_columns,
+)
 from ..input.select import Selection
 from ..messages import recorded_warnings
-from .colors import UNASSIGNED, cluster_colors, natural
+from .colors import UNASSIGNED, cluster_colors, natural_key
 from .scanpy_dendrogram import dendrogram_entries, groupby_for_scanpy
 from .slots import PACKAGE_VERSION, replace_entries, result_keys
 
@@ -103,7 +111,7 @@ class Result:
         nodes = np.flatnonzero(self.clades["validated"])
         labels = self.clades["label"].to_numpy()[nodes]
         node_by_label = dict(zip(labels, nodes.tolist(), strict=True))
-        return {label: node_by_label[label] for label in sorted(node_by_label, key=natural)}
+        return {label: node_by_label[label] for label in sorted(node_by_label, key=natural_key)}
 
     @cached_property
     def flat(self) -> dict[str, int]:
@@ -148,7 +156,7 @@ class Result:
         return cluster_colors(self.clusters, left_to_right)
 
 
-def read(adata: AnnData, key: str) -> Result:
+def read_result(adata: AnnData, key: str) -> Result:
     """Read the result under `key`, and refuse one that is too new or incomplete."""
     keys = result_keys(adata)
     if key not in keys:
@@ -172,16 +180,16 @@ def read(adata: AnnData, key: str) -> Result:
     return Result(key, entry)
 
 
-def read_genes(adata: AnnData, key: str) -> Result:
+def read_gene_result(adata: AnnData, key: str) -> Result:
     """Read a result that must be about genes."""
-    result = read(adata, key)
+    result = read_result(adata, key)
     if result.axis != "var":
         msg = f"Modules are sets of genes, but key={key!r} is not about genes."
         raise ValueError(msg)
     return result
 
 
-def write(
+def write_result(
     adata: AnnData,
     key: str,
     selection: Selection,
@@ -263,7 +271,7 @@ def _tree_entry(
     }
 
     # A mask array no longer fits once the data is subset, so the names it chose are kept too.
-    axes = [other(selection.axis)]
+    axes = [other_axis(selection.axis)]
     if selection.groups is not None:  # otherwise those of this axis are in "names"
         axes.append(selection.axis)
     for axis in axes:
@@ -302,7 +310,7 @@ def _partition_colors(result: Result) -> dict[str, np.ndarray]:
 def _clade_table(outcome: Outcome) -> pd.DataFrame:
     tree = outcome.tree
     nesting = nest(tree, outcome.validated)
-    labels = sorted(nesting.label[outcome.validated], key=natural)
+    labels = sorted(nesting.label[outcome.validated], key=natural_key)
     codes = pd.Index(labels, dtype=object).get_indexer(nesting.label)
     return pd.DataFrame(
         {

@@ -39,7 +39,7 @@ def whitening(products: np.ndarray, squares: np.ndarray) -> np.ndarray:
     return (eigenvectors[:, kept] / np.sqrt(eigenvalues[kept])).T * scale
 
 
-def independent(covariates: np.ndarray, batch: np.ndarray) -> np.ndarray:
+def decorrelated(covariates: np.ndarray, batch: np.ndarray) -> np.ndarray:
     """Replace the covariates by uncorrelated ones, with variance 1 and mean 0 in each batch.
 
     Together with the batches, the new columns explain exactly what the old ones did.
@@ -54,8 +54,8 @@ def independent(covariates: np.ndarray, batch: np.ndarray) -> np.ndarray:
     return centred @ whiten.T * np.sqrt(len(batch))
 
 
-def fitted(checked: CheckedMatrix, workers: Workers) -> CheckedMatrix:
-    """Return the matrix with its `fit` set. The covariates must be `independent`.
+def with_fit(checked: CheckedMatrix, workers: Workers) -> CheckedMatrix:
+    """Return the matrix with its `fit` set. The covariates must be `decorrelated`.
 
     Missing values are filled in from the fit, which is then made again. That converges on the
     regression over each element's observed values.
@@ -82,9 +82,9 @@ def fitted(checked: CheckedMatrix, workers: Workers) -> CheckedMatrix:
     return replace(checked, fit=fit)
 
 
-def moments(checked: CheckedMatrix, workers: Workers) -> np.ndarray:
+def means_and_spreads(checked: CheckedMatrix, workers: Workers) -> np.ndarray:
     """Return each element's mean and standard deviation before adjustment, as two rows."""
-    fit = fitted(checked, workers).fit
+    fit = with_fit(checked, workers).fit
     assert fit is not None
     summary = checked.summary
     between_batches = summary.n_records @ np.square(fit.offsets - summary.mean) / checked.n_records

@@ -11,7 +11,7 @@ from .matrix import Chunk, Matrix
 from .passes import accumulate, load
 from .summary import summarise
 
-_FEWEST_GENES = 200  # among fewer, how many are detected may be one program's doing
+_FEWEST_GENES_FOR_DEPTH = 200  # among fewer, how many are detected may be one program's doing
 # Data counts as sparse if this share of the values of its first few cells is undetected.
 _UNDETECTED_SHARE = 0.2
 _PROBE_CELLS = 128
@@ -23,7 +23,7 @@ _STRAIGHT_BEYOND = 3.0  # standard deviations, beyond which the curve goes on as
 
 def detected_genes(matrix: Matrix, workers: Workers) -> np.ndarray | None:
     """Count the genes that each cell detects. Return None if the data is not sparse counts."""
-    if matrix.n_elements < _FEWEST_GENES or matrix.n_records < 2:
+    if matrix.n_elements < _FEWEST_GENES_FOR_DEPTH or matrix.n_records < 2:
         return None
     probe = matrix.take_records(np.arange(min(_PROBE_CELLS, matrix.n_records)))
     values = load(probe, workers)  # (genes, cells)

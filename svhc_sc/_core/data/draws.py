@@ -63,7 +63,7 @@ class Draws:
             else:
                 totals = stream.page_totals[pages].astype(np.int64)
             counts = lane_array(len(units), dtype)
-            random.count(stream.key, totals, pages, page_offsets, slots, counts)
+            random.draw_counts(stream.key, totals, pages, page_offsets, slots, counts)
             return counts
 
         return count_block

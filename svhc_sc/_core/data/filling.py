@@ -12,7 +12,7 @@ from .matrix import Fill
 from .summary import summarise
 
 
-def filled(checked: CheckedMatrix, workers: Workers) -> CheckedMatrix:
+def with_missing_filled(checked: CheckedMatrix, workers: Workers) -> CheckedMatrix:
     """Read each missing value as its element's mean in its batch, given the covariates.
 
     The values are filled in as tiles are read, so the user's data is not changed.

@@ -109,7 +109,7 @@ class Chunk:
 
     def _sparse_tile(self, rows: np.ndarray) -> SparseTile:
         block = self.block
-        indptr, records, values = layout.gather(
+        indptr, records, values = layout.gather_rows(
             block.indptr, block.indices, block.data, rows, self._element_of, len(self.columns)
         )
         return SparseTile(indptr, records, values, len(rows))

@@ -34,7 +34,7 @@ def accumulate(
     total = empty()
     chunks = matrix.chunks()
     if not matrix.in_memory:
-        chunks = workers.ahead(chunks)  # the next is read while this one is summed
+        chunks = workers.prefetch(chunks)  # the next is read while this one is summed
     for chunk in chunks:
         add(total, chunk, workers)
         advance(len(chunk.rows) / matrix.n_records)

@@ -8,10 +8,10 @@ import numpy as np
 
 from ..runtime.audience import option, worded
 from ..runtime.workers import Workers
-from .adjustment import fitted, independent
+from .adjustment import decorrelated, with_fit
 from .checked import CheckedMatrix
 from .matrix import Matrix
-from .resampling import Design, held_units
+from .resampling import Design, count_held_out
 from .summary import Summary, summarise
 
 MIN_ELEMENTS = 3  # a smaller tree has no clade below its root
@@ -134,9 +134,9 @@ def _fit_covariates(checked: CheckedMatrix, workers: Workers) -> CheckedMatrix:
     matrix = checked.matrix
     if not matrix.covariates.size:
         return checked
-    matrix = replace(matrix, covariates=independent(matrix.covariates, matrix.batch))
+    matrix = replace(matrix, covariates=decorrelated(matrix.covariates, matrix.batch))
     design = checked.design.adjusted_for(matrix.covariates)
-    return fitted(replace(checked, matrix=matrix, design=design), workers)
+    return with_fit(replace(checked, matrix=matrix, design=design), workers)
 
 
 def check_size(data: Input, holdout: float | None) -> Design:
@@ -180,7 +180,7 @@ def _fewest_to_split(n_to_build: int, n_to_test: int, holdout: float) -> int:
     # The held-out number is rounded, so the bound is only close, and the next few are tried.
     bound = int(max((n_to_build - 0.5) / (1 - holdout), (n_to_test - 0.5) / holdout))
     candidates = np.arange(bound, bound + 3)
-    n_held_out = held_units(candidates, holdout)
+    n_held_out = count_held_out(candidates, holdout)
     is_enough = (candidates - n_held_out >= n_to_build) & (n_held_out >= n_to_test)
     return candidates[np.argmax(is_enough)]
 

@@ -118,14 +118,14 @@ class Design:
         return np.repeat(np.arange(len(self.stratum_sizes)), self.stratum_sizes)
 
 
-def held_units(n_units: np.ndarray, share: float) -> np.ndarray:
+def count_held_out(n_units: np.ndarray, share: float) -> np.ndarray:
     """Return how many of `n_units` are held out. Halves are rounded up."""
     return np.floor(n_units * share + 0.5).astype(np.int64)
 
 
 def evenly_held_out(n_units: int, share: float) -> np.ndarray:
     """Return a mask of evenly spaced units, so that any run of units has its `share` held out."""
-    held_so_far = held_units(np.arange(n_units + 1), share)
+    held_so_far = count_held_out(np.arange(n_units + 1), share)
     return np.diff(held_so_far) > 0
 
 

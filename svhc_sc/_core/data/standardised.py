@@ -16,7 +16,7 @@ from scipy import sparse
 
 from ..kernels.lanes import LANES, lane_array
 from ..runtime.workers import Workers
-from .adjustment import fitted
+from .adjustment import with_fit
 from .checked import CheckedMatrix
 from .matrix import Chunk
 from .passes import Total, accumulate
@@ -44,14 +44,16 @@ class Standardised:
     @classmethod
     def of(cls, checked: CheckedMatrix, workers: Workers) -> Standardised:
         """Standardise the residuals of the batches and the covariates."""
-        checked = fitted(checked, workers)
+        checked = with_fit(checked, workers)
         assert checked.fit is not None
         scaling = checked.for_correlation()
         spread = checked.fit.spread * scaling.scale
         return cls(checked, scaling, 1 / np.where(spread > 0, spread, np.inf))
 
     @classmethod
-    def by(cls, checked: CheckedMatrix, mean: np.ndarray, spread: np.ndarray) -> Standardised:
+    def like_reference(
+        cls, checked: CheckedMatrix, mean: np.ndarray, spread: np.ndarray
+    ) -> Standardised:
         """Standardise by another data set's means and spreads. Only `scores` is then valid."""
         scaling = checked.for_correlation()
         scaled_mean = (mean - scaling.shift) * scaling.scale

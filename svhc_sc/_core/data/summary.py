@@ -28,7 +28,7 @@ _HIGHEST_COUNT = 2**31
 _HIGHEST_INTENSITY = 2**40
 _SKEW = 2  # a skewed element reaches this many times farther above its mean than below
 _MEAN_OVER_MEDIAN = 20  # the highest mean, over the median one, when the means are skewed
-_MANY_ELEMENTS = 100  # the fewest whose means are judged
+_WIDE_MATRIX_ELEMENTS = 100  # the fewest whose means are judged
 
 
 @dataclass
@@ -125,7 +125,7 @@ class Summary:
         skewed = high - mean > np.maximum(_SKEW * (mean - low), mean)
         if skewed.mean() > 0.5 and high[skewed].max() > HIGHEST_LOG:
             return True
-        if len(mean) < _MANY_ELEMENTS:
+        if len(mean) < _WIDE_MATRIX_ELEMENTS:
             return False
         return bool(mean.max() > _MEAN_OVER_MEDIAN * np.median(mean))
 
@@ -156,7 +156,7 @@ def summarise(matrix: Matrix, n_batches: int, workers: Workers) -> Summary:
 def _add_chunk(total: Summary, chunk: Chunk, workers: Workers) -> None:
     def summarise_tile(span: slice) -> tuple[np.ndarray, bool]:
         tile = chunk.tile(span)
-        return layout.summarise(tile.indptr, tile.values.ravel(), tile.n_records)
+        return layout.summarise_elements(tile.indptr, tile.values.ravel(), tile.n_records)
 
     spans = chunk.spans()
     by_tile = workers.map(summarise_tile, spans)

@@ -80,7 +80,7 @@ class DenseTile:
         """
         return partial(sweep.dense_moments, self.values.astype(dtype, copy=False))
 
-    def cross(self, order: sweep.Order, dtype: type) -> Callable[..., None]:
+    def cross(self, order: sweep.SweptTree, dtype: type) -> Callable[..., None]:
         """Return the bootstrap's second pass, a function of (counts, table, cross).
 
         It adds each node's Σ w S_left S_right to `cross`. See `kernels.sweep` for the `table`.
@@ -149,7 +149,7 @@ class SparseTile:
         values: np.ndarray = self.values.astype(dtype, copy=False)
         return partial(sweep.sparse_moments, self.indptr, self.records, values)
 
-    def cross(self, order: sweep.Order, dtype: type) -> Callable[..., None]:
+    def cross(self, order: sweep.SweptTree, dtype: type) -> Callable[..., None]:
         record_ptr, leaves, values, _ = self._by_record
         # The steps do not depend on the counts, so they are planned once for all resamples.
         plan = sweep.plan_steps(record_ptr, leaves, values.astype(dtype), order.ancestors)

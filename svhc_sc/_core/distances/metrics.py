@@ -183,7 +183,7 @@ class Custom(Metric):
     function: Callable[[np.ndarray, np.ndarray], float]
     unitless = False
 
-    def is_an_extreme(self, checked: CheckedMatrix) -> bool:
+    def ignores_counts(self, checked: CheckedMatrix) -> bool:
         """Whether the function ignores how often a record is drawn, as a maximum does.
 
         Such a function cannot be bootstrapped. It is tried on the first few elements.

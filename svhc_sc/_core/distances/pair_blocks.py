@@ -25,7 +25,7 @@ _MAX_PRODUCTS = 4e9  # N² M: a block then takes seconds, and cannot be interrup
 class _KernelArguments(NamedTuple):
     """What the kernels of `pair_lanes` take first. The shapes are given there."""
 
-    elements: pair_lanes.Elements
+    elements: pair_lanes.ElementArrays
     counts: np.ndarray
     element_sums: np.ndarray
     weighted: np.ndarray
@@ -36,7 +36,7 @@ class _KernelArguments(NamedTuple):
 class PairBlocks:
     """Gives the distances of a block of resamples from their counts, (M, LANES)."""
 
-    elements: pair_lanes.Elements
+    elements: pair_lanes.ElementArrays
     powers: np.ndarray  # from `_powers`
 
     @classmethod
@@ -52,7 +52,7 @@ class PairBlocks:
         powers = _powers(checked, metric.scaling(checked))
         observed = powers[0]
         hole_elements, hole_records = np.nonzero(observed == 0)
-        elements = pair_lanes.Elements(
+        elements = pair_lanes.ElementArrays(
             values=powers[1],
             observed=observed,
             indptr=np.searchsorted(hole_elements, np.arange(n_elements + 1)),

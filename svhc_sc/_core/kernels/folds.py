@@ -69,14 +69,14 @@ def count_partners(
     start: int,
     explained: np.ndarray,
     scale: np.ndarray,
-    leverage: np.ndarray,
+    loadings: np.ndarray,
     threshold: float,
     partners: np.ndarray,
 ) -> None:
     """Add to `partners`, (2, N), each element's number of partners and their total excess.
 
-    A pair's excess is r - leverage_i leverage_j - threshold, and they are partners if it is
-    positive. The leverages' product is the correlation that a few extreme records could make.
+    A pair's excess is r - loading_i loading_j - threshold, and they are partners if it is
+    positive. The loadings' product is the correlation that a few extreme records could make.
 
     `explained` is some rows of the square matrix, with its top left corner at (start, start).
     It is overwritten.
@@ -93,14 +93,14 @@ def count_partners(
         count_j = partners[0, i + 1 :]
         excess_j = partners[1, i + 1 :]
         scale_j = scale[i + 1 :]
-        leverage_j = leverage[i + 1 :]
+        loading_j = loadings[i + 1 :]
         scale_i = scale[i]
-        leverage_i = leverage[i]
+        loading_i = loadings[i]
         count_i = 0.0
         excess_i = 0.0
         for j in range(len(row)):
             r = -row[j] * scale_i * scale_j[j]
-            excess = max(r - leverage_i * leverage_j[j] - threshold, 0.0)
+            excess = max(r - loading_i * loading_j[j] - threshold, 0.0)
             # No branch, so that the loop vectorises.
             count_j[j] += excess > 0
             excess_j[j] += excess

@@ -14,7 +14,7 @@ _DOUBLES_IN_A_CACHE_LINE = 8
 
 
 @kernel
-def gather(
+def gather_rows(
     row_ptr: np.ndarray,
     columns: np.ndarray,
     data: np.ndarray,
@@ -88,7 +88,9 @@ def non_zeros(values: np.ndarray, max_entries: int) -> tuple[np.ndarray, np.ndar
 
 
 @kernel
-def summarise(indptr: np.ndarray, values: np.ndarray, n_records: int) -> tuple[np.ndarray, bool]:
+def summarise_elements(
+    indptr: np.ndarray, values: np.ndarray, n_records: int
+) -> tuple[np.ndarray, bool]:
     """Summarise each element, and say whether all values are whole numbers. NaN is skipped.
 
     The summary is (5, N): the number of observed values, that of zeros, the sum, the minimum and
@@ -180,7 +182,7 @@ def by_record(
     Returns (record_ptr, elements, values, moved_to). Within a record, the elements are in the order
     of `chosen`. `moved_to` is each old entry's new place, and is set only for the chosen elements.
     """
-    # The same counting sort as in `gather`.
+    # The same counting sort as in `gather_rows`.
     record_ptr = np.zeros(n_records + 2, np.int64)
     for element in chosen:
         for entry in range(np.uint64(indptr[element]), np.uint64(indptr[element + 1])):

@@ -38,7 +38,7 @@ SPARE_ROWS = 3
 _N_SEGMENTS = LANES // SEGMENT_LANES
 
 
-class Elements(NamedTuple):
+class ElementArrays(NamedTuple):
     """A dense matrix, and where its values are missing."""
 
     values: np.ndarray  # (N, M), 0 where missing
@@ -75,7 +75,7 @@ def _set_products(first: int, values: np.ndarray, weighted: np.ndarray, row: np.
 @kernel
 def _set_distances(
     i: int,
-    elements: Elements,
+    elements: ElementArrays,
     counts: np.ndarray,
     element_sums: np.ndarray,
     weighted: np.ndarray,
@@ -123,7 +123,7 @@ def _set_distances(
 
 @kernel
 def node_sums(
-    elements: Elements,
+    elements: ElementArrays,
     counts: np.ndarray,
     element_sums: np.ndarray,
     weighted: np.ndarray,
@@ -147,7 +147,7 @@ def node_sums(
 
 @kernel
 def all_distances(
-    elements: Elements,
+    elements: ElementArrays,
     counts: np.ndarray,
     element_sums: np.ndarray,
     weighted: np.ndarray,

@@ -1,8 +1,8 @@
 """Random counts from streams that are addressed by a key, so that no draw waits for another.
 
 A *unit* is what is drawn: a record, or a whole donor. Units are drawn within their *stratum*, whose
-units are divided into *pages*. `page_totals` shares a stratum's draws among its pages, and `count`
-shares a page's draws among its units.
+units are divided into *pages*. `page_totals` shares a stratum's draws among its pages, and
+`draw_counts` shares a page's draws among its units.
 
 The generator is SplitMix64 (Steele, Lea and Flood 2014). Its state only ever grows by a fixed step,
 and a random number is a hash of the state. So a stream can be entered at any point.
@@ -132,7 +132,7 @@ def page_totals(
 
 
 @kernel
-def count(
+def draw_counts(
     key: np.uint64,
     totals: np.ndarray,
     pages: np.ndarray,

@@ -36,7 +36,7 @@ DENSE_RUN = 32
 _A_SUM = -1  # in `plan_steps`, a side of a node that is a partial sum and not a single entry
 
 
-class Order(Protocol):
+class SweptTree(Protocol):
     """What a sweep needs of a tree."""
 
     @property
@@ -120,7 +120,7 @@ def add_batch_moments(
 
 
 @kernel
-def standardise(moments: np.ndarray, centre: float, multipliers: np.ndarray) -> float:
+def set_multipliers(moments: np.ndarray, centre: float, multipliers: np.ndarray) -> float:
     """Set `multipliers`, (N, LANES), to 1 / √spread, or to 0 where an element is constant.
 
     `moments[:2]` are Σ w y and Σ w y², and `moments[-2:]` are the same before batches were
@@ -360,7 +360,7 @@ def subtract_cross(steps: np.ndarray, u: np.ndarray, v: np.ndarray, cross: np.nd
 
 
 @kernel
-def add_into(total: np.ndarray, subtotal: np.ndarray) -> None:
+def flush_into(total: np.ndarray, subtotal: np.ndarray) -> None:
     """Add `subtotal` to `total`, and reset it to zeros. Both are (rows, LANES).
 
     This lets a tile be summed in single precision, and the tiles in double.

@@ -14,7 +14,7 @@ from scipy.linalg import block_diag
 from ..data.checked import CheckedMatrix
 from ..runtime.workers import Workers
 from ..validation.options import Options
-from ..validation.pvalues import adjust
+from ..validation.pvalues import adjust_pvalues
 from . import settings
 from .cores import CoreCriteria, Factors, equal_weights, find_cores
 from .held_out import Hypotheses, held_out_pvalues
@@ -78,7 +78,9 @@ def confirm_modules(
         # The zeros off the diagonal keep a core from matching a module of the other layer.
         similarity = block_diag(*similarities[its_jobs])
         pvalue = np.concatenate(pvalues[its_jobs])
-        by_split.append(SplitPvalues(similarity, pvalue, adjust(pvalue, options.correction)))
+        by_split.append(
+            SplitPvalues(similarity, pvalue, adjust_pvalues(pvalue, options.correction))
+        )
     return combine_splits(by_split, proposals.n_modules, options.alpha)
 
 

@@ -9,7 +9,7 @@ from scipy.cluster import hierarchy
 from scipy.spatial.distance import squareform
 
 from ..data.checked import CheckedMatrix
-from ..data.filling import filled
+from ..data.filling import with_missing_filled
 from ..distances.metrics import PEARSON
 from ..runtime import memory
 from ..runtime.audience import option
@@ -73,7 +73,7 @@ def _tree_from_data(
 ) -> Tree:
     """The constrained tree of the `compared` genes, for which `groups` has a row each."""
     n_genes = len(groups)
-    complete = filled(checked.take_elements(np.flatnonzero(compared)), workers)
+    complete = with_missing_filled(checked.take_elements(np.flatnonzero(compared)), workers)
     if not is_matrix_free(complete.matrix, PEARSON, "average", has_missing=False):
         memory.require(
             _TREE_BYTES * n_genes**2,

@@ -8,7 +8,7 @@ from typing import NamedTuple
 import numpy as np
 from scipy import stats
 
-from ..data.adjustment import fitted, whitening
+from ..data.adjustment import whitening, with_fit
 from ..data.checked import CheckedMatrix
 from ..data.matrix import Chunk, as_rows
 from ..data.passes import accumulate
@@ -55,7 +55,7 @@ def rank_genes(checked: CheckedMatrix, workers: Workers) -> CheckedMatrix:
     summary = summarise(matrix, n_batches, workers)
     ranked = replace(checked, matrix=matrix, summary=summary, fit=None)
     if ranked.centre_batches:
-        return fitted(ranked, workers)
+        return with_fit(ranked, workers)
     return ranked
 
 

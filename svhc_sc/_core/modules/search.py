@@ -8,7 +8,7 @@ from typing import Any
 
 import numpy as np
 
-from ..data.adjustment import moments
+from ..data.adjustment import means_and_spreads
 from ..data.checked import CheckedMatrix
 from ..data.standardised import Standardised
 from ..runtime.workers import Workers
@@ -91,7 +91,7 @@ def find_modules(
     families = [modules[family] for family in related]
 
     # These standardise other data sets later, so they are of the values and never of ranks.
-    gene_moments = moments(whole if ranks else data.checked, workers)
+    gene_moments = means_and_spreads(whole if ranks else data.checked, workers)
     outcome = _build_outcome(checked, tested, assignment, families, gene_moments, workers)
     return outcome, outlying_cells(data, weights, covariances, workers)
 

@@ -10,7 +10,7 @@ from dataclasses import dataclass
 
 import numpy as np
 
-from ..data.resampling import Design, held_units
+from ..data.resampling import Design, count_held_out
 from . import settings
 
 _RANDOM_STREAM = 2  # keeps these draws apart from the others that come from the same seed
@@ -56,7 +56,7 @@ class Splits:
 def _draw_held_out_folds(n_folds: int, holdout: float, seed: int) -> np.ndarray:
     """A mask (splits, folds) of the folds that each split holds out."""
     rng = np.random.default_rng([seed, _RANDOM_STREAM])
-    n_wanted = held_units(np.array(n_folds), holdout)
+    n_wanted = count_held_out(np.array(n_folds), holdout)
     n_held_out = int(np.clip(n_wanted, 1, n_folds - 1))
 
     # Each random order is rotated to give several splits, so that every fold is held out about

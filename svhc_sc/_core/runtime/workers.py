@@ -14,7 +14,7 @@ from joblib import Parallel, delayed
 from .blas import one_blas_thread
 
 Item = TypeVar("Item")
-Result = TypeVar("Result")
+Returned = TypeVar("Returned")
 Advance = Callable[[float], object]
 """Reports that a further share of a stage, between 0 and 1, is done."""
 
@@ -58,11 +58,11 @@ class Workers:
         self.report = reporter or Reporter()
         self._queue: SimpleQueue[Any] = SimpleQueue()  # of jobs; a None stops one thread
 
-    def map(self, function: Callable[[Item], Result], items: Iterable[Item]) -> list[Result]:
+    def map(self, function: Callable[[Item], Returned], items: Iterable[Item]) -> list[Returned]:
         """Call `function` on each item, in parallel. The results are in the items' order."""
         if self.n_jobs == 1:
             return [function(item) for item in items]
-        futures: list[Future[Result]] = []
+        futures: list[Future[Returned]] = []
         try:
             for item in items:
                 futures.append(Future())
@@ -74,7 +74,7 @@ class Workers:
             for future in futures:
                 future.cancel()
 
-    def ahead(self, items: Iterator[Item]) -> Iterator[Item]:
+    def prefetch(self, items: Iterator[Item]) -> Iterator[Item]:
         """Yield the items, making each on another thread while the one before it is in use.
 
         No item may be None.

@@ -5,7 +5,7 @@ from __future__ import annotations
 import numpy as np
 from scipy import linalg, sparse, special
 
-from ..data.adjustment import independent
+from ..data.adjustment import decorrelated
 
 VARIES_WITHIN = 0.25
 """A variable with at least this share of its variance within donors is better judged there.
@@ -36,7 +36,7 @@ def deviations(values: np.ndarray, unit: np.ndarray) -> np.ndarray:
 def standardised(covariates: np.ndarray) -> np.ndarray:
     """Uncorrelated columns with mean 0 and variance 1, which span the same as `covariates`."""
     one_batch = np.zeros(len(covariates), np.int64)
-    return independent(covariates, one_batch)
+    return decorrelated(covariates, one_batch)
 
 
 def adjust_cells(

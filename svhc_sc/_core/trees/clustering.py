@@ -121,7 +121,7 @@ def _linkage_fault(rows: np.ndarray) -> str | None:
     return None
 
 
-def fitted_tree(tree: Tree, kept: np.ndarray) -> Tree:
+def restricted_tree(tree: Tree, kept: np.ndarray) -> Tree:
     """Restrict the user's tree to the elements in the mask `kept`.
 
     It may have a leaf for every selected element, or only for the kept ones.

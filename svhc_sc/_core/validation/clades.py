@@ -6,17 +6,17 @@ from dataclasses import dataclass, field, replace
 
 import numpy as np
 
-from ..data.filling import filled
+from ..data.filling import with_missing_filled
 from ..data.prepare import Input, Prepared, prepare
 from ..distances.metrics import Custom
 from ..runtime.audience import option_set
 from ..runtime.workers import Workers
-from ..trees.clustering import build_tree, fitted_tree
+from ..trees.clustering import build_tree, restricted_tree
 from ..trees.partition import best_disjoint, persistence
 from ..trees.tree import Tree
 from . import feasibility
 from .options import Options
-from .pvalues import adjust
+from .pvalues import adjust_pvalues
 from .pvalues.result import Evidence
 from .under_test import TreeUnderTest
 
@@ -52,7 +52,7 @@ class Outcome:
     """What may have been missed. Unlike a caveat, it casts no doubt on what was found."""
 
 
-def start(data: Input, options: Options, workers: Workers) -> Prepared:
+def prepare_run(data: Input, options: Options, workers: Workers) -> Prepared:
     """Prepare the data, and refuse what cannot be done: first by its shape, then by its values."""
     options.check_combination(has_donors=data.donor is not None, has_batches=data.centre_batches)
     feasibility.check_feasible(data.matrix, options, workers.n_jobs, has_missing=False)
@@ -65,19 +65,19 @@ def start(data: Input, options: Options, workers: Workers) -> Prepared:
 
 
 def _fill_missing(prepared: Prepared, options: Options, workers: Workers) -> Prepared:
-    whole = filled(prepared.whole, workers)
+    whole = with_missing_filled(prepared.whole, workers)
     if options.holdout is None:
         return Prepared(whole, whole, whole, prepared.flaws)
     # Each part is filled from its records alone, so that the two stay independent.
-    train = filled(prepared.train, workers)
-    test = filled(prepared.test, workers)
+    train = with_missing_filled(prepared.train, workers)
+    test = with_missing_filled(prepared.test, workers)
     return Prepared(whole, train, test, prepared.flaws)
 
 
 def tree_to_test(prepared: Prepared, options: Options, workers: Workers) -> TreeUnderTest:
     """Take the user's tree, or build one, and pair it with the records that test it."""
     # A user's tree that does not fit is refused before a long run is announced.
-    tree = None if options.tree is None else fitted_tree(options.tree, prepared.kept)
+    tree = None if options.tree is None else restricted_tree(options.tree, prepared.kept)
     feasibility.announce_slow_path(prepared.test, options, workers)
     metric = options.metric
     if tree is None:
@@ -98,7 +98,7 @@ def validate_clades(prepared: Prepared, options: Options, workers: Workers) -> O
     """Build the tree, test each clade, and choose the flat partition."""
     tested = tree_to_test(prepared, options, workers)
     evidence = options.test.run(tested)
-    if isinstance(tested.metric, Custom) and tested.metric.is_an_extreme(tested.checked):
+    if isinstance(tested.metric, Custom) and tested.metric.ignores_counts(tested.checked):
         caveat = (
             "`metric` depends only on extreme records, as a maximum does. Resampling cannot show "
             "how that varies, so noise is validated. Use a metric that sums over the records."
@@ -112,7 +112,7 @@ def conclude(tested: TreeUnderTest, evidence: Evidence, options: Options) -> Out
     tree = tested.tree.raised
     # Where the user's tree is inverted, a clade has no gap, whatever `method` measures there.
     pvalue = np.where(_inverted(tested.tree)[:-1], 1.0, evidence.pvalue)
-    pvalue_adj = _with_root(adjust(pvalue, options.correction))
+    pvalue_adj = _with_root(adjust_pvalues(pvalue, options.correction))
     validated = pvalue_adj <= options.alpha
 
     # A user's tree keeps its heights, which may be on any scale.
@@ -146,7 +146,7 @@ def _calibration_caveat(evidence: Evidence, validated: np.ndarray, options: Opti
     """Return a warning if clades are validated that the default test would not validate."""
     if evidence.calibrated is None:
         return None
-    doubted = validated & (adjust(evidence.calibrated, options.correction) > options.alpha)
+    doubted = validated & (adjust_pvalues(evidence.calibrated, options.correction) > options.alpha)
     if not doubted.any():
         return None
     return (

@@ -6,7 +6,7 @@ from dataclasses import dataclass, replace
 
 import numpy as np
 
-from ..data.adjustment import independent
+from ..data.adjustment import decorrelated
 from ..data.checked import CheckedMatrix
 from ..data.groups import BlockSums, GroupedCells
 from ..data.labels import indicators
@@ -16,7 +16,7 @@ from ..runtime import memory
 from ..runtime.audience import cell_noun, option
 from ..runtime.workers import Workers
 from ..trees.tree import Tree
-from .clades import Outcome, conclude, start, tree_to_test
+from .clades import Outcome, conclude, prepare_run, tree_to_test
 from .heights.block import DOUBLE_NOISE, Block
 from .heights.groups import DENOISED_METRICS, GroupHeights
 from .options import Options
@@ -26,7 +26,7 @@ from .pvalues.result import Evidence
 # A job takes as many resamples as keep its groups' totals within this many values.
 _VALUES_AT_ONCE = 2**22
 _MOST_RESAMPLES_AT_ONCE = 32
-_FEWEST_GENES = 3  # on two, every correlation is ±1
+_FEWEST_GENES_TO_COMPARE = 3  # on two, every correlation is ±1
 _WEIGHT_STREAM = 5  # keeps these random numbers apart from the seed's other uses
 
 
@@ -61,7 +61,7 @@ class GroupTest:
         options.check_combination(has_donors=False, has_batches=means.centre_batches)
         if not by_gene:
             options = replace(options, holdout=None)
-        prepared = start(means, options, workers)
+        prepared = prepare_run(means, options, workers)
 
         deal_seed = 0 if cell_holdout is None else options.seed
         sums = BlockSums.of(cells, deal_seed, workers)
@@ -71,7 +71,7 @@ class GroupTest:
         if cell_holdout is not None:
             held_out = evenly_held_out(n_blocks, cell_holdout)
             means = _with_means(means, sums.take(blocks[~held_out], groups).means())
-            prepared = start(means, options, workers)
+            prepared = prepare_run(means, options, workers)
             blocks = blocks[held_out]
         return cls(prepared, sums.take(blocks, groups[prepared.kept]), options, by_gene)
 
@@ -136,7 +136,7 @@ def _with_means(data: Input, means: np.ndarray) -> Input:
 
 
 def _check_testable(blocks: BlockSums, n_genes: int) -> None:
-    if n_genes < _FEWEST_GENES:
+    if n_genes < _FEWEST_GENES_TO_COMPARE:
         msg = (
             f"Only {n_genes} genes have two observed values in every group, which is too few to "
             f"measure the groups' noise. Leave out the smallest groups with {option('mask_obs')}."
@@ -199,7 +199,7 @@ def _adjust_sums(
         batch_means = rows @ in_batch / np.maximum(in_batch.sum(axis=0), 1)
         rows = rows - batch_means[:, batch]
         # These are uncorrelated with variance 1, so regressing on them is a projection.
-        covariates = independent(means.matrix.covariates[genes], batch)
+        covariates = decorrelated(means.matrix.covariates[genes], batch)
         sums = (rows - rows @ covariates @ covariates.T / len(genes)).reshape(sums.shape)
     if metric == "euclidean":
         # A common shift changes no distance, and keeps the squares from cancelling.

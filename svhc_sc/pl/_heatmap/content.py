@@ -11,7 +11,7 @@ import numpy as np
 import pandas as pd
 from anndata import AnnData
 
-from ..._adata.columns import groups_of, has_column, listing, names_of, other
+from ..._adata.columns import groups_of, has_column, listing, names_of, other_axis
 from ..._adata.input.genes import symbols
 from ..._adata.messages import user_workers
 from ..._adata.result.colors import ANNOTATION_PALETTE
@@ -81,7 +81,7 @@ def expression_content(
     gene_symbols: str | None,
 ) -> Content:
     """The elements against the records, or against the means of their groups."""
-    axis = other(present.result.axis)  # that of the records
+    axis = other_axis(present.result.axis)  # that of the records
     of_elements, of_records = _split_annotations(adata, present, annotate)
     groups = None if groupby is None else groups_of(adata, axis, groupby)
 
@@ -181,7 +181,7 @@ def _split_annotations(
     axis = present.result.axis
     of_elements = [name for name in annotate if has_column(adata, axis, name)]
     of_records = [name for name in annotate if name not in of_elements]
-    unknown = [name for name in of_records if not has_column(adata, other(axis), name)]
+    unknown = [name for name in of_records if not has_column(adata, other_axis(axis), name)]
     if unknown:
         msg = (
             f"`annotate`: no column {listing(unknown)}. `.obs` has: {listing(adata.obs.columns)}. "

@@ -23,7 +23,7 @@ def caption_with_members(present: PresentElements, label: str) -> str:
     if label in present.cluster_names:
         return caption(label, present.cluster_names)
     members = [str(name) for name in present.leading(label, _MEMBERS_IN_CAPTION)]
-    if len(present.central[label]) > _MEMBERS_IN_CAPTION:
+    if len(present.members_by_centrality[label]) > _MEMBERS_IN_CAPTION:
         members.append("…")
     return f"{label}: {', '.join(members)}"
 

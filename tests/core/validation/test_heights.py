@@ -41,7 +41,7 @@ def compare(
     for k, name in enumerate(names):
         adata.obs[name] = covariates[:, k]
     data = select(adata, workers, axis=axis, use="X", batch_key=batch_key, covariates=names).data
-    tested = clades.tree_to_test(clades.start(data, options, workers), options, workers)
+    tested = clades.tree_to_test(clades.prepare_run(data, options, workers), options, workers)
     assert tested.tree.n_leaves == x.shape[1]
     ours = np.hstack([block.heights for block in resampled_heights(tested)])
     counts, linkage = counts_of(tested.checked.design, 1, n), tested.tree.linkage

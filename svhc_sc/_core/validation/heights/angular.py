@@ -178,7 +178,9 @@ class _Round:
         """
         if len(self.scaling.slopes):
             _take_out_covariates(moments, self.scaling.slopes)
-        return sweep.standardise(moments[: self.n_element_sums], float(self.centred), multipliers)
+        return sweep.set_multipliers(
+            moments[: self.n_element_sums], float(self.centred), multipliers
+        )
 
     def add_cross(
         self, multipliers: np.ndarray, cross: np.ndarray, chunk: Chunk, workers: Workers
@@ -197,7 +199,7 @@ class _Round:
             for span, add_tile in zip(spans, adders, strict=True):
                 add_tile(counts[span], table, tile_cross)
                 # Across tiles, sums run in double precision.
-                sweep.add_into(cross[block], tile_cross)
+                sweep.flush_into(cross[block], tile_cross)
 
         workers.map(add_block, range(len(self.draws)))
 

@@ -37,7 +37,7 @@ PVALUE_METHODS = {
 CORRECTIONS = ("bh", "by", None)
 
 
-def adjust(pvalues: np.ndarray, correction: str | None) -> np.ndarray:
+def adjust_pvalues(pvalues: np.ndarray, correction: str | None) -> np.ndarray:
     """Adjust p-values for the false discovery rate. NaN counts as no test, and stays NaN."""
     adjusted = np.array(pvalues, dtype=np.float64)
     tested = ~np.isnan(pvalues)

@@ -12,7 +12,7 @@ import numpy as np
 from scipy import special
 from scipy.spatial.distance import squareform
 
-from ...data.adjustment import fitted
+from ...data.adjustment import with_fit
 from ...data.checked import CheckedMatrix
 from ...data.matrix import Matrix
 from ...runtime.audience import option_set
@@ -121,7 +121,7 @@ def _normality_caveat(tested: TreeUnderTest) -> str | None:
     unadjusted = Matrix.of(checked.matrix.source, checked.matrix.rows, checked.matrix.columns)
     pooled = checked.summary.pooled()
     one_batch = CheckedMatrix(unadjusted, pooled, checked.design, centre_batches=True)
-    fit = fitted(one_batch, tested.workers).fit
+    fit = with_fit(one_batch, tested.workers).fit
     assert fit is not None
     # The fit counts missing values as the mean, which shrinks its spread.
     spread = fit.spread * np.sqrt(checked.n_records / np.maximum(pooled.observed, 1))
