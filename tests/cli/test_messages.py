@@ -75,10 +75,10 @@ ERRORS = [
     ("run cells.h5ad --axis obs --use obsm.absent", "No 'absent' in"),
     ("run cells.h5ad --use obsm.X_pca", "are not genes"),
     ("modules cells.h5ad --use obsm.X_pca", "are not genes"),
-    ("run cells.h5ad --use raw", "is empty"),
-    ("run only_a_layer.h5ad", "is empty"),
+    ("run cells.h5ad --use raw", "has no .raw"),
+    ("run only_a_layer.h5ad", "has no X"),
     ("run other_raw.h5ad --use raw", "exactly once"),
-    ("run by_gene.h5ad --backed", "leave out --backed"),
+    ("run by_gene.h5ad --backed", "Leave out --backed"),
     ("run cells.h5ad --backed --axis obs", "cannot be streamed"),
     ("run cells.h5ad --backed --metric spearman", "cannot be streamed"),
     ("modules cells.h5ad --backed --metric spearman", "cannot be streamed"),
@@ -245,8 +245,12 @@ def assert_in_terms_of(subcommand, text):
         found = re.search(pattern, text)
         assert not found, f"{found[0]!r} is {what}, in: {text}"
     flags = surface.flags()
-    for flag in re.findall(r"--[a-z][a-z-]*", text):
-        assert f"{subcommand} {flag}" in flags, f"{subcommand} has no {flag}, in: {text}"
+    for clause in re.split(r"[,.]\s", text):
+        # A cure may be to use another subcommand, and then its flags count.
+        other = re.search(r"`svhc-sc (\w+)", clause)
+        meant = other[1] if other else subcommand
+        for flag in re.findall(r"--[a-z][a-z-]*", clause):
+            assert f"{meant} {flag}" in flags, f"{meant} has no {flag}, in: {text}"
 
 
 @pytest.mark.parametrize(("line", "cause"), ERRORS, ids=[line for line, _ in ERRORS])
