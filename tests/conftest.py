@@ -27,6 +27,10 @@ settings.load_profile("seeded")
 
 def pytest_configure():
     os.environ.setdefault("OPENBLAS_NUM_THREADS", "1")  # for the workers, which fill the cores
+    # No test then depends on what else the machine runs, or waits for the system to say.
+    os.environ["SVHC_SC_MEMORY_GB"] = "4"
+    # Numba and matplotlib make many small objects, and each 700 would start a collection.
+    gc.set_threshold(100_000)
 
 
 def pytest_collection_finish():
@@ -57,8 +61,7 @@ def log():
     sc.settings.logfile, sc.settings.verbosity = before
 
 
-@pytest.fixture
-def blocks():
+def _make_blocks():
     cells = np.arange(240)
     return named(
         block_values(),
@@ -69,10 +72,21 @@ def blocks():
 
 
 @pytest.fixture
-def result(blocks):
-    sv.tl.svhc(blocks)
-    sv.tl.modules(blocks)
-    return blocks
+def blocks():
+    return _make_blocks()
+
+
+@pytest.fixture(scope="session")
+def _result():
+    adata = _make_blocks()
+    sv.tl.svhc(adata)
+    sv.tl.modules(adata)
+    return adata
+
+
+@pytest.fixture
+def result(_result):
+    return _result.copy()
 
 
 @pytest.fixture(scope="session")

@@ -2,6 +2,7 @@
 
 from contextlib import contextmanager
 from pathlib import Path
+from tempfile import TemporaryDirectory
 from unittest import mock
 
 import anndata
@@ -9,6 +10,7 @@ import numpy as np
 import pandas as pd
 import pytest
 import scanpy as sc
+import zarr
 from anndata import AnnData
 from hypothesis import strategies as st
 from matplotlib.text import Text
@@ -108,6 +110,17 @@ def saved(adata, path):
     with anndata.settings.override(allow_write_nullable_strings=True):
         getattr(adata, f"write_{path.suffix[1:]}")(path)
     return getattr(anndata, f"read_{path.suffix[1:]}")(path)
+
+
+def reloaded(adata, ending):
+    """The same, leaving no file. Zarr stays in memory, since its many small files are slow."""
+    if ending == "h5ad":
+        with TemporaryDirectory() as folder:
+            return saved(adata, Path(folder) / "a.h5ad")
+    store = zarr.storage.MemoryStore()
+    with anndata.settings.override(allow_write_nullable_strings=True):
+        adata.write_zarr(store)
+    return anndata.read_zarr(store)
 
 
 def counts_of(design, seed, n_resamples, scale=1.0):

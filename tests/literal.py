@@ -9,9 +9,9 @@ from scipy.spatial.distance import squareform
 
 
 def pearson(u, v):
-    if len(u) < 3 or np.ptp(u) == 0 or np.ptp(v) == 0:
+    if len(u) < 3 or u.min() == u.max() or v.min() == v.max():
         return 1.0
-    return 1 - np.corrcoef(u, v)[0, 1]
+    return cosine(u - u.mean(), v - v.mean())
 
 
 def cosine(u, v):

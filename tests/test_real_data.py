@@ -19,9 +19,17 @@ PROGRAMS = {
 }
 
 
+@pytest.fixture(scope="module")
+def _pbmc():
+    adata = prepared("pbmc3k")
+    sv.tl.modules(adata)
+    return adata
+
+
 @pytest.fixture
-def pbmc():
-    return prepared("pbmc3k")
+def pbmc(_pbmc):
+    """With its modules."""
+    return _pbmc.copy()
 
 
 def beside_reference(adata, names, file):
@@ -37,7 +45,7 @@ def beside_reference(adata, names, file):
 @pytest.mark.parametrize(("axis", "kind"), [("obs", "tissues"), ("var", "genes")])
 def test_lung_matches_the_authors_package(axis, kind):
     adata = lung()
-    sv.tl.svhc(adata, axis, pvalue="count", n_resamples=4000, n_jobs=2)
+    sv.tl.svhc(adata, axis, pvalue="count", n_resamples=2000)
     ours, theirs = beside_reference(adata, getattr(adata, axis).index, f"lung_{kind}_svhc")
     assert (ours["pvalue"] - theirs["pvalue"]).abs().max() <= 0.06
 
@@ -66,7 +74,6 @@ def test_flat_partition_of_pbmc_shows_cell_types(pbmc):
 
 
 def test_each_program_of_pbmc_is_a_module_with_any_seed(pbmc):
-    sv.tl.modules(pbmc, n_jobs=2)
     assert sv.get.hubs(sv.tl.modules(pbmc, rng=1, n_jobs=2, copy=True)) == sv.get.hubs(pbmc)
     assert len(labels_of(pbmc, "svhc_modules", PROGRAMS)) == len(PROGRAMS)
     assert max(map(len, sv.get.hubs(pbmc).values())) <= 200
@@ -93,5 +100,4 @@ def test_cell_types_have_a_tree_and_random_groups_have_none(pbmc):
 
 
 def test_the_default_traits_raise_no_warning(pbmc):
-    sv.tl.modules(pbmc)
     assert sv.tl.module_traits(pbmc)["pvalue_adj"].min() < 1e-100

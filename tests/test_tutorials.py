@@ -4,21 +4,36 @@ import re
 from pathlib import Path
 
 import pytest
+from jupyter_client import AsyncKernelManager
+from jupyter_core.utils import run_sync
 from nbclient import NotebookClient
-from nbformat import read
+from nbformat import read, v4
 
 import svhc_sc as sv
 
 ROOT = Path(__file__).parents[1]
 
 
+@pytest.fixture(scope="module")
+def kernel():
+    """One for all notebooks, since starting it takes as long as a notebook."""
+    manager = AsyncKernelManager()
+    run_sync(manager.start_kernel)()
+    yield manager
+    run_sync(manager.shutdown_kernel)(now=True)
+
+
 @pytest.mark.filterwarnings("ignore")  # of Jupyter's machinery; the notebooks' own are checked
 @pytest.mark.parametrize("path", sorted(ROOT.glob("tutorials/*.ipynb")), ids=lambda path: path.stem)
-def test_notebook(path, tmp_path):
+def test_notebook(path, kernel, tmp_path):
     notebook = read(path, as_version=4)
-    NotebookClient(
-        notebook, timeout=None, startup_timeout=900, resources={"metadata": {"path": tmp_path}}
-    ).execute()
+    fresh_start = f"__import__('os').chdir({str(tmp_path)!r})\n%reset -f"
+    notebook.cells.insert(0, v4.new_code_cell(fresh_start))
+    client = NotebookClient(notebook, km=kernel, timeout=None, startup_timeout=900)
+    try:
+        client.execute()
+    finally:
+        client.kc.stop_channels()
     outputs = [output for cell in notebook.cells for output in cell.get("outputs", [])]
     assert any("image/png" in output.get("data", {}) for output in outputs)
     assert not [

@@ -81,7 +81,8 @@ def in_new_python(code, **environment):
 
 
 def test_compiling_is_announced_once_and_only_the_first_time(tmp_path):
-    code = "sv.tl.svhc(adata, pvalue='gaussian')"
+    # Scoring needs the fewest kernels.
+    code = "sv.tl.score_modules(adata, reference={'a': list(adata.var_names[:5])})"
     runs = [in_new_python(code, NUMBA_CACHE_DIR=str(tmp_path)) for _ in range(2)]
     assert [run.returncode for run in runs] == [0, 0]
     assert [len(re.findall("compiling.*only once", run.stderr)) for run in runs] == [1, 0]

@@ -8,8 +8,9 @@ import numpy as np
 import pandas as pd
 import pytest
 from Bio import Phylo
-from helpers import BLOCKS, cluster_sets, named, saved
+from helpers import BLOCKS, cluster_sets, named, reloaded
 from scipy.cluster import hierarchy
+from scipy.spatial import distance
 
 import svhc_sc as sv
 
@@ -54,12 +55,12 @@ def test_getters_agree_with_the_linkage_and_the_columns(result, key):
         ("h5ad", np.random.RandomState(0)),
     ],
 )
-def test_a_saved_result_is_whole_and_repeats(blocks, tmp_path, ending, rng):
+def test_a_saved_result_is_whole_and_repeats(blocks, ending, rng):
     blocks.var_names = [*ODD_NAMES, *blocks.var_names[10:]]
     blocks.X[:, 20] = 0
     with pytest.warns(UserWarning, match="Left out"):
         sv.tl.svhc(blocks, rng=rng, mask_obs=np.arange(240) > 9)
-    loaded = saved(saved(blocks, tmp_path / f"a.{ending}"), tmp_path / f"b.{ending}")
+    loaded = reloaded(reloaded(blocks, ending), ending)
     assert sv.get.clusters(loaded) == sv.get.clusters(blocks)
     assert loaded.uns["svhc"]["excluded"].to_numpy().tolist() == [["g20", "all zero"]]
     assert sv.pl.svhc_heatmap(loaded, show=False)["heatmap_ax"].images[0].get_array().shape == (
@@ -73,16 +74,16 @@ def test_a_saved_result_is_whole_and_repeats(blocks, tmp_path, ending, rng):
 
 @pytest.mark.parametrize("ending", ["h5ad", "zarr"])
 @pytest.mark.parametrize("empty", [False, True])
-def test_every_tools_output_can_be_saved(blocks, tmp_path, ending, empty):
+def test_every_tools_output_can_be_saved(blocks, ending, empty):
     if empty:
         blocks.X = np.random.default_rng(0).normal(size=blocks.shape)
-    sv.tl.svhc(blocks, metric=lambda u, v: np.abs(u - v).sum(), n_resamples=40)
+    sv.tl.svhc(blocks, mask_var=np.arange(24) < 8, metric=distance.cityblock, n_resamples=40)
     sv.tl.svhc(blocks, "obs", groupby="kind", pvalue="au", n_resamples=40, key_added="kinds")
     sv.tl.modules(blocks)
     sv.tl.score_modules(blocks)
     traits = sv.tl.module_traits(blocks, ["age", "kind"])
     sv.tl.module_preservation(blocks, blocks)
-    loaded = saved(saved(blocks, tmp_path / f"a.{ending}"), tmp_path / f"b.{ending}")
+    loaded = reloaded(reloaded(blocks, ending), ending)
     assert sv.get.hubs(loaded) == sv.get.hubs(blocks)
     assert len(sv.get.hubs(loaded)) == 3 * (not empty)
     assert sv.get.newick(loaded, "kinds") == sv.get.newick(blocks, "kinds")
@@ -182,9 +183,9 @@ def test_a_deep_tree_needs_no_recursion():
         (sv.tl.svhc, {"axis": "obs", "groupby": "kind", "holdout": 0.5}),
     ],
 )
-def test_the_stored_params_repeat_any_run(blocks, tmp_path, ending, tool, options):
+def test_the_stored_params_repeat_any_run(blocks, ending, tool, options):
     tool(blocks, key_added="x", **options)
-    loaded = saved(blocks, tmp_path / f"a.{ending}")
+    loaded = reloaded(blocks, ending)
     assert loaded.uns["x"]["package_version"] == sv.__version__
     tool(loaded, key_added="y", **loaded.uns["x"]["params"])
     assert loaded.uns["y"]["clades"].equals(blocks.uns["x"]["clades"])

@@ -102,7 +102,8 @@ def test_a_slip_is_refused_before_the_search(study, capsys, monkeypatch, flags, 
 
 def test_wgcnas_own_files(tmp_path, capsys):
     files = shared("data/LiverMale3600.csv.gz"), "--samples", shared("data/ClinicalTraits.csv")
-    assert run("modules", *files, "--traits", "weight_g", "-o", tmp_path / "o.h5ad") == 0
+    flags = "--n-top-genes", 600, "--traits", "weight_g", "-o", tmp_path / "o.h5ad"
+    assert run("modules", *files, *flags) == 0
     assert "Read 3,600 genes x 124 samples" in capsys.readouterr().out
     adata = anndata.read_h5ad(tmp_path / "o.h5ad")
     weight = pd.read_csv(files[2], index_col="Mice")["weight_g"][adata.obs_names]

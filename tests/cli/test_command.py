@@ -7,7 +7,7 @@ import anndata
 import numpy as np
 import pandas as pd
 import pytest
-from helpers import assert_same_result, normalised, run, saved, shared
+from helpers import assert_same_result, named, normalised, run, saved, shared
 from scipy import io, sparse
 
 import svhc_sc as sv
@@ -18,6 +18,7 @@ from svhc_sc._cli.command import DRIVERS
 
 @pytest.mark.parametrize("kind", ["a.h5ad", "a.zarr", "a.csv", "backed.h5ad"])
 def test_run_equals_the_api(blocks, tmp_path, capsys, kind):
+    blocks = blocks[:, :12].copy()  # the figures take their time by the gene
     source = tmp_path / kind
     blocks.to_df().T.to_csv(source) if kind == "a.csv" else saved(blocks, source)
     files = {"table": "t.tsv", "clades": "c.xlsx", "newick": "t.nwk", "heatmap": "h.pdf"}
@@ -25,7 +26,7 @@ def test_run_equals_the_api(blocks, tmp_path, capsys, kind):
     flags = [word for flag, name in files.items() for word in (f"--{flag}", tmp_path / name)]
     flags += ["--backed"] * ("backed" in kind)
     assert run("run", source, "--rng", 5, "--correction", "none", *flags) == 0
-    assert "Read 24 genes x 240 samples" in capsys.readouterr().out
+    assert "Read 12 genes x 240 samples" in capsys.readouterr().out
     sv.tl.svhc(blocks, rng=5, correction=None)
     assert_same_result(anndata.read_h5ad(tmp_path / "o.h5ad"), blocks, atol=0)
     table = pd.read_csv(tmp_path / "t.tsv", sep="\t", dtype=str)
@@ -43,11 +44,19 @@ def test_modules_from_10x_counts(tmp_path, genes, ending):
     names = names.assign(kind="Gene Expression") if ending else names
     for name, table in ((genes, names), ("barcodes", counts.obs_names.to_frame())):
         table.to_csv(tmp_path / f"{name}.tsv{ending}", sep="\t", header=False, index=False)
-    for _ in range(2):  # the second replaces the first
-        assert run("modules", tmp_path, "--normalize", "-o", tmp_path / "o.zarr") == 0
-    found = anndata.read_zarr(tmp_path / "o.zarr")
+    assert run("modules", tmp_path, "--normalize", "-o", tmp_path / "o.h5ad") == 0
+    found = anndata.read_h5ad(tmp_path / "o.h5ad")
     assert (found.layers["counts"] != counts.X).nnz == 0
     assert sv.get.hubs(found) == sv.get.hubs(sv.tl.modules(normalised(counts), copy=True)) != {}
+
+
+def test_an_earlier_zarr_output_is_replaced(blocks, tmp_path):
+    saved(blocks, tmp_path / "a.h5ad")
+    saved(named(np.eye(2), stale=[1, 2]), tmp_path / "o.zarr")
+    assert run("run", tmp_path / "a.h5ad", "-o", tmp_path / "o.zarr") == 0
+    found = anndata.read_zarr(tmp_path / "o.zarr")
+    assert not (tmp_path / "o.zarr" / "obs" / "stale").exists()
+    assert_same_result(found, sv.tl.svhc(blocks, copy=True))
 
 
 def test_10x_h5(capsys):

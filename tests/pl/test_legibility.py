@@ -4,7 +4,7 @@ import io
 
 import numpy as np
 import pytest
-from helpers import all_texts, figure_of, named, visible_texts
+from helpers import all_texts, figure_of, named, normalised, visible_texts
 from hypothesis import given
 from hypothesis import strategies as st
 from matplotlib import rcParams
@@ -22,8 +22,9 @@ def heatmap(*args, **options):
 
 
 @pytest.fixture(scope="module")
-def study(_planted):
-    adata = _planted[:600].copy()
+def study():
+    adata = normalised(sv.datasets.planted_modules(600, 400))
+    sv.tl.modules(adata)
     adata.obs["kind"] = [f"a rather long cell type {k % 7}" for k in range(600)]
     sv.tl.module_enrichment(adata, adata.uns["true_clusters"])
     sv.tl.name_modules(adata, {next(iter(sv.get.hubs(adata))): "A name that goes on and on and on"})

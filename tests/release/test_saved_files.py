@@ -8,21 +8,28 @@ import numpy as np
 import pandas as pd
 import pytest
 import scanpy as sc
-from helpers import BLOCKS, DATA, cluster_sets, saved
+from helpers import BLOCKS, DATA, cluster_sets, reloaded
 
 import svhc_sc as sv
 
 KEYS = ["svhc", "kinds", "svhc_modules"]
 
 
-@pytest.fixture(params=sorted(DATA.glob("format_*_full.h5ad")), ids=lambda path: path.stem)
-def adata(request):
+@pytest.fixture(
+    scope="module", params=sorted(DATA.glob("format_*_full.h5ad")), ids=lambda x: x.stem
+)
+def _saved_file(request):
     return anndata.read_h5ad(request.param)
 
 
+@pytest.fixture
+def adata(_saved_file):
+    return _saved_file.copy()
+
+
 @pytest.mark.parametrize("saved_again", [False, True])
-def test_getters_return_what_they_returned(adata, saved_again, tmp_path):
-    adata = saved(adata, tmp_path / "a.zarr") if saved_again else adata
+def test_getters_return_what_they_returned(adata, saved_again):
+    adata = reloaded(adata, "zarr") if saved_again else adata
     expected = json.loads(adata.uns["expected"])
     assert sv.get.hubs(adata) == expected["hubs"] != {}
     for key in KEYS:

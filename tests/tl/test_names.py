@@ -4,7 +4,7 @@ import anndata
 import numpy as np
 import pytest
 import scanpy as sc
-from helpers import all_texts, saved, untouched
+from helpers import all_texts, reloaded, saved, untouched
 
 import svhc_sc as sv
 
@@ -50,11 +50,11 @@ def test_a_name_shows_in_every_table_and_plot(result, tmp_path, how):
     np.testing.assert_array_equal(result.obs[f"{label}: Platelet"], result.obs[f"{SCORES}_{label}"])
 
 
-def test_names_can_be_changed_and_removed_and_go_with_their_result(result, tmp_path):
+def test_names_can_be_changed_and_removed_and_go_with_their_result(result):
     sv.tl.score_modules(result)
     before, columns = list(result.obsm[SCORES]), list(result.obs)
     sv.tl.name_modules(result, {1: "G2/M", "2": "B"})
-    saved(result, tmp_path / "a.zarr")
+    reloaded(result, "zarr")
     sv.tl.name_modules(result, {"2": "C"})
     assert sv.get.modules(result)["name"].tolist() == ["G2/M", "C", "3"]
     assert set(sv.tl.module_traits(result)["trait"]) == {"kind", "donor", "age"}

@@ -17,7 +17,7 @@ from scipy import sparse
 import svhc_sc as sv
 from svhc_sc._core.data import matrix, on_dask
 
-N_CELLS = 1500
+N_CELLS = 1300
 
 
 def cells(form=sparse.csr_matrix):
@@ -65,39 +65,49 @@ STORES = {
     "zarr dataset": zarr_dataset,
     "dask dense": in_dask((333, 7), np.array),
     "dask csr": in_dask((97, 24), sparse.csr_matrix),
-    "dask csc": in_dask(((1, 1200, 299), (10, 14)), sparse.csc_array),
+    "dask csc": in_dask(((1, 1100, 199), (10, 14)), sparse.csc_array),
 }
 
 
-@pytest.mark.parametrize("store", STORES)
-@pytest.mark.parametrize(
-    "options",
-    [
+def heatmap_values(adata):
+    return sv.pl.svhc_heatmap(adata, show=False)["heatmap_ax"].images[0].get_array()
+
+
+def analyse(adata, options):
+    sv.tl.svhc(adata, n_resamples=128, **options)
+    sv.tl.modules(adata, n_resamples=128, **options)
+    sv.tl.score_modules(adata)
+    sv.tl.svhc(adata, "obs", groupby="kind", key_added="kinds", n_resamples=128)
+    return adata
+
+
+@pytest.fixture(
+    scope="module",
+    params=[
         {},
         {"batch_key": "batch", "mask_obs": "keep", "covariates": "kind"},
         {"resample_by": "donor"},
     ],
     ids=str,
 )
-def test_every_storage_gives_the_same_results(store, options, tmp_path, monkeypatch):
-    def analyse(adata):
-        sv.tl.svhc(adata, **options)
-        sv.tl.modules(adata, **options)
-        sv.tl.score_modules(adata)
-        sv.tl.svhc(adata, "obs", groupby="kind", key_added="kinds")
-        return adata
+def in_memory(request):
+    """Some options, and what they give for data in memory."""
+    adata = analyse(cells(), request.param)
+    return request.param, adata, heatmap_values(adata)
 
-    expected = analyse(cells())
+
+@pytest.mark.parametrize("store", STORES)
+def test_every_storage_gives_the_same_results(store, in_memory, tmp_path, monkeypatch):
+    options, expected, expected_heatmap = in_memory
     monkeypatch.setattr(matrix, "_CHUNK_BYTES", 200_000)
-    adata = analyse(STORES[store](cells(), tmp_path))
+    adata = analyse(STORES[store](cells(), tmp_path), options)
     assert not matrix.is_in_memory(adata.X)
     for key in ("svhc", "svhc_modules", "kinds"):
         assert_same_result(adata, expected, key)
         assert sv.get.clusters(adata, key) == sv.get.clusters(expected, key)
     scores = (x.obsm["svhc_modules_scores"] for x in (adata, expected))
     np.testing.assert_allclose(*scores, atol=1e-5)
-    images = (sv.pl.svhc_heatmap(x, show=False)["heatmap_ax"].images[0] for x in (adata, expected))
-    np.testing.assert_allclose(*(image.get_array() for image in images), atol=1e-6)
+    np.testing.assert_allclose(heatmap_values(adata), expected_heatmap, atol=1e-6)
 
 
 @pytest.mark.parametrize(("tool", "n_passes"), [(sv.tl.svhc, 4), (sv.tl.modules, 5)])

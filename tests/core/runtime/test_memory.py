@@ -8,6 +8,11 @@ import svhc_sc as sv
 from svhc_sc._core.runtime import memory
 
 
+@pytest.fixture(autouse=True)
+def _ask_the_system(monkeypatch):
+    monkeypatch.delenv("SVHC_SC_MEMORY_GB")
+
+
 def test_a_job_too_large_is_refused_before_it_starts():
     adata = named(sparse.csr_matrix((5, 1_000_000)))
     with pytest.raises(MemoryError, match=r"1,000,000 elements.* GB.*mask_var"):

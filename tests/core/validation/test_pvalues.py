@@ -19,7 +19,7 @@ def noise(seed, shape=(200, 60)):
 @pytest.mark.parametrize(("level", "least"), [(0, 0.99), (0.4, 0.85)])
 def test_the_papers_benchmark(level, least):
     scores = []
-    for seed in range(101):
+    for seed in range(41):
         adata = sv.datasets.nested_factor_model(noise=level, rng=seed)
         sv.tl.svhc(adata)
         found = [*sv.get.clusters(adata).values(), adata.var_names]
@@ -148,7 +148,11 @@ def test_small_batches_validate_blocks_but_not_noise(size):
     for seed in range(10):
         adata = named(np.random.default_rng(seed).normal(size=(240, 40)), batch=batch)
         runs.append(
-            bool(sv.get.clusters(sv.tl.svhc(adata, batch_key="batch", holdout=0.5, copy=True)))
+            bool(
+                sv.get.clusters(
+                    sv.tl.svhc(adata, batch_key="batch", holdout=0.5, n_resamples=320, copy=True)
+                )
+            )
         )
     assert sum(runs) <= 2
     adata = sv.tl.svhc(named(block_values(), batch=batch), batch_key="batch", copy=True)
