@@ -4,6 +4,7 @@ import io
 
 import numpy as np
 import pytest
+import scanpy as sc
 from helpers import all_texts, figure_of, named, normalised, visible_texts
 from hypothesis import given
 from hypothesis import strategies as st
@@ -23,7 +24,9 @@ def heatmap(*args, **options):
 
 @pytest.fixture(scope="module")
 def study():
-    adata = normalised(sv.datasets.planted_modules(600, 400))
+    adata = sv.datasets.planted_modules(600, 500)
+    sc.pp.filter_genes(adata, min_cells=1)
+    normalised(adata)
     sv.tl.modules(adata)
     adata.obs["kind"] = [f"a rather long cell type {k % 7}" for k in range(600)]
     sv.tl.module_enrichment(adata, adata.uns["true_clusters"])
