@@ -10,7 +10,17 @@ import pytest
 import svhc_sc
 
 ROOT = Path(svhc_sc.__file__).parent
-CORE = ["runtime", "kernels", "data", "distances", "trees", "validation", "modules", "stats"]
+CORE = [
+    "runtime",
+    "kernels",
+    "data",
+    "distances",
+    "trees",
+    "validation",
+    "modules",
+    "populations",
+    "stats",
+]
 ADATA = ["columns", "progress", "messages", "input", "result", "downstream"]
 LAYERS = [
     ["_docs", "_types"],

@@ -1,0 +1,165 @@
+"""One clade's cells, in coordinates of their own."""
+
+from __future__ import annotations
+
+from dataclasses import dataclass
+from functools import cached_property
+
+import numpy as np
+
+from . import settings
+from .design import Design
+from .outliers import find_outliers
+from .rows import chunks
+
+FEWEST_TO_DIVIDE = 2 * settings.SMALLEST_POPULATION
+_NEGLIGIBLE_SPREAD = 1e-5  # relative to the first axis's; what is smaller is rounding error
+
+
+@dataclass(frozen=True, eq=False)
+class Cloud:
+    """Cells on their leading principal axes. The tested cells come first, and then the outliers."""
+
+    cells: np.ndarray
+    n_tested: int
+    coordinates: np.ndarray
+    squares: np.ndarray  # the tested cells' sum of squares on each axis
+    design: Design  # of the tested cells
+
+    @property
+    def tested(self) -> np.ndarray:
+        return self.coordinates[: self.n_tested]
+
+    @property
+    def has_many(self) -> bool:
+        return self.n_tested >= settings.MANY_CELLS
+
+    @cached_property
+    def weights(self) -> np.ndarray:
+        """The weight of each axis in a shrunken linear discriminant.
+
+        Unshrunken, it would be one over the axis's sum of squares. Adding the median of those keeps
+        the faint axes, which are mostly noise, from counting as much as the strong ones.
+        """
+        weights = 1 / (self.squares + np.median(self.squares))
+        return weights.astype(self.coordinates.dtype)
+
+    @cached_property
+    def leverage(self) -> np.ndarray:
+        """How much each tested cell's own side counts in its position."""
+        leverage = np.empty(self.n_tested, self.coordinates.dtype)
+        for rows in chunks(self.n_tested):
+            leverage[rows] = np.square(self.coordinates[rows]) @ self.weights
+        return leverage
+
+    def sample(self, n_cells: int) -> Cloud:
+        """The first tested cells, which are a random sample, on the same axes."""
+        coordinates = self.coordinates[:n_cells]
+        squares = self.squares * n_cells / self.n_tested
+        design = self.design.take(slice(n_cells))
+        return Cloud(self.cells[:n_cells], n_cells, coordinates, squares, design)
+
+    def positions(self, on_side: np.ndarray) -> np.ndarray:
+        """Where all cells lie along the discriminant of `on_side`, a mask of the tested cells.
+
+        Each is placed by a discriminant that was fitted without it.
+        """
+        response = centred(on_side, self.coordinates.dtype)
+        direction = self.weights * (response @ self.tested)
+        positions = self.coordinates @ direction
+        positions[: self.n_tested] = hold_out(positions[: self.n_tested], self.leverage, response)
+        return positions
+
+
+def centred(on_side: np.ndarray, dtype: np.dtype) -> np.ndarray:
+    """The response of a discriminant: a mask, less its mean. Cells are the last axis."""
+    response = on_side.astype(dtype)
+    response -= response.mean(axis=-1, keepdims=True)
+    return response
+
+
+def hold_out(fitted: np.ndarray, leverage: np.ndarray, response: np.ndarray) -> np.ndarray:
+    """Turn fitted positions into those that each cell has if it is left out of the fit.
+
+    The discriminant is a ridge regression of the side on the coordinates, for which this has a
+    closed form. It needs no folds, and so no seed.
+    """
+    return (fitted - leverage * response) / (1 - leverage)
+
+
+def nearer_side(position: np.ndarray, on_side: np.ndarray) -> np.ndarray:
+    """Whether each position is nearer the side's mean than the rest's. Outliers are in neither."""
+    tested = position[: len(on_side)]
+    n_side = np.count_nonzero(on_side)
+    side_sum = tested @ on_side
+    rest_sum = tested.sum() - side_sum
+    return position > (side_sum / n_side + rest_sum / (len(tested) - n_side)) / 2
+
+
+def view_cells(
+    embedding: np.ndarray, cells: np.ndarray, design: Design, is_outlier: np.ndarray
+) -> Cloud | None:
+    """Give some cells their own coordinates, or None if they are too few or too alike to divide.
+
+    Outliers among them are added to `is_outlier`, a mask of all cells. The design is fitted anew
+    for each clade, because a batch may shift each population differently.
+    """
+    cells, n_tested = _outliers_last(cells, is_outlier)
+    if n_tested < FEWEST_TO_DIVIDE:
+        return None
+    values = embedding[cells]
+    design.take(cells).remove_from(values, n_tested)
+
+    is_new_outlier = find_outliers(values[:n_tested])
+    if is_new_outlier.any():
+        is_outlier[cells[:n_tested][is_new_outlier]] = True
+        del values  # before its successor is made
+        cells, n_tested = _outliers_last(cells, is_outlier)
+        if n_tested < FEWEST_TO_DIVIDE:
+            return None
+        values = embedding[cells]
+        design.take(cells).remove_from(values, n_tested)
+
+    tested_design = design.take(cells[:n_tested])
+    spreads, axes = _principal_axes(values[:n_tested])
+    rank = int(np.count_nonzero(spreads > _NEGLIGIBLE_SPREAD * spreads[0]))
+    n_axes = min(rank, _most_axes(n_tested, tested_design))
+    if n_axes == 0:
+        return None
+
+    # The unit is of no account, and this one keeps squares within single precision.
+    rotation = (axes[:, :n_axes] / spreads[0]).astype(values.dtype)
+    for rows in chunks(len(values)):
+        values[rows, :n_axes] = values[rows] @ rotation
+    squares = np.square(spreads[:n_axes] / spreads[0])
+    return Cloud(cells, n_tested, values[:, :n_axes], squares, tested_design)
+
+
+def _outliers_last(cells: np.ndarray, is_outlier: np.ndarray) -> tuple[np.ndarray, int]:
+    """The cells with the outliers moved to the end, and the number of the others."""
+    is_last = is_outlier[cells]
+    tested = cells[~is_last]
+    return np.concatenate([tested, cells[is_last]]), len(tested)
+
+
+def _most_axes(n_cells: int, design: Design) -> int:
+    n_free = n_cells - design.n_terms
+    if n_cells >= settings.MANY_CELLS:
+        n_axes = min(settings.MANY_MOST_AXES, n_free // settings.MANY_CELLS_PER_AXIS)
+    else:
+        n_axes = min(settings.FEW_MOST_AXES, n_free // settings.FEW_CELLS_PER_AXIS)
+    return max(n_axes, 1)
+
+
+def _principal_axes(values: np.ndarray) -> tuple[np.ndarray, np.ndarray]:
+    """The root of the sum of squares on each axis, descending, and the axes as columns."""
+    n_cells, n_dimensions = values.shape
+    if n_cells < n_dimensions:
+        _, spreads, axes = np.linalg.svd(values.astype(np.float64), full_matrices=False)
+        return spreads, axes.T
+    scatter = np.zeros((n_dimensions, n_dimensions))
+    for rows in chunks(n_cells):
+        chunk = values[rows].astype(np.float64)
+        scatter += chunk.T @ chunk
+    squares, axes = np.linalg.eigh(scatter)
+    return np.sqrt(np.maximum(squares[::-1], 0)), axes[:, ::-1]

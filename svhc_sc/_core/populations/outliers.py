@@ -1,0 +1,69 @@
+"""Cells that lie far from all others, alone or in twos."""
+
+from __future__ import annotations
+
+import numpy as np
+
+from . import settings
+from .rows import squared_lengths
+
+_SD_PER_MAD = 1.4826  # in a normal distribution
+
+
+def find_outliers(centred: np.ndarray) -> np.ndarray:
+    """A mask of the cells that are too far from others to be part of any population.
+
+    A cell's *isolation* is the distance within which it has enough neighbours for the smallest
+    population. An outlier's is large by three measures.
+    """
+    is_outlier = np.zeros(len(centred), dtype=bool)
+    squared_radii = squared_lengths(centred)
+    examined, is_suspect = _cells_to_examine(squared_radii)
+    isolation, neighbours = _isolation(centred[examined].astype(np.float64))
+    if np.median(isolation) == 0:  # most cells are duplicates, so no distance is typical
+        return is_outlier
+
+    # Against its neighbours', since one population may be more diffuse than another.
+    beyond_neighbours = isolation > settings.OUTLIER_RATIO * np.median(
+        isolation[neighbours], axis=1
+    )
+
+    # Against the cloud's radius, since leaving out the cells of a thin stretch would make a gap.
+    beyond_radius = isolation > np.sqrt(np.median(squared_radii))
+
+    # Against all cells', since shallow cells are noisier than deep ones by degrees.
+    log_isolation = np.log(np.maximum(isolation, np.finfo(np.float64).tiny))
+    deviation = log_isolation - np.median(log_isolation)
+    spread = _SD_PER_MAD * np.median(np.abs(deviation))
+    beyond_others = deviation > settings.OUTLIER_DEVIATIONS * spread
+
+    is_outlier[examined] = is_suspect & beyond_neighbours & beyond_radius & beyond_others
+    return is_outlier
+
+
+def _cells_to_examine(squared_radii: np.ndarray) -> tuple[np.ndarray, np.ndarray]:
+    """The cells whose distances are taken, and a mask of those among them that can be judged.
+
+    Of many cells, only the farthest from the centre are judged, since their true neighbours are far
+    too. The first cells, which are a random sample, stand for the rest.
+    """
+    n_cells = len(squared_radii)
+    n_suspects = settings.OUTLIER_SUSPECTS
+    if n_cells <= 2 * n_suspects:
+        return np.arange(n_cells), np.ones(n_cells, dtype=bool)
+    farthest = np.argpartition(squared_radii, -n_suspects)[-n_suspects:]
+    examined = np.union1d(np.arange(n_suspects), farthest)
+    return examined, np.isin(examined, farthest)
+
+
+def _isolation(points: np.ndarray) -> tuple[np.ndarray, np.ndarray]:
+    """Each point's isolation, and its nearest neighbours."""
+    squares = squared_lengths(points)
+    squared_distances = squares[:, None] + squares - 2 * points @ points.T
+    np.fill_diagonal(squared_distances, np.inf)
+    n_neighbours = settings.SMALLEST_POPULATION
+    n_companions = settings.SMALLEST_POPULATION - 1
+    order = np.argpartition(squared_distances, n_neighbours - 1, axis=1)
+    neighbours = order[:, :n_neighbours]
+    nearest = np.sort(np.take_along_axis(squared_distances, neighbours, axis=1), axis=1)
+    return np.sqrt(np.maximum(nearest[:, n_companions - 1], 0)), neighbours

@@ -1,0 +1,132 @@
+"""The tuned numbers of the search for populations. docs/populations.md describes the steps.
+
+"By trial" marks a value that is not derived from anything. Such values were chosen with the data
+sets of docs/benchmarks.md and the nulls of docs/calibration.md in view, so rerun both after a
+change.
+
+Read a number as `settings.NAME` where it is used, so that a test can replace it here.
+"""
+
+from __future__ import annotations
+
+# --- The search (search.py) ---
+
+SMALLEST_POPULATION = 3
+"""One or two cells apart from all others cannot be told from outliers."""
+
+MANY_CELLS = 150
+"""From this many cells on, a clade is tested by the density between its sides, which assumes no
+shape. Below, that has too little power, and the test is by simulation. By trial."""
+
+MOST_GROUPS = 1000
+"""Each group adds two candidates at every step, so the time grows with the square of this."""
+
+MOST_CELLS_AS_LEAVES = 500
+"""A tree with a leaf for each cell is of no use once its leaves cannot be read."""
+
+MOST_POSITIONS = 1000
+"""The quantiles of a side that are kept for plots. It bounds the size of a result."""
+
+
+# --- Outliers (outliers.py) ---
+
+OUTLIER_RATIO = 2.0
+"""An outlier is this many times as far from its neighbours as they are from theirs. By trial."""
+
+OUTLIER_DEVIATIONS = 3.0
+"""It is also this many robust standard deviations more isolated than other cells, on a log scale.
+The usual bound."""
+
+OUTLIER_SUSPECTS = 200
+"""Only this many cells, the farthest from the centre, are judged. Set by time."""
+
+
+# --- Few cells (few.py, cloud.py) ---
+
+FEW_MOST_AXES = 10
+FEW_CELLS_PER_AXIS = 4
+"""In more dimensions than these allow, any few cells can be set apart from the rest. By trial."""
+
+FEW_TOP_MERGES = 6
+"""The candidates are the sides of the highest merges of Ward's tree. More would find smaller
+populations in one step, but make every boundary harder to prove. By trial."""
+
+DRAWS_PER_ROUND = 40
+MOST_DRAWS = 2000
+"""Set by time. Only a boundary near its level needs all the draws."""
+
+SETTLED_DEVIATIONS = 3.0
+SETTLED_SHARE_OF_LEVEL = 0.02
+"""Simulation stops once the draws that beat the data are this many standard deviations from what
+the level allows, or the fitted tail is below this share of the level. So seeds seldom matter."""
+
+TAIL_SHARE = 0.1
+FEWEST_IN_TAIL = 10
+"""The highest draws, to which the tail is fitted if the data beats nearly all of them."""
+
+
+# --- Many cells (many.py, candidates.py, cloud.py) ---
+
+MANY_MOST_AXES = 50
+MANY_CELLS_PER_AXIS = 10
+"""Groups are often made from the same cells. With fewer cells for each axis, the held-out cells
+would repeat that choice, and show a false gap. By trial."""
+
+ENOUGH_ON_A_SIDE = 2000
+"""A candidate is tested on a random part of the cells that leaves its smaller side this many. More
+would add no power against a valley as deep as `DENSEST_VALLEY`."""
+
+FRAGILE_SHARE_OF_LEVEL = 1e-6
+"""A wide boundary whose p-value is above this share of its level is taken first. By trial."""
+
+N_PROPOSED_GROUPS = 20
+"""Without the user's groups, each step cuts its cells into this many. By trial."""
+
+RANDOM_SEEDS = 600
+UNUSUAL_SEEDS = 100
+"""The cells whose tree gives those groups. The unusual ones stand for rare populations, which a
+random draw would miss. Set by time, which grows with their square."""
+
+REFITS = 4
+"""How often the cells of a proposed division change sides before it is tested. By trial."""
+
+
+# --- The valley between two sides (valley.py) ---
+
+VALLEY_REACHES = (0.04, 0.12, 0.3)
+"""How far a valley reaches into each side, as a share of the smaller side's cells. A narrow one
+suits a clean gap, and a wide one a shallow dip. By trial."""
+
+SIDE_WINDOWS = ((0.0, 1.0), (0.0, 0.85), (0.2, 0.8), (0.0, 0.5))
+"""The parts of a side that are compared with the valley, as shares of its cells, counted from the
+valley. A small side needs all its cells, and one with a long tail is better without. By trial."""
+
+SEPARATION_REACH = 0.12
+SEPARATION_WINDOW = (0.0, 0.6)
+"""The one valley and window by which separation is measured. The window holds a side's peak, even
+if it has a tail."""
+
+WIDE_SEPARATION = 0.75
+"""The bends of simulated paths stayed below this, and a flat shoulder seldom reaches it."""
+
+DENSEST_VALLEY = 0.75
+"""A valley must be thinner than this share of a side's density. A curved gradient shows shallower
+dips when it is seen from one side, and many cells would make them significant. By trial."""
+
+
+# --- Bends that look like valleys (bridge.py) ---
+
+MOST_LINKED_CELLS = 1000
+"""Set by time, which grows with the square of this."""
+
+LINKS_PER_CELL = 10
+FEWEST_LINKED_CELLS = 20
+"""A side must have twice a cell's links, or they could not stay within it."""
+
+MOST_BROKEN_IN_PATH = 1 / 6
+"""A side is drawn out like a path if a cut across it breaks under this share of its links. A round
+cloud loses about a quarter. It cannot bend, and its links say little about a gap. By trial."""
+
+MOST_CROSSING = 0.5
+"""A boundary is bridged if it breaks more than this share of the links that a cut through its side
+breaks. An even path gives about 1. By trial."""
