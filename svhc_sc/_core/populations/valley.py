@@ -1,0 +1,142 @@
+"""Whether the cells thin out at one place along a line.
+
+One population has one peak. So between any two stretches of the line it is at least as dense as
+the thinner of them, whatever its shape. A gap is a *valley* that is thinner than both its sides.
+"""
+
+from __future__ import annotations
+
+from collections.abc import Sequence
+from typing import NamedTuple
+
+import numpy as np
+from scipy.special import betainc
+
+from . import settings
+
+
+def best_cut(ascending: np.ndarray, side_ascending: np.ndarray) -> int:
+    """How many cells lie below the cut that best tells a side's cells, above it, from the rest.
+
+    It is 0 if that cut misplaces half of either. A gap there would be within a side, not beside it.
+    """
+    n_side = len(side_ascending)
+    n_rest = len(ascending) - n_side
+    if n_side == 0:
+        return 0
+    # The best cut is just below one of the side's cells.
+    n_below = np.searchsorted(ascending, side_ascending)
+    side_below = np.searchsorted(side_ascending, side_ascending)  # with ties, not 0, 1, 2, ...
+    rest_above = n_rest - (n_below - side_below)
+    best = np.argmin(side_below + rest_above)
+    if 2 * side_below[best] >= n_side or 2 * rest_above[best] >= n_rest:
+        return 0
+    return int(n_below[best])
+
+
+def valley_pvalue(ascending: np.ndarray, n_below: int) -> float:
+    """Test for a valley after the first `n_below` of some sorted positions.
+
+    If the density is even, a window's share of the width of window and valley together has a beta
+    distribution, set by their numbers of spacings. Any single peak makes that share larger on one
+    side at least. So the side with the larger p-value counts.
+    """
+    n_smaller = min(n_below, len(ascending) - n_below)
+    if n_smaller < settings.SMALLEST_POPULATION:
+        return 1.0
+    reaches = sorted({int(share * n_smaller) for share in settings.VALLEY_REACHES})
+    stretches = _Stretches.at(ascending, n_below, reaches, settings.SIDE_WINDOWS)
+    is_deep = stretches.is_thinner_than(settings.DENSEST_VALLEY)
+    if not is_deep.any(axis=2).all(axis=0).any():  # as for most candidates
+        return 1.0
+
+    # A rare population is often diffuse. Against a tail, which thins with the distance from the
+    # peak, its gap is far less likely than against an even density. But a flat shoulder does not
+    # thin, so this is for valleys that are wide by any measure.
+    peak = ascending[len(ascending) // 2]
+    is_beyond_peak = (stretches.valley_start - peak) * (stretches.window_stop - peak) > 0
+    is_tail = is_beyond_peak & stretches.is_thinner_than(1 - settings.WIDE_SEPARATION)
+    with np.errstate(divide="ignore", invalid="ignore"):  # in stretches that are not used
+        share = np.where(is_tail, stretches.on_log_scale(peak).window_share, stretches.window_share)
+
+    share = np.where(is_deep, share, 1)
+    pvalues = betainc(stretches.window_spacings, stretches.valley_spacings, share)
+    return float(simes(simes(pvalues).max(axis=0)))
+
+
+def separation(ascending: np.ndarray, n_below: int) -> float:
+    """One less the density of the valley, as a share of that of the thinner side."""
+    n_smaller = min(n_below, len(ascending) - n_below)
+    if n_smaller < settings.SMALLEST_POPULATION:
+        return 0.0
+    reach = int(settings.SEPARATION_REACH * n_smaller)
+    stretches = _Stretches.at(ascending, n_below, [reach], [settings.SEPARATION_WINDOW])
+    valley_spacing = (stretches.valley_width / stretches.valley_spacings).max()
+    side_spacing = (stretches.window_width / stretches.window_spacings).max()
+    return float(1 - side_spacing / valley_spacing) if valley_spacing > side_spacing else 0.0
+
+
+class _Stretches(NamedTuple):
+    """Valleys around a cut, and windows beyond them, each from the cut outwards.
+
+    The arrays broadcast to (2 sides, valleys, windows).
+    """
+
+    valley_start: np.ndarray
+    valley_stop: np.ndarray
+    window_start: np.ndarray
+    window_stop: np.ndarray
+    valley_spacings: np.ndarray
+    window_spacings: np.ndarray
+
+    @classmethod
+    def at(
+        cls,
+        ascending: np.ndarray,
+        n_below: int,
+        reaches: Sequence[int],
+        windows: Sequence[tuple[float, float]],
+    ) -> _Stretches:
+        """A valley takes `reach` cells of each side, and a window a range of the side's others."""
+        innermost = np.array([n_below - 1, n_below])[:, None, None]
+        outwards = np.array([-1, 1])[:, None, None]
+        n_cells = np.array([n_below, len(ascending) - n_below])[:, None, None]
+        reach = np.array(reaches)[:, None]
+        first_share, last_share = np.transpose(windows)
+
+        n_beyond = n_cells - 1 - reach
+        first = reach + np.floor(first_share * n_beyond).astype(np.int64)
+        last = reach + np.ceil(last_share * n_beyond).astype(np.int64)
+        steps = (-reach - 1, reach, first, last)
+        ends = [ascending[innermost + outwards * step].astype(np.float64) for step in steps]
+        return cls._make([*ends, 2 * reach + 1, last - first])
+
+    @property
+    def valley_width(self) -> np.ndarray:
+        return np.abs(self.valley_stop - self.valley_start)
+
+    @property
+    def window_width(self) -> np.ndarray:
+        return np.abs(self.window_stop - self.window_start)
+
+    @property
+    def window_share(self) -> np.ndarray:
+        return self.window_width / (self.window_width + self.valley_width)
+
+    def is_thinner_than(self, share: float) -> np.ndarray:
+        """Whether a valley's density is under this share of a window's."""
+        valley = self.valley_spacings * self.window_width
+        window = self.window_spacings * self.valley_width
+        return valley < share * window
+
+    def on_log_scale(self, origin: float) -> _Stretches:
+        *ends, valley_spacings, window_spacings = self
+        logs = [np.log(np.abs(end - origin)) for end in ends]
+        return _Stretches._make([*logs, valley_spacings, window_spacings])
+
+
+def simes(pvalues: np.ndarray) -> np.ndarray:
+    """Simes's p-value for the last axis, which suits tests that are positively dependent."""
+    n_tests = pvalues.shape[-1]
+    scaled = np.sort(pvalues, axis=-1) * n_tests / np.arange(1, n_tests + 1)
+    return scaled.min(axis=-1)
