@@ -1,0 +1,76 @@
+"""The ways to divide a clade that are worth a test, and what their tests return."""
+
+from __future__ import annotations
+
+from dataclasses import dataclass
+
+import numpy as np
+from scipy.cluster.hierarchy import linkage
+
+from ..kernels.ward import ward_clades
+from ..trees.tree import Tree
+from . import settings
+from .cloud import Cloud
+from .rows import chunks, group_means, renumbered
+
+
+@dataclass(frozen=True, eq=False)
+class Trial:
+    """The tests of a clade's candidates. The first three arrays have a value for each."""
+
+    pvalue: np.ndarray
+    pvalue_searched: np.ndarray
+    """The same, corrected for the search among the candidates."""
+    separation: np.ndarray
+    best: int
+    position: np.ndarray
+    """Where each cell lies along the direction of the best candidate, whose side is the higher."""
+    on_side: np.ndarray
+    """Whether each cell is on that side of the boundary."""
+
+
+def ward_tree(points: np.ndarray) -> Tree:
+    if len(points) == 1:
+        return Tree(np.empty((0, 4)))
+    return Tree(linkage(points.astype(np.float64), "ward"))
+
+
+def tree_of_groups(cloud: Cloud, groups: np.ndarray) -> Tree:
+    """Ward's tree of the groups' means. Their sizes do not count, so a rare one can stand alone."""
+    return ward_tree(group_means(cloud.coordinates, groups, groups.max() + 1))
+
+
+def clades_of(tree: Tree) -> np.ndarray:
+    """A mask of the leaves of each clade but the root: (ids, leaves).
+
+    Each is a candidate against all the rest. Pairs of groups will not do: two pieces of one cloud
+    look apart once the pieces between them are left out.
+    """
+    sizes = np.concatenate([np.ones(tree.n_leaves, np.int64), tree.size])
+    start = tree.start[:-1, None]
+    stop = start + sizes[:-1, None]
+    place = tree.start[: tree.n_leaves]
+    return (start <= place) & (place < stop)
+
+
+def propose_groups(cloud: Cloud) -> np.ndarray:
+    """Cut many cells into groups, by Ward's tree of a sample. Each joins the nearest centre."""
+    random = np.arange(min(settings.RANDOM_SEEDS, cloud.n_tested))  # cells are in random order
+    n_unusual = min(settings.UNUSUAL_SEEDS, cloud.n_tested)
+    unusual = np.argpartition(cloud.leverage, -n_unusual)[-n_unusual:]
+    seeds = cloud.coordinates[np.union1d(random, unusual)].astype(np.float64)
+
+    # Going down the tree, the smaller clades overwrite those that they are in.
+    clades = ward_clades(seeds[None], settings.N_PROPOSED_GROUPS - 1)[0]
+    seed_groups = np.zeros(len(seeds), np.int64)
+    for group, members in enumerate(clades, start=1):
+        seed_groups[members] = group
+    _, seed_groups = renumbered(seed_groups)
+
+    centres = group_means(seeds, seed_groups, seed_groups.max() + 1)
+    centres = centres.astype(cloud.coordinates.dtype)
+    half_squares = np.square(centres).sum(axis=1) / 2
+    nearest = np.empty(len(cloud.cells), np.int64)
+    for rows in chunks(len(nearest)):
+        nearest[rows] = np.argmax(cloud.coordinates[rows] @ centres.T - half_squares, axis=1)
+    return renumbered(nearest)[1]
