@@ -44,8 +44,11 @@ def cluster_colors(labels: Iterable[str], first: Iterable[str]) -> dict[str, str
 
 
 def natural_key(label: str) -> tuple[int, ...]:
-    """A sort key that puts "2.10" after "2.9"."""
-    return tuple(int(part) for part in label.split("."))
+    """A sort key that puts "2.10" after "2.9", and the range "1-4" before "1-2" and "1"."""
+    if "." in label:
+        return tuple(int(part) for part in label.split("."))
+    first, _, last = label.partition("-")
+    return int(first), -int(last or first)
 
 
 def _outermost_first(label: str) -> tuple[int, tuple[int, ...]]:

@@ -7,7 +7,7 @@ from scanpy import logging as logg
 
 from ..columns import check_anndata, listing
 from .derived import has_derived_table, has_scores
-from .slots import result_keys
+from .slots import is_populations, result_keys
 
 
 class Default(str):
@@ -16,6 +16,7 @@ class Default(str):
 
 CLUSTERS = Default("svhc")
 MODULES = Default("svhc_modules")
+POPULATIONS = Default("svhc_populations")
 
 
 def result_key(adata: AnnData, key: str) -> str:
@@ -37,6 +38,12 @@ def module_key(adata: AnnData, key: str, *, or_scores: bool = False) -> str:
     of_genes = [name for name in results if adata.uns[name].get("params", {}).get("axis") == "var"]
     of_modules = [name for name in of_genes if "membership" in adata.uns[name]]
     return _choose_key(key, of_modules or scored or of_genes)
+
+
+def population_key(adata: AnnData, key: str) -> str:
+    """Choose among the results of `tl.populations`."""
+    candidates = [name for name in result_keys(adata) if is_populations(adata.uns[name])]
+    return _choose_key(key, candidates)
 
 
 def table_key(adata: AnnData, key: str, kind: str) -> str:

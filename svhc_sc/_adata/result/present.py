@@ -37,11 +37,9 @@ class PresentElements:
 
     @cached_property
     def spans(self) -> np.ndarray:
-        """For each node of the stored tree, the (start, stop) of its members' places."""
-        tree = self.result.tree
-        stored_places = tree.start[self.leaves]
-        stored_spans = tree.spans[:, [0, 2]]
-        return np.searchsorted(stored_places, stored_spans)
+        """For each row of the stored clades, the (start, stop) of its members' places."""
+        stored_places = self.result.tree.start[self.leaves]
+        return np.searchsorted(stored_places, self.result.spans)
 
     @cached_property
     def pruned(self) -> tuple[Tree, np.ndarray]:
@@ -51,10 +49,10 @@ class PresentElements:
         return self.result.tree.pruned(keep)
 
     def slices(self, clusters: Mapping[str, int]) -> dict[str, slice]:
-        """The places of each cluster that has members left. `clusters` are nodes by label."""
+        """The places of each cluster that has members left. `clusters` are rows by label."""
         slices = {}
-        for label, node in clusters.items():
-            start, stop = self.spans[node].tolist()
+        for label, row in clusters.items():
+            start, stop = self.spans[row].tolist()
             if stop > start:
                 slices[label] = slice(start, stop)
         return slices

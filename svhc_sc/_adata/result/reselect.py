@@ -12,7 +12,7 @@ from anndata import AnnData
 from ..._core.data.checked import CheckedMatrix
 from ..._core.data.prepare import check_matrix
 from ..._core.runtime.workers import Workers
-from ..columns import Axis, has_column, names_of
+from ..columns import Axis, column, has_column, names_of
 from ..input.select import select
 from .present import PresentElements
 from .store import Result
@@ -30,6 +30,8 @@ def reselect(
     adjust_depth = params.get("adjust_depth", False)
     if not has_column(adata, "obs", adjust_depth):
         adjust_depth = bool(adjust_depth)  # if its column is gone, depth is looked for anew
+    # Populations are adjusted for columns of `.obs`, which do not describe the records.
+    adjusted_for = {} if result.is_populations else params
     selection = select(
         adata,
         workers,
@@ -38,8 +40,8 @@ def reselect(
         mask_obs=mask_of_run(adata, result, "obs"),
         mask_var=mask_of_run(adata, result, "var"),
         groupby=result.groupby,
-        batch_key=params["batch_key"],
-        covariates=params.get("covariates"),  # format 1 has none
+        batch_key=adjusted_for.get("batch_key"),
+        covariates=adjusted_for.get("covariates"),  # format 1 has none
         adjust_depth=adjust_depth,
     )
     matrix = selection.data.matrix
@@ -55,6 +57,8 @@ def mask_of_run(adata: AnnData, result: Result, axis: Axis) -> Any:
     """The run's `mask_obs` or `mask_var`, for the data as it is now."""
     if axis == result.axis and result.groupby is None:
         return None  # elements are found by name
+    if axis == "obs" and result.is_populations:
+        return _labelled_cells(adata, result)
     mask = result.params[f"mask_{axis}"]
     selected_names = result.selected(axis)
     if selected_names is None:  # the mask is None, or the name of a column
@@ -64,3 +68,11 @@ def mask_of_run(adata: AnnData, result: Result, axis: Axis) -> Any:
     if len(mask) == len(names) and np.array_equal(names[mask], selected_names):
         return mask
     return pd.Index(names).isin(selected_names)
+
+
+def _labelled_cells(adata: AnnData, result: Result) -> np.ndarray | None:
+    """A mask of the cells that have a population, or None if the run's columns are all gone."""
+    for name in result.columns:
+        if has_column(adata, "obs", name):
+            return column(adata, "obs", name, "key").notna().to_numpy()
+    return None

@@ -11,7 +11,6 @@ from scanpy import logging as logg
 
 from ..._core.trees.tree import Tree
 from ..columns import column, groups_of, listing
-from ..input.select import Selection
 
 # SciPy's dendrograms put their leaves at 5, 15, 25 and so on.
 _FIRST_LEAF = 5
@@ -44,17 +43,19 @@ def groupby_for_scanpy(adata: AnnData, name: str) -> tuple[dict[str, Any], dict[
     return {name: groups}, {f"{name}_colors": colors[is_used]}
 
 
-def dendrogram_entries(selection: Selection, tree: Tree, positions: np.ndarray) -> dict[str, Any]:
-    """Describe the tree as `sc.tl.dendrogram` would. `positions` are the leaves' categories."""
-    assert selection.groups is not None
-    categories = selection.groups.categories
+def dendrogram_entries(
+    groupby: str, categories: pd.Index, means: pd.DataFrame, tree: Tree, positions: np.ndarray
+) -> dict[str, Any]:
+    """Describe the tree as `sc.tl.dendrogram` would.
+
+    `positions` are the leaves' categories. `means` has a column for each group, by its position.
+    """
     # scanpy wants every group, so those that are not in the tree follow it, unconnected.
     order = pd.unique(np.concatenate([positions[tree.order], np.arange(len(categories))]))
-    means = pd.DataFrame(selection.data.matrix.source, columns=selection.positions)
     means = means.reindex(columns=range(len(categories)))  # (genes, groups), NaN if masked
     places, heights = tree.links
     return {
-        "groupby": [selection.params["groupby"]],
+        "groupby": [groupby],
         "categories_ordered": categories[order].tolist(),
         "categories_idx_ordered": order.tolist(),
         "correlation_matrix": means.corr().to_numpy(),

@@ -20,6 +20,11 @@ def is_result(entry: Any) -> bool:
     return isinstance(entry, Mapping) and "format_version" in entry and "clades" in entry
 
 
+def is_populations(entry: Any) -> bool:
+    """Whether an entry of `.uns` is a result of `tl.populations`."""
+    return is_result(entry) and "separation" in entry["clades"]
+
+
 def is_derived(entry: Any) -> bool:
     """Whether an entry of `.uns` holds scores or a table that follow from modules."""
     return isinstance(entry, Mapping) and "derived_from" in entry and "columns" in entry

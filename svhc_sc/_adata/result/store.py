@@ -27,12 +27,13 @@ from ..input.select import Selection
 from ..messages import recorded_warnings
 from .colors import UNASSIGNED, cluster_colors, natural_key
 from .scanpy_dendrogram import dendrogram_entries, groupby_for_scanpy
-from .slots import PACKAGE_VERSION, replace_entries, result_keys
+from .slots import PACKAGE_VERSION, is_populations, replace_entries, result_keys
 
-FORMAT_VERSION = 2
+FORMAT_VERSION = 3
 """Each version only adds to the one before, so older results are read as they are."""
 
 _ALWAYS_STORED = ("params", "names", "positions", "shares_name", "linkage", "columns")
+_STORED_WITH_POPULATIONS = ("boundaries", "projections", "outliers")
 
 
 @dataclass(frozen=True, eq=False)
@@ -51,8 +52,19 @@ class Result:
         return self.params["axis"]
 
     @property
+    def is_populations(self) -> bool:
+        """Whether this is a result of `tl.populations`."""
+        return is_populations(self.entry)
+
+    @property
+    def has_found_groups(self) -> bool:
+        """Whether the leaves are groups that `tl.populations` found, and not the user's."""
+        return "found_groups" in self.entry
+
+    @property
     def groupby(self) -> str | None:
-        return self.params.get("groupby")
+        """The column of `.obs` whose categories are the leaves, if they are groups."""
+        return self.entry.get("found_groups", self.params.get("groupby"))
 
     @property
     def names(self) -> np.ndarray:
@@ -80,8 +92,23 @@ class Result:
 
     @property
     def clades(self) -> pd.DataFrame:
-        """A table with a row for each node of the tree."""
+        """A table with a row for each node of the tree. Populations then have one for each leaf."""
         return self.entry["clades"]
+
+    @property
+    def boundaries(self) -> pd.DataFrame:
+        """The best division of each clade that `tl.populations` tested, from the root down."""
+        return self.entry["boundaries"]
+
+    @property
+    def projections(self) -> pd.DataFrame:
+        """Where the cells lie along the direction of each of the `boundaries`."""
+        return self.entry["projections"]
+
+    @property
+    def outliers(self) -> list[str]:
+        """The names of the cells that `tl.populations` left out of its tests."""
+        return [str(name) for name in self.entry.get("outliers", ())]
 
     @property
     def membership(self) -> pd.DataFrame | None:
@@ -106,8 +133,22 @@ class Result:
         return Tree(np.asarray(self.entry["linkage"], dtype=np.float64))
 
     @cached_property
+    def spans(self) -> np.ndarray:
+        """For each row of `clades`, the (start, stop) of its members in leaf order."""
+        spans = self.tree.spans[:, [0, 2]]
+        if not self.is_populations:
+            return spans
+        places = self.tree.start[: self.tree.n_leaves]
+        return np.vstack([spans, np.column_stack([places, places + 1])])
+
+    def members(self, row: int) -> np.ndarray:
+        """The leaves of a row of `clades`, in leaf order."""
+        start, stop = self.spans[row]
+        return self.tree.order[start:stop]
+
+    @cached_property
     def clusters(self) -> dict[str, int]:
-        """Each validated cluster's node, by label, in natural order."""
+        """Each validated cluster's row of `clades`, by label, in natural order."""
         nodes = np.flatnonzero(self.clades["validated"])
         labels = self.clades["label"].to_numpy()[nodes]
         node_by_label = dict(zip(labels, nodes.tolist(), strict=True))
@@ -130,7 +171,7 @@ class Result:
 
         def assign(codes: np.ndarray, is_chosen: np.ndarray) -> None:
             for code in np.flatnonzero(is_chosen):
-                codes[self.tree.members(nodes[code])] = code
+                codes[self.members(nodes[code])] = code
 
         def as_partition(codes: np.ndarray) -> pd.Categorical:
             used, codes_without_gaps = np.unique(codes, return_inverse=True)
@@ -151,7 +192,7 @@ class Result:
     @cached_property
     def colors(self) -> dict[str, str]:
         """Each label's colour. Flat clusters take theirs in tree order, so neighbours differ."""
-        starts = {label: self.tree.spans[node, 0] for label, node in self.flat.items()}
+        starts = {label: self.spans[node, 0] for label, node in self.flat.items()}
         left_to_right = sorted(starts, key=lambda label: starts[label])
         return cluster_colors(self.clusters, left_to_right)
 
@@ -170,7 +211,8 @@ def read_result(adata: AnnData, key: str) -> Result:
     if version > FORMAT_VERSION:
         msg = f"`.uns[{key!r}]` has format {version}, which needs a newer svhc_sc. Upgrade it."
         raise ValueError(msg)
-    lost = [name for name in _ALWAYS_STORED if name not in entry]
+    needed = _ALWAYS_STORED + (_STORED_WITH_POPULATIONS if is_populations(entry) else ())
+    lost = [name for name in needed if name not in entry]
     if lost:
         msg = (
             f"`.uns[{key!r}]` has lost {listing(lost)}, as happens when different results are "
@@ -189,6 +231,18 @@ def read_gene_result(adata: AnnData, key: str) -> Result:
     return result
 
 
+def read_populations(adata: AnnData, key: str) -> Result:
+    """Read a result that must be of `tl.populations`."""
+    keys = [name for name in result_keys(adata) if is_populations(adata.uns[name])]
+    if key not in keys:
+        msg = (
+            f"No populations under key={key!r} in `.uns`. There are: {listing(keys)}. "
+            "Run `sv.tl.populations` first, or pass its `key_added` as `key`."
+        )
+        raise KeyError(msg)
+    return read_result(adata, key)
+
+
 def write_result(
     adata: AnnData,
     key: str,
@@ -203,7 +257,7 @@ def write_result(
     """
     entry = _tree_entry(adata, selection, flaws, outcome, params)
     result = Result(key, entry)
-    colors = _partition_colors(result)
+    colors = partition_colors(result)
 
     leaf_columns: dict[str, Any] = dict(result.partitions)
     if outcome.membership is not None:
@@ -219,9 +273,12 @@ def write_result(
     entry["columns"] = np.array(list(columns), dtype=object)
 
     if selection.groups is not None:
-        entry.update(dendrogram_entries(selection, outcome.tree, result.positions))
+        groupby = params["groupby"]
+        categories = selection.groups.categories
+        means = pd.DataFrame(selection.data.matrix.source, columns=selection.positions)
+        entry.update(dendrogram_entries(groupby, categories, means, outcome.tree, result.positions))
         # The user's column is not listed in "columns", so that no later run removes it.
-        groupby_column, groupby_colors = groupby_for_scanpy(adata, params["groupby"])
+        groupby_column, groupby_colors = groupby_for_scanpy(adata, groupby)
         columns.update(groupby_column)
         colors.update(groupby_colors)
 
@@ -298,7 +355,7 @@ def _leaf_of_each_row(adata: AnnData, selection: Selection, positions: np.ndarra
     return leaves[selection.groups.codes]
 
 
-def _partition_colors(result: Result) -> dict[str, np.ndarray]:
+def partition_colors(result: Result) -> dict[str, np.ndarray]:
     """The entries of `.uns` from which scanpy takes each partition's colours."""
     entries = {}
     for name, partition in result.partitions.items():

@@ -1,0 +1,312 @@
+"""From an AnnData and the options of `tl.populations` to an embedding of the selected cells."""
+
+from __future__ import annotations
+
+from dataclasses import dataclass
+from typing import Any
+
+import numpy as np
+import pandas as pd
+from anndata import AnnData
+from scipy import sparse
+
+from ..._core.data.labels import indicators
+from ..._core.data.matrix import Matrix, as_rows, is_dask, is_in_memory
+from ..._core.data.prepare import check_finite
+from ..._core.data.summary import summarise
+from ..._core.populations.embedding import principal_components
+from ..._core.runtime import memory
+from ..._core.runtime.audience import cell_noun, cells_or_samples, option, option_set, worded
+from ..._core.runtime.workers import Workers
+from ..columns import groups_of, has_column, label_codes, listing
+from ..messages import warn, warn_about_scale
+from .covariates import covariate_terms
+from .masks import resolve_mask
+from .sources import by_row, feature_names, find_matrix, raw_columns, resolve_use
+
+_USUAL_EMBEDDING = "X_pca"
+_FEWEST_CELLS = 6  # three on each side of a gap
+_FEWEST_DEGREES_OF_FREEDOM = 2  # with one, the cells lie on a line whatever they are
+_MOST_TINY_GROUPS = 500  # more groups of under two cells each are names or measurements
+_CELLS_PER_BLOCK = 2**15  # so that no temporary array is as large as the embedding
+_BYTES_PER_LOADED_VALUE = 16  # two copies in double precision
+
+
+@dataclass(frozen=True, eq=False)
+class EmbeddedCells:
+    """The cells that a run tests. The arrays have a row for each."""
+
+    positions: np.ndarray  # in `.obs`
+    embedding: np.ndarray  # it may be the user's own array
+    batch: np.ndarray | None
+    covariates: np.ndarray | None
+    group: np.ndarray | None  # from 0 without gaps
+    categories: pd.Index | None
+    """With `groupby`, its categories that are in use, even by masked cells only."""
+    group_positions: np.ndarray | None
+    """Where each group is among the `categories`."""
+    unplaced: np.ndarray
+    """The positions of selected cells that are left out, since values are missing."""
+    n_genes: int | None
+    """How many genes the embedding was made from. None if it is the user's."""
+    params: dict[str, Any]
+    """The options that made the selection, as plain values."""
+
+    def group_means(self) -> np.ndarray:
+        """Each group's centre, (dimensions, groups)."""
+        assert self.group is not None
+        sizes = np.bincount(self.group)
+        sums = np.zeros((len(sizes), self.embedding.shape[1]))
+        for cells in _blocks(len(self.group)):
+            in_group = indicators(self.group[cells])
+            sums[: in_group.shape[0]] += in_group @ self.embedding[cells]
+        return sums.T / sizes
+
+
+def choose_source(adata: AnnData, use: Any, layer: str | None, mask_var: Any) -> str:
+    """Settle which matrix a run reads. It is the usual embedding, unless genes were asked for."""
+    asks_for_genes = layer is not None or mask_var is not ...
+    if use is None and not asks_for_genes and _USUAL_EMBEDDING in adata.obsm:
+        return f"obsm.{_USUAL_EMBEDDING}"
+    if isinstance(use, str) and not _names_a_slot(use):
+        if use in adata.obsm and use in adata.layers:
+            msg = (
+                f"{option_set('use', use)} is both an embedding and a layer. Pass "
+                f"{option_set('use', f'obsm.{use}')} or {option_set('layer', use)}."
+            )
+            raise ValueError(msg)
+        if use in adata.layers:
+            msg = f"{option_set('use', use)} is a layer. Pass {option_set('layer', use)}."
+            raise ValueError(msg)
+        use = f"obsm.{use}"
+    return resolve_use(use, layer)
+
+
+def embed(
+    adata: AnnData,
+    workers: Workers,
+    *,
+    use: str,
+    mask_obs: Any,
+    mask_var: Any,
+    groupby: str | None,
+    batch_key: str | None,
+    covariates: list[str] | None,
+    seed: int,
+) -> EmbeddedCells:
+    """Select the cells, and read or compute their embedding.
+
+    `mask_var=...` takes the highly variable genes, if they are marked and genes are read.
+    """
+    cell_mask = resolve_mask(adata, "obs", mask_obs)
+    groups = None if groupby is None else groups_of(adata, "obs", groupby)
+    cells = np.flatnonzero(cell_mask if groups is None else cell_mask & (groups.codes >= 0))
+    _check_enough_cells(len(cells), groupby)
+
+    n_genes = None
+    if use.startswith("obsm."):
+        _refuse_gene_mask(use, mask_var)
+        mask_var = None
+        embedding = _stored_embedding(adata, use, cells)
+    else:
+        source = _matrix_in_memory(adata, use)
+        columns, mask_var = _choose_genes(adata, use, mask_var, source.shape[1])
+        n_genes = len(columns)
+        gene_names = feature_names(adata, use, source.shape[1])[columns]
+        embedding = _components(Matrix.of(source, cells, columns), gene_names, seed, workers)
+
+    is_placed = _placed_cells(adata, use, embedding, cells)
+    unplaced = cells[~is_placed]
+    if len(unplaced):
+        _warn_about_unplaced(adata, use, unplaced)
+        cells = cells[is_placed]
+        _check_enough_cells(len(cells), groupby)
+        embedding = embedding[is_placed]
+
+    group = None
+    group_positions = None
+    if groups is not None:
+        # The mask may leave a group without cells, so the others are numbered anew.
+        group_positions, group = np.unique(groups.codes[cells], return_inverse=True)
+        _check_groups(len(group_positions), len(cells), groupby)
+
+    batch = None if batch_key is None else label_codes(adata, "obs", batch_key, "batch_key", cells)
+    terms = None if covariates is None else covariate_terms(adata, "obs", covariates, cells)
+    _check_degrees_of_freedom(len(cells), batch, terms)
+
+    params = {
+        "axis": "obs",
+        "use": use,
+        "mask_obs": mask_obs if isinstance(mask_obs, str | None) else cell_mask,
+        "mask_var": mask_var,
+        "groupby": groupby,
+        "batch_key": batch_key,
+        "covariates": covariates,
+    }
+    return EmbeddedCells(
+        positions=cells,
+        embedding=embedding,
+        batch=batch,
+        covariates=terms,
+        group=group,
+        categories=None if groups is None else groups.categories,
+        group_positions=None if group_positions is None else group_positions.astype(np.int64),
+        unplaced=unplaced,
+        n_genes=n_genes,
+        params=params,
+    )
+
+
+def _names_a_slot(use: str) -> bool:
+    return use in ("X", "raw") or use.startswith(("layers.", "obsm."))
+
+
+def _blocks(n_cells: int) -> list[slice]:
+    starts = range(0, n_cells, _CELLS_PER_BLOCK)
+    return [slice(start, start + _CELLS_PER_BLOCK) for start in starts]
+
+
+def _stored_embedding(adata: AnnData, use: str, cells: np.ndarray) -> np.ndarray:
+    """The rows of `cells` as a dense array of floats. It is no copy if it need not be."""
+    source = find_matrix(adata, use)
+    if source.shape[1] == 0:
+        msg = f"{option_set('use', use)} has no columns. Choose another with {option('use')}."
+        raise ValueError(msg)
+    is_whole = len(cells) == adata.n_obs
+    is_ready = isinstance(source, np.ndarray) and source.dtype in (np.float32, np.float64)
+    if not (is_whole and is_ready):
+        memory.require(
+            _BYTES_PER_LOADED_VALUE * adata.n_obs * source.shape[1],
+            f"Loading {option_set('use', use)}",
+            "Use an embedding with fewer dimensions.",
+        )
+
+    if not is_in_memory(source):
+        source = source.compute() if is_dask(source) else source[:]
+    embedding = as_rows(source)
+    if not is_whole:
+        embedding = embedding[cells]
+    if sparse.issparse(embedding):
+        embedding = embedding.toarray()
+    return embedding if embedding.dtype == np.float32 else embedding.astype(np.float64, copy=False)
+
+
+def _matrix_in_memory(adata: AnnData, use: str) -> Any:
+    source = find_matrix(adata, use)
+    if is_in_memory(source):
+        return by_row(source, use)
+    cure = worded(
+        python="Run `sc.pp.pca` first, pass an embedding as `use`, or load the data with "
+        "`adata.to_memory()`.",
+        command="Pass an embedding as --use, or leave out --backed.",
+    )
+    msg = (
+        "Data on disk or in Dask is tested through an embedding, and not through its genes. "
+        f"{cure} Its embeddings are: {listing(adata.obsm)}."
+    )
+    raise ValueError(msg)
+
+
+def _choose_genes(
+    adata: AnnData, use: str, mask_var: Any, n_columns: int
+) -> tuple[np.ndarray, str | np.ndarray | None]:
+    """Return the matrix's columns that `mask_var` selects, and the mask as it is to be stored."""
+    is_default = mask_var is ...
+    if is_default:
+        mask_var = "highly_variable" if has_column(adata, "var", "highly_variable") else None
+    if mask_var is None:  # `.raw` may have more columns than `.var` has rows
+        return np.arange(n_columns), None
+    gene_mask = resolve_mask(adata, "var", mask_var, by_default=is_default)
+    genes = np.flatnonzero(gene_mask)
+    columns = raw_columns(adata, genes) if use == "raw" else genes
+    return columns, mask_var if isinstance(mask_var, str) else gene_mask
+
+
+def _components(matrix: Matrix, gene_names: np.ndarray, seed: int, workers: Workers) -> np.ndarray:
+    """Check the selected data, and compute the principal components of the genes that vary."""
+    varying = np.empty(0, np.int64)
+    if matrix.n_elements:
+        summary = summarise(matrix, 1, workers)
+        check_finite(summary, gene_names)
+        varying = np.flatnonzero(summary.high > summary.low)
+    if len(varying) == 0:
+        msg = (
+            f"None of the {matrix.n_elements:,} selected genes varies among the {cell_noun()}s. "
+            f"Check {option('mask_var')} and {option('mask_obs')}."
+        )
+        raise ValueError(msg)
+    warn_about_scale(summary)
+    return principal_components(matrix.take_elements(varying), summary.mean[varying], seed)
+
+
+def _placed_cells(adata: AnnData, use: str, embedding: np.ndarray, cells: np.ndarray) -> np.ndarray:
+    """A mask of the rows without NaN. Infinite values are refused."""
+    is_placed = np.empty(len(cells), dtype=bool)
+    for block in _blocks(len(cells)):
+        is_placed[block] = np.isfinite(embedding[block]).all(axis=1)
+    suspects = np.flatnonzero(~is_placed)
+    infinite = suspects[np.isinf(embedding[suspects]).any(axis=1)]
+    if len(infinite):
+        msg = (
+            f"Found infinite values in {option_set('use', use)}, for "
+            f"{listing(adata.obs_names[cells[infinite]], 5)}. Compute the embedding again, or "
+            f"leave those {cell_noun()}s out with {option('mask_obs')}."
+        )
+        raise ValueError(msg)
+    return is_placed
+
+
+def _warn_about_unplaced(adata: AnnData, use: str, unplaced: np.ndarray) -> None:
+    if use.startswith("obsm."):
+        reason = f"have missing values in {option_set('use', use)}"
+    else:
+        reason = "have no observed value"
+    warn(
+        f"Left out {len(unplaced):,} {cells_or_samples()} that {reason}: "
+        f"{listing(adata.obs_names[unplaced], 5)}. They have no population, and are listed in the "
+        "result's 'excluded'."
+    )
+
+
+def _refuse_gene_mask(use: str, mask_var: Any) -> None:
+    if mask_var is not None and mask_var is not ...:
+        msg = (
+            f"The columns of {option_set('use', use)} are not genes, so it cannot be combined with "
+            f"{option('mask_var')}. Leave out one of them."
+        )
+        raise ValueError(msg)
+
+
+def _check_enough_cells(n_cells: int, groupby: str | None) -> None:
+    if n_cells >= _FEWEST_CELLS:
+        return
+    cure = f"Check {option('mask_obs')}"
+    if groupby is not None:
+        cure += f", and that they have a label in {groupby!r}"
+    msg = (
+        f"Too few {cells_or_samples()} to show a gap: found {n_cells}, need at least "
+        f"{_FEWEST_CELLS}. {cure}."
+    )
+    raise ValueError(msg)
+
+
+def _check_groups(n_groups: int, n_cells: int, groupby: str | None) -> None:
+    if n_groups > _MOST_TINY_GROUPS and 2 * n_groups > n_cells:
+        msg = (
+            f"{option('groupby')}: {groupby!r} has {n_groups:,} groups in {n_cells:,} "
+            f"{cell_noun()}s. Pass a column of clusters, or leave it out to have the groups found."
+        )
+        raise ValueError(msg)
+
+
+def _check_degrees_of_freedom(
+    n_cells: int, batch: np.ndarray | None, covariates: np.ndarray | None
+) -> None:
+    n_means = 1 if batch is None else int(batch.max()) + 1
+    n_slopes = 0 if covariates is None else covariates.shape[1]
+    if n_cells - n_means - n_slopes < _FEWEST_DEGREES_OF_FREEDOM:
+        msg = (
+            f"{option('batch_key')} and {option('covariates')} have {n_means + n_slopes:,} terms, "
+            f"which leave too little of {n_cells:,} {cells_or_samples()} to test. Adjust for fewer."
+        )
+        raise ValueError(msg)
