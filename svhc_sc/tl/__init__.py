@@ -3,6 +3,7 @@
 from ._enrichment import module_enrichment
 from ._modules import modules
 from ._names import name_modules
+from ._populations import populations
 from ._preservation import module_preservation
 from ._score_modules import score_modules
 from ._svhc import svhc
@@ -14,6 +15,7 @@ __all__ = [
     "module_traits",
     "modules",
     "name_modules",
+    "populations",
     "score_modules",
     "svhc",
 ]

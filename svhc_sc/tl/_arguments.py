@@ -2,7 +2,10 @@
 
 from __future__ import annotations
 
+from collections.abc import Callable
+from functools import wraps
 from numbers import Integral
+from typing import Any, TypeVar, cast
 
 import numpy as np
 from anndata import AnnData
@@ -16,6 +19,31 @@ from .._types import GeneSetsLike, Seed
 
 _SEED_LIMIT = 2**63  # a seed is stored with the result, as a signed 64-bit integer
 _KEY_FOR_GENE_SETS = "gene_sets"
+
+Tool = TypeVar("Tool", bound=Callable[..., Any])
+
+
+def accepting_stored_params(clustered: str, **fixed: Any) -> Callable[[Tool], Tool]:
+    """Let `tool(adata, **params)` repeat a run, although `params` hold the `fixed` options too.
+
+    Those are options of `tl.svhc` that are stored with the result, but have only one value here.
+    """
+
+    def decorate(tool: Tool) -> Tool:
+        @wraps(tool)
+        def call(*args: Any, **kwargs: Any) -> Any:
+            for name, fixed_value in fixed.items():
+                if kwargs.pop(name, fixed_value) != fixed_value:
+                    msg = (
+                        f"`sv.tl.{tool.__name__}` clusters {clustered}, and has no `{name}`. "
+                        "Use `sv.tl.svhc`."
+                    )
+                    raise TypeError(msg)
+            return tool(*args, **kwargs)
+
+        return cast("Tool", call)
+
+    return decorate
 
 
 def check_target(adata: AnnData, *, copy: bool) -> None:

@@ -2,10 +2,10 @@
 
 from __future__ import annotations
 
-from collections.abc import Callable, Mapping, Sequence
-from functools import partial, wraps
+from collections.abc import Mapping, Sequence
+from functools import partial
 from types import EllipsisType
-from typing import Any, Literal, TypeVar, cast
+from typing import Literal
 
 import numpy as np
 from anndata import AnnData
@@ -27,7 +27,7 @@ from .._core.validation.clades import Outcome
 from .._core.validation.options import Options
 from .._docs import with_shared_docs
 from .._types import MaskLike, Seed, Use
-from ._arguments import resolve_seed
+from ._arguments import accepting_stored_params, resolve_seed
 from ._docs import (
     doc_batch_key,
     doc_copy,
@@ -40,28 +40,8 @@ from ._docs import (
 from ._regressed_out import find_regressed_out
 from ._run import run, warn_about_input
 
-Tool = TypeVar("Tool", bound=Callable[..., Any])
 
-# Options of `tl.svhc` that are stored with every result, but have only one value here.
-_FIXED_PARAMS = {"axis": "var", "groupby": None}
-
-
-def _accepting_stored_params(tool: Tool) -> Tool:
-    """Let `modules(adata, **params)` repeat a run, although `params` hold the fixed options too."""
-
-    @wraps(tool)
-    def call(*args: Any, **kwargs: Any) -> Any:
-        for name, fixed_value in _FIXED_PARAMS.items():
-            value = kwargs.pop(name, fixed_value)
-            if value != fixed_value:
-                msg = f"`sv.tl.modules` clusters genes, and has no `{name}`. Use `sv.tl.svhc`."
-                raise TypeError(msg)
-        return tool(*args, **kwargs)
-
-    return cast("Tool", call)
-
-
-@_accepting_stored_params
+@accepting_stored_params("genes", axis="var", groupby=None)
 @recording
 @with_shared_docs(
     layer=doc_layer,

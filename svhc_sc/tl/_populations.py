@@ -1,0 +1,239 @@
+"""`tl.populations`: find which groups of cells or samples have a gap between them."""
+
+from __future__ import annotations
+
+from collections.abc import Sequence
+from types import EllipsisType
+from typing import Any
+
+import numpy as np
+from anndata import AnnData
+from scanpy import logging as logg
+
+from .._adata.columns import listing
+from .._adata.input.covariates import resolve_covariates
+from .._adata.input.embedded import EmbeddedCells, choose_source, embed
+from .._adata.messages import log_warning, recording, user_workers
+from .._adata.result.populations import found_groups_column, write_populations
+from .._adata.result.slots import check_key
+from .._adata.result.store import Result
+from .._core.data.labels import indicators
+from .._core.populations.embedding import FEW_CELLS
+from .._core.populations.search import find_populations
+from .._core.runtime.arguments import check_share
+from .._core.runtime.audience import cell_noun, cells_or_samples, option, option_set
+from .._docs import with_shared_docs
+from .._types import MaskLike, Seed, Use
+from ._arguments import accepting_stored_params, check_target, resolve_seed
+from ._docs import doc_copy, doc_layer, doc_n_jobs, doc_rng
+
+# Groups are confounded if the batches explain this much of some contrast between them.
+_CONFOUNDED_SHARE = 0.9
+
+
+@accepting_stored_params("cells", axis="obs")
+@recording
+@with_shared_docs(layer=doc_layer, rng=doc_rng, n_jobs=doc_n_jobs, copy=doc_copy)
+def populations(
+    adata: AnnData,
+    groupby: str | None = None,
+    *,
+    use: Use | None = None,
+    layer: str | None = None,
+    mask_obs: MaskLike | None = None,
+    mask_var: MaskLike | EllipsisType | None = ...,
+    batch_key: str | None = None,
+    covariates: str | Sequence[str] | None = None,
+    alpha: float = 0.05,
+    rng: Seed = 0,
+    n_jobs: int | None = None,
+    key_added: str = "svhc_populations",
+    copy: bool = False,
+) -> AnnData | None:
+    """Find which groups of cells or samples are separate populations.
+
+    The null is one population, which may be skewed or a gradient, so a split needs a gap. Groups
+    with no gap between them are merged. They are *connected*, which does not mean that they are
+    the same: the two ends of a gradient can differ in many genes.
+
+    Parameters
+    ----------
+    adata
+        Six or more cells or samples, with an embedding or with normalised, logged data. Backed and
+        Dask data need an embedding.
+    groupby
+        A column of ``.obs`` with the clusters to test, such as Leiden's. They may have been made
+        from these same cells. By default, the groups are found here.
+    use
+        An embedding, as ``"obsm.X_harmony"`` or ``"X_harmony"``; or the data, as ``"X"``,
+        ``"raw"`` or ``"layers.<key>"``; or an anndata accessor for one of these. By default
+        ``.obsm["X_pca"]``, unless there is none, or ``layer`` or ``mask_var`` is given. The data is
+        tested in its principal components: all of them for up to 500 samples, and else 50. It may
+        have missing values. A cell with missing values in an embedding is left out.
+    {layer}
+    mask_obs
+        The cells to use: a boolean column of ``.obs``, a boolean array, or a list of names.
+    mask_var
+        The genes to use, likewise, or ``None`` for all. If the data is used, the default is
+        ``"highly_variable"`` if present.
+    batch_key
+        A column of ``.obs``. Differences between its groups make no population.
+    covariates
+        Numeric or categorical columns of ``.obs`` to adjust for, such as the mitochondrial share.
+    alpha
+        The chance of any false split in the whole tree.
+    {rng}
+    {n_jobs}
+    key_added
+        Where to store the result. An earlier result there is replaced.
+    {copy}
+
+    Returns
+    -------
+    ``None``, or the copy. Sets:
+
+    ``.obs[key_added]``
+        Each cell's population, ``"1"``, ``"2"``, ... Data with no gap is one population. Cells that
+        are masked or have no group are NaN.
+    ``.obs[f"{key_added}_level_1"]``, ...
+        The same, from the first split down. ``"1-4"`` holds the populations 1 to 4.
+    ``.obs[f"{key_added}_group"]``
+        For many cells without ``groupby``: the groups that were found.
+    ``.uns[key_added]``
+        The tree, with a p-value and a ``separation`` for each boundary, even one that failed.
+        ``"params"`` says which matrix was used. ``"outliers"`` names the cells that were left out
+        of the tests, and then put in the nearest population.
+
+    See Also
+    --------
+    svhc_sc.get.populations : A table of the populations, with their markers.
+    svhc_sc.pl.populations : The evidence for each split.
+    svhc_sc.tl.svhc : Which branches of a tree hold when the genes are resampled.
+
+    Examples
+    --------
+    Cut each cell type in two at random. No gap parts the halves of the B cells, but one parts them
+    from the monocytes.
+
+    >>> import svhc_sc as sv
+    >>> import scanpy as sc
+    >>> import numpy as np
+    >>> adata = sv.datasets.blood()
+    >>> sc.pp.normalize_total(adata)
+    >>> sc.pp.log1p(adata)
+    >>> half = np.random.default_rng(0).choice([" a", " b"], adata.n_obs)
+    >>> adata.obs["cluster"] = adata.obs["cell_type"].astype(str) + half
+    >>> sv.tl.populations(adata, "cluster")
+    >>> population = adata.obs.groupby("cluster", observed=True)["svhc_populations"].first()
+    >>> population["CD19+ B a"] == population["CD19+ B b"]
+    True
+    >>> population["CD19+ B a"] == population["CD14+ Monocyte a"]
+    False
+    """
+    check_target(adata, copy=copy)
+    check_share("alpha", alpha)
+    seed = resolve_seed(rng)
+    covariate_names = resolve_covariates(covariates)
+    _check_key(key_added, [groupby, mask_obs, batch_key, *(covariate_names or ())])
+    source = choose_source(adata, use, layer, mask_var)
+    start_time = logg.info("finding populations")
+
+    with user_workers(n_jobs) as workers:
+        cells = embed(
+            adata,
+            workers,
+            use=source,
+            mask_obs=mask_obs,
+            mask_var=mask_var,
+            groupby=groupby,
+            batch_key=batch_key,
+            covariates=covariate_names,
+            seed=seed,
+        )
+        logg.info(f"    {_describe_source(cells)}")
+        _warn_if_confounded(cells)
+        found = find_populations(
+            cells.embedding,
+            cells.group,
+            workers,
+            batch=cells.batch,
+            covariates=cells.covariates,
+            alpha=float(alpha),
+            seed=seed,
+        )
+
+    # This comes before the result is written, since the warnings so far are stored with it.
+    _report_outliers(adata, cells, found.is_outlier)
+
+    if copy:
+        adata = adata.copy()
+    params = {**cells.params, "alpha": float(alpha), "rng": seed}
+    result = write_populations(adata, key_added, cells, found, params)
+    logg.info(_describe_result(result), time=start_time)
+    return adata if copy else None
+
+
+def _check_key(key: str, inputs: list[Any]) -> None:
+    """Refuse a key whose columns would replace one of the run's `inputs`."""
+    names = [name for name in inputs if isinstance(name, str)]
+    if found_groups_column(key) in names:
+        names.append(key)  # that column is replaced whenever this one is
+    check_key(key, names)
+
+
+def _describe_source(cells: EmbeddedCells) -> str:
+    use = option_set("use", cells.params["use"])
+    n_dimensions = cells.embedding.shape[1]
+    if cells.n_genes is None:
+        return f"using the {n_dimensions:,} dimensions of {use}"
+    return f"using {n_dimensions:,} principal components of {cells.n_genes:,} genes of {use}"
+
+
+def _warn_if_confounded(cells: EmbeddedCells) -> None:
+    if cells.group is None or cells.batch is None:
+        return
+    counts = (indicators(cells.group) @ indicators(cells.batch).T).toarray()
+    if min(counts.shape) < 2:
+        return
+    # As in correspondence analysis: after the first, which is 1, the singular values are the
+    # correlations between contrasts of the groups and contrasts of the batches.
+    scaled = counts / np.sqrt(np.outer(counts.sum(axis=1), counts.sum(axis=0)))
+    correlation = np.linalg.svd(scaled, compute_uv=False)[1]
+    if correlation**2 >= _CONFOUNDED_SHARE:
+        log_warning(
+            f"Some groups of {cells.params['groupby']!r} share almost no batch of "
+            f"{cells.params['batch_key']!r} with the others, so the data cannot tell their "
+            "difference from a batch effect. Adjusting for the batches removes it, and may merge "
+            f"real populations. Compare with a run without {option('batch_key')}."
+        )
+
+
+def _report_outliers(adata: AnnData, cells: EmbeddedCells, is_outlier: np.ndarray) -> None:
+    """Name a few samples' outliers. Among many cells some are expected, and are only counted."""
+    outliers = cells.positions[is_outlier]
+    if len(outliers) == 0:
+        return
+    treatment = "left out of the tests, and put in the nearest population"
+    if len(cells.positions) <= FEW_CELLS:
+        log_warning(
+            f"Outlying {cells_or_samples()}: {listing(adata.obs_names[outliers], 10)}. Each was "
+            f"{treatment}. Check their quality; {option('mask_obs')} leaves them out altogether."
+        )
+    else:
+        logg.info(f"    {len(outliers):,} outlying {cell_noun()}s were {treatment}")
+
+
+def _describe_result(result: Result) -> str:
+    key = result.key
+    n_populations = len(result.flat)
+    n_levels = len(result.partitions) - 1  # the other partition is the flat one
+    found = "one population, with no gap" if n_populations == 1 else f"{n_populations} populations"
+    if result.params["groupby"] is not None:
+        found += f" among the {len(result.names):,} groups of {result.groupby!r}"
+    return (
+        f"    finished: {found}. What is in one population is connected, which does not mean "
+        "that it is the same; added\n"
+        f"    {key!r}, the populations (adata.obs)\n"
+        f"    '{key}_level_1' to '{key}_level_{n_levels}', the nested partition (adata.obs)\n"
+        f"    {key!r}, the tree and its p-values (adata.uns)"
+    )
