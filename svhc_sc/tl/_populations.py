@@ -220,19 +220,17 @@ def _report_outliers(adata: AnnData, cells: EmbeddedCells, is_outlier: np.ndarra
             f"{treatment}. Check their quality; {option('mask_obs')} leaves them out altogether."
         )
     else:
-        logg.info(f"    {len(outliers):,} outlying {cell_noun()}s were {treatment}")
+        logg.info(f"    outlying {cell_noun()}s, {treatment}: {len(outliers):,}")
 
 
 def _describe_result(result: Result) -> str:
     key = result.key
     n_populations = len(result.flat)
     n_levels = len(result.partitions) - 1  # the other partition is the flat one
-    found = "one population, with no gap" if n_populations == 1 else f"{n_populations} populations"
-    if result.params["groupby"] is not None:
-        found += f" among the {len(result.names):,} groups of {result.groupby!r}"
+    found = "one population" if n_populations == 1 else f"{n_populations} populations"
     return (
-        f"    finished: {found}. What is in one population is connected, which does not mean "
-        "that it is the same; added\n"
+        f"    finished: {found}. No gap was found within a population: its {cell_noun()}s are "
+        "connected, which does not mean that they are the same; added\n"
         f"    {key!r}, the populations (adata.obs)\n"
         f"    '{key}_level_1' to '{key}_level_{n_levels}', the nested partition (adata.obs)\n"
         f"    {key!r}, the tree and its p-values (adata.uns)"

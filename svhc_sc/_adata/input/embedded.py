@@ -10,10 +10,10 @@ import pandas as pd
 from anndata import AnnData
 from scipy import sparse
 
-from ..._core.data.labels import indicators
 from ..._core.data.matrix import Matrix, as_rows, is_dask, is_in_memory
 from ..._core.data.prepare import check_finite
 from ..._core.data.summary import summarise
+from ..._core.populations import settings
 from ..._core.populations.embedding import principal_components
 from ..._core.runtime import memory
 from ..._core.runtime.audience import cell_noun, cells_or_samples, option, option_set, worded
@@ -25,9 +25,7 @@ from .masks import resolve_mask
 from .sources import by_row, feature_names, find_matrix, raw_columns, resolve_use
 
 _USUAL_EMBEDDING = "X_pca"
-_FEWEST_CELLS = 6  # three on each side of a gap
 _FEWEST_DEGREES_OF_FREEDOM = 2  # with one, the cells lie on a line whatever they are
-_MOST_TINY_GROUPS = 500  # more groups of under two cells each are names or measurements
 _CELLS_PER_BLOCK = 2**15  # so that no temporary array is as large as the embedding
 _BYTES_PER_LOADED_VALUE = 16  # two copies in double precision
 
@@ -51,16 +49,6 @@ class EmbeddedCells:
     """How many genes the embedding was made from. None if it is the user's."""
     params: dict[str, Any]
     """The options that made the selection, as plain values."""
-
-    def group_means(self) -> np.ndarray:
-        """Each group's centre, (dimensions, groups)."""
-        assert self.group is not None
-        sizes = np.bincount(self.group)
-        sums = np.zeros((len(sizes), self.embedding.shape[1]))
-        for cells in _blocks(len(self.group)):
-            in_group = indicators(self.group[cells])
-            sums[: in_group.shape[0]] += in_group @ self.embedding[cells]
-        return sums.T / sizes
 
 
 def choose_source(adata: AnnData, use: Any, layer: str | None, mask_var: Any) -> str:
@@ -128,7 +116,6 @@ def embed(
     if groups is not None:
         # The mask may leave a group without cells, so the others are numbered anew.
         group_positions, group = np.unique(groups.codes[cells], return_inverse=True)
-        _check_groups(len(group_positions), len(cells), groupby)
 
     batch = None if batch_key is None else label_codes(adata, "obs", batch_key, "batch_key", cells)
     terms = None if covariates is None else covariate_terms(adata, "obs", covariates, cells)
@@ -278,25 +265,17 @@ def _refuse_gene_mask(use: str, mask_var: Any) -> None:
 
 
 def _check_enough_cells(n_cells: int, groupby: str | None) -> None:
-    if n_cells >= _FEWEST_CELLS:
+    n_needed = 2 * settings.SMALLEST_POPULATION
+    if n_cells >= n_needed:
         return
     cure = f"Check {option('mask_obs')}"
     if groupby is not None:
         cure += f", and that they have a label in {groupby!r}"
     msg = (
         f"Too few {cells_or_samples()} to show a gap: found {n_cells}, need at least "
-        f"{_FEWEST_CELLS}. {cure}."
+        f"{n_needed}. {cure}."
     )
     raise ValueError(msg)
-
-
-def _check_groups(n_groups: int, n_cells: int, groupby: str | None) -> None:
-    if n_groups > _MOST_TINY_GROUPS and 2 * n_groups > n_cells:
-        msg = (
-            f"{option('groupby')}: {groupby!r} has {n_groups:,} groups in {n_cells:,} "
-            f"{cell_noun()}s. Pass a column of clusters, or leave it out to have the groups found."
-        )
-        raise ValueError(msg)
 
 
 def _check_degrees_of_freedom(

@@ -14,6 +14,7 @@ import pandas as pd
 from anndata import AnnData
 
 from ..._core.populations.result import Boundary, Populations
+from ..._core.populations.rows import group_means
 from ..._core.trees.tree import Tree
 from ..columns import as_categorical, categorical, names_of
 from ..input.embedded import EmbeddedCells
@@ -60,7 +61,8 @@ def write_populations(
 
     if cells.categories is not None and found.tree.n_leaves > 1:
         groupby = params["groupby"]
-        means = pd.DataFrame(cells.group_means(), columns=result.positions)
+        centres = group_means(cells.embedding, found.leaf_of_cell, found.tree.n_leaves)
+        means = pd.DataFrame(centres.T, columns=result.positions)
         entry.update(
             dendrogram_entries(groupby, cells.categories, means, found.tree, result.positions)
         )
