@@ -214,12 +214,14 @@ def _renamed_labels(
     """Find the flat clusters whose members all have one new text in place of their label."""
     if not has_column(adata, result.axis, result.key):
         return {}
+    labels = column(adata, result.axis, result.key, "key")
     rows = positions
-    if result.groupby is not None:  # each group's first cell stands for it
+    if result.groupby is not None:  # each group's first cell with a label stands for it
         groups = groups_of(adata, "obs", result.groupby)
-        codes, first_cells = np.unique(groups.codes, return_index=True)
-        rows = first_cells[codes >= 0][positions]
-    values = column(adata, result.axis, result.key, "key").iloc[rows].astype(object)
+        labelled_first = np.argsort(labels.isna().to_numpy(), kind="stable")
+        codes, first_cells = np.unique(groups.codes[labelled_first], return_index=True)
+        rows = labelled_first[first_cells[codes >= 0][positions]]
+    values = labels.iloc[rows].astype(object)
     texts = {value for value in values.unique() if isinstance(value, str)}
     new_texts = texts - {*result.clusters, UNASSIGNED}
     if not new_texts:
