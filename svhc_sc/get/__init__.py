@@ -3,5 +3,6 @@
 from ._clusters import clades, clusters
 from ._modules import hubs, modules
 from ._newick import newick
+from ._populations import populations
 
-__all__ = ["clades", "clusters", "hubs", "modules", "newick"]
+__all__ = ["clades", "clusters", "hubs", "modules", "newick", "populations"]

@@ -6,9 +6,11 @@ import numpy as np
 import pandas as pd
 from anndata import AnnData
 
+from .._adata.downstream.populations import find_population_cells
 from .._adata.result.keys import CLUSTERS, result_key
 from .._adata.result.names import with_names
 from .._adata.result.present import find_present
+from .._adata.result.store import read_result
 from .._core.runtime import memory
 from .._docs import with_shared_docs
 from ._docs import doc_gene_symbols, doc_result_key
@@ -25,7 +27,8 @@ def clusters(
     Parameters
     ----------
     adata
-        Data with a result of :func:`~svhc_sc.tl.svhc` or :func:`~svhc_sc.tl.modules`.
+        Data with a result of :func:`~svhc_sc.tl.svhc`, :func:`~svhc_sc.tl.modules` or
+        :func:`~svhc_sc.tl.populations`.
     {result_key}
     flat
         Whether to return only the clusters of the flat partition.
@@ -33,7 +36,8 @@ def clusters(
 
     Returns
     -------
-    Each label, in natural order, with its members' names in tree order.
+    Each label, in natural order, with its members' names in tree order. The members of a
+    population are its groups with ``groupby``, and else its cells.
 
     See Also
     --------
@@ -56,9 +60,12 @@ def clusters(
     >>> set(clusters["1.1"]) < set(clusters["1"])
     True
     """
-    present = find_present(adata, result_key(adata, key), gene_symbols)
-    node_by_label = present.result.flat if flat else present.result.clusters
-    spans = present.slices(node_by_label)
+    result = read_result(adata, result_key(adata, key))
+    row_by_label = result.flat if flat else result.clusters
+    if result.has_found_groups:  # which the user did not ask for, and cannot compare with anything
+        return _cells_by_label(adata, result.key, row_by_label)
+    present = find_present(adata, result.key, gene_symbols)
+    spans = present.slices(row_by_label)
     return {label: present.names[span].tolist() for label, span in spans.items()}
 
 
@@ -77,7 +84,9 @@ def clades(adata: AnnData, key: str = CLUSTERS, *, gene_symbols: str | None = No
     -------
     A copy of ``.uns[key]["clades"]`` with a column ``members``, their names in tree order.
     The index is the row of the linkage matrix. After subsetting, clades with no member left are
-    dropped; the other columns still describe the clade that was tested.
+    dropped; the other columns still describe the clade that was tested. After
+    :func:`~svhc_sc.tl.populations`, a row for each leaf follows, since one group can be a
+    population. The members are the tree's leaves: cells, your groups, or the groups that it found.
 
     See Also
     --------
@@ -113,3 +122,10 @@ def clades(adata: AnnData, key: str = CLUSTERS, *, gene_symbols: str | None = No
     table = present.result.clades.reset_index(drop=True)
     table["members"] = pd.Series(members, dtype=object)
     return with_names(table[n_members > 0], present.cluster_names, "label")
+
+
+def _cells_by_label(adata: AnnData, key: str, row_by_label: dict[str, int]) -> dict[str, list[str]]:
+    """Name the cells of each clade of populations that has any left."""
+    found = find_population_cells(adata, key)
+    members = {label: found.members(row) for label, row in row_by_label.items()}
+    return {label: adata.obs_names[rows].tolist() for label, rows in members.items() if len(rows)}

@@ -227,6 +227,8 @@ def read_gene_result(adata: AnnData, key: str) -> Result:
     result = read_result(adata, key)
     if result.axis != "var":
         msg = f"Modules are sets of genes, but key={key!r} is not about genes."
+        if result.is_populations:
+            msg += " It holds populations: `sv.get.populations` has their markers."
         raise ValueError(msg)
     return result
 

@@ -1,0 +1,103 @@
+"""Stored populations, as a table."""
+
+from __future__ import annotations
+
+import pandas as pd
+from anndata import AnnData
+
+from .._adata.downstream.populations import population_table
+from .._adata.input.sources import resolve_use
+from .._adata.result.keys import POPULATIONS, population_key
+from .._core.runtime.arguments import check_integer
+from .._docs import with_shared_docs
+from .._types import Use
+from ._docs import doc_gene_symbols, doc_result_key
+
+
+@with_shared_docs(result_key=doc_result_key, gene_symbols=doc_gene_symbols)
+def populations(
+    adata: AnnData,
+    key: str = POPULATIONS,
+    *,
+    donor_key: str | None = None,
+    n_markers: int = 5,
+    use: Use | None = None,
+    layer: str | None = None,
+    gene_symbols: str | None = None,
+) -> pd.DataFrame:
+    """Get the populations as a table, with their markers.
+
+    Parameters
+    ----------
+    adata
+        Data with a result of :func:`~svhc_sc.tl.populations`: dense, sparse, backed or Dask.
+    {result_key}
+    donor_key
+        A column of ``.obs``. The table then says how many donors each population is seen in.
+    n_markers
+        How many markers to list. With 0, the data is not read.
+    use
+        The normalised, logged data to find the markers in: ``"X"``, ``"raw"`` or
+        ``"layers.<key>"``. By default what the run used, or ``"X"`` if that was an embedding.
+    layer
+        Short for ``use="layers.<layer>"``.
+    {gene_symbols}
+
+    Returns
+    -------
+    A row for each population, indexed by label. After subsetting, those with no cell left are
+    dropped. The markers and donors are those of the cells that remain, and the rest is as tested.
+
+    ``size``
+        The number of cells or samples.
+    ``pvalue``, ``pvalue_adj``, ``separation``
+        Of the gap that sets it apart. Separation runs from 0, for no dip in density, to 1, for
+        empty space. All are NaN if there is only one population.
+    ``groups``
+        A list of the groups of ``groupby`` that it merged.
+    ``inner_pvalue``, ``inner_pvalue_adj``, ``inner_separation``
+        Of the best boundary within it, which failed. Its sides are connected, which does not mean
+        that they are the same. NaN if there was nothing to divide.
+    ``markers``
+        A list of the genes that are most clearly higher than in all other cells: by the difference
+        in their means over their spread. They describe the population and are no test of it, since
+        the same data defined it. Batches and covariates are not adjusted for.
+    ``n_donors``, ``main_donor``, ``main_donor_share``
+        With ``donor_key``: how many donors have cells in it, who has the most, and what share.
+    ``one_donor``
+        Whether the other donors have at most a tenth of the share that they have of all cells.
+        Such a population may be a donor's own, or a batch effect.
+
+    See Also
+    --------
+    svhc_sc.pl.populations : The evidence for each split.
+    svhc_sc.get.clades : Every clade that was tested.
+
+    Examples
+    --------
+    >>> import svhc_sc as sv
+    >>> import scanpy as sc
+    >>> adata = sv.datasets.blood()
+    >>> sc.pp.normalize_total(adata)
+    >>> sc.pp.log1p(adata)
+    >>> sv.tl.populations(adata, "cell_type")
+    >>> table = sv.get.populations(adata)
+    >>> b_cells = adata.obs.loc[adata.obs["cell_type"] == "CD19+ B", "svhc_populations"].iloc[0]
+    >>> "CD79A" in table.loc[b_cells, "markers"]
+    True
+    """
+    check_integer("n_markers", n_markers, 0)
+    source = None
+    if use is not None or layer is not None:
+        source = resolve_use(use, layer)
+        if source.startswith("obsm."):
+            msg = f"Markers are genes, which use={source!r} lacks. Pass 'X', 'raw' or a layer."
+            raise ValueError(msg)
+    return population_table(
+        adata,
+        population_key(adata, key),
+        n_markers=n_markers,
+        use=source,
+        gene_symbols=gene_symbols,
+        donor_key=donor_key,
+    )
