@@ -24,7 +24,7 @@ _GENES_PER_BLOCK = 1024  # made dense at a time
 _BYTES_PER_VALUE = 24  # two copies of a dense value, or a sparse one with its index and a copy
 _BYTES_PER_SCORE = 24  # three copies in double precision
 _LEAST_VARIANCE = 1e-10  # a component with a smaller share of the first's is rounding error
-_TOLERANCE = 1e-6  # of the eigenvalues; data in single precision gives no more
+_TOLERANCE = 1e-6  # of the eigenvalues, relative; far below their sampling error
 
 
 def principal_components(matrix: Matrix, means: np.ndarray, seed: int) -> np.ndarray:
@@ -106,25 +106,22 @@ def _leading_components(
 
 def _centred(tile: Tile, means: np.ndarray) -> LinearOperator:
     """The (genes, cells) values less their means, with 0 for missing ones. The tile is used up."""
-    values = tile.array()
     if isinstance(tile, SparseTile):
         # Subtracting the means would fill the matrix, so they are taken from each product instead.
-        values = values.astype(np.float64)
-        missing = np.flatnonzero(np.isnan(values.data))
-        values.data[missing] = means[elements_of_entries(tile, missing)]
+        missing = np.flatnonzero(np.isnan(tile.values))
+        tile.values[missing] = means[elements_of_entries(tile, missing)]
         offsets = means
     else:
-        values -= means[:, None]
-        np.nan_to_num(values, copy=False)
+        np.subtract(tile.values, means[:, None], out=tile.values)
+        np.nan_to_num(tile.values, copy=False)
         offsets = np.zeros_like(means)
+    values = tile.array()
 
-    # The weights take the type of the values, which would otherwise be converted for each product.
     def sum_cells(weights: np.ndarray) -> np.ndarray:
-        sums = values @ weights.astype(values.dtype, copy=False)
-        return sums - np.multiply.outer(offsets, weights.sum(axis=0))
+        return values @ weights - np.multiply.outer(offsets, weights.sum(axis=0))
 
     def sum_genes(weights: np.ndarray) -> np.ndarray:
-        return values.T @ weights.astype(values.dtype, copy=False) - offsets @ weights
+        return values.T @ weights - offsets @ weights
 
     return LinearOperator(
         values.shape,
