@@ -95,6 +95,25 @@ def _add_modules_flags(subparser: argparse.ArgumentParser) -> None:
     add("--gene-sets", nargs="+", type=Path, metavar="GMT", help="test for enriched terms")
 
 
+def _add_populations_flags(subparser: argparse.ArgumentParser) -> None:
+    _add_reading_flags(subparser)
+    _add_writing_flags(subparser)
+
+    analysis = _analysis_group(subparser)
+    add = analysis.add_argument
+    add("--groupby", metavar="COLUMN", help="the clusters to test (default: find the groups)")
+    _add_selection_flags(analysis, use="an embedding, X, raw or layers.KEY (default: X_pca, or X)")
+    add("--alpha", type=float, help="the chance of any false split (default: 0.05)")
+    _add_adjusting_flags(analysis)
+    _add_running_flags(analysis)
+
+    add = subparser.add_argument_group("describing the populations").add_argument
+    add("--donor-key", metavar="COLUMN", help="count the donors of each population")
+    add("--n-markers", type=int, default=5, metavar="N", help="for each population (default: 5)")
+    add("--summary", type=Path, metavar="FILE", help="a row for each (.csv, .tsv or .xlsx)")
+    add("--plot", type=Path, metavar="FILE", help="the evidence for each gap (.png, .pdf or .svg)")
+
+
 def _add_reading_flags(subparser: argparse.ArgumentParser) -> None:
     subparser.add_argument(
         "input",
@@ -141,9 +160,11 @@ def _analysis_group(subparser: argparse.ArgumentParser) -> argparse._ArgumentGro
     return subparser.add_argument_group("analysis", argument_default=argparse.SUPPRESS)
 
 
-def _add_selection_flags(analysis: argparse._ArgumentGroup) -> None:
+def _add_selection_flags(
+    analysis: argparse._ArgumentGroup, use: str = "X (default), raw, layers.KEY or obsm.KEY"
+) -> None:
     add = analysis.add_argument
-    add("--use", help="X (default), raw, layers.KEY or obsm.KEY")
+    add("--use", help=use)
     add("--layer", metavar="KEY", help="short for --use layers.KEY")
     add("--mask-obs", metavar="COLUMN", help="a boolean column: the samples to use")
     add = analysis.add_mutually_exclusive_group().add_argument
@@ -163,6 +184,11 @@ def _add_testing_flags(analysis: argparse._ArgumentGroup, *, default_holdout: st
         help=f"records kept to test (default: {default_holdout})",
     )
     add("--resample-by", metavar="COLUMN", help="resample these groups, such as donors, whole")
+    _add_adjusting_flags(analysis)
+
+
+def _add_adjusting_flags(analysis: argparse._ArgumentGroup) -> None:
+    add = analysis.add_argument
     add("--batch-key", metavar="COLUMN", help="centre within these batches")
     add("--covariates", nargs="+", metavar="COLUMN", help="regress these columns out")
 
@@ -177,4 +203,7 @@ def _add_running_flags(analysis: argparse._ArgumentGroup) -> None:
 SUBCOMMANDS = {
     "run": Subcommand("Cluster genes or samples, and test each clade.", _add_run_flags),
     "modules": Subcommand("Find gene modules, each with a held-out p-value.", _add_modules_flags),
+    "populations": Subcommand(
+        "Find which groups of cells or samples have a gap between them.", _add_populations_flags
+    ),
 }

@@ -13,11 +13,16 @@ from pathlib import Path
 from typing import Any
 
 import matplotlib
+import pandas as pd
 from anndata import AnnData
 from scanpy import settings
 
-from .. import tl
+from .. import get, tl
+from .._adata.columns import column
+from .._adata.messages import recording
+from .._adata.result import history
 from .._adata.result.store import read_result
+from .._core.runtime.arguments import check_integer
 from .._core.runtime.audience import CommandLine
 from .._read.files import describe_shape, read_input
 from .._read.gene_sets import read_gene_sets
@@ -32,7 +37,7 @@ from .inputs import (
 )
 from .outputs import Analysis, check_outputs, write_outputs
 from .preprocessing import preprocess
-from .printout import describe_result
+from .printout import describe_populations, describe_result
 
 
 def execute(arguments: Namespace, command_line: CommandLine, console: Console) -> None:
@@ -81,7 +86,40 @@ def _modules(arguments: Namespace, command_line: CommandLine) -> None:
     _deliver(analysis, outputs)
 
 
-DRIVERS: dict[str, Callable[[Namespace, CommandLine], None]] = {"run": _run, "modules": _modules}
+def _populations(arguments: Namespace, command_line: CommandLine) -> None:
+    options = _options_for(tl.populations, arguments)
+    key = options["key_added"]
+    outputs = check_outputs(arguments, other_inputs=[])
+    check_integer("n_markers", arguments.n_markers, 0)
+    adata = _load(arguments, options, command_line)
+    gene_symbols = choose_gene_symbols(adata, arguments)
+    if arguments.donor_key is not None:
+        column(adata, "obs", arguments.donor_key, "donor_key")  # refuses a wrong one now
+
+    tl.populations(adata, **options)
+
+    analysis = Analysis(adata, key, gene_symbols, arguments.input)
+    _deliver(analysis._replace(populations=_tabulate_populations(analysis, arguments)), outputs)
+
+
+DRIVERS: dict[str, Callable[[Namespace, CommandLine], None]] = {
+    "run": _run,
+    "modules": _modules,
+    "populations": _populations,
+}
+
+
+@recording
+def _tabulate_populations(analysis: Analysis, arguments: Namespace) -> pd.DataFrame:
+    table = get.populations(
+        analysis.adata,
+        analysis.key,
+        donor_key=arguments.donor_key,
+        n_markers=arguments.n_markers,
+        gene_symbols=analysis.gene_symbols,
+    )
+    history.extend(analysis.adata, [])  # so that the report has the warning about donors too
+    return table
 
 
 def _options_for(tool: Callable[..., Any], arguments: Namespace) -> dict[str, Any]:
@@ -111,7 +149,11 @@ def _load(arguments: Namespace, options: dict[str, Any], command_line: CommandLi
 def _deliver(analysis: Analysis, outputs: dict[str, Path]) -> None:
     """Write the files, and print the result."""
     write_outputs(analysis, outputs)
-    for line in describe_result(analysis.adata, analysis.key, analysis.gene_symbols):
+    if analysis.populations is None:
+        lines = describe_result(analysis.adata, analysis.key, analysis.gene_symbols)
+    else:
+        lines = describe_populations(analysis.adata, analysis.key, analysis.populations)
+    for line in lines:
         print(line)
     for path in outputs.values():
         print(f"Wrote {path}")

@@ -14,6 +14,7 @@ from pathlib import Path
 from typing import NamedTuple
 
 import anndata
+import pandas as pd
 from anndata import AnnData
 from matplotlib import pyplot as plt
 
@@ -23,7 +24,7 @@ from .._read.files import is_zarr
 from .._read.mtx import find_triplet, is_matrix
 from .._report import REPORT_ENDINGS
 from .._report.page import write_page
-from .tables import clade_table, element_table, write_table
+from .tables import clade_table, element_table, population_summary, write_table
 
 _PART_OF_10X = re.compile(r"(matrix\.mtx|(features|genes|barcodes)\.tsv)(\.gz)?$")
 _TABLE_ENDINGS = (".csv", ".tsv", ".txt", ".xlsx")
@@ -38,6 +39,7 @@ class Analysis(NamedTuple):
     key: str
     gene_symbols: str | None  # the column with the names to show
     input_path: Path
+    populations: pd.DataFrame | None = None  # the table of `get.populations`
 
 
 class _Format(NamedTuple):
@@ -146,6 +148,11 @@ def _write_clades(analysis: Analysis, path: Path) -> None:
     write_table(clade_table(analysis.adata, analysis.key, for_excel=for_excel), path)
 
 
+def _write_summary(analysis: Analysis, path: Path) -> None:
+    assert analysis.populations is not None
+    write_table(population_summary(analysis.populations), path)
+
+
 def _write_newick(analysis: Analysis, path: Path) -> None:
     clades = read_result(analysis.adata, analysis.key).clades
     support = "au" if "au" in clades else "pvalue"
@@ -167,6 +174,11 @@ def _write_heatmap(analysis: Analysis, path: Path) -> None:
 
 def _write_dendrogram(analysis: Analysis, path: Path) -> None:
     pl.svhc_dendrogram(analysis.adata, analysis.key, gene_symbols=analysis.gene_symbols, show=False)
+    _save_figure(path)
+
+
+def _write_evidence(analysis: Analysis, path: Path) -> None:
+    pl.populations(analysis.adata, analysis.key, show=False)
     _save_figure(path)
 
 
@@ -193,9 +205,11 @@ def _write_data(analysis: Analysis, path: Path) -> None:
 _FORMATS = {
     "table": _Format(_write_elements, _TABLE_ENDINGS),
     "clades": _Format(_write_clades, _TABLE_ENDINGS),
+    "summary": _Format(_write_summary, _TABLE_ENDINGS),
     "newick": _Format(_write_newick),
     "heatmap": _Format(_write_heatmap, _FIGURE_ENDINGS),
     "dendrogram": _Format(_write_dendrogram, _FIGURE_ENDINGS),
+    "plot": _Format(_write_evidence, _FIGURE_ENDINGS),
     "report": _Format(_write_report, REPORT_ENDINGS),
     "output": _Format(_write_data, (".h5ad", ".zarr")),
 }

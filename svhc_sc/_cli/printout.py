@@ -18,6 +18,7 @@ from .._adata.result.derived import (
     strongest_first,
 )
 from .._adata.result.store import read_result
+from .._core.runtime.audience import cell_noun
 
 # The printout is for a first look. The files have everything.
 _MOST_CLUSTERS = 30
@@ -55,6 +56,51 @@ def describe_result(adata: AnnData, key: str, gene_symbols: str | None) -> list[
             f"Modules that have an enriched term, the strongest first: {_modules_in(terms)}"
         )
     return lines
+
+
+def describe_populations(adata: AnnData, key: str, table: pd.DataFrame) -> list[str]:
+    """Lines that list the populations in `table`, with their first members and markers."""
+    result = read_result(adata, key)
+    use = result.params["use"]
+    source = f"the principal components of {use}"
+    if use.startswith("obsm."):
+        source = f"the embedding {use.removeprefix('obsm.')}"
+    lines = [f"Populations: {len(table):,}, tested in {source}."]
+
+    # The names of many cells would say nothing.
+    members = {} if result.has_found_groups else get.clusters(adata, key, flat=True)
+    for label, row in table.head(_MOST_CLUSTERS).iterrows():
+        heading = f"  {label} ({row['size']:,})"
+        if label in members:
+            heading += f": {_first_few(members[label], _MOST_MEMBERS)}"
+        lines.append(heading)
+        lines += [f"      {finding}" for finding in _findings_of_population(row)]
+    if len(table) > _MOST_CLUSTERS:
+        lines.append(f"  and {len(table) - _MOST_CLUSTERS:,} more")
+
+    if result.outliers:
+        outliers = _first_few(result.outliers, _MOST_MEMBERS)
+        lines.append(f"Outliers ({len(result.outliers):,}): {outliers}")
+    lines.append(
+        f"No gap was found within a population. Its {cell_noun()}s are connected, which does not "
+        "mean that they are the same."
+    )
+    return lines
+
+
+def _findings_of_population(row: pd.Series) -> list[str]:
+    findings = []
+    for boundary, prefix in (("its gap", ""), ("best boundary within", "inner_")):
+        pvalue = row[f"{prefix}pvalue_adj"]
+        separation = row[f"{prefix}separation"]
+        if pd.notna(pvalue):
+            findings.append(f"{boundary}: adjusted p = {pvalue:.2g}, separation {separation:.2f}")
+    if row["markers"]:
+        findings.append(f"markers: {_first_few(row['markers'], _MOST_MEMBERS)}")
+    if row.get("n_donors"):
+        share = row["main_donor_share"]
+        findings.append(f"donors: {row['n_donors']:,}, with {share:.0%} from {row['main_donor']}")
+    return findings
 
 
 def _significant_traits(adata: AnnData, key: str) -> pd.DataFrame | None:

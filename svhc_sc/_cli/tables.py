@@ -73,6 +73,12 @@ def clade_table(adata: AnnData, key: str, *, for_excel: bool) -> pd.DataFrame:
     return table
 
 
+def population_summary(populations: pd.DataFrame) -> pd.DataFrame:
+    """The table of `get.populations`, with its lists joined by semicolons."""
+    joined = {name: populations[name].map(";".join) for name in ("groups", "markers")}
+    return populations.assign(**joined).reset_index()
+
+
 def _join_into_fields(names: list[str], longest: float) -> list[str]:
     """Join the names by semicolons, and start a new field where one would exceed `longest`."""
     fields: list[list[str]] = [[]]

@@ -65,7 +65,13 @@ def test_10x_h5(capsys):
 
 
 @pytest.mark.parametrize(
-    ("command", "tool"), [("run", sv.tl.svhc), ("modules", sv.tl.modules), ("run", sv.read)]
+    ("command", "tool"),
+    [
+        ("run", sv.tl.svhc),
+        ("modules", sv.tl.modules),
+        ("populations", sv.tl.populations),
+        ("run", sv.read),
+    ],
 )
 def test_every_option_has_a_flag(command, tool, capsys):
     with pytest.raises(SystemExit):

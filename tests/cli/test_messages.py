@@ -103,6 +103,16 @@ ERRORS = [
     ("modules cells.h5ad --traits barcode", "has a level for each cell"),
     ("modules bulk.csv --traits", "No trait to test"),
     ("modules bulk.csv --gene-sets foreign.gmt", "No gene set has"),
+    # Populations
+    ("populations holes.h5ad --backed", "Pass an embedding as --use"),
+    ("populations cells.h5ad --use X_absent", "No 'X_absent' in the embeddings"),
+    ("populations only_a_layer.h5ad --use logs", "Pass --layer logs"),
+    ("populations cells.h5ad --use X_pca --mask-var x", "cannot be combined with --mask-var"),
+    ("populations cells.h5ad --mask-obs nobody", "need at least 6. Check --mask-obs"),
+    ("populations cells.h5ad --batch-key barcode", "Adjust for fewer"),
+    ("populations cells.h5ad --donor-key x", "--donor-key: no column 'x'"),
+    ("populations cells.h5ad --n-markers -1", "--n-markers must be an integer"),
+    ("populations bulk.csv --plot figure.doc", "must end in .png"),
 ]
 
 WARNINGS = [
@@ -119,6 +129,8 @@ WARNINGS = [
     ("modules repeats.h5ad", "sample names are repeated: 'c0'"),
     ("run larger_raw.h5ad --use raw", "genes that are only in"),
     ("modules cells.h5ad --traits treated", "Pass --donor-key donor"),
+    ("populations counts.csv", "Pass --normalize."),
+    ("populations cells.h5ad --groupby kind --batch-key kind", "a run without --batch-key"),
 ]
 
 PYTHON = {
@@ -269,7 +281,7 @@ def test_warning(command, line, cause):
     assert sum(cause in line for line in lines) == 1, lines
 
 
-@pytest.mark.parametrize("subcommand", ["run", "modules"])
+@pytest.mark.parametrize("subcommand", ["run", "modules", "populations"])
 def test_too_little_memory(command, monkeypatch, subcommand):
     monkeypatch.setattr("svhc_sc._core.runtime.memory.fits", lambda _: False)
     status, lines = command(f"{subcommand} bulk.csv")

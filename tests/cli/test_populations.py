@@ -1,0 +1,67 @@
+"""`svhc-sc populations`, from a table or a file of cells to its outputs."""
+
+from pathlib import Path
+
+import anndata
+import numpy as np
+import pandas as pd
+import pytest
+from helpers import named, run, saved
+
+import svhc_sc as sv
+
+KEY = "svhc_populations"
+
+
+@pytest.fixture(autouse=True)
+def _in_a_new_folder(tmp_path, monkeypatch):
+    monkeypatch.chdir(tmp_path)
+
+
+def test_from_counts_and_a_sample_sheet(capsys):
+    is_treated = np.arange(12) % 2 == 1
+    mean = np.full((40, 12), 200.0)
+    mean[:5, is_treated] = 2000
+    names = [f"S{k}" for k in range(12)]
+    counts = pd.DataFrame(np.random.default_rng(0).poisson(mean), columns=names)
+    counts.rename(index="gene{}".format).to_csv("counts.csv")
+    donor = np.where(is_treated, "ann", ["bo", "", "cy", ""] * 3)
+    pd.DataFrame({"donor": donor}, names).to_csv("sheet.csv", index_label="name")
+
+    reading = "counts.csv", "--normalize", "--samples", "sheet.csv", "--donor-key", "donor"
+    writing = "--summary", "s.csv", "--table", "t.csv", "--clades", "c.csv", "--newick", "t.nwk"
+    assert run("populations", *reading, *writing, "-o", "o.h5ad") == 0
+
+    said = capsys.readouterr()
+    assert "Populations: 2, tested in the principal components of X." in said.out
+    assert "samples are connected, which does not mean that they are the same" in said.out
+    assert "come from one donor" in said.err
+    treated = pd.read_csv("s.csv").query("one_donor").squeeze()
+    assert set(treated["markers"].split(";")) == {f"gene{k}" for k in range(5)}
+    np.testing.assert_array_equal(pd.read_csv("t.csv")[KEY] == treated["population"], is_treated)
+    members = pd.read_csv("c.csv").set_index("label")["members"][treated["population"]]
+    assert set(members.split(";")) == set(names[1::2])
+    found = anndata.read_h5ad("o.h5ad")
+    assert Path("t.nwk").read_text() == sv.get.newick(found) + "\n"
+    assert "one donor" in str(found.uns["svhc_history"]["warnings"])
+
+
+@pytest.mark.parametrize("groupby", [None, "cluster"])
+def test_a_backed_file_equals_the_api(capsys, groupby):
+    cell = np.arange(600)
+    x = np.random.default_rng(0).normal(size=(600, 8)) + 10 * np.eye(8)[cell % 2]
+    adata = named(x, cluster=(cell % 4).astype(str), lane=(cell // 300).astype(str))
+    adata.obsm["X_harmony"] = x[:, :5]
+    saved(adata, Path("cells.h5ad"))
+    flags = ["--backed", "--use", "X_harmony", "--batch-key", "lane", "--alpha", "0.01"]
+    flags += ["--groupby", groupby] if groupby else []
+    assert run("populations", "cells.h5ad", *flags, "--n-markers", "1", "-o", "o.h5ad") == 0
+
+    said = capsys.readouterr()
+    assert not said.err
+    assert "Populations: 2, tested in the embedding X_harmony." in said.out
+    assert "markers: g0\n" in said.out
+    assert ("(300): 0, 2\n" in said.out or "(300): 2, 0\n" in said.out) == bool(groupby)
+    sv.tl.populations(adata, groupby, use="X_harmony", batch_key="lane", alpha=0.01)
+    found = anndata.read_h5ad("o.h5ad")
+    pd.testing.assert_frame_equal(found.uns[KEY]["clades"], adata.uns[KEY]["clades"])
