@@ -132,9 +132,8 @@ def test_boundaries_and_projections(found):
             assert position[rows["on_side"]].min() > position[~rows["on_side"]].max()
 
 
-@pytest.mark.parametrize("ending", ["h5ad", "zarr"])
-def test_it_survives_a_file_and_its_params_repeat_it(found, ending):
-    again = reloaded(found, ending)
+def test_it_survives_a_file_and_its_params_repeat_it(found):
+    again = reloaded(found, "h5ad")  # zarr, which is slow, is tested on the saved files
     pd.testing.assert_frame_equal(sv.get.populations(again), sv.get.populations(found))
     sv.tl.populations(again, **again.uns[KEY]["params"])
     pd.testing.assert_frame_equal(again.uns[KEY]["clades"], found.uns[KEY]["clades"])
@@ -325,6 +324,7 @@ def test_counts_get_the_usual_warning(cells, log):
     ("options", "error", "cause"),
     [
         ({"groupby": "absent"}, KeyError, "no column 'absent'"),
+        ({"groupby": "mixed"}, ValueError, "'1' both as text and as a number"),
         ({"use": "X_absent"}, KeyError, "No 'X_absent' in `.obsm`"),
         ({"use": "logs"}, ValueError, "is a layer"),
         ({"use": "both"}, ValueError, "both an embedding and a layer"),
@@ -342,6 +342,7 @@ def test_counts_get_the_usual_warning(cells, log):
 )
 def test_bad_input_changes_nothing(samples, options, error, cause):
     samples.obs["name"] = samples.obs_names
+    samples.obs["mixed"] = np.array([1, "1"] * 12, dtype=object)
     samples.layers["logs"] = np.ones(samples.shape)
     samples.layers["both"] = samples.obsm["both"] = samples.X.copy()
     samples.layers["both"][3, 2] = samples.obsm["both"][3, 2] = np.inf
@@ -429,7 +430,6 @@ def test_the_table_outlives_the_tested_clusters(cells):
     pd.testing.assert_frame_equal(sv.get.populations(cells), before)
 
 
-@pytest.mark.filterwarnings("ignore:Observation names are not unique")
 def test_duplicate_names(samples):
     samples.obs_names = ["same"] * 24
     sv.tl.populations(samples)

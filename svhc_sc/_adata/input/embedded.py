@@ -87,7 +87,7 @@ def embed(
     `mask_var=...` takes the highly variable genes, if they are marked and genes are read.
     """
     cell_mask = resolve_mask(adata, "obs", mask_obs)
-    groups = None if groupby is None else groups_of(adata, "obs", groupby)
+    groups = None if groupby is None else _read_groups(adata, groupby)
     cells = np.flatnonzero(cell_mask if groups is None else cell_mask & (groups.codes >= 0))
     _check_enough_cells(len(cells), groupby)
 
@@ -146,6 +146,18 @@ def embed(
 
 def _names_a_slot(use: str) -> bool:
     return use in ("X", "raw") or use.startswith(("layers.", "obsm."))
+
+
+def _read_groups(adata: AnnData, groupby: str) -> pd.Categorical:
+    groups = groups_of(adata, "obs", groupby)
+    names = groups.categories.astype(str)  # as they are stored
+    if not names.is_unique:
+        msg = (
+            f"{option('groupby')}: {groupby!r} has {listing(names[names.duplicated()])} both as "
+            "text and as a number. Write all its labels as text."
+        )
+        raise ValueError(msg)
+    return groups
 
 
 def _blocks(n_cells: int) -> list[slice]:
