@@ -65,3 +65,14 @@ def test_a_backed_file_equals_the_api(capsys, groupby):
     sv.tl.populations(adata, groupby, use="X_harmony", batch_key="lane", alpha=0.01)
     found = anndata.read_h5ad("o.h5ad")
     pd.testing.assert_frame_equal(found.uns[KEY]["clades"], adata.uns[KEY]["clades"])
+
+
+def test_the_figures_and_the_report():
+    x = np.random.default_rng(0).normal(size=(12, 8)) + 20 * np.eye(8)[np.arange(12) % 2]
+    saved(named(x), Path("samples.h5ad"))
+    figures = "--plot", "p.svg", "--heatmap", "h.svg", "--dendrogram", "d.svg"
+    assert run("populations", "samples.h5ad", *figures, "--report", "r.html") == 0
+    drawings = {Path(name).read_text("utf-8") for name in figures[1::2]}
+    assert len(drawings) == 3
+    assert all("<svg" in drawing for drawing in drawings)
+    assert "connected" in Path("r.html").read_text("utf-8")
