@@ -12,6 +12,7 @@ import numpy as np
 import pandas as pd
 
 import svhc_sc as sv
+from svhc_sc._core.populations import settings
 
 rng, cell = np.random.default_rng(0), np.arange(120)
 factors = rng.normal(size=(120, 3)) + np.outer(cell % 6 < 3, [1.5, 0, 0])
@@ -36,6 +37,15 @@ sv.tl.module_traits(adata, ["age", "kind"])
 sv.tl.module_preservation(adata, adata)
 sv.tl.module_enrichment(adata, {"first": [f"g{i}" for i in range(6)]})
 sv.tl.name_modules(adata, {adata.var["svhc_modules"].iloc[0]: "First"})
+
+# Populations, with each kind of leaf.
+adata.obsm["X_pca"] = rng.normal(size=(120, 5)) + 15 * np.eye(5)[cell % 3]
+sv.tl.populations(adata, "kind", key_added="of_groups")
+sv.tl.populations(adata, mask_obs=cell < 30, key_added="of_cells")
+settings.MOST_CELLS_AS_LEAVES = 100  # so that this small file has found groups too
+sv.tl.populations(adata, key_added="of_found_groups")
+population_keys = ("of_groups", "of_cells", "of_found_groups")
+
 expected = {
     key: {
         "clusters": sv.get.clusters(adata, key),
@@ -43,7 +53,9 @@ expected = {
         "newick": sv.get.newick(adata, key),
         "clades": sv.get.clades(adata, key).to_csv(),
     }
-    for key in ("svhc", "kinds", "svhc_modules")
+    for key in ("svhc", "kinds", "svhc_modules", *population_keys)
 }
+for key in population_keys:
+    expected[key]["populations"] = sv.get.populations(adata, key).to_csv()
 adata.uns["expected"] = json.dumps(expected | {"hubs": sv.get.hubs(adata)})
 adata.write_h5ad(sys.argv[1])

@@ -31,16 +31,16 @@ def adata(_saved_file):
 def test_getters_return_what_they_returned(adata, saved_again):
     adata = reloaded(adata, "zarr") if saved_again else adata
     expected = json.loads(adata.uns["expected"])
-    assert sv.get.hubs(adata) == expected["hubs"] != {}
-    for key in KEYS:
+    assert sv.get.hubs(adata) == expected.pop("hubs") != {}
+    assert set(KEYS) <= set(expected)
+    for key in expected:
         assert sv.get.clusters(adata, key) == expected[key]["clusters"] != {}
         assert sv.get.clusters(adata, key, flat=True) == expected[key]["flat"]
         assert sv.get.newick(adata, key) == expected[key]["newick"]
-        then, now = (
-            pd.read_csv(io.StringIO(text))
-            for text in (expected[key]["clades"], sv.get.clades(adata, key).to_csv())
-        )
-        pd.testing.assert_frame_equal(now[then.columns], then)
+        for table in {"clades", "populations"} & set(expected[key]):
+            then = pd.read_csv(io.StringIO(expected[key][table]))
+            now = pd.read_csv(io.StringIO(getattr(sv.get, table)(adata, key).to_csv()))
+            pd.testing.assert_frame_equal(now[then.columns], then)
 
 
 @pytest.mark.parametrize("key", KEYS)
@@ -89,6 +89,14 @@ def test_format_2_keeps_its_names_terms_and_means():
     other = adata[:20].copy()
     sv.tl.score_modules(other, reference=adata, standardize="reference", key_added="again")
     np.testing.assert_allclose(other.obsm["again"], other.obsm["svhc_modules_scores"], atol=1e-5)
+
+
+def test_format_3_has_populations_with_each_kind_of_leaf():
+    adata = anndata.read_h5ad(DATA / "format_3_full.h5ad")
+    for key, n_leaves in (("of_groups", 6), ("of_cells", 30), ("of_found_groups", 6)):
+        assert sv.get.newick(adata, key).count(",") == n_leaves - 1
+        markers = sv.get.populations(adata, key)["markers"]
+        assert markers.map(len).tolist() == [5, 5, 5]
 
 
 def test_format_1_with_au_opens():
