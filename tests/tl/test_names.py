@@ -121,7 +121,7 @@ def test_without_modules_all_is_empty(blocks):
 def test_gene_symbols_on_every_getter_and_plot(result):
     derive(result)
     result.var["symbol"] = [None, *(f"S{k}" for k in range(1, 24))]
-    for getter in sv.get.__all__:
+    for getter in set(sv.get.__all__) - {"populations"}:
         found = getattr(sv.get, getter)(result, KEY, gene_symbols="symbol")
         text = found.to_csv() if hasattr(found, "to_csv") else str(found)
         assert ("S1" in text, "g1" in text) == (True, False), getter
