@@ -13,10 +13,10 @@ from matplotlib.colors import Normalize
 from ..._adata.messages import warn
 from ..._adata.result.present import PresentElements
 from .._shared.branches import MOST_VECTOR_SHAPES, draw_branches, node_colors
+from .._shared.grid import Grid, Interval
 from .._shared.style import AS_TYPED, INK, set_labels
 from .._shared.text import TITLE_SCALE
 from .colors import cut_off_ends
-from .grid import Grid, Interval
 from .layout import HeatmapLayout, HeatmapParts
 from .legends import Legend, arrange_legends
 

@@ -8,8 +8,8 @@ from typing import NamedTuple
 import numpy as np
 from matplotlib.axes import Axes
 
-from .._shared.figures import new_figure
-from .._shared.style import bare
+from .figures import new_figure
+from .style import bare
 
 
 class Interval(NamedTuple):
