@@ -89,7 +89,11 @@ class PresentElements:
         return self.names[places].tolist()
 
     def zoom(self, cluster: str) -> PresentElements:
-        """Keep only one cluster, given by its label or by a name that no other has."""
+        """Keep only one cluster, given by its label or name."""
+        return self.take(self.slices(self.result.clusters)[self.find_label(cluster)])
+
+    def find_label(self, cluster: str) -> str:
+        """The label of a remaining cluster, given by that or by a name that no other has."""
         slices = self.slices(self.result.clusters)
         so_named = [label for label, name in self.cluster_names.items() if name == cluster]
         if len(so_named) == 1 and cluster not in slices:
@@ -99,7 +103,7 @@ class PresentElements:
                 f"No cluster {cluster!r} in key={self.result.key!r}. There are: {listing(slices)}."
             )
             raise KeyError(msg)
-        return self.take(slices[str(cluster)])
+        return str(cluster)
 
     def assigned(self) -> PresentElements:
         """Keep only the members of flat clusters, or all elements if there are none."""
