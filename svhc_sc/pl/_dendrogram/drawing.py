@@ -10,7 +10,7 @@ from matplotlib.patches import Patch
 
 from ..._adata.result.names import caption
 from ..._adata.result.present import PresentElements
-from .._shared.branches import draw_branches, node_colors
+from .._shared.branches import clade_heights, draw_branches, node_colors
 from .._shared.clusters import flat_spans_in_order
 from .._shared.style import AS_TYPED, bare, set_labels, set_number_ticks
 from .._shared.text import POINTS_PER_INCH, TITLE_SCALE, shortened, text_inches, wrapped
@@ -31,7 +31,7 @@ def draw_tree(ax: Axes, leaves: Leaves, layout: DendrogramLayout, colors: dict[s
         return
     wedge_tips = None
     if leaves.are_wedges:
-        wedge_tips = result.tree.height[leaves.wedge_nodes][np.argsort(tree.order)]
+        wedge_tips = clade_heights(result)[leaves.wedge_nodes][np.argsort(tree.order)]
     draw_branches(
         ax,
         tree,
@@ -45,19 +45,20 @@ def draw_tree(ax: Axes, leaves: Leaves, layout: DendrogramLayout, colors: dict[s
 def _draw_flat_clusters(
     ax: Axes, leaves: Leaves, layout: DendrogramLayout, colors: dict[str, str]
 ) -> None:
-    """Draw each as a wedge, or else as a bar beneath its elements."""
+    """Draw each as a wedge, or else as a bar beneath its elements. One leaf makes no wedge."""
     result = leaves.present.result
     low, base, _ = layout.heights
     spans = flat_spans_in_order(leaves.present)
+    heights = clade_heights(result)
     shapes = []
     for label, span in spans.items():
         first = span.start
         last = span.stop - 1
         left = layout.centres[first] - _HALF_WIDTH * layout.widths[first]
         right = layout.centres[last] + _HALF_WIDTH * layout.widths[last]
-        if leaves.are_wedges:
-            tip = result.tree.height[result.flat[label]]
-            corners = [(layout.centres[first], tip), (left, base), (right, base)]
+        row = result.flat[label]
+        if leaves.are_wedges and result.clades["size"].iloc[row] > 1:
+            corners = [(layout.centres[first], heights[row]), (left, base), (right, base)]
         else:
             corners = [(left, low), (right, low), (right, base), (left, base)]
         shapes.append(layout.to_xy(np.array(corners)))
@@ -100,9 +101,13 @@ def set_up_axes(
 def add_cluster_legend(
     ax: Axes, present: PresentElements, layout: DendrogramLayout, colors: dict[str, str]
 ) -> None:
-    """Put a legend of the named clusters above the tree, and raise any title over it."""
+    """Put a legend of the populations or named clusters above the tree, and any title over it."""
+    result = present.result
     names = present.cluster_names
-    labels = [label for label in present.slices(present.result.clusters) if label in names]
+    if result.is_populations:
+        labels = list(present.slices(result.flat))
+    else:
+        labels = [label for label in present.slices(result.clusters) if label in names]
     if not labels:
         return
     fontsize = layout.fontsize

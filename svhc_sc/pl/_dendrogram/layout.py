@@ -13,6 +13,7 @@ import numpy as np
 from matplotlib import rcParams
 from matplotlib.axes import Axes
 
+from .._shared.branches import clade_heights
 from .._shared.figures import size_in_inches
 from .._shared.text import POINTS_PER_INCH, base_font, fitting_font, text_inches
 from .leaves import MOST_LEAVES, Leaves
@@ -105,7 +106,7 @@ def default_figsize(leaves: Leaves, orientation: Orientation) -> tuple[float, fl
 
 
 def _height_range(leaves: Leaves, fontsize: float, across: float) -> HeightRange:
-    heights = leaves.present.result.tree.height
+    heights = clade_heights(leaves.present.result)
     _, nodes = leaves.present.pruned
     drawn_nodes = np.concatenate([nodes, leaves.wedge_nodes])
     top = heights[drawn_nodes].max(initial=0) or 1.0
@@ -113,7 +114,8 @@ def _height_range(leaves: Leaves, fontsize: float, across: float) -> HeightRange
     if leaves.are_wedges:
         # The wedges are cut off below, which leaves the branches half the room.
         base = max(0.0, 2 * heights[leaves.wedge_nodes].min() - 1.05 * top)
-        low = base
+        has_single_leaf = (leaves.present.result.clades["size"].iloc[leaves.wedge_nodes] == 1).any()
+        low = -_CLUSTER_BAR_SHARE * top if has_single_leaf else base
         label_points = 7 * fontsize  # a wedge's p-value is written along its stem
     else:
         base = 0.0

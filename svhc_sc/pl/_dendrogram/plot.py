@@ -137,16 +137,21 @@ def _support_column(result: Result, support: str | None) -> str | None:
 
 def _height_label(leaves: Leaves, support_column: str | None) -> list[str]:
     """The lines beside the height axis: the distance, and then any notes."""
-    params = leaves.present.result.params
-    metric = params.get("metric", "pearson")
-    method = params.get("method", "average")
-    distance = _DISTANCE_NAMES.get(metric, f"distance by {metric.removeprefix('callable ')}")
-    if method != "average":
-        distance += f", {method} linkage"
-
+    distance = _name_of_heights(leaves.present.result)
     notes = []
     if leaves.n_hidden:
         notes.append(f"{leaves.n_hidden:,} unassigned not drawn")
     if support_column is not None:
         notes.append(f"on nodes: {_SUPPORT_NAMES[support_column]}")
     return [distance, "; ".join(notes)] if notes else [distance]
+
+
+def _name_of_heights(result: Result) -> str:
+    if result.is_populations:
+        return "RMS distance from the clade's centre"
+    metric = result.params.get("metric", "pearson")
+    method = result.params.get("method", "average")
+    distance = _DISTANCE_NAMES.get(metric, f"distance by {metric.removeprefix('callable ')}")
+    if method != "average":
+        distance += f", {method} linkage"
+    return distance

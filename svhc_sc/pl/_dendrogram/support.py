@@ -9,7 +9,7 @@ import pandas as pd
 from matplotlib.axes import Axes
 from matplotlib.transforms import Bbox
 
-from .._shared.branches import UNVALIDATED_COLOR, node_colors
+from .._shared.branches import UNVALIDATED_COLOR, clade_heights, node_colors
 from .._shared.figures import lay_out_now
 from .._shared.text import POINTS_PER_INCH, SMALLEST_FONT, text_inches
 from .layout import DendrogramLayout
@@ -19,7 +19,7 @@ _MOST_LABELS = 500  # each is measured, and compared with all those before it
 
 
 class DrawnNodes(NamedTuple):
-    """The nodes that can be seen: the branches' joints, and then the wedges' tips."""
+    """The nodes that can be seen: the branches' joints, then any wedges' tips or tested leaves."""
 
     clades: pd.DataFrame  # their rows of the stored table
     xy: np.ndarray  # (nodes, 2), in data coordinates
@@ -34,13 +34,16 @@ def locate_nodes(leaves: Leaves, layout: DendrogramLayout, colors: dict[str, str
     # A joint is midway between the two upper corners of its bracket.
     upper_corners = np.interp(corners[:, 1:3], np.arange(len(layout.centres)), layout.centres)
     positions = upper_corners.mean(axis=1)
-    if leaves.are_wedges:
+    feet = leaves.wedge_nodes
+    if result.is_populations and not leaves.are_wedges:
+        feet = len(result.tree.linkage) + leaves.present.leaves  # each leaf has a row of its own
+    if len(feet):
         positions = np.append(positions, layout.centres)
 
-    nodes = np.concatenate([joints, leaves.wedge_nodes])
+    nodes = np.concatenate([joints, feet])
     return DrawnNodes(
         clades=result.clades.iloc[nodes],
-        xy=layout.to_xy(np.column_stack([positions, result.tree.height[nodes]])),
+        xy=layout.to_xy(np.column_stack([positions, clade_heights(result)[nodes]])),
         colors=node_colors(result, colors)[nodes],
         is_wedge=np.isin(nodes, leaves.wedge_nodes),
     )

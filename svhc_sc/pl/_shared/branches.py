@@ -22,6 +22,13 @@ def node_colors(result: Result, colors: dict[str, str]) -> np.ndarray:
     return by_node
 
 
+def clade_heights(result: Result) -> np.ndarray:
+    """The height of each row of the stored clades. Those that are single leaves are at zero."""
+    heights = np.zeros(len(result.clades))
+    heights[: len(result.tree.height)] = result.tree.height
+    return heights
+
+
 def draw_branches(
     ax: Axes,
     tree: Tree,

@@ -2,8 +2,8 @@
 
 DOC_STORED_RESULT = """
 adata
-    Data with a result of :func:`~svhc_sc.tl.svhc` or :func:`~svhc_sc.tl.modules`. It may have
-    been subset or reordered since.
+    Data with a result of :func:`~svhc_sc.tl.svhc`, :func:`~svhc_sc.tl.modules` or
+    :func:`~svhc_sc.tl.populations`. It may have been subset or reordered since.
 key
     The result's ``key_added``.
 """
