@@ -52,7 +52,7 @@ class _Columns(NamedTuple):
 
 def pair_content(adata: AnnData, present: PresentElements, annotate: Sequence[str]) -> Content:
     """The elements against themselves."""
-    of_elements, of_records = _split_annotations(adata, present, annotate)
+    of_elements, of_records = split_annotations(adata, present, annotate)
     if of_records:
         msg = f"{listing(of_records)} describe the records, which only values='expression' shows."
         raise ValueError(msg)
@@ -66,7 +66,7 @@ def pair_content(adata: AnnData, present: PresentElements, annotate: Sequence[st
         shows_pairs=True,
         column_names=present.names,
         n_columns=len(present.names),
-        row_strips=_row_strips(adata, present, of_elements, cycle(ANNOTATION_PALETTE)),
+        row_strips=row_strips(adata, present, of_elements, cycle(ANNOTATION_PALETTE)),
     )
 
 
@@ -82,7 +82,7 @@ def expression_content(
 ) -> Content:
     """The elements against the records, or against the means of their groups."""
     axis = other_axis(present.result.axis)  # that of the records
-    of_elements, of_records = _split_annotations(adata, present, annotate)
+    of_elements, of_records = split_annotations(adata, present, annotate)
     groups = None if groupby is None else groups_of(adata, axis, groupby)
 
     with user_workers(None) as workers:
@@ -123,7 +123,7 @@ def expression_content(
         shows_pairs=False,
         column_names=column_names,
         n_columns=columns.n_columns,
-        row_strips=_row_strips(adata, present, of_elements, unused_colors),
+        row_strips=row_strips(adata, present, of_elements, unused_colors),
         column_strips=column_strips,
         group_starts=columns.group_starts,
         shows_group_means=average,
@@ -174,7 +174,7 @@ def _number_groups(groups: pd.Categorical) -> tuple[np.ndarray, np.ndarray]:
     return group_of_record, names[used_codes]
 
 
-def _split_annotations(
+def split_annotations(
     adata: AnnData, present: PresentElements, annotate: Sequence[str]
 ) -> tuple[list[str], list[str]]:
     """The annotations that describe the elements, and those that describe the records."""
@@ -191,7 +191,7 @@ def _split_annotations(
     return of_elements, of_records
 
 
-def _row_strips(
+def row_strips(
     adata: AnnData, present: PresentElements, names: Sequence[str], unused_colors: Iterator[str]
 ) -> list[Strip]:
     if not names:

@@ -275,7 +275,7 @@ class HeatmapLayout:
         content = self.parts.content
         strips = content.column_strips + content.row_strips
         numeric = [strip for strip in strips if strip.scale is not None]
-        categorical = [strip for strip in strips if strip.scale is None]
+        categorical = [strip for strip in strips if strip.scale is None and strip.legend_entries]
         most_lines = self._most_legend_lines(categorical)
         room = self.legend_room
 

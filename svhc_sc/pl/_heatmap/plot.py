@@ -3,15 +3,15 @@
 from __future__ import annotations
 
 from collections.abc import Sequence
-from typing import Literal
+from typing import Any, Literal
 
 from anndata import AnnData
 from matplotlib import colormaps
 from matplotlib.axes import Axes
 from matplotlib.colors import Colormap
 
-from ..._adata.result.keys import CLUSTERS, result_key
-from ..._adata.result.present import find_present
+from ..._adata.result.keys import CLUSTERS, Default, result_key
+from ..._adata.result.present import PresentElements, find_present
 from ..._core.runtime.arguments import check_choice, check_integer
 from ..._docs import with_shared_docs
 from .._shared.clusters import current_cluster_colors
@@ -21,7 +21,10 @@ from .colors import color_scale
 from .content import expression_content, pair_content
 from .drawing import draw_heatmap
 from .layout import HeatmapLayout, HeatmapParts
+from .markers import Markers, marker_content
 from .marks import rows_to_mark
+
+_CORRELATION: Any = Default("correlation")  # it gives way to the markers of populations
 
 
 @with_shared_docs(
@@ -34,7 +37,7 @@ def svhc_heatmap(
     adata: AnnData,
     key: str = CLUSTERS,
     *,
-    values: Literal["correlation", "expression"] = "correlation",
+    values: Literal["correlation", "expression", "markers"] = _CORRELATION,
     cluster: str | None = None,
     assigned_only: bool = False,
     annotate: str | Sequence[str] | None = (),
@@ -63,7 +66,9 @@ def svhc_heatmap(
     {stored_result}
     values
         ``"correlation"`` shows all pairs of elements, with each validated cluster boxed.
-        ``"expression"`` shows elements by records.
+        ``"expression"`` shows elements by records. ``"markers"`` shows the marker genes of
+        populations in each group or sample, and is their default if they have any. Populations are
+        drawn without adjusting for batches or covariates.
     {cluster}
     assigned_only
         Whether to leave out the elements that are in no cluster of the flat partition.
@@ -75,7 +80,7 @@ def svhc_heatmap(
     average
         Whether to show one mean for each group of ``groupby``.
     standardize
-        For expression, whether to show each element's z-scores.
+        For expression, whether to show each element's z-scores. For markers, each gene's.
     mark
         Names to label, or ``"hubs"`` for each module's. By default all names, if they can be
         read. The clusters are labelled in any case.
@@ -132,7 +137,7 @@ def svhc_heatmap(
     ...     show=False,
     ... )
     """
-    check_choice("values", values, ("correlation", "expression"))
+    check_choice("values", values, ("correlation", "expression", "markers"))
     check_integer("n_hubs", n_hubs, 1)
     if (groupby is not None and values != "expression") or (average and groupby is None):
         msg = "`average` needs `groupby`, and `groupby` needs values='expression'."
@@ -142,6 +147,7 @@ def svhc_heatmap(
     figsize = check_figsize(figsize)
 
     present = find_present(adata, result_key(adata, key), gene_symbols)
+    markers = _markers_to_show(adata, present, values, gene_symbols)
     if cluster is not None:
         present = present.zoom(cluster)
     if assigned_only:
@@ -149,7 +155,10 @@ def svhc_heatmap(
     marked_rows = None if mark is None else rows_to_mark(present, mark, n_hubs)
 
     annotate = _distinct_names(annotate)
-    if values == "correlation":
+    colors = current_cluster_colors(adata, present)
+    if markers is not None:
+        content = marker_content(adata, present, markers, annotate, colors, standardize=standardize)
+    elif values == "correlation":
         content = pair_content(adata, present, annotate)
     else:
         content = expression_content(
@@ -166,7 +175,7 @@ def svhc_heatmap(
         present=present,
         content=content,
         scale=color_scale(content, cmap, vmin, vmax),
-        cluster_colors=current_cluster_colors(adata, present),
+        cluster_colors=colors,
         marked_rows=marked_rows,
         title=title,
         with_tree=dendrogram,
@@ -174,6 +183,22 @@ def svhc_heatmap(
     )
     axes = draw_heatmap(HeatmapLayout.of(parts, figsize))
     return save_and_show(axes, "svhc_heatmap", show)
+
+
+def _markers_to_show(
+    adata: AnnData, present: PresentElements, values: str, gene_symbols: str | None
+) -> Markers | None:
+    """The populations' markers, if they were asked for, or if nothing was and there are some."""
+    markers = None
+    if present.result.is_populations and (values == "markers" or isinstance(values, Default)):
+        markers = Markers.of(adata, present, gene_symbols)
+    if markers is None and values == "markers":
+        msg = (
+            "values='markers' needs a result of `sv.tl.populations` with at least two populations, "
+            "and their genes in `.X`. Choose another `key`, or other `values`."
+        )
+        raise ValueError(msg)
+    return markers
 
 
 def _distinct_names(names: str | Sequence[str] | None) -> list[str]:
