@@ -129,8 +129,21 @@ def counts_of(design, seed, n_resamples, scale=1.0):
     return np.hstack([counter(block) for block in range(len(draws))])[:, :n_resamples]
 
 
+def separate_groups(sizes):
+    """Groups far apart, each high in five genes of its own, and each cut into two like halves."""
+    rng = np.random.default_rng(0)
+    names = np.array([*"abcdefghijklmnopqrstuvwxyzABCDEF"][: len(sizes)], dtype=object)
+    truth = names.repeat(sizes)
+    marks = np.append(names.repeat(5), ["none"] * 10)
+    x = rng.normal(0, 0.2, (len(truth), len(marks))) + 3 * (truth[:, None] == marks)
+    adata = named(x, truth=truth, half=[f"{name}{k % 2}" for k, name in enumerate(truth)])
+    adata.var["marks"] = marks
+    adata.obsm["X_pca"] = x @ rng.normal(size=(len(marks), 20))
+    return adata
+
+
 def figure_of(drawn):
-    return (drawn["heatmap_ax"] if isinstance(drawn, dict) else drawn).figure
+    return (next(iter(drawn.values())) if isinstance(drawn, dict) else drawn).figure
 
 
 def visible_texts(drawn):

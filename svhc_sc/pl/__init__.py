@@ -7,6 +7,7 @@ A simple plot is one file, and a plot with several parts is one folder. What sev
 from ._dendrogram.plot import svhc_dendrogram
 from ._enrichment import module_enrichment
 from ._heatmap.plot import svhc_heatmap
+from ._populations.plot import populations
 from ._preservation import module_preservation
 from ._traits import module_traits
 
@@ -14,6 +15,7 @@ __all__ = [
     "module_enrichment",
     "module_preservation",
     "module_traits",
+    "populations",
     "svhc_dendrogram",
     "svhc_heatmap",
 ]

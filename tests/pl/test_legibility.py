@@ -40,7 +40,7 @@ def study():
 @pytest.mark.parametrize(
     ("plot", "options"),
     [
-        *((name, {}) for name in sv.pl.__all__ if name != "svhc_heatmap"),
+        *((name, {}) for name in sv.pl.__all__ if name not in ("svhc_heatmap", "populations")),
         ("svhc_heatmap", {"assigned_only": True, "title": "A title"}),
         ("svhc_heatmap", {"mark": "hubs", "n_hubs": 1, "values": "expression", "groupby": "kind"}),
     ],

@@ -42,7 +42,7 @@ def test_a_name_shows_in_every_table_and_plot(result, tmp_path, how):
     )
     for table in (*stored, *getters, result.uns[SCORES]["modules"]):
         assert "Platelet" in set(table["name"])
-    for plot in sv.pl.__all__:
+    for plot in set(sv.pl.__all__) - {"populations"}:
         assert f"{label}: Platelet" in all_texts(getattr(sv.pl, plot)(result, KEY, show=False))
     result.obsm["X_umap"] = result.X[:, :2]
     axes = sc.pl.umap(result, color=list(result.obsm[SCORES]), show=False)
@@ -125,7 +125,7 @@ def test_gene_symbols_on_every_getter_and_plot(result):
         found = getattr(sv.get, getter)(result, KEY, gene_symbols="symbol")
         text = found.to_csv() if hasattr(found, "to_csv") else str(found)
         assert ("S1" in text, "g1" in text) == (True, False), getter
-    for plot in set(sv.pl.__all__) - {"module_preservation"}:
+    for plot in set(sv.pl.__all__) - {"module_preservation", "populations"}:
         text = " ".join(
             all_texts(getattr(sv.pl, plot)(result, KEY, gene_symbols="symbol", show=False))
         )

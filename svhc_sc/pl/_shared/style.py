@@ -16,6 +16,7 @@ SLANTED: dict[str, Any] = {"rotation": 45, "ha": "right", "rotation_mode": "anch
 
 DIVERGING_CMAP = "RdBu_r"
 INK = "#333333"
+FAINT_INK = "#666666"
 LIGHT_GREY = "#bbbbbb"
 
 
