@@ -12,7 +12,7 @@ import anndata
 import numpy as np
 import pytest
 import scanpy as sc
-from helpers import DATA, named, run, saved, untouched
+from helpers import DATA, named, run, saved, separate_groups, untouched
 from matplotlib import pyplot as plt
 
 import svhc_sc as sv
@@ -101,6 +101,32 @@ def test_the_commands_report_tells_what_was_read_in_its_own_terms(blocks, tmp_pa
     assert "'Length'" in text
     assert "Pass --normalize." in text
     assert tmp_path.name not in (tmp_path / "r.html").read_text("utf-8")
+
+
+@pytest.mark.parametrize(
+    ("sizes", "groupby", "said"),
+    [
+        ([200, 160], "half", "in 4 groups of 'half', form 2 populations"),
+        ([8, 7], None, "The 15 samples form 2 populations"),
+        ([200], "truth", "in one group of 'truth', are one population"),
+    ],
+)
+def test_populations_have_one(tmp_path, sizes, groupby, said):
+    adata = separate_groups(sizes)
+    adata.var["symbol"] = [*NAMES, *adata.var_names[3:]]
+    sv.tl.populations(adata, groupby)
+    adata.uns["svhc_populations"]["outliers"] = np.array([NAMES[1] + "!"], dtype=object)
+    adata = saved(adata, tmp_path / "a.h5ad")
+    with untouched(adata):
+        sv.report(adata, tmp_path / "r.html")
+    page = Page(tmp_path / "r.html")
+    assert (page.count("script"), page.count("img")) == (2, len(sizes))
+    for text in (said, "embedding 'X_pca'", "Connected does not mean the same", NAMES[1] + "!"):
+        assert text in page.text
+    assert page.texts.count("gap") == len(sizes) - 1
+    for markers in sv.get.populations(adata, gene_symbols="symbol")["markers"]:
+        assert ", ".join(markers) in page.text
+    assert (NAMES[0] in page.texts) == (len(sizes) > 1)
 
 
 def test_it_refuses_to_replace_another_kind_of_file(result, tmp_path):

@@ -25,11 +25,13 @@ def report(
 
     It has what was read and done, the warnings, the table of modules, the figures, and each
     module's genes, with a search for a gene. Terms and traits are included if they were stored.
+    For populations it has their markers, the evidence for each boundary, and the outliers.
 
     Parameters
     ----------
     adata
-        Data with a result of :func:`~svhc_sc.tl.modules` or :func:`~svhc_sc.tl.svhc`.
+        Data with a result of :func:`~svhc_sc.tl.modules`, :func:`~svhc_sc.tl.populations` or
+        :func:`~svhc_sc.tl.svhc`.
     path
         The file to write, ending in ``.html``. Its folder must exist.
     key
@@ -38,7 +40,7 @@ def report(
         A column of ``.var`` with the names to show. By default one that is headed like symbols,
         if there is any. The search finds both names.
     title
-        The page's title. By default "Gene modules" or "Validated clusters".
+        The page's title. By default "Gene modules", "Populations" or "Validated clusters".
 
     See Also
     --------

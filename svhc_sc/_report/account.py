@@ -12,6 +12,7 @@ from .._adata.input.depth import describe_depth
 from .._adata.result import history
 from .._adata.result.slots import is_derived
 from .markup import Html, bullets, html_table, section, tag
+from .populations import population_steps
 from .subject import Subject
 
 _CORRECTION_NAMES = {"bh": "Benjamini-Hochberg", "by": "Benjamini-Yekutieli"}
@@ -45,13 +46,12 @@ def warnings_section(subject: Subject) -> Html:
 
 def steps_section(subject: Subject) -> Html:
     """The steps from the file to the last test, and the analysis's options."""
-    steps = [
-        *history.entries(subject.adata, "steps"),
-        *_clustering_steps(subject),
-        _testing_step(subject),
-        *_derived_steps(subject),
-    ]
     result = subject.result
+    steps = history.entries(subject.adata, "steps")
+    if result.is_populations:
+        steps += population_steps(subject)
+    else:
+        steps += [*_clustering_steps(subject), _testing_step(subject), *_derived_steps(subject)]
     options = [[name, _format_option(value)] for name, value in sorted(result.params.items())]
     version = result.entry.get("package_version", "0.1.0")  # the one release that did not store it
     details = tag(

@@ -91,7 +91,7 @@ def _cluster_columns(subject: Subject) -> dict[str, list[Any]]:
     labels = list(subject.anchors)
     clades = subject.result.clades.iloc[[subject.result.flat[label] for label in labels]]
     links = [
-        tag("a", _coloured_caption(subject, label), href=f"#{anchor}")
+        tag("a", coloured_caption(subject, label), href=f"#{anchor}")
         for label, anchor in subject.anchors.items()
     ]
     columns: dict[str, list[Any]] = {
@@ -143,7 +143,7 @@ def _cluster_details(subject: Subject, label: str, best: BestRows) -> Html:
     spans = [tag("span", name) for name in members]  # so that the search can highlight one
 
     parts = [
-        tag("summary", tag("b", _coloured_caption(subject, label)), size_and_leading),
+        tag("summary", tag("b", coloured_caption(subject, label)), size_and_leading),
         tag("h3", members_heading),
         tag("p", joined(spans, " "), class_="members"),
     ]
@@ -165,7 +165,7 @@ def _titled_table(title: str, headings: list[str], rows: list[list[str]], n_show
     return joined([tag("h3", title), body])
 
 
-def _coloured_caption(subject: Subject, label: str) -> Html:
+def coloured_caption(subject: Subject, label: str) -> Html:
     swatch = tag("i", style=f"background:{subject.result.colors[label]}")
     return joined([swatch, subject.caption(label)])
 

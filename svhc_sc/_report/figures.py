@@ -39,7 +39,10 @@ class _Plot(NamedTuple):
 
 
 def figures_section(subject: Subject) -> Html:
-    plots = [*_trait_plots(subject), *_term_plots(subject), *_tree_plots(subject)]
+    if subject.result.is_populations:
+        plots = list(_population_plots(subject))
+    else:
+        plots = [*_trait_plots(subject), *_term_plots(subject), *_tree_plots(subject)]
     with _off_screen():
         figures = [_embed(plot) for plot in plots]
     return section("Figures", *figures, id="figures")
@@ -95,6 +98,20 @@ def _tree_plots(subject: Subject) -> Iterator[_Plot]:
         yield _Plot("The tree, with validated clades in colour", dendrogram)
 
 
+def _population_plots(subject: Subject) -> Iterator[_Plot]:
+    evidence = partial(pl.populations, subject.adata, subject.key)
+    yield _Plot("The tree of populations, and the evidence for its boundaries", evidence)
+    if len(subject.anchors) > 1:
+        heatmap = partial(
+            pl.svhc_heatmap,
+            subject.adata,
+            subject.key,
+            values="markers",
+            gene_symbols=subject.gene_symbols,
+        )
+        yield _Plot(f"The populations' markers in each {subject.element_noun}", heatmap)
+
+
 def _keep_strongest(table: pd.DataFrame, column: str, n_kept: int) -> pd.DataFrame:
     """All rows of the `n_kept` values of `column` whose best row is strongest."""
     is_about_traits = "effect" in table
@@ -123,12 +140,10 @@ def _embed(plot: _Plot) -> Html:
         reason = str(error.args[0]) if error.args else ""
         return tag("p", f"{plot.caption}: not drawn. {reason}", class_="note")
 
-    if isinstance(axes, dict):
-        figure = axes["heatmap_ax"].figure
-        source = _data_url(figure, "jpeg")  # a heatmap's noise does not pack as PNG
-    else:
-        figure = axes.figure
-        source = _data_url(figure, "png")
+    axes_by_name = axes if isinstance(axes, dict) else {"ax": axes}
+    figure = next(iter(axes_by_name.values())).figure
+    # A heatmap's noise does not pack as PNG.
+    source = _data_url(figure, "jpeg" if "heatmap_ax" in axes_by_name else "png")
     width = round(_SCREEN_PIXELS_PER_INCH * figure.get_figwidth())
     image = tag("img", src=source, alt=plot.caption, width=width)
     return tag("figure", image, tag("figcaption", f"{plot.caption}."))

@@ -16,6 +16,14 @@ from .account import steps_section, warnings_section
 from .clusters import details_section, find_best_rows, overview_section
 from .figures import figures_section
 from .markup import Html, as_json, joined, tag
+from .populations import (
+    boundaries_section,
+    outliers_section,
+    population_details,
+    population_headline,
+    populations_section,
+    read_table,
+)
 from .search import search_box, search_index
 from .subject import Subject
 
@@ -26,18 +34,24 @@ def write_page(
     gene_symbols = gene_symbols or symbol_column(plain_columns(adata, "var"))
     subject = Subject(adata, find_present(adata, key, gene_symbols), gene_symbols)
     if not title:
-        title = "Gene modules" if subject.has_modules else "Validated clusters"
+        title = _default_title(subject)
 
     script = _read_resource("search.js")
     body = tag(
         "body",
         tag("h1", title),
-        _sections(subject),
+        _population_sections(subject) if subject.result.is_populations else _sections(subject),
         tag("script", as_json(search_index(subject)), type="application/json", id="index"),
         tag("script", script),
     )
     page = tag("html", _head(title, script), body, lang="en")
     path.write_text(f"<!DOCTYPE html>\n{page}\n", encoding="utf-8", errors="replace")
+
+
+def _default_title(subject: Subject) -> str:
+    if subject.result.is_populations:
+        return "Populations"
+    return "Gene modules" if subject.has_modules else "Validated clusters"
 
 
 def _head(title: str, script: Html) -> Html:
@@ -75,6 +89,22 @@ def _sections(subject: Subject) -> Html:
     parts.append(figures_section(subject))
     if has_clusters:
         parts.append(details_section(subject, best_rows))
+    return joined(parts, "\n")
+
+
+def _population_sections(subject: Subject) -> Html:
+    table = read_table(subject)
+    parts = [
+        tag("p", population_headline(subject), class_="lead"),
+        search_box(subject),
+        steps_section(subject),
+        warnings_section(subject),
+        populations_section(subject, table),
+        figures_section(subject),
+        boundaries_section(subject),
+        outliers_section(subject),
+        population_details(subject, table),
+    ]
     return joined(parts, "\n")
 
 

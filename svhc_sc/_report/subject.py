@@ -36,6 +36,8 @@ class Subject:
 
     @property
     def cluster_noun(self) -> str:
+        if self.result.is_populations:
+            return "population"
         return "module" if self.has_modules else "cluster"
 
     @property
