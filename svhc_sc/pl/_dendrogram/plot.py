@@ -148,7 +148,7 @@ def _height_label(leaves: Leaves, support_column: str | None) -> list[str]:
 
 def _name_of_heights(result: Result) -> str:
     if result.is_populations:
-        return "RMS distance from the clade's centre"
+        return "spread within the clade"
     metric = result.params.get("metric", "pearson")
     method = result.params.get("method", "average")
     distance = _DISTANCE_NAMES.get(metric, f"distance by {metric.removeprefix('callable ')}")
