@@ -15,6 +15,7 @@ from . import settings
 from .cloud import Cloud
 from .rows import squared_lengths
 
+_LEADING_AXES = 10  # a side that is drawn out is so along the cloud's own long axes
 _REFERENCE_CUTS = (0.3, 0.5, 0.7)  # their median counts, since one may fall in a gap of its own
 
 
@@ -51,14 +52,14 @@ class Links:
 
     def _crossing_within(self, is_member: np.ndarray) -> float:
         """The links that are broken if one side is cut across its longest axis."""
-        members = self.points[is_member].astype(np.float64)
+        leading = self.points[:, :_LEADING_AXES]
+        members = leading[is_member].astype(np.float64)
         members -= members.mean(axis=0)
         _, axes = np.linalg.eigh(members.T @ members)
-        position = self.points @ axes[:, -1]
-        is_inner_link = is_member[:, None] & is_member[self.neighbours]
-        counts = []
-        for cut in np.quantile(position[is_member], _REFERENCE_CUTS):
-            is_above = position > cut
-            is_broken = is_above[:, None] != is_above[self.neighbours]
-            counts.append(np.count_nonzero(is_broken & is_inner_link))
-        return float(np.median(counts))
+        position = leading @ axes[:, -1]
+
+        neighbours = self.neighbours[is_member]
+        cuts = np.quantile(position[is_member], _REFERENCE_CUTS)[:, None, None]
+        is_broken = (position[is_member, None] > cuts) != (position[neighbours] > cuts)
+        n_broken = np.count_nonzero(is_broken & is_member[neighbours], axis=(1, 2))
+        return float(np.median(n_broken))

@@ -54,20 +54,22 @@ class Cloud:
 
     def sample(self, n_cells: int) -> Cloud:
         """The first tested cells, which are a random sample, on the same axes."""
+        if n_cells == len(self.cells):
+            return self
         coordinates = self.coordinates[:n_cells]
         squares = self.squares * n_cells / self.n_tested
         design = self.design.take(slice(n_cells))
         return Cloud(self.cells[:n_cells], n_cells, coordinates, squares, design)
 
     def positions(self, on_side: np.ndarray) -> np.ndarray:
-        """Where all cells lie along the discriminant of `on_side`, a mask of the tested cells.
+        """Where all cells lie along the discriminant of each row of `on_side`.
 
-        Each is placed by a discriminant that was fitted without it.
+        Those are masks of the tested cells. Each is placed by a fit that was made without it.
         """
         response = centred(on_side, self.coordinates.dtype)
-        direction = self.weights * (response @ self.tested)
-        positions = self.coordinates @ direction
-        positions[: self.n_tested] = hold_out(positions[: self.n_tested], self.leverage, response)
+        directions = response @ self.tested * self.weights
+        positions = directions @ self.coordinates.T
+        hold_out(positions[:, : self.n_tested], self.leverage, response)
         return positions
 
 
@@ -78,22 +80,28 @@ def centred(on_side: np.ndarray, dtype: np.dtype) -> np.ndarray:
     return response
 
 
-def hold_out(fitted: np.ndarray, leverage: np.ndarray, response: np.ndarray) -> np.ndarray:
-    """Turn fitted positions into those that each cell has if it is left out of the fit.
+def hold_out(positions: np.ndarray, leverage: np.ndarray, response: np.ndarray) -> None:
+    """Turn fitted positions, in place, into those that each cell has if it is left out of the fit.
 
     The discriminant is a ridge regression of the side on the coordinates, for which this has a
     closed form. It needs no folds, and so no seed.
     """
-    return (fitted - leverage * response) / (1 - leverage)
+    positions -= leverage * response
+    positions /= 1 - leverage
 
 
-def nearer_side(position: np.ndarray, on_side: np.ndarray) -> np.ndarray:
-    """Whether each position is nearer the side's mean than the rest's. Outliers are in neither."""
-    tested = position[: len(on_side)]
-    n_side = np.count_nonzero(on_side)
-    side_sum = tested @ on_side
-    rest_sum = tested.sum() - side_sum
-    return position > (side_sum / n_side + rest_sum / (len(tested) - n_side)) / 2
+def nearer_side(positions: np.ndarray, on_side: np.ndarray) -> np.ndarray:
+    """For each row, whether a position is nearer the side's mean than the rest's.
+
+    `on_side` covers the first cells, which are the tested ones.
+    """
+    tested = positions[:, : on_side.shape[1]]
+    n_side = np.count_nonzero(on_side, axis=1)
+    n_rest = on_side.shape[1] - n_side
+    side_sum = (tested * on_side).sum(axis=1)
+    rest_sum = tested.sum(axis=1) - side_sum
+    middle = (side_sum / np.maximum(n_side, 1) + rest_sum / np.maximum(n_rest, 1)) / 2
+    return positions > middle.astype(positions.dtype)[:, None]
 
 
 def view_cells(

@@ -37,26 +37,25 @@ def try_few(
     null = _simulate(cloud, n_merges, sharpness[best], level, rng)
     pvalue = _tail_probability(null, sharpness)
 
-    separations = np.array([_separation(cloud, side) for side in sides])
+    positions = cloud.positions(sides)
+    tested_positions = positions[:, : cloud.n_tested].astype(np.float64)
+    separations = np.array(list(map(_separation, tested_positions, sides)))
 
-    side = sides[best]
-    position = cloud.positions(side)
-    on_side = nearer_side(position, side)
+    on_side = nearer_side(positions, sides)[best]
     # An outlier joins the side that it is nearer. So does a cell that Ward's tree misplaced, unless
     # that leaves a side too small.
     n_side = int(np.count_nonzero(on_side[: cloud.n_tested]))
     n_smaller = min(n_side, cloud.n_tested - n_side)
     if keep_sides or pvalue[best] > level or n_smaller < settings.SMALLEST_POPULATION:
-        on_side[: cloud.n_tested] = side
-    return Trial(pvalue, pvalue, separations, best, position, on_side)
+        on_side[: cloud.n_tested] = sides[best]
+    return Trial(pvalue, pvalue, separations, best, positions[best], on_side)
 
 
-def _separation(cloud: Cloud, side: np.ndarray) -> float:
+def _separation(position: np.ndarray, side: np.ndarray) -> float:
     """The separation of two normal curves that are fitted to the sides.
 
     The spacings of so few cells would give a ragged density.
     """
-    position = cloud.positions(side)[: cloud.n_tested].astype(np.float64)
     parts = (position[~side], position[side])
     if min(map(len, parts)) < settings.SMALLEST_POPULATION or parts[0].mean() >= parts[1].mean():
         return 0.0
@@ -85,9 +84,9 @@ def _sharpness(points: np.ndarray, sides: np.ndarray, weights: np.ndarray) -> np
     n_rest = n_cells - n_side
 
     response = centred(sides, points.dtype)
-    fitted = (response @ points * weights) @ points.transpose(0, 2, 1)
+    position = (response @ points * weights) @ points.transpose(0, 2, 1)
     leverage = np.square(points) @ weights
-    position = hold_out(fitted, leverage[:, None], response)
+    hold_out(position, leverage[:, None], response)
     side_mean, side_spread = _mean_and_spread(position, sides, n_side)
     rest_mean, rest_spread = _mean_and_spread(position, ~sides, n_rest)
     distance = (side_mean - rest_mean) / np.maximum(side_spread + rest_spread, _LEAST_SPREAD)
@@ -137,12 +136,10 @@ def _is_settled(null: np.ndarray, observed: float, level: float) -> bool:
     n_reaching = np.count_nonzero(null >= observed)
     n_at_level = level * len(null)
     margin = settings.SETTLED_DEVIATIONS * np.sqrt(n_at_level)
-    if n_reaching > max(n_at_level + margin, settings.FEWEST_IN_TAIL):
-        return True
-    if n_reaching < n_at_level - margin:
+    if n_at_level >= 1 and abs(n_reaching - n_at_level) > margin:
         return True
     pvalue = _tail_probability(null, np.array([observed])).item()
-    return bool(pvalue < settings.SETTLED_SHARE_OF_LEVEL * level)
+    return not 1 / settings.SETTLED_FACTOR < pvalue / level < settings.SETTLED_FACTOR
 
 
 def _even_gradients(cloud: Cloud, rng: np.random.Generator) -> np.ndarray:

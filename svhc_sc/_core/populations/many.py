@@ -2,7 +2,6 @@
 
 from __future__ import annotations
 
-from functools import partial
 from typing import NamedTuple
 
 import numpy as np
@@ -13,21 +12,28 @@ from . import settings
 from .bridge import Links
 from .candidates import Trial
 from .cloud import Cloud, nearer_side
-from .valley import best_cut, separation, simes, valley_pvalue
+from .valley import best_cut, separations, simes, valley_pvalues
+
+_POSITIONS_PER_JOB = 2**20  # candidates times cells; a job then takes some tens of megabytes
 
 
-class _View(NamedTuple):
-    """Cells seen along one direction, with a cut between a side and the rest."""
+class _Views(NamedTuple):
+    """Cells seen along a direction for each candidate, with a cut between its side and the rest."""
 
-    position: np.ndarray  # of all cells
-    ascending: np.ndarray  # the positions of the tested cells
-    n_below: int  # 0 if no cut tells the sides apart
+    position: np.ndarray  # (candidates, all cells)
+    ascending: np.ndarray  # (candidates, tested cells)
+    n_below: np.ndarray  # 0 if no cut tells the sides apart
+
+    def above_cut(self) -> np.ndarray:
+        last_below = self.ascending[np.arange(len(self.n_below)), self.n_below - 1]
+        return self.position > last_below[:, None]
 
 
-class _Evidence(NamedTuple):
-    pvalue: float
-    separation: float
-    is_refitted: bool
+class _Job(NamedTuple):
+    """Candidates that are tested together, on the first `n_cells` of the cloud."""
+
+    candidates: np.ndarray
+    n_cells: int
 
 
 def try_many(
@@ -43,44 +49,58 @@ def try_many(
 
     With `keep_sides`, the gap must lie between the groups. Otherwise they are only a first guess.
     """
-    test = partial(_test, cloud, groups[: cloud.n_tested], keep_sides=keep_sides)
-    evidence = workers.map(test, sides)
-    pvalue = np.array([found.pvalue for found in evidence])
-    separations = np.array([found.separation for found in evidence])
+    pvalue = np.empty(len(sides))
+    separation = np.empty(len(sides))
+    is_refitted = np.empty(len(sides), dtype=bool)
 
-    # Links are costly, so only the candidate that is about to be chosen is checked for a bridge.
+    def test(job: _Job) -> None:
+        """Test some candidates along their own discriminants, and along refitted ones."""
+        sample = cloud.sample(job.n_cells)
+        on_side = sides[job.candidates].take(groups[: job.n_cells], axis=1)
+        first = _views(sample.positions(on_side), on_side)
+        both = (first, _refitted(sample, on_side, first.position, keep_sides=keep_sides))
+        pvalues = np.array([valley_pvalues(views.ascending, views.n_below) for views in both])
+        widths = [separations(views.ascending, views.n_below) for views in both]
+        better = np.argmin(pvalues, axis=0)
+        pvalue[job.candidates] = simes(pvalues.T)
+        separation[job.candidates] = np.choose(better, widths)
+        is_refitted[job.candidates] = better
+
+    workers.map(test, _jobs(groups[: cloud.n_tested], sides))
+
+    # Links are costly, so only a candidate that is about to be chosen is checked for a bridge.
     links = Links(cloud)
     while True:
-        best = _choose(pvalue, separations, level)
-        on_side = sides[best][groups]
-        view = _first_view(cloud, on_side[: cloud.n_tested])
-        if evidence[best].is_refitted:
-            view = _refitted_view(cloud, on_side[: cloud.n_tested], view, keep_sides=keep_sides)
-        if view.n_below > 0:
-            on_side = view.position > view.ascending[view.n_below - 1]
+        best = _choose(pvalue, separation, level)
+        position, on_side = _divide(cloud, sides[best][groups], is_refitted[best], keep_sides)
 
         # The least of these is Simes's p-value, for the null that the clade has no gap at all.
         pvalue_searched = false_discovery_control(pvalue)
-        is_in_doubt = (
-            pvalue_searched[best] <= level and separations[best] < settings.WIDE_SEPARATION
-        )
-        if not (is_in_doubt and links.is_bridged(on_side[: cloud.n_tested])):
-            return Trial(pvalue, pvalue_searched, separations, best, view.position, on_side)
+        may_be_bend = pvalue_searched[best] <= level and separation[best] < settings.WIDE_SEPARATION
+        if not (may_be_bend and links.is_bridged(on_side)):
+            return Trial(pvalue, pvalue_searched, separation, best, position, on_side)
         pvalue[best] = 1
 
 
-def _test(cloud: Cloud, groups: np.ndarray, side: np.ndarray, *, keep_sides: bool) -> _Evidence:
-    """Test one candidate along its own discriminant, and along a refitted one."""
-    sample, on_side = _enough_cells(cloud, side[groups])
-    first = _first_view(sample, on_side)
-    views = (first, _refitted_view(sample, on_side, first, keep_sides=keep_sides))
-    pvalues = np.array([valley_pvalue(view.ascending, view.n_below) for view in views])
-    better = int(np.argmin(pvalues))
-    view = views[better]
-    return _Evidence(float(simes(pvalues)), separation(view.ascending, view.n_below), better == 1)
+def _jobs(groups: np.ndarray, sides: np.ndarray) -> list[_Job]:
+    """Halve the cells for each candidate while that leaves enough on its smaller side.
+
+    Both sides are thinned alike, which leaves the shape of the density as it is.
+    """
+    n_side = sides @ np.bincount(groups, minlength=sides.shape[1])
+    n_smaller = np.minimum(n_side, len(groups) - n_side)
+    n_halvings = np.log2(np.maximum(n_smaller / settings.ENOUGH_ON_A_SIDE, 1)).astype(np.int64)
+    jobs = []
+    for halvings in np.unique(n_halvings).tolist():
+        n_cells = len(groups) // 2**halvings
+        candidates = np.flatnonzero(n_halvings == halvings)
+        per_job = max(_POSITIONS_PER_JOB // n_cells, 1)
+        for start in range(0, len(candidates), per_job):
+            jobs.append(_Job(candidates[start : start + per_job], n_cells))
+    return jobs
 
 
-def _choose(pvalue: np.ndarray, separations: np.ndarray, level: float) -> int:
+def _choose(pvalue: np.ndarray, separation: np.ndarray, level: float) -> int:
     """The widest of the candidates that hold by Bonferroni's bound, or else the surest of all.
 
     The smallest p-value favours large sides, even if their boundary cuts through a rare population
@@ -89,56 +109,61 @@ def _choose(pvalue: np.ndarray, separations: np.ndarray, level: float) -> int:
     """
     holds_alone = pvalue * len(pvalue) <= level
     only_just_holds = holds_alone & (pvalue > settings.FRAGILE_SHARE_OF_LEVEL * level)
-    is_fragile = only_just_holds & (separations > settings.WIDE_SEPARATION)
+    is_fragile = only_just_holds & (separation > settings.WIDE_SEPARATION)
     for is_eligible in (is_fragile, holds_alone):
         if is_eligible.any():
-            return int(np.argmax(np.where(is_eligible, separations, -1)))
-    return int(np.lexsort((-separations, pvalue))[0])
+            return int(np.argmax(np.where(is_eligible, separation, -1)))
+    return int(np.lexsort((-separation, pvalue))[0])
 
 
-def _enough_cells(cloud: Cloud, on_side: np.ndarray) -> tuple[Cloud, np.ndarray]:
-    """A random part of the cells that has enough on each side, and their part of the mask.
-
-    Both sides are thinned alike, which leaves the shape of the density as it is.
-    """
-    n_side = np.count_nonzero(on_side)
-    n_smaller = min(n_side, cloud.n_tested - n_side)
-    if n_smaller <= settings.ENOUGH_ON_A_SIDE:
-        return cloud, on_side
-    n_kept = int(cloud.n_tested * settings.ENOUGH_ON_A_SIDE / n_smaller)
-    return cloud.sample(n_kept), on_side[:n_kept]
-
-
-def _first_view(cloud: Cloud, on_side: np.ndarray) -> _View:
-    return _view(cloud.positions(on_side), on_side)
+def _divide(
+    cloud: Cloud, on_side: np.ndarray, is_refitted: bool, keep_sides: bool
+) -> tuple[np.ndarray, np.ndarray]:
+    """All cells' positions for one candidate, and which are above its cut, if it has one."""
+    tested_side = on_side[None, : cloud.n_tested]
+    position = cloud.positions(tested_side)
+    if is_refitted:
+        views = _refitted(cloud, tested_side, position, keep_sides=keep_sides)
+    else:
+        views = _views(position, tested_side)
+    if views.n_below[0] > 0:
+        on_side = views.above_cut()[0]
+    return views.position[0], on_side
 
 
-def _refitted_view(cloud: Cloud, on_side: np.ndarray, first: _View, *, keep_sides: bool) -> _View:
-    """Refit the discriminant to the sides that it gives.
+def _refitted(
+    cloud: Cloud, on_side: np.ndarray, position: np.ndarray, *, keep_sides: bool
+) -> _Views:
+    """Refit each discriminant to the sides that it gives.
 
     Clusters seldom end exactly at a gap, and the cells that they misplace tilt the direction.
     """
-    if on_side.all() or not on_side.any():  # a side holds only outliers
-        return first
     fitted_side = on_side
-    position = first.position
     for _ in range(settings.REFITS):
-        moved = nearer_side(position[: cloud.n_tested], fitted_side)
-        if np.array_equal(moved, fitted_side) or moved.all() or not moved.any():
+        moved = nearer_side(position[:, : cloud.n_tested], fitted_side)
+        if np.array_equal(moved, fitted_side):
             break
         fitted_side = moved
         position = cloud.positions(fitted_side)
-    if position is first.position:
-        return first
-    view = _view(position, fitted_side)
-    if keep_sides and view.n_below > 0:
-        is_above = position[: cloud.n_tested] > view.ascending[view.n_below - 1]
-        if is_above[on_side].mean() <= 1 / 2 or is_above[~on_side].mean() >= 1 / 2:
-            return view._replace(n_below=0)  # it has drifted to some other gap
-    return view
+    views = _views(position, fitted_side)
+    if not keep_sides:
+        return views
+
+    # The direction may have drifted to some other gap, which is no evidence about these groups.
+    is_above = views.above_cut()[:, : cloud.n_tested]
+    side_stays = _is_mostly(is_above, among=on_side)
+    rest_stays = _is_mostly(~is_above, among=~on_side)
+    return views._replace(n_below=np.where(side_stays & rest_stays, views.n_below, 0))
 
 
-def _view(position: np.ndarray, on_side: np.ndarray) -> _View:
-    tested = position[: len(on_side)]
-    ascending = np.sort(tested)
-    return _View(position, ascending, best_cut(ascending, np.sort(tested[on_side])))
+def _is_mostly(mask: np.ndarray, among: np.ndarray) -> np.ndarray:
+    return 2 * np.count_nonzero(mask & among, axis=1) > np.count_nonzero(among, axis=1)
+
+
+def _views(position: np.ndarray, on_side: np.ndarray) -> _Views:
+    tested = position[:, : on_side.shape[1]]
+    ascending = np.sort(tested, axis=1)
+    n_below = np.empty(len(position), np.int64)
+    for row, side in enumerate(on_side):
+        n_below[row] = best_cut(ascending[row], np.sort(tested[row][side]))
+    return _Views(position, ascending, n_below)

@@ -37,7 +37,7 @@ OUTLIER_DEVIATIONS = 3.0
 """It is also this many robust standard deviations more isolated than other cells, on a log scale.
 The usual bound."""
 
-OUTLIER_SUSPECTS = 200
+OUTLIER_SUSPECTS = 80
 """Only this many cells, the farthest from the centre, are judged. Set by time."""
 
 
@@ -52,13 +52,13 @@ FEW_TOP_MERGES = 6
 populations in one step, but make every boundary harder to prove. By trial."""
 
 DRAWS_PER_ROUND = 40
-MOST_DRAWS = 2000
+MOST_DRAWS = 1000
 """Set by time. Only a boundary near its level needs all the draws."""
 
 SETTLED_DEVIATIONS = 3.0
-SETTLED_SHARE_OF_LEVEL = 0.02
+SETTLED_FACTOR = 8.0
 """Simulation stops once the draws that beat the data are this many standard deviations from what
-the level allows, or the fitted tail is below this share of the level. So seeds seldom matter."""
+the level allows, or the p-value is this many times above or below it. So seeds seldom matter."""
 
 TAIL_SHARE = 0.1
 FEWEST_IN_TAIL = 10
@@ -72,9 +72,9 @@ MANY_CELLS_PER_AXIS = 10
 """Groups are often made from the same cells. With fewer cells for each axis, the held-out cells
 would repeat that choice, and show a false gap. By trial."""
 
-ENOUGH_ON_A_SIDE = 2000
-"""A candidate is tested on a random part of the cells that leaves its smaller side this many. More
-would add no power against a valley as deep as `DENSEST_VALLEY`."""
+ENOUGH_ON_A_SIDE = 1500
+"""A candidate is tested on a random part of the cells that leaves its smaller side at least this
+many. More would add no power against a valley as deep as `DENSEST_VALLEY`."""
 
 FRAGILE_SHARE_OF_LEVEL = 1e-6
 """A wide boundary whose p-value is above this share of its level is taken first. By trial."""
@@ -82,7 +82,7 @@ FRAGILE_SHARE_OF_LEVEL = 1e-6
 N_PROPOSED_GROUPS = 20
 """Without the user's groups, each step cuts its cells into this many. By trial."""
 
-RANDOM_SEEDS = 600
+RANDOM_SEEDS = 400
 UNUSUAL_SEEDS = 100
 """The cells whose tree gives those groups. The unusual ones stand for rare populations, which a
 random draw would miss. Set by time, which grows with their square."""

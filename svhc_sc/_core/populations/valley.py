@@ -34,52 +34,54 @@ def best_cut(ascending: np.ndarray, side_ascending: np.ndarray) -> int:
     return int(n_below[best])
 
 
-def valley_pvalue(ascending: np.ndarray, n_below: int) -> float:
-    """Test for a valley after the first `n_below` of some sorted positions.
+def valley_pvalues(ascending: np.ndarray, n_below: np.ndarray) -> np.ndarray:
+    """Test each row of sorted positions for a valley after its first `n_below`.
 
     If the density is even, a window's share of the width of window and valley together has a beta
     distribution, set by their numbers of spacings. Any single peak makes that share larger on one
     side at least. So the side with the larger p-value counts.
     """
-    n_smaller = min(n_below, len(ascending) - n_below)
-    if n_smaller < settings.SMALLEST_POPULATION:
-        return 1.0
-    reaches = sorted({int(share * n_smaller) for share in settings.VALLEY_REACHES})
-    stretches = _Stretches.at(ascending, n_below, reaches, settings.SIDE_WINDOWS)
+    has_sides, n_below = _usable_cuts(ascending, n_below)
+    stretches = _Stretches.at(ascending, n_below, settings.VALLEY_REACHES, settings.SIDE_WINDOWS)
     is_deep = stretches.is_thinner_than(settings.DENSEST_VALLEY)
-    if not is_deep.any(axis=2).all(axis=0).any():  # as for most candidates
-        return 1.0
 
     # A rare population is often diffuse. Against a tail, which thins with the distance from the
     # peak, its gap is far less likely than against an even density. But a flat shoulder does not
     # thin, so this is for valleys that are wide by any measure.
-    peak = ascending[len(ascending) // 2]
+    peak = ascending[:, ascending.shape[1] // 2, None, None]
     is_beyond_peak = (stretches.valley_start - peak) * (stretches.window_stop - peak) > 0
     is_tail = is_beyond_peak & stretches.is_thinner_than(1 - settings.WIDE_SEPARATION)
     with np.errstate(divide="ignore", invalid="ignore"):  # in stretches that are not used
         share = np.where(is_tail, stretches.on_log_scale(peak).window_share, stretches.window_share)
 
     share = np.where(is_deep, share, 1)
-    pvalues = betainc(stretches.window_spacings, stretches.valley_spacings, share)
-    return float(simes(simes(pvalues).max(axis=0)))
+    by_window = betainc(stretches.window_spacings, stretches.valley_spacings, share)
+    by_valley = simes(by_window).max(axis=0)
+    return np.where(has_sides, simes(by_valley), 1)
 
 
-def separation(ascending: np.ndarray, n_below: int) -> float:
-    """One less the density of the valley, as a share of that of the thinner side."""
-    n_smaller = min(n_below, len(ascending) - n_below)
-    if n_smaller < settings.SMALLEST_POPULATION:
-        return 0.0
-    reach = int(settings.SEPARATION_REACH * n_smaller)
-    stretches = _Stretches.at(ascending, n_below, [reach], [settings.SEPARATION_WINDOW])
-    valley_spacing = (stretches.valley_width / stretches.valley_spacings).max()
-    side_spacing = (stretches.window_width / stretches.window_spacings).max()
-    return float(1 - side_spacing / valley_spacing) if valley_spacing > side_spacing else 0.0
+def separations(ascending: np.ndarray, n_below: np.ndarray) -> np.ndarray:
+    """For each row, one less the density of the valley as a share of the thinner side's."""
+    has_sides, n_below = _usable_cuts(ascending, n_below)
+    reaches = [settings.SEPARATION_REACH]
+    stretches = _Stretches.at(ascending, n_below, reaches, [settings.SEPARATION_WINDOW])
+    valley_spacing = (stretches.valley_width / stretches.valley_spacings)[0].ravel()
+    side_spacing = (stretches.window_width / stretches.window_spacings).max(axis=0).ravel()
+    has_valley = has_sides & (valley_spacing > side_spacing)
+    return 1 - np.divide(side_spacing, valley_spacing, out=np.ones(len(n_below)), where=has_valley)
+
+
+def _usable_cuts(ascending: np.ndarray, n_below: np.ndarray) -> tuple[np.ndarray, np.ndarray]:
+    """Which cuts leave a population on each side, and all cuts, with the others at the middle."""
+    n_cells = ascending.shape[1]
+    has_sides = np.minimum(n_below, n_cells - n_below) >= settings.SMALLEST_POPULATION
+    return has_sides, np.where(has_sides, n_below, n_cells // 2)
 
 
 class _Stretches(NamedTuple):
     """Valleys around a cut, and windows beyond them, each from the cut outwards.
 
-    The arrays broadcast to (2 sides, valleys, windows).
+    The arrays broadcast to (2 sides, rows, valleys, windows).
     """
 
     valley_start: np.ndarray
@@ -93,22 +95,28 @@ class _Stretches(NamedTuple):
     def at(
         cls,
         ascending: np.ndarray,
-        n_below: int,
-        reaches: Sequence[int],
+        n_below: np.ndarray,
+        reaches: Sequence[float],
         windows: Sequence[tuple[float, float]],
     ) -> _Stretches:
-        """A valley takes `reach` cells of each side, and a window a range of the side's others."""
-        innermost = np.array([n_below - 1, n_below])[:, None, None]
-        outwards = np.array([-1, 1])[:, None, None]
-        n_cells = np.array([n_below, len(ascending) - n_below])[:, None, None]
-        reach = np.array(reaches)[:, None]
-        first_share, last_share = np.transpose(windows)
+        """A valley takes as many cells of each side, and a window a range of the side's others."""
+        rows = np.arange(len(ascending))[:, None, None]
+        n_below = n_below[:, None, None]
+        innermost = np.array([n_below - 1, n_below])
+        outwards = np.array([-1, 1])[:, None, None, None]
+        n_cells = np.array([n_below, ascending.shape[1] - n_below])
 
+        # Cells are counted outwards from a side's innermost, which is 0.
+        reach = (np.array(reaches)[:, None] * n_cells.min(axis=0)).astype(np.int64)
         n_beyond = n_cells - 1 - reach
+        first_share, last_share = np.transpose(windows)
         first = reach + np.floor(first_share * n_beyond).astype(np.int64)
         last = reach + np.ceil(last_share * n_beyond).astype(np.int64)
-        steps = (-reach - 1, reach, first, last)
-        ends = [ascending[innermost + outwards * step].astype(np.float64) for step in steps]
+
+        ends = [
+            ascending[rows, innermost + outwards * count].astype(np.float64)
+            for count in (-reach - 1, reach, first, last)
+        ]
         return cls._make([*ends, 2 * reach + 1, last - first])
 
     @property
@@ -129,7 +137,7 @@ class _Stretches(NamedTuple):
         window = self.window_spacings * self.valley_width
         return valley < share * window
 
-    def on_log_scale(self, origin: float) -> _Stretches:
+    def on_log_scale(self, origin: np.ndarray) -> _Stretches:
         *ends, valley_spacings, window_spacings = self
         logs = [np.log(np.abs(end - origin)) for end in ends]
         return _Stretches._make([*logs, valley_spacings, window_spacings])
