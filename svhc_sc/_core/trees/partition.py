@@ -15,6 +15,13 @@ from .tree import Tree
 _UNRELATED_HEIGHT = 0.98
 """Two sides that are farther apart than this correlate below 0.02, and count as unrelated."""
 
+# Outliers leave the tree a pair, or this share of the leaves, at a time, and are a minority in all.
+_LARGEST_STRAY_SHARE = 0.15
+_MOST_STRAYS_SHARE = 1 / 3
+_CLEAR_DROP = 0.25
+"""Clusters that lie this share of a clade's height below it are groups. Those that mere variation
+among replicates gives lie higher."""
+
 
 @dataclass(frozen=True, eq=False)
 class Nesting:
@@ -60,6 +67,63 @@ def nest(tree: Tree, validated: np.ndarray) -> Nesting:
             label[node] = str(n_inside[outer])
             level[node] = 1
     return Nesting(enclosing, level, label)
+
+
+def flat_partition(tree: Tree, validated: np.ndarray, worth: np.ndarray) -> np.ndarray:
+    """A mask of the best non-overlapping validated clades, as if there were no outliers.
+
+    The root is never a cluster. The clade of all but a few outliers is the root in effect, and the
+    farther off they are, the more it is worth. So it gives way to the clusters inside it, if there
+    are several and they hold most of it.
+    """
+    trunk = _trunk_above_groups(tree, validated, worth)
+    if trunk:
+        flat = best_disjoint(tree, _without(validated, trunk), worth)
+        clusters = np.column_stack([flat, flat * tree.size])
+        n_clusters, n_held = tree.sum_below(clusters)[trunk[-1]]
+        if n_clusters >= 2 and 2 * n_held > tree.size[trunk[-1]]:
+            return flat
+    return best_disjoint(tree, validated, worth)
+
+
+def _trunk(tree: Tree) -> list[int]:
+    """The clades that are left as a few leaves at a time part from the root, from the top down."""
+    largest_stray = max(2, _LARGEST_STRAY_SHARE * tree.n_leaves)
+    fewest_left = tree.n_leaves - _MOST_STRAYS_SHARE * tree.n_leaves
+    trunk: list[int] = []
+    node = len(tree.linkage) - 1
+    while True:
+        sizes = tree.side_sizes[node]
+        if sizes.min() > largest_stray or sizes.max() < fewest_left:
+            return trunk
+        node = int(tree.children[node, sizes.argmax()]) - tree.n_leaves
+        trunk.append(node)
+
+
+def _trunk_above_groups(tree: Tree, validated: np.ndarray, worth: np.ndarray) -> list[int]:
+    """The trunk, down to where a small group parts from one large group.
+
+    What parts is a group, and not outliers, if it is validated and as tight as the rest. The rest
+    is one group unless the clusters inside it are clear.
+    """
+    trunk = _trunk(tree)
+    if not trunk:
+        return trunk
+    flat = best_disjoint(tree, _without(validated, trunk), worth)
+    worth_inside = tree.sum_below(flat * worth)
+    is_one_group = worth_inside < _CLEAR_DROP * tree.size * tree.height
+    for step, node in enumerate(trunk):
+        sibling = tree.sibling[node] - tree.n_leaves  # negative for a leaf
+        is_group = sibling >= 0 and validated[sibling] and tree.height[sibling] <= tree.height[node]
+        if is_group and is_one_group[node]:
+            return trunk[:step]
+    return trunk
+
+
+def _without(mask: np.ndarray, nodes: list[int]) -> np.ndarray:
+    mask = mask.copy()
+    mask[nodes] = False
+    return mask
 
 
 def best_disjoint(tree: Tree, validated: np.ndarray, worth: np.ndarray) -> np.ndarray:

@@ -57,6 +57,12 @@ class Tree:
         return parent_by_id[self.n_leaves :]
 
     @cached_property
+    def sibling(self) -> np.ndarray:
+        """For each node below the root, the id of its parent's other side."""
+        own_ids = np.arange(self.n_leaves, 2 * self.n_leaves - 2)
+        return self.children[self.parent[:-1]].sum(axis=1) - own_ids
+
+    @cached_property
     def gap(self) -> np.ndarray:
         """The parent's height less the node's, and NaN for the root."""
         below_root = self.height[self.parent[:-1]] - self.height[:-1]

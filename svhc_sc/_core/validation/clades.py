@@ -12,7 +12,7 @@ from ..distances.metrics import Custom
 from ..runtime.audience import option_set
 from ..runtime.workers import Workers
 from ..trees.clustering import build_tree, restricted_tree
-from ..trees.partition import best_disjoint, persistence
+from ..trees.partition import flat_partition, persistence
 from ..trees.tree import Tree
 from . import feasibility
 from .options import Options
@@ -128,7 +128,7 @@ def conclude(tested: TreeUnderTest, evidence: Evidence, options: Options) -> Out
         pvalue_adj=pvalue_adj,
         gap_se=_with_root(evidence.gap_se),
         validated=validated,
-        flat=best_disjoint(tree, validated, worth),
+        flat=flat_partition(tree, validated, worth),
         extra={name: _with_root(values) for name, values in evidence.extra.items()},
         caveat=evidence.caveat or _calibration_caveat(evidence, validated[:-1], options),
     )

@@ -230,9 +230,7 @@ def _degrees_of_freedom(tree: Tree, blocks: BlockSums) -> np.ndarray:
     size = np.append(np.ones(n_leaves, np.int64), tree.size)
     by_id = (running[tree.start + size] - running[tree.start]) / size[:, None] ** [2.0, 4.0]
 
-    clade_ids = np.arange(n_leaves, 2 * n_leaves - 2)
-    sibling_ids = tree.children[tree.parent[:-1]].sum(axis=1) - clade_ids
-    by_gap = by_id[tree.children[:-1]].sum(axis=1) + by_id[sibling_ids]
+    by_gap = by_id[tree.children[:-1]].sum(axis=1) + by_id[tree.sibling]
     total_variance, denominator = by_gap.T
     satterthwaite = total_variance**2 / np.maximum(denominator, 1e-300)  # never divides by zero
     n_filled_blocks = blocks.sizes.any(axis=1).sum()

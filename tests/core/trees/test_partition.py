@@ -3,6 +3,7 @@
 import literal
 import numpy as np
 import pytest
+from helpers import named
 from hypothesis import given
 from hypothesis import strategies as st
 from scipy.cluster import hierarchy
@@ -44,3 +45,38 @@ def test_partitions_of_any_tree(seed, n):
     flat = best_disjoint(tree, validated, worth)
     assert disjoint(np.flatnonzero(flat))
     assert worth[flat].sum() == pytest.approx(max(worth[x].sum() for x in subsets if disjoint(x)))
+
+
+def samples(sizes, n_outliers, effect=1.0, outlier_sd=4.0):
+    """Groups of samples that share a profile of genes, followed by samples with far more noise."""
+    rng = np.random.default_rng(0)
+    group = np.repeat(np.arange(len(sizes)), sizes)
+    x = rng.normal(0, 3, 1000) + rng.normal(size=(len(group) + n_outliers, 1000))
+    x[: len(group)] += rng.normal(0, effect, (len(sizes), 1000))[group]
+    x[len(group) :] += rng.normal(0, outlier_sd, (n_outliers, 1000))
+    return x
+
+
+def flat_sizes(x, **options):
+    adata = sv.tl.svhc(named(x), "obs", n_resamples=200, copy=True, **options)
+    return sorted(map(len, sv.get.clusters(adata, flat=True).values()))
+
+
+@pytest.mark.parametrize("options", [{}, {"metric": "euclidean", "method": "ward"}])
+@pytest.mark.parametrize(
+    ("sizes", "n_outliers"), [([6, 8], 1), ([3, 3], 2), ([4, 4, 5, 5], 3), ([20, 25], 8)]
+)
+def test_outliers_do_not_hide_groups(sizes, n_outliers, options):
+    assert flat_sizes(samples(sizes, n_outliers, effect=0.5), **options) == sizes
+
+
+def test_one_group_beside_outliers_stays_whole():
+    x = samples([20], 2)
+    x[1] = 0.7 * x[1] + 0.3 * x[0]  # a validated pair inside it
+    assert flat_sizes(x) == [20]
+
+
+def test_a_small_group_does_not_break_up_a_large_one():
+    x = samples([30, 4], 0, effect=2)
+    x[:15] += np.random.default_rng(1).normal(0, 0.5, 1000)  # slight, but validated
+    assert flat_sizes(x) == [4, 30]
