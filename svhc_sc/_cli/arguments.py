@@ -189,7 +189,7 @@ def _add_testing_flags(analysis: argparse._ArgumentGroup, *, default_holdout: st
 
 def _add_adjusting_flags(analysis: argparse._ArgumentGroup) -> None:
     add = analysis.add_argument
-    add("--batch-key", metavar="COLUMN", help="centre within these batches")
+    add("--batch-key", metavar="COLUMN", help="take out the effects of these batches")
     add("--covariates", nargs="+", metavar="COLUMN", help="regress these columns out")
 
 

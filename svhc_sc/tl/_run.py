@@ -82,8 +82,8 @@ def warn_about_input(
     if selection.n_only_in_raw:
         _warn_about_genes_only_in_raw(selection)
 
-    # With `groupby`, raw counts can be recognised in the cells, but not in the groups' means.
-    measured = selection.cells or prepared.whole
+    # Raw counts cannot be recognised in the means of groups, or once they are adjusted.
+    measured = selection.cells or selection.adjustment or prepared.whole
     warn_about_scale(measured.summary, ranked=ranked)
 
     if options.test.resamples:

@@ -13,6 +13,7 @@ from numpy.typing import ArrayLike
 
 from .._adata.columns import listing
 from .._adata.input.covariates import resolve_covariates
+from .._adata.input.sample_effects import check_adjustment
 from .._adata.input.select import Selection, resolve_axis
 from .._adata.input.sources import resolve_use
 from .._adata.messages import log_warning, recording
@@ -115,10 +116,13 @@ def svhc(
         out whole. With ``groupby``, a column of ``.obs``.
     batch_key
         A column of the records' table. Each element is centred, and records are resampled,
-        within its groups.
+        within its groups. With ``axis="obs"`` and no ``groupby``, it may instead be a column of
+        ``.obs``. The batches' effects are then taken out of each gene, so each batch should hold
+        the same mix of samples.
     covariates
         Numeric or categorical columns of the records' table, such as the mitochondrial share.
-        Each element is regressed on them, and what is left is clustered.
+        Each element is regressed on them, and what is left is clustered. Like ``batch_key``, they
+        may describe the samples that are clustered, and then each gene is regressed on them.
     missing
         ``"pairwise"`` compares each pair on the records that both have. ``"mean"`` fills in each
         element's mean, which is as fast as complete data, and streams.
@@ -133,7 +137,8 @@ def svhc(
     ``None``, or the copy. Sets, in ``.var`` or ``.obs``:
 
     ``[key_added]``
-        The flat partition: validated clusters that do not overlap.
+        The flat partition: validated clusters that do not overlap. A few outliers do not make one
+        cluster of all the rest.
     ``[f"{key_added}_level_1"]``, ``[f"{key_added}_level_2"]``, ...
         The nested partition, from the outside in. ``"unassigned"`` is in no cluster; NaN was
         masked or excluded.
@@ -216,6 +221,9 @@ def _analyse(
 ) -> tuple[Prepared, Outcome]:
     """Test the tree of the elements, or with `groupby` that of the groups' means."""
     ranked = options.metric_name == "spearman"
+    if selection.adjustment is not None:
+        options.check_combination(has_donors=False, has_batches=True)
+        check_adjustment(selection.adjustment)
 
     if selection.cells is None:
         prepared = prepare_run(selection.data, options, workers)
@@ -223,12 +231,14 @@ def _analyse(
         outcome = validate_clades(prepared, options, workers)
         if outcome.validated.any():
             _warn_if_few_records(prepared, options)
-        return prepared, outcome
+    else:
+        group_test = GroupTest.start(selection.data, selection.cells, options, workers)
+        prepared = group_test.prepared
+        warn_about_input(selection, prepared, options, ranked=ranked)
+        _warn_about_untestable_groups(selection, group_test)
+        outcome = group_test.run(workers)
 
-    group_test = GroupTest.start(selection.data, selection.cells, options, workers)
-    warn_about_input(selection, group_test.prepared, options, ranked=ranked)
-    _warn_about_untestable_groups(selection, group_test)
-    return group_test.prepared, group_test.run(workers)
+    return prepared, outcome
 
 
 def _storable_metric(metric: str | Callable[..., float]) -> str:

@@ -25,6 +25,7 @@ from ..columns import Axis, groups_of, has_column, label_codes, names_of, other_
 from .covariates import covariate_terms, resolve_covariates
 from .depth import find_depth
 from .masks import resolve_mask
+from .sample_effects import Adjustment, SampleColumns
 from .sources import by_column, by_row, feature_names, find_matrix, raw_columns
 
 _AXES: dict[Any, Axis] = {"var": "var", "obs": "obs", 1: "var", 0: "obs"}
@@ -50,6 +51,8 @@ class Selection:
     """How many genes no mask excludes, but are left out since they have no row of `.var`."""
     all_genes_asked: bool = False
     """Whether the user passed `mask_var`, and did not leave it at its default."""
+    adjustment: Adjustment | None = None
+    """Set if the elements are samples, and were adjusted for columns of `.obs`."""
 
 
 class _Elements(NamedTuple):
@@ -97,7 +100,14 @@ def select(
     if is_default_mask:
         mask_var = _default_mask_var(adata, use)
     record_donor_key, cell_donor_key = _donor_keys(adata, groupby, resample_by)
-    record_options = (record_donor_key, batch_key, covariates)
+    of_samples = SampleColumns()
+    if axis == "obs":
+        of_samples = SampleColumns.among(adata, batch_key, covariates)
+    if groupby is not None:
+        of_samples.refuse_with_groups()
+    record_batch_key = batch_key if of_samples.batch_key is None else None
+    record_covariates = [name for name in covariates or () if name not in of_samples.covariates]
+    record_options = (record_donor_key, record_batch_key, record_covariates or None)
     needs_var = axis == "var" or any(value is not None for value in (mask_var, *record_options))
     if needs_var:
         _refuse_embedding(use)
@@ -118,7 +128,7 @@ def select(
     if use == "raw" and mask_var is None:
         n_only_in_raw = source.shape[1] - len(columns)
     donor = _optional_codes(adata, record_axis, record_donor_key, "resample_by", records)
-    batch = _optional_codes(adata, record_axis, batch_key, "batch_key", records)
+    batch = _optional_codes(adata, record_axis, record_batch_key, "batch_key", records)
 
     # Turn the matrix so that its rows are the records.
     if axis == "var":
@@ -146,8 +156,13 @@ def select(
 
     # Attach what is to be adjusted for.
     matrix = elements.matrix
-    if covariates is not None:
-        terms = covariate_terms(adata, record_axis, covariates, records)
+    adjustment = None
+    if of_samples:
+        matrix, adjustment = of_samples.take_out(
+            adata, matrix, elements.names, elements.positions, workers
+        )
+    if record_covariates:
+        terms = covariate_terms(adata, record_axis, record_covariates, records)
         matrix = replace(matrix, covariates=terms)
     if adjust_depth is not ...:
         matrix, params["adjust_depth"] = _with_depth(adata, matrix, adjust_depth, workers)
@@ -165,6 +180,7 @@ def select(
         cells=elements.cells,
         n_only_in_raw=n_only_in_raw,
         all_genes_asked=not is_default_mask,
+        adjustment=adjustment,
     )
 
 
@@ -184,8 +200,8 @@ def _refuse_embedding(use: str) -> None:
     by_cells = worded(python="axis='obs'", command="`svhc-sc run --axis obs`")
     msg = (
         f"The columns of {option_set('use', use)} are not genes, so it needs {by_cells}, and "
-        f"cannot be combined with {option('mask_var')}, {option('resample_by')}, "
-        f"{option('batch_key')} or {option('covariates')}."
+        f"cannot be combined with {option('mask_var')}, nor with a {option('resample_by')}, "
+        f"{option('batch_key')} or {option('covariates')} that describes genes."
     )
     raise ValueError(msg)
 

@@ -32,12 +32,17 @@ def reselect(
         adjust_depth = bool(adjust_depth)  # if its column is gone, depth is looked for anew
     # Populations are adjusted for columns of `.obs`, which do not describe the records.
     adjusted_for = {} if result.is_populations else params
+    mask_obs = mask_of_run(adata, result, "obs")
+    is_adjusted = any(adjusted_for.get(name) is not None for name in ("batch_key", "covariates"))
+    if result.axis == "obs" and result.groupby is None and is_adjusted:
+        # Samples that the run left out must not count in the means of their batches.
+        mask_obs = np.isin(np.arange(adata.n_obs), present.positions)
     selection = select(
         adata,
         workers,
         axis=result.axis,
         use=params["use"],
-        mask_obs=mask_of_run(adata, result, "obs"),
+        mask_obs=mask_obs,
         mask_var=mask_of_run(adata, result, "var"),
         groupby=result.groupby,
         batch_key=adjusted_for.get("batch_key"),
