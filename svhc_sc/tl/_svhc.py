@@ -30,6 +30,7 @@ from .._types import MaskLike, Seed, Use
 from ._arguments import resolve_seed
 from ._docs import doc_copy, doc_correction, doc_layer, doc_masks, doc_n_jobs, doc_rng
 from ._run import run, warn_about_input
+from ._sample_warnings import warn_if_not_groups
 
 # With about 40 records and no holdout, the false rate reaches 7 to 9% (docs/calibration.md).
 _FEW_RECORDS = 60
@@ -75,6 +76,11 @@ def svhc(
     *Elements* are clustered and *records* are resampled. A clade is validated if it joins its
     parent reliably higher than it forms (Bongiorno, Miccichè and Mantegna). To find gene modules
     in single cells, use :func:`~svhc_sc.tl.modules`.
+
+    A validated clade of samples does not depend on which genes were measured. That does not make
+    it a group, since one population has such clades if its genes are co-regulated. The run warns
+    where it sees that, where clades follow sequencing depth, and where the groups of ``groupby``
+    were clustered from the same cells. ``sv.tl.populations`` tests which samples form groups.
 
     Parameters
     ----------
@@ -205,7 +211,7 @@ def svhc(
     )
     return run(
         adata,
-        partial(_analyse, options=options),
+        partial(_analyse, adata, options=options),
         options,
         select_args=select_args,
         tool_params=tool_params,
@@ -217,7 +223,7 @@ def svhc(
 
 
 def _analyse(
-    selection: Selection, workers: Workers, *, options: Options
+    adata: AnnData, selection: Selection, workers: Workers, *, options: Options
 ) -> tuple[Prepared, Outcome]:
     """Test the tree of the elements, or with `groupby` that of the groups' means."""
     ranked = options.metric_name == "spearman"
@@ -238,6 +244,7 @@ def _analyse(
         _warn_about_untestable_groups(selection, group_test)
         outcome = group_test.run(workers)
 
+    warn_if_not_groups(adata, selection, prepared, outcome, options, workers)
     return prepared, outcome
 
 

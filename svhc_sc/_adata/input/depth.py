@@ -7,8 +7,8 @@ from typing import Any
 import numpy as np
 from anndata import AnnData
 
-from ..._core.data.depth import detected_genes, log_depth
-from ..._core.data.matrix import Matrix
+from ..._core.data.depth import depth_from_values, detected_genes, log_depth
+from ..._core.data.matrix import Matrix, is_in_memory
 from ..._core.runtime.workers import Workers
 from ..columns import column, has_column, is_numeric
 from .covariates import finite_values, numeric_values
@@ -62,6 +62,26 @@ def depth_of_cells(
     if detected is None:
         return np.zeros((len(cells), 1)), False
     return log_depth(detected)[:, None], True
+
+
+def library_sizes(
+    adata: AnnData, use: str, samples: np.ndarray, workers: Workers
+) -> np.ndarray | None:
+    """Find something in proportion to each sample's depth: in a column, or else in the values."""
+    name = _usual_depth_column(adata, samples)
+    if name is not None:
+        depth = numeric_values(adata, "obs", name, "adjust_depth")[samples]
+        if (depth > 0).all():
+            return depth
+    sources = list(adata.layers.values())
+    if not use.startswith("obsm."):
+        sources.append(find_matrix(adata, use))
+    matrices = (
+        Matrix.of(by_row(source, use), samples, np.arange(source.shape[1]))
+        for source in sources
+        if is_in_memory(source) and source.dtype.kind in "iuf"
+    )
+    return depth_from_values(matrices, workers)
 
 
 def describe_depth(adjust_depth: str | bool) -> str:

@@ -2,6 +2,7 @@
 
 from __future__ import annotations
 
+from collections.abc import Iterable
 from functools import partial
 
 import numpy as np
@@ -66,6 +67,41 @@ def _add_counts(
         return chunk.records[span], detected.sum(axis=0)
 
     by_tile.extend(workers.map(count, chunk.spans()))
+
+
+def depth_from_values(matrices: Iterable[Matrix], workers: Workers) -> np.ndarray | None:
+    """Read the samples' depths, up to a factor, off some matrices of (samples, genes).
+
+    They are the totals of the first that holds counts. Failing that, the last is taken to be
+    normalised. If each sample has zeros there, its least positive value is what one read became.
+    """
+    depth = None
+    for matrix in matrices:
+        if matrix.n_elements < _FEWEST_GENES_FOR_DEPTH:
+            continue
+        by_tile: list[np.ndarray] = accumulate(matrix, list, _add_extremes, workers, lambda _: None)
+        table = np.hstack(by_tile)
+        _, total, lowest, one_read, has_fractions = table[:, np.argsort(table[0])]
+        if (lowest >= 0).all() and (total > 0).all() and not has_fractions.any():
+            return total
+        depth = None
+        if (lowest == 0).all() and np.isfinite(one_read).all():
+            depth = 1 / one_read
+    return depth
+
+
+def _add_extremes(by_tile: list[np.ndarray], chunk: Chunk, _workers: Workers) -> None:
+    """Add rows for the samples' places, totals, lowest and least positive values, and fractions."""
+    for span in chunk.spans():
+        values = np.nan_to_num(chunk.tile(span).dense())
+        rows = [
+            chunk.records[span],
+            values.sum(axis=0),
+            values.min(axis=0),
+            values.min(axis=0, where=values > 0, initial=np.inf),
+            (values != np.round(values)).any(axis=0),
+        ]
+        by_tile.append(np.array(rows, np.float64))
 
 
 def log_depth(depth: np.ndarray) -> np.ndarray:
