@@ -49,6 +49,7 @@ def try_many(
 
     With `keep_sides`, the gap must lie between the groups. Otherwise they are only a first guess.
     """
+    free_share = max(cloud.n_tested - cloud.design.n_terms, 1) / cloud.n_tested
     pvalue = np.empty(len(sides))
     separation = np.empty(len(sides))
     is_refitted = np.empty(len(sides), dtype=bool)
@@ -59,7 +60,9 @@ def try_many(
         on_side = sides[job.candidates].take(groups[: job.n_cells], axis=1)
         first = _views(sample.positions(on_side), on_side)
         both = (first, _refitted(sample, on_side, first.position, keep_sides=keep_sides))
-        pvalues = np.array([valley_pvalues(views.ascending, views.n_below) for views in both])
+        pvalues = np.array(
+            [valley_pvalues(views.ascending, views.n_below, free_share) for views in both]
+        )
         widths = [separations(views.ascending, views.n_below) for views in both]
         better = np.argmin(pvalues, axis=0)
         pvalue[job.candidates] = simes(pvalues.T)

@@ -12,6 +12,7 @@ from ..runtime.audience import cell_noun, cells_or_samples, option
 from ..runtime.workers import Workers
 from . import settings
 from .assembly import Division, Step, assemble
+from .batches import cut_each_batch
 from .candidates import Trial, clades_of, propose_groups, tree_of_groups
 from .cloud import FEWEST_TO_DIVIDE, Cloud, view_cells
 from .design import Design
@@ -97,6 +98,8 @@ class _Search:
         pvalue_adj = np.minimum(trial.pvalue_searched / step.share, 1)
         holds = bool(pvalue_adj[trial.best] <= self.alpha)
         on_side = trial.on_side
+        if holds and np.ptp(cloud.design.batch) > 0:
+            on_side = cut_each_batch(trial.position, on_side, self.design.batch[cloud.cells])
         if group_tree is not None:
             side = sides[trial.best]
             if holds:

@@ -34,12 +34,16 @@ def best_cut(ascending: np.ndarray, side_ascending: np.ndarray) -> int:
     return int(n_below[best])
 
 
-def valley_pvalues(ascending: np.ndarray, n_below: np.ndarray) -> np.ndarray:
+def valley_pvalues(
+    ascending: np.ndarray, n_below: np.ndarray, free_share: float = 1.0
+) -> np.ndarray:
     """Test each row of sorted positions for a valley after its first `n_below`.
 
     If the density is even, a window's share of the width of window and valley together has a beta
     distribution, set by their numbers of spacings. Any single peak makes that share larger on one
     side at least. So the side with the larger p-value counts.
+
+    A cell counts as `free_share` of one. Centred within pairs, each has its mirror image.
     """
     has_sides, n_below = _usable_cuts(ascending, n_below)
     stretches = _Stretches.at(ascending, n_below, settings.VALLEY_REACHES, settings.SIDE_WINDOWS)
@@ -55,7 +59,9 @@ def valley_pvalues(ascending: np.ndarray, n_below: np.ndarray) -> np.ndarray:
         share = np.where(is_tail, stretches.on_log_scale(peak).window_share, stretches.window_share)
 
     share = np.where(is_deep, share, 1)
-    by_window = betainc(stretches.window_spacings, stretches.valley_spacings, share)
+    window_spacings = free_share * stretches.window_spacings
+    valley_spacings = free_share * stretches.valley_spacings
+    by_window = betainc(window_spacings, valley_spacings, share)
     by_valley = simes(by_window).max(axis=0)
     return np.where(has_sides, simes(by_valley), 1)
 
