@@ -1,6 +1,7 @@
-"""The false rate and the power of every p-value, on simulated data. About half an hour.
+"""The false rate and the power of every p-value, on simulated data. About 40 minutes.
 
-`python calibration.py [trees groups traits preservation]` prints the manual's table.
+`python calibration.py [trees groups traits preservation populations power]` prints the manual's
+tables.
 """
 
 import sys
@@ -12,12 +13,14 @@ from scipy.spatial import distance
 
 sys.path.insert(0, str(HERE.parent / "tests"))
 import experiments  # the tests run small versions of these
+import population_experiments
 
 sc.settings.n_jobs = 1
 DONORS, BY_DONOR = {"resample_by": "donor"}, {"donor_key": "donor"}
 HELD, WARD = {"holdout": 0.5}, {"metric": "euclidean", "method": "ward"}
 ADJUSTED = {"covariates": ["weight", "mito"]}
 SIZES = 10, 40, 200
+PARTS = "trees", "groups", "traits", "preservation", "populations", "power"
 
 TREES = [
     # The options, the runs, and if not SIZES the numbers of records.
@@ -66,6 +69,25 @@ TRAITS = [
     *((design, {"n_cells": 1} | x) for design in ("cases", "number") for x in ({}, ADJUSTED)),
     ("cases", {}),
 ]
+POPULATIONS = [
+    *(
+        {"shape": shape, "clustered": clustered}
+        for shape in ("normal", "heavy", "skewed", "gradient", "path", "shoulder")
+        for clustered in (False, True)
+    ),
+    *({"adjusted": name} for name in ("batches", "pairs", "covariate")),
+]
+POPULATION_SIZES = [
+    (3, 3),
+    (6, 6),
+    (20, 20),
+    (35, 5),
+    (100, 100),
+    (1000, 1000),
+    (2900, 100),
+    (2985, 15),
+]
+DISTANCES = 3, 4, 5, 6, 8, 12, 20
 
 
 def cell(experiment, n_runs, variants, options):
@@ -91,6 +113,10 @@ def rows(part):
         for design, options in TRAITS:
             columns = [[(n, design)] for n in (8, 16, 60)]
             yield {"design": design} | options, 40, experiments.traits, options, columns
+    elif part == "populations":
+        for options in POPULATIONS:
+            columns = [[(n, False), (n, True)] for n in (12, 100, 1000)]
+            yield options, 100, population_experiments.populations, options, columns
     else:
         for n_kept in (0, 3, 5):
             columns = [[(n, n_kept, r)] for n, r in ((12, 0.5), (100, 0.1), (2000, 0.03))]
@@ -105,8 +131,19 @@ def line(row):
     return f"| {named} | {n_runs} | {sizes} | {' | '.join(cells)} |"
 
 
+def power_line(sizes):
+    """How often two normal populations are told apart, by the distance between them."""
+    found = (experiments.repeat(population_experiments.power, 20, *sizes, d) for d in DISTANCES)
+    shares = (f"{100 * x['power']:.0f}" for x in found)
+    return f"| {sizes[0]:,} and {sizes[1]:,} | {' | '.join(shares)} |"
+
+
 if __name__ == "__main__":
     with ProcessPoolExecutor(CORES) as pool:
-        for part in sys.argv[1:] or ("trees", "groups", "traits", "preservation"):
-            for text in pool.map(line, rows(part)):
+        for part in sys.argv[1:] or PARTS:
+            if part == "power":
+                lines = pool.map(power_line, POPULATION_SIZES)
+            else:
+                lines = pool.map(line, rows(part))
+            for text in lines:
                 print(text, flush=True)

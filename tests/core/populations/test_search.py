@@ -1,0 +1,131 @@
+"""The whole search: quick versions of the manual's tables, and what holds of any result."""
+
+import numpy as np
+import pytest
+from experiments import repeat
+from hypothesis import given, settings
+from hypothesis import strategies as st
+from population_experiments import (
+    judged,
+    one_population,
+    populations,
+    power,
+    run,
+    two_populations,
+)
+from scipy.cluster.hierarchy import is_monotonic, is_valid_linkage
+
+from svhc_sc._core.populations import settings as tuned
+from svhc_sc._core.populations.search import find_populations
+from svhc_sc._core.runtime.workers import Workers, start_workers
+
+
+def search(embedding, groups=None, workers=None):
+    return find_populations(embedding, groups, workers or Workers(), alpha=0.05, seed=0)
+
+
+@pytest.mark.parametrize("shape", ["heavy", "skewed", "gradient"])
+@pytest.mark.parametrize(("n_cells", "clustered"), [(40, False), (300, True)])
+def test_a_population_stays_whole_beside_a_gap(shape, n_cells, clustered):
+    found = repeat(populations, 8, n_cells, True, shape, clustered)
+    assert found["false"] <= 1 / 8
+    assert found["power"] >= 7 / 8
+    assert found["warned"] == 0
+
+
+def test_a_curved_path_is_one_population_although_it_shows_valleys(monkeypatch):
+    path = one_population(np.random.default_rng(1), 1000, "path")
+    assert not search(path).boundaries[0].holds
+    monkeypatch.setattr(tuned, "MOST_CROSSING", np.inf)
+    assert search(path).boundaries[0].holds
+
+
+def test_a_path_with_a_piece_missing_is_two():
+    path = one_population(np.random.default_rng(1), 1000, "path")
+    is_early = path[:, :15].sum(axis=1) > path[:, 15:].sum(axis=1)
+    is_kept = path[:, 13:17].mean(axis=1) < 0.4
+    assert judged(run(path[is_kept]), is_early[is_kept]) == (False, True)
+
+
+@pytest.mark.parametrize(("sizes", "distance"), [((3, 3), 40), ((2985, 15), 9)])
+def test_the_fewest_and_the_rarest_are_found(sizes, distance):
+    assert repeat(power, 3, *sizes, distance) == {"false": 0, "silent": 0, "power": 1, "warned": 0}
+
+
+def test_two_rare_populations_that_lie_together_are_parted():
+    rng = np.random.default_rng(0)
+    embedding = one_population(rng, 2000)
+    truth = np.repeat([0, 1, 2], [1970, 15, 15])
+    embedding[truth > 0, 0] += 30
+    embedding[truth == 2, 1] += 8
+    assert run(embedding, groups=truth).obs["svhc_populations"].nunique() == 3
+
+
+@pytest.mark.parametrize("n_cells", [60, 600])
+@pytest.mark.parametrize("adjusted", ["batches", "covariate"])
+def test_adjusting_neither_makes_nor_hides_a_gap(n_cells, adjusted):
+    found = repeat(populations, 4, n_cells, True, adjusted=adjusted)
+    assert (found["false"], found["power"]) == (0, 1)
+
+
+@pytest.mark.parametrize("n_cells", [12, 600])
+def test_an_outlier_neither_makes_nor_hides_a_gap(n_cells):
+    embedding, truth = two_populations(np.random.default_rng(0), n_cells // 2, n_cells // 2, 20)
+    embedding[0, 5] = 1e4
+    adata = run(embedding)
+    assert judged(adata, truth) == (False, True)
+    assert "0" in adata.uns["svhc_populations"]["outliers"]
+
+
+def test_thinning_many_cells_keeps_the_gap_for_any_number_of_threads(monkeypatch):
+    monkeypatch.setattr(tuned, "ENOUGH_ON_A_SIDE", 100)
+    embedding, truth = two_populations(np.random.default_rng(0), 1200, 800, 8)
+    assert judged(run(embedding), truth) == (False, True)
+    with start_workers(2) as workers:
+        in_parallel = search(embedding, workers=workers)
+    np.testing.assert_array_equal(in_parallel.pvalue, search(embedding).pvalue)
+
+
+@pytest.mark.parametrize("n_cells", [20, 300])
+@pytest.mark.parametrize("unit", [1e-30, 1e30])
+def test_the_unit_does_not_matter(n_cells, unit):
+    embedding, truth = two_populations(np.random.default_rng(0), n_cells // 2, n_cells // 2, 15)
+    assert judged(run((unit * embedding).astype(np.float32)), truth) == (False, True)
+
+
+@settings(max_examples=25)
+@given(
+    st.integers(0, 2**16),
+    st.sampled_from([6, 7, 20, 160, 520]),
+    st.integers(1, 4),
+    st.sampled_from([None, 1, 2, 5]),
+    st.sampled_from([0, 0.05, 1]),
+)
+def test_any_result_is_a_tree_whose_boundaries_agree_with_alpha(
+    seed, n_cells, n_dimensions, n_groups, noise
+):
+    rng = np.random.default_rng(seed)
+    embedding = rng.integers(0, 2, (n_cells, n_dimensions)) * rng.integers(0, 2, n_dimensions)
+    embedding = embedding + noise * rng.standard_cauchy(embedding.shape)
+    groups = None
+    if n_groups is not None:
+        groups = np.argsort(np.argsort(embedding[:, 0])) * n_groups // n_cells
+    before = embedding.copy()
+
+    found = search(embedding, groups)
+
+    np.testing.assert_array_equal(embedding, before)
+    assert len(np.unique(found.leaf_of_cell)) == found.tree.n_leaves
+    if found.tree.n_leaves > 1:
+        assert is_valid_linkage(found.tree.linkage)
+        assert is_monotonic(found.tree.linkage)
+    np.testing.assert_array_equal(found.validated[:-1], found.pvalue_adj[:-1] <= 0.05)
+    assert found.validated[-1] == (not found.validated[:-1].any())
+    assert not (found.pvalue_adj < found.pvalue * (1 - 1e-9)).any()
+
+
+def test_too_few_cells_and_too_many_groups_are_refused():
+    with pytest.raises(ValueError, match="at least 6"):
+        search(np.eye(5))
+    with pytest.raises(ValueError, match="1,001 groups"):
+        search(np.zeros((1001, 2)), np.arange(1001))

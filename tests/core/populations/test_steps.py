@@ -1,0 +1,143 @@
+"""The steps of the search, each against a literal version or theory."""
+
+import numpy as np
+import pytest
+from hypothesis import given
+from hypothesis import strategies as st
+from scipy import stats
+from scipy.cluster.hierarchy import linkage, to_tree
+
+from svhc_sc._core.kernels.ward import ward_clades
+from svhc_sc._core.populations import few, valley
+from svhc_sc._core.populations.batches import cut_each_batch
+from svhc_sc._core.populations.cloud import view_cells
+from svhc_sc._core.populations.design import Design
+from svhc_sc._core.populations.outliers import find_outliers
+
+SEEDS = st.integers(0, 2**16)
+
+
+def no_design(n_cells):
+    return Design(np.zeros(n_cells, int), np.empty((n_cells, 0)))
+
+
+@given(SEEDS, st.integers(2, 40), st.integers(1, 5), st.integers(1, 8))
+def test_the_top_of_wards_tree_is_scipys(seed, n_points, n_dimensions, n_merges):
+    points = np.random.default_rng(seed).normal(size=(2, n_points, n_dimensions))
+    for one_set, sides in zip(points, ward_clades(points, n_merges), strict=True):
+        _, nodes = to_tree(linkage(one_set, "ward"), rd=True)
+        highest = nodes[n_points:][-n_merges:]
+        expected = {frozenset(x.pre_order()) for node in highest for x in (node.left, node.right)}
+        found = {frozenset(np.flatnonzero(side)) for side in [~sides[0], *sides]}
+        assert found == expected
+
+
+@given(SEEDS)
+def test_wards_tree_of_tied_points_is_nested(seed):
+    points = np.random.default_rng(seed).integers(0, 2, (1, 30, 2))
+    sides = ward_clades(points, 10)[0].astype(int)
+    shared = sides @ sides.T
+    smaller = np.minimum.outer(sides.sum(axis=1), sides.sum(axis=1))
+    assert smaller.min() > 0
+    assert ((shared == 0) | (shared == smaller)).all()
+
+
+def test_a_position_is_that_of_a_ridge_regression_without_the_cell():
+    rng = np.random.default_rng(0)
+    cloud = view_cells(rng.normal(size=(40, 6)), np.arange(40), no_design(40), np.zeros(40, bool))
+    on_side = rng.random(40) < 0.3
+    response = on_side - on_side.mean()
+    penalty = np.median(cloud.squares) * np.eye(6)
+    expected = []
+    for cell in range(40):
+        others = np.delete(cloud.tested, cell, axis=0)
+        slopes = np.linalg.solve(others.T @ others + penalty, others.T @ np.delete(response, cell))
+        expected.append(cloud.tested[cell] @ slopes)
+    np.testing.assert_allclose(cloud.positions(on_side[None])[0], expected, atol=1e-10)
+
+
+@given(SEEDS)
+def test_the_design_leaves_the_residuals_of_least_squares(seed):
+    rng = np.random.default_rng(seed)
+    values = rng.normal(size=(30, 4))
+    batch = np.arange(30) % 3
+    covariates = rng.normal(size=(30, 2))
+    terms = np.hstack([np.eye(3)[batch], covariates])
+    expected = values - terms @ np.linalg.lstsq(terms[:25], values[:25])[0]
+    Design(batch, covariates).remove_from(values, 25)
+    np.testing.assert_allclose(values, expected, atol=1e-9)
+
+
+@given(SEEDS)
+def test_the_cut_misplaces_the_fewest_cells(seed):
+    rng = np.random.default_rng(seed)
+    on_side = np.arange(60) < 25
+    position = (rng.normal(size=60) + 3 * on_side).round(1)  # with ties
+    ascending = np.sort(position)
+    errors = [np.count_nonzero((position >= cut) != on_side) for cut in ascending]
+    assert errors[valley.best_cut(ascending, np.sort(position[on_side]))] == min(errors)
+
+
+def test_a_gap_within_a_side_is_no_cut():
+    side = np.array([0.1, 0.2, 0.3, 0.4, 9.0, 9.1, 9.2])
+    ascending = np.sort(np.append(np.linspace(0, 1, 50), side))
+    assert valley.best_cut(ascending, side) == 0
+
+
+def test_one_valley_and_window_give_the_binomial_test(monkeypatch):
+    monkeypatch.setattr(valley.settings, "VALLEY_REACHES", [0.1])
+    monkeypatch.setattr(valley.settings, "SIDE_WINDOWS", [(0.0, 1.0)])
+    # Each side has 27 spacings of 1 beyond a valley of 7 spacings of 2.
+    spacings = np.repeat([1.0, 2.0, 1.0], [27, 7, 27])
+    ascending = np.append(0, spacings.cumsum())[None]
+    n_below = np.array([31])
+    expected = stats.binom.sf(26, 27 + 7 - 1, 27 / (27 + 14))
+    assert valley.valley_pvalues(ascending, n_below).item() == pytest.approx(expected)
+    assert valley.separations(ascending, n_below).item() == pytest.approx(0.5)
+
+
+@pytest.mark.parametrize("shape", ["uniform", "normal", "exponential", "standard_cauchy"])
+@pytest.mark.parametrize("n_below", [100, 180, 195])
+def test_one_peak_seldom_shows_a_valley(shape, n_below):
+    draws = getattr(np.random.default_rng(0), shape)(size=(2000, 200))
+    pvalues = valley.valley_pvalues(np.sort(draws, axis=1), np.full(2000, n_below))
+    assert np.mean(pvalues <= 0.05) <= 0.06
+
+
+@pytest.mark.parametrize("share", [0.05, 0.3, 0.5])
+def test_the_unit_of_sharpness_is_that_of_truncated_normals(share):
+    cut = stats.norm.isf(share)
+    upper = stats.truncnorm(cut, np.inf)
+    lower = stats.truncnorm(-np.inf, cut)
+    expected = (upper.mean() - lower.mean()) / (upper.std() + lower.std())
+    assert few._distance_in_normal(np.array(share)) == pytest.approx(expected)
+
+
+def test_the_fitted_tail_is_calibrated_beyond_the_draws():
+    rng = np.random.default_rng(0)
+    observed = rng.exponential(size=(2000, 100))
+    pvalues = np.array([few._tail_probability(rng.exponential(size=40), row) for row in observed])
+    assert np.mean(pvalues <= 0.002) == pytest.approx(0.002, rel=0.3)
+
+
+@pytest.mark.parametrize("n_cells", [8, 60, 2000])
+def test_outliers_are_found_alone_and_in_twos_but_not_in_threes(n_cells):
+    cells = np.random.default_rng(0).normal(size=(n_cells + 6, 40))
+    cells[0, 0] += 60
+    cells[1:3, 1] += 60
+    cells[3:6, 2] += 60
+    assert np.flatnonzero(find_outliers(cells - cells.mean(axis=0))).tolist() == [0, 1, 2]
+
+
+def test_cells_that_are_noisy_by_degrees_are_no_outliers():
+    rng = np.random.default_rng(0)
+    cells = rng.normal(size=(150, 50)) * rng.lognormal(0, 0.5, (150, 1))
+    assert find_outliers(cells - cells.mean(axis=0)).sum() <= 1
+
+
+def test_each_batch_is_cut_at_its_own_gap():
+    batch = np.repeat([0, 1], 50)
+    truth = np.concatenate([np.arange(50) < 10, np.arange(50) < 40])
+    position = 10 * truth + np.random.default_rng(0).normal(0, 0.3, 100)
+    position -= (np.bincount(batch, position) / 50)[batch]
+    np.testing.assert_array_equal(cut_each_batch(position, position > 5, batch), truth)

@@ -1,0 +1,91 @@
+"""Experiments on `tl.populations` whose truth is known, as in `experiments.py`."""
+
+import numpy as np
+import pandas as pd
+from anndata import AnnData
+from sklearn.cluster import KMeans
+
+import svhc_sc as sv
+
+N_DIMENSIONS = 30
+SPREADS = 1 / np.sqrt(np.arange(1, N_DIMENSIONS + 1))
+"""The standard deviation on each axis, which falls off as that of principal components does."""
+
+
+def one_population(rng, n_cells, shape="normal"):
+    """An embedding with no gap."""
+    size = (n_cells, N_DIMENSIONS)
+    if shape == "heavy":
+        return rng.standard_t(4, size) / np.sqrt(2) * SPREADS
+    if shape == "skewed":
+        return (rng.lognormal(0, 0.7, size) - 1.28) * SPREADS
+    if shape == "gradient":
+        return rng.uniform(-np.sqrt(3), np.sqrt(3), size) * SPREADS
+    if shape == "path":  # programs that come and go in turn, as in a differentiation
+        time = rng.random((n_cells, 1))
+        programs = np.exp(-np.square((time - np.linspace(0, 1, N_DIMENSIONS)) / 0.15))
+        return programs + rng.normal(0, 1 / 3, size)
+    cells = rng.normal(size=size) * SPREADS
+    if shape == "shoulder":  # one cell in twenty is anywhere up to 40 standard deviations out
+        cells[::20, 0] += rng.uniform(0, 40, len(cells[::20]))
+    return cells
+
+
+def two_populations(rng, n_first, n_second, distance, shape="normal"):
+    """An embedding and its truth. The second population is normal, `distance` away on axis 2."""
+    second = one_population(rng, n_second)
+    second[:, 1] += distance * SPREADS[1]
+    embedding = np.vstack([one_population(rng, n_first, shape), second])
+    return embedding, np.repeat([0, 1], [n_first, n_second])
+
+
+def run(embedding, seed=0, groups=None, **columns):
+    """Run on an embedding. `columns` are `batch_key` or `covariates`, as values."""
+    obs = pd.DataFrame(columns, index=np.arange(len(embedding)).astype(str))
+    if groups is not None:
+        obs["groupby"] = pd.Categorical(groups)
+    adata = AnnData(obs=obs, obsm={"X_pca": embedding})
+    sv.tl.populations(adata, rng=seed, **{name: name for name in obs})
+    return adata
+
+
+def judged(adata, truth):
+    """Whether a true population was divided, and whether the last one was found."""
+    counts = pd.crosstab(adata.obs["svhc_populations"].to_numpy(), truth).to_numpy()
+    main_truth = counts.argmax(axis=1)
+    is_false = len(set(main_truth)) < len(main_truth)
+    overlap = 2 * counts[:, -1] / (counts.sum(axis=1) + counts[:, -1].sum())
+    return is_false, counts.shape[1] > 1 and overlap.max() >= 0.8
+
+
+def populations(seed, n_cells, mixed, shape="normal", clustered=False, adjusted=None):
+    """One population, or if `mixed` a third of the cells are another, 10 standard deviations away.
+
+    If `clustered`, k-means clusters of the same cells are tested. `adjusted` adds the effect of
+    "batches" that hold the populations in different shares, of "pairs" or of a "covariate".
+    """
+    rng = np.random.default_rng(seed)
+    n_second = n_cells // 3 if mixed else 0
+    embedding, truth = two_populations(rng, n_cells - n_second, n_second, 10, shape)
+
+    columns = {}
+    if adjusted == "covariate":
+        columns["covariates"] = rng.exponential(size=n_cells)
+        embedding += np.outer(columns["covariates"], rng.normal(size=N_DIMENSIONS))
+    elif adjusted is not None:
+        in_pairs = np.arange(n_cells) % (n_cells // 2)
+        uneven = (rng.random(n_cells) < np.where(truth, 0.7, 0.4)).astype(int)
+        batch = in_pairs if adjusted == "pairs" else uneven
+        embedding += rng.normal(size=(batch.max() + 1, N_DIMENSIONS))[batch]
+        columns["batch_key"] = batch
+
+    groups = None
+    if clustered:
+        n_clusters = min(n_cells // 3, 10)
+        groups = KMeans(n_clusters, n_init=1, random_state=seed).fit_predict(embedding)
+    return judged(run(embedding, seed, groups, **columns), truth)
+
+
+def power(seed, n_first, n_second, distance):
+    embedding, truth = two_populations(np.random.default_rng(seed), n_first, n_second, distance)
+    return judged(run(embedding, seed), truth)
