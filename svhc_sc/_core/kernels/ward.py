@@ -20,7 +20,7 @@ def ward_clades(points: np.ndarray, n_merges: int) -> np.ndarray:
     merges = np.empty((n_sets, n_points - 1, 3), np.int64)
     costs = np.empty((n_sets, n_points - 1))
     places = np.empty((n_sets, n_points), np.int64)
-    centres = np.array(points.transpose(0, 2, 1), dtype=np.float64, order="C")
+    centres = np.array(points.transpose(0, 2, 1), dtype=np.float32, order="C")
     _merge_all(centres, merges, costs, places)
 
     # A clade's points are neighbours in the order of `places`, and start at its first point.
@@ -47,12 +47,12 @@ def _merge_all(
     point's place in leaf order.
     """
     n_sets, n_dimensions, n_points = centres.shape
-    size = np.empty(n_points)
+    size = np.empty(n_points, np.float32)
     first = np.empty(n_points, np.int64)
     last = np.empty(n_points, np.int64)
     following = np.empty(n_points, np.int64)
     chain = np.empty(n_points, np.int64)
-    cost = np.empty(n_points)
+    cost = np.empty(n_points, np.float32)
 
     for index in range(n_sets):
         centre = centres[index]
@@ -75,16 +75,20 @@ def _merge_all(
                     row = centre[dimension]
                     value = row[tip]
                     for other in range(n_left):
-                        cost[other] += (row[other] - value) ** 2
+                        difference = row[other] - value
+                        cost[other] += difference * difference
+                tip_size = size[tip]
                 for other in range(n_left):
-                    cost[other] *= size[tip] * size[other] / (size[tip] + size[other])
+                    cost[other] *= tip_size * size[other] / (tip_size + size[other])
                 # With ties or rounding, the chain could otherwise run in a circle.
                 for link in range(n_chained):
                     if link != n_chained - 2:
                         cost[chain[link]] = np.inf
                 nearest = chain[n_chained - 2] if n_chained > 1 else 1 - min(tip, 1)
+                least = cost[nearest]
                 for other in range(n_left):
-                    if cost[other] < cost[nearest]:
+                    if cost[other] < least:
+                        least = cost[other]
                         nearest = other
                 if n_chained > 1 and nearest == chain[n_chained - 2]:
                     break

@@ -14,7 +14,7 @@ from .candidates import Trial
 from .cloud import Cloud, nearer_side
 from .valley import best_cut, separations, simes, valley_pvalues
 
-_POSITIONS_PER_JOB = 2**20  # candidates times cells; a job then takes some tens of megabytes
+_POSITIONS_PER_JOB = 2**22  # candidates times cells; a job then takes about 100 MB
 
 
 class _Views(NamedTuple):
@@ -81,8 +81,26 @@ def try_many(
         pvalue_searched = false_discovery_control(pvalue)
         may_be_bend = pvalue_searched[best] <= level and separation[best] < settings.WIDE_SEPARATION
         if not (may_be_bend and links.is_bridged(on_side)):
-            return Trial(pvalue, pvalue_searched, separation, best, position, on_side)
+            break
         pvalue[best] = 1
+
+    if not keep_sides:
+        on_side = _without_strays(on_side, groups)
+    return Trial(pvalue, pvalue_searched, separation, best, position, on_side)
+
+
+def _without_strays(on_side: np.ndarray, groups: np.ndarray) -> np.ndarray:
+    """Return the few cells that a cut takes from a group, unless they are much of their side.
+
+    Among very many cells, some of a tail lie beyond even a wide gap. On the other side they would
+    pass for a rare population.
+    """
+    share_on_side = (np.bincount(groups, on_side) / np.bincount(groups))[groups]
+    is_stray = np.abs(on_side - share_on_side) > 1 - settings.STRAY_SHARE
+    n_side = np.count_nonzero(on_side)
+    if 2 * np.count_nonzero(is_stray) >= min(n_side, len(on_side) - n_side):
+        return on_side
+    return on_side ^ is_stray
 
 
 def _jobs(groups: np.ndarray, sides: np.ndarray) -> list[_Job]:
@@ -141,13 +159,17 @@ def _refitted(
 
     Clusters seldom end exactly at a gap, and the cells that they misplace tilt the direction.
     """
-    fitted_side = on_side
+    fitted_side = on_side.copy()
+    position = position.copy()
+    unsettled = np.arange(len(on_side))
     for _ in range(settings.REFITS):
-        moved = nearer_side(position[:, : cloud.n_tested], fitted_side)
-        if np.array_equal(moved, fitted_side):
+        moved = nearer_side(position[unsettled, : cloud.n_tested], fitted_side[unsettled])
+        has_changed = (moved != fitted_side[unsettled]).any(axis=1)
+        unsettled = unsettled[has_changed]
+        if len(unsettled) == 0:
             break
-        fitted_side = moved
-        position = cloud.positions(fitted_side)
+        fitted_side[unsettled] = moved[has_changed]
+        position[unsettled] = cloud.positions(fitted_side[unsettled])
     views = _views(position, fitted_side)
     if not keep_sides:
         return views

@@ -87,8 +87,11 @@ UNUSUAL_SEEDS = 100
 """The cells whose tree gives those groups. The unusual ones stand for rare populations, which a
 random draw would miss. Set by time, which grows with their square."""
 
+STRAY_SHARE = 0.05
+"""If a cut takes less of a proposed group than this, those cells are a tail. By trial."""
+
 REFITS = 4
-"""How often the cells of a proposed division change sides before it is tested. By trial."""
+"""How often a candidate's direction is refitted. More let it drift away. By trial."""
 
 
 # --- The valley between two sides (valley.py) ---

@@ -12,6 +12,7 @@ from svhc_sc._core.populations import few, valley
 from svhc_sc._core.populations.batches import cut_each_batch
 from svhc_sc._core.populations.cloud import view_cells
 from svhc_sc._core.populations.design import Design
+from svhc_sc._core.populations.many import _without_strays
 from svhc_sc._core.populations.outliers import find_outliers
 
 SEEDS = st.integers(0, 2**16)
@@ -133,6 +134,13 @@ def test_cells_that_are_noisy_by_degrees_are_no_outliers():
     rng = np.random.default_rng(0)
     cells = rng.normal(size=(150, 50)) * rng.lognormal(0, 0.5, (150, 1))
     assert find_outliers(cells - cells.mean(axis=0)).sum() <= 1
+
+
+def test_strays_return_to_their_group_unless_they_are_the_side():
+    groups = np.repeat([0, 1], [1000, 100])
+    is_stray = np.arange(1100) < 5
+    np.testing.assert_array_equal(_without_strays(is_stray | (groups == 1), groups), groups == 1)
+    np.testing.assert_array_equal(_without_strays(is_stray, groups), is_stray)
 
 
 def test_each_batch_is_cut_at_its_own_gap():
