@@ -36,6 +36,9 @@ peers:
 	benchmarks/.peers/hotspot/bin/pip install -q hotspotsc scanpy
 	$(PYTHON) -m venv benchmarks/.peers/cnmf
 	benchmarks/.peers/cnmf/bin/pip install -q cnmf
+	$(PYTHON) -m venv benchmarks/.peers/cytocipher
+	benchmarks/.peers/cytocipher/bin/pip install -q scanpy seaborn beautifulsoup4
+	benchmarks/.peers/cytocipher/bin/pip install -q --no-deps cytocipher
 
 $(VENV)/.base: pyproject.toml
 	$(PYTHON) -m venv $(VENV)
