@@ -82,7 +82,7 @@ def describe_populations(adata: AnnData, key: str, table: pd.DataFrame) -> list[
         outliers = _first_few(result.outliers, _MOST_MEMBERS)
         lines.append(f"Outliers ({len(result.outliers):,}): {outliers}")
     lines.append(
-        f"No gap was found within a population. Its {cell_noun()}s are connected, which does not "
+        f"No gap was shown inside any population. Its {cell_noun()}s are connected, which does not "
         "mean that they are the same."
     )
     return lines
