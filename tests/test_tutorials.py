@@ -44,5 +44,10 @@ def test_notebook(path, kernel, tmp_path):
 @pytest.mark.filterwarnings("ignore:::scanpy", "ignore:::anndata", "ignore:FigureCanvasAgg")
 def test_readme_example():
     names = {}
-    exec(re.search(r"```python\n(.*?)```", (ROOT / "README.md").read_text("utf-8"), re.S)[1], names)
-    assert any({"NKG7", "GNLY"} <= set(x) for x in sv.get.hubs(names["adata"]).values())
+    for code in re.findall(r"```python\n(.*?)```", (ROOT / "README.md").read_text("utf-8"), re.S):
+        exec(code, names)
+    adata = names["adata"]
+    assert any({"NKG7", "GNLY"} <= set(x) for x in sv.get.hubs(adata).values())
+    groups = sv.get.populations(adata, n_markers=0)["groups"].tolist()
+    assert ["CD19+ B"] in groups
+    assert any({"CD8+ Cytotoxic T", "CD56+ NK"} <= set(x) for x in groups)
