@@ -15,7 +15,7 @@ extensions = [
 exclude_patterns = ["_build", "jupyter_execute", "**.ipynb_checkpoints"]
 autodoc_typehints = "none"
 napoleon_use_rtype = False
-myst_heading_anchors = 2
+myst_heading_anchors = 3
 nb_execution_mode = "off"  # the tests run the notebooks
 
 html_theme = "sphinx_book_theme"
