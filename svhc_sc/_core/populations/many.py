@@ -176,13 +176,10 @@ def _refitted(
 
     # The direction may have drifted to some other gap, which is no evidence about these groups.
     is_above = views.above_cut()[:, : cloud.n_tested]
-    side_stays = _is_mostly(is_above, among=on_side)
-    rest_stays = _is_mostly(~is_above, among=~on_side)
-    return views._replace(n_below=np.where(side_stays & rest_stays, views.n_below, 0))
-
-
-def _is_mostly(mask: np.ndarray, among: np.ndarray) -> np.ndarray:
-    return 2 * np.count_nonzero(mask & among, axis=1) > np.count_nonzero(among, axis=1)
+    n_misplaced = np.count_nonzero(is_above != on_side, axis=1)
+    n_side = np.count_nonzero(on_side, axis=1)
+    has_stayed = 2 * n_misplaced < np.minimum(n_side, cloud.n_tested - n_side)
+    return views._replace(n_below=np.where(has_stayed, views.n_below, 0))
 
 
 def _views(position: np.ndarray, on_side: np.ndarray) -> _Views:
