@@ -72,7 +72,8 @@ def describe_populations(adata: AnnData, key: str, table: pd.DataFrame) -> list[
     for label, row in table.head(_MOST_CLUSTERS).iterrows():
         heading = f"  {label} ({row['size']:,})"
         if label in members:
-            heading += f": {_first_few(members[label], _MOST_MEMBERS)}"
+            kind = f"{result.groupby} " if result.groupby else ""  # its groups may be numbers
+            heading += f": {kind}{_first_few(members[label], _MOST_MEMBERS)}"
         lines.append(heading)
         lines += [f"      {finding}" for finding in _findings_of_population(row)]
     if len(table) > _MOST_CLUSTERS:
@@ -82,8 +83,8 @@ def describe_populations(adata: AnnData, key: str, table: pd.DataFrame) -> list[
         outliers = _first_few(result.outliers, _MOST_MEMBERS)
         lines.append(f"Outliers ({len(result.outliers):,}): {outliers}")
     lines.append(
-        f"No gap was shown inside any population. Its {cell_noun()}s are connected, which does not "
-        "mean that they are the same."
+        f"No gap was shown inside any population. Its {cell_noun()}s are connected, or too few "
+        "to divide, which does not mean that they are the same."
     )
     return lines
 

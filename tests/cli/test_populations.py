@@ -1,5 +1,6 @@
 """`svhc-sc populations`, from a table or a file of cells to its outputs."""
 
+import re
 from pathlib import Path
 
 import anndata
@@ -61,7 +62,7 @@ def test_a_backed_file_equals_the_api(capsys, groupby):
     assert not said.err
     assert "Populations: 2, tested in the embedding X_harmony." in said.out
     assert "markers: g0\n" in said.out
-    assert ("(300): 0, 2\n" in said.out or "(300): 2, 0\n" in said.out) == bool(groupby)
+    assert bool(re.search(r"\(300\): \w+ (0, 2|2, 0)\n", said.out)) == bool(groupby)
     sv.tl.populations(adata, groupby, use="X_harmony", batch_key="lane", alpha=0.01)
     found = anndata.read_h5ad("o.h5ad")
     pd.testing.assert_frame_equal(found.uns[KEY]["clades"], adata.uns[KEY]["clades"])
