@@ -56,9 +56,7 @@ def clades_of(tree: Tree) -> np.ndarray:
 def propose_groups(cloud: Cloud) -> np.ndarray:
     """Cut many cells into groups, by Ward's tree of a sample. Each joins the nearest centre."""
     random = np.arange(min(settings.RANDOM_SEEDS, cloud.n_tested))  # cells are in random order
-    n_unusual = min(settings.UNUSUAL_SEEDS, cloud.n_tested)
-    unusual = np.argpartition(cloud.leverage, -n_unusual)[-n_unusual:]
-    seeds = cloud.coordinates[np.union1d(random, unusual)].astype(np.float64)
+    seeds = cloud.coordinates[np.union1d(random, _unusual_cells(cloud))].astype(np.float64)
 
     # Going down the tree, the smaller clades overwrite those that they are in.
     clades = ward_clades(seeds[None], settings.N_PROPOSED_GROUPS - 1)[0]
@@ -74,3 +72,13 @@ def propose_groups(cloud: Cloud) -> np.ndarray:
     for rows in chunks(len(nearest)):
         nearest[rows] = np.argmax(cloud.coordinates[rows] @ centres.T - half_squares, axis=1)
     return renumbered(nearest)[1]
+
+
+def _unusual_cells(cloud: Cloud) -> np.ndarray:
+    """The cells of highest leverage, and ever fewer of the next."""
+    n_seeds = min(settings.UNUSUAL_SEEDS, cloud.n_tested)
+    n_unusual = max(n_seeds, int(settings.UNUSUAL_SHARE * cloud.n_tested))
+    unusual = np.argpartition(cloud.leverage, -n_unusual)[-n_unusual:]
+    descending = unusual[np.argsort(-cloud.leverage[unusual])]
+    n_skipped = np.geomspace(1, n_unusual - n_seeds + 1, n_seeds).astype(np.int64) - 1
+    return descending[np.arange(n_seeds) + n_skipped]

@@ -90,17 +90,22 @@ def try_many(
 
 
 def _without_strays(on_side: np.ndarray, groups: np.ndarray) -> np.ndarray:
-    """Return the few cells that a cut takes from a group, unless they are much of their side.
+    """Return the cells that a cut takes from a group, if they are a tail or the group is small.
 
-    Among very many cells, some of a tail lie beyond even a wide gap. On the other side they would
-    pass for a rare population.
+    Even a wide gap may hold the tail of a large population, or a rare one. Cells that are cut off
+    from either would pass for a population of their own.
     """
-    share_on_side = (np.bincount(groups, on_side) / np.bincount(groups))[groups]
-    is_stray = np.abs(on_side - share_on_side) > 1 - settings.STRAY_SHARE
     n_side = np.count_nonzero(on_side)
-    if 2 * np.count_nonzero(is_stray) >= min(n_side, len(on_side) - n_side):
+    n_smaller = min(n_side, len(on_side) - n_side)
+    size = np.bincount(groups)
+    share_on_side = np.bincount(groups, on_side) / size
+    is_tail = np.minimum(share_on_side, 1 - share_on_side) < settings.STRAY_SHARE
+    stays_whole = is_tail | (size < settings.SMALL_GROUP_SHARE * n_smaller)
+
+    mended = np.where(stays_whole[groups], (share_on_side > 1 / 2)[groups], on_side)
+    if 2 * np.count_nonzero(mended != on_side) >= n_smaller:  # they are the side, and no strays
         return on_side
-    return on_side ^ is_stray
+    return mended
 
 
 def _jobs(groups: np.ndarray, sides: np.ndarray) -> list[_Job]:

@@ -87,8 +87,15 @@ UNUSUAL_SEEDS = 100
 """The cells whose tree gives those groups. The unusual ones stand for rare populations, which a
 random draw would miss. Set by time, which grows with their square."""
 
+UNUSUAL_SHARE = 0.01
+"""The unusual seeds are spread over this share of the cells, or they would all be of the rarest
+population."""
+
 STRAY_SHARE = 0.05
 """If a cut takes less of a proposed group than this, those cells are a tail. By trial."""
+
+SMALL_GROUP_SHARE = 0.25
+"""A proposed group under this share of the smaller side is never cut in two. By trial."""
 
 REFITS = 4
 """How often a candidate's direction is refitted. More let it drift away. By trial."""

@@ -143,6 +143,11 @@ def test_strays_return_to_their_group_unless_they_are_the_side():
     np.testing.assert_array_equal(_without_strays(is_stray, groups), is_stray)
 
 
+def test_a_rare_group_within_a_gap_is_not_cut_in_two():
+    groups = np.repeat([0, 1, 2], [1000, 30, 1000])
+    np.testing.assert_array_equal(_without_strays(np.arange(2030) >= 1010, groups), groups > 0)
+
+
 def test_each_batch_is_cut_at_its_own_gap():
     batch = np.repeat([0, 1], 50)
     truth = np.concatenate([np.arange(50) < 10, np.arange(50) < 40])
