@@ -35,7 +35,7 @@ def test_from_counts_and_a_sample_sheet(capsys):
 
     said = capsys.readouterr()
     assert "Populations: 2, tested in the principal components of X." in said.out
-    assert "samples are connected, which does not mean that they are the same" in said.out
+    assert "samples are connected, or too few to divide" in said.out
     assert "come from one donor" in said.err
     treated = pd.read_csv("s.csv").query("one_donor").squeeze()
     assert set(treated["markers"].split(";")) == {f"gene{k}" for k in range(5)}
