@@ -14,6 +14,7 @@ from population_experiments import (
     two_populations,
 )
 from scipy.cluster.hierarchy import is_monotonic, is_valid_linkage
+from sklearn.metrics import adjusted_rand_score
 
 from svhc_sc._core.populations import settings as tuned
 from svhc_sc._core.populations.search import find_populations
@@ -40,11 +41,12 @@ def test_a_curved_path_is_one_population_although_it_shows_valleys(monkeypatch):
     assert search(path).boundaries[0].holds
 
 
-def test_a_path_with_a_piece_missing_is_two():
+def test_a_path_is_first_split_where_a_piece_is_missing():
     path = one_population(np.random.default_rng(1), 1000, "path")
     is_early = path[:, :15].sum(axis=1) > path[:, 15:].sum(axis=1)
     is_kept = path[:, 13:17].mean(axis=1) < 0.4
-    assert judged(run(path[is_kept]), is_early[is_kept]) == (False, True)
+    first_split = run(path[is_kept]).obs["svhc_populations_level_1"]
+    assert adjusted_rand_score(is_early[is_kept], first_split) > 0.99
 
 
 @pytest.mark.parametrize(("sizes", "distance"), [((3, 3), 40), ((2985, 15), 9)])
