@@ -99,7 +99,8 @@ class _Search:
         holds = bool(pvalue_adj[trial.best] <= self.alpha)
         on_side = trial.on_side
         if holds and np.ptp(cloud.design.batch) > 0:
-            on_side = cut_each_batch(trial.position, on_side, self.design.batch[cloud.cells])
+            batch = self.design.batch[cloud.cells]
+            on_side = cut_each_batch(self.embedding, cloud.cells, trial.position, on_side, batch)
         if group_tree is not None:
             side = sides[trial.best]
             if holds:

@@ -148,9 +148,13 @@ def test_a_rare_group_within_a_gap_is_not_cut_in_two():
     np.testing.assert_array_equal(_without_strays(np.arange(2030) >= 1010, groups), groups > 0)
 
 
-def test_each_batch_is_cut_at_its_own_gap():
-    batch = np.repeat([0, 1], 50)
-    truth = np.concatenate([np.arange(50) < 10, np.arange(50) < 40])
-    position = 10 * truth + np.random.default_rng(0).normal(0, 0.3, 100)
-    position -= (np.bincount(batch, position) / 50)[batch]
-    np.testing.assert_array_equal(cut_each_batch(position, position > 5, batch), truth)
+@pytest.mark.parametrize("n_on_side", [[10, 40], [10, 40, 25, 20, 0, 50]])
+def test_each_batch_is_cut_at_its_own_gap_or_goes_whole(n_on_side):
+    rng = np.random.default_rng(0)
+    batch = np.arange(len(n_on_side)).repeat(50)
+    truth = np.concatenate([np.arange(50) < n for n in n_on_side])
+    values = 10 * truth + rng.normal(0, 0.3, len(batch)) + rng.normal(size=len(n_on_side))[batch]
+    position = values - (np.bincount(batch, values) / 50)[batch]
+    cells = np.arange(len(batch))
+    redrawn = cut_each_batch(values[:, None], cells, position, position > 5, batch)
+    np.testing.assert_array_equal(redrawn, truth)
