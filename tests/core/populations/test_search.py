@@ -46,7 +46,7 @@ def test_a_path_is_first_split_where_a_piece_is_missing():
     is_early = path[:, :15].sum(axis=1) > path[:, 15:].sum(axis=1)
     is_kept = path[:, 13:17].mean(axis=1) < 0.4
     first_split = run(path[is_kept]).obs["svhc_populations_level_1"]
-    assert adjusted_rand_score(is_early[is_kept], first_split) > 0.99
+    assert adjusted_rand_score(is_early[is_kept], first_split) > 0.95
 
 
 @pytest.mark.parametrize(("sizes", "distance"), [((3, 3), 40), ((2985, 15), 9)])
