@@ -16,6 +16,7 @@ if __name__ == "__main__":
     adata = anndata.AnnData(arrays["x"])
     adata.obs["leiden"] = pd.Categorical(arrays["clusters"].astype(str))
     began = time.perf_counter()
-    cytocipher.tl.merge_clusters(adata, "leiden", n_cpus=2, verbose=False)
+    # Without squash_exception, it stops at two clusters that have the same markers.
+    cytocipher.tl.merge_clusters(adata, "leiden", n_cpus=2, squash_exception=True, verbose=False)
     found = {"seconds": time.perf_counter() - began, "labels": adata.obs["leiden_merged"].tolist()}
     Path(target).write_text(json.dumps(found))
