@@ -26,11 +26,11 @@ from .._core.runtime.arguments import check_integer
 from .._core.runtime.audience import CommandLine
 from .._read.files import describe_shape, read_input
 from .._read.gene_sets import read_gene_sets
+from .._read.kind import is_single_cell
 from .biology import check_trait_flags, find_enriched_terms, score_and_test_traits
 from .console import Console, ScanpyLog
 from .inputs import (
     choose_gene_symbols,
-    is_single_cell,
     read_linkage,
     request_of,
     warn_if_names_repeat,

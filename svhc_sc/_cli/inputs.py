@@ -9,17 +9,13 @@ import numpy as np
 from anndata import AnnData
 
 from .._adata.columns import listing, plain_columns
-from .._adata.input.depth import DEPTH_COLUMNS
 from .._adata.input.genes import symbols
 from .._adata.messages import warn
 from .._core.runtime.audience import cell_noun
 from .._read.cells import Dialect
 from .._read.files import Request
 from .._read.headings import symbol_column
-from .._read.names import are_barcodes
 from .._read.roles import Choices
-
-_N_NAMES_JUDGED = 100  # a look at the first names tells whether they are barcodes
 
 
 def request_of(arguments: Namespace) -> Request:
@@ -52,16 +48,6 @@ def read_linkage(path: Path) -> np.ndarray:
     except ValueError as error:
         msg = f"--linkage {path} is not four columns of numbers without a header: {error}"
         raise ValueError(msg) from None
-
-
-def is_single_cell(adata: AnnData) -> bool:
-    """Guess whether the rows are cells rather than samples. Only the wording depends on it."""
-    matrix = getattr(adata, "X", None)
-    return (
-        hasattr(matrix, "format")  # sparse, in memory or on disk
-        or are_barcodes(adata.obs_names[:_N_NAMES_JUDGED])
-        or any(name in adata.obs.columns for name in DEPTH_COLUMNS)
-    )
 
 
 def choose_gene_symbols(adata: AnnData, arguments: Namespace) -> str | None:

@@ -1,0 +1,20 @@
+"""Whether a data set holds single cells or bulk samples."""
+
+from __future__ import annotations
+
+from anndata import AnnData
+
+from .._adata.input.depth import DEPTH_COLUMNS
+from .names import are_barcodes
+
+_N_NAMES_JUDGED = 100  # a look at the first names tells whether they are barcodes
+
+
+def is_single_cell(adata: AnnData) -> bool:
+    """Guess whether the rows are cells rather than samples. Only the wording depends on it."""
+    matrix = getattr(adata, "X", None)
+    return (
+        hasattr(matrix, "format")  # sparse, in memory or on disk
+        or are_barcodes(adata.obs_names[:_N_NAMES_JUDGED])
+        or any(name in adata.obs.columns for name in DEPTH_COLUMNS)
+    )
