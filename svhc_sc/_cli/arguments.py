@@ -78,6 +78,12 @@ def _add_modules_flags(subparser: argparse.ArgumentParser) -> None:
     add = analysis.add_argument
     add("--min-size", type=int, metavar="N", help="the fewest genes in a module (default: 5)")
     add(
+        "--no-validate",
+        dest="validate",
+        action="store_false",
+        help="keep the proposed modules untested, for few samples",
+    )
+    add(
         "--metric",
         choices=["pearson", "spearman"],
         help="default: pearson; spearman resists outliers",

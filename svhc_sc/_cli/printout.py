@@ -29,7 +29,8 @@ _MOST_TRAITS = 3  # of each module
 def describe_result(adata: AnnData, key: str, gene_symbols: str | None) -> list[str]:
     """Lines that list the flat clusters, each with its first members, best term and traits."""
     result = read_result(adata, key)
-    lines = [f"Validated clusters: {len(result.clusters):,}. Flat partition: {len(result.flat):,}."]
+    kind = "Validated clusters" if result.is_validated else "Proposed clusters, not validated"
+    lines = [f"{kind}: {len(result.clusters):,}. Flat partition: {len(result.flat):,}."]
     if result.membership is None:
         clusters = get.clusters(adata, key, flat=True, gene_symbols=gene_symbols)
     else:

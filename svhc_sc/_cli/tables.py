@@ -14,6 +14,7 @@ from anndata import AnnData
 from .. import get
 from .._adata.result.present import find_present
 from .._adata.result.store import read_result
+from .._adata.result.unvalidated import with_validation
 
 # How a formula begins in a spreadsheet: =, +, - or @, also in their full-width forms.
 _FORMULA = re.compile(r"\s*[=+\-@\uff1d\uff0b\uff0d\uff20]|[\t\r\n]")
@@ -32,6 +33,7 @@ def element_table(adata: AnnData, key: str, gene_symbols: str | None) -> pd.Data
         pvalues = result.clades[name]
         pvalue_of_cluster = {label: pvalues.iloc[node] for label, node in result.flat.items()}
         table[name] = labels.map(pvalue_of_cluster)
+    table = with_validation(table, is_validated=result.is_validated)
 
     if gene_symbols is not None and result.axis == "var":
         table["symbol"] = adata.var[gene_symbols].to_numpy()
@@ -55,7 +57,7 @@ def _modules_first(adata: AnnData, key: str) -> np.ndarray:
 def clade_table(adata: AnnData, key: str, *, for_excel: bool) -> pd.DataFrame:
     """A row for each clade, with its p-values.
 
-    Members are listed for validated clades only: for all, the file could be gigabytes. A list that
+    Members are listed for labelled clades only: for all, the file could be gigabytes. A list that
     is too long for Excel goes on in the columns `members_2`, `members_3` and so on.
     """
     table = read_result(adata, key).clades.rename_axis("clade").reset_index()

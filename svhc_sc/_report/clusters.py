@@ -73,10 +73,11 @@ def overview_section(subject: Subject, best: BestRows) -> Html:
 
     legend = ""
     if subject.has_modules:
-        legend += (
-            "Support is the share of random splits of the data that confirm a module. Hubs are "
-            "the genes that correlate most with it. "
-        )
+        if subject.result.is_validated:
+            legend += "Support is the share of random splits of the data that confirm a module. "
+        else:
+            legend += "No module was tested. "
+        legend += "Hubs are the genes that correlate most with a module. "
     if best.terms is not None or best.traits is not None:
         legend += f"Terms and traits are named here if their adjusted p is at most {SIGNIFICANT}."
 
@@ -99,10 +100,13 @@ def _cluster_columns(subject: Subject) -> dict[str, list[Any]]:
         f"{subject.element_noun.capitalize()}s": [
             len(present.members_by_centrality[label]) for label in labels
         ],
-        "Adjusted p": [format_pvalue(pvalue) for pvalue in clades["pvalue_adj"]],
     }
-    if "support" in clades:
-        columns["Support"] = [f"{support:.0%}" for support in clades["support"]]
+    if subject.result.is_validated:
+        columns["Adjusted p"] = [format_pvalue(pvalue) for pvalue in clades["pvalue_adj"]]
+        if "support" in clades:
+            columns["Support"] = [f"{support:.0%}" for support in clades["support"]]
+    else:
+        columns["Validated"] = ["no"] * len(labels)
     if subject.has_modules:
         with_depth = get.modules(subject.adata, subject.key)["depth_correlation"]
         if with_depth.notna().any():

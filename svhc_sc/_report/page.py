@@ -11,6 +11,7 @@ from anndata import AnnData
 
 from .._adata.columns import plain_columns
 from .._adata.result.present import find_present
+from .._adata.result.unvalidated import NOT_VALIDATED_IN_FULL
 from .._read.headings import symbol_column
 from .account import steps_section, warnings_section
 from .clusters import details_section, find_best_rows, overview_section
@@ -51,6 +52,8 @@ def write_page(
 def _default_title(subject: Subject) -> str:
     if subject.result.is_populations:
         return "Populations"
+    if not subject.result.is_validated:
+        return "Gene modules, not validated"
     return "Gene modules" if subject.has_modules else "Validated clusters"
 
 
@@ -111,17 +114,20 @@ def _population_sections(subject: Subject) -> Html:
 def _headline(subject: Subject) -> str:
     clusters = subject.present.members_by_centrality
     noun = subject.cluster_noun
+    status = "validated" if subject.result.is_validated else "proposed"
     if not clusters:
-        return f"No {noun} was validated."
+        return f"No {noun} was {status}."
 
     n_members = sum(len(members) for members in clusters.values())
     n_elements = len(subject.present.leaves)
     clusters_hold = f"{noun} holds" if len(clusters) == 1 else f"{noun}s hold"
     headline = (
-        f"{len(clusters):,} validated {clusters_hold} {n_members:,} of the {n_elements:,} "
+        f"{len(clusters):,} {status} {clusters_hold} {n_members:,} of the {n_elements:,} "
         f"{subject.element_noun}s that were clustered."
     )
     n_nested = len(subject.result.clusters) - len(subject.result.flat)
     if n_nested:
         headline += f" The tree has {n_nested:,} more, nested with these."
+    if not subject.result.is_validated:
+        headline += f" {NOT_VALIDATED_IN_FULL}"
     return headline

@@ -22,7 +22,7 @@ _BYTES_PER_MEMBER = 8  # a list holds a pointer to each name
 def clusters(
     adata: AnnData, key: str = CLUSTERS, *, flat: bool = False, gene_symbols: str | None = None
 ) -> dict[str, list[str]]:
-    """Get every validated cluster.
+    """Get every validated cluster, or after ``validate=False`` every proposed one.
 
     Parameters
     ----------

@@ -17,6 +17,7 @@ from .._adata.result.derived import best_terms
 from .._adata.result.keys import MODULES, module_key
 from .._adata.result.names import with_names
 from .._adata.result.present import PresentElements, find_genes, find_present
+from .._adata.result.unvalidated import with_validation
 from .._core.runtime.arguments import check_choice, check_integer
 from .._core.stats.association import correlation
 from .._docs import with_shared_docs
@@ -64,6 +65,8 @@ def modules(
     ``term``, ``term_pvalue_adj``
         The best term of :func:`~svhc_sc.tl.module_enrichment`, if its adjusted p-value is at most
         0.05.
+    ``validated``
+        Only after ``validate=False``, and then in every form: all False.
 
     See Also
     --------
@@ -88,13 +91,14 @@ def modules(
     check_integer("n_hubs", n_hubs, 1)
     present = find_genes(adata, module_key(adata, key), gene_symbols)
     if form == "summary":
-        return _summary_table(adata, present, n_hubs)
-
-    table = _long_table(present)
-    if form == "decoupler":
-        table = table.set_axis(["source", "target", "weight"], axis=1)
-    label_column = table.columns[0]
-    return with_names(table, present.cluster_names, label_column)
+        table = _summary_table(adata, present, n_hubs)
+    else:
+        table = _long_table(present)
+        if form == "decoupler":
+            table = table.set_axis(["source", "target", "weight"], axis=1)
+        label_column = table.columns[0]
+        table = with_names(table, present.cluster_names, label_column)
+    return with_validation(table, is_validated=present.result.is_validated)
 
 
 @with_shared_docs(result_key=doc_result_key, gene_symbols=doc_gene_symbols)

@@ -37,7 +37,8 @@ def newick(
     support
         What labels the inner nodes. ``"pvalue"`` and ``"pvalue_adj"`` give 1 - p, so that higher
         is stronger, as tree viewers expect. ``"au"``, ``"bp"`` and ``"si"`` are given as they
-        are. ``None`` gives no labels.
+        are. ``None`` gives no labels. Modules that were kept with ``validate=False`` have no
+        support, and are labelled ``not_validated``.
     {gene_symbols}
 
     Returns
@@ -70,6 +71,9 @@ def newick(
     tree, stored_nodes = present.pruned
     if support is None:
         node_labels = [""] * len(stored_nodes)
+    elif not present.result.is_validated:
+        is_cluster = np.isin(stored_nodes, list(present.result.clusters.values()))
+        node_labels = np.where(is_cluster, "not_validated", "").tolist()
     else:
         values = clades[support].to_numpy()[stored_nodes]
         if support.startswith("pvalue"):

@@ -13,8 +13,10 @@ from matplotlib.colors import Colormap
 from matplotlib.lines import Line2D
 
 from .._adata.result.keys import MODULES
+from .._adata.result.unvalidated import is_about_validated
 from .._core.runtime.arguments import check_integer, check_share
 from .._docs import with_shared_docs
+from ._shared.clusters import title_with_validation
 from ._shared.docs import DOC_AXES, DOC_HUB_SYMBOLS, DOC_SHOW, DOC_TABLE_KEY
 from ._shared.figures import check_figsize, save_and_show
 from ._shared.panel import Panel
@@ -93,6 +95,7 @@ def module_enrichment(
     modules = shortened(modules, base_font(), _LONGEST_TERM / 2)
     terms = shortened(dots["term"].cat.categories, base_font(), _LONGEST_TERM)
 
+    title = title_with_validation(title, is_validated=is_about_validated(table))
     panel = Panel.of(ax, figsize, _default_figsize(modules, terms), title)
     if dots.empty:
         panel.add_placeholder(f"no term has an adjusted p ≤ {alpha:g}")

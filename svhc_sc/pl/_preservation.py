@@ -11,7 +11,9 @@ from matplotlib.axes import Axes
 
 from .._adata.result.colors import PALETTE
 from .._adata.result.keys import MODULES
+from .._adata.result.unvalidated import is_about_validated
 from .._docs import with_shared_docs
+from ._shared.clusters import title_with_validation
 from ._shared.docs import DOC_AXES, DOC_SHOW, DOC_TABLE_KEY
 from ._shared.figures import check_figsize, save_and_show
 from ._shared.panel import Panel
@@ -75,6 +77,7 @@ def module_preservation(
     figsize = check_figsize(figsize)
     modules = [captions[label] for label in table["module"]]
 
+    title = title_with_validation(title, is_validated=is_about_validated(table))
     panel = Panel.of(ax, figsize, _default_figsize(modules), title)
     if table.empty:
         panel.add_placeholder("no modules")

@@ -13,7 +13,9 @@ from matplotlib.colors import Colormap
 
 from .._adata.downstream.traits import name_of_test
 from .._adata.result.keys import MODULES
+from .._adata.result.unvalidated import is_about_validated
 from .._docs import with_shared_docs
+from ._shared.clusters import title_with_validation
 from ._shared.docs import DOC_AXES, DOC_HUB_SYMBOLS, DOC_SHOW, DOC_TABLE_KEY
 from ._shared.figures import check_figsize, lay_out_now, save_and_show, size_in_inches
 from ._shared.panel import Panel
@@ -102,6 +104,7 @@ def module_traits(
     if has_given_size and table["trait"].nunique() == 1 and table["level"].nunique() > 1:
         grid = _name_trait_once(grid, table["trait"].iloc[0])
 
+    title = title_with_validation(title, is_validated=is_about_validated(table))
     panel = Panel.of(ax, figsize, _default_figsize(grid), title)
     if table.empty:
         panel.add_placeholder("no modules")

@@ -18,6 +18,7 @@ from .._adata.result.derived import write_derived_table
 from .._adata.result.keys import MODULES, module_key
 from .._adata.result.names import with_names
 from .._adata.result.present import PresentElements, find_genes
+from .._adata.result.unvalidated import with_validation
 from .._core.runtime import memory
 from .._core.runtime.arguments import check_integer
 from .._core.runtime.audience import option_set, worded
@@ -125,6 +126,7 @@ def module_enrichment(
 
     table = _enrichment_table(modules, terms, len(background))
     table = with_names(table, present.cluster_names)
+    table = with_validation(table, is_validated=present.result.is_validated)
     write_derived_table(adata, key, "enrichment", table, key)
     logg.info(f"    finished: added '{key}_enrichment', {len(terms):,} terms (adata.uns)")
     return table

@@ -26,8 +26,9 @@ from .._core.runtime.workers import Workers
 from .._core.validation.clades import Outcome
 from .._core.validation.options import Options
 from .._docs import with_shared_docs
+from .._read.kind import is_single_cell
 from .._types import MaskLike, Seed, Use
-from ._arguments import accepting_stored_params, resolve_seed
+from ._arguments import accepting_stored_params, check_target, resolve_seed
 from ._docs import (
     doc_batch_key,
     doc_copy,
@@ -37,6 +38,7 @@ from ._docs import (
     doc_n_jobs,
     doc_rng,
 )
+from ._module_advice import advise_on_no_modules
 from ._regressed_out import find_regressed_out
 from ._run import run, warn_about_input
 
@@ -56,6 +58,7 @@ def modules(
     adata: AnnData,
     *,
     min_size: int = 5,
+    validate: bool = True,
     use: Use | None = None,
     layer: str | None = None,
     mask_obs: MaskLike | None = None,
@@ -87,6 +90,10 @@ def modules(
         Normalised data: dense, sparse, backed or Dask.
     min_size
         The fewest genes in a module.
+    validate
+        ``False`` keeps the proposed modules without testing them, for studies that are too small
+        to confirm any. It needs six samples. The modules then have no p-values, and tables, plots
+        and the report say that they are not validated.
     use
         ``"X"`` (the default), ``"raw"``, ``"layers.<key>"``, or an anndata accessor for one.
     {layer}
@@ -157,6 +164,9 @@ def modules(
     ['NKG7', 'GNLY', 'GZMB']
     """
     check_integer("min_size", min_size, 2)
+    if not isinstance(validate, bool | np.bool_):
+        msg = f"`validate` must be True or False, not {validate!r}."
+        raise ValueError(msg)
     if holdout is None:
         msg = (
             "`holdout` must be a share such as 0.5: on the cells that chose it, any clade looks "
@@ -183,18 +193,27 @@ def modules(
         "adjust_depth": adjust_depth,
     }
     ranked = metric == "spearman"
-    all_genes = worded(python="`mask_var=None`", command="--all-genes")
-    advice = (
-        f"Try more {cell_noun()}s (or donors, with {option('resample_by')}), more genes "
-        f"({all_genes}), a lower {option('min_size')} or a higher {option('alpha')}."
+    check_target(adata, copy=copy)
+    noun = worded(python="cell" if is_single_cell(adata) else "sample", command=cell_noun())
+    tool_params = {"min_size": int(min_size), "metric": metric}
+    if not validate:
+        tool_params["validate"] = False
+    analyse = partial(
+        _analyse,
+        adata=adata,
+        options=options,
+        min_size=min_size,
+        ranked=ranked,
+        validate=validate,
+        noun=noun,
     )
     return run(
         adata,
-        partial(_analyse, adata=adata, options=options, min_size=min_size, ranked=ranked),
+        analyse,
         options,
         select_args=select_args,
-        tool_params={"min_size": int(min_size), "metric": metric},
-        advice=advice,
+        tool_params=tool_params,
+        advise=partial(advise_on_no_modules, noun=noun),
         n_jobs=n_jobs,
         key=key_added,
         copy=copy,
@@ -209,12 +228,16 @@ def _analyse(
     options: Options,
     min_size: int,
     ranked: bool,
+    validate: bool,
+    noun: str,
 ) -> tuple[Prepared, Outcome]:
     """Check the selected genes, and search them for modules."""
     cells = selection.records
     assert cells is not None  # genes are clustered, so the records are rows of `.obs`
 
-    prepared = start_search(selection.data, options, workers, ranks=ranked)
+    prepared = start_search(
+        selection.data, options, workers, ranks=ranked, validate=validate, noun=noun
+    )
     logg.info(f"    {describe_depth(selection.params['adjust_depth'])}")
     warn_about_input(selection, prepared, options, ranked=ranked)
 
@@ -226,7 +249,13 @@ def _analyse(
 
     by_donor = selection.data.donor is not None
     outcome, outliers = find_modules(
-        prepared.whole, options, workers, min_size, by_donor=by_donor, ranks=ranked
+        prepared.whole,
+        options,
+        workers,
+        min_size,
+        by_donor=by_donor,
+        ranks=ranked,
+        validate=validate,
     )
     if outliers:
         _warn_about_outliers(adata, cells, outliers, ranked=ranked)

@@ -13,6 +13,7 @@ from .._adata.input.select import Selection, select
 from .._adata.messages import log_warning, user_workers, warn, warn_about_scale, warn_if_too_few
 from .._adata.result import store
 from .._adata.result.slots import check_key
+from .._adata.result.unvalidated import NOT_VALIDATED_IN_FULL
 from .._core.data.prepare import Prepared
 from .._core.runtime.audience import annotations_of, option_set, worded
 from .._core.runtime.workers import Workers
@@ -28,7 +29,7 @@ def run(
     *,
     select_args: Mapping[str, Any],
     tool_params: Mapping[str, Any],
-    advice: str,
+    advise: Callable[[Prepared, Outcome], str],
     n_jobs: int | None,
     key: str,
     copy: bool,
@@ -43,12 +44,13 @@ def run(
         The arguments of `select`, which say what part of `adata` is clustered.
     tool_params
         The options that only this tool has, as they are to be stored.
-    advice
-        What the user can try if no cluster is validated.
+    advise
+        Says what the user can try if there is no cluster.
     """
     check_target(adata, copy=copy)
     check_key(key, _input_columns(select_args))
-    start_time = logg.info(f"validating clusters of `.{select_args['axis']}`")
+    doing = "validating" if tool_params.get("validate", True) else "proposing"
+    start_time = logg.info(f"{doing} clusters of `.{select_args['axis']}`")
 
     with user_workers(n_jobs) as workers:
         selection = select(adata, workers, **select_args)
@@ -59,6 +61,8 @@ def run(
         warn(outcome.caveat)
     if outcome.limit is not None:
         log_warning(outcome.limit)
+    if outcome.proposed is not None and outcome.proposed.any():
+        log_warning(NOT_VALIDATED_IN_FULL)
 
     if copy:
         adata = adata.copy()
@@ -66,9 +70,10 @@ def run(
     result = store.write_result(adata, key, selection, prepared.flaws, outcome, params)
 
     if not result.clusters:
-        logg.warning(
-            f"No cluster was validated at {option_set('alpha', params['alpha'])}. {advice}"
-        )
+        verdict = "No module was proposed."
+        if result.is_validated:
+            verdict = f"No cluster was validated at {option_set('alpha', params['alpha'])}."
+        logg.warning(f"{verdict} {advise(prepared, outcome)}")
     logg.info(_describe_result(result, key), time=start_time)
     return adata if copy else None
 
@@ -110,13 +115,15 @@ def _test_params(options: Options) -> dict[str, Any]:
 
 def _describe_result(result: store.Result, key: str) -> str:
     n_levels = len(result.partitions) - 1  # the other partition is the flat one
+    clusters = "validated clusters" if result.is_validated else "clusters that are not validated"
+    tree = "the tree and its p-values" if result.is_validated else "the tree"
     return (
-        f"    finished: {len(result.clusters)} validated clusters, {len(result.flat)} of them in "
+        f"    finished: {len(result.clusters)} {clusters}, {len(result.flat)} of them in "
         f"the flat partition; added\n"
         f"    {key!r}, the flat partition (adata.{result.axis})\n"
         f"    '{key}_level_1' to '{key}_level_{n_levels}', the nested partition "
         f"(adata.{result.axis})\n"
-        f"    {key!r}, the tree and its p-values (adata.uns)"
+        f"    {key!r}, {tree} (adata.uns)"
     )
 
 

@@ -215,7 +215,7 @@ def svhc(
         options,
         select_args=select_args,
         tool_params=tool_params,
-        advice=advice,
+        advise=lambda _prepared, _outcome: advice,
         n_jobs=n_jobs,
         key=key_added,
         copy=copy,

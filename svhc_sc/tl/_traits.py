@@ -22,6 +22,7 @@ from .._adata.result import store
 from .._adata.result.derived import SIGNIFICANT, write_derived_table
 from .._adata.result.keys import MODULES, module_key
 from .._adata.result.names import with_names
+from .._adata.result.unvalidated import with_validation
 from .._core.runtime.audience import annotations_of, cell_noun, option
 from .._core.stats.association import Association, correlation
 from .._core.validation.pvalues import adjust_pvalues
@@ -133,7 +134,7 @@ def module_traits(
     key = module_key(adata, key, or_scores=True)
     with user_workers(None) as workers:
         # `derived_from` is the key of the modules, or None if they are not in this data.
-        labels, scores, derived_from, module_names = find_scores(adata, key, workers)
+        labels, scores, derived_from, module_names, is_validated = find_scores(adata, key, workers)
 
     covariates = resolve_covariates(covariates) or []
     cells = _cells_to_test(adata, mask_obs, derived_from)
@@ -177,6 +178,7 @@ def module_traits(
     warn_if_depth_differs(table, _depth_ratios(tests, len(labels)), tested_values, depth_source)
 
     table = with_names(table, module_names)
+    table = with_validation(table, is_validated=is_validated)
     write_derived_table(adata, key, "traits", table, key)
     logg.info(f"    finished: added '{key}_traits', {len(table)} tests (adata.uns)")
     return table

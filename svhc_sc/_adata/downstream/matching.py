@@ -29,6 +29,7 @@ from ..result.derived import has_enough_genes
 from ..result.names import with_names
 from ..result.present import find_present, match_leaves
 from ..result.store import Result, read_gene_result
+from ..result.unvalidated import with_validation
 
 _MOST_LISTED = 30  # modules in one warning
 
@@ -65,6 +66,11 @@ class Modules:
         return cls(genes.to_numpy(), members, names={})
 
     @property
+    def is_validated(self) -> bool:
+        """False if they were kept without a test. The user's lists are taken as they are."""
+        return self.result is None or self.result.is_validated
+
+    @property
     def assigned(self) -> np.ndarray:
         """The genes that are in any module, as indices into `genes`."""
         if not self.members:
@@ -98,6 +104,7 @@ class Matched:
         n_usable = np.array([len(genes) for genes in self._find_members().values()], dtype=np.int64)
         index = pd.Index(list(members), dtype=object, name="module")
         table = pd.DataFrame({"n_genes": n_usable, "n_missing": sizes - n_usable}, index=index)
+        table = with_validation(table, is_validated=self.wanted.is_validated)
         return with_names(table, self.wanted.names)
 
     def _find_members(self) -> dict[str, np.ndarray]:

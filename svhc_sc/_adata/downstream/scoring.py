@@ -58,7 +58,7 @@ def find_scores(adata: AnnData, key: str, workers: Workers, *, quiet: bool = Fal
     if not quiet:
         report_match(matched)
     values = mean_scores(matched, adata.n_obs, workers).astype(np.float64)
-    return Scores(list(wanted.members), values, key, wanted.names)
+    return Scores(list(wanted.members), values, key, wanted.names, wanted.is_validated)
 
 
 def reference_moments(wanted: Modules, workers: Workers) -> np.ndarray:

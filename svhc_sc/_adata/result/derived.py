@@ -18,6 +18,7 @@ from ..columns import check_anndata, replace_columns
 from ..messages import recorded_warnings
 from .names import caption, names_in, with_names
 from .slots import PACKAGE_VERSION, detach_view, is_derived, is_result, replace_entries
+from .unvalidated import is_about_validated
 
 SIGNIFICANT = 0.05  # the largest adjusted p-value of a trait or term that is reported
 
@@ -31,6 +32,7 @@ class Scores(NamedTuple):
     values: np.ndarray  # (cells, modules)
     source: str | None  # the key of their result, if it is in the same AnnData
     names: dict[str, str]  # by label
+    is_validated: bool
 
 
 def has_enough_genes(n_found: Any, size: Any) -> np.ndarray:
@@ -123,7 +125,13 @@ def read_scores(adata: AnnData, key: str) -> Scores | None:
             entry = adata.uns[name]
             values = _checked_scores(adata.obsm[name], entry, name)
             modules = entry["modules"]
-            return Scores(list(modules.index), values, entry["derived_from"], names_in(modules))
+            return Scores(
+                labels=list(modules.index),
+                values=values,
+                source=entry["derived_from"],
+                names=names_in(modules),
+                is_validated=is_about_validated(modules),
+            )
     return None
 
 

@@ -57,6 +57,11 @@ class Result:
         return is_populations(self.entry)
 
     @property
+    def is_validated(self) -> bool:
+        """False if the clusters are modules that were kept without a test."""
+        return bool(self.params.get("validate", True))
+
+    @property
     def has_found_groups(self) -> bool:
         """Whether the leaves are groups that `tl.populations` found, and not the user's."""
         return "found_groups" in self.entry
@@ -148,8 +153,11 @@ class Result:
 
     @cached_property
     def clusters(self) -> dict[str, int]:
-        """Each validated cluster's row of `clades`, by label, in natural order."""
-        nodes = np.flatnonzero(self.clades["validated"])
+        """Each cluster's row of `clades`, by label, in natural order."""
+        if self.is_validated:
+            nodes = np.flatnonzero(self.clades["validated"])
+        else:
+            nodes = np.flatnonzero(self.clades["label"].notna())
         labels = self.clades["label"].to_numpy()[nodes]
         node_by_label = dict(zip(labels, nodes.tolist(), strict=True))
         return {label: node_by_label[label] for label in sorted(node_by_label, key=natural_key)}
@@ -368,8 +376,8 @@ def partition_colors(result: Result) -> dict[str, np.ndarray]:
 
 def _clade_table(outcome: Outcome) -> pd.DataFrame:
     tree = outcome.tree
-    nesting = nest(tree, outcome.validated)
-    labels = sorted(nesting.label[outcome.validated], key=natural_key)
+    nesting = nest(tree, outcome.clusters)
+    labels = sorted(nesting.label[outcome.clusters], key=natural_key)
     codes = pd.Index(labels, dtype=object).get_indexer(nesting.label)
     return pd.DataFrame(
         {

@@ -139,19 +139,22 @@ def _fit_covariates(checked: CheckedMatrix, workers: Workers) -> CheckedMatrix:
     return with_fit(replace(checked, matrix=matrix, design=design), workers)
 
 
-def check_size(data: Input, holdout: float | None) -> Design:
-    """Refuse data that is too small, before it is read. Return how it is to be resampled."""
+def check_size(data: Input, holdout: float | None, cure: str = "") -> Design:
+    """Refuse data that is too small, before it is read. Return how it is to be resampled.
+
+    `cure` ends the message if the records are too few to split.
+    """
     matrix = data.matrix
     _check_enough(matrix.n_elements, MIN_ELEMENTS, "elements")
     _check_enough(matrix.n_records, MIN_RECORDS, "records")
     design = Design.of(matrix.batch, data.donor)
     by_donor = data.donor is not None
     if by_donor or holdout is not None:
-        check_split(design.n_units, holdout, by_donor=by_donor)
+        check_split(design.n_units, holdout, by_donor=by_donor, cure=cure)
     return design
 
 
-def check_split(n_units: int, holdout: float | None, *, by_donor: bool) -> None:
+def check_split(n_units: int, holdout: float | None, *, by_donor: bool, cure: str = "") -> None:
     """Refuse records or donors that are too few to build the tree and to test it."""
     if by_donor:
         units = f"donors ({option('resample_by')})"
@@ -172,7 +175,7 @@ def check_split(n_units: int, holdout: float | None, *, by_donor: bool) -> None:
         msg = (
             f"Too few {units} for a valid test: found {n_units}, need at least {n_needed}{reason}."
         )
-        raise ValueError(msg)
+        raise ValueError(f"{msg} {cure}".rstrip())
 
 
 def _fewest_to_split(n_to_build: int, n_to_test: int, holdout: float) -> int:

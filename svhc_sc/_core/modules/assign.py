@@ -1,4 +1,4 @@
-"""Which genes are members of each validated module, judged on all cells.
+"""Which genes are members of each module that is kept, judged on all cells.
 
 A gene's *kME* is its correlation with a module's score, with its share of that score left out.
 """
@@ -70,11 +70,12 @@ def assign_members(
     weights: np.ndarray,
     covariances: np.ndarray,
     *,
-    validated: np.ndarray,
+    eligible: np.ndarray,
     hidden: np.ndarray,
     n_regressed_out: int,
     degrees_of_freedom: int,
     min_size: int,
+    lenient: bool,
 ) -> Assignment:
     """Assign genes to the first modules, then let the hidden ones take theirs.
 
@@ -82,29 +83,58 @@ def assign_members(
     The `hidden` modules were found with the first `n_regressed_out` modules regressed out.
     """
     kme = correlations_with_rest(weights, covariances)
-    floor = least_member_correlation(degrees_of_freedom, n_tests=weights.size)
+    floor = member_floor(kme, degrees_of_freedom, len(weights), lenient=lenient)
     hub_kme = hub_correlation(kme, weights)
     needed = np.maximum(floor, settings.SHARE_OF_HUBS * hub_kme)
-    nearest, joins, kept = nearest_modules(kme, needed, min_size, validated & ~hidden)
+    nearest, joins, kept = nearest_modules(kme, needed, min_size, eligible & ~hidden)
     is_between = _is_between_modules(kme, nearest, hub_kme, kept)
 
     # Each line overrules those before it.
     reason = np.full(len(weights), "weak correlation", dtype=object)
     reason[(-kme >= needed)[:, kept].any(axis=1)] = "anticorrelated"
-    reason[(kme >= floor)[:, validated].any(axis=1)] = "peripheral"
+    reason[(kme >= floor)[:, eligible].any(axis=1)] = "peripheral"
     reason[joins & is_between] = "between modules"
     reason[joins & ~is_between] = None
 
-    validated_hidden = validated & hidden
-    if validated_hidden.any():
+    eligible_hidden = eligible & hidden
+    if eligible_hidden.any():
         partial_kme = _partial_kme(weights, covariances, n_regressed_out)
         partial_kme[protected_hubs(np.where(kept, weights, 0), min_size)] = 0
+        floor = member_floor(partial_kme, degrees_of_freedom, len(weights), lenient=lenient)
         hub_kme = hub_correlation(partial_kme, weights)
         needed = np.maximum(floor, settings.HIDDEN_SHARE_OF_HUBS * hub_kme)
-        nearest_hidden, moves, _ = nearest_modules(partial_kme, needed, min_size, validated_hidden)
+        nearest_hidden, moves, _ = nearest_modules(partial_kme, needed, min_size, eligible_hidden)
         nearest[moves] = nearest_hidden[moves]
         reason[moves] = None
     return Assignment(kme, nearest, reason)
+
+
+def member_floor(
+    kme: np.ndarray, degrees_of_freedom: int, n_genes: int, *, lenient: bool
+) -> np.ndarray:
+    """For each module, the kME that rules out chance. `kme` may cover only some of `n_genes`."""
+    n_modules = kme.shape[1]
+    strict = least_member_correlation(degrees_of_freedom, n_tests=n_genes * n_modules)
+    if not lenient:
+        return np.full(n_modules, strict)
+    return np.minimum(strict, lenient_member_correlation(kme, degrees_of_freedom, n_genes))
+
+
+def lenient_member_correlation(
+    kme: np.ndarray, degrees_of_freedom: int, n_genes: int
+) -> np.ndarray:
+    """For each module, the kME above which chance gives a small share of the genes, or infinity.
+
+    By Benjamini and Hochberg, the kth strongest gene needs a p-value of k / `n_genes` × that share.
+    """
+    degrees_of_freedom = max(1, degrees_of_freedom - 1)  # a correlation costs one more
+    ranks = np.arange(1, len(kme) + 1)
+    critical_t = -special.stdtrit(degrees_of_freedom, settings.MEMBER_FDR * ranks / n_genes)
+    critical = (critical_t / np.sqrt(critical_t**2 + degrees_of_freedom))[:, None]
+
+    strongest_first = -np.sort(-kme, axis=0)
+    lowest_met = np.where(strongest_first >= critical, critical, np.inf).min(axis=0)
+    return np.maximum(settings.LEAST_MEMBER_CORRELATION, lowest_met)
 
 
 def least_member_correlation(degrees_of_freedom: int, n_tests: int) -> float:

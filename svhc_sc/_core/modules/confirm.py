@@ -42,7 +42,12 @@ class ModulePvalues:
 
     @classmethod
     def none(cls) -> ModulePvalues:
-        return cls(np.empty(0), np.empty(0), np.empty(0))
+        return cls.untested(0)
+
+    @classmethod
+    def untested(cls, n_modules: int) -> ModulePvalues:
+        missing = np.full(n_modules, np.nan)
+        return cls(pvalue=missing, pvalue_adj=missing, support=missing)
 
 
 def confirm_modules(

@@ -41,6 +41,7 @@ class CoreCriteria:
 
     min_size: int
     n_candidate_genes: int  # before any screen, since a screen is part of choosing a core
+    lenient: bool = False  # whether members are chosen at a false discovery rate
 
 
 @dataclass(frozen=True, eq=False)

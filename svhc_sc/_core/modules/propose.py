@@ -10,7 +10,7 @@ from scipy import sparse
 from ..data.standardised import correlations_with_rest
 from ..runtime.workers import Workers
 from . import settings
-from .assign import hub_correlation, least_member_correlation, nearest_modules, protected_hubs
+from .assign import hub_correlation, member_floor, nearest_modules, protected_hubs
 from .cores import CoreCriteria, Factors, equal_weights, find_cores
 from .residuals import FoldResiduals
 from .sums import FoldSums
@@ -25,6 +25,7 @@ class Layer:
     correlations: np.ndarray  # (genes, genes), in all cells
     weights: np.ndarray  # (genes, modules): of each module's score, the most coherent first
     factors: Factors
+    n_cores: int  # before they were grown, which not all survive
 
     @property
     def n_modules(self) -> int:
@@ -104,6 +105,7 @@ def _find_layer(
         correlations=correlations,
         weights=modules.toarray().T,
         factors=Factors.of(correlations, modules),
+        n_cores=len(cores.members),
     )
 
 
@@ -124,8 +126,8 @@ def _grow(
     kme = correlations_with_rest(weights, covariances)
     kme[~allowed] = 0
 
-    n_tests = criteria.n_candidate_genes * modules.shape[0]
-    floor = least_member_correlation(degrees_of_freedom, n_tests)
+    n_genes = criteria.n_candidate_genes
+    floor = member_floor(kme, degrees_of_freedom, n_genes, lenient=criteria.lenient)
     needed = np.maximum(floor, share_of_hubs * hub_correlation(kme, weights))
     nearest, joins, large_enough = nearest_modules(kme, needed, criteria.min_size)
 

@@ -3,7 +3,7 @@
 from __future__ import annotations
 
 from collections.abc import Callable
-from dataclasses import dataclass
+from dataclasses import dataclass, replace
 from typing import Any
 
 import numpy as np
@@ -36,6 +36,7 @@ class _TestedModules:
     pvalues: ModulePvalues
     searched: np.ndarray  # a mask of the genes that passed the screen of all genes
     correlations: np.ndarray | None  # (genes, genes), if all were searched
+    n_unconfirmed: int = 0  # if none is validated, the modules of a search without validation
 
     @classmethod
     def none(cls, searched: np.ndarray) -> _TestedModules:
@@ -57,24 +58,32 @@ def find_modules(
     *,
     by_donor: bool,
     ranks: bool,
+    validate: bool,
 ) -> tuple[Outcome, dict[int, float]]:
-    """Find the modules. Also returns any outlying cells, each with its share of the variance."""
+    """Find the modules. Also returns any outlying cells, each with its share of the variance.
+
+    Unless asked to `validate` them, it keeps all that are proposed.
+    """
     checked = rank_genes(whole, workers) if ranks else whole
-    tested = _propose_and_confirm(checked, options, min_size, workers)
-    validated = tested.pvalues.pvalue_adj <= options.alpha
+    tested = _propose_and_confirm(checked, options, min_size, workers, validate=validate)
+    if validate:
+        kept = tested.pvalues.pvalue_adj <= options.alpha
+    else:
+        kept = np.ones(len(tested.hidden), dtype=bool)
 
     # Any gene can become a member, whether or not it passed the screen.
     data = Standardised.of(checked, workers)
-    if validated.any():
+    if kept.any():
         covariances = data.covariances(tested.weights, workers)
         assignment = assign_members(
             tested.weights,
             covariances,
-            validated=validated,
+            eligible=kept,
             hidden=tested.hidden,
             n_regressed_out=tested.n_regressed_out,
             degrees_of_freedom=checked.degrees_of_freedom,
             min_size=min_size,
+            lenient=not validate,
         )
         if by_donor and assignment.members.any():
             doubtful = members_not_across_donors(data, tested.weights, assignment, workers)
@@ -93,17 +102,21 @@ def find_modules(
     # These standardise other data sets later, so they are of the values and never of ranks.
     gene_moments = means_and_spreads(whole if ranks else data.checked, workers)
     outcome = _build_outcome(checked, tested, assignment, families, gene_moments, workers)
+    if not validate:
+        outcome = outcome.as_untested()
     return outcome, outlying_cells(data, weights, covariances, workers)
 
 
 def _propose_and_confirm(
-    checked: CheckedMatrix, options: Options, min_size: int, workers: Workers
+    checked: CheckedMatrix, options: Options, min_size: int, workers: Workers, *, validate: bool
 ) -> _TestedModules:
     """The steps that need the sums of all pairs of genes, which are freed on return."""
     assert options.holdout is not None
     n_genes = checked.n_elements
-    criteria = CoreCriteria(min_size, n_genes)
+    criteria = CoreCriteria(min_size, n_genes, lenient=not validate)
     splits = Splits.draw(checked.design, options.holdout, options.seed)
+    if not validate:
+        splits = splits.only_folds()
 
     screened = screen_all_genes(checked, splits, min_size, workers)
     searched = screened.in_all_cells
@@ -118,12 +131,19 @@ def _propose_and_confirm(
 
     weights = np.zeros((n_genes, proposals.n_modules))
     weights[pool] = proposals.weights
-    if proposals.n_modules:
+    if validate and proposals.n_modules:
         pvalues = confirm_modules(
             checked, splits, screened.by_split[:, pool], proposals, criteria, options, workers
         )
     else:
-        pvalues = ModulePvalues.none()
+        pvalues = ModulePvalues.untested(proposals.n_modules)
+
+    # With few cells, the strict rule for members can leave nothing of a core. So count anew.
+    n_unconfirmed = 0
+    is_any_validated = (pvalues.pvalue_adj <= options.alpha).any()
+    if validate and proposals.layers[0].n_cores and not is_any_validated:
+        lenient = replace(criteria, lenient=True)
+        n_unconfirmed = propose_modules(sums, searched[pool], lenient, workers).n_modules
 
     return _TestedModules(
         weights=weights,
@@ -132,6 +152,7 @@ def _propose_and_confirm(
         pvalues=pvalues,
         searched=searched,
         correlations=proposals.layers[0].correlations if searched.all() else None,
+        n_unconfirmed=n_unconfirmed,
     )
 
 
@@ -181,6 +202,7 @@ def _build_outcome(
         },
         membership=_membership_by_node(assignment, modules, module_nodes, gene_moments),
         limit=full_screen_note(tested.searched),
+        n_unconfirmed=tested.n_unconfirmed,
     )
 
 

@@ -21,6 +21,13 @@ class LikelihoodThreshold(NamedTuple):
     margin: float
 
 
+# --- Least data (feasibility.py) ---
+
+FEWEST_TO_PROPOSE = 6
+"""The fewest cells from which modules are proposed without validation. Three samples against three
+is the smallest design on which shuffled genes were shown to give none."""
+
+
 # --- Splits (splits.py) ---
 
 N_SPLITS = 16
@@ -146,6 +153,11 @@ reach this. By trial."""
 MEMBER_ALPHA = 0.05
 """The members that chance is expected to give, among all genes and modules together (Bonferroni).
 The customary 5%."""
+
+MEMBER_FDR = 0.05
+"""In a module that is not validated, the share of its members that chance is expected to give
+(Benjamini-Hochberg). With six samples, `MEMBER_ALPHA` would ask for a correlation of 0.997. The
+customary 5%."""
 
 N_HUBS = 5
 """Members are measured against the mean correlation of this many of their module's strongest genes,

@@ -6,7 +6,7 @@ for each fold, serves every split.
 
 from __future__ import annotations
 
-from dataclasses import dataclass
+from dataclasses import dataclass, replace
 
 import numpy as np
 
@@ -33,6 +33,10 @@ class Splits:
         n_folds = min(settings.N_FOLDS, design.n_units)
         block = design.shuffled(seed) % (n_folds * settings.BLOCKS_PER_FOLD)
         return cls(design, block, _draw_held_out_folds(n_folds, holdout, seed))
+
+    def only_folds(self) -> Splits:
+        """The same folds with no split, for a search that tests nothing."""
+        return replace(self, held_out=self.held_out[:0])
 
     @property
     def n_splits(self) -> int:

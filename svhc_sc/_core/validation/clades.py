@@ -50,6 +50,19 @@ class Outcome:
     """Why the p-values may not hold."""
     limit: str | None = None
     """What may have been missed. Unlike a caveat, it casts no doubt on what was found."""
+    n_unconfirmed: int = 0
+    """If no module is validated, how many a search without validation would keep."""
+    proposed: np.ndarray | None = None
+    """If nothing was tested, a mask of the clades that are kept all the same."""
+
+    @property
+    def clusters(self) -> np.ndarray:
+        """A mask of the clades that get a label."""
+        return self.validated if self.proposed is None else self.proposed
+
+    def as_untested(self) -> Outcome:
+        """The same clusters, without the claim that they are validated."""
+        return replace(self, validated=np.zeros_like(self.validated), proposed=self.clusters)
 
 
 def prepare_run(data: Input, options: Options, workers: Workers) -> Prepared:

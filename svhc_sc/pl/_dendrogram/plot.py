@@ -12,7 +12,7 @@ from ..._adata.result.present import find_present
 from ..._adata.result.store import Result
 from ..._core.runtime.arguments import check_choice
 from ..._docs import with_shared_docs
-from .._shared.clusters import current_cluster_colors
+from .._shared.clusters import current_cluster_colors, title_with_validation
 from .._shared.docs import DOC_AXES, DOC_CLUSTER, DOC_GENE_SYMBOLS, DOC_SHOW, DOC_STORED_RESULT
 from .._shared.figures import check_figsize, new_figure, save_and_show
 from .._shared.style import AS_TYPED
@@ -113,6 +113,7 @@ def svhc_dendrogram(
 
     draw_tree(ax, leaves, layout, colors)
     set_up_axes(ax, leaves, layout, _height_label(leaves, support_column))
+    title = title_with_validation(title, is_validated=present.result.is_validated)
     if title:
         ax.set_title(title, size=TITLE_SCALE * layout.fontsize, **AS_TYPED)
     if not leaves.are_wedges:  # a wedge's label already has its cluster's name
@@ -130,6 +131,8 @@ def _support_column(result: Result, support: str | None) -> str | None:
     """The column of the clades' table that is written on the nodes."""
     available = [name for name in _SUPPORT_NAMES if name in result.clades]
     check_choice("support", support, ["auto", *available, None])
+    if not result.is_validated:  # nothing was tested
+        return None
     if support != "auto":
         return support
     return "au" if "au" in available else "pvalue_adj"

@@ -14,7 +14,7 @@ from ..._adata.result.keys import CLUSTERS, Default, result_key
 from ..._adata.result.present import PresentElements, find_present
 from ..._core.runtime.arguments import check_choice, check_integer
 from ..._docs import with_shared_docs
-from .._shared.clusters import current_cluster_colors
+from .._shared.clusters import current_cluster_colors, title_with_validation
 from .._shared.docs import DOC_CLUSTER, DOC_GENE_SYMBOLS, DOC_SHOW, DOC_STORED_RESULT
 from .._shared.figures import check_figsize, save_and_show
 from .colors import color_scale
@@ -177,7 +177,7 @@ def svhc_heatmap(
         scale=color_scale(content, cmap, vmin, vmax),
         cluster_colors=colors,
         marked_rows=marked_rows,
-        title=title,
+        title=title_with_validation(title, is_validated=present.result.is_validated),
         with_tree=dendrogram,
         with_levels=strips,
     )

@@ -7,6 +7,7 @@ from anndata import AnnData
 from ..._adata.columns import column, has_column
 from ..._adata.result.names import caption
 from ..._adata.result.present import PresentElements
+from ..._adata.result.unvalidated import NOT_VALIDATED
 
 _MEMBERS_IN_CAPTION = 2
 
@@ -26,6 +27,13 @@ def caption_with_members(present: PresentElements, label: str) -> str:
     if len(present.members_by_centrality[label]) > _MEMBERS_IN_CAPTION:
         members.append("…")
     return f"{label}: {', '.join(members)}"
+
+
+def title_with_validation(title: str | None, *, is_validated: bool) -> str | None:
+    """The user's title, and beneath it a line that says so if the modules are not validated."""
+    if is_validated:
+        return title
+    return f"{title}\n{NOT_VALIDATED}" if title else NOT_VALIDATED
 
 
 def current_cluster_colors(adata: AnnData, present: PresentElements) -> dict[str, str]:
