@@ -4,11 +4,11 @@ from importlib import import_module
 from typing import TYPE_CHECKING, Any
 
 if TYPE_CHECKING:
-    from . import datasets, get, metrics, pl, tl
+    from . import datasets, get, metrics, pl, pp, tl
     from ._read import read
     from ._report import report
 
-__all__ = ["datasets", "get", "metrics", "pl", "read", "report", "tl"]
+__all__ = ["datasets", "get", "metrics", "pl", "pp", "read", "report", "tl"]
 
 
 def __getattr__(name: str) -> Any:

@@ -27,7 +27,7 @@ LAYERS = [
     *([f"_core.{name}"] for name in CORE),
     *([f"_adata.{name}"] for name in ADATA),
     ["_read"],
-    ["datasets", "get", "metrics", "pl", "tl"],
+    ["datasets", "get", "metrics", "pl", "pp", "tl"],
     ["_report"],
     ["_cli"],
 ]

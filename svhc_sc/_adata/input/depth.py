@@ -19,6 +19,9 @@ _TOTAL_COUNTS_COLUMNS = ("total_counts", "n_counts", "nCount_RNA")
 _DETECTED_GENES_COLUMNS = ("n_genes_by_counts", "n_genes", "nFeature_RNA")
 DEPTH_COLUMNS = _TOTAL_COUNTS_COLUMNS + _DETECTED_GENES_COLUMNS
 
+# `pp.normalize_bulk` leaves this in `.uns`. A bulk library's detected genes tell of its tissue.
+BULK_KEY = "svhc_bulk"
+
 _LEAST_VARIATION = 1e-3  # totals that vary by a smaller share were taken after normalising
 
 
@@ -40,7 +43,7 @@ def find_depth(
     name = _usual_depth_column(adata, cells)
     if name is not None:
         return finite_values(adata, "obs", name, "adjust_depth", cells), name
-    detected = _count_detected(source, cells, workers)
+    detected = _count_detected(adata, source, cells, workers)
     return detected, detected is not None
 
 
@@ -58,7 +61,7 @@ def depth_of_cells(
         depth = numeric_values(adata, "obs", depth_key, "depth_key")
         return _centred_log_depth(depth), depth_key
     source = by_row(find_matrix(adata, use), use)
-    detected = _count_detected(source, cells, workers)
+    detected = _count_detected(adata, source, cells, workers)
     if detected is None:
         return np.zeros((len(cells), 1)), False
     return log_depth(detected)[:, None], True
@@ -95,7 +98,8 @@ def describe_depth(adjust_depth: str | bool) -> str:
 
 def _usual_depth_column(adata: AnnData, cells: np.ndarray) -> str | None:
     """The first of `DEPTH_COLUMNS` that is complete and varies among `cells`."""
-    for name in DEPTH_COLUMNS:
+    names = _TOTAL_COUNTS_COLUMNS if BULK_KEY in adata.uns else DEPTH_COLUMNS
+    for name in names:
         if not has_column(adata, "obs", name):
             continue
         values = column(adata, "obs", name, "adjust_depth")
@@ -107,8 +111,12 @@ def _usual_depth_column(adata: AnnData, cells: np.ndarray) -> str | None:
     return None
 
 
-def _count_detected(source: Any, cells: np.ndarray, workers: Workers) -> np.ndarray | None:
+def _count_detected(
+    adata: AnnData, source: Any, cells: np.ndarray, workers: Workers
+) -> np.ndarray | None:
     """Count among all genes of the matrix, whichever of them are clustered."""
+    if BULK_KEY in adata.uns:
+        return None
     all_genes = np.arange(source.shape[1])
     return detected_genes(Matrix.of(source, cells, all_genes), workers)
 
