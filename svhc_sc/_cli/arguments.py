@@ -126,7 +126,8 @@ def _add_reading_flags(subparser: argparse.ArgumentParser) -> None:
         type=Path,
         help="text, xlsx, GCT, GEO series matrix, 10x (h5, mtx or its folder), h5ad, zarr",
     )
-    add = subparser.add_argument_group("reading").add_argument
+    reading = subparser.add_argument_group("reading")
+    add = reading.add_argument
     add("--samples", type=Path, metavar="FILE", help="a sample sheet, matched by name")
     add("--transpose", action="store_true", help="the table has samples in rows, not genes")
     add("--names-column", metavar="COLUMN", help="the names' heading or position; 0 for none")
@@ -139,8 +140,11 @@ def _add_reading_flags(subparser: argparse.ArgumentParser) -> None:
     add("--genome", help="one of a 10x file's genomes (default: all)")
     add("--gene-symbols", metavar="COLUMN", help="the gene names to show (default: detected)")
     add("--backed", action="store_true", help="stream an h5ad file instead of loading it")
-    add("--normalize", action="store_true", help="scale counts to the median total, then log1p")
     add("--n-top-genes", type=int, metavar="N", help="use only the N most variable genes")
+    add = reading.add_mutually_exclusive_group().add_argument
+    add("--normalize", action="store_true", help="cells' counts: scale to the median total, log1p")
+    add("--normalize-bulk", action="store_true", help="bulk counts: filter, size factors, log2")
+    add("--log", action="store_true", help="TPM or intensities: take log2(value + 1)")
 
 
 def _add_writing_flags(subparser: argparse.ArgumentParser) -> None:

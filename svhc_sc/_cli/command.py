@@ -138,7 +138,8 @@ def _load(arguments: Namespace, options: dict[str, Any], command_line: CommandLi
     adata, notes = read_input(request_of(arguments))
     print(describe_shape(adata, arguments.input))
     _print_indented(notes)
-    command_line.has_samples = not is_single_cell(adata)
+    command_line.has_samples = arguments.normalize_bulk or not is_single_cell(adata)
+    command_line.is_backed = adata.isbacked
 
     adata, steps = preprocess(adata, arguments, options)
     _print_indented(steps)

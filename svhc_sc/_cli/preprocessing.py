@@ -1,4 +1,4 @@
-"""`--normalize` and `--n-top-genes`: the steps that a Python user would take with scanpy."""
+"""The flags that prepare the data: what a Python user would do before calling a tool."""
 
 from __future__ import annotations
 
@@ -11,16 +11,22 @@ import scanpy as sc
 from anndata import AnnData
 from scipy import sparse
 
+from .._adata.columns import listing
 from .._adata.input.masks import resolve_mask
 from .._adata.input.sources import find_matrix, resolve_use
-from .._adata.messages import recording, warn
+from .._adata.messages import log_warning, recording, warn
 from .._adata.result import history
+from .._core.data.bulk import error_of_totals
 from .._core.data.summary import HIGHEST_LOG
 from .._core.runtime.arguments import check_integer
 from .._core.runtime.audience import cell_noun
+from ..pp._counts import are_counts, way_to_counts
+from ..pp._layers import store_logs
+from ..pp._normalize_bulk import normalize_counts
 
 _SURELY_LOGGED = 20  # log2 of a million. Estimated counts are fractions too, but larger.
 _EQUAL_TOTALS = 1e-3  # the relative difference that is put down to rounding
+_MISLEADING_TOTAL = 1.5  # an error this large would pass for differential expression
 _FEWEST_TOP_GENES = 3  # the tools refuse fewer
 _VALUES_PER_BLOCK = 2**22  # 32 MB as float64
 
@@ -30,18 +36,22 @@ def preprocess(
     adata: AnnData, arguments: Namespace, options: dict[str, Any]
 ) -> tuple[AnnData, list[str]]:
     """Return the data to analyse, and the steps taken. The tool's `options` are changed to fit."""
-    if not arguments.normalize and arguments.n_top_genes is None:
+    flag = _first_flag(arguments)
+    if flag is None:
         return adata, []
 
     use = resolve_use(options.get("use"), options.get("layer"))
     if adata.isbacked or use.startswith("obsm."):
-        msg = "--normalize and --n-top-genes work on genes in memory: not with --backed or obsm."
+        cure = "Leave out --backed" if adata.isbacked else "Choose X or a layer with --use"
+        msg = f"{flag} has to work on genes in memory. {cure}."
         raise ValueError(msg)
     if arguments.n_top_genes is not None:
         check_integer("n_top_genes", arguments.n_top_genes, _FEWEST_TOP_GENES)
     matrix = find_matrix(adata, use)  # (cells, genes)
     if arguments.normalize:
         _check_counts(adata, matrix)
+    elif arguments.log:
+        _check_unlogged(matrix)
 
     steps = []
     if use == "raw":  # it cannot be changed, and may have genes that `.var` lacks
@@ -53,6 +63,7 @@ def preprocess(
     if arguments.normalize:
         counts = matrix
         totals = _cell_totals(counts)
+        _warn_if_totals_mislead(adata.obs_names, counts, totals)
         is_kept = totals > 0
         # scanpy's target is the median of all cells in some versions, which may be 0.
         target = float(np.median(totals[is_kept]))
@@ -62,11 +73,26 @@ def preprocess(
         if not is_kept.all():
             steps.append(f"Left out {(~is_kept).sum():,} {cell_noun()}s that have no counts.")
             options["mask_obs"] = is_kept & resolve_mask(adata, "obs", options.get("mask_obs"))
+    elif arguments.normalize_bulk:
+        has_counts = _cell_totals(abs(matrix)) != 0  # a missing value is refused next
+        if has_counts.any() and not has_counts.all():
+            empty = listing(adata.obs_names[~has_counts], 5)
+            steps.append(f"Removed the samples that have no counts: {empty}.")
+            adata = adata[has_counts].copy()
+        use, bulk_steps = normalize_counts(adata, use)
+        matrix = find_matrix(adata, use)
+        steps.extend(bulk_steps)
+    elif arguments.log:
+        matrix = _log2_plus_one(matrix)
+        use = store_logs(adata, use, matrix, "unlogged")
+        steps.append("Took log2(value + 1).")
 
     if arguments.n_top_genes is not None:
         if not is_kept.all():
             matrix = matrix[is_kept]
-        is_variable, measure = _most_variable(matrix, min(arguments.n_top_genes, adata.n_vars))
+        n_genes = min(arguments.n_top_genes, adata.n_vars)
+        is_log2 = arguments.normalize_bulk or arguments.log
+        is_variable, measure = _most_variable(matrix, n_genes, is_log2=is_log2)
         adata.var["highly_variable"] = is_variable  # the tools' default mask
         steps.append(f"Marked the {is_variable.sum():,} genes of highest {measure}.")
 
@@ -76,19 +102,30 @@ def preprocess(
     return adata, steps
 
 
+def _first_flag(arguments: Namespace) -> str | None:
+    """The first of the flags of preparation that was given."""
+    is_given = {
+        "--normalize": arguments.normalize,
+        "--normalize-bulk": arguments.normalize_bulk,
+        "--log": arguments.log,
+        "--n-top-genes": arguments.n_top_genes is not None,
+    }
+    return next((flag for flag, given in is_given.items() if given), None)
+
+
 def _check_counts(adata: AnnData, matrix: Any) -> None:
     """Refuse to normalise what cannot be counts, and warn if it may not be."""
     values = _stored_values(matrix)
     cure = None
     if not np.isfinite(values).all():
         fault = "missing or infinite values"
-        cure = "Write 0 for a gene that was not detected"
+        cure = "Write 0 for a gene that was not detected, pass --log for TPM or intensities"
     elif (values < 0).any():
         fault = "negative values, so it is logged or scaled already"
     elif not values.any():
         fault = "only zeros"
         cure = "Check the file"
-    elif values.max() > HIGHEST_LOG or _are_counts(matrix) or _are_shares(matrix):
+    elif values.max() > HIGHEST_LOG or are_counts(matrix) or _are_shares(matrix):
         return
     elif values.max() > _SURELY_LOGGED:
         warn(
@@ -99,7 +136,7 @@ def _check_counts(adata: AnnData, matrix: Any) -> None:
     else:
         fault = f"fractions up to only {values.max():.3g}, so it is logged already"
 
-    flag = _flag_for_counts(adata)
+    flag = way_to_counts(adata)
     if flag is not None:
         cure = f"Take the counts with {flag}"
     advice = "Leave the flag out." if cure is None else f"{cure}, or leave the flag out."
@@ -107,19 +144,53 @@ def _check_counts(adata: AnnData, matrix: Any) -> None:
     raise ValueError(msg)
 
 
-def _flag_for_counts(adata: AnnData) -> str | None:
-    """The flag that would select counts, if a layer or `.raw` has them."""
-    for name, layer in adata.layers.items():
-        if name is not None and _are_counts(layer):  # newer anndata lists X as the layer None
-            return f"--layer {name!r}"
-    if adata.raw is not None and _are_counts(adata.raw.X):
-        return "--use raw"
-    return None
+def _warn_if_totals_mislead(names: Any, counts: Any, totals: np.ndarray) -> None:
+    if sparse.issparse(counts):
+        counts = sparse.csr_array(counts)
+    has_counts = totals > 0
+    if not has_counts.all():
+        counts = counts[has_counts]
+    errors = error_of_totals(counts, totals[has_counts])
+    if errors is None:
+        return
+    folds = np.maximum(errors, 1 / errors)
+    misled = names[has_counts][folds > _MISLEADING_TOTAL]
+    if len(misled):
+        log_warning(
+            f"Totals misjudge the depth of {listing(misled, 5)} by up to {folds.max():.1f}-fold, "
+            "as when a few genes fill a library. Most genes then seem to change together. For "
+            "bulk samples, pass --normalize-bulk in place of --normalize."
+        )
 
 
-def _are_counts(matrix: Any) -> bool:
+def _check_unlogged(matrix: Any) -> None:
+    """Refuse values that --log cannot or need not take, and warn of counts."""
     values = _stored_values(matrix)
-    return bool(values.size and (values >= 0).all() and not (values % 1).any())
+    observed = values[~np.isnan(values)]
+    highest = observed.max(initial=0)
+    if np.isinf(observed).any():
+        fault = "infinite values. Leave those fields empty"
+    elif highest <= HIGHEST_LOG:
+        fault = f"values up to only {highest:.3g}, as logarithms have. Leave the flag out"
+    elif (observed < 0).any():
+        fault = "negative values. If a background was subtracted, write 0 for them"
+    else:
+        has_zeros = sparse.issparse(matrix) or not observed.all()
+        if has_zeros and are_counts(matrix):
+            warn(
+                "The data looks like raw counts, and --log does not correct for sequencing depth. "
+                "Pass --normalize for scRNA-seq, or --normalize-bulk for bulk samples."
+            )
+        return
+    msg = f"--log is for TPM or intensities, but this data has {fault}."
+    raise ValueError(msg)
+
+
+def _log2_plus_one(matrix: Any) -> Any:
+    logs = matrix.astype(np.float32)
+    values = _stored_values(logs)
+    values[...] = np.log1p(values) / np.log(2)
+    return logs
 
 
 def _are_shares(matrix: Any) -> bool:
@@ -148,12 +219,12 @@ def _store_normalised(adata: AnnData, use: str, counts: Any, normalised: Any) ->
     return f"layers.{layer}"
 
 
-def _most_variable(matrix: Any, n_genes: int) -> tuple[np.ndarray, str]:
+def _most_variable(matrix: Any, n_genes: int, *, is_log2: bool) -> tuple[np.ndarray, str]:
     """Return a mask of the most variable genes, and the name of the measure that chose them."""
     values = _stored_values(matrix)
     # scanpy's measure undoes a log1p, so it is for such data only.
     looks_like_log1p = ((values >= 0) & (values <= HIGHEST_LOG)).all()
-    if looks_like_log1p:
+    if looks_like_log1p and not is_log2:
         scratch = AnnData(matrix.astype(np.float32))
         sc.pp.highly_variable_genes(scratch, n_top_genes=n_genes)
         return scratch.var["highly_variable"].to_numpy(), "normalised dispersion"

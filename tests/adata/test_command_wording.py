@@ -63,8 +63,8 @@ def test_a_bad_option_is_named_by_its_flag(blocks, command, options, expected):
 def test_unprepared_data_is_sent_to_normalize():
     counts = named(np.round(30 * block_values()))
     unlogged = named(np.exp(2 * block_values() + 3))
-    for adata in (counts, unlogged):
-        assert "Pass --normalize" in complaint("run", sv.tl.svhc, adata)
+    assert "Pass --normalize" in complaint("run", sv.tl.svhc, counts)
+    assert "Pass --log" in complaint("run", sv.tl.svhc, unlogged)
 
 
 def test_missing_annotations_are_sent_to_the_sheet():

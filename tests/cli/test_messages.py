@@ -49,6 +49,11 @@ ERRORS = [
     # Preprocessing and outputs
     ("run bulk.csv --normalize", "--normalize is for counts"),
     ("run cells.h5ad --normalize --backed", "work on genes in memory"),
+    ("run bulk.csv --normalize-bulk", "--normalize-bulk is for counts"),
+    ("modules cells.h5ad --normalize-bulk --backed", "Leave out --backed"),
+    ("populations cells.h5ad --log --use obsm.X_pca", "Choose X or a layer"),
+    ("run bulk.csv --log", "as logarithms have"),
+    ("run infinite.csv --log", "infinite values"),
     ("run bulk.csv --n-top-genes 2", "--n-top-genes must be an integer of at least 3"),
     ("run bulk.csv --table bulk.csv", "would overwrite the input"),
     ("run bulk.csv --heatmap figure.doc", "must end in .png"),
@@ -122,8 +127,9 @@ WARNINGS = [
     ("run latin.csv", "you can also pass --encoding"),
     ("run odd_column.csv", "name only the others in --drop-columns"),
     ("run odd_column.csv --drop-columns", "Name any that is none in --drop-columns"),
-    ("run counts.csv", "Pass --normalize."),
-    ("run unlogged.csv", "Pass --normalize, or take logarithms first."),
+    ("run counts.csv", "Pass --normalize for scRNA-seq, or --normalize-bulk for bulk"),
+    ("run unlogged.csv", "Pass --log."),
+    ("run counts.csv --log", "--log does not correct for sequencing depth"),
     ("run bulk.csv --n-resamples 10", "--n-resamples 10 is too small"),
     ("run bulk.csv --pvalue gaussian", "Use --pvalue bootstrap"),
     ("run noise.csv", "No cluster was validated at --alpha 0.05"),
@@ -132,7 +138,7 @@ WARNINGS = [
     ("modules repeats.h5ad", "sample names are repeated: 'c0'"),
     ("run larger_raw.h5ad --use raw", "genes that are only in"),
     ("modules cells.h5ad --traits treated", "Pass --donor-key donor"),
-    ("populations counts.csv", "Pass --normalize."),
+    ("populations counts.csv", "Pass --normalize for scRNA-seq, or --normalize-bulk for bulk"),
     ("populations cells.h5ad --groupby kind --batch-key kind", "a run without --batch-key"),
 ]
 
@@ -173,7 +179,7 @@ def _write_tables(folder):
     bulk = named(block_values(120)).to_df().T
     tables = {
         "bulk.csv": bulk,
-        "counts.csv": (bulk * 9).round(),
+        "counts.csv": (bulk * 19).round(),
         "unlogged.csv": 10**bulk,
         "infinite.csv": bulk.replace(0, -np.inf),
         "odd_column.csv": bulk.assign(size=rng.uniform(1000, 2000, len(bulk))),

@@ -1,10 +1,12 @@
-"""--normalize and --n-top-genes."""
+"""--normalize, --normalize-bulk, --log and --n-top-genes."""
 
 import anndata
 import numpy as np
 import pytest
-from helpers import block_values, named, run, saved
+from helpers import block_values, expression, named, run, saved
 from scipy import sparse
+
+import svhc_sc as sv
 
 COUNTS = np.random.default_rng(0).poisson(1 + 8 * block_values(120)).astype(np.float32)
 TOTALS = COUNTS.sum(axis=1, keepdims=True)
@@ -62,3 +64,52 @@ def test_top_genes_of_log_ratios_and_with_holes(prepared, form, shift, hole):
     x[::9, ::3] = hole
     found = prepared(named(form(x)), "--n-top-genes", 6, command="run")
     assert found.var["highly_variable"].tolist() == [False, True] * 6
+
+
+@pytest.mark.parametrize("command", ["run", "modules", "populations"])
+def test_normalize_bulk_is_the_function(prepared, command):
+    counts = expression(30, 30).to_numpy().T
+    expected = sv.pp.normalize_bulk(named(counts), copy=True)
+    with_an_empty_sample = named(np.vstack([counts, 0 * counts[:1]]))
+    found = prepared(with_an_empty_sample, "--normalize-bulk", command=command)
+    np.testing.assert_array_equal(found.X, expected.X)
+    steps = " ".join(found.uns["svhc_history"]["steps"])
+    assert steps.count("size factors") == 1
+    assert "no counts: 'c30'" in steps
+
+
+def test_normalize_bulk_takes_a_layer_and_chooses_genes_by_variance(prepared):
+    adata = named(LOGS)
+    adata.layers["reads"] = 9 * COUNTS
+    found = prepared(adata, "--normalize-bulk", "--layer", "reads", "--n-top-genes", 9)
+    np.testing.assert_array_equal(found.X, LOGS)
+    variances = found.layers["reads_normalized"].var(axis=0)
+    assert set(np.flatnonzero(found.var["highly_variable"])) == set(np.argsort(variances)[-9:])
+
+
+@pytest.mark.parametrize("form", [np.asarray, sparse.csr_matrix])
+def test_the_advice_for_intensities_with_holes_works(prepared, capsys, form):
+    intensities = 10 ** (1 + block_values(120))
+    intensities[::9, ::3] = np.nan
+    adata = named(form(intensities))
+    prepared(adata, command="run")
+    assert "Pass --log.\n" in capsys.readouterr().err
+    found = prepared(adata, "--log", command="run")
+    assert "--log" not in capsys.readouterr().err
+    np.testing.assert_allclose(found.to_df(), np.log2(intensities + 1), rtol=1e-5)
+    np.testing.assert_array_equal(found.to_df("unlogged"), intensities)
+
+
+def test_the_advice_for_backed_counts_is_to_load_them(tmp_path, capsys):
+    saved(named(COUNTS), tmp_path / "a.h5ad")
+    assert run("run", tmp_path / "a.h5ad", "--backed") == 0
+    assert "Leave out --backed, and pass --normalize" in capsys.readouterr().err
+
+
+@pytest.mark.parametrize("form", [np.asarray, sparse.csr_matrix])
+@pytest.mark.parametrize("milk", [0, 1])
+def test_normalize_says_when_totals_mislead(prepared, capsys, form, milk):
+    counts = expression(300, 8).to_numpy().T.copy()
+    counts[2, 0] += milk * counts[2].sum()
+    prepared(named(form(counts)), "--normalize", command="populations")
+    assert ("Totals misjudge the depth of 'c2' by" in capsys.readouterr().err) == bool(milk)
