@@ -6,12 +6,14 @@ from collections.abc import Iterable
 from typing import Any
 
 import numpy as np
+import pandas as pd
 from anndata import AnnData
 
 from ..._core.runtime import audience, memory
 from ..columns import Axis, column, incomplete_column_message, is_numeric, label_codes
 
 _BYTES_PER_INDICATOR = 40  # an estimate for each row and level: five copies in double precision
+_MANY_LEVELS = 10  # from this number on, small batches are resampled and held out whole
 
 
 def resolve_covariates(covariates: Any) -> list[str] | None:
@@ -42,6 +44,43 @@ def covariate_terms(adata: AnnData, axis: Axis, names: list[str], rows: np.ndarr
         else:
             terms.append(_indicator_terms(adata, axis, name, rows))
     return np.hstack(terms)
+
+
+def batches_and_terms(
+    adata: AnnData, axis: Axis, names: list[str], rows: np.ndarray, batch: np.ndarray | None
+) -> tuple[np.ndarray | None, np.ndarray]:
+    """Like `covariate_terms`, but the column with the most levels gives the batches if it has many.
+
+    The regression is the same. But splits respect batches, whereas they would cut through the
+    levels of a term, and a level's only row on one side is fitted exactly and tells nothing.
+    """
+    groupings = {}
+    for name in names:
+        values = column(adata, axis, name, "covariates")
+        if len(rows) and not is_numeric(values) and _is_grouping(values.iloc[rows]):
+            groupings[name] = label_codes(adata, axis, name, "covariates", rows)
+    finest = max(groupings, key=lambda name: groupings[name].max(), default=None)
+    if finest is None or (batch is not None and batch.max() >= groupings[finest].max()):
+        return batch, covariate_terms(adata, axis, names, rows)
+
+    terms = covariate_terms(adata, axis, [name for name in names if name != finest], rows)
+    if batch is not None:
+        batch_terms = _indicators(batch, "the batches", "Use fewer batches.")
+        terms = np.hstack([terms, batch_terms])
+    return groupings[finest], terms
+
+
+def _is_grouping(labels: pd.Series) -> bool:
+    """Whether there are many levels, which are neither the rows' names nor numbers read as text."""
+    sizes = labels.value_counts()
+    sizes = sizes[sizes > 0]
+    if len(sizes) < _MANY_LEVELS:
+        return False
+    if 2 * len(sizes) <= len(labels):
+        return True
+    # Under two rows a level may still be pairs, of which some lost a sample.
+    is_number = pd.to_numeric(sizes.index.astype(str), errors="coerce").notna()
+    return bool((sizes > 1).mean() > 0.5 and is_number.mean() < 0.5)
 
 
 def finite_values(
@@ -90,9 +129,15 @@ def _indicator_terms(adata: AnnData, axis: Axis, name: str, rows: np.ndarray) ->
             f"{len(rows):,} rows. If it holds numbers, {conversion}. Otherwise leave it out."
         )
         raise ValueError(msg)
+    return _indicators(codes, repr(name), f"Pass it as {audience.option('batch_key')}.")
+
+
+def _indicators(codes: np.ndarray, what: str, cure: str) -> np.ndarray:
+    n_terms = codes.max()
+    n_levels = n_terms + 1
     memory.require(
-        _BYTES_PER_INDICATOR * len(rows) * n_terms,
-        f"Adjusting for the {n_levels:,} levels of {name!r}",
-        f"Pass it as {audience.option('batch_key')}.",
+        _BYTES_PER_INDICATOR * len(codes) * n_terms,
+        f"Adjusting for the {n_levels:,} levels of {what}",
+        cure,
     )
     return codes[:, None] == np.arange(1, n_levels)

@@ -22,7 +22,7 @@ from ..._core.data.summary import summarise
 from ..._core.runtime.audience import cell_noun, option, option_set, worded
 from ..._core.runtime.workers import Workers
 from ..columns import Axis, groups_of, has_column, label_codes, names_of, other_axis
-from .covariates import covariate_terms, resolve_covariates
+from .covariates import batches_and_terms, covariate_terms, resolve_covariates
 from .depth import find_depth
 from .masks import resolve_mask
 from .sample_effects import Adjustment, SampleColumns
@@ -161,10 +161,14 @@ def select(
         matrix, adjustment = of_samples.take_out(
             adata, matrix, elements.names, elements.positions, workers
         )
-    if record_covariates:
+    is_for_modules = adjust_depth is not ...  # or for a plot, which needs only the residuals
+    if record_covariates and is_for_modules:
+        batch, terms = batches_and_terms(adata, record_axis, record_covariates, records, batch)
+        matrix = replace(matrix, covariates=terms)
+    elif record_covariates:
         terms = covariate_terms(adata, record_axis, record_covariates, records)
         matrix = replace(matrix, covariates=terms)
-    if adjust_depth is not ...:
+    if is_for_modules:
         matrix, params["adjust_depth"] = _with_depth(adata, matrix, adjust_depth, workers)
     if batch is not None:
         matrix = replace(matrix, batch=batch)
