@@ -6,6 +6,7 @@ import numpy as np
 import scanpy as sc
 from helpers import named
 from scipy import sparse
+from scipy.spatial import KDTree
 
 
 def _sets(sizes):
@@ -51,6 +52,29 @@ def beneath_identity(seed, n_cells=1500, strength=0.6):
     x[:, active] += rng.normal(0, strength, (n_cells, 1))
     activity = {f"g{i}" for i in active}
     return named(x), [*(markers - activity for markers in _sets([50] * 4)), activity]
+
+
+def visits(seed, n_patients=20, n_visits=4, likeness=0.75, n_genes=150):
+    """Repeated samples of patients. Only the first 15 genes are a program."""
+    rng = np.random.default_rng(seed)
+    patient = np.repeat(np.arange(n_patients), n_visits)
+    x = rng.normal(0, np.sqrt(1 - likeness), (len(patient), n_genes))
+    x += rng.normal(0, np.sqrt(likeness), (n_patients, n_genes))[patient]
+    x[:, :15] += rng.normal(0, 1.5, (len(patient), 1))
+    return named(x, age=30 + patient, patient=[f"p{i}" for i in patient])
+
+
+def smoothed(seed, how, n_cells=300, n_genes=150):
+    """One program among noise, after "neighbours", "diffusion" or "low rank" smoothing."""
+    x = bulk(seed, n_cells, sizes=(15,), n_genes=n_genes)[0].X
+    left, singular, right = np.linalg.svd(x, full_matrices=False)
+    components = left[:, :20] * singular[:20]
+    if how == "low rank":
+        return named(components @ right[:20])
+    _, neighbours = KDTree(components).query(components, 8)
+    for _ in range(4 if how == "diffusion" else 1):
+        x = x[neighbours].mean(axis=1)
+    return named(x)
 
 
 def is_false(module, truth):

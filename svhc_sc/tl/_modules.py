@@ -29,6 +29,7 @@ from .._docs import with_shared_docs
 from .._read.kind import is_single_cell
 from .._types import MaskLike, Seed, Use
 from ._arguments import accepting_stored_params, check_target, resolve_seed
+from ._dependence_warnings import warn_about_dependence
 from ._docs import (
     doc_batch_key,
     doc_copy,
@@ -259,6 +260,8 @@ def _analyse(
     )
     if outliers:
         _warn_about_outliers(adata, cells, outliers, ranked=ranked)
+    if outcome.flat.any():  # without modules, none is false
+        warn_about_dependence(adata, selection, prepared.whole, workers)
     return prepared, outcome
 
 

@@ -12,6 +12,7 @@ from helpers import block_values, named, run, saved
 from release import surface
 from scipy import sparse
 from scipy.cluster import hierarchy
+from simulations import smoothed, visits
 
 import svhc_sc as sv
 from svhc_sc._core.runtime import audience
@@ -139,6 +140,10 @@ WARNINGS = [
     ("run larger_raw.h5ad --use raw", "genes that are only in"),
     ("modules cells.h5ad --traits treated", "Pass --donor-key donor"),
     ("populations counts.csv", "Pass --normalize for scRNA-seq, or --normalize-bulk for bulk"),
+    ("modules visits.h5ad", "Pass --resample-by patient"),
+    ("modules visits.csv", "pass it as --resample-by"),
+    ("modules low_rank.csv", "with --layer or --use raw"),
+    ("modules averaged.csv", "may be smoothed or imputed"),
     ("populations cells.h5ad --groupby kind --batch-key kind", "a run without --batch-key"),
 ]
 
@@ -183,6 +188,9 @@ def _write_tables(folder):
         "unlogged.csv": 10**bulk,
         "infinite.csv": bulk.replace(0, -np.inf),
         "odd_column.csv": bulk.assign(size=rng.uniform(1000, 2000, len(bulk))),
+        "visits.csv": visits(0).to_df().T,
+        "low_rank.csv": smoothed(0, "low rank", n_cells=60).to_df().T,
+        "averaged.csv": smoothed(0, "neighbours").to_df().T,
         "noise.csv": named(rng.normal(size=(120, 12))).to_df().T,
     }
     for name, table in tables.items():
@@ -233,6 +241,7 @@ def _write_h5ad_files(folder):
         "larger_raw": larger_raw,
         "numeric_mask": numeric_mask,
         "repeats": repeats,
+        "visits": visits(0),
     }
     for name, adata in files.items():
         saved(adata, folder / f"{name}.h5ad")

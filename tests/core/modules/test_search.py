@@ -89,8 +89,9 @@ def test_donor_shifts_give_modules_only_without_resample_by():
     for seed in range(10):
         rng = np.random.default_rng(seed)
         adata = named(rng.normal(size=(1200, 200)) + rng.normal(size=(40, 200))[donor], donor=donor)
-        for unit in found:
-            found[unit] += bool(found_in(adata, resample_by=unit))
+        with pytest.warns(UserWarning, match="Pass resample_by='donor'"):
+            found[None] += bool(found_in(adata))
+        found["donor"] += bool(found_in(adata, resample_by="donor"))
     assert found[None] == 10
     assert found["donor"] <= 2
 
