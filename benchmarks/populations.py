@@ -149,7 +149,7 @@ def nulls(_data):
 
 
 def mixture(n_cells):
-    """Twelve populations in 50 dimensions, from 0.1% to 40% of the cells, each in two groups."""
+    """Twelve populations in 50 dimensions, from 0.1% to 42% of the cells, each in two groups."""
     rng = np.random.default_rng(0)
     shares = np.geomspace(0.001, 0.4, 12)
     truth = rng.choice(12, n_cells, p=shares / shares.sum())
