@@ -78,7 +78,8 @@ def test_every_option_has_a_flag(command, tool, capsys):
         main([command, "--help"])
     text = capsys.readouterr().out
     for name in set(inspect.signature(tool).parameters) - {"adata", "copy", "path"}:
-        assert f"--{name.replace('_', '-')} " in text
+        flag = name.replace("_", "-")
+        assert f"--{flag} " in text or f"--no-{flag} " in text
 
 
 def test_every_subcommand_has_a_driver():
