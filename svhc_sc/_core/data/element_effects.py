@@ -92,7 +92,7 @@ def _variances(values: np.ndarray, basis: np.ndarray) -> np.ndarray:
     basis = np.column_stack([np.full(n_elements, n_elements**-0.5), basis])
     observed = (values - basis @ (basis.T @ values)).var(axis=1)
     variances = np.ones(n_elements)
-    if not np.median(observed) > 0:
+    if not np.median(observed) > _ROUNDING**2 * np.square(values).mean():  # the fit is exact
         return variances
     own_weight = 1 - 2 * np.square(basis).sum(axis=1)
     for _ in range(_ROUNDS):
