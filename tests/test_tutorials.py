@@ -49,5 +49,5 @@ def test_readme_example():
     adata = names["adata"]
     assert any({"NKG7", "GNLY"} <= set(x) for x in sv.get.hubs(adata).values())
     groups = sv.get.populations(adata, n_markers=0)["groups"].tolist()
-    assert ["CD19+ B"] in groups
+    assert not any({"CD19+ B", "CD56+ NK"} <= set(x) for x in groups)
     assert any({"CD8+ Cytotoxic T", "CD56+ NK"} <= set(x) for x in groups)

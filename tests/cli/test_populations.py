@@ -65,7 +65,8 @@ def test_a_backed_file_equals_the_api(capsys, groupby):
     assert bool(re.search(r"\(300\): \w+ (0, 2|2, 0)\n", said.out)) == bool(groupby)
     sv.tl.populations(adata, groupby, use="X_harmony", batch_key="lane", alpha=0.01)
     found = anndata.read_h5ad("o.h5ad")
-    pd.testing.assert_frame_equal(found.uns[KEY]["clades"], adata.uns[KEY]["clades"])
+    # As text, since pandas 3 reads the labels back with another dtype.
+    assert found.uns[KEY]["clades"].to_csv() == adata.uns[KEY]["clades"].to_csv()
 
 
 def test_the_figures_and_the_report():
