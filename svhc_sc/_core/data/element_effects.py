@@ -11,6 +11,7 @@ from __future__ import annotations
 import numpy as np
 
 from .adjustment import whitening
+from .points import squared_distances
 
 # Fixed, so that plots show the data that was clustered. No plain seed, from which a user may have
 # simulated the data, gives the same numbers.
@@ -110,14 +111,15 @@ def _noise_factor(residuals: np.ndarray, variances: np.ndarray, loadings: np.nda
     """
     n_elements = len(residuals)
     candidates = np.linspace(0, n_elements - 1, min(n_elements, _MOST_CANDIDATES)).astype(np.int64)
-    expected = variances[:, None] + variances[candidates] - _squared_distances(loadings, candidates)
+    removed = squared_distances(loadings, loadings[candidates])
+    expected = variances[:, None] + variances[candidates] - removed
     expected[candidates, np.arange(len(candidates))] = 0
 
     ratios = []
     for half in (residuals[:, ::2], residuals[:, 1::2]):
         half = half - half.mean(axis=0)
         half -= half.mean(axis=1, keepdims=True)
-        observed = _squared_distances(half, candidates) / max(half.shape[1] - 1, 1)
+        observed = squared_distances(half, half[candidates]) / max(half.shape[1] - 1, 1)
         unknown = np.full(expected.shape, np.inf)
         ratios.append(np.divide(observed, expected, out=unknown, where=expected > _ROUNDING))
 
@@ -126,8 +128,3 @@ def _noise_factor(residuals: np.ndarray, variances: np.ndarray, loadings: np.nda
     nearest = (even[elements, odd.argmin(axis=1)] + odd[elements, even.argmin(axis=1)]) / 2
     nearest = nearest[np.isfinite(nearest)]
     return float(np.median(nearest)) if len(nearest) else 0.0
-
-
-def _squared_distances(rows: np.ndarray, candidates: np.ndarray) -> np.ndarray:
-    squares = np.einsum("ij,ij->i", rows, rows)
-    return np.maximum(squares[:, None] + squares[candidates] - 2 * rows @ rows[candidates].T, 0)

@@ -5,6 +5,7 @@ from __future__ import annotations
 import numpy as np
 
 from .bulk import PSEUDOCOUNT
+from .points import squared_distances
 
 SHALLOW_FACTOR = 10  # depths in one study commonly differ severalfold, but not by this much
 DISTANT_FACTOR = 2  # four times the variance that is usual between similar samples
@@ -39,8 +40,6 @@ def distant_libraries(logs: np.ndarray) -> np.ndarray:
 def _distances_to_others(logs: np.ndarray) -> np.ndarray:
     """Each sample's Euclidean distances, in rising order. Its own comes last, as infinity."""
     centred = logs - logs.mean(axis=0, dtype=np.float64)
-    products = centred @ centred.T
-    squares = np.diag(products)
-    distances = np.sqrt(np.maximum(squares[:, None] + squares - 2 * products, 0))
+    distances = np.sqrt(squared_distances(centred, centred))
     np.fill_diagonal(distances, np.inf)
     return np.sort(distances, axis=1)

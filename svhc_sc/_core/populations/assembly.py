@@ -6,12 +6,13 @@ from dataclasses import dataclass, replace
 
 import numpy as np
 
+from ..data.points import squared_lengths
 from ..trees.tree import Tree, from_children
 from . import settings
 from .candidates import ward_tree
 from .design import Design
 from .result import Boundary, Populations
-from .rows import group_means, renumbered, squared_lengths
+from .rows import group_means, renumbered
 
 
 @dataclass(frozen=True, eq=False)

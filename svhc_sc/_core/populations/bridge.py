@@ -11,9 +11,9 @@ from functools import cached_property
 
 import numpy as np
 
+from ..data.points import squared_lengths
 from . import settings
 from .cloud import Cloud
-from .rows import squared_lengths
 
 _LEADING_AXES = 10  # a side that is drawn out is so along the cloud's own long axes
 _REFERENCE_CUTS = (0.3, 0.5, 0.7)  # their median counts, since one may fall in a gap of its own

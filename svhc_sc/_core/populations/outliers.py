@@ -4,8 +4,8 @@ from __future__ import annotations
 
 import numpy as np
 
+from ..data.points import squared_distances, squared_lengths
 from . import settings
-from .rows import squared_lengths
 
 _SD_PER_MAD = 1.4826  # in a normal distribution
 
@@ -58,12 +58,11 @@ def _cells_to_examine(squared_radii: np.ndarray) -> tuple[np.ndarray, np.ndarray
 
 def _isolation(points: np.ndarray) -> tuple[np.ndarray, np.ndarray]:
     """Each point's isolation, and its nearest neighbours."""
-    squares = squared_lengths(points)
-    squared_distances = squares[:, None] + squares - 2 * points @ points.T
-    np.fill_diagonal(squared_distances, np.inf)
+    squares = squared_distances(points, points)
+    np.fill_diagonal(squares, np.inf)
     n_neighbours = settings.SMALLEST_POPULATION
     n_companions = settings.SMALLEST_POPULATION - 1
-    order = np.argpartition(squared_distances, n_neighbours - 1, axis=1)
+    order = np.argpartition(squares, n_neighbours - 1, axis=1)
     neighbours = order[:, :n_neighbours]
-    nearest = np.sort(np.take_along_axis(squared_distances, neighbours, axis=1), axis=1)
-    return np.sqrt(np.maximum(nearest[:, n_companions - 1], 0)), neighbours
+    nearest = np.sort(np.take_along_axis(squares, neighbours, axis=1), axis=1)
+    return np.sqrt(nearest[:, n_companions - 1]), neighbours

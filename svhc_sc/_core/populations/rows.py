@@ -28,10 +28,6 @@ def group_means(values: np.ndarray, codes: np.ndarray, n_groups: int) -> np.ndar
     return means
 
 
-def squared_lengths(values: np.ndarray) -> np.ndarray:
-    return np.einsum("ij,ij->i", values, values, dtype=np.float64)
-
-
 def renumbered(codes: np.ndarray) -> tuple[np.ndarray, np.ndarray]:
     """The codes that occur, ascending, and each row's place among those."""
     occurs = np.bincount(codes) > 0
