@@ -13,20 +13,21 @@ from scipy import sparse
 from ..._core.data.matrix import Matrix, as_rows, is_dask, is_in_memory
 from ..._core.data.prepare import check_finite
 from ..._core.data.summary import summarise
-from ..._core.populations import settings
+from ..._core.populations.cloud import FEWEST_TO_DIVIDE
 from ..._core.populations.embedding import principal_components
+from ..._core.populations.rows import chunks
 from ..._core.runtime import memory
 from ..._core.runtime.audience import cell_noun, cells_or_samples, option, option_set, worded
 from ..._core.runtime.workers import Workers
-from ..columns import groups_of, has_column, label_codes, listing
+from ..columns import groups_of, label_codes, listing
 from ..messages import warn, warn_about_scale
 from .covariates import covariate_terms
 from .masks import resolve_mask
-from .sources import by_row, feature_names, find_matrix, raw_columns, resolve_use
+from .select import columns_of_genes, default_mask_var, storable_mask
+from .sources import by_row, feature_names, find_matrix, names_a_slot, resolve_use
 
 _USUAL_EMBEDDING = "X_pca"
 _FEWEST_DEGREES_OF_FREEDOM = 2  # with one, the cells lie on a line whatever they are
-_CELLS_PER_BLOCK = 2**15  # so that no temporary array is as large as the embedding
 _BYTES_PER_LOADED_VALUE = 16  # two copies in double precision
 
 
@@ -56,7 +57,7 @@ def choose_source(adata: AnnData, use: Any, layer: str | None, mask_var: Any) ->
     asks_for_genes = layer is not None or mask_var is not ...
     if use is None and not asks_for_genes and _USUAL_EMBEDDING in adata.obsm:
         return f"obsm.{_USUAL_EMBEDDING}"
-    if isinstance(use, str) and not _names_a_slot(use):
+    if isinstance(use, str) and not names_a_slot(use):
         if use in adata.obsm and use in adata.layers:
             msg = (
                 f"{option_set('use', use)} is both an embedding and a layer. Pass "
@@ -124,7 +125,7 @@ def embed(
     params = {
         "axis": "obs",
         "use": use,
-        "mask_obs": mask_obs if isinstance(mask_obs, str | None) else cell_mask,
+        "mask_obs": storable_mask(mask_obs, cell_mask),
         "mask_var": mask_var,
         "groupby": groupby,
         "batch_key": batch_key,
@@ -144,10 +145,6 @@ def embed(
     )
 
 
-def _names_a_slot(use: str) -> bool:
-    return use in ("X", "raw") or use.startswith(("layers.", "obsm."))
-
-
 def _read_groups(adata: AnnData, groupby: str) -> pd.Categorical:
     groups = groups_of(adata, "obs", groupby)
     names = groups.categories.astype(str)  # as they are stored
@@ -158,11 +155,6 @@ def _read_groups(adata: AnnData, groupby: str) -> pd.Categorical:
         )
         raise ValueError(msg)
     return groups
-
-
-def _blocks(n_cells: int) -> list[slice]:
-    starts = range(0, n_cells, _CELLS_PER_BLOCK)
-    return [slice(start, start + _CELLS_PER_BLOCK) for start in starts]
 
 
 def _stored_embedding(adata: AnnData, use: str, cells: np.ndarray) -> np.ndarray:
@@ -212,13 +204,11 @@ def _choose_genes(
     """Return the matrix's columns that `mask_var` selects, and the mask as it is to be stored."""
     is_default = mask_var is ...
     if is_default:
-        mask_var = "highly_variable" if has_column(adata, "var", "highly_variable") else None
+        mask_var = default_mask_var(adata, use)
     if mask_var is None:  # `.raw` may have more columns than `.var` has rows
         return np.arange(n_columns), None
     gene_mask = resolve_mask(adata, "var", mask_var, by_default=is_default)
-    genes = np.flatnonzero(gene_mask)
-    columns = raw_columns(adata, genes) if use == "raw" else genes
-    return columns, mask_var if isinstance(mask_var, str) else gene_mask
+    return columns_of_genes(adata, use, gene_mask), storable_mask(mask_var, gene_mask)
 
 
 def _components(matrix: Matrix, gene_names: np.ndarray, seed: int, workers: Workers) -> np.ndarray:
@@ -241,7 +231,7 @@ def _components(matrix: Matrix, gene_names: np.ndarray, seed: int, workers: Work
 def _placed_cells(adata: AnnData, use: str, embedding: np.ndarray, cells: np.ndarray) -> np.ndarray:
     """A mask of the rows without NaN. Infinite values are refused."""
     is_placed = np.empty(len(cells), dtype=bool)
-    for block in _blocks(len(cells)):
+    for block in chunks(len(cells)):
         is_placed[block] = np.isfinite(embedding[block]).all(axis=1)
     suspects = np.flatnonzero(~is_placed)
     infinite = suspects[np.isinf(embedding[suspects]).any(axis=1)]
@@ -277,15 +267,14 @@ def _refuse_gene_mask(use: str, mask_var: Any) -> None:
 
 
 def _check_enough_cells(n_cells: int, groupby: str | None) -> None:
-    n_needed = 2 * settings.SMALLEST_POPULATION
-    if n_cells >= n_needed:
+    if n_cells >= FEWEST_TO_DIVIDE:
         return
     cure = f"Check {option('mask_obs')}"
     if groupby is not None:
         cure += f", and that they have a label in {groupby!r}"
     msg = (
         f"Too few {cells_or_samples()} to show a gap: found {n_cells}, need at least "
-        f"{n_needed}. {cure}."
+        f"{FEWEST_TO_DIVIDE}. {cure}."
     )
     raise ValueError(msg)
 

@@ -119,7 +119,6 @@ def check_adjustment(adjustment: Adjustment) -> None:
 def _is_of_samples(adata: AnnData, name: Any, option_name: str) -> bool:
     if not isinstance(name, str) or has_column(adata, "var", name):
         return False
-    column(
-        adata, "obs", name, option_name
-    )  # a name that neither table has was most likely for this
+    # A name that neither table has was most likely meant for `.obs`, so it is refused as such.
+    column(adata, "obs", name, option_name)
     return True

@@ -98,7 +98,7 @@ def select(
     _check_groupby(groupby, axis)
     is_default_mask = mask_var is ...
     if is_default_mask:
-        mask_var = _default_mask_var(adata, use)
+        mask_var = default_mask_var(adata, use)
     record_donor_key, cell_donor_key = _donor_keys(adata, groupby, resample_by)
     of_samples = SampleColumns()
     if axis == "obs":
@@ -120,10 +120,7 @@ def select(
     records = np.flatnonzero(cell_mask if record_axis == "obs" else gene_mask)
     # `.raw` and embeddings have other columns than `.var`. All are used, unless it is needed.
     follows_var = needs_var or not (use == "raw" or use.startswith("obsm."))
-    if follows_var:
-        columns = _columns_of_genes(adata, use, gene_mask)
-    else:
-        columns = np.arange(source.shape[1])
+    columns = columns_of_genes(adata, use, gene_mask) if follows_var else np.arange(source.shape[1])
     n_only_in_raw = 0
     if use == "raw" and mask_var is None:
         n_only_in_raw = source.shape[1] - len(columns)
@@ -146,8 +143,8 @@ def select(
     params = {
         "axis": axis,
         "use": use,
-        "mask_obs": _storable_mask(mask_obs, cell_mask),
-        "mask_var": _storable_mask(mask_var, gene_mask),
+        "mask_obs": storable_mask(mask_obs, cell_mask),
+        "mask_var": storable_mask(mask_var, gene_mask),
         "groupby": groupby,
         "resample_by": resample_by,
         "batch_key": batch_key,
@@ -210,7 +207,7 @@ def _refuse_embedding(use: str) -> None:
     raise ValueError(msg)
 
 
-def _default_mask_var(adata: AnnData, use: str) -> str | None:
+def default_mask_var(adata: AnnData, use: str) -> str | None:
     if not use.startswith("obsm.") and has_column(adata, "var", "highly_variable"):
         return "highly_variable"
     return None
@@ -230,7 +227,7 @@ def _donor_keys(
     return None, resample_by
 
 
-def _columns_of_genes(adata: AnnData, use: str, gene_mask: np.ndarray) -> np.ndarray:
+def columns_of_genes(adata: AnnData, use: str, gene_mask: np.ndarray) -> np.ndarray:
     """Where the chosen rows of `.var` are among the columns of the matrix."""
     genes = np.flatnonzero(gene_mask)
     return raw_columns(adata, genes) if use == "raw" else genes
@@ -244,7 +241,7 @@ def _optional_codes(
     return label_codes(adata, axis, name, option_name, rows)
 
 
-def _storable_mask(given: Any, resolved: np.ndarray) -> str | np.ndarray | None:
+def storable_mask(given: Any, resolved: np.ndarray) -> str | np.ndarray | None:
     """A column is stored by its name, and any other mask as booleans."""
     return given if isinstance(given, str | None) else resolved
 

@@ -30,7 +30,7 @@ def resolve_use(use: Any, layer: str | None) -> str:
         return f"layers.{layer}"
     if use is None:
         return "X"
-    if isinstance(use, str) and (use in ("X", "raw") or use.startswith(("layers.", "obsm."))):
+    if isinstance(use, str) and names_a_slot(use):
         return use
     name = _name_of_accessor(use)
     if name is not None:
@@ -41,6 +41,10 @@ def resolve_use(use: Any, layer: str | None) -> str:
     )
     msg = f"{option('use')} must be {choices}, not {use!r}."
     raise ValueError(msg)
+
+
+def names_a_slot(use: str) -> bool:
+    return use in ("X", "raw") or use.startswith(("layers.", "obsm."))
 
 
 def _name_of_accessor(accessor: Any) -> str | None:
