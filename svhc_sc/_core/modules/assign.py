@@ -130,7 +130,7 @@ def lenient_member_correlation(
     degrees_of_freedom = max(1, degrees_of_freedom - 1)  # a correlation costs one more
     ranks = np.arange(1, len(kme) + 1)
     critical_t = -special.stdtrit(degrees_of_freedom, settings.MEMBER_FDR * ranks / n_genes)
-    critical = (critical_t / np.sqrt(critical_t**2 + degrees_of_freedom))[:, None]
+    critical = correlation_at(critical_t, degrees_of_freedom)[:, None]
 
     strongest_first = -np.sort(-kme, axis=0)
     lowest_met = np.where(strongest_first >= critical, critical, np.inf).min(axis=0)

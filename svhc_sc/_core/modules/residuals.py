@@ -8,6 +8,7 @@ from __future__ import annotations
 
 from dataclasses import dataclass
 from functools import cached_property
+from typing import TypeVar
 
 import numpy as np
 
@@ -15,6 +16,8 @@ from ..data.adjustment import whitening
 from ..kernels import folds as kernels
 from . import settings
 from .sums import FoldSums
+
+Statistic = TypeVar("Statistic", float, np.ndarray)
 
 # A gene counts as constant if no more is left of its sum of squares than this many roundings.
 _ROUNDINGS_IN_A_CONSTANT = 100
@@ -113,6 +116,6 @@ class FoldResiduals:
         return np.sqrt(np.clip(discounted, 0, settings.MOST_DISCOUNTED_VARIANCE))
 
 
-def correlation_at(t: float, degrees_of_freedom: int) -> float:
+def correlation_at(t: Statistic, degrees_of_freedom: int) -> Statistic:
     """The correlation whose t statistic is `t`: r = t / √(t² + degrees of freedom)."""
     return t / np.sqrt(t * t + max(degrees_of_freedom, 0))
