@@ -38,8 +38,8 @@ def populations(
     within a population, whose sides are *connected*. That does not mean that they are the same:
     the ends of a gradient are connected, and so are groups too small to show a gap.
 
-    Many cells are each placed by a direction that was fitted without them. A few samples are too
-    few for that, and may look further apart than they are; their p-value allows for it.
+    Each cell is placed by a direction that was fitted without it. A few samples may still look
+    further apart than they are, since they chose their sides; their p-value allows for it.
 
     Up to 18 boundaries get a panel: the gaps from the root down, and then the nearest misses. The
     tree shows the order of the splits, and not their heights.
