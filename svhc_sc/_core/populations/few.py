@@ -39,7 +39,7 @@ def try_few(
 
     positions = cloud.positions(sides)
     tested_positions = positions[:, : cloud.n_tested].astype(np.float64)
-    separations = np.array(list(map(_separation, tested_positions, sides)))
+    separations = _separations(tested_positions, sides)
 
     on_side = nearer_side(positions, sides)[best]
     # An outlier joins the side that it is nearer. So does a cell that Ward's tree misplaced, unless
@@ -51,20 +51,25 @@ def try_few(
     return Trial(pvalue, pvalue, separations, best, positions[best], on_side)
 
 
-def _separation(position: np.ndarray, side: np.ndarray) -> float:
-    """The separation of two normal curves that are fitted to the sides.
+def _separations(positions: np.ndarray, sides: np.ndarray) -> np.ndarray:
+    """For each candidate, the separation of two normal curves that are fitted to its sides.
 
     The spacings of so few cells would give a ragged density.
     """
-    parts = (position[~side], position[side])
-    if min(map(len, parts)) < settings.SMALLEST_POPULATION or parts[0].mean() >= parts[1].mean():
-        return 0.0
-    between = np.linspace(parts[0].mean(), parts[1].mean(), _POINTS_ON_CURVE)
-    density = np.zeros_like(between)
-    for part in parts:
-        spread = max(part.std(ddof=1), _LEAST_SPREAD)
-        density += len(part) / spread * np.exp(-np.square((between - part.mean()) / spread) / 2)
-    return float(1 - density.min() / min(density[0], density[-1]))
+    separations = np.zeros(len(sides))
+    parts = np.stack([~sides, sides])
+    is_testable = parts.sum(axis=2).min(axis=0) >= settings.SMALLEST_POPULATION
+    parts = parts[:, is_testable]
+    size = parts.sum(axis=2)
+    mean, spread = _mean_and_spread(positions[is_testable], parts, size)
+    spread = np.maximum(spread, _LEAST_SPREAD)
+
+    between = np.linspace(mean[0], mean[1], _POINTS_ON_CURVE)[:, None]
+    curves = size / spread * np.exp(-np.square((between - mean) / spread) / 2)
+    density = curves.sum(axis=1)  # (points, candidates)
+    depth = 1 - density.min(axis=0) / np.minimum(density[0], density[-1])
+    separations[is_testable] = np.where(mean[0] < mean[1], depth, 0)
+    return separations
 
 
 def _sharpness(points: np.ndarray, sides: np.ndarray, weights: np.ndarray) -> np.ndarray:
@@ -99,9 +104,12 @@ def _sharpness(points: np.ndarray, sides: np.ndarray, weights: np.ndarray) -> np
 def _mean_and_spread(
     position: np.ndarray, is_member: np.ndarray, size: np.ndarray
 ) -> tuple[np.ndarray, np.ndarray]:
-    mean = (position * is_member).sum(axis=2) / size
-    deviations = (position - mean[:, :, None]) * is_member
-    return mean, np.sqrt(np.square(deviations).sum(axis=2) / (size - 1))
+    weights = is_member.astype(position.dtype)
+    mean = np.einsum("...i,...i->...", position, weights) / size
+    deviations = position - mean[:, :, None]
+    deviations *= weights
+    squares = np.einsum("...i,...i->...", deviations, deviations)
+    return mean, np.sqrt(squares / (size - 1))
 
 
 def _distance_in_normal(share: np.ndarray) -> np.ndarray:

@@ -7,12 +7,13 @@ from typing import NamedTuple
 import numpy as np
 from scipy.stats import false_discovery_control
 
+from ..kernels.cuts import best_cuts
 from ..runtime.workers import Workers
 from . import settings
 from .bridge import Links
 from .candidates import Trial
 from .cloud import Cloud, nearer_side
-from .valley import best_cut, separations, simes, valley_pvalues
+from .valley import separations, simes, valley_pvalues
 
 _POSITIONS_PER_JOB = 2**22  # candidates times cells; a job then takes about 100 MB
 
@@ -190,7 +191,4 @@ def _refitted(
 def _views(position: np.ndarray, on_side: np.ndarray) -> _Views:
     tested = position[:, : on_side.shape[1]]
     ascending = np.sort(tested, axis=1)
-    n_below = np.empty(len(position), np.int64)
-    for row, side in enumerate(on_side):
-        n_below[row] = best_cut(ascending[row], np.sort(tested[row][side]))
-    return _Views(position, ascending, n_below)
+    return _Views(position, ascending, best_cuts(tested, ascending, on_side))

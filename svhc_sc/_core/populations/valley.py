@@ -15,25 +15,6 @@ from scipy.special import betainc
 from . import settings
 
 
-def best_cut(ascending: np.ndarray, side_ascending: np.ndarray) -> int:
-    """How many cells lie below the cut that best tells a side's cells, above it, from the rest.
-
-    It is 0 if that cut misplaces half of either. A gap there would be within a side, not beside it.
-    """
-    n_side = len(side_ascending)
-    n_rest = len(ascending) - n_side
-    if n_side == 0:
-        return 0
-    # The best cut is just below one of the side's cells.
-    n_below = np.searchsorted(ascending, side_ascending)
-    side_below = np.searchsorted(side_ascending, side_ascending)  # with ties, not 0, 1, 2, ...
-    rest_above = n_rest - (n_below - side_below)
-    best = np.argmin(side_below + rest_above)
-    if 2 * side_below[best] >= n_side or 2 * rest_above[best] >= n_rest:
-        return 0
-    return int(n_below[best])
-
-
 def valley_pvalues(
     ascending: np.ndarray, n_below: np.ndarray, free_share: float = 1.0
 ) -> np.ndarray:

@@ -7,6 +7,7 @@ from hypothesis import strategies as st
 from scipy import stats
 from scipy.cluster.hierarchy import linkage, to_tree
 
+from svhc_sc._core.kernels.cuts import best_cuts
 from svhc_sc._core.kernels.ward import ward_clades
 from svhc_sc._core.populations import few, valley
 from svhc_sc._core.populations.batches import cut_each_batch
@@ -76,13 +77,15 @@ def test_the_cut_misplaces_the_fewest_cells(seed):
     position = (rng.normal(size=60) + 3 * on_side).round(1)  # with ties
     ascending = np.sort(position)
     errors = [np.count_nonzero((position >= cut) != on_side) for cut in ascending]
-    assert errors[valley.best_cut(ascending, np.sort(position[on_side]))] == min(errors)
+    n_below = best_cuts(position[None], ascending[None], on_side[None]).item()
+    assert errors[n_below] == min(errors)
 
 
 def test_a_gap_within_a_side_is_no_cut():
     side = np.array([0.1, 0.2, 0.3, 0.4, 9.0, 9.1, 9.2])
-    ascending = np.sort(np.append(np.linspace(0, 1, 50), side))
-    assert valley.best_cut(ascending, side) == 0
+    position = np.append(np.linspace(0, 1, 50), side)[None]
+    on_side = np.arange(57)[None] >= 50
+    assert best_cuts(position, np.sort(position), on_side).item() == 0
 
 
 def test_one_valley_and_window_give_the_binomial_test(monkeypatch):

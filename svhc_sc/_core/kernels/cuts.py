@@ -1,0 +1,46 @@
+"""Where to cut a line of cells, so that a side lies above the cut and the rest below."""
+
+from __future__ import annotations
+
+import numpy as np
+
+from . import kernel
+
+
+def best_cuts(positions: np.ndarray, ascending: np.ndarray, on_side: np.ndarray) -> np.ndarray:
+    """For each row, how many cells lie below the cut that misplaces the fewest.
+
+    It is 0 if that cut misplaces half of the side or of the rest. A gap there would be within one
+    of them, and not between them. `ascending` holds the rows of `positions`, sorted.
+    """
+    side_ascending = np.where(on_side, positions, np.inf)
+    side_ascending.sort(axis=1)
+    n_below = np.zeros(len(positions), np.int64)
+    _find_cuts(np.ascontiguousarray(ascending), np.ascontiguousarray(side_ascending), n_below)
+    return n_below
+
+
+@kernel
+def _find_cuts(ascending: np.ndarray, side_ascending: np.ndarray, n_below: np.ndarray) -> None:
+    """Fill in `n_below`. Each row of `side_ascending` is padded with infinity."""
+    n_cells = ascending.shape[1]
+    for row in range(len(ascending)):
+        side = side_ascending[row]
+        n_side = 0
+        while n_side < n_cells and side[n_side] < np.inf:
+            n_side += 1
+        n_rest = n_cells - n_side
+
+        # The best cut is just below one of the side's cells, and never between tied cells.
+        fewest_misplaced = n_cells + 1
+        below = 0
+        for side_below in range(n_side):
+            if side_below > 0 and side[side_below] == side[side_below - 1]:
+                continue
+            while ascending[row, below] < side[side_below]:
+                below += 1
+            rest_above = n_rest - (below - side_below)
+            if side_below + rest_above < fewest_misplaced:
+                fewest_misplaced = side_below + rest_above
+                is_between = 2 * side_below < n_side and 2 * rest_above < n_rest
+                n_below[row] = below if is_between else 0
