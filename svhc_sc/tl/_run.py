@@ -59,8 +59,6 @@ def run(
     # These come before the result is written, since the warnings so far are stored with it.
     if outcome.caveat is not None:
         warn(outcome.caveat)
-    if outcome.limit is not None:
-        log_warning(outcome.limit)
     if outcome.proposed is not None and outcome.proposed.any():
         log_warning(NOT_VALIDATED_IN_FULL)
 

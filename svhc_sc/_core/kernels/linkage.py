@@ -140,6 +140,17 @@ def average_linkage(similarity: np.ndarray) -> tuple[np.ndarray, np.ndarray]:
 
 
 @kernel
+def mean_between(similarity: np.ndarray, first: np.ndarray, second: np.ndarray) -> float:
+    """The mean of a square matrix over the rows `first` and the columns `second`."""
+    total = 0.0
+    for leaf in first:
+        row = similarity[leaf]
+        for other in second:
+            total += row[np.uint64(other)]
+    return total / (len(first) * len(second))
+
+
+@kernel
 def _most_similar(row: np.ndarray, penalty: np.ndarray) -> int:
     """The argmax of `row + penalty`."""
     nearest = 0

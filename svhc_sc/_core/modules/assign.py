@@ -5,7 +5,9 @@ A gene's *kME* is its correlation with a module's score, with its share of that 
 
 from __future__ import annotations
 
+from collections.abc import Sequence
 from dataclasses import dataclass, replace
+from typing import NamedTuple
 
 import numpy as np
 from scipy import special
@@ -16,6 +18,21 @@ from . import settings
 from .residuals import correlation_at
 
 _LEAST_RESIDUAL_VARIANCE = 1e-6  # of a gene that the scores explain in full, as it is a divisor
+
+
+class HiddenLayer(NamedTuple):
+    """Some modules, by their numbers, and those that were regressed out to find them."""
+
+    modules: np.ndarray
+    beneath: np.ndarray
+
+
+def is_hidden(layers: Sequence[HiddenLayer], n_modules: int) -> np.ndarray:
+    """A mask of the modules that are in one of the `layers`."""
+    hidden = np.zeros(n_modules, dtype=bool)
+    for layer in layers:
+        hidden[layer.modules] = True
+    return hidden
 
 
 @dataclass(frozen=True, eq=False)
@@ -71,8 +88,7 @@ def assign_members(
     covariances: np.ndarray,
     *,
     eligible: np.ndarray,
-    hidden: np.ndarray,
-    n_regressed_out: int,
+    hidden_layers: Sequence[HiddenLayer],
     degrees_of_freedom: int,
     min_size: int,
     lenient: bool,
@@ -80,8 +96,8 @@ def assign_members(
     """Assign genes to the first modules, then let the hidden ones take theirs.
 
     `weights` is (genes, modules), and `covariances` is R @ `weights` for the genes' correlations R.
-    The `hidden` modules were found with the first `n_regressed_out` modules regressed out.
     """
+    hidden = is_hidden(hidden_layers, weights.shape[1])
     kme = correlations_with_rest(weights, covariances)
     floor = member_floor(kme, degrees_of_freedom, len(weights), lenient=lenient)
     hub_kme = hub_correlation(kme, weights)
@@ -98,7 +114,9 @@ def assign_members(
 
     eligible_hidden = eligible & hidden
     if eligible_hidden.any():
-        partial_kme = _partial_kme(weights, covariances, n_regressed_out)
+        partial_kme = np.zeros_like(kme)
+        for layer in hidden_layers:
+            partial_kme[:, layer.modules] = _partial_kme(weights, covariances, layer)
         partial_kme[protected_hubs(np.where(kept, weights, 0), min_size)] = 0
         floor = member_floor(partial_kme, degrees_of_freedom, len(weights), lenient=lenient)
         hub_kme = hub_correlation(partial_kme, weights)
@@ -107,6 +125,16 @@ def assign_members(
         nearest[moves] = nearest_hidden[moves]
         reason[moves] = None
     return Assignment(kme, nearest, reason)
+
+
+def follows_clearly(
+    weights: np.ndarray, covariances: np.ndarray, degrees_of_freedom: int, *, lenient: bool
+) -> np.ndarray:
+    """A mask of the genes that count in a score, or would be strong members of its module."""
+    kme = correlations_with_rest(weights, covariances)
+    floor = member_floor(kme, degrees_of_freedom, len(weights), lenient=lenient)
+    needed = np.maximum(floor, settings.CLEAR_SHARE_OF_HUBS * hub_correlation(kme, weights))
+    return ((kme >= needed) | (weights > 0)).any(axis=1)
 
 
 def member_floor(
@@ -196,10 +224,13 @@ def _is_between_modules(
     return is_weak & follows_another
 
 
-def _partial_kme(weights: np.ndarray, covariances: np.ndarray, n_regressed_out: int) -> np.ndarray:
-    """The kME once the first `n_regressed_out` scores are regressed out of every gene."""
-    with_scores = covariances[:, :n_regressed_out]
-    among_scores = weights[:, :n_regressed_out].T @ with_scores
+def _partial_kme(weights: np.ndarray, covariances: np.ndarray, layer: HiddenLayer) -> np.ndarray:
+    """The kME of a layer's modules, once the scores above are regressed out of every gene."""
+    with_scores = covariances[:, layer.beneath]
+    among_scores = weights[:, layer.beneath].T @ with_scores
+    weights = weights[:, layer.modules]
+    covariances = covariances[:, layer.modules]
+
     # With the scores made uncorrelated, the residuals' covariances are R - loadings loadingsᵀ.
     loadings = with_scores @ whitening(among_scores, among_scores.diagonal()).T
     residual_covariances = covariances - loadings @ (loadings.T @ weights)

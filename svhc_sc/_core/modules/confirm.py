@@ -6,7 +6,9 @@ of its matching core from each split, or 1 if there is none, and these are combi
 
 from __future__ import annotations
 
+from collections.abc import Sequence
 from dataclasses import dataclass
+from typing import NamedTuple
 
 import numpy as np
 from scipy.linalg import block_diag
@@ -21,6 +23,14 @@ from .held_out import Hypotheses, held_out_pvalues
 from .propose import Layer, Proposals
 from .residuals import FoldResiduals
 from .splits import Splits
+
+
+class TestedCores(NamedTuple):
+    """The cores that one split found in one layer."""
+
+    split: int
+    similarity: np.ndarray  # (the layer's modules, cores): the correlations of their factors
+    pvalue: np.ndarray
 
 
 @dataclass(frozen=True, eq=False)
@@ -41,16 +51,12 @@ class ModulePvalues:
     support: np.ndarray  # the share of the splits that confirm the module
 
     @classmethod
-    def none(cls) -> ModulePvalues:
-        return cls.untested(0)
-
-    @classmethod
     def untested(cls, n_modules: int) -> ModulePvalues:
         missing = np.full(n_modules, np.nan)
         return cls(pvalue=missing, pvalue_adj=missing, support=missing)
 
 
-def confirm_modules(
+def confirm_in_splits(
     checked: CheckedMatrix,
     splits: Splits,
     screened: np.ndarray,
@@ -58,8 +64,8 @@ def confirm_modules(
     criteria: CoreCriteria,
     options: Options,
     workers: Workers,
-) -> ModulePvalues:
-    """Test the proposed modules. `screened` is a mask (splits, genes)."""
+) -> list[TestedCores]:
+    """Let each split find and test cores in each layer. `screened` is a mask (splits, genes)."""
     layers = [layer for layer in proposals.layers if layer.n_modules]
     jobs = [(split, layer) for split in range(splits.n_splits) for layer in layers]
 
@@ -76,17 +82,23 @@ def confirm_modules(
     pvalues = held_out_pvalues(
         checked, splits, hypotheses, proposals.regressed_out, options, workers
     )
+    return [
+        TestedCores(test.split, similarity, pvalue)
+        for test, similarity, pvalue in zip(hypotheses, similarities, pvalues, strict=True)
+    ]
 
+
+def module_pvalues(tested: Sequence[TestedCores], options: Options) -> ModulePvalues:
+    """Adjust over all of a split's cores, and combine the splits. The layers come in order."""
     by_split = []
-    for split in range(splits.n_splits):
-        its_jobs = slice(split * len(layers), (split + 1) * len(layers))
-        # The zeros off the diagonal keep a core from matching a module of the other layer.
-        similarity = block_diag(*similarities[its_jobs])
-        pvalue = np.concatenate(pvalues[its_jobs])
-        by_split.append(
-            SplitPvalues(similarity, pvalue, adjust_pvalues(pvalue, options.correction))
-        )
-    return combine_splits(by_split, proposals.n_modules, options.alpha)
+    for split in sorted({cores.split for cores in tested}):
+        layers = [cores for cores in tested if cores.split == split]
+        # The zeros off the diagonal keep a core from matching a module of another layer.
+        similarity = block_diag(*(cores.similarity for cores in layers))
+        pvalue = np.concatenate([cores.pvalue for cores in layers])
+        pvalue_adj = adjust_pvalues(pvalue, options.correction)
+        by_split.append(SplitPvalues(similarity, pvalue, pvalue_adj))
+    return combine_splits(by_split, len(by_split[0].similarity), options.alpha)
 
 
 def _search_split(

@@ -11,7 +11,7 @@ from dataclasses import dataclass
 import numpy as np
 from scipy import sparse, special
 
-from ..kernels.linkage import average_linkage
+from ..kernels.linkage import average_linkage, mean_between
 from ..trees.tree import from_merges
 from . import settings
 from .residuals import FoldResiduals
@@ -58,12 +58,22 @@ class Factors:
     @classmethod
     def of(cls, correlations: np.ndarray, weights: sparse.csr_array) -> Factors:
         """`correlations` is (genes, genes), and `weights` is (sets, genes)."""
-        shares = sparse.csr_array(sparse.diags_array(1 / weights.sum(axis=1)) @ weights)
-        with_genes = shares.astype(correlations.dtype) @ correlations
+        return cls.of_covariances(weights.astype(correlations.dtype) @ correlations, weights)
+
+    @classmethod
+    def of_covariances(cls, covariances: np.ndarray, weights: sparse.csr_array) -> Factors:
+        """`covariances` is `weights` @ R, for the genes' correlations R."""
+        totals = weights.sum(axis=1)
+        shares = sparse.csr_array(sparse.diags_array(1 / totals) @ weights)
+        with_genes = covariances / totals[:, None].astype(covariances.dtype)
         with_genes[shares.nonzero()] -= shares.data  # each gene's correlation of 1 with itself
         weight_of_pairs = 1 - (shares * shares).sum(axis=1)
         within = (shares * with_genes).sum(axis=1) / weight_of_pairs
         return cls(shares, with_genes, np.where(within > 0, within, np.inf) ** -0.5)
+
+    def take_genes(self, genes: np.ndarray) -> Factors:
+        """The same factors, to be compared with sets among these `genes`."""
+        return Factors(self.shares[:, genes], self.with_genes[:, genes], self.scale)
 
     def correlations(self, other: Factors) -> np.ndarray:
         """The correlations of these factors (rows) with the other's. The sets may overlap."""
@@ -171,8 +181,8 @@ class _ScoredClades:
 
     def is_apart(self, node: int, stronger: int) -> bool:
         """Whether the factor of `stronger` leaves enough of a clade's correlation unexplained."""
-        pairs = np.ix_(self.tree.members(node), self.tree.members(stronger))
-        between = max(float(self.correlations[pairs].mean()), 0)
+        sides = (self.tree.members(node), self.tree.members(stronger))
+        between = max(mean_between(self.correlations, *sides), 0)
         # The clade's genes load on that factor by between / √(the correlation within `stronger`).
         explained = between**2 / max(self.mean_correlation[stronger], _TINY)
         if_one_factor = settings.ONE_FACTOR_CORRELATION**2 * self.mean_correlation[node]

@@ -47,19 +47,17 @@ class Proposals:
     def weights(self) -> np.ndarray:
         return np.hstack([layer.weights for layer in self.layers])
 
-    @property
-    def hidden(self) -> np.ndarray:
-        """A mask of the modules of the second layer."""
-        return np.arange(self.n_modules) >= self.layers[0].n_modules
-
 
 def propose_modules(
-    sums: FoldSums, screened: np.ndarray, criteria: CoreCriteria, workers: Workers
+    sums: FoldSums, screened: np.ndarray, criteria: CoreCriteria, known: Factors, workers: Workers
 ) -> Proposals:
-    """Find modules among the `screened` genes, regress them out, and look again beneath them."""
+    """Find modules among the `screened` genes, regress them out, and look again beneath them.
+
+    None repeats a factor that is `known` from an earlier round.
+    """
     every_fold = np.ones(sums.n_folds, dtype=bool)
     residuals = FoldResiduals.of(sums, every_fold)
-    first = _find_layer(residuals, screened, criteria, above=None)
+    first = _find_layer(residuals, screened, criteria, known, above=None)
 
     most_scores = residuals.degrees_of_freedom // settings.CELLS_PER_REGRESSED_SCORE
     # The weights are of standardised genes, but the sums are of v.
@@ -68,12 +66,16 @@ def propose_modules(
         return Proposals([first], regressed_out)
 
     beneath = FoldResiduals.of(sums.with_scores(regressed_out, workers), every_fold)
-    second = _find_layer(beneath, screened, criteria, above=first)
+    second = _find_layer(beneath, screened, criteria, known, above=first)
     return Proposals([first, second], regressed_out)
 
 
 def _find_layer(
-    residuals: FoldResiduals, screened: np.ndarray, criteria: CoreCriteria, above: Layer | None
+    residuals: FoldResiduals,
+    screened: np.ndarray,
+    criteria: CoreCriteria,
+    known: Factors,
+    above: Layer | None,
 ) -> Layer:
     """Find cores, and grow them into modules."""
     n_genes = residuals.n_genes
@@ -92,12 +94,12 @@ def _find_layer(
     correlations = residuals.correlations(np.arange(n_genes))
 
     modules = equal_weights(cores.members, n_genes)
-    modules = _drop_repeats(modules, correlations, degrees_of_freedom, above)
+    modules = _drop_repeats(modules, correlations, degrees_of_freedom, known, above)
     for _ in range(settings.GROWTH_ROUNDS):
         if modules.shape[0] == 0:
             break
         modules = _grow(modules, correlations, degrees_of_freedom, allowed, share_of_hubs, criteria)
-        modules = _drop_repeats(modules, correlations, degrees_of_freedom, above)
+        modules = _drop_repeats(modules, correlations, degrees_of_freedom, known, above)
 
     return Layer(
         sums=residuals.sums,
@@ -143,19 +145,22 @@ def _drop_repeats(
     modules: sparse.csr_array,
     correlations: np.ndarray,
     degrees_of_freedom: int,
+    known: Factors,
     above: Layer | None,
 ) -> sparse.csr_array:
-    """Drop the modules that repeat the factor of a stronger one, or of one in the layer above."""
+    """Drop the modules that repeat a stronger one's factor, a known one, or one from above."""
     allowance = settings.REPEAT_STANDARD_ERRORS / np.sqrt(max(degrees_of_freedom, 1))
     too_similar = settings.ONE_FACTOR_CORRELATION - allowance
 
-    is_new = np.ones(modules.shape[0], dtype=bool)
-    if above is not None:
+    factors = Factors.of(correlations, modules)
+    if above is None:
+        with_earlier = factors.correlations(known)
+    else:
         # Compared in the data, since the factors above are gone from this layer's residuals.
         in_data = Factors.of(above.correlations, modules)
-        is_new = (in_data.correlations(above.factors) < too_similar).all(axis=1)
+        with_earlier = np.hstack([in_data.correlations(known), in_data.correlations(above.factors)])
+    is_new = (with_earlier < too_similar).all(axis=1)
 
-    factors = Factors.of(correlations, modules)
     similarity = factors.correlations(factors)
     for module in np.flatnonzero(is_new):
         stronger = np.flatnonzero(is_new[:module])

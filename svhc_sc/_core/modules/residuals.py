@@ -27,7 +27,8 @@ _ROUNDINGS_IN_A_CONSTANT = 100
 class FoldResiduals:
     """Each gene's regression in some folds, and what is needed to correlate its residuals.
 
-    Genes i and j correlate by (Σ v_i v_j - explained_i · explained_j) scale_i scale_j.
+    Genes i and j correlate by (pairs_ij - left_i · right_j) scale_i scale_j, where the pairs' sums
+    are those of the `summed_folds`.
     """
 
     sums: FoldSums
@@ -36,7 +37,8 @@ class FoldResiduals:
     degrees_of_freedom: int  # the cells, less the means and slopes that were fitted
     offsets: np.ndarray  # (batches, genes)
     slopes: np.ndarray  # (terms, genes)
-    explained: np.ndarray  # (genes, rank): the fit, in an orthonormal basis of batches and terms
+    left: np.ndarray  # (genes, rank)
+    right: np.ndarray  # (rank, genes)
     scale: np.ndarray  # 1 / √(the residual sum of squares), or 0 for a constant gene
 
     @classmethod
@@ -66,6 +68,11 @@ class FoldResiduals:
         rounding = _ROUNDINGS_IN_A_CONSTANT * np.finfo(sums.pairs.dtype).eps * squares
         residual_squares[residual_squares <= rounding] = np.inf
 
+        # What the fit explains is taken from the pairs' sums, and any kept values are added.
+        values = sums.values[chosen[sums.fold_of_values]]
+        left = np.vstack([explained, values], dtype=values.dtype)
+        right = np.vstack([explained, -values], dtype=values.dtype)
+
         n_cells = int(batch_sizes.sum())
         return cls(
             sums=sums,
@@ -74,7 +81,8 @@ class FoldResiduals:
             degrees_of_freedom=n_cells - len(explained),
             offsets=by_batch / divisor - term_means @ slopes,
             slopes=slopes,
-            explained=np.ascontiguousarray(explained.T, sums.pairs.dtype),
+            left=np.ascontiguousarray(left.T),
+            right=right,
             scale=residual_squares**-0.5,
         )
 
@@ -82,11 +90,15 @@ class FoldResiduals:
     def n_genes(self) -> int:
         return len(self.scale)
 
+    @property
+    def summed_folds(self) -> np.ndarray:
+        """The folds to read from the sums of pairs, which are none if the values were kept."""
+        return self.folds if self.sums.pairs.size else self.folds[:0]
+
     def correlations(self, genes: np.ndarray) -> np.ndarray:
         """The correlation matrix of `genes`, which must be in ascending order."""
-        explained = self.explained[genes]
-        matrix = explained @ explained.T.copy()
-        kernels.to_correlations(self.sums.pairs, self.folds, genes, self.scale, matrix)  # in place
+        matrix = self.left[genes] @ self.right[:, genes]
+        kernels.to_correlations(self.sums.pairs, self.summed_folds, genes, self.scale, matrix)
         return matrix
 
     @cached_property

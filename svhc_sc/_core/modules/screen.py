@@ -16,12 +16,11 @@ from ..data.checked import CheckedMatrix
 from ..data.pair_sums import ROWS_AT_ONCE
 from ..kernels import folds as kernels
 from ..runtime import memory
-from ..runtime.audience import option
 from ..runtime.workers import Workers
 from . import settings
 from .residuals import FoldResiduals, correlation_at
 from .splits import Splits
-from .sums import FoldSums
+from .sums import FoldSums, keeps_values
 
 _BLOCK_BYTES = 2**29  # for the pair sums of one block of genes, each of which costs a pass
 _BYTES_PER_PAIR = 4  # in single precision
@@ -35,37 +34,45 @@ class ScreenedGenes(NamedTuple):
 
     in_all_cells: np.ndarray  # (genes,)
     by_split: np.ndarray  # (splits, genes)
+    strength: np.ndarray  # (genes,): by how much its partners clear the bar, in all cells
+
+    @classmethod
+    def everything(cls, n_genes: int, n_splits: int) -> ScreenedGenes:
+        passed = np.ones((1 + n_splits, n_genes), dtype=bool)
+        return cls(in_all_cells=passed[0], by_split=passed[1:], strength=np.zeros(n_genes))
+
+    def take(self, genes: np.ndarray) -> ScreenedGenes:
+        return ScreenedGenes(
+            self.in_all_cells[genes], self.by_split[:, genes], self.strength[genes]
+        )
 
 
 def screen_all_genes(
     checked: CheckedMatrix, splits: Splits, min_size: int, workers: Workers
 ) -> ScreenedGenes:
-    """Keep at most `MOST_SEARCHED` genes: all if there are no more, or else the best connected."""
-    n_genes = checked.n_elements
+    """Keep the genes with enough strong partners, if that leaves few enough to search at once.
+
+    Otherwise all are kept, to be searched in rounds.
+    """
+    everything = ScreenedGenes.everything(checked.n_elements, splits.n_splits)
+    if checked.n_elements <= settings.MOST_SEARCHED:
+        return everything
+
     every_fold = np.ones(splits.n_folds, dtype=bool)
     folds_by_screen = np.vstack([every_fold, ~splits.held_out])
+    # Screens share the sums of pairs, but not the products of kept values. So those can wait.
+    n_at_once = 1 if keeps_values(checked) else len(folds_by_screen)
+    screen = partial(_strong_partners_in_blocks, checked, splits, workers=workers)
+    n_partners, excess = screen(folds_by_screen[:n_at_once])
 
-    if n_genes <= settings.MOST_SEARCHED:
-        passed = np.ones((len(folds_by_screen), n_genes), dtype=bool)
-    else:
-        n_partners, excess = _strong_partners_in_blocks(checked, splits, folds_by_screen, workers)
-        has_enough = n_partners >= min_size - 1
-        strength = np.where(has_enough, excess, 0)
-        rank = np.argsort(np.argsort(-strength, axis=1, kind="stable"), axis=1)
-        passed = has_enough & (rank < settings.MOST_SEARCHED)
-    return ScreenedGenes(in_all_cells=passed[0], by_split=passed[1:])
-
-
-def full_screen_note(searched: np.ndarray) -> str | None:
-    """What to tell the user if the screen of all genes had no room for more."""
-    n_searched = searched.sum()
-    if n_searched == len(searched) or n_searched != settings.MOST_SEARCHED:
-        return None
-    return (
-        f"Many genes have strong partners, and only the {settings.MOST_SEARCHED:,} with the most "
-        "could start a module. Small programs may be missed. To look for them, run again on the "
-        f"unassigned genes, with {option('mask_var')}."
-    )
+    in_all_cells = n_partners[0] >= min_size - 1
+    strength = np.where(in_all_cells, excess[0], 0)
+    if in_all_cells.sum() > settings.MOST_SEARCHED:
+        return everything._replace(strength=strength)
+    if in_all_cells.any() and n_at_once < len(folds_by_screen):
+        n_partners, _ = screen(folds_by_screen)
+    by_split = n_partners[1:] >= min_size - 1
+    return ScreenedGenes(in_all_cells, by_split, strength)
 
 
 def count_partners(residuals: FoldResiduals, allowed: np.ndarray) -> np.ndarray:
@@ -110,6 +117,8 @@ def _strong_partners_in_blocks(
         n_remaining = n_genes - start
         row_bytes = _BYTES_PER_PAIR * splits.n_folds * n_remaining
         n_rows = int(np.clip(memory.budget(_BLOCK_BYTES) // row_bytes, 1, n_remaining))
+        if keeps_values(checked):
+            n_rows = n_remaining
 
         remaining = checked.take_elements(np.arange(start, n_genes))
         sums = FoldSums.of(remaining, splits, workers, n_rows)
@@ -137,12 +146,13 @@ def _sum_partners(
     pairs = residuals.sums.pairs
     scale = scale.astype(pairs.dtype)
     loadings = loadings.astype(pairs.dtype)
+    folds = residuals.summed_folds
     totals = np.zeros((2, len(scale)), pairs.dtype)
     # A few rows at a time, so that the correlation matrix is never held.
     for start in range(0, n_rows, ROWS_AT_ONCE):
         stop = min(start + ROWS_AT_ONCE, n_rows)
-        explained = residuals.explained[start:stop] @ residuals.explained[start:].T
+        explained = residuals.left[start:stop] @ residuals.right[:, start:]
         kernels.count_partners(
-            pairs, residuals.folds, start, explained, scale, loadings, least_correlation, totals
+            pairs, folds, start, explained, scale, loadings, least_correlation, totals
         )
     return totals

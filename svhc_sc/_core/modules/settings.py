@@ -42,11 +42,25 @@ BLOCKS_PER_FOLD = 32
 Fewer blocks would leave it fewer degrees of freedom. By trial."""
 
 
-# --- The screen of all genes (screen.py) ---
+# --- Sums (sums.py) ---
+
+MOST_CELLS_KEPT = 128
+"""Up to this many cells, multiplying their values for each split is faster than adding up the
+folds' sums of pairs. Set by time; it changes no result."""
+
+
+# --- The screen of all genes, and rounds (screen.py, rounds.py) ---
 
 MOST_SEARCHED = 4096
-"""The most genes that may start a module. Set by memory: the search takes about 50 N² bytes, which
-is 0.8 GB here."""
+"""The most genes that are searched at once. Set by memory: the search takes about 50 N² bytes,
+which is 0.8 GB here."""
+
+N_MOST_VARIABLE = 2000
+"""If more genes have strong partners than that, the first round takes this many, the most variable.
+It is the customary number, so the programs that a user would find with it are found first."""
+
+GENES_PER_ROUND = 2048
+"""The genes in each later round. The time for each gene grows with this."""
 
 CHANCE_PARTNERS = 0.5
 """The strong partners that an unrelated gene is expected to have among all genes. With a laxer

@@ -3,6 +3,10 @@
 The values are the v of `Scaling`, with missing ones filled in. *Terms* t are what they are
 regressed on besides the batches: the covariates, and in the search for hidden modules also the
 first modules' scores.
+
+The sums for pairs of genes take one of two forms. Of many cells they are added up, in `pairs`. Of
+few cells they have a low rank, so the `values` are kept and multiplied when they are needed. The
+array of the other form is empty.
 """
 
 from __future__ import annotations
@@ -22,6 +26,7 @@ from ..kernels import folds as kernels
 from ..runtime import memory
 from ..runtime.audience import option
 from ..runtime.workers import Workers
+from . import settings
 from .splits import Splits
 
 # If adjustment leaves less than this share of a gene's range, single precision would cancel.
@@ -35,6 +40,8 @@ class FoldSums:
     """The sums over the cells of each fold."""
 
     pairs: np.ndarray  # (folds, pairs): Σ v_i v_j, condensed, for the first `n_rows` genes i
+    values: np.ndarray  # (cells, genes): v
+    fold_of_values: np.ndarray  # (cells,)
     extremes: np.ndarray  # (folds, 2, genes): the highest -v and v
     squares: np.ndarray  # (folds, genes): Σ v²
     batch_sizes: np.ndarray  # (folds, batches)
@@ -53,7 +60,12 @@ class FoldSums:
         n_batches = len(checked.summary.n_records)
         if n_rows is None:
             n_rows = n_genes
-        n_pairs = n_rows * (2 * n_genes - n_rows - 1) // 2
+        if keeps_values(checked):
+            n_pairs = 0
+            fold_of_values = splits.fold
+        else:
+            n_pairs = n_rows * (2 * n_genes - n_rows - 1) // 2
+            fold_of_values = np.empty(0, np.int64)
         dtype = _choose_precision(checked)
 
         pair_bytes = np.dtype(dtype).itemsize * n_pairs
@@ -68,7 +80,8 @@ class FoldSums:
         )
 
         n_terms = matrix.covariates.shape[1]
-        empty = partial(_empty_sums, splits.n_folds, n_genes, n_pairs, n_batches, n_terms, dtype)
+        sizes = (splits.n_folds, n_genes, n_pairs, n_batches, n_terms)
+        empty = partial(_empty_sums, *sizes, fold_of_values, dtype)
         add = partial(_add_chunk, checked.for_correlation(), n_rows)
         with workers.report.stage("comparing genes") as advance:
             # Tiles are cut by fold only, since there may be too many batches to cut by both.
@@ -77,6 +90,8 @@ class FoldSums:
     def __add__(self, other: FoldSums) -> FoldSums:
         return FoldSums(
             pairs=self.pairs + other.pairs,
+            values=self.values + other.values,
+            fold_of_values=self.fold_of_values,
             extremes=np.maximum(self.extremes, other.extremes),
             squares=self.squares + other.squares,
             batch_sizes=self.batch_sizes + other.batch_sizes,
@@ -95,19 +110,7 @@ class FoldSums:
 
         A score is linear in the genes, so its sums follow from theirs without another pass.
         """
-        score_of_gene = np.abs(weights).argmax(axis=1)
-        weight_of_gene = weights.sum(axis=1)
-
-        # Σ score v, as (folds, scores, genes). `pairs` lacks the diagonal, which `squares` has.
-        by_score = self.squares[:, None] * np.ascontiguousarray(weights.T)
-
-        def add_pairs(fold: int) -> None:
-            kernels.add_score_products(
-                self.pairs[fold], score_of_gene, weight_of_gene, by_score[fold]
-            )
-
-        workers.map(add_pairs, range(self.n_folds))
-
+        by_score = self._products_with_scores(weights, workers)
         terms_with_scores = self.by_term @ weights
         term_products = np.block(
             [
@@ -121,6 +124,30 @@ class FoldSums:
             terms_by_batch=np.concatenate([self.terms_by_batch, self.by_batch @ weights], axis=2),
             term_products=term_products,
         )
+
+    def _products_with_scores(self, weights: np.ndarray, workers: Workers) -> np.ndarray:
+        """Σ score v, as (folds, scores, genes)."""
+        if self.values.size:
+            by_fold = [self.values[self.fold_of_values == fold] for fold in range(self.n_folds)]
+            return np.array([(values @ weights).T @ values for values in by_fold])
+
+        score_of_gene = np.abs(weights).argmax(axis=1)
+        weight_of_gene = weights.sum(axis=1)
+        # `pairs` lacks the diagonal, which `squares` has.
+        products = self.squares[:, None] * np.ascontiguousarray(weights.T)
+
+        def add_pairs(fold: int) -> None:
+            kernels.add_score_products(
+                self.pairs[fold], score_of_gene, weight_of_gene, products[fold]
+            )
+
+        workers.map(add_pairs, range(self.n_folds))
+        return products
+
+
+def keeps_values(checked: CheckedMatrix) -> bool:
+    """Whether the cells are so few that their values stand in for the sums of pairs."""
+    return checked.n_records <= settings.MOST_CELLS_KEPT
 
 
 def _choose_precision(checked: CheckedMatrix) -> type:
@@ -139,10 +166,18 @@ def _choose_precision(checked: CheckedMatrix) -> type:
 
 
 def _empty_sums(
-    n_folds: int, n_genes: int, n_pairs: int, n_batches: int, n_terms: int, dtype: type
+    n_folds: int,
+    n_genes: int,
+    n_pairs: int,
+    n_batches: int,
+    n_terms: int,
+    fold_of_values: np.ndarray,
+    dtype: type,
 ) -> FoldSums:
     return FoldSums(
         pairs=np.zeros((n_folds, n_pairs), dtype),
+        values=np.zeros((len(fold_of_values), n_genes), dtype),
+        fold_of_values=fold_of_values,
         extremes=np.full((n_folds, 2, n_genes), -np.inf),
         squares=np.zeros((n_folds, n_genes)),
         batch_sizes=np.zeros((n_folds, n_batches)),
@@ -161,11 +196,15 @@ def _add_chunk(
     spans = chunk.spans()
     tiles = workers.map(partial(scaling.filled, in_batches), spans)
 
-    summands = [
-        Summand(tile, np.ones(tile.n_records), fold_of_cell[span.start])
-        for tile, span in zip(tiles, spans, strict=True)
-    ]
-    add_pair_sums(summands, total.pairs, n_rows, workers)
+    if total.values.size:
+        for tile, span in zip(tiles, spans, strict=True):
+            total.values[chunk.records[span]] = tile.dense().T
+    else:
+        summands = [
+            Summand(tile, np.ones(tile.n_records), fold_of_cell[span.start])
+            for tile, span in zip(tiles, spans, strict=True)
+        ]
+        add_pair_sums(summands, total.pairs, n_rows, workers)
 
     # One job for each fold, so that no two threads write to the same sums.
     def add_fold(fold: int) -> None:
@@ -177,7 +216,7 @@ def _add_chunk(
 
 
 def _add_tile(tile: Tile, batch: np.ndarray, terms: np.ndarray, total: FoldSums, fold: int) -> None:
-    """Add a tile to all sums but `pairs`."""
+    """Add a tile to the sums of single genes."""
     np.add.at(total.batch_sizes[fold], batch, 1)
     np.add.at(total.terms_by_batch[fold], batch, terms)
     total.term_products[fold] += terms.T @ terms

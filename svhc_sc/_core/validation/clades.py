@@ -48,8 +48,6 @@ class Outcome:
     membership: Membership | None = None
     caveat: str | None = None
     """Why the p-values may not hold."""
-    limit: str | None = None
-    """What may have been missed. Unlike a caveat, it casts no doubt on what was found."""
     n_unconfirmed: int = 0
     """If no module is validated, how many a search without validation would keep."""
     proposed: np.ndarray | None = None

@@ -10,6 +10,7 @@ from scipy import sparse
 from scipy.cluster import hierarchy
 
 import svhc_sc as sv
+from svhc_sc._core.modules import settings
 
 KEY = "svhc_modules"
 
@@ -272,25 +273,58 @@ def test_membership_is_judged_across_donors(n_donors, n_each, within):
 
 def test_the_screen_for_many_genes_keeps_the_modules(monkeypatch):
     adata, truth = simulations.beneath_identity(0, 800)
-    monkeypatch.setattr("svhc_sc._core.modules.settings.MOST_SEARCHED", 300)
+    monkeypatch.setattr(settings, "MOST_SEARCHED", 300)
     monkeypatch.setattr("svhc_sc._core.modules.screen._BLOCK_BYTES", 2**21)
     assert same_sets(found_in(adata), truth)
     assert not found_in(named(np.random.default_rng(0).normal(size=(100, 400))))
 
 
-def test_a_full_screen_is_pointed_out_and_a_second_run_finds_the_rest(monkeypatch, log):
-    monkeypatch.setattr("svhc_sc._core.modules.settings.MOST_SEARCHED", 14)
-    adata = named(block_values())
-    first = found_in(adata)
-    assert len(first) < len(BLOCKS)
-    rest = found_in(adata, mask_var=(adata.var[KEY] == "unassigned").to_numpy())
-    assert same_sets([*first, *rest], BLOCKS)
-    assert log.getvalue().count("Small programs may be missed") == 1
+@pytest.fixture
+def small_rounds(monkeypatch):
+    monkeypatch.setattr(settings, "MOST_SEARCHED", 100)
+    monkeypatch.setattr(settings, "N_MOST_VARIABLE", 50)
+    monkeypatch.setattr(settings, "GENES_PER_ROUND", 80)
+
+
+@pytest.mark.usefixtures("small_rounds")
+@pytest.mark.parametrize("n_samples", [80, 200])
+@pytest.mark.parametrize("validate", [True, False])
+def test_a_large_factor_crowds_out_no_program_and_is_found_once(n_samples, validate):
+    sizes = [250, *[12] * 10]
+    adata, truth = simulations.bulk(0, n_samples, sizes, n_genes=500, correlation=0.7)
+    adata.X = adata.X * np.random.default_rng(0).lognormal(size=500)
+    found = found_in(adata, validate=validate)
+    assert len(found) == len(truth)
+    assert all(recovery([program], found) > 0.8 for program in truth)
+
+
+@pytest.mark.usefixtures("small_rounds")
+def test_a_program_is_found_later_if_a_scrap_of_it_has_failed():
+    adata, truth = simulations.bulk(0, 400, [150, 20, 20], n_genes=240, correlation=0.5)
+    # Four genes of each small program are too few for a core, but together they propose one.
+    adata.X[:, np.r_[150:154, 170:174, 198:240]] *= 10
+    assert same_sets(found_in(adata), truth)
+
+
+@pytest.mark.usefixtures("small_rounds")
+def test_a_later_round_looks_beneath_its_own_modules(monkeypatch):
+    monkeypatch.setattr(settings, "GENES_PER_ROUND", 200)
+    adata, truth = simulations.beneath_identity(0, 800)
+    adata.X[:, 350:] = 10 * (adata.X[:, 350:] + adata.X[:, [349]])
+    assert same_sets(found_in(adata), [*truth, {f"g{i}" for i in range(349, 400)}])
+    assert sv.get.modules(adata)["hidden"].sum() == 1
+
+
+@pytest.mark.usefixtures("small_rounds")
+def test_rounds_give_no_module_among_unrelated_genes_beside_a_program():
+    for seed in range(4):
+        adata, truth = simulations.bulk(seed, 30, [150], n_genes=500, correlation=0.7)
+        assert not any(simulations.is_false(module, truth) for module in found_in(adata))
 
 
 @pytest.mark.parametrize("n_noise", [0, 1, 2, 3, 200])
 def test_genes_that_fail_the_screen_hang_from_the_top_of_a_shallow_tree(monkeypatch, n_noise):
-    monkeypatch.setattr("svhc_sc._core.modules.settings.MOST_SEARCHED", 17)
+    monkeypatch.setattr(settings, "MOST_SEARCHED", 18)
     adata = named(block_values(n_noise=n_noise))
     assert same_sets(found_in(adata), BLOCKS)
     linkage = adata.uns[KEY]["linkage"]

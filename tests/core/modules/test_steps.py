@@ -44,16 +44,15 @@ def checked_and_split(x, batch=None, covariates=None, donor=None):
     n_batches=st.integers(1, 4),
     n_terms=st.integers(0, 2),
     shift=st.sampled_from([0, 1e3]),
+    n_cells=st.sampled_from([settings.MOST_CELLS_KEPT, 150]),
 )
 def test_correlations_in_some_folds_are_those_of_their_residuals(
-    form, seed, n_batches, n_terms, shift
+    form, seed, n_batches, n_terms, shift, n_cells
 ):
     rng = np.random.default_rng(seed)
-    x, batch, terms = (
-        block_values(150, seed=seed),
-        np.arange(150) % n_batches,
-        rng.normal(size=(150, n_terms)),
-    )
+    x = block_values(n_cells, seed=seed)
+    batch = np.arange(n_cells) % n_batches
+    terms = rng.normal(size=(n_cells, n_terms))
     x[:, 1] += shift * batch + terms.sum(axis=1)
     checked, splits = checked_and_split(form(x), batch, terms)
     sums = FoldSums.of(checked, splits, WORKERS)
@@ -117,17 +116,19 @@ def test_a_split_holds_out_whole_donors(seed, n_donors, holdout):
     assert set(splits.block[held[0]]) == set(splits.held_out_blocks(0))
 
 
-def test_a_splits_screen_does_not_see_its_held_out_records(monkeypatch):
-    monkeypatch.setattr(settings, "MOST_SEARCHED", 20)
+@pytest.mark.parametrize("most_cells_kept", [0, 1000])
+def test_a_splits_screen_does_not_see_its_held_out_records(monkeypatch, most_cells_kept):
+    monkeypatch.setattr(settings, "MOST_CELLS_KEPT", most_cells_kept)
+    monkeypatch.setattr(settings, "MOST_SEARCHED", 25)
     monkeypatch.setattr(screen, "_BLOCK_BYTES", 5000)
     x = block_values(n_noise=12)
     checked, splits = checked_and_split(x)
     before = screen.screen_all_genes(checked, splits, 5, WORKERS)
     held = splits.held_out[0, splits.fold]
-    x[held, 18:] = 3 * x[held, :1]
+    x[held, 18:24] = 3 * x[held, :1]
     after = screen.screen_all_genes(checked_and_split(x)[0], splits, 5, WORKERS)
     assert before.by_split[0].tolist() == after.by_split[0].tolist() == [True] * 18 + [False] * 12
-    assert after.in_all_cells[18:].all()
+    assert after.in_all_cells[18:24].all()
 
 
 def pvalues_of_sets(x, rival, **design):
