@@ -212,7 +212,7 @@ def _add_running_flags(analysis: argparse._ArgumentGroup) -> None:
 
 SUBCOMMANDS = {
     "run": Subcommand("Cluster genes or samples, and test each clade.", _add_run_flags),
-    "modules": Subcommand("Find gene modules, each with a held-out p-value.", _add_modules_flags),
+    "modules": Subcommand("Find gene modules, each with a p-value.", _add_modules_flags),
     "populations": Subcommand(
         "Find which groups of cells or samples have a gap between them.", _add_populations_flags
     ),

@@ -84,6 +84,8 @@ def _testing_step(subject: Subject) -> str:
     if not subject.result.is_validated:
         return "Kept the proposed modules without testing them."
     params = subject.result.params
+    if subject.has_modules:
+        return f"Confirmed each module in random splits of the data, at {_describe_alpha(params)}."
     tested_on = "held-out data" if params.get("holdout") else "the data that chose it"
     return f"Tested each {subject.cluster_noun} on {tested_on}, at {_describe_alpha(params)}."
 
