@@ -32,6 +32,34 @@ def counts(seed, n_cells=1500, depth_sd=0.6, donor_sd=0.0, n_donors=12, n_genes=
     return adata, _sets(sizes)
 
 
+def cell_type_with_its_own_depth(seed, log_depth_ratio, n_cells=600, n_genes=400):
+    """A third of the cells have 20 markers, and are sequenced deeper or shallower than the rest."""
+    rng = np.random.default_rng(seed)
+    is_type = np.arange(n_cells) % 3 == 0
+    log_mean = np.append(rng.normal(-1.5, 0.5, 20), rng.normal(-0.3, 1.3, n_genes - 20))
+    log_mean = log_mean + rng.normal(log_depth_ratio * is_type, 0.2)[:, None]
+    log_mean[is_type, :20] += 2
+    x = rng.poisson(np.exp(log_mean) * rng.gamma(10, 0.1, log_mean.shape)).astype(np.float32)
+    adata = named(sparse.csr_matrix(x), total_counts=x.sum(axis=1), is_type=is_type)
+    sc.pp.filter_genes(adata, min_cells=3)
+    sc.pp.normalize_total(adata)
+    sc.pp.log1p(adata)
+    return adata, _sets([20])[0]
+
+
+def bulk_tissues(seed, depth_range, n_samples=60):
+    """Logged counts of two tissues. One expresses 30 more genes, and 30 others more highly."""
+    rng = np.random.default_rng(seed)
+    log_rate = np.concatenate([np.full(30, -9), rng.normal(4, 1, 30), rng.normal(2, 2, 380)])
+    log_rate = np.tile(np.append(log_rate, np.full(160, -3.5)), (n_samples, 1))
+    log_rate[::2, :60] += np.repeat([12, 1], 30)
+    rate = np.exp(log_rate) / np.exp(log_rate).sum(axis=1, keepdims=True)
+    reads = 30_000 * depth_range ** rng.random((n_samples, 1))
+    x = rng.poisson(reads * rate * rng.gamma(20, 0.05, rate.shape)).astype(np.float32)
+    adata = named(np.log1p(1e6 * x / x.sum(axis=1, keepdims=True)))
+    return adata[:, x.any(axis=0)].copy(), _sets([60])[0]
+
+
 def bulk(seed, n_samples, sizes=(40, 40, 40), n_genes=600, correlation=0.5):
     """Normal data in which each program's genes correlate alike."""
     rng = np.random.default_rng(seed)

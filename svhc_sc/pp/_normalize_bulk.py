@@ -7,7 +7,6 @@ from anndata import AnnData
 from scanpy import logging as logg
 
 from .._adata.columns import check_anndata, listing, names_of
-from .._adata.input.depth import BULK_KEY
 from .._adata.messages import log_warning, recording
 from .._adata.result import history
 from .._core.data import bulk, libraries
@@ -106,7 +105,7 @@ def normalize_counts(
     adata._inplace_subset_var(is_kept)  # as scanpy's filters do; a view gets data of its own
     use = store_logs(adata, use, logs, "counts")
     adata.obs["size_factors"] = factors
-    adata.uns[BULK_KEY] = {"poor_libraries": poor_libraries}
+    adata.uns["svhc_bulk"] = {"poor_libraries": poor_libraries}
 
     steps = [
         f"Kept the {is_kept.sum():,} of {len(is_kept):,} genes that have {rule}.",

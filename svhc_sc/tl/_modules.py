@@ -1,4 +1,4 @@
-"""`tl.modules`: find gene modules, and test them on held-out cells."""
+"""`tl.modules`: find gene modules, and confirm them in splits of the cells."""
 
 from __future__ import annotations
 
@@ -78,12 +78,12 @@ def modules(
     key_added: str = "svhc_modules",
     copy: bool = False,
 ) -> AnnData | None:
-    """Find gene modules, each with a p-value from cells that did not choose it.
+    """Find gene modules, and confirm them in random splits of the cells.
 
     All cells propose the modules, and again in what those leave unexplained, which finds programs
     hidden beneath cell identity. Sixteen random splits then confirm them: in each, some cells look
     for the programs anew and the others test them. The p-value is about the module, not any one
-    member.
+    member. That it holds for the whole procedure rests on simulations, and not on a theorem.
 
     Parameters
     ----------
@@ -116,9 +116,10 @@ def modules(
         Numeric or categorical columns of ``.obs``, such as the mitochondrial share. Each gene is
         regressed on them, and modules are sought in what is left.
     adjust_depth
-        Whether to regress each gene on log sequencing depth, if the data has one: the total
-        counts or detected genes under scanpy's or Seurat's names, or else the genes that each cell
-        detects. Or the column of ``.obs`` that holds it. The result's ``params`` say what was used.
+        Whether to take out what sequencing depth does to any gene of the same abundance. Programs
+        that go with depth are kept. Depth is the total counts or detected genes under scanpy's or
+        Seurat's names, or is read from the values. Or name the column of ``.obs`` that holds it.
+        The result's ``params`` say what was used.
     {rng}
     {n_jobs}
     key_added

@@ -2,12 +2,13 @@
 
 from __future__ import annotations
 
+from collections.abc import Sequence
 from typing import Any
 
 import numpy as np
 from anndata import AnnData
 
-from ..._core.data.depth import depth_from_values, detected_genes, log_depth
+from ..._core.data.depth import Detection, depth_from_values, depth_in_matrix, is_varying, log_depth
 from ..._core.data.matrix import Matrix, is_in_memory
 from ..._core.runtime.workers import Workers
 from ..columns import column, has_column, is_numeric
@@ -19,19 +20,14 @@ _TOTAL_COUNTS_COLUMNS = ("total_counts", "n_counts", "nCount_RNA")
 _DETECTED_GENES_COLUMNS = ("n_genes_by_counts", "n_genes", "nFeature_RNA")
 DEPTH_COLUMNS = _TOTAL_COUNTS_COLUMNS + _DETECTED_GENES_COLUMNS
 
-# `pp.normalize_bulk` leaves this in `.uns`. A bulk library's detected genes tell of its tissue.
-BULK_KEY = "svhc_bulk"
-
-_LEAST_VARIATION = 1e-3  # totals that vary by a smaller share were taken after normalising
-
 
 def find_depth(
     adata: AnnData, adjust_depth: Any, source: Any, cells: np.ndarray, workers: Workers
 ) -> tuple[np.ndarray | None, str | bool]:
     """Find the depth of `cells` as `adjust_depth` asks.
 
-    Also returns its origin: the name of a column, True if the detected genes were counted in the
-    matrix `source`, or False if there is no depth.
+    Also returns its origin: the name of a column, True if it was read off the matrix `source`, or
+    False if there is no depth.
     """
     if isinstance(adjust_depth, str):
         return finite_values(adata, "obs", adjust_depth, "adjust_depth", cells), adjust_depth
@@ -40,11 +36,7 @@ def find_depth(
         raise ValueError(msg)
     if not adjust_depth or len(cells) == 0:
         return None, False
-    name = _usual_depth_column(adata, cells)
-    if name is not None:
-        return finite_values(adata, "obs", name, "adjust_depth", cells), name
-    detected = _count_detected(adata, source, cells, workers)
-    return detected, detected is not None
+    return _usual_depth(adata, source, cells, workers)
 
 
 def depth_of_cells(
@@ -55,23 +47,27 @@ def depth_of_cells(
     Also returns its origin, as `find_depth` does.
     """
     cells = np.arange(adata.n_obs)
-    if depth_key is None:
-        depth_key = _usual_depth_column(adata, cells)
     if depth_key is not None:
         depth = numeric_values(adata, "obs", depth_key, "depth_key")
         return _centred_log_depth(depth), depth_key
-    source = by_row(find_matrix(adata, use), use)
-    detected = _count_detected(adata, source, cells, workers)
-    if detected is None:
+    try:
+        source = by_row(find_matrix(adata, use), use)
+    except (KeyError, ValueError):  # stored scores outlive their matrix, and a column may do
+        name = _first_usable(adata, DEPTH_COLUMNS, cells)
+        if name is None:
+            raise
+        return depth_of_cells(adata, name, use, workers)
+    usual, origin = _usual_depth(adata, source, cells, workers)
+    if usual is None:
         return np.zeros((len(cells), 1)), False
-    return log_depth(detected)[:, None], True
+    return _centred_log_depth(usual), origin
 
 
 def library_sizes(
     adata: AnnData, use: str, samples: np.ndarray, workers: Workers
 ) -> np.ndarray | None:
     """Find something in proportion to each sample's depth: in a column, or else in the values."""
-    name = _usual_depth_column(adata, samples)
+    name = _first_usable(adata, DEPTH_COLUMNS, samples)
     if name is not None:
         depth = numeric_values(adata, "obs", name, "adjust_depth")[samples]
         if (depth > 0).all():
@@ -92,13 +88,28 @@ def describe_depth(adjust_depth: str | bool) -> str:
     if isinstance(adjust_depth, str):
         return f"adjusted for sequencing depth, from {adjust_depth!r}"
     if adjust_depth:
-        return "adjusted for sequencing depth, from the number of detected genes"
+        return "adjusted for sequencing depth, as read from the values"
     return "not adjusted for sequencing depth"
 
 
-def _usual_depth_column(adata: AnnData, cells: np.ndarray) -> str | None:
-    """The first of `DEPTH_COLUMNS` that is complete and varies among `cells`."""
-    names = _TOTAL_COUNTS_COLUMNS if BULK_KEY in adata.uns else DEPTH_COLUMNS
+def _usual_depth(
+    adata: AnnData, source: Any, cells: np.ndarray, workers: Workers
+) -> tuple[np.ndarray | None, str | bool]:
+    """Take depth from a column with one of the usual names, or else from all genes of `source`."""
+    name = _first_usable(adata, _TOTAL_COUNTS_COLUMNS, cells)
+    if name is None:
+        matrix = Matrix.of(source, cells, np.arange(source.shape[1]))
+        detection = Detection(matrix, workers)
+        if not detection.is_bulk:
+            name = _first_usable(adata, _DETECTED_GENES_COLUMNS, cells)
+        if name is None:
+            depth = depth_in_matrix(matrix, detection, workers)
+            return depth, depth is not None
+    return finite_values(adata, "obs", name, "adjust_depth", cells), name
+
+
+def _first_usable(adata: AnnData, names: Sequence[str], cells: np.ndarray) -> str | None:
+    """The first of these columns that is complete and varies among `cells`."""
     for name in names:
         if not has_column(adata, "obs", name):
             continue
@@ -106,19 +117,9 @@ def _usual_depth_column(adata: AnnData, cells: np.ndarray) -> str | None:
         if not is_numeric(values):
             continue
         depth = values.to_numpy(np.float64, na_value=np.nan)[cells]
-        if np.isfinite(depth).all() and depth.std() > _LEAST_VARIATION * abs(depth.mean()):
+        if is_varying(depth):
             return name
     return None
-
-
-def _count_detected(
-    adata: AnnData, source: Any, cells: np.ndarray, workers: Workers
-) -> np.ndarray | None:
-    """Count among all genes of the matrix, whichever of them are clustered."""
-    if BULK_KEY in adata.uns:
-        return None
-    all_genes = np.arange(source.shape[1])
-    return detected_genes(Matrix.of(source, cells, all_genes), workers)
 
 
 def _centred_log_depth(depth: np.ndarray) -> np.ndarray:

@@ -294,8 +294,9 @@ def _with_depth(
     depth, origin = find_depth(adata, adjust_depth, matrix.source, matrix.rows, workers)
     if depth is None:
         return matrix, origin
-    terms = np.hstack([matrix.covariates, depth_terms(depth)])
-    return replace(matrix, covariates=terms), origin
+    terms = depth_terms(depth)
+    covariates = np.hstack([matrix.covariates, terms])
+    return replace(matrix, covariates=covariates, n_depth_terms=terms.shape[1]), origin
 
 
 def _with_ascending_rows(matrix: Matrix) -> Matrix:

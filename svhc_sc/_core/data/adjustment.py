@@ -14,8 +14,9 @@ import numpy as np
 from ..kernels.correlation import varies
 from ..runtime.workers import Workers
 from .checked import CheckedMatrix, Fit
+from .depth_curve import slopes_beyond_depth
 from .labels import indicators
-from .matrix import Chunk
+from .matrix import Chunk, Matrix
 from .passes import accumulate
 from .scaling import Scaling
 
@@ -39,10 +40,13 @@ def whitening(products: np.ndarray, squares: np.ndarray) -> np.ndarray:
     return (eigenvectors[:, kept] / np.sqrt(eigenvalues[kept])).T * scale
 
 
-def decorrelated(covariates: np.ndarray, batch: np.ndarray) -> np.ndarray:
+def decorrelated(
+    covariates: np.ndarray, batch: np.ndarray, beside: np.ndarray | None = None
+) -> np.ndarray:
     """Replace the covariates by uncorrelated ones, with variance 1 and mean 0 in each batch.
 
-    Together with the batches, the new columns explain exactly what the old ones did.
+    Together with the batches, the new columns explain exactly what the old ones did. They are also
+    uncorrelated with those `beside` them, which must be `decorrelated` themselves.
     """
     if covariates.shape[1] == 0:
         return covariates
@@ -50,8 +54,19 @@ def decorrelated(covariates: np.ndarray, batch: np.ndarray) -> np.ndarray:
     batch_sizes = np.maximum(in_batch.sum(axis=1), 1)
     batch_means = in_batch @ covariates / batch_sizes[:, None]
     centred = covariates - batch_means[batch]
+    if beside is not None:
+        centred -= beside @ (beside.T @ centred) / len(batch)
     whiten = whitening(centred.T @ centred, np.square(covariates).sum(axis=0))
     return centred @ whiten.T * np.sqrt(len(batch))
+
+
+def with_decorrelated_covariates(matrix: Matrix) -> Matrix:
+    """Make the covariates `decorrelated`. The last are what depth adds to the others."""
+    n_others = matrix.covariates.shape[1] - matrix.n_depth_terms
+    others = decorrelated(matrix.covariates[:, :n_others], matrix.batch)
+    depth = matrix.covariates[:, n_others:]
+    depth = decorrelated(depth, matrix.batch, beside=others)
+    return replace(matrix, covariates=np.hstack([others, depth]), n_depth_terms=depth.shape[1])
 
 
 def with_fit(checked: CheckedMatrix, workers: Workers) -> CheckedMatrix:
@@ -78,8 +93,21 @@ def with_fit(checked: CheckedMatrix, workers: Workers) -> CheckedMatrix:
         offsets=scaling.offsets * to_data_units + scaling.shift,
         slopes=scaling.slopes * to_data_units,
         spread=spread * to_data_units,
+        kept_slopes=np.empty((0, checked.n_elements)),
     )
+    if checked.matrix.n_depth_terms:
+        fit = _sparing_biology(fit, checked)
     return replace(checked, fit=fit)
+
+
+def _sparing_biology(fit: Fit, checked: CheckedMatrix) -> Fit:
+    """Leave in the residuals whatever a gene does with depth that genes like it do not."""
+    depth = slice(-checked.matrix.n_depth_terms, None)
+    kept_slopes = slopes_beyond_depth(fit.slopes[depth], fit.spread, checked.summary)
+    slopes = fit.slopes.copy()
+    slopes[depth] -= kept_slopes
+    spread = np.sqrt(np.square(fit.spread) + np.square(kept_slopes).sum(axis=0))
+    return Fit(fit.offsets, slopes, spread, kept_slopes)
 
 
 def means_and_spreads(checked: CheckedMatrix, workers: Workers) -> np.ndarray:
@@ -88,7 +116,11 @@ def means_and_spreads(checked: CheckedMatrix, workers: Workers) -> np.ndarray:
     assert fit is not None
     summary = checked.summary
     between_batches = summary.n_records @ np.square(fit.offsets - summary.mean) / checked.n_records
-    variance = np.square(fit.spread) + np.square(fit.slopes).sum(axis=0) + between_batches
+    # The residuals are not orthogonal to depth, so they covary with what was taken out.
+    depth_slopes = fit.slopes[len(fit.slopes) - len(fit.kept_slopes) :]
+    covariance = (depth_slopes * fit.kept_slopes).sum(axis=0)
+    by_covariates = np.square(fit.slopes).sum(axis=0) + 2 * covariance
+    variance = np.square(fit.spread) + by_covariates + between_batches
     return np.stack([summary.mean, np.sqrt(variance)])
 
 

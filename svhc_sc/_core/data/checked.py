@@ -25,9 +25,19 @@ class Fit:
     offsets: np.ndarray  # (batches, elements)
     slopes: np.ndarray  # (covariates, elements)
     spread: np.ndarray  # the residuals' standard deviation; 0 if that is only rounding error
+    kept_slopes: np.ndarray
+    """(depth terms, elements): the residuals' slopes on the last covariates, which are depth's.
+
+    Least squares would leave none. But only what depth does to all similar genes is taken out.
+    """
 
     def take_elements(self, elements: np.ndarray) -> Fit:
-        return Fit(self.offsets[:, elements], self.slopes[:, elements], self.spread[elements])
+        return Fit(
+            offsets=self.offsets[:, elements],
+            slopes=self.slopes[:, elements],
+            spread=self.spread[elements],
+            kept_slopes=self.kept_slopes[:, elements],
+        )
 
 
 @dataclass(frozen=True, eq=False)

@@ -16,31 +16,65 @@ _FEWEST_GENES_FOR_DEPTH = 200  # among fewer, how many are detected may be one p
 # Data counts as sparse if this share of the values of its first few cells is undetected.
 _UNDETECTED_SHARE = 0.2
 _PROBE_CELLS = 128
+# The chance that a gene which one sample detects is detected in another. It is over 0.9 in bulk
+# studies, and about 0.6 in deeply sequenced cells.
+_LEAST_SHARED_IN_BULK = 0.8
+_LEAST_VARIATION = 1e-3  # totals that vary by a smaller share were taken after normalising
 # The polynomial of log depth gains a degree for each so many cells.
 _CELLS_PER_DEGREE = 100
 _HIGHEST_DEGREE = 3
 _STRAIGHT_BEYOND = 3.0  # standard deviations, beyond which the curve goes on as a line
 
 
-def detected_genes(matrix: Matrix, workers: Workers) -> np.ndarray | None:
-    """Count the genes that each cell detects. Return None if the data is not sparse counts."""
-    if matrix.n_elements < _FEWEST_GENES_FOR_DEPTH or matrix.n_records < 2:
-        return None
-    probe = matrix.take_records(np.arange(min(_PROBE_CELLS, matrix.n_records)))
-    values = load(probe, workers)  # (genes, cells)
+class Detection:
+    """Which genes a few samples detect. That tells single cells from bulk libraries."""
 
-    is_scaled = (values < 0).any()
-    if not is_scaled:
-        if (values == 0).mean() < _UNDETECTED_SHARE:
-            return None
-        return _count_detected(matrix, 0.0, workers)
+    def __init__(self, matrix: Matrix, workers: Workers) -> None:
+        self.is_scaled = False
+        self.is_sparse = False
+        self.is_bulk = False
+        if matrix.n_elements < _FEWEST_GENES_FOR_DEPTH or matrix.n_records < 2:
+            return
+        probe = matrix.take_records(np.arange(min(_PROBE_CELLS, matrix.n_records)))
+        values = load(probe, workers)  # (genes, cells)
 
-    # Scaling moves each gene's zero to its lowest value, which then shows as ties.
-    lowest = np.fmin.reduce(values, axis=1, keepdims=True)
-    n_ties = (values == lowest).sum(axis=1) - 1
-    if n_ties.mean() < _UNDETECTED_SHARE * probe.n_records:
+        self.is_scaled = bool((values < 0).any())
+        if self.is_scaled:
+            # Scaling moves each gene's zero to its lowest value, which then shows as ties.
+            lowest = np.fmin.reduce(values, axis=1, keepdims=True)
+            n_undetected = np.maximum((values == lowest).sum(axis=1) - 1, 0)
+        else:
+            n_undetected = (values == 0).sum(axis=1)
+        detected = 1 - n_undetected / probe.n_records
+        self.is_sparse = bool(1 - detected.mean() >= _UNDETECTED_SHARE)
+
+        # Residuals, as from `regress_out`, no longer show what was detected.
+        if self.is_sparse or not self.is_scaled:
+            self.is_bulk = bool(np.square(detected).sum() > _LEAST_SHARED_IN_BULK * detected.sum())
+
+
+def depth_in_matrix(matrix: Matrix, detection: Detection, workers: Workers) -> np.ndarray | None:
+    """Read each cell's depth off its values. Return None if few of them are zero.
+
+    A cell's depth shows in how many genes it detects. A bulk library's detected genes tell of its
+    tissue instead.
+    """
+    if not detection.is_sparse:
         return None
-    return _count_detected(matrix, summarise(matrix, 1, workers).low, workers)
+    if detection.is_bulk:
+        return _if_varying(depth_from_values([matrix], workers))
+    if detection.is_scaled:
+        return _count_detected(matrix, summarise(matrix, 1, workers).low, workers)
+    return _count_detected(matrix, 0.0, workers)
+
+
+def _if_varying(depth: np.ndarray | None) -> np.ndarray | None:
+    return depth if depth is not None and is_varying(depth) else None
+
+
+def is_varying(depth: np.ndarray) -> bool:
+    """Whether depths are all known, and were not evened out by normalising."""
+    return bool(np.isfinite(depth).all() and depth.std() > _LEAST_VARIATION * abs(depth.mean()))
 
 
 def _count_detected(matrix: Matrix, zero: float | np.ndarray, workers: Workers) -> np.ndarray:

@@ -128,7 +128,7 @@ class Matrix:
 
     `source` is an array, a CSR matrix, a Dask array, or a data set on disk that gives its rows
     when sliced. `rows` ascend. `batch` numbers each record's batch, and `covariates` has a row
-    for each record.
+    for each record. Its last `n_depth_terms` columns describe sequencing depth.
 
     `labels` hold whatever else a pass needs to know of each record. They travel with the
     records, so a Dask task is sent only those of its chunk.
@@ -141,6 +141,7 @@ class Matrix:
     covariates: np.ndarray
     fill: Fill | None = None
     labels: dict[str, np.ndarray] = field(default_factory=dict)
+    n_depth_terms: int = 0
 
     @classmethod
     def of(cls, source: Any, rows: np.ndarray, columns: np.ndarray) -> Matrix:

@@ -8,7 +8,7 @@ import numpy as np
 
 from ..runtime.audience import option, worded
 from ..runtime.workers import Workers
-from .adjustment import decorrelated, with_fit
+from .adjustment import with_decorrelated_covariates, with_fit
 from .checked import CheckedMatrix
 from .matrix import Matrix
 from .resampling import Design, count_held_out
@@ -134,7 +134,7 @@ def _fit_covariates(checked: CheckedMatrix, workers: Workers) -> CheckedMatrix:
     matrix = checked.matrix
     if not matrix.covariates.size:
         return checked
-    matrix = replace(matrix, covariates=decorrelated(matrix.covariates, matrix.batch))
+    matrix = with_decorrelated_covariates(matrix)
     design = checked.design.adjusted_for(matrix.covariates)
     return with_fit(replace(checked, matrix=matrix, design=design), workers)
 

@@ -66,7 +66,19 @@ class Standardised:
         empty = partial(np.zeros, (n_blocks(n_scores), n_elements, LANES))
         stage = "correlating genes with modules"
         blocks = self._sum_over_tiles(_products_with_elements, empty, weights, workers, stage)
-        return np.hstack(list(blocks))[:, :n_scores] * self.factor[:, None] / self.checked.n_records
+        products = np.hstack(list(blocks))[:, :n_scores]
+        covariances = products * self.factor[:, None] / self.checked.n_records
+
+        # Of all that is taken out of the elements, only depth can covary with a score.
+        loadings = self.depth_loadings
+        depth_slopes = self.scaling.slopes[len(self.scaling.slopes) - loadings.shape[1] :]
+        return covariances - (depth_slopes * self.factor).T @ (loadings.T @ weights)
+
+    @property
+    def depth_loadings(self) -> np.ndarray:
+        """The correlations that the elements still have with depth's terms: (elements, terms)."""
+        assert self.checked.fit is not None
+        return (self.checked.fit.kept_slopes * self.scaling.scale * self.factor).T
 
     def gram(self, weights: Weights, workers: Workers) -> np.ndarray:
         """Return weightsᵀ @ R @ weights: the scores' covariances with each other."""
@@ -142,10 +154,7 @@ def _add_scored_tiles(
 
 
 def _products_with_elements(scored: _ScoredTile) -> np.ndarray:
-    """Sum each element times each score, as (blocks of scores, elements, LANES).
-
-    The scores are orthogonal to the batches and covariates, so the elements need no correction.
-    """
+    """Sum each unadjusted element times each score, as (blocks of scores, elements, LANES)."""
     tile = scored.tile
     n_scores = scored.scores.shape[1]
     # This is the bootstrap's first pass, with scores for counts. Its sums of squares are not

@@ -87,6 +87,7 @@ def assign_members(
     weights: np.ndarray,
     covariances: np.ndarray,
     *,
+    depth_loadings: np.ndarray,
     eligible: np.ndarray,
     hidden_layers: Sequence[HiddenLayer],
     degrees_of_freedom: int,
@@ -96,6 +97,7 @@ def assign_members(
     """Assign genes to the first modules, then let the hidden ones take theirs.
 
     `weights` is (genes, modules), and `covariances` is R @ `weights` for the genes' correlations R.
+    `depth_loadings` are the genes' correlations with the terms of depth.
     """
     hidden = is_hidden(hidden_layers, weights.shape[1])
     kme = correlations_with_rest(weights, covariances)
@@ -116,7 +118,9 @@ def assign_members(
     if eligible_hidden.any():
         partial_kme = np.zeros_like(kme)
         for layer in hidden_layers:
-            partial_kme[:, layer.modules] = _partial_kme(weights, covariances, layer)
+            partial_kme[:, layer.modules] = _partial_kme(
+                weights, covariances, depth_loadings, layer
+            )
         partial_kme[protected_hubs(np.where(kept, weights, 0), min_size)] = 0
         floor = member_floor(partial_kme, degrees_of_freedom, len(weights), lenient=lenient)
         hub_kme = hub_correlation(partial_kme, weights)
@@ -224,8 +228,11 @@ def _is_between_modules(
     return is_weak & follows_another
 
 
-def _partial_kme(weights: np.ndarray, covariances: np.ndarray, layer: HiddenLayer) -> np.ndarray:
-    """The kME of a layer's modules, once the scores above are regressed out of every gene."""
+def _partial_kme(
+    weights: np.ndarray, covariances: np.ndarray, depth_loadings: np.ndarray, layer: HiddenLayer
+) -> np.ndarray:
+    """The kME of a layer's modules, once depth and the scores above are regressed out of all."""
+    covariances = covariances - depth_loadings @ (depth_loadings.T @ weights)
     with_scores = covariances[:, layer.beneath]
     among_scores = weights[:, layer.beneath].T @ with_scores
     weights = weights[:, layer.modules]
@@ -235,7 +242,8 @@ def _partial_kme(weights: np.ndarray, covariances: np.ndarray, layer: HiddenLaye
     loadings = with_scores @ whitening(among_scores, among_scores.diagonal()).T
     residual_covariances = covariances - loadings @ (loadings.T @ weights)
 
-    residual_variance = 1 - np.square(loadings).sum(axis=1, keepdims=True)
+    all_loadings = np.hstack([depth_loadings, loadings])
+    residual_variance = 1 - np.square(all_loadings).sum(axis=1, keepdims=True)
     residual_sd = np.sqrt(np.maximum(residual_variance, _LEAST_RESIDUAL_VARIANCE))
     # The same scores, in terms of residuals that are standardised again.
     return correlations_with_rest(weights * residual_sd, residual_covariances / residual_sd)

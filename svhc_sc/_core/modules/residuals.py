@@ -8,7 +8,7 @@ from __future__ import annotations
 
 from dataclasses import dataclass
 from functools import cached_property
-from typing import TypeVar
+from typing import NamedTuple, TypeVar
 
 import numpy as np
 
@@ -21,6 +21,43 @@ Statistic = TypeVar("Statistic", float, np.ndarray)
 
 # A gene counts as constant if no more is left of its sum of squares than this many roundings.
 _ROUNDINGS_IN_A_CONSTANT = 100
+
+
+class _Totals(NamedTuple):
+    """The arrays of `FoldSums`, added up over some folds."""
+
+    batch_sizes: np.ndarray
+    by_batch: np.ndarray
+    by_term: np.ndarray
+    terms_by_batch: np.ndarray
+    term_products: np.ndarray
+    squares: np.ndarray
+
+    @classmethod
+    def of(cls, sums: FoldSums, chosen: np.ndarray) -> _Totals:
+        weights = chosen.astype(np.float64)
+        return cls._make(np.tensordot(weights, getattr(sums, name), axes=1) for name in cls._fields)
+
+    def cross_with_fixed(self, slopes: np.ndarray) -> np.ndarray:
+        """U, such that subtracting the last terms t times `slopes` B lowers Σ v vᵀ by Bᵀ U + Uᵀ B.
+
+        U = Σ t (v - Bᵀ t / 2)ᵀ
+        """
+        fixed = slice(len(self.by_term) - len(slopes), None)
+        return self.by_term[fixed] - self.term_products[fixed, fixed] @ slopes / 2
+
+    def without(self, slopes: np.ndarray) -> _Totals:
+        """The totals once the last terms, times their `slopes`, are subtracted from the genes."""
+        free = slice(len(self.by_term) - len(slopes))
+        fixed = slice(free.stop, None)
+        return _Totals(
+            batch_sizes=self.batch_sizes,
+            by_batch=self.by_batch - self.terms_by_batch[:, fixed] @ slopes,
+            by_term=self.by_term[free] - self.term_products[free, fixed] @ slopes,
+            terms_by_batch=self.terms_by_batch[:, free],
+            term_products=self.term_products[free, free],
+            squares=self.squares - 2 * (slopes * self.cross_with_fixed(slopes)).sum(axis=0),
+        )
 
 
 @dataclass(frozen=True, eq=False)
@@ -44,16 +81,12 @@ class FoldResiduals:
     @classmethod
     def of(cls, sums: FoldSums, chosen: np.ndarray) -> FoldResiduals:
         """Fit the regression in the folds of the mask `chosen`."""
-
-        def total(by_fold: np.ndarray) -> np.ndarray:
-            return np.tensordot(chosen.astype(np.float64), by_fold, axes=1)
-
-        batch_sizes = total(sums.batch_sizes)
-        by_batch = total(sums.by_batch)
-        by_term = total(sums.by_term)
-        terms_by_batch = total(sums.terms_by_batch)
-        term_products = total(sums.term_products)
-        squares = total(sums.squares)
+        totals = _Totals.of(sums, chosen)
+        fixed_slopes = sums.fixed_slopes
+        cross = totals.cross_with_fixed(fixed_slopes)
+        batch_sizes, by_batch, by_term, terms_by_batch, term_products, squares = totals.without(
+            fixed_slopes
+        )
 
         # Least squares on the terms, once they are centred within each batch.
         divisor = np.maximum(batch_sizes, 1)[:, None]  # a batch may have no cell in these folds
@@ -65,22 +98,25 @@ class FoldResiduals:
 
         explained = np.vstack([(by_batch / np.sqrt(divisor))[batch_sizes > 0], explained_by_terms])
         residual_squares = squares - np.square(explained).sum(axis=0)
-        rounding = _ROUNDINGS_IN_A_CONSTANT * np.finfo(sums.pairs.dtype).eps * squares
-        residual_squares[residual_squares <= rounding] = np.inf
+        rounding = _ROUNDINGS_IN_A_CONSTANT * np.finfo(sums.pairs.dtype).eps * totals.squares
+        # Of a gene that is constant in these folds, fixed slopes would leave a copy of depth.
+        within_batches = totals.squares - (np.square(totals.by_batch) / divisor).sum(axis=0)
+        is_constant = np.minimum(residual_squares, within_batches) <= rounding
+        residual_squares[is_constant] = np.inf
 
         # What the fit explains is taken from the pairs' sums, and any kept values are added.
         values = sums.values[chosen[sums.fold_of_values]]
-        left = np.vstack([explained, values], dtype=values.dtype)
-        right = np.vstack([explained, -values], dtype=values.dtype)
+        left = np.vstack([explained, fixed_slopes, cross, values], dtype=values.dtype)
+        right = np.vstack([explained, cross, fixed_slopes, -values], dtype=values.dtype)
 
         n_cells = int(batch_sizes.sum())
         return cls(
             sums=sums,
             folds=np.flatnonzero(chosen),
             n_cells=n_cells,
-            degrees_of_freedom=n_cells - len(explained),
+            degrees_of_freedom=n_cells - len(explained) - len(fixed_slopes),
             offsets=by_batch / divisor - term_means @ slopes,
-            slopes=slopes,
+            slopes=np.vstack([slopes, fixed_slopes]),
             left=np.ascontiguousarray(left.T),
             right=right,
             scale=residual_squares**-0.5,

@@ -52,6 +52,7 @@ def find_modules(
         assignment = assign_members(
             tested.weights,
             tested.covariances,
+            depth_loadings=data.depth_loadings,
             eligible=kept,
             hidden_layers=tested.hidden_layers,
             degrees_of_freedom=checked.degrees_of_freedom,

@@ -49,6 +49,7 @@ class FoldSums:
     by_term: np.ndarray  # (folds, terms, genes): Σ t v
     terms_by_batch: np.ndarray  # (folds, batches, terms): Σ t
     term_products: np.ndarray  # (folds, terms, terms): Σ t tᵀ
+    fixed_slopes: np.ndarray  # (some terms, genes): of the last terms, which no fold fits anew
 
     @classmethod
     def of(
@@ -82,10 +83,12 @@ class FoldSums:
         n_terms = matrix.covariates.shape[1]
         sizes = (splits.n_folds, n_genes, n_pairs, n_batches, n_terms)
         empty = partial(_empty_sums, *sizes, fold_of_values, dtype)
-        add = partial(_add_chunk, checked.for_correlation(), n_rows)
+        scaling = checked.for_correlation()
+        add = partial(_add_chunk, scaling, n_rows)
         with workers.report.stage("comparing genes") as advance:
             # Tiles are cut by fold only, since there may be too many batches to cut by both.
-            return accumulate(matrix.cut_by(splits.fold), empty, add, workers, advance)
+            sums = accumulate(matrix.cut_by(splits.fold), empty, add, workers, advance)
+        return replace(sums, fixed_slopes=scaling.slopes[n_terms - matrix.n_depth_terms :])
 
     def __add__(self, other: FoldSums) -> FoldSums:
         return FoldSums(
@@ -99,6 +102,7 @@ class FoldSums:
             by_term=self.by_term + other.by_term,
             terms_by_batch=self.terms_by_batch + other.terms_by_batch,
             term_products=self.term_products + other.term_products,
+            fixed_slopes=self.fixed_slopes,
         )
 
     @property
@@ -108,7 +112,8 @@ class FoldSums:
     def with_scores(self, weights: np.ndarray, workers: Workers) -> FoldSums:
         """Add the scores v @ `weights` as terms. No gene may count in two of them.
 
-        A score is linear in the genes, so its sums follow from theirs without another pass.
+        A score is linear in the genes, so its sums follow from theirs without another pass. From
+        here on all slopes are fitted: the scores hold the biology that fixed ones were to spare.
         """
         by_score = self._products_with_scores(weights, workers)
         terms_with_scores = self.by_term @ weights
@@ -123,6 +128,7 @@ class FoldSums:
             by_term=np.concatenate([self.by_term, by_score], axis=1),
             terms_by_batch=np.concatenate([self.terms_by_batch, self.by_batch @ weights], axis=2),
             term_products=term_products,
+            fixed_slopes=self.fixed_slopes[:0],
         )
 
     def _products_with_scores(self, weights: np.ndarray, workers: Workers) -> np.ndarray:
@@ -185,6 +191,7 @@ def _empty_sums(
         by_term=np.zeros((n_folds, n_terms, n_genes)),
         terms_by_batch=np.zeros((n_folds, n_batches, n_terms)),
         term_products=np.zeros((n_folds, n_terms, n_terms)),
+        fixed_slopes=np.empty((0, n_genes)),
     )
 
 

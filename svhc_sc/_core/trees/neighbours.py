@@ -240,6 +240,16 @@ def _standardised_vectors(checked: CheckedMatrix, metric: Angular, extra: np.nda
 
     _, squares = tile.sums(np.ones(checked.n_records))
     spread = squares - np.square(means) @ basis_squares
+    if checked.fit is not None and checked.fit.kept_slopes.size:
+        # What the adjustment spares is orthogonal to these residuals, like further records.
+        kept = (checked.fit.kept_slopes * scaling.scale).T * np.sqrt(checked.n_records)
+        spread += np.square(kept).sum(axis=1)
+        values = (
+            sparse.hstack([values, kept], "csr")
+            if sparse.issparse(values)
+            else np.hstack([values, kept])
+        )
+        basis.resize(basis.shape[0], values.shape[1])
     scale = np.where(varies(spread, squares), spread, np.inf) ** -0.5
     values = sparse.diags_array(scale) @ values
     return _Vectors(values, means * scale[:, None], basis, extra.copy())

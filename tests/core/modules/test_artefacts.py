@@ -22,7 +22,7 @@ def test_depth_makes_a_module_only_if_it_is_not_adjusted_for(log):
     assert n_false(adata, truth, adjust_depth=False) == 1
     assert "not adjusted for sequencing depth" in log.getvalue()
     assert n_false(adata, truth) == 0
-    assert "from the number of detected genes" in log.getvalue()
+    assert "as read from the values" in log.getvalue()
 
 
 @pytest.mark.parametrize(

@@ -10,7 +10,7 @@ from scipy import sparse
 from scipy.cluster import hierarchy
 
 import svhc_sc as sv
-from svhc_sc._core.modules import settings
+from svhc_sc._core.modules import rounds, settings
 
 KEY = "svhc_modules"
 
@@ -299,10 +299,16 @@ def test_a_large_factor_crowds_out_no_program_and_is_found_once(n_samples, valid
 
 
 @pytest.mark.usefixtures("small_rounds")
-def test_a_program_is_found_later_if_a_scrap_of_it_has_failed():
-    adata, truth = simulations.bulk(0, 400, [150, 20, 20], n_genes=240, correlation=0.5)
-    # Four genes of each small program are too few for a core, but together they propose one.
-    adata.X[:, np.r_[150:154, 170:174, 198:240]] *= 10
+def test_a_program_is_found_later_if_a_scrap_of_it_has_failed(monkeypatch):
+    confirm = rounds.confirm_in_splits
+
+    def fail_once(*arguments):
+        monkeypatch.setattr(rounds, "confirm_in_splits", confirm)
+        return [x._replace(pvalue=np.ones_like(x.pvalue)) for x in confirm(*arguments)]
+
+    monkeypatch.setattr(rounds, "confirm_in_splits", fail_once)
+    adata, truth = simulations.bulk(0, 100, [150, 20], n_genes=220)
+    adata.X[:, np.r_[150:160, 180:220]] *= 10  # half of the small program is in the first round
     assert same_sets(found_in(adata), truth)
 
 
