@@ -6,10 +6,11 @@ import re
 from bisect import bisect_left
 from collections import Counter
 from collections.abc import Iterable, Iterator
+from functools import lru_cache
 
 import numpy as np
 from matplotlib import rcParams
-from matplotlib.font_manager import FontProperties
+from matplotlib.font_manager import FontProperties, findfont
 from matplotlib.textpath import text_to_path
 
 POINTS_PER_INCH = 72
@@ -19,6 +20,7 @@ TITLE_SCALE = 1.2  # of the font size
 
 _PAGE_WIDTH = 8  # inches; a figure up to this wide is taken to be for print
 _N_MEASURED = 20  # measuring is slow, so only the lines with the most characters are measured
+_N_REMEMBERED = 4096  # widths of lines; a layout asks for the same ones many times
 _WIDTH_MARGIN = 1.05
 _MOST_KEPT = 200  # characters of a shortened text
 
@@ -55,11 +57,17 @@ def text_inches(texts: Iterable[str], fontsize: float) -> float:
     """The width of the widest text. It is measured without a figure."""
     font = FontProperties(size=fontsize)
     lines = [line for text in texts for line in text.splitlines()]
-    widest = 0.0
-    for line in sorted(lines, key=len)[-_N_MEASURED:]:
-        width, _, _ = text_to_path.get_text_width_height_descent(line, font, ismath=False)
-        widest = max(widest, width)
+    font_file = findfont(font)
+    longest = sorted(lines, key=len)[-_N_MEASURED:]
+    widest = max((_line_points(line, font, font_file) for line in longest), default=0.0)
     return _WIDTH_MARGIN * widest / POINTS_PER_INCH
+
+
+@lru_cache(maxsize=_N_REMEMBERED)
+def _line_points(line: str, font: FontProperties, _font_file: str) -> float:
+    """The width of a line. The file is part of the key, since settings can change a family's."""
+    width, _, _ = text_to_path.get_text_width_height_descent(line, font, ismath=False)
+    return width
 
 
 def wrapped(text: str, fontsize: float, inches: float) -> str:
