@@ -2,11 +2,13 @@
 
 import io
 import os
+import pkgutil
 import re
 import subprocess
 import sys
 from types import SimpleNamespace
 
+import numba
 import numpy as np
 import pytest
 import scanpy as sc
@@ -14,6 +16,7 @@ from helpers import named, untouched
 
 import svhc_sc as sv
 from svhc_sc._adata import messages, progress
+from svhc_sc._core import kernels
 
 
 def test_nothing_validated_says_what_to_try(log):
@@ -74,20 +77,34 @@ def test_a_long_run_mentions_idle_cores_once(blocks, log, monkeypatch, n_jobs, n
     assert log.getvalue().count("using one of 8 cores") == log.getvalue().count("cores") == times
 
 
-def in_new_python(code, **environment):
-    start = "import svhc_sc as sv; adata = sv.datasets.nested_factor_model(); "
-    command = [sys.executable, "-c", start + code]
-    return subprocess.run(command, env=os.environ | environment, capture_output=True, text=True)
+def test_compiling_is_announced_once_and_only_the_first_time(tmp_path, monkeypatch, log):
+    def times_announced_in_a_new_session():
+        def successor(x):
+            return x + 1
+
+        def double(x):
+            return 2 * x
+
+        monkeypatch.setattr(progress, "_said_compiling", False)
+        before = len(log.getvalue())
+        assert [kernels.kernel(function)(3) for function in (successor, double)] == [4, 6]
+        return len(re.findall("compiling.*only once", log.getvalue()[before:]))
+
+    monkeypatch.setattr(numba.config, "CACHE_DIR", str(tmp_path))
+    assert times_announced_in_a_new_session() == 1
+    assert times_announced_in_a_new_session() == 0
 
 
-def test_compiling_is_announced_once_and_only_the_first_time(tmp_path):
-    # Scoring needs the fewest kernels.
-    code = "sv.tl.score_modules(adata, reference={'a': list(adata.var_names[:5])})"
-    runs = [in_new_python(code, NUMBA_CACHE_DIR=str(tmp_path)) for _ in range(2)]
-    assert [run.returncode for run in runs] == [0, 0]
-    assert [len(re.findall("compiling.*only once", run.stderr)) for run in runs] == [1, 0]
+def test_a_disabled_compiler_is_named(blocks, monkeypatch):
+    monkeypatch.setattr(numba.config, "DISABLE_JIT", 1)
+    with pytest.raises(RuntimeError, match="^NUMBA_DISABLE_JIT is set.*Unset it"):
+        sv.tl.svhc(blocks)
 
 
-def test_a_disabled_compiler_is_named():
-    last = in_new_python("sv.tl.svhc(adata)", NUMBA_DISABLE_JIT="1").stderr.splitlines()[-1]
-    assert re.match("RuntimeError: NUMBA_DISABLE_JIT is set.*Unset it", last)
+def test_kernels_can_be_imported_with_a_disabled_compiler():
+    modules = pkgutil.iter_modules(kernels.__path__, f"{kernels.__name__}.")
+    imports = "".join(f"import {module.name}\n" for module in modules)
+    command = [sys.executable, "-c", f"{imports}{kernels.__name__}.check_compiler()"]
+    environment = os.environ | {"NUMBA_DISABLE_JIT": "1"}
+    done = subprocess.run(command, env=environment, capture_output=True, text=True)
+    assert done.stderr.splitlines()[-1].startswith("RuntimeError: NUMBA_DISABLE_JIT is set")
