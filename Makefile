@@ -7,14 +7,18 @@ SCRIPTS = bin
 endif
 VENV ?= .venv
 BIN = $(VENV)/$(SCRIPTS)
+PYTEST = $(BIN)/python -m pytest -n auto --maxprocesses 4 --dist worksteal
 
-.PHONY: demo test lint docs paper peers
+.PHONY: demo test test-slow lint docs paper peers
 
 demo: $(VENV)/.base
 	$(BIN)/python tutorials/demo.py
 
 test: $(VENV)/.extra-test
-	$(BIN)/python -m pytest -n auto --maxprocesses 4 --dist worksteal
+	$(PYTEST) -m "not slow"
+
+test-slow: $(VENV)/.extra-test
+	$(PYTEST) -m slow
 
 lint: $(VENV)/.extra-lint
 	$(BIN)/ruff check .

@@ -42,7 +42,9 @@ def beside_reference(adata, names, file):
     return ours.reset_index(drop=True), reference.loc[list(ours.index)].reset_index(drop=True)
 
 
-@pytest.mark.parametrize(("axis", "kind"), [("obs", "tissues"), ("var", "genes")])
+@pytest.mark.parametrize(
+    ("axis", "kind"), [("obs", "tissues"), pytest.param("var", "genes", marks=pytest.mark.slow)]
+)
 def test_lung_matches_the_authors_package(axis, kind):
     adata = lung()
     sv.tl.svhc(adata, axis, pvalue="count", n_resamples=2000)
@@ -50,6 +52,7 @@ def test_lung_matches_the_authors_package(axis, kind):
     assert (ours["pvalue"] - theirs["pvalue"]).abs().max() <= 0.06
 
 
+@pytest.mark.slow
 def test_lung_matches_pvclust():
     adata = lung()
     sv.tl.svhc(adata, "obs", pvalue="au", correction=None)
