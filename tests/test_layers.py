@@ -1,6 +1,7 @@
 """What each package may import."""
 
 import ast
+from functools import cache
 from graphlib import TopologicalSorter
 from importlib.util import resolve_name
 from pathlib import Path
@@ -38,15 +39,18 @@ FILES = {
 }
 
 
+@cache
 def imports(module):
     path = FILES[module]
+    found = set()
     package = module if path.stem == "__init__" else module.rpartition(".")[0]
     for node in ast.walk(ast.parse(path.read_text("utf-8"))):
         if isinstance(node, ast.Import):
-            yield from (alias.name for alias in node.names)
+            found.update(alias.name for alias in node.names)
         elif isinstance(node, ast.ImportFrom):
             base = resolve_name("." * node.level + (node.module or ""), package)
-            yield from (x if (x := f"{base}.{a.name}") in FILES else base for a in node.names)
+            found.update(x if (x := f"{base}.{a.name}") in FILES else base for a in node.names)
+    return found
 
 
 def place(module):
@@ -73,5 +77,5 @@ def test_a_package_imports_only_those_beneath_it(package):
 
 
 def test_no_files_import_each_other():
-    graph = {module: set(imports(module)) & set(FILES) for module in FILES}
+    graph = {module: imports(module) & set(FILES) for module in FILES}
     assert len(list(TopologicalSorter(graph).static_order())) == len(FILES)

@@ -1,7 +1,9 @@
 """The fast routes against the literal method, on the same resample counts."""
 
+from itertools import product
 from unittest import mock
 
+import joblib
 import literal
 import numpy as np
 import pytest
@@ -28,6 +30,18 @@ def random_values(seed, n_records, n_elements, density):
     return x
 
 
+_LITERAL_HEIGHTS = {}
+
+
+def literal_heights(x, linkage, *arguments):
+    """They are slow, and the same for each storage and precision, so they are remembered."""
+    arguments = (x, linkage[:, :2], *arguments)
+    key = joblib.hash(arguments)
+    if key not in _LITERAL_HEIGHTS:
+        _LITERAL_HEIGHTS[key] = literal.resampled_heights(*arguments)
+    return _LITERAL_HEIGHTS[key]
+
+
 def compare(
     x, form, *, axis="var", metric="pearson", method="average", batch=None, covariates=None, n=8
 ):
@@ -45,16 +59,12 @@ def compare(
     assert tested.tree.n_leaves == x.shape[1]
     ours = np.hstack([block.heights for block in resampled_heights(tested)])
     counts, linkage = counts_of(tested.checked.design, 1, n), tested.tree.linkage
-    observed = literal.resampled_heights(
-        x, linkage, np.ones((len(x), 1)), metric, method, batch, covariates
-    )
+    observed = literal_heights(x, linkage, np.ones((len(x), 1)), metric, method, batch, covariates)
     np.testing.assert_allclose(tested.tree.height, observed[:, 0], atol=1e-7)
-    return ours, literal.resampled_heights(x, linkage, counts, metric, method, batch, covariates)
+    return ours, literal_heights(x, linkage, counts, metric, method, batch, covariates)
 
 
-@pytest.mark.parametrize("double", [False, True], ids=["single", "double"])
 @pytest.mark.parametrize("axis", ["var", "obs"])
-@pytest.mark.parametrize("form", [np.array, sparse.csr_matrix])
 @given(
     seed=SEEDS,
     n_records=st.integers(5, 70),
@@ -62,16 +72,15 @@ def compare(
     density=st.sampled_from([0.05, 0.3, 1]),
     tile=st.sampled_from([16, 1024]),
 )
-def test_fast_kernel_equals_the_paper(
-    form, axis, double, seed, n_records, n_elements, density, tile
-):
+def test_fast_kernel_equals_the_paper(axis, seed, n_records, n_elements, density, tile):
     x = random_values(seed, n_records, n_elements, density)
-    with (
-        mock.patch.object(matrix, "TILE_RECORDS", tile),
-        mock.patch.object(angular, "_TIGHT", 3 if double else angular._TIGHT),
-    ):
-        ours, expected = compare(x, form, axis=axis, n=4)
-    np.testing.assert_allclose(ours, expected, atol=1e-9 if double else 2e-5)
+    for form, double in product([np.array, sparse.csr_matrix], [False, True]):
+        with (
+            mock.patch.object(matrix, "TILE_RECORDS", tile),
+            mock.patch.object(angular, "_TIGHT", 3 if double else angular._TIGHT),
+        ):
+            ours, expected = compare(x, form, axis=axis, n=4)
+        np.testing.assert_allclose(ours, expected, atol=1e-9 if double else 2e-5)
 
 
 @pytest.mark.parametrize("missing", [0, 0.1])

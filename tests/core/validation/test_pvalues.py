@@ -88,15 +88,15 @@ def test_multiscale_fit_recovers_distance_and_curvature():
     assert fit["au_se"][0] == pytest.approx(fit_curves(draws, SCALES, 1000)["au"].std(), rel=0.1)
 
 
-@pytest.mark.parametrize("form", [np.array, sparse.csr_matrix])
-def test_bp_is_how_often_a_clade_recurs(form):
+def test_bp_is_how_often_a_clade_recurs():
     x, rng = block_values(60)[:, [0, 1, 2, 6, 7, 18, 19, 20]], np.random.default_rng(0)
-    adata = sv.tl.svhc(named(form(x)), pvalue="au", n_resamples=300, copy=True)
     trees = [literal.clades(literal.tree(x[rng.integers(60, size=60)])) for _ in range(400)]
-    clades, table = literal.clades(adata.uns["svhc"]["linkage"]), adata.uns["svhc"]["clades"][:-1]
-    shares = [np.mean([clade in tree for tree in trees]) for clade in clades[:-1]]
-    np.testing.assert_allclose(table["bp"], shares, atol=0.08)
-    np.testing.assert_allclose(table["pvalue"], 1 - table["au"])
+    for form in (np.array, sparse.csr_matrix):
+        result = sv.tl.svhc(named(form(x)), pvalue="au", n_resamples=300, copy=True).uns["svhc"]
+        clades, table = literal.clades(result["linkage"]), result["clades"][:-1]
+        shares = [np.mean([clade in tree for tree in trees]) for clade in clades[:-1]]
+        np.testing.assert_allclose(table["bp"], shares, atol=0.08)
+        np.testing.assert_allclose(table["pvalue"], 1 - table["au"])
 
 
 @pytest.mark.filterwarnings("ignore:pvalue=.count. can validate")
