@@ -53,6 +53,12 @@ def _close_figures():
 
 
 @pytest.fixture
+def blank_images(monkeypatch):
+    """A report's figures are made but not rendered, for tests that do not look at them."""
+    monkeypatch.setattr("svhc_sc._report.figures._data_url", lambda *_: "data:image/png;base64,")
+
+
+@pytest.fixture
 def log():
     """What scanpy's logger prints, down to its info messages."""
     before, stream = (sc.settings.logfile, sc.settings.verbosity), io.StringIO()

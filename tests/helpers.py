@@ -13,6 +13,7 @@ import scanpy as sc
 import zarr
 from anndata import AnnData
 from hypothesis import strategies as st
+from matplotlib.backends.backend_agg import RendererAgg
 from matplotlib.text import Text
 
 import svhc_sc as sv
@@ -105,10 +106,14 @@ def untouched(adata):
     np.testing.assert_array_equal(*(x.to_df() for x in (adata, before)))
 
 
-def saved(adata, path):
-    """After a round trip through h5ad or zarr."""
+def write_data(adata, path):
     with anndata.settings.override(allow_write_nullable_strings=True):
         getattr(adata, f"write_{path.suffix[1:]}")(path)
+
+
+def saved(adata, path):
+    """After a round trip through h5ad or zarr."""
+    write_data(adata, path)
     return getattr(anndata, f"read_{path.suffix[1:]}")(path)
 
 
@@ -147,11 +152,22 @@ def figure_of(drawn):
 
 
 def visible_texts(drawn):
-    """Those that were really drawn, which leaves out ticks beyond an axis."""
-    figure, found = figure_of(drawn), []
-    figure.canvas.draw()
-    with mock.patch.object(Text, "draw", lambda text, _: found.append(text)):
-        figure.draw(figure.canvas.get_renderer())
+    """Those that were really drawn, which leaves out ticks beyond an axis.
+
+    The figure is drawn and its texts are typeset. Painting their letters is slow, and left out.
+    """
+    found = []
+    draw_text = Text.draw
+
+    def note_and_draw(text, renderer):
+        found.append(text)
+        draw_text(text, renderer)
+
+    with (
+        mock.patch.object(Text, "draw", note_and_draw),
+        mock.patch.object(RendererAgg, "draw_text"),
+    ):
+        figure_of(drawn).canvas.draw()
     return [text for text in dict.fromkeys(found) if text.get_visible() and text.get_text()]
 
 

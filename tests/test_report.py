@@ -76,6 +76,7 @@ def test_it_holds_the_whole_result_and_needs_nothing_else(full, tmp_path, monkey
         assert "   ".join(genes) in page.text
 
 
+@pytest.mark.usefixtures("blank_images")
 @pytest.mark.parametrize("key", ["svhc", "kinds", "svhc_modules"])
 def test_any_released_result_has_one(tmp_path, key):
     adata = anndata.read_h5ad(DATA / "format_1_full.h5ad")
@@ -86,6 +87,7 @@ def test_any_released_result_has_one(tmp_path, key):
     assert "did not keep its warnings" in page.text
 
 
+@pytest.mark.usefixtures("blank_images")
 def test_without_a_matrix_only_the_heatmaps_are_lacking(full, tmp_path):
     full.X = None
     sv.report(full[:, 2:].copy(), tmp_path / "r.html")
@@ -93,6 +95,7 @@ def test_without_a_matrix_only_the_heatmaps_are_lacking(full, tmp_path):
     assert (page.count("img"), page.text.count("not drawn")) == (2, 2)
 
 
+@pytest.mark.usefixtures("blank_images")
 def test_the_commands_report_tells_what_was_read_in_its_own_terms(blocks, tmp_path):
     (blocks.to_df().T * 9).round().assign(Length=900).to_csv(tmp_path / "counts.csv")
     assert run("modules", tmp_path / "counts.csv", "--report", tmp_path / "r.html") == 0
@@ -103,6 +106,7 @@ def test_the_commands_report_tells_what_was_read_in_its_own_terms(blocks, tmp_pa
     assert tmp_path.name not in (tmp_path / "r.html").read_text("utf-8")
 
 
+@pytest.mark.usefixtures("blank_images")
 @pytest.mark.parametrize(
     ("sizes", "groupby", "said"),
     [

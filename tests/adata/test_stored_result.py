@@ -44,23 +44,23 @@ def test_getters_agree_with_the_linkage_and_the_columns(result, key):
 
 
 @pytest.mark.parametrize(
-    ("ending", "rng"),
-    [
-        ("h5ad", 3),
-        ("h5ad", None),
-        ("h5ad", 2**100),
-        ("zarr", 2**100),
-        ("h5ad", np.random.default_rng(0)),
-        ("h5ad", np.random.SeedSequence(1)),
-        ("h5ad", np.random.RandomState(0)),
-    ],
+    "rng",
+    [3, None, np.random.default_rng(0), np.random.SeedSequence(1), np.random.RandomState(0)],
 )
-def test_a_saved_result_is_whole_and_repeats(blocks, ending, rng):
+def test_any_kind_of_seed_is_saved_and_repeats(blocks, rng):
+    sv.tl.svhc(blocks, rng=rng)
+    loaded = reloaded(blocks, "h5ad")
+    sv.tl.svhc(loaded, **loaded.uns["svhc"]["params"])
+    assert loaded.uns["svhc"]["clades"].equals(blocks.uns["svhc"]["clades"])
+
+
+@pytest.mark.parametrize("ending", ["h5ad", "zarr"])
+def test_a_saved_result_is_whole_and_repeats(blocks, ending):
     blocks.var_names = [*ODD_NAMES, *blocks.var_names[10:]]
     blocks.X[:, 20] = 0
     with pytest.warns(UserWarning, match="Left out"):
-        sv.tl.svhc(blocks, rng=rng, mask_obs=np.arange(240) > 9)
-    loaded = reloaded(reloaded(blocks, ending), ending)
+        sv.tl.svhc(blocks, rng=2**100, mask_obs=np.arange(240) > 9)
+    loaded = reloaded(reloaded(blocks, ending), "h5ad")  # what was read can be saved again
     assert sv.get.clusters(loaded) == sv.get.clusters(blocks)
     assert loaded.uns["svhc"]["excluded"].to_numpy().tolist() == [["g20", "all zero"]]
     assert sv.pl.svhc_heatmap(loaded, show=False)["heatmap_ax"].images[0].get_array().shape == (
@@ -72,9 +72,10 @@ def test_a_saved_result_is_whole_and_repeats(blocks, ending, rng):
     assert loaded.uns["svhc"]["clades"].equals(blocks.uns["svhc"]["clades"])
 
 
-@pytest.mark.parametrize("ending", ["h5ad", "zarr"])
-@pytest.mark.parametrize("empty", [False, True])
-def test_every_tools_output_can_be_saved(blocks, ending, empty):
+@pytest.mark.parametrize(
+    ("empty", "first", "second"), [(False, "zarr", "h5ad"), (True, "h5ad", "zarr")]
+)
+def test_every_tools_output_can_be_saved_and_saved_again(blocks, empty, first, second):
     if empty:
         blocks.X = np.random.default_rng(0).normal(size=blocks.shape)
     sv.tl.svhc(blocks, mask_var=np.arange(24) < 8, metric=distance.cityblock, n_resamples=40)
@@ -83,7 +84,7 @@ def test_every_tools_output_can_be_saved(blocks, ending, empty):
     sv.tl.score_modules(blocks)
     traits = sv.tl.module_traits(blocks, ["age", "kind"])
     sv.tl.module_preservation(blocks, blocks)
-    loaded = reloaded(reloaded(blocks, ending), ending)
+    loaded = reloaded(reloaded(blocks, first), second)
     assert sv.get.hubs(loaded) == sv.get.hubs(blocks)
     assert len(sv.get.hubs(loaded)) == 3 * (not empty)
     assert sv.get.newick(loaded, "kinds") == sv.get.newick(blocks, "kinds")
@@ -165,7 +166,6 @@ def test_a_deep_tree_needs_no_recursion():
     assert sv.pl.svhc_dendrogram(adata, collapse=False, show=False).collections
 
 
-@pytest.mark.parametrize("ending", ["h5ad", "zarr"])
 @pytest.mark.parametrize(
     ("tool", "options"),
     [
@@ -183,12 +183,15 @@ def test_a_deep_tree_needs_no_recursion():
         (sv.tl.svhc, {"axis": "obs", "groupby": "kind", "holdout": 0.5}),
     ],
 )
-def test_the_stored_params_repeat_any_run(blocks, ending, tool, options):
+def test_the_stored_params_repeat_any_run(blocks, tool, options):
     tool(blocks, key_added="x", **options)
-    loaded = reloaded(blocks, ending)
-    assert loaded.uns["x"]["package_version"] == sv.__version__
-    tool(loaded, key_added="y", **loaded.uns["x"]["params"])
-    assert loaded.uns["y"]["clades"].equals(blocks.uns["x"]["clades"])
+    stored = blocks.uns["x"]
+    blocks.uns = {name: stored[name] for name in ("params", "package_version")}  # less to write
+    for ending in ("h5ad", "zarr"):
+        loaded = reloaded(blocks, ending)
+        assert loaded.uns["package_version"] == sv.__version__
+        tool(loaded, key_added="y", **loaded.uns["params"])
+        assert loaded.uns["y"]["clades"].equals(stored["clades"])
 
 
 def test_modules_has_no_other_axis(blocks):

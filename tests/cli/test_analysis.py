@@ -7,7 +7,7 @@ import anndata
 import numpy as np
 import pandas as pd
 import pytest
-from helpers import block_values, run, saved, shared
+from helpers import block_values, run, shared, write_data
 
 import svhc_sc as sv
 
@@ -59,17 +59,18 @@ def test_traits_alone_means_all(study):
 
 def test_a_fault_in_masked_samples_costs_only_the_scores(blocks, tmp_path, capsys):
     blocks.X[0], blocks.obs["keep"] = np.inf, np.arange(240) > 0
-    saved(blocks, tmp_path / "a.h5ad")
+    write_data(blocks, tmp_path / "a.h5ad")
     assert run("modules", tmp_path / "a.h5ad", "--mask-obs", "keep") == 0
     assert "The modules were not scored." in capsys.readouterr().err
 
 
+@pytest.mark.usefixtures("blank_images")
 def test_a_rare_level_leads_by_its_effect(blocks, tmp_path, capsys):
     score = blocks.X[:, :6].mean(axis=1)
     blocks.obs["kind"] = np.where(np.arange(240) % 2, "a", "b")
     blocks.obs.iloc[np.argsort(score)[-15:], blocks.obs.columns.get_loc("kind")] = "rare"
     blocks.obs["age"] = score + np.random.default_rng(0).normal(0, 1.3 * score.std(), 240)
-    saved(blocks, tmp_path / "a.h5ad")
+    write_data(blocks, tmp_path / "a.h5ad")
     flags = "--traits", "kind", "age", "--report", tmp_path / "r.html", "-o", tmp_path / "o.h5ad"
     assert run("modules", tmp_path / "a.h5ad", *flags) == 0
     table = anndata.read_h5ad(tmp_path / "o.h5ad").uns["svhc_modules_traits"]["table"]

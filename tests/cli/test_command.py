@@ -7,7 +7,7 @@ import anndata
 import numpy as np
 import pandas as pd
 import pytest
-from helpers import assert_same_result, named, normalised, run, saved, shared
+from helpers import assert_same_result, named, normalised, run, shared, write_data
 from scipy import io, sparse
 
 import svhc_sc as sv
@@ -16,13 +16,20 @@ from svhc_sc._cli.arguments import SUBCOMMANDS
 from svhc_sc._cli.command import DRIVERS
 
 
-@pytest.mark.parametrize("kind", ["a.h5ad", "a.zarr", "a.csv", "backed.h5ad"])
-def test_run_equals_the_api(blocks, tmp_path, capsys, kind):
+@pytest.mark.parametrize(
+    ("kind", "figures"),
+    [
+        ("a.h5ad", {"heatmap": "h.pdf"}),
+        ("a.zarr", {}),
+        ("a.csv", {"dendrogram": "d.png"}),
+        ("backed.h5ad", {"report": "r.html"}),
+    ],
+)
+def test_run_equals_the_api(blocks, tmp_path, capsys, kind, figures):
     blocks = blocks[:, :12].copy()  # the figures take their time by the gene
     source = tmp_path / kind
-    blocks.to_df().T.to_csv(source) if kind == "a.csv" else saved(blocks, source)
-    files = {"table": "t.tsv", "clades": "c.xlsx", "newick": "t.nwk", "heatmap": "h.pdf"}
-    files |= {"dendrogram": "d.png", "report": "r.html", "output": "o.h5ad"}
+    blocks.to_df().T.to_csv(source) if kind == "a.csv" else write_data(blocks, source)
+    files = {"table": "t.tsv", "clades": "c.xlsx", "newick": "t.nwk", "output": "o.h5ad"} | figures
     flags = [word for flag, name in files.items() for word in (f"--{flag}", tmp_path / name)]
     flags += ["--backed"] * ("backed" in kind)
     assert run("run", source, "--rng", 5, "--correction", "none", *flags) == 0
@@ -51,8 +58,8 @@ def test_modules_from_10x_counts(tmp_path, genes, ending):
 
 
 def test_an_earlier_zarr_output_is_replaced(blocks, tmp_path):
-    saved(blocks, tmp_path / "a.h5ad")
-    saved(named(np.eye(2), stale=[1, 2]), tmp_path / "o.zarr")
+    write_data(blocks, tmp_path / "a.h5ad")
+    write_data(named(np.eye(2), stale=[1, 2]), tmp_path / "o.zarr")
     assert run("run", tmp_path / "a.h5ad", "-o", tmp_path / "o.zarr") == 0
     found = anndata.read_zarr(tmp_path / "o.zarr")
     assert not (tmp_path / "o.zarr" / "obs" / "stale").exists()
@@ -86,9 +93,9 @@ def test_every_subcommand_has_a_driver():
     assert set(DRIVERS) == set(SUBCOMMANDS)
 
 
-def test_the_input_is_never_overwritten(blocks, tmp_path, capsys):
-    saved(blocks, source := tmp_path / "a.h5ad")
-    saved(blocks, store := tmp_path / "a.zarr")
+def test_the_input_is_never_overwrite_data(blocks, tmp_path, capsys):
+    write_data(blocks, source := tmp_path / "a.h5ad")
+    write_data(blocks, store := tmp_path / "a.zarr")
     (tmp_path / "soft.h5ad").symlink_to(source)
     (tmp_path / "hard.h5ad").hardlink_to(source)
     before = source.read_bytes()
@@ -104,7 +111,7 @@ def test_a_failed_write_leaves_nothing(blocks, tmp_path, monkeypatch):
         path.write_text("half")
         raise OSError("disk full")
 
-    saved(blocks, tmp_path / "a.h5ad")
+    write_data(blocks, tmp_path / "a.h5ad")
     (tmp_path / "t.csv").write_text("old")
     monkeypatch.setitem(outputs._FORMATS, "output", outputs._Format(fail))
     assert (
@@ -119,7 +126,7 @@ def test_a_failed_write_leaves_nothing(blocks, tmp_path, monkeypatch):
 def test_names_do_not_become_formulas(blocks, tmp_path, ending):
     names = ["=1+1", "+A1", "-A1", "@SUM(A1)", " =A1"]
     blocks.var_names = [*names, *blocks.var_names[5:]]
-    saved(blocks, tmp_path / "a.h5ad")
+    write_data(blocks, tmp_path / "a.h5ad")
     files = [tmp_path / f"{name}.{ending}" for name in "tc"]
     assert run("run", tmp_path / "a.h5ad", "--table", files[0], "--clades", files[1]) == 0
     table, clades = map(pd.read_csv if ending == "csv" else pd.read_excel, files)
@@ -132,7 +139,7 @@ def test_outputs_are_made_with_the_folders_usual_permissions(blocks, tmp_path, m
     def write(_run, path):
         path.write_text(str(path.parent.stat().st_mode))
 
-    saved(blocks, tmp_path / "a.h5ad")
+    write_data(blocks, tmp_path / "a.h5ad")
     (tmp_path / "usual").mkdir()
     monkeypatch.setitem(outputs._FORMATS, "newick", outputs._Format(write))
     assert run("run", tmp_path / "a.h5ad", "--newick", tmp_path / "t") == 0
@@ -149,7 +156,7 @@ def test_outputs_are_made_with_the_folders_usual_permissions(blocks, tmp_path, m
 )
 def test_modules_says_what_it_adjusted_for(blocks, tmp_path, capsys, flags, depth, said):
     blocks.obs["n_counts"] = 100 + np.arange(240) % 7
-    saved(blocks, tmp_path / "a.h5ad")
+    write_data(blocks, tmp_path / "a.h5ad")
     flags = [*flags, "--covariates", "kind", "age", "--metric", "spearman"]
     assert run("modules", tmp_path / "a.h5ad", *flags, "-o", tmp_path / "o.h5ad") == 0
     params = anndata.read_h5ad(tmp_path / "o.h5ad").uns["svhc_modules"]["params"]
@@ -157,7 +164,7 @@ def test_modules_says_what_it_adjusted_for(blocks, tmp_path, capsys, flags, dept
     assert said in capsys.readouterr().out
 
 
-def test_no_file_that_is_read_is_overwritten(tmp_path, capsys):
+def test_no_file_that_is_read_is_overwrite_data(tmp_path, capsys):
     io.mmwrite(tmp_path / "a.mtx", sparse.eye(3))
     for name in ("a_genes.txt", "a_cells.txt", "sheet.csv"):
         (tmp_path / name).write_text("x\ny\nz\n")

@@ -8,7 +8,7 @@ import anndata
 import numpy as np
 import pandas as pd
 import pytest
-from helpers import block_values, named, run, saved
+from helpers import block_values, named, run, write_data
 from release import surface
 from scipy import sparse
 from scipy.cluster import hierarchy
@@ -156,6 +156,9 @@ PYTHON = {
 }
 
 
+FLAGS = surface.flags()
+
+
 def _write_tables(folder):
     texts = {
         "one_column.csv": "gene\nA\nB\n",
@@ -244,7 +247,7 @@ def _write_h5ad_files(folder):
         "visits": visits(0),
     }
     for name, adata in files.items():
-        saved(adata, folder / f"{name}.h5ad")
+        write_data(adata, folder / f"{name}.h5ad")
 
 
 @pytest.fixture(scope="module")
@@ -274,13 +277,12 @@ def assert_in_terms_of(subcommand, text):
     for what, pattern in PYTHON.items():
         found = re.search(pattern, text)
         assert not found, f"{found[0]!r} is {what}, in: {text}"
-    flags = surface.flags()
     for clause in re.split(r"[,.]\s", text):
         # A cure may be to use another subcommand, and then its flags count.
         other = re.search(r"`svhc-sc (\w+)", clause)
         meant = other[1] if other else subcommand
         for flag in re.findall(r"--[a-z][a-z-]*", clause):
-            assert f"{meant} {flag}" in flags, f"{meant} has no {flag}, in: {text}"
+            assert f"{meant} {flag}" in FLAGS, f"{meant} has no {flag}, in: {text}"
 
 
 @pytest.mark.parametrize(("line", "cause"), ERRORS, ids=[line for line, _ in ERRORS])
@@ -321,7 +323,7 @@ def test_a_warning_of_both_the_search_and_the_scores_is_said_once(command):
 def test_bulk_data_has_samples(tmp_path, capsys, form, noun):
     counts = np.round(9 * block_values(120)) + 1
     counts[:2] = 0
-    saved(named(form(counts)), tmp_path / "a.h5ad")
+    write_data(named(form(counts)), tmp_path / "a.h5ad")
     assert run("run", tmp_path / "a.h5ad", "--normalize") == 0
     assert f"Left out 2 {noun} that have no counts." in capsys.readouterr().out
 

@@ -7,7 +7,7 @@ import anndata
 import numpy as np
 import pandas as pd
 import pytest
-from helpers import named, run, saved
+from helpers import named, run, write_data
 
 import svhc_sc as sv
 
@@ -53,7 +53,7 @@ def test_a_backed_file_equals_the_api(capsys, groupby):
     x = np.random.default_rng(0).normal(size=(600, 8)) + 10 * np.eye(8)[cell % 2]
     adata = named(x, cluster=(cell % 4).astype(str), lane=(cell // 300).astype(str))
     adata.obsm["X_harmony"] = x[:, :5]
-    saved(adata, Path("cells.h5ad"))
+    write_data(adata, Path("cells.h5ad"))
     flags = ["--backed", "--use", "X_harmony", "--batch-key", "lane", "--alpha", "0.01"]
     flags += ["--groupby", groupby] if groupby else []
     assert run("populations", "cells.h5ad", *flags, "--n-markers", "1", "-o", "o.h5ad") == 0
@@ -71,7 +71,7 @@ def test_a_backed_file_equals_the_api(capsys, groupby):
 
 def test_the_figures_and_the_report():
     x = np.random.default_rng(0).normal(size=(12, 8)) + 20 * np.eye(8)[np.arange(12) % 2]
-    saved(named(x), Path("samples.h5ad"))
+    write_data(named(x), Path("samples.h5ad"))
     figures = "--plot", "p.svg", "--heatmap", "h.svg", "--dendrogram", "d.svg"
     assert run("populations", "samples.h5ad", *figures, "--report", "r.html") == 0
     drawings = {Path(name).read_text("utf-8") for name in figures[1::2]}

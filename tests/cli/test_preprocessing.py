@@ -3,7 +3,7 @@
 import anndata
 import numpy as np
 import pytest
-from helpers import block_values, expression, named, run, saved
+from helpers import block_values, expression, named, run, write_data
 from scipy import sparse
 
 import svhc_sc as sv
@@ -16,7 +16,7 @@ LOGS = np.log1p(COUNTS / TOTALS * np.median(TOTALS))
 @pytest.fixture
 def prepared(tmp_path):
     def run_on(adata, *flags, command="modules"):
-        saved(adata, tmp_path / "a.h5ad")
+        write_data(adata, tmp_path / "a.h5ad")
         status = run(command, tmp_path / "a.h5ad", *flags, "-o", tmp_path / "o.h5ad")
         return None if status else anndata.read_h5ad(tmp_path / "o.h5ad")
 
@@ -101,7 +101,7 @@ def test_the_advice_for_intensities_with_holes_works(prepared, capsys, form):
 
 
 def test_the_advice_for_backed_counts_is_to_load_them(tmp_path, capsys):
-    saved(named(COUNTS), tmp_path / "a.h5ad")
+    write_data(named(COUNTS), tmp_path / "a.h5ad")
     assert run("run", tmp_path / "a.h5ad", "--backed") == 0
     assert "Leave out --backed, and pass --normalize" in capsys.readouterr().err
 

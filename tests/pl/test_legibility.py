@@ -53,9 +53,10 @@ def test_it_fits_a_page(study, plot, options, width):
     for text in texts:
         assert all(figure.bbox.padded(1).contains(*x) for x in text.get_window_extent().corners())
     assert figure.axes[0].get_position().width > (0.5 if plot.startswith("svhc") else 0.4)
-    figure.savefig(pdf := io.BytesIO(), format="pdf", dpi=30)
-    assert (b"/FontFile2" in pdf.getvalue(), b"/Type3" in pdf.getvalue()) == (True, False)
-    assert rcParams["pdf.fonttype"] == 3
+    if width == 3.5:  # embedding a font is slow, and the same at any width
+        figure.savefig(pdf := io.BytesIO(), format="pdf", dpi=30)
+        assert (b"/FontFile2" in pdf.getvalue(), b"/Type3" in pdf.getvalue()) == (True, False)
+        assert rcParams["pdf.fonttype"] == 3
 
 
 @given(text=st.text("abW.1:,( )…", max_size=80), inches=st.floats(0.8, 3))

@@ -6,7 +6,7 @@ from itertools import combinations
 import numpy as np
 import pytest
 import scanpy as sc
-from helpers import named, untouched
+from helpers import named, untouched, visible_texts
 from matplotlib import pyplot as plt
 from matplotlib import rc_context
 from scipy import stats
@@ -19,7 +19,7 @@ KEY = "svhc_modules"
 
 def heatmap(*args, **options):
     axes = sv.pl.svhc_heatmap(*args, show=False, **options)
-    axes["heatmap_ax"].figure.canvas.draw()
+    assert visible_texts(axes)  # which also draws it
     return axes
 
 
@@ -110,6 +110,9 @@ def test_marks_do_not_overlap(planted, figsize):
     assert not overlap(texts)
     assert all(figure.bbox.contains(*text.get_window_extent().max) for text in texts)
     assert figsize in (None, tuple(figure.get_size_inches()))
+
+
+def test_too_many_marks_warn(planted):
     with pytest.warns(UserWarning, match="of 300 marks fit"):
         heatmap(planted, KEY, mark=planted.var_names[:300])
 

@@ -13,13 +13,17 @@ from helpers import BLOCKS, DATA, cluster_sets, reloaded
 import svhc_sc as sv
 
 KEYS = ["svhc", "kinds", "svhc_modules"]
+FILES = sorted(DATA.glob("format_*_full.h5ad"))
 
 
-@pytest.fixture(
-    scope="module", params=sorted(DATA.glob("format_*_full.h5ad")), ids=lambda x: x.stem
-)
-def _saved_file(request):
-    return anndata.read_h5ad(request.param)
+@pytest.fixture(scope="module", params=FILES, ids=lambda x: x.stem)
+def path(request):
+    return request.param
+
+
+@pytest.fixture(scope="module")
+def _saved_file(path):
+    return anndata.read_h5ad(path)
 
 
 @pytest.fixture
@@ -28,8 +32,10 @@ def adata(_saved_file):
 
 
 @pytest.mark.parametrize("saved_again", [False, True])
-def test_getters_return_what_they_returned(adata, saved_again):
-    adata = reloaded(adata, "zarr") if saved_again else adata
+def test_getters_return_what_they_returned(adata, path, saved_again):
+    if saved_again:
+        # Zarr is slow, so only the newest file, which has every kind of entry, goes through it.
+        adata = reloaded(adata, "zarr" if path == FILES[-1] else "h5ad")
     expected = json.loads(adata.uns["expected"])
     assert sv.get.hubs(adata) == expected.pop("hubs") != {}
     assert set(KEYS) <= set(expected)

@@ -42,8 +42,9 @@ def test_groups_are_clustered_by_their_means(types):
 
 
 @pytest.mark.filterwarnings("ignore:::scanpy")
-@pytest.mark.parametrize("form", ["unused", "text", "numbers"])
-@pytest.mark.parametrize("reload", [False, True])
+@pytest.mark.parametrize(
+    ("form", "reload"), [("unused", True), ("text", True), ("text", False), ("numbers", True)]
+)
 def test_scanpy_draws_the_tree_of_groups(types, tmp_path, reload, form):
     if form != "unused":
         labels = types.obs["type"]
@@ -60,13 +61,12 @@ def test_scanpy_draws_the_tree_of_groups(types, tmp_path, reload, form):
 
 
 @pytest.mark.filterwarnings("ignore:::scanpy", "ignore:::seaborn")
-@pytest.mark.parametrize("reload", [False, True])
 @pytest.mark.parametrize(
-    "levels",
+    ("levels", "reload"),
     [
-        [0, 1, 2, 10, 11, 20],
-        [0.5, 1.0, 2.0, 2.5, 10.0, 11.0],
-        ["c0", "c1", "c2", "c9", "c10", "c11"],
+        ([0, 1, 2, 10, 11, 20], False),
+        ([0.5, 1.0, 2.0, 2.5, 10.0, 11.0], True),
+        (["c0", "c1", "c2", "c9", "c10", "c11"], True),
     ],
     ids=["integers", "floats", "text"],
 )

@@ -2,6 +2,7 @@
 
 import os
 import pickle
+from functools import cache
 
 import anndata
 import dask.array as da
@@ -11,7 +12,7 @@ import pytest
 import simulations
 import zarr
 from distributed import Client, LocalCluster
-from helpers import assert_same_result, block_values, named, saved
+from helpers import assert_same_result, block_values, named, write_data
 from scipy import sparse
 
 import svhc_sc as sv
@@ -41,19 +42,19 @@ def in_dask(chunks, form):
 def backed(form):
     def store(adata, path):
         adata.X = form(adata.X.toarray())
-        saved(adata, path / "a.h5ad")
+        write_data(adata, path / "a.h5ad")
         return anndata.read_h5ad(path / "a.h5ad", backed="r")
 
     return store
 
 
 def lazy_zarr(adata, path):
-    saved(adata, path / "a.zarr")
+    write_data(adata, path / "a.zarr")
     return anndata.experimental.read_lazy(path / "a.zarr")
 
 
 def zarr_dataset(adata, path):
-    saved(adata, path / "a.zarr")
+    write_data(adata, path / "a.zarr")
     stored = anndata.io.sparse_dataset(zarr.open(path / "a.zarr", mode="r")["X"])
     return anndata.AnnData(stored, obs=adata.obs, var=adata.var)
 
@@ -81,26 +82,35 @@ def analyse(adata, options):
     return adata
 
 
-@pytest.fixture(
-    scope="module",
-    params=[
-        {},
-        {"batch_key": "batch", "mask_obs": "keep", "covariates": "kind"},
-        {"resample_by": "donor"},
+OPTIONS = {
+    "plain": {},
+    "adjusted": {"batch_key": "batch", "mask_obs": "keep", "covariates": "kind"},
+    "donors": {"resample_by": "donor"},
+}
+
+
+@cache
+def in_memory(kind):
+    """What one kind of options gives for data in memory."""
+    adata = analyse(cells(), OPTIONS[kind])
+    return adata, heatmap_values(adata)
+
+
+# Options meet a storage only as chunks from a file or from Dask, so each kind gets both.
+@pytest.mark.parametrize(
+    ("kind", "store"),
+    [
+        *(("adjusted", store) for store in STORES),
+        ("plain", "backed dense"),
+        ("plain", "dask csr"),
+        ("donors", "backed sparse"),
+        ("donors", "dask dense"),
     ],
-    ids=str,
 )
-def in_memory(request):
-    """Some options, and what they give for data in memory."""
-    adata = analyse(cells(), request.param)
-    return request.param, adata, heatmap_values(adata)
-
-
-@pytest.mark.parametrize("store", STORES)
-def test_every_storage_gives_the_same_results(store, in_memory, tmp_path, monkeypatch):
-    options, expected, expected_heatmap = in_memory
+def test_every_storage_gives_the_same_results(kind, store, tmp_path, monkeypatch):
+    expected, expected_heatmap = in_memory(kind)
     monkeypatch.setattr(matrix, "_CHUNK_BYTES", 200_000)
-    adata = analyse(STORES[store](cells(), tmp_path), options)
+    adata = analyse(STORES[store](cells(), tmp_path), OPTIONS[kind])
     assert not matrix.is_in_memory(adata.X)
     for key in ("svhc", "svhc_modules", "kinds"):
         assert_same_result(adata, expected, key)
