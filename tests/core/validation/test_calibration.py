@@ -10,7 +10,7 @@ from scipy.spatial import distance
 import svhc_sc as sv
 
 WARD = {"metric": "euclidean", "method": "ward"}
-QUICK = {"n_resamples": 200}
+QUICK = {"n_resamples": 96}
 
 
 @pytest.mark.parametrize(

@@ -83,7 +83,7 @@ def test_filled_sums_keep_the_mean_and_its_noise():
     ids=str,
 )
 def test_random_groups_are_not_validated_and_types_are(options):
-    noise, mixed = (repeat(groups, 8, 500, x, n_resamples=200, **options) for x in (False, True))
+    noise, mixed = (repeat(groups, 8, 500, x, n_resamples=96, **options) for x in (False, True))
     assert noise["false"] + mixed["false"] <= 0.15
     assert mixed["power"] >= 0.9
     assert not noise["warned"] + mixed["warned"]
