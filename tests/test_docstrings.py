@@ -6,6 +6,7 @@ import re
 from operator import attrgetter
 
 import pytest
+import scanpy as sc
 from release import surface
 
 import svhc_sc as sv
@@ -13,8 +14,15 @@ import svhc_sc as sv
 PUBLIC = sorted(surface.functions())
 
 
+@pytest.fixture(scope="module")
+def pbmc():
+    """Most examples start from these cells, which are slow to read."""
+    return sc.datasets.pbmc68k_reduced()
+
+
 @pytest.mark.parametrize("name", PUBLIC)
-def test_example_runs(name, tmp_path, monkeypatch):
+def test_example_runs(name, pbmc, tmp_path, monkeypatch):
+    monkeypatch.setattr(sc.datasets, "pbmc68k_reduced", pbmc.copy)
     monkeypatch.chdir(tmp_path)  # examples may write files
     docstring = inspect.getdoc(attrgetter(name)(sv))
     example = doctest.DocTestParser().get_doctest(docstring, {}, name, None, None)

@@ -84,6 +84,7 @@ def test_every_tools_output_can_be_saved_and_saved_again(blocks, empty, first, s
     sv.tl.score_modules(blocks)
     traits = sv.tl.module_traits(blocks, ["age", "kind"])
     sv.tl.module_preservation(blocks, blocks)
+    sv.tl.module_enrichment(blocks, {"a term": sorted(BLOCKS[0])})
     loaded = reloaded(reloaded(blocks, first), second)
     assert sv.get.hubs(loaded) == sv.get.hubs(blocks)
     assert len(sv.get.hubs(loaded)) == 3 * (not empty)

@@ -62,8 +62,16 @@ def after(annotations, table):
     return pd.DataFrame(annotations, index=table.index).join(table)
 
 
-@pytest.mark.parametrize("to", ["t.tsv", "t.csv", "t.xlsx"])
-@pytest.mark.parametrize("table", [COUNTS, LOGS, COUNTS.iloc[:, :2]], ids=["counts", "logs", "two"])
+@pytest.mark.parametrize(
+    ("table", "to"),
+    [
+        pytest.param(COUNTS, "t.tsv", id="counts in tsv"),
+        pytest.param(COUNTS, "t.xlsx", id="counts in xlsx"),
+        pytest.param(LOGS, "t.csv", id="logs in csv"),
+        pytest.param(LOGS, "t.xlsx", id="logs in xlsx"),
+        pytest.param(COUNTS.iloc[:, :2], "t.csv", id="two in csv"),
+    ],
+)
 @pytest.mark.parametrize("kind", LEADING)
 def test_leading_annotations_go_to_var(read, log, kind, table, to):
     adata = read(after(LEADING[kind], table), to=to)

@@ -10,8 +10,8 @@ from helpers import named, saved
 import svhc_sc as sv
 
 
-@pytest.fixture
-def types():
+@pytest.fixture(scope="module")
+def _types():
     rng = np.random.default_rng(0)
     code = np.arange(300) % 6
     profiles = rng.normal(size=(3, 80)).repeat(2, axis=0) + 0.3 * rng.normal(size=(6, 80))
@@ -22,6 +22,11 @@ def types():
     adata.uns["type_colors"] = [f"C{index}" for index in range(7)]
     sv.tl.svhc(adata, "obs", groupby="type", key_added="types")
     return adata
+
+
+@pytest.fixture
+def types(_types):
+    return _types.copy()
 
 
 def test_groups_are_clustered_by_their_means(types):

@@ -1,5 +1,7 @@
 """Carrying modules, or the user's lists, to a second data set."""
 
+from itertools import product
+
 import anndata
 import numpy as np
 import pandas as pd
@@ -17,11 +19,10 @@ def scores(adata, reference, **options):
     return sv.tl.score_modules(adata, reference=reference, copy=True, **options).obsm[SCORES]
 
 
-@pytest.mark.parametrize("form", [np.array, sparse.csr_matrix])
 @pytest.mark.parametrize(
     "options", [{}, {"batch_key": "kind", "covariates": "age"}, {"metric": "spearman"}]
 )
-def test_the_references_means_need_only_its_result(blocks, tmp_path, form, options):
+def test_the_references_means_need_only_its_result(blocks, tmp_path, options):
     blocks.X += np.outer(blocks.obs["age"] / 20 + (blocks.obs["kind"] == "a"), np.arange(24) % 2)
     sv.tl.modules(blocks, mask_obs=np.arange(240) < 200, **options)
     bare = saved(anndata.AnnData(uns=blocks.uns), tmp_path / "a.h5ad")
@@ -29,7 +30,7 @@ def test_the_references_means_need_only_its_result(blocks, tmp_path, form, optio
     x[:, 0], x[3, 1] = 0, np.nan
     z = pd.DataFrame((x - blocks.X[:200].mean(0)) / blocks.X[:200].std(0), columns=blocks.var_names)
     expected = np.array([z[genes].fillna(0).mean(axis=1) for genes in sv.get.hubs(blocks).values()])
-    for cells in (slice(None), slice(1)):
+    for form, cells in product([np.array, sparse.csr_matrix], [slice(None), slice(1)]):
         found = scores(named(form(x[cells])), bare, standardize="reference")
         np.testing.assert_allclose(found, expected.T[cells], atol=1e-5)
 
