@@ -27,6 +27,7 @@ from ..runtime.workers import Workers
 from .tree import Tree, from_merges
 
 _TIE = 1e-13  # similarities this close differ only by rounding
+_RANGE_OF_SIMILARITY = 2
 
 # These divide the work, and so set its speed.
 _MIN_QUERIES_PER_JOB = 16
@@ -115,9 +116,10 @@ class _Vectors:
 class _Forest:
     """The clusters so far, one in each row, and what is known of their nearest neighbours."""
 
-    def __init__(self, vectors: _Vectors) -> None:
+    def __init__(self, vectors: _Vectors, block: np.ndarray) -> None:
         n_leaves = vectors.values.shape[0]
         self.vectors = vectors
+        self.block = block  # see `_closed_blocks`
         self.ids = np.arange(n_leaves)  # as in `Tree`
         self.sizes = np.ones(n_leaves)
         self.alive = np.ones(n_leaves, dtype=bool)  # not yet absorbed by another row
@@ -138,11 +140,12 @@ class _Forest:
 
     def find_neighbours(self, queries: np.ndarray, workers: Workers) -> None:
         """Bring the `queries` up to date."""
+        queries = queries[np.argsort(self.block[queries], kind="stable")]
         # The jobs do not depend on the number of threads, so neither does the rounding.
         half = math.ceil(len(queries) / 2)
         per_job = int(np.clip(half, _MIN_QUERIES_PER_JOB, _MAX_QUERIES_PER_JOB))
         jobs = [queries[start : start + per_job] for start in range(0, len(queries), per_job)]
-        results = workers.map(lambda rows: self.vectors.nearest(rows, self.alive), jobs)
+        results = workers.map(self._nearest, jobs)
         for rows, (nearest, similarity) in zip(jobs, results, strict=True):
             self.nearest[rows] = nearest
             self.bound[rows] = similarity
@@ -180,11 +183,23 @@ class _Forest:
         new_row = np.maximum(np.cumsum(self.alive) - 1, 0)
         self.vectors = self.vectors.take(rows)
         self.ids = self.ids[rows]
+        self.block = self.block[rows]
         self.sizes = self.sizes[rows]
         self.alive = self.alive[rows]
         self.nearest = new_row[self.nearest[rows]]
         self.bound = self.bound[rows]
         self.up_to_date = self.up_to_date[rows]
+
+    def _nearest(self, queries: np.ndarray) -> tuple[np.ndarray, np.ndarray]:
+        """Search only the queries' own blocks, if each still has another cluster there."""
+        blocks = np.unique(self.block[queries])
+        if blocks[0] >= 0:
+            rows = np.flatnonzero(self.alive & np.isin(self.block, blocks))
+            if np.bincount(self.block[rows])[blocks].min() > 1:
+                places = np.searchsorted(rows, queries)
+                nearest, similarity = self.vectors.take(rows).nearest(places, self.alive[rows])
+                return rows[nearest], similarity
+        return self.vectors.nearest(queries, self.alive)
 
 
 def neighbour_tree(
@@ -196,7 +211,7 @@ def neighbour_tree(
     """
     n_leaves = checked.n_elements
     n_nodes = n_leaves - 1
-    forest = _Forest(_standardised_vectors(checked, metric, extra))
+    forest = _Forest(_standardised_vectors(checked, metric, extra), _closed_blocks(extra))
     children = np.empty((n_nodes, 2), np.int64)
     heights = np.empty(n_nodes)
     n_merged = 0
@@ -222,6 +237,21 @@ def neighbour_tree(
     # Heights may be negative here, and `from_merges` takes leaves to be at 0.
     lift = float(np.square(extra).sum(axis=1).max())
     return from_merges(children, np.rint((heights + lift) * GRID) / GRID)
+
+
+def _closed_blocks(extra: np.ndarray) -> np.ndarray:
+    """Number the sets of elements that must merge before any joins another. The rest get -1.
+
+    They have the same row of `extra`, whose product with itself beats that with any other row by
+    as much as similarities can differ.
+    """
+    if extra.size == 0:
+        return np.full(len(extra), -1)
+    patterns, pattern_of = np.unique(extra, axis=0, return_inverse=True)
+    products = patterns @ patterns.T
+    is_rival = products > products.diagonal()[:, None] - _RANGE_OF_SIMILARITY
+    is_closed = is_rival.sum(axis=1) == 1
+    return np.where(is_closed[pattern_of], pattern_of, -1)
 
 
 def _standardised_vectors(checked: CheckedMatrix, metric: Angular, extra: np.ndarray) -> _Vectors:

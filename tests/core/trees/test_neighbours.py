@@ -10,6 +10,10 @@ from scipy.cluster import hierarchy
 from scipy.spatial.distance import pdist
 
 import svhc_sc as sv
+from svhc_sc._core.data.matrix import Matrix
+from svhc_sc._core.data.prepare import Input, check_matrix
+from svhc_sc._core.distances.metrics import PEARSON
+from svhc_sc._core.runtime.workers import Workers
 from svhc_sc._core.trees import clustering, neighbours
 
 
@@ -42,6 +46,19 @@ class TestWithoutAMatrix:
         sv.tl.svhc(adata, "obs", metric=metric, batch_key=batch_key, n_resamples=40)
         expected = hierarchy.linkage(pdist(x, metric.replace("pearson", "correlation")), "average")
         np.testing.assert_allclose(adata.uns["svhc"]["linkage"], expected, atol=1e-9)
+
+    @given(seed=st.integers(0, 2**32), n=st.integers(3, 200))
+    def test_forced_groups_give_the_tree_of_the_penalised_distances(self, seed, n):
+        rng = np.random.default_rng(seed)
+        x = rng.normal(size=(12, n))
+        label = rng.integers(6, size=n)
+        # Three groups in a parent that has elements of its own, a lone group, and elements of none.
+        groups = np.column_stack([label[:, None] == [0, 1, 2, 4], label < 4])
+        matrix = Matrix.of(x, np.arange(12), np.arange(n))
+        checked = check_matrix(Input(matrix, matrix.columns), Workers())
+        tree = clustering.build_tree(checked, PEARSON, "average", Workers(), groups)
+        expected = clustering.tree_of_distances(pdist(x.T, "correlation"), "average", groups)
+        np.testing.assert_allclose(tree.height, expected.height, atol=1e-9)
 
     def test_ties(self):
         x = np.random.default_rng(0).normal(size=(4, 20)).repeat(50, axis=0)
