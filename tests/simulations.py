@@ -50,13 +50,13 @@ def cell_type_with_its_own_depth(seed, log_depth_ratio, n_cells=600, n_genes=400
 def bulk_tissues(seed, depth_range, n_samples=60):
     """Logged counts of two tissues. One expresses 30 more genes, and 30 others more highly."""
     rng = np.random.default_rng(seed)
-    log_rate = np.concatenate([np.full(30, -9), rng.normal(4, 1, 30), rng.normal(2, 2, 380)])
-    log_rate = np.tile(np.append(log_rate, np.full(160, -3.5)), (n_samples, 1))
+    log_rate = np.concatenate([np.full(30, -9), rng.normal(4, 1, 30), rng.normal(2, 2, 240)])
+    log_rate = np.tile(np.append(log_rate, rng.normal(-3, 1, 300)), (n_samples, 1))
     log_rate[::2, :60] += np.repeat([12, 1], 30)
-    rate = np.exp(log_rate) / np.exp(log_rate).sum(axis=1, keepdims=True)
-    reads = 30_000 * depth_range ** rng.random((n_samples, 1))
+    rate = np.exp(log_rate) / np.exp(log_rate[1]).sum()
+    reads = 10_000 * depth_range ** rng.random((n_samples, 1))
     x = rng.poisson(reads * rate * rng.gamma(20, 0.05, rate.shape)).astype(np.float32)
-    adata = named(np.log1p(1e6 * x / x.sum(axis=1, keepdims=True)))
+    adata = named(np.log1p(1e6 * x / reads))
     return adata[:, x.any(axis=0)].copy(), _sets([60])[0]
 
 
