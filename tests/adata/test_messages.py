@@ -95,6 +95,20 @@ def test_compiling_is_announced_once_and_only_the_first_time(tmp_path, monkeypat
     assert times_announced_in_a_new_session() == 0
 
 
+@pytest.mark.slow
+def test_a_second_process_finds_the_kernels_compiled(tmp_path):
+    # Scoring needs the fewest kernels.
+    code = (
+        "import svhc_sc as sv; adata = sv.datasets.nested_factor_model(); "
+        "sv.tl.score_modules(adata, reference={'a': list(adata.var_names[:5])})"
+    )
+    environment = os.environ | {"NUMBA_CACHE_DIR": str(tmp_path)}
+    command = [sys.executable, "-c", code]
+    for n_expected in (1, 0):
+        done = subprocess.run(command, env=environment, capture_output=True, text=True, check=True)
+        assert len(re.findall("compiling.*only once", done.stderr)) == n_expected
+
+
 def test_a_disabled_compiler_is_named(blocks, monkeypatch):
     monkeypatch.setattr(numba.config, "DISABLE_JIT", 1)
     with pytest.raises(RuntimeError, match="^NUMBA_DISABLE_JIT is set.*Unset it"):
