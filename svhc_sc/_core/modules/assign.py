@@ -124,7 +124,7 @@ def assign_members(
         partial_kme[protected_hubs(np.where(kept, weights, 0), min_size)] = 0
         floor = member_floor(partial_kme, degrees_of_freedom, len(weights), lenient=lenient)
         hub_kme = hub_correlation(partial_kme, weights)
-        needed = np.maximum(floor, settings.HIDDEN_SHARE_OF_HUBS * hub_kme)
+        needed = np.maximum(floor, settings.SHARE_OF_HUBS * hub_kme)
         nearest_hidden, moves, _ = nearest_modules(partial_kme, needed, min_size, eligible_hidden)
         nearest[moves] = nearest_hidden[moves]
         reason[moves] = None

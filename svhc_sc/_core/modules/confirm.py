@@ -110,8 +110,6 @@ def _search_split(
     cores = find_cores(
         FoldResiduals.of(layer.sums, ~held_out), allowed, criteria, settings.SPLIT_CORE_THRESHOLD
     )
-    degrees_of_freedom = len(splits.held_out_blocks(split)) - 1
-    cores = cores.most_coherent(settings.TESTS_PER_DEGREE_OF_FREEDOM * degrees_of_freedom)
 
     factors = Factors.of(layer.correlations, equal_weights(cores.members, len(allowed)))
     hypotheses = Hypotheses.of(split, cores, FoldResiduals.of(layer.sums, held_out))

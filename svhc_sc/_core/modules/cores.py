@@ -31,9 +31,6 @@ class Cores:
     members: list[np.ndarray]  # each in the order of the tree's leaves
     rival: np.ndarray  # the first core has none, and names itself
 
-    def most_coherent(self, n_cores: int) -> Cores:
-        return Cores(self.members[:n_cores], self.rival[:n_cores])
-
 
 @dataclass(frozen=True)
 class CoreCriteria:

@@ -83,10 +83,8 @@ def _find_layer(
     available = np.ones(n_genes, dtype=bool)
     if above is None:
         threshold = settings.PROPOSED_CORE_THRESHOLD
-        share_of_hubs = settings.SHARE_OF_HUBS
     else:
         threshold = settings.HIDDEN_CORE_THRESHOLD
-        share_of_hubs = settings.HIDDEN_SHARE_OF_HUBS
         available[protected_hubs(above.weights, criteria.min_size)] = False
     allowed = screened & available
 
@@ -98,7 +96,7 @@ def _find_layer(
     for _ in range(settings.GROWTH_ROUNDS):
         if modules.shape[0] == 0:
             break
-        modules = _grow(modules, correlations, degrees_of_freedom, allowed, share_of_hubs, criteria)
+        modules = _grow(modules, correlations, degrees_of_freedom, allowed, criteria)
         modules = _drop_repeats(modules, correlations, degrees_of_freedom, known, above)
 
     return Layer(
@@ -116,7 +114,6 @@ def _grow(
     correlations: np.ndarray,
     degrees_of_freedom: int,
     allowed: np.ndarray,
-    share_of_hubs: float,
     criteria: CoreCriteria,
 ) -> sparse.csr_array:
     """Let each allowed gene join the module whose score it correlates with most.
@@ -130,7 +127,7 @@ def _grow(
 
     n_genes = criteria.n_candidate_genes
     floor = member_floor(kme, degrees_of_freedom, n_genes, lenient=criteria.lenient)
-    needed = np.maximum(floor, share_of_hubs * hub_correlation(kme, weights))
+    needed = np.maximum(floor, settings.SHARE_OF_HUBS * hub_correlation(kme, weights))
     nearest, joins, large_enough = nearest_modules(kme, needed, criteria.min_size)
 
     # With squared correlations as weights, a score stays with its hubs as weak genes come and go.

@@ -141,7 +141,7 @@ def _sum_partners(
     product of the two genes' `loadings`.
     """
     significant = correlation_at(standard_errors, residuals.degrees_of_freedom)
-    least_correlation = max(settings.LEAST_PARTNER_CORRELATION, significant)
+    least_correlation = max(settings.LEAST_CORE_CORRELATION, significant)
 
     pairs = residuals.sums.pairs
     scale = scale.astype(pairs.dtype)

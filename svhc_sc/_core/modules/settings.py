@@ -73,10 +73,6 @@ PARTNER_STANDARD_ERRORS = 3.0
 """Two genes are partners if their correlation is this many standard errors above zero. It keeps
 genes that correlate with nothing out of the tree. By trial."""
 
-LEAST_PARTNER_CORRELATION = 0.03
-"""With very many cells, the faintest correlation is significant. Partners must also reach this.
-By trial."""
-
 DISCOUNTED_CELLS = 2
 """The correlation that this many cells alone could cause is discounted. Rare genes that meet in a
 cell or two would otherwise be the tightest clades of all. By trial."""
@@ -90,7 +86,8 @@ by what is left, so it must stay clear of 1. By trial."""
 
 LEAST_CORE_CORRELATION = 0.02
 """A core's mean correlation must exceed this, since what is left of sequencing depth makes
-unrelated genes correlate a little. It is also the null of the held-out test. By trial."""
+unrelated genes correlate a little. So must that of partners. It is also the null of the held-out
+test. By trial."""
 
 ONE_FACTOR_CORRELATION = 0.85
 """Two sets of genes whose factors correlate more than this are one program. It keeps a large
@@ -131,19 +128,11 @@ N_PROTECTED_HUBS = 10
 """A first module never loses this many of its strongest genes, or `min_size` if that is more, to a
 hidden module. So it cannot be hollowed out. By trial."""
 
-HIDDEN_SHARE_OF_HUBS = 0.4
-"""`SHARE_OF_HUBS` for a hidden module. It is higher, since a member may have to leave another
-module. By trial."""
-
 
 # --- Confirming modules (confirm.py, held_out.py) ---
 
 SPLIT_CORE_THRESHOLD = LikelihoodThreshold(bonferroni_weight=0.5, margin=0)
 """Lax, since a split's cores are only hypotheses, which its held-out cells then test. By trial."""
-
-TESTS_PER_DEGREE_OF_FREEDOM = 15
-"""Limits the cores that a split tests. A few donors cannot give p-values small enough to survive
-hundreds of tests. By trial."""
 
 RIVAL_STANDARD_ERRORS = 2
 """A core must be shown to differ from its rival only if the two correlate by this many standard
