@@ -121,20 +121,27 @@ def to_correlations(
     n_elements = len(scale)
     n_chosen = len(chosen)
     sums_with_i = np.empty(n_elements, square.dtype)
+    chosen_scale = scale[chosen]
     for row_index in range(n_chosen):
         i = chosen[row_index]
-        row = square[row_index]
-        later = sums_with_i[i + 1 :]
-        later[:] = 0
-        for fold in folds:
-            sums = pair_row(pairs[fold], n_elements, i)
-            for offset in range(len(later)):
-                later[offset] += sums[offset]
-        for column in range(np.uint64(row_index + 1), np.uint64(n_chosen)):
-            j = np.uint64(chosen[column])
-            r = (sums_with_i[j] - row[column]) * scale[i] * scale[j]
+        row = square[row_index, row_index + 1 :]
+        if len(folds):
+            later = sums_with_i[i + 1 :]
+            later[:] = 0
+            for fold in folds:
+                sums = pair_row(pairs[fold], n_elements, i)
+                for offset in range(len(later)):
+                    later[offset] += sums[offset]
+            # Working in place gives explained - sum, so the sign is turned below.
+            for column, j in enumerate(chosen[row_index + 1 :]):
+                row[column] -= sums_with_i[np.uint64(j)]
+
+        scale_i = scale[i]
+        scale_j = chosen_scale[row_index + 1 :]
+        for column in range(len(row)):
+            r = -row[column] * scale_i * scale_j[column]
             row[column] = min(max(r, -1.0), 1.0)
-        row[row_index] = 1
+        square[row_index, row_index] = 1
 
     # Mirror the upper triangle in strips, so that each cache line is written at once.
     for strip in range(0, n_chosen, _FLOATS_IN_A_CACHE_LINE):

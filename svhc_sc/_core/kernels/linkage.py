@@ -87,31 +87,37 @@ def condensed_linkage(distances: np.ndarray, n: int) -> tuple[np.ndarray, np.nda
     return children, heights
 
 
-@kernel
+@exact_kernel
 def average_linkage(similarity: np.ndarray) -> tuple[np.ndarray, np.ndarray]:
-    """Cluster by the square matrix `similarity`, which is overwritten.
+    """Cluster by the symmetric matrix `similarity`, which is overwritten.
 
     Returns each merge's two ids and their mean similarity. The merges are not sorted by it.
+
+    Writing a merged cluster's column would miss the cache in every row. So a row catches up with
+    the merges only when it is read. Both sides of a pair round alike, and so stay equal.
     """
     n = len(similarity)
     ids = np.arange(n)
     sizes = np.ones(n)
-    alive = np.arange(n)  # the rows that hold a cluster
-    penalty = np.zeros(n, similarity.dtype)  # -inf for the other rows, so that none is nearest
     chain = np.zeros(n + 1, np.int64)
     length = 0
     children = np.empty((n - 1, 2), np.int64)
     merge_similarity = np.empty(n - 1)
+    merged_rows = np.empty((n - 1, 2), np.uint64)  # the kept row, and the dropped one
+    shares = np.empty((n - 1, 2), similarity.dtype)  # of those two in the merged cluster
+    n_seen = np.zeros(n, np.int64)  # the merges that each row has caught up with
     for leaf in range(n):
         similarity[leaf, leaf] = -np.inf
 
     for merge in range(n - 1):
         if length == 0:
-            chain[0] = alive[0]
+            chain[0] = np.flatnonzero(sizes)[0]
             length = 1
         while True:
             tip = chain[length - 1]
-            nearest = _most_similar(similarity[tip], penalty)
+            _catch_up(similarity[tip], merged_rows, shares, n_seen[tip], merge)
+            n_seen[tip] = merge
+            nearest = _most_similar(similarity[tip])
             # The previous link wins a tie, so that the chain ends.
             if length > 1 and similarity[tip, chain[length - 2]] >= similarity[tip, nearest]:
                 break
@@ -124,19 +130,36 @@ def average_linkage(similarity: np.ndarray) -> tuple[np.ndarray, np.ndarray]:
         children[merge, 1] = ids[dropped]
         merge_similarity[merge] = similarity[tip, dropped]
 
-        # The tip's row becomes the mean of the two, weighted by size. Its diagonal stays -inf.
         kept_row = similarity[tip]
         dropped_row = similarity[dropped]
-        share = sizes[dropped] / (sizes[tip] + sizes[dropped])
+        _catch_up(dropped_row, merged_rows, shares, n_seen[dropped], merge)
+        size = sizes[tip] + sizes[dropped]
+        merged_rows[merge, 0] = tip
+        merged_rows[merge, 1] = dropped
+        shares[merge, 0] = sizes[tip] / size
+        shares[merge, 1] = sizes[dropped] / size
+
+        # The tip's row becomes the mean of the two. It inherits -inf in both of their columns.
+        kept_share, dropped_share = shares[merge]
         for column in range(n):
-            kept_row[column] = (1 - share) * kept_row[column] + share * dropped_row[column]
+            kept_row[column] = kept_share * kept_row[column] + dropped_share * dropped_row[column]
+        n_seen[tip] = merge + 1
         ids[tip] = n + merge
-        sizes[tip] += sizes[dropped]
-        penalty[dropped] = -np.inf
-        alive = alive[alive != dropped]
-        for other in alive:
-            similarity[other, tip] = kept_row[other]
+        sizes[tip] = size
+        sizes[dropped] = 0
     return children, merge_similarity
+
+
+@exact_kernel
+def _catch_up(
+    row: np.ndarray, merged_rows: np.ndarray, shares: np.ndarray, start: int, stop: int
+) -> None:
+    """Do those merges in the row's columns. A dropped one gets -inf, and is never nearest."""
+    for merge in range(np.uint64(start), np.uint64(stop)):
+        kept = merged_rows[merge, 0]
+        dropped = merged_rows[merge, 1]
+        row[kept] = shares[merge, 0] * row[kept] + shares[merge, 1] * row[dropped]
+        row[dropped] = -np.inf
 
 
 @kernel
@@ -151,21 +174,19 @@ def mean_between(similarity: np.ndarray, first: np.ndarray, second: np.ndarray) 
 
 
 @kernel
-def _most_similar(row: np.ndarray, penalty: np.ndarray) -> int:
-    """The argmax of `row + penalty`."""
+def _most_similar(row: np.ndarray) -> int:
+    """The argmax of `row`."""
     nearest = 0
-    best = row[0] + penalty[0]
+    best = row[0]
     for start in range(0, len(row), _STRETCH):
         values = row[start : start + _STRETCH]
-        penalties = penalty[start : start + _STRETCH]
         # Most stretches hold no new maximum. This test of that vectorises, and an argmax does not.
         has_better = False
         for offset in range(len(values)):
-            has_better |= values[offset] + penalties[offset] > best
+            has_better |= values[offset] > best
         if has_better:
             for offset in range(len(values)):
-                value = values[offset] + penalties[offset]
-                if value > best:
+                if values[offset] > best:
                     nearest = start + offset
-                    best = value
+                    best = values[offset]
     return nearest

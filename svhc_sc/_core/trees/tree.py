@@ -193,10 +193,17 @@ def from_merges(children: np.ndarray, height: np.ndarray) -> Tree:
 def _raised_heights(children: np.ndarray, height: np.ndarray) -> np.ndarray:
     """Raise each node to the height of its higher child, if it is below that. Leaves are at 0."""
     n_leaves = len(children) + 1
-    height_by_id = [0.0] * n_leaves
-    for (left, right), node_height in zip(children.tolist(), height.tolist(), strict=True):
-        height_by_id.append(max(node_height, height_by_id[left], height_by_id[right]))
-    return np.array(height_by_id[n_leaves:])
+    height_by_id = np.concatenate([np.zeros(n_leaves), height], dtype=np.float64)
+    _raise_to_children(np.ascontiguousarray(children, dtype=np.int64), height_by_id)
+    return height_by_id[n_leaves:]
+
+
+@kernel
+def _raise_to_children(children: np.ndarray, height_by_id: np.ndarray) -> None:
+    n_leaves = len(children) + 1
+    for node in range(n_leaves - 1):
+        highest_child = max(height_by_id[children[node, 0]], height_by_id[children[node, 1]])
+        height_by_id[n_leaves + node] = max(height_by_id[n_leaves + node], highest_child)
 
 
 @kernel

@@ -93,6 +93,17 @@ def test_average_linkage_is_scipys(seed, n):
     np.testing.assert_allclose(from_merges(children, 1 - between).linkage, expected, atol=1e-12)
 
 
+@given(seed=SEEDS, n=st.integers(2, 60))
+def test_average_linkage_merges_at_the_mean_similarity_among_ties(seed, n):
+    r = squareform(np.random.default_rng(seed).integers(3, size=n * (n - 1) // 2) / 3)
+    children, between = average_linkage(r.astype(np.float32))
+    members = [[leaf] for leaf in range(n)]
+    for (left, right), similarity in zip(children, between, strict=True):
+        assert np.isclose(similarity, r[np.ix_(members[left], members[right])].mean(), atol=1e-6)
+        members.append(members[left] + members[right])
+    assert sorted(members[-1]) == list(range(n))
+
+
 def test_factors_correlate_as_they_were_made_to():
     loadings = np.zeros((12, 2))
     loadings[:4, 0], loadings[4:, 1] = 0.3, 0.8
