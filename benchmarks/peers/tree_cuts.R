@@ -1,4 +1,5 @@
-# WGCNA or dynamicTreeCut. Arguments: matrix file, its rows, output file, which, least module size.
+# WGCNA or dynamicTreeCut. Arguments: matrix file, its rows, output file, which, least module size,
+# and for WGCNA a power, if it is not to be estimated.
 args <- commandArgs(TRUE)
 x <- matrix(readBin(args[1], "double", file.size(args[1]) / 8), as.integer(args[2]))
 least <- as.integer(args[5])
@@ -8,7 +9,8 @@ if (args[4] == "WGCNA") {
   enableWGCNAThreads(2)
   time <- system.time({
     # The tutorial's route. The FAQ advises a signed network, and power 12 if none is scale-free.
-    power <- pickSoftThreshold(x, networkType = "signed", verbose = 0)$powerEstimate
+    power <- as.numeric(args[6])
+    if (is.na(power)) power <- pickSoftThreshold(x, networkType = "signed", verbose = 0)$powerEstimate
     labels <- blockwiseModules(
       x, power = if (is.na(power)) 12 else power, networkType = "signed", minModuleSize = least,
       mergeCutHeight = 0.25, reassignThreshold = 0, pamRespectsDendro = FALSE,
