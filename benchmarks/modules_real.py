@@ -32,6 +32,12 @@ def known_sets(data, libraries, genes):
     return [own for own in (set(line) & genes for line in lines) if 5 <= len(own) <= 300]
 
 
+def match_with_known(found, known):
+    recovery = best_jaccard(known, found)
+    relevance = best_jaccard(found, known)
+    return 2 * recovery * relevance / (recovery + relevance or 1)
+
+
 def modules_of(method, name, adata, part="all", seed=0):
     """Of all records or of one half, on the genes that vary there."""
     path = OUTPUT / "peers" / f"{method}-{name}-{part}-{seed}.json"
@@ -56,9 +62,8 @@ def judge(data, name, libraries):
     for method in FINDERS:
         if is_single_cell(adata) or method not in NEED_COUNTS:
             found = modules_of(method, name, adata)
-            recovery, relevance = best_jaccard(known, found), best_jaccard(found, known)
             row = {"data": name, "method": method, "modules": len(found)}
-            row["known"] = 2 * recovery * relevance / (recovery + relevance or 1)
+            row["known"] = match_with_known(found, known)
             if method in SEEDED:
                 row["seeds"] = agreement(found, modules_of(method, name, adata, seed=1))
             halves = (modules_of(method, name, adata, part) for part in (0, 1))
