@@ -10,13 +10,7 @@ from anndata import AnnData
 from .. import get
 from .._adata.downstream.traits import name_of_test
 from .._adata.input.depth import describe_depth
-from .._adata.result.derived import (
-    best_terms,
-    has_derived_table,
-    read_derived_table,
-    significant,
-    strongest_first,
-)
+from .._adata.result.derived import best_terms, own_table, significant, strongest_first
 from .._adata.result.store import read_result
 from .._core.runtime.audience import cell_noun
 
@@ -106,10 +100,8 @@ def _findings_of_population(row: pd.Series) -> list[str]:
 
 
 def _significant_traits(adata: AnnData, key: str) -> pd.DataFrame | None:
-    if not has_derived_table(adata, key, "traits"):
-        return None
-    table = read_derived_table(adata, key, "traits").astype({"module": str})
-    return strongest_first(significant(table))
+    table = own_table(adata, key, "traits")
+    return None if table is None else strongest_first(significant(table))
 
 
 def _findings_by_module(

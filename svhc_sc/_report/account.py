@@ -10,7 +10,7 @@ import numpy as np
 from .._adata.columns import listing
 from .._adata.input.depth import describe_depth
 from .._adata.result import history
-from .._adata.result.slots import is_derived
+from .._adata.result.derived import is_about
 from .markup import Html, bullets, html_table, section, tag
 from .populations import population_steps
 from .subject import Subject
@@ -28,11 +28,7 @@ def warnings_section(subject: Subject) -> Html:
     """The warnings of reading, of the analysis and of what was derived from it, each once."""
     uns = subject.adata.uns
     result_entry = uns[subject.key]
-    derived_entries = [
-        entry
-        for entry in uns.values()
-        if is_derived(entry) and entry["derived_from"] == subject.key
-    ]
+    derived_entries = [uns[name] for name in uns if is_about(subject.adata, name, subject.key)]
     warnings = history.entries(subject.adata, "warnings")
     for entry in (result_entry, *derived_entries):
         warnings += [str(warning) for warning in entry.get("warnings", ())]

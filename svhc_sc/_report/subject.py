@@ -8,7 +8,7 @@ from functools import cached_property
 import pandas as pd
 from anndata import AnnData
 
-from .._adata.result.derived import has_derived_table, is_about_stored_modules, read_derived_table
+from .._adata.result.derived import own_table
 from .._adata.result.names import caption
 from .._adata.result.present import PresentElements
 from .._adata.result.store import Result
@@ -61,9 +61,5 @@ class Subject:
         return caption(label, self.present.cluster_names)
 
     def derived_table(self, kind: str) -> pd.DataFrame | None:
-        """The stored table of "traits" or "enrichment", if there is one about these modules."""
-        if not has_derived_table(self.adata, self.key, kind):
-            return None
-        if not is_about_stored_modules(self.adata, self.key, kind):
-            return None  # it is about the modules of another data set
-        return read_derived_table(self.adata, self.key, kind).astype({"module": str})
+        """The stored table of a kind such as "traits", if there is one about these modules."""
+        return own_table(self.adata, self.key, kind)

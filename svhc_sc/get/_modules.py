@@ -9,7 +9,7 @@ import pandas as pd
 from anndata import AnnData
 
 from .._adata.columns import has_column
-from .._adata.downstream.scoring import find_scores
+from .._adata.downstream.scoring import own_scores
 from .._adata.downstream.traits import cells_of_run
 from .._adata.input.depth import depth_of_cells
 from .._adata.messages import user_workers
@@ -203,7 +203,7 @@ def _depth_correlation(adata: AnnData, present: PresentElements) -> pd.Series | 
             log_depth, depth_source = depth_of_cells(adata, depth_key, params["use"], workers)
             if not depth_source:
                 return np.nan
-            scores = find_scores(adata, key, workers, quiet=True)
+            scores = own_scores(adata, key, workers, quiet=True)
     except (KeyError, ValueError):  # the rest of the table needs no matrix
         return np.nan
 

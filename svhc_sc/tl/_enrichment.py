@@ -14,7 +14,7 @@ from scipy import sparse
 from .._adata.columns import as_categorical, categorical, listing
 from .._adata.input.genes import better_column, describe_name_mismatch, differs_by_case
 from .._adata.messages import recording, warn
-from .._adata.result.derived import write_derived_table
+from .._adata.result.derived import Origin, write_derived_table
 from .._adata.result.keys import MODULES, module_key
 from .._adata.result.names import with_names
 from .._adata.result.present import PresentElements, find_genes
@@ -127,7 +127,7 @@ def module_enrichment(
     table = _enrichment_table(modules, terms, len(background))
     table = with_names(table, present.cluster_names)
     table = with_validation(table, is_validated=present.result.is_validated)
-    write_derived_table(adata, key, "enrichment", table, key)
+    write_derived_table(adata, key, "enrichment", table, Origin(key, present.result.modules_id))
     logg.info(f"    finished: added '{key}_enrichment', {len(terms):,} terms (adata.uns)")
     return table
 

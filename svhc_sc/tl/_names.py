@@ -15,6 +15,7 @@ from .._adata.result import derived, store
 from .._adata.result.colors import UNASSIGNED
 from .._adata.result.keys import MODULES, module_key
 from .._adata.result.present import PresentElements, find_genes
+from .._adata.result.renaming import rename_modules
 from .._core.runtime.arguments import check_choice
 from .._docs import with_shared_docs
 from ._arguments import check_target
@@ -91,7 +92,7 @@ def name_modules(
     if copy:
         adata = adata.copy()
     store.write_names(adata, present.result, module_names, name_column)
-    derived.rename_modules(adata, key, module_names)
+    rename_modules(adata, key, module_names)
     logg.info(
         f"    finished: {len(module_names)} modules have names; added '{key}_name' (adata.var)"
     )
@@ -122,19 +123,17 @@ def _automatic_names(
 ) -> dict[str, str | None]:
     """Name each module by its hubs, or by its best term if it has one and terms are wanted."""
     key = present.result.key
-    if named_by == "terms":
-        derived.read_derived_table(adata, key, "enrichment")  # raises if no terms were tested
+    best_terms = derived.best_terms(adata, key)
+    if named_by == "terms" and best_terms is None:
+        msg = f"No terms were tested for key={key!r}. Run `sv.tl.module_enrichment` first."
+        raise KeyError(msg)
 
     names: dict[str, str | None] = {}
     for label in present.members_by_centrality:
         names[label] = ", ".join(present.leading(label, _HUBS_IN_NAME))
-    if named_by == "hubs":
+    if named_by == "hubs" or best_terms is None:
         return names
-
-    best_terms = derived.best_terms(adata, key)
-    if best_terms is not None:
-        names.update(best_terms["term"].to_dict())
-    return names
+    return names | best_terms["term"].to_dict()
 
 
 def _merge_names(present: PresentElements, new_names: Mapping[str, str | None]) -> dict[str, str]:

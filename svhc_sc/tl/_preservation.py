@@ -9,7 +9,7 @@ from scanpy import logging as logg
 
 from .._adata.downstream.matching import Matching, match_modules, report_match
 from .._adata.messages import recording, user_workers, warn_if_too_few
-from .._adata.result.derived import write_derived_table
+from .._adata.result.derived import Origin, write_derived_table
 from .._adata.result.keys import MODULES
 from .._core.modules.settings import LEAST_CORE_CORRELATION
 from .._core.runtime.arguments import check_integer, check_share
@@ -135,7 +135,7 @@ def module_preservation(
             )
 
     table = _preservation_table(matched.counts(), statistics, alpha)
-    write_derived_table(adata, key, "preservation", table, None)
+    write_derived_table(adata, key, "preservation", table, Origin(None, modules.identity))
     logg.info(
         f"    finished: {table['preserved'].sum()} of {len(table)} modules are preserved; added "
         f"'{key}_preservation' (adata.uns)"

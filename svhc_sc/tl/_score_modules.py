@@ -7,17 +7,21 @@ from typing import Literal
 from anndata import AnnData
 from scanpy import logging as logg
 
-from .._adata.downstream.matching import Matching, match_modules, report_match
+from .._adata.downstream.matching import Matching, Modules, match_modules, report_match
 from .._adata.downstream.scoring import mean_scores, reference_moments
-from .._adata.messages import recording, user_workers
-from .._adata.result.derived import write_scores
+from .._adata.messages import recording, user_workers, warn
+from .._adata.result.derived import Origin, is_about
 from .._adata.result.keys import MODULES
-from .._adata.result.slots import check_key
+from .._adata.result.scores import write_scores
+from .._adata.result.slots import check_key, is_result
+from .._adata.result.store import read_result
 from .._core.runtime.arguments import check_choice
 from .._docs import with_shared_docs
 from .._types import GeneMapLike, GeneSetsLike, Use
 from ._arguments import check_target, resolve_reference
 from ._docs import doc_batch_key, doc_copy, doc_gene_matching, doc_layer, doc_n_jobs, doc_result_key
+
+_KEY_BESIDE_OWN_SCORES = "reference_scores"
 
 
 @recording
@@ -70,7 +74,8 @@ def score_modules(
     {batch_key}
     {n_jobs}
     key_added
-        Where to store the scores. By default ``f"{key}_scores"``.
+        Where to store the scores. By default ``f"{key}_scores"``. If that holds the scores of
+        the data's own modules, those of a ``reference`` go to ``"reference_scores"``.
     {copy}
 
     Returns
@@ -121,7 +126,7 @@ def score_modules(
     found_here = reference is None
     modules, key = resolve_reference(adata if found_here else reference, key)
     if key_added is None:
-        key_added = f"{key}_scores"
+        key_added = _default_key(adata, key, modules)
     check_key(key_added)
     start_time = logg.info("scoring modules")
 
@@ -145,11 +150,30 @@ def score_modules(
     if copy:
         adata = adata.copy()
     # Scores of this data's modules are removed when those are replaced. Other scores stay.
-    derived_from = key if found_here else None
-    write_scores(adata, key_added, derived_from, matched.counts(), scores)
+    origin = Origin(key if found_here else None, modules.identity)
+    write_scores(adata, key_added, origin, matched.counts(), scores)
     logg.info(
         f"    finished: added {scores.shape[1]} scores, '{key_added}_<module>' (adata.obs) and "
         f"{key_added!r} (adata.obsm)",
         time=start_time,
     )
     return adata if copy else None
+
+
+def _default_key(adata: AnnData, key: str, modules: Modules) -> str:
+    """Where the scores go. Warn if they could be taken for those of the data's own modules."""
+    usual = f"{key}_scores"
+    if not is_result(adata.uns.get(key)) or read_result(adata, key).modules_id == modules.identity:
+        return usual
+    if is_about(adata, usual, key):
+        warn(
+            f"{usual!r} holds the scores of this data's own modules, so those of the reference go "
+            f"to {_KEY_BESIDE_OWN_SCORES!r}. Test them with key={_KEY_BESIDE_OWN_SCORES!r}, or "
+            "choose a name with `key_added`."
+        )
+        return _KEY_BESIDE_OWN_SCORES
+    warn(
+        f"This data has modules of its own under key={key!r}, but {usual!r} now holds the scores "
+        "of the reference's modules. Keep the two apart with `key_added`."
+    )
+    return usual

@@ -17,11 +17,12 @@ from .._adata.downstream.traits import cells_of_run, comparisons, default_traits
 from .._adata.input.covariates import resolve_covariates
 from .._adata.input.depth import depth_of_cells
 from .._adata.input.masks import resolve_mask
-from .._adata.messages import log_warning, recording, user_workers
+from .._adata.messages import log_warning, recording, user_workers, warn
 from .._adata.result import store
-from .._adata.result.derived import SIGNIFICANT, write_derived_table
+from .._adata.result.derived import SIGNIFICANT, Origin, is_about, write_derived_table
 from .._adata.result.keys import MODULES, module_key
 from .._adata.result.names import with_names
+from .._adata.result.slots import is_result
 from .._adata.result.unvalidated import with_validation
 from .._core.runtime.audience import annotations_of, cell_noun, option
 from .._core.stats.association import Association, correlation
@@ -133,8 +134,9 @@ def module_traits(
     check_target(adata, copy=False)
     key = module_key(adata, key, or_scores=True)
     with user_workers(None) as workers:
-        # `derived_from` is the key of the modules, or None if they are not in this data.
-        labels, scores, derived_from, module_names, is_validated = find_scores(adata, key, workers)
+        labels, scores, origin, module_names, is_validated = find_scores(adata, key, workers)
+    derived_from = origin.key
+    origin = _origin_of_table(adata, key, origin)
 
     covariates = resolve_covariates(covariates) or []
     cells = _cells_to_test(adata, mask_obs, derived_from)
@@ -179,9 +181,22 @@ def module_traits(
 
     table = with_names(table, module_names)
     table = with_validation(table, is_validated=is_validated)
-    write_derived_table(adata, key, "traits", table, key)
+    write_derived_table(adata, key, "traits", table, origin)
     logg.info(f"    finished: added '{key}_traits', {len(table)} tests (adata.uns)")
     return table
+
+
+def _origin_of_table(adata: AnnData, key: str, of_scores: Origin) -> Origin:
+    """The table goes with the entry under `key`, unless other modules were scored."""
+    if not is_result(adata.uns.get(key)) or is_about(adata, f"{key}_scores", key):
+        return of_scores._replace(key=key)
+    if of_scores.key == key:  # they were scored just now
+        return of_scores
+    warn(
+        f"The scores in '{key}_scores' are not those of the modules under key={key!r}, and so "
+        "neither are these tests. To test those, run `sv.tl.score_modules` with no `reference`."
+    )
+    return of_scores._replace(key=None)
 
 
 def _cells_to_test(

@@ -25,9 +25,10 @@ from ..input.genes import (
 )
 from ..input.sources import by_row, find_matrix, raw_columns, resolve_use
 from ..messages import log_warning, warn, warn_about_scale
-from ..result.derived import has_enough_genes
+from ..result.identity import fingerprint
 from ..result.names import with_names
 from ..result.present import find_present, match_leaves
+from ..result.scores import has_enough_genes
 from ..result.store import Result, read_gene_result
 from ..result.unvalidated import with_validation
 
@@ -69,6 +70,11 @@ class Modules:
     def is_validated(self) -> bool:
         """False if they were kept without a test. The user's lists are taken as they are."""
         return self.result is None or self.result.is_validated
+
+    @property
+    def identity(self) -> str:
+        """The same as `Result.modules_id`."""
+        return fingerprint({label: self.genes[genes] for label, genes in self.members.items()})
 
     @property
     def assigned(self) -> np.ndarray:

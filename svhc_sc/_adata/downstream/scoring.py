@@ -8,9 +8,10 @@ from anndata import AnnData
 from ..._core.data.adjustment import means_and_spreads
 from ..._core.data.standardised import Standardised
 from ..._core.runtime.workers import Workers
-from ..result.derived import Scores, read_scores
+from ..result.derived import Origin, is_about
 from ..result.present import find_present
 from ..result.reselect import reselect
+from ..result.scores import Scores, name_of_scores, read_scores
 from .matching import Matched, Matching, Modules, match_modules, report_match
 
 
@@ -43,22 +44,32 @@ def mean_scores(
     return scores
 
 
-def find_scores(adata: AnnData, key: str, workers: Workers, *, quiet: bool = False) -> Scores:
-    """Read the stored scores, or else compute those that `tl.score_modules` would store."""
-    stored = read_scores(adata, key)
-    if stored is not None:
-        if stored.source is None:
-            return stored
-        # The user may have renamed the modules' categories since they were scored.
-        names = Modules.of_result(adata, stored.source).names
-        return stored._replace(names=names)
+def find_scores(adata: AnnData, key: str, workers: Workers) -> Scores:
+    """Read the scores that are stored under `key`, of any modules, or else score its modules."""
+    name = name_of_scores(adata, key)
+    if name is None:
+        return own_scores(adata, key, workers)
+    stored = read_scores(adata, name)
+    if stored.origin.key is None:
+        return stored
+    # The user may have renamed the modules' categories since they were scored.
+    names = Modules.of_result(adata, stored.origin.key).names
+    return stored._replace(names=names)
+
+
+def own_scores(adata: AnnData, key: str, workers: Workers, *, quiet: bool = False) -> Scores:
+    """The scores of the modules under `key`: stored, or else as `tl.score_modules` makes them."""
+    name = name_of_scores(adata, key)
+    if name is not None and is_about(adata, name, key):
+        return find_scores(adata, key, workers)
 
     wanted = Modules.of_result(adata, key)
     matched = match_modules(adata, wanted, Matching(), workers, in_same_data=True)
     if not quiet:
         report_match(matched)
     values = mean_scores(matched, adata.n_obs, workers).astype(np.float64)
-    return Scores(list(wanted.members), values, key, wanted.names, wanted.is_validated)
+    origin = Origin(key, wanted.identity)
+    return Scores(list(wanted.members), values, origin, wanted.names, wanted.is_validated)
 
 
 def reference_moments(wanted: Modules, workers: Workers) -> np.ndarray:

@@ -6,7 +6,8 @@ from anndata import AnnData
 from scanpy import logging as logg
 
 from ..columns import check_anndata, listing
-from .derived import has_derived_table, has_scores
+from .derived import has_derived_table
+from .scores import has_scores
 from .slots import is_populations, result_keys
 
 

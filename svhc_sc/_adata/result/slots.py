@@ -7,12 +7,15 @@ from collections.abc import Iterable, Mapping
 from importlib.metadata import version
 from typing import Any
 
+import pandas as pd
 from anndata import AnnData
 
 from ..._core.runtime.audience import option, option_set
-from ..columns import Axis, check_anndata, other_axis, replace_columns
+from ..columns import Axis, check_anndata, column, other_axis, replace_columns
+from .colors import UNASSIGNED
 
 PACKAGE_VERSION = version("svhc_sc")
+_LABEL = re.compile(rf"\d+([.-]\d+)*|{UNASSIGNED}")
 
 
 def is_result(entry: Any) -> bool:
@@ -68,7 +71,9 @@ def replace_entries(
 ) -> None:
     """Remove all that earlier runs wrote under `key` or derived from it, and write anew."""
     stale_keys = _keys_depending_on(adata, key)
-    stale_columns = _stale_columns(adata, key, axis, stale_keys)
+    stale_columns = _stale_columns(adata, axis, stale_keys)
+    if is_result(uns[key]):
+        stale_columns[axis] += _earlier_labels(adata, key, axis, columns)
     stale_colors = [f"{name}_colors" for name in stale_columns["obs"] + stale_columns["var"]]
     stale_scores = [
         name for name in stale_keys if name in adata.obsm and is_derived(adata.uns[name])
@@ -108,13 +113,9 @@ def _keys_depending_on(adata: AnnData, key: str) -> list[str]:
     return keys
 
 
-def _stale_columns(
-    adata: AnnData, key: str, axis: Axis, stale_keys: list[str]
-) -> dict[Axis, list[str]]:
+def _stale_columns(adata: AnnData, axis: Axis, stale_keys: list[str]) -> dict[Axis, list[str]]:
     """By table, the columns that go with the stale entries."""
     stale: dict[Axis, list[str]] = {"obs": [], "var": []}
-    # Labels are also found by name, since they can outlive their entry of `.uns`.
-    stale[axis] += [name for name in getattr(adata, axis).columns if _is_label_column(name, key)]
     for name in stale_keys:
         entry = adata.uns[name]
         entry_axis: Axis = "obs"  # where scores are
@@ -123,6 +124,19 @@ def _stale_columns(
             entry_axis = entry.get("params", {}).get("axis", axis)
         stale[entry_axis] += list(entry.get("columns", ()))
     return stale
+
+
+def _earlier_labels(adata: AnnData, key: str, axis: Axis, written: Iterable[str]) -> list[str]:
+    """Find columns of labels by their names and content, since they can outlive their entry."""
+    names = [name for name in getattr(adata, axis).columns if _is_label_column(name, key)]
+    return [
+        name for name in names if name in written or _holds_labels(column(adata, axis, name, "key"))
+    ]
+
+
+def _holds_labels(values: pd.Series) -> bool:
+    labels = values.dropna().unique()
+    return all(isinstance(label, str) and _LABEL.fullmatch(label) for label in labels)
 
 
 def _is_label_column(name: Any, key: str) -> bool:

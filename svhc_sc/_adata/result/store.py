@@ -26,6 +26,7 @@ from ..columns import (
 from ..input.select import Selection
 from ..messages import recorded_warnings
 from .colors import UNASSIGNED, cluster_colors, natural_key
+from .identity import fingerprint
 from .scanpy_dendrogram import dendrogram_entries, groupby_for_scanpy
 from .slots import PACKAGE_VERSION, is_populations, replace_entries, result_keys
 
@@ -167,6 +168,12 @@ class Result:
         """Those of `clusters` that make up the flat partition."""
         is_flat = self.clades["flat"].to_numpy()
         return {label: node for label, node in self.clusters.items() if is_flat[node]}
+
+    @cached_property
+    def modules_id(self) -> str:
+        """What scores and tables keep, to tell whether they are about the flat partition."""
+        names = self.names
+        return fingerprint({label: names[self.members(row)] for label, row in self.flat.items()})
 
     @cached_property
     def partitions(self) -> dict[str, pd.Categorical]:

@@ -10,7 +10,7 @@ from anndata import AnnData
 
 from ..._adata.columns import listing
 from ..._adata.input.genes import symbols
-from ..._adata.result.derived import is_about_stored_modules, read_derived_table
+from ..._adata.result.derived import is_about, read_derived_table
 from ..._adata.result.keys import table_key
 from ..._adata.result.names import caption, names_in
 from ..._adata.result.present import find_present
@@ -47,7 +47,7 @@ def table_and_captions(
 
     names = names_in(table)
     captions = {label: caption(label, names) for label in table["module"].unique()}
-    if is_adata and is_about_stored_modules(data, key, kind):
+    if is_adata and is_about(data, f"{key}_{kind}", key):
         # The genes may have been removed since. The table can be drawn without them.
         with suppress(ValueError):
             present = find_present(data, key, gene_symbols)
