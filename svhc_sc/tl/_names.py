@@ -14,6 +14,7 @@ from .._adata.columns import listing
 from .._adata.result import derived, store
 from .._adata.result.colors import UNASSIGNED
 from .._adata.result.keys import MODULES, module_key
+from .._adata.result.names import told_apart
 from .._adata.result.present import PresentElements, find_genes
 from .._adata.result.renaming import rename_modules
 from .._core.runtime.arguments import check_choice
@@ -43,7 +44,8 @@ def name_modules(
         A dict from label to name. Other modules keep theirs, and ``None`` removes one. ``"hubs"``
         names all by their two most central genes. ``"terms"`` names them by their best
         significant term from :func:`~svhc_sc.tl.module_enrichment`, or by their hubs if they have
-        none. The default is ``"terms"`` if those were tested, and otherwise ``"hubs"``.
+        none. The default is ``"terms"`` if those were tested, and otherwise ``"hubs"``. No two
+        modules share a name: their hubs are added to a shared term, and their labels to any other.
     key
         The result's ``key_added``.
     gene_symbols
@@ -133,7 +135,12 @@ def _automatic_names(
         names[label] = ", ".join(present.leading(label, _HUBS_IN_NAME))
     if named_by == "hubs" or best_terms is None:
         return names
-    return names | best_terms["term"].to_dict()
+    terms = best_terms["term"]
+    for label, term, is_shared in zip(
+        terms.index, terms, terms.duplicated(keep=False), strict=True
+    ):
+        names[label] = f"{term} ({names.get(label, label)})" if is_shared else term
+    return names
 
 
 def _merge_names(present: PresentElements, new_names: Mapping[str, str | None]) -> dict[str, str]:
@@ -144,7 +151,7 @@ def _merge_names(present: PresentElements, new_names: Mapping[str, str | None]) 
         name = candidates.get(label)
         if name and name != label:
             names[label] = name
-    return names
+    return told_apart(names, present.result.clusters)
 
 
 def _name_column(
@@ -155,4 +162,4 @@ def _name_column(
     values = np.full(n_genes, None, dtype=object)
     values[present.positions] = [names.get(label, label) for label in labels[present.leaves]]
     categories = pd.Index([names.get(label, label) for label in labels.categories], dtype=object)
-    return pd.Categorical(values, categories.unique())  # two modules may share a name
+    return pd.Categorical(values, categories)

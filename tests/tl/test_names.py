@@ -77,6 +77,23 @@ def test_names_from_terms_or_hubs(result):
         assert sv.get.modules(named)["name"].to_dict() == by_hubs | terms
 
 
+def test_no_two_modules_share_a_name(result):
+    sv.tl.module_enrichment(result, {"wide": [f"g{k}" for k in range(12)]})
+    sv.tl.name_modules(result)
+    hubs = sv.get.hubs(result, n=2)
+    for gene in ("g0", "g6"):
+        label, name = result.var.loc[gene, [KEY, f"{KEY}_name"]]
+        assert name == f"wide ({', '.join(hubs[label])})"
+
+    sv.tl.name_modules(result, {"1": "T", "2": "T", "3": None})
+    assert sv.get.modules(result)["name"].tolist() == ["T (1)", "T (2)", "3"]
+    sv.tl.name_modules(result, {"1": "3", "2": None})
+    assert sv.get.modules(result)["name"].tolist() == ["3 (1)", "2", "3"]
+    sv.tl.name_modules(result, {"1": None})
+    result.var[KEY] = result.var[KEY].astype(object).replace({"1": "B", "2": "B"})
+    assert sv.get.modules(result)["name"].tolist() == ["B (1)", "B (2)", "3"]
+
+
 @pytest.mark.parametrize(
     ("names", "message"), [({"9": "a"}, "'9'.*'1'"), ({"1": 3}, "must be text"), ("a", "`names`")]
 )

@@ -2,7 +2,8 @@
 
 from __future__ import annotations
 
-from collections.abc import Mapping
+from collections import Counter
+from collections.abc import Collection, Mapping
 
 import pandas as pd
 
@@ -12,6 +13,17 @@ from ..columns import as_categorical
 def caption(label: str, names: Mapping[str, str]) -> str:
     """A cluster's label with its name if it has one, as in "3: Platelet"."""
     return f"{label}: {names[label]}" if label in names else label
+
+
+def told_apart(names: Mapping[str, str], labels: Collection[str]) -> dict[str, str]:
+    """Add its label to each name that another of the clusters with these `labels` goes by."""
+    names = dict(names)
+    while True:
+        n_bearers = Counter(names.get(label, label) for label in labels)
+        shared = {label: name for label, name in names.items() if n_bearers[name] > 1}
+        if not shared:
+            return names
+        names |= {label: f"{name} ({label})" for label, name in shared.items()}
 
 
 def with_names(table: pd.DataFrame, names: Mapping[str, str], by: str = "module") -> pd.DataFrame:

@@ -21,6 +21,7 @@ from ..._core.trees.tree import Tree
 from ..columns import column, groups_of, has_column, listing, names_of
 from ..input.genes import symbols
 from .colors import UNASSIGNED
+from .names import told_apart
 from .store import Result, read_gene_result, read_result
 
 
@@ -248,4 +249,5 @@ def _merge_cluster_names(result: Result, renamed: dict[str, str]) -> dict[str, s
             f"The categories {listing(overruled)} of {result.key!r} are shown by the names that "
             "`sv.tl.name_modules` gave them. Call it again to change those."
         )
-    return names
+    # Groups of cells are often merged on purpose, by giving them one name.
+    return told_apart(names, result.clusters) if result.axis == "var" else names
