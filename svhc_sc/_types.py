@@ -2,7 +2,7 @@
 
 from __future__ import annotations
 
-from collections.abc import Callable, Collection, Mapping
+from collections.abc import Callable, Collection, Mapping, Sequence
 from os import PathLike
 from typing import Protocol, TypeAlias
 
@@ -37,8 +37,14 @@ MaskLike: TypeAlias = str | ArrayLike
 
 Seed: TypeAlias = int | np.random.Generator | np.random.RandomState | np.random.SeedSequence | None
 
-# A GMT file, each set's genes by its name, or a table with a row for each gene of each set.
-GeneSetsLike: TypeAlias = str | PathLike[str] | Mapping[str, Collection[str]] | pd.DataFrame
+# GMT files, each set's genes or their weights by its name, or a table of either.
+GeneSetsLike: TypeAlias = (
+    str
+    | PathLike[str]
+    | Sequence[str | PathLike[str]]
+    | Mapping[str, Collection[str]]
+    | pd.DataFrame
+)
 
 # From a gene's name in one data set to its name, or its possible names, in another.
 GeneMapLike: TypeAlias = (

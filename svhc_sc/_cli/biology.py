@@ -12,6 +12,7 @@ from .. import tl
 from .._adata.columns import column
 from .._adata.input.genes import better_column, symbols
 from .._adata.messages import warn
+from .._read.gene_sets import Library
 from .outputs import Analysis
 
 
@@ -52,21 +53,21 @@ def score_and_test_traits(
     )
 
 
-def find_enriched_terms(
-    analysis: Analysis, arguments: Namespace, gene_sets: Mapping[str, list[str]]
-) -> None:
+def find_enriched_terms(analysis: Analysis, arguments: Namespace, libraries: list[Library]) -> None:
     """Test --gene-sets, through --gene-symbols or else the names that fit them best."""
     gene_symbols = analysis.gene_symbols
     if arguments.gene_symbols is None:
-        gene_symbols = _column_that_fits(analysis.adata, gene_sets, gene_symbols)
-    tl.module_enrichment(analysis.adata, gene_sets, analysis.key, gene_symbols=gene_symbols)
+        gene_symbols = _column_that_fits(analysis.adata, libraries, gene_symbols)
+    tl.module_enrichment(
+        analysis.adata, arguments.gene_sets, analysis.key, gene_symbols=gene_symbols
+    )
 
 
 def _column_that_fits(
-    adata: AnnData, gene_sets: Mapping[str, list[str]], shown_column: str | None
+    adata: AnnData, libraries: list[Library], shown_column: str | None
 ) -> str | None:
     """The column of `.var` with the kind of name that the sets use; None for `.var_names`."""
-    set_genes = {gene.upper() for genes in gene_sets.values() for gene in genes}
+    set_genes = {gene.upper() for library in libraries for gene in library.genes}
 
     def count_matches(name: str | None) -> int:
         return len(set_genes & {str(gene).upper() for gene in symbols(adata, name)})

@@ -25,7 +25,7 @@ from .._adata.result.store import read_result
 from .._core.runtime.arguments import check_integer
 from .._core.runtime.audience import CommandLine
 from .._read.files import describe_shape, read_input
-from .._read.gene_sets import read_gene_sets
+from .._read.gene_sets import read_libraries
 from .._read.kind import is_single_cell
 from .biology import check_trait_flags, find_enriched_terms, score_and_test_traits
 from .console import Console, ScanpyLog
@@ -68,9 +68,9 @@ def _modules(arguments: Namespace, command_line: CommandLine) -> None:
     options = _options_for(tl.modules, arguments)
     key = options["key_added"]
     outputs = check_outputs(arguments, other_inputs=arguments.gene_sets or [])
-    gene_sets = None
+    libraries = None
     if arguments.gene_sets:
-        gene_sets = read_gene_sets(arguments.gene_sets, "gene_sets")
+        libraries = read_libraries(arguments.gene_sets, "gene_sets")
     adata = _load(arguments, options, command_line)
     gene_symbols = choose_gene_symbols(adata, arguments)
     check_trait_flags(adata, arguments)
@@ -81,8 +81,8 @@ def _modules(arguments: Namespace, command_line: CommandLine) -> None:
     found_modules = bool(read_result(adata, key).flat)
     if found_modules:
         score_and_test_traits(analysis, arguments, options)
-        if gene_sets is not None:
-            find_enriched_terms(analysis, arguments, gene_sets)
+        if libraries is not None:
+            find_enriched_terms(analysis, arguments, libraries)
     _deliver(analysis, outputs)
 
 

@@ -1,75 +1,99 @@
-"""Gene sets, from GMT files, a dict or a long table."""
+"""Gene sets with their weights, from GMT files, a dict or a table."""
 
 from __future__ import annotations
 
 import os
 import re
 from collections.abc import Iterable, Iterator, Mapping
+from dataclasses import dataclass
+from functools import cached_property
+from numbers import Real
 from pathlib import Path
 from typing import Any
 
 import pandas as pd
 
-from .._adata.columns import listing
 from .._core.runtime import audience
+from .gene_tables import WeightedGenes, sets_in_table
 from .text import to_lines, unpacked
 
-_SET_COLUMNS = ("term", "source", "geneset", "gene_set", "gs_name", "module", "pathway", "set")
-_GENE_COLUMNS = ("gene", "target", "genesymbol", "gene_symbol", "symbol", "genes")
-_WEIGHT = re.compile(r",-?\d+(\.\d*)?$")  # Enrichr writes GENE,1.0
+_WITH_WEIGHT = re.compile(r"(.+),(-?\d+(?:\.\d*)?(?:[eE][-+]?\d+)?)")  # Enrichr writes GENE,1.0
+
+GeneSets = dict[str, dict[str, float]]
+"""By each set's name, its genes' weights. They are 1 unless the user gave others."""
+
+
+@dataclass(frozen=True)
+class Library:
+    """Sets that came together, and so use one kind of name."""
+
+    name: str  # of the file, or ""
+    sets: GeneSets
+
+    @cached_property
+    def genes(self) -> list[str]:
+        return list(dict.fromkeys(gene for genes in self.sets.values() for gene in genes))
 
 
 def is_gene_sets(sets: Any) -> bool:
-    return isinstance(sets, Mapping | pd.DataFrame | str | os.PathLike)
+    return isinstance(sets, Mapping | pd.DataFrame | str | os.PathLike | list | tuple)
 
 
-def read_gene_sets(sets: Any, option: str) -> dict[str, list[str]]:
-    """Each set's genes, each once. Sets of the same name are joined."""
-    found: dict[str, dict[str, None]] = {}
-    for name, genes in _listed(sets, option):
-        if not pd.api.types.is_list_like(genes):
-            msg = f"`{option}`: the genes of {name!r} must be a list, not {str(genes)[:40]!r}."
-            raise TypeError(msg)
-        names = (str(gene).strip() for gene in genes if not pd.isna(gene))
-        found.setdefault(str(name), {}).update(dict.fromkeys(filter(None, names)))
-    if not any(found.values()):
+def read_libraries(sets: Any, option: str) -> list[Library]:
+    """A library for each GMT file, or one for a dict or a table."""
+    if isinstance(sets, Mapping):
+        listed = ((name, _weighted(name, genes, option)) for name, genes in sets.items())
+        libraries = [Library("", _collected(listed))]
+    elif isinstance(sets, pd.DataFrame):
+        libraries = [Library("", _collected(sets_in_table(sets, option)))]
+    else:
+        paths = _paths(sets, option)
+        libraries = [Library(path.name, _collected(_of_gmt(path, option))) for path in paths]
+    if not any(library.genes for library in libraries):
         msg = f"{audience.option(option)} holds no genes."
         raise ValueError(msg)
-    return {name: list(genes) for name, genes in found.items()}
+    return libraries
 
 
-def _listed(sets: Any, option: str) -> Iterable[tuple[Any, Any]]:
-    if isinstance(sets, Mapping):
-        return sets.items()
-    if isinstance(sets, pd.DataFrame):
-        return _of_table(sets, option)
+def joined_sets(libraries: Iterable[Library]) -> GeneSets:
+    """The sets of all libraries. Those of the same name are joined."""
+    return _collected(
+        (name, list(genes.items())) for library in libraries for name, genes in library.sets.items()
+    )
+
+
+def _collected(listed: Iterable[tuple[Any, WeightedGenes]]) -> GeneSets:
+    """Drop blanks and zero weights. A gene that a set lists twice keeps its first weight."""
+    sets: GeneSets = {}
+    for name, members in listed:
+        weights = sets.setdefault(str(name), {})
+        for gene, weight in members:
+            if weight != 0 and not pd.isna(gene) and str(gene).strip():
+                weights.setdefault(str(gene).strip(), float(weight))
+    return sets
+
+
+def _weighted(name: Any, genes: Any, option: str) -> WeightedGenes:
+    """A set is a list of genes, or their weights in a dict or a Series."""
+    if not pd.api.types.is_list_like(genes):
+        msg = f"`{option}`: the genes of {name!r} must be a list, not {str(genes)[:40]!r}."
+        raise TypeError(msg)
+    if isinstance(genes, Mapping | pd.Series):
+        pairs = list(genes.items())
+        if all(isinstance(gene, str) and isinstance(weight, Real) for gene, weight in pairs):
+            return pairs
+    return [(gene, 1.0) for gene in genes]
+
+
+def _paths(sets: Any, option: str) -> list[Path]:
     paths = sets if isinstance(sets, list | tuple) else [sets]
     if not all(isinstance(path, str | os.PathLike) for path in paths):
-        msg = f"`{option}` must be a GMT file, a dict or a DataFrame, not a {type(sets).__name__}."
+        msg = f"`{option}` must be GMT files, a dict or a DataFrame, not a {type(sets).__name__}."
         raise TypeError(msg)
-    return [each for path in paths for each in _of_gmt(Path(path).expanduser(), option)]
+    return [Path(path).expanduser() for path in paths]
 
 
-def _of_table(table: pd.DataFrame, option: str) -> Iterable[tuple[Any, Any]]:
-    spelled = {str(name).lower(): name for name in table.columns}
-    name, gene = (
-        next((spelled[x] for x in usual if x in spelled), None)
-        for usual in (_SET_COLUMNS, _GENE_COLUMNS)
-    )
-    if table.shape[1] == 2:
-        first, second = table.columns
-        name, gene = (second, first) if gene == first or name == second else (first, second)
-    if name is None or gene is None:
-        msg = (
-            f"`{option}` needs a row for each gene of each set, in columns 'term' and 'gene'. "
-            f"It has: {listing(table.columns)}. Rename them, or pass only those two."
-        )
-        raise ValueError(msg)
-    rows = table[[name, gene]].explode(gene)
-    return rows.groupby(name, sort=False, observed=True)[gene]
-
-
-def _of_gmt(path: Path, option: str) -> Iterator[tuple[str, list[str]]]:
+def _of_gmt(path: Path, option: str) -> Iterator[tuple[str, WeightedGenes]]:
     if not path.is_file():
         cure = audience.worded(
             python="pass a GMT file, or a dict from each set's name to its genes",
@@ -99,7 +123,12 @@ def _of_gmt(path: Path, option: str) -> Iterator[tuple[str, list[str]]]:
                 f"separated by tabs. It begins {line[:40]!r}."
             )
             raise ValueError(msg)
-        yield cells[0], [_WEIGHT.sub("", cell) for cell in cells[2:]]
+        yield cells[0], [_gene_and_weight(cell) for cell in cells[2:]]
+
+
+def _gene_and_weight(cell: str) -> tuple[str, float]:
+    found = _WITH_WEIGHT.fullmatch(cell)
+    return (found[1], float(found[2])) if found else (cell, 1.0)
 
 
 def _unquoted(cell: str) -> str:

@@ -11,11 +11,15 @@ import numpy as np
 from anndata import AnnData
 
 from .._adata.columns import check_anndata
-from .._adata.downstream.matching import Modules
+from .._adata.downstream.gene_names import adata_or_raw, offered_names
+from .._adata.downstream.matching import Matching
+from .._adata.downstream.modules import Modules
+from .._adata.input.sources import resolve_use
 from .._adata.result.keys import Default, module_key
 from .._core.runtime.audience import option, worded
-from .._read.gene_sets import is_gene_sets, read_gene_sets
+from .._read.gene_sets import is_gene_sets, joined_sets, read_libraries
 from .._types import GeneSetsLike, Seed
+from ._gene_sets import in_datas_names
 
 _SEED_LIMIT = 2**63  # a seed is stored with the result, as a signed 64-bit integer
 _KEY_FOR_GENE_SETS = "gene_sets"
@@ -71,14 +75,20 @@ def resolve_seed(rng: Seed) -> int:
         raise ValueError(msg) from None
 
 
-def resolve_reference(reference: AnnData | GeneSetsLike, key: str) -> tuple[Modules, str]:
+def resolve_reference(
+    adata: AnnData, reference: AnnData | GeneSetsLike, key: str, matching: Matching
+) -> tuple[Modules, str]:
     """Get the modules that `reference` holds or lists, and the key to store their results under."""
-    if is_gene_sets(reference):
-        gene_sets = read_gene_sets(reference, "reference")
-        if isinstance(key, Default):
-            key = _KEY_FOR_GENE_SETS
-        return Modules.of_lists(gene_sets), key
+    if not is_gene_sets(reference):
+        check_anndata(reference, "reference")
+        key = module_key(reference, key)
+        return Modules.of_result(reference, key), key
 
-    check_anndata(reference, "reference")
-    key = module_key(reference, key)
-    return Modules.of_result(reference, key), key
+    libraries = read_libraries(reference, "reference")
+    if matching.gene_map is None:
+        use = resolve_use(matching.use, matching.layer)
+        names = offered_names(adata, use, matching.gene_symbols)
+        libraries = in_datas_names(libraries, adata_or_raw(adata, use), names)
+    if isinstance(key, Default):
+        key = _KEY_FOR_GENE_SETS
+    return Modules.of_lists(joined_sets(libraries)), key

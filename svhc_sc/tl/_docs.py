@@ -34,7 +34,8 @@ gene_symbols
     A column of ``.var`` to match genes by, in whichever of the two data sets has it.
 gene_map
     From the modules' gene names to those of ``adata``, such as orthologues: a dict, a Series,
-    a DataFrame of two columns, or a function. Only genes that match one to one are used.
+    a DataFrame of two columns, or a function. Only names that match one to one are used. Of a
+    gene's several probes, that with the highest mean is.
 """
 
 doc_rng = """

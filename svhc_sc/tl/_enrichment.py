@@ -2,8 +2,7 @@
 
 from __future__ import annotations
 
-from collections.abc import Mapping, Sequence
-from os import PathLike
+from collections.abc import Mapping
 
 import numpy as np
 import pandas as pd
@@ -12,7 +11,7 @@ from scanpy import logging as logg
 from scipy import sparse
 
 from .._adata.columns import as_categorical, categorical, listing
-from .._adata.input.genes import better_column, describe_name_mismatch, differs_by_case
+from .._adata.input.genes import better_column, describe_name_mismatch, symbols
 from .._adata.messages import recording, warn
 from .._adata.result.derived import Origin, write_derived_table
 from .._adata.result.keys import MODULES, module_key
@@ -25,9 +24,10 @@ from .._core.runtime.audience import option_set, worded
 from .._core.stats.enrichment import overlap_pvalues
 from .._core.validation.pvalues import adjust_pvalues
 from .._docs import with_shared_docs
-from .._read.gene_sets import read_gene_sets
+from .._read.gene_sets import joined_sets, read_libraries
 from .._types import GeneSetsLike
 from ._docs import doc_result_key
+from ._gene_sets import in_datas_names
 
 # If fewer than one gene in this many is matched, the sets may use another kind of name.
 _GENES_PER_MATCH = 20
@@ -38,7 +38,7 @@ _BYTES_PER_ROW = 200  # an estimate for the table, with the arrays that it is bu
 @with_shared_docs(result_key=doc_result_key)
 def module_enrichment(
     adata: AnnData,
-    gene_sets: GeneSetsLike | Sequence[str | PathLike[str]],
+    gene_sets: GeneSetsLike,
     key: str = MODULES,
     *,
     gene_symbols: str | None = None,
@@ -102,23 +102,14 @@ def module_enrichment(
     check_integer("min_size", min_size, 1)
     key = module_key(adata, key)
     present = find_genes(adata, key, gene_symbols)
-    genes_by_term = read_gene_sets(gene_sets, "gene_sets")
+    libraries = read_libraries(gene_sets, "gene_sets")
     leaf_names = _leaf_names(present, gene_symbols)
+    names = [*symbols(adata, gene_symbols), *leaf_names]
+    genes_by_term = joined_sets(in_datas_names(libraries, adata, names))
     listed_genes = list(dict.fromkeys(gene for genes in genes_by_term.values() for gene in genes))
 
-    comparable_names = leaf_names
-    if differs_by_case(listed_genes, leaf_names):
-        difference = describe_name_mismatch(listed_genes, list(leaf_names))
-        warn(
-            f"{difference} They were matched in any case, "
-            "which only approximates another species' orthologues."
-        )
-        comparable_names = np.array([name.upper() for name in leaf_names], dtype=object)
-        for term, genes in genes_by_term.items():
-            genes_by_term[term] = [gene.upper() for gene in genes]
-
     # From here on a gene is its position in the background. Leaves of one name are one gene.
-    gene_of_leaf, background = pd.factorize(comparable_names)
+    gene_of_leaf, background = pd.factorize(leaf_names)
     terms = _terms_in_background(genes_by_term, background, min_size)
     n_matched = len(set().union(*terms.values()))
     _check_kind_of_name(adata, listed_genes, leaf_names, n_matched, min_size)
@@ -147,7 +138,7 @@ def _leaf_names(present: PresentElements, gene_symbols: str | None) -> np.ndarra
 
 
 def _terms_in_background(
-    genes_by_term: Mapping[str, list[str]], background: np.ndarray, min_size: int
+    genes_by_term: Mapping[str, Mapping[str, float]], background: np.ndarray, min_size: int
 ) -> dict[str, set[int]]:
     """Find each term's genes in the background, and drop the terms that have too few there."""
     position_of = {name: position for position, name in enumerate(background)}

@@ -136,10 +136,9 @@ def _automatic_names(
     if named_by == "hubs" or best_terms is None:
         return names
     terms = best_terms["term"]
-    for label, term, is_shared in zip(
-        terms.index, terms, terms.duplicated(keep=False), strict=True
-    ):
-        names[label] = f"{term} ({names.get(label, label)})" if is_shared else term
+    is_shared = terms.duplicated(keep=False)
+    for label, term in terms.to_dict().items():
+        names[label] = f"{term} ({names.get(label, label)})" if is_shared[label] else term
     return names
 
 

@@ -118,15 +118,15 @@ def module_preservation(
     check_share("alpha", alpha)
     seed = resolve_seed(rng)
     warn_if_too_few(n_resamples, alpha)
-    modules, key = resolve_reference(reference, key)
-
     matching = Matching(use, layer, batch_key, gene_symbols, gene_map)
+    modules, key = resolve_reference(adata, reference, key, matching)
+
     with user_workers(n_jobs) as workers:
         matched = match_modules(
             adata, modules, matching, workers, in_same_data=False, with_background=True
         )
         report_match(matched)
-        members = list(matched.modules.values())
+        members = [module.elements for module in matched.modules.values()]
         if matched.checked is None:  # no gene is usable
             statistics = np.full((len(members), 4), np.nan)
         else:

@@ -7,7 +7,8 @@ from typing import Literal
 from anndata import AnnData
 from scanpy import logging as logg
 
-from .._adata.downstream.matching import Matching, Modules, match_modules, report_match
+from .._adata.downstream.matching import Matching, match_modules, report_match
+from .._adata.downstream.modules import Modules
 from .._adata.downstream.scoring import mean_scores, reference_moments
 from .._adata.messages import recording, user_workers, warn
 from .._adata.result.derived import Origin, is_about
@@ -61,7 +62,8 @@ def score_modules(
     reference
         Another data set that holds that result. Or your own gene lists, as
         :func:`~svhc_sc.tl.module_enrichment` takes them, for which ``key`` defaults to
-        ``"gene_sets"``. Genes are matched by name.
+        ``"gene_sets"``. Their weights count, so a repressed target lowers the score. Genes are
+        matched by name.
     standardize
         ``"data"`` takes each gene's mean and spread in ``adata``, so 0 is its average cell.
         ``"reference"`` takes those saved with the modules, so scores compare between data sets
@@ -124,13 +126,13 @@ def score_modules(
         raise ValueError(msg)
 
     found_here = reference is None
-    modules, key = resolve_reference(adata if found_here else reference, key)
+    matching = Matching(use, layer, batch_key, gene_symbols, gene_map)
+    modules, key = resolve_reference(adata, adata if found_here else reference, key, matching)
     if key_added is None:
         key_added = _default_key(adata, key, modules)
     check_key(key_added)
     start_time = logg.info("scoring modules")
 
-    matching = Matching(use, layer, batch_key, gene_symbols, gene_map)
     with user_workers(n_jobs) as workers:
         moments = None
         if on_reference_scale:

@@ -1,7 +1,5 @@
 """Gene sets: reading them, and testing modules for them."""
 
-import gzip
-
 import anndata
 import numpy as np
 import pandas as pd
@@ -13,7 +11,6 @@ from scipy import stats
 
 import svhc_sc as sv
 from svhc_sc._core.stats.enrichment import overlap_pvalues
-from svhc_sc._read.gene_sets import read_gene_sets
 
 KEY = "svhc_modules"
 SETS = {
@@ -21,7 +18,6 @@ SETS = {
     "mixed": ["g0", "g6", "g12", "g18"],
     "too small": ["g6", "g7", "elsewhere"],
 }
-GMT = "".join(f"{term}\tna\t" + "\t".join(genes) + "\n" for term, genes in SETS.items())
 LONG = pd.DataFrame([(x, gene) for x in SETS for gene in SETS[x]], columns=["term", "gene"])
 
 
@@ -65,36 +61,6 @@ def test_random_sets_hold_their_level_beside_real_ones(planted):
     assert (table["pvalue"][null] <= 0.05).mean() <= 0.05
     assert (table["pvalue_adj"][null] <= 0.05).sum() <= 1
     assert set(sv.get.modules(planted)["term"]) == set(truth)
-
-
-@pytest.mark.parametrize(
-    "content",
-    [
-        GMT.encode(),
-        GMT.encode("utf-8-sig"),
-        GMT.replace("\n", "\t\t\r\n\r\n").encode("utf-16"),
-        GMT.replace("\tna\t", "\t\t").replace("g0", "g0,1.0\tg0").encode(),
-        GMT.replace("first, G2/M", '"first, G2/M"').encode(),
-        gzip.compress(f"# a comment\n{GMT}".encode()),
-    ],
-    ids=lambda _: "gmt",
-)
-def test_gmt_files_as_people_save_them(tmp_path, content):
-    (path := tmp_path / "sets.gmt").write_bytes(content)
-    assert read_gene_sets(path, "sets") == read_gene_sets([str(path)], "sets") == SETS
-
-
-@pytest.mark.parametrize(
-    "table",
-    [
-        LONG,
-        LONG[["gene", "term"]],
-        LONG.set_axis(["a", "b"], axis=1).astype("category"),
-        LONG.set_axis(["source", "target"], axis=1).assign(weight=1.0),
-    ],
-)
-def test_long_tables(table):
-    assert read_gene_sets(table, "sets") == SETS
 
 
 @pytest.mark.parametrize(

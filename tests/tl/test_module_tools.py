@@ -51,14 +51,10 @@ def test_a_second_data_set_is_matched_by_name(result, log):
     assert sv.tl.module_traits(second, "x")["effect"].max() == pytest.approx(1)
 
 
-@pytest.mark.parametrize(
-    ("names", "message"),
-    [([f"ENSG{i}" for i in range(24)], "none of the modules' genes"), (["g0"] * 24, "duplicate")],
-)
-def test_genes_that_cannot_be_matched(result, names, message):
+def test_genes_that_cannot_be_matched(result):
     second = named(block_values())
-    second.var_names = names
-    with untouched(second), pytest.raises(ValueError, match=message):
+    second.var_names = [f"ENSG{i}" for i in range(24)]
+    with untouched(second), pytest.raises(ValueError, match="none of the modules' genes"):
         sv.tl.score_modules(second, reference=result)
 
 

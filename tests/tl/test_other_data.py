@@ -103,3 +103,54 @@ def test_the_users_own_lists(tmp_path):
     assert len(sv.pl.module_preservation(adata, show=False).get_yticklabels()) == 2
     with pytest.raises(ValueError, match="gene lists have no means"):
         sv.tl.score_modules(adata, reference=lists, standardize="reference")
+
+
+def test_weights_count_in_a_score():
+    adata = named(block_values())
+    weights = {"g0": 1.0, "g1": -3.0, "g2": 0.0, "g3": np.nan, "g6": 0.5, "absent": 9.0}
+    sv.tl.score_modules(adata, reference={"TF": weights})
+    expected = stats.zscore(adata.X[:, [0, 1, 6]]) @ [1, -3, 0.5] / 4.5
+    np.testing.assert_allclose(adata.obs["gene_sets_scores_TF"], expected, atol=1e-6)
+
+
+def test_each_gmt_file_is_matched_on_its_own(result, tmp_path):
+    result.var["id"] = IDS
+    genes = {"same": ["g0", "g1", "g2"], "upper": ["G6", "G7", "G8"], "ids": IDS[12:15]}
+    genes["other"] = ["x", "y", "z"]
+    for name, members in genes.items():
+        (tmp_path / f"{name}.gmt").write_text("\t".join([name, "", *members]))
+    paths = [tmp_path / f"{name}.gmt" for name in genes]
+    with pytest.warns(UserWarning, match="'upper.gmt' were matched|No gene of 'other.gmt'") as said:
+        sv.tl.score_modules(result, reference=paths)
+    assert len(said) == 2
+    expected = stats.zscore(result.X).reshape(240, 4, 6)[:, :3, :3].mean(axis=2)
+    np.testing.assert_allclose(result.obsm["gene_sets_scores"].iloc[:, :3], expected, atol=1e-6)
+
+    for gene_symbols in (None, "id"):
+        with pytest.warns(UserWarning, match="gmt'"):
+            table = sv.tl.module_enrichment(result, paths, gene_symbols=gene_symbols)
+        assert set(table["term"][table["overlap"] == 3]) == {"same", "upper", "ids"}
+
+
+@pytest.mark.filterwarnings("ignore:Variable names are not unique")
+@pytest.mark.parametrize("by_symbol", [False, True])
+def test_a_genes_brightest_probe_stands_for_it(result, by_symbol):
+    x = block_values(seed=1)
+    expected = scores(named(x), result)
+    dim = np.random.default_rng(0).normal(-5, 1, x.shape)
+    array = named(np.hstack([dim, x, np.full_like(x, 9)]))
+    array.var["symbol"] = list(result.var_names) * 3
+    if not by_symbol:
+        array.var_names = array.var["symbol"].to_numpy()
+    found = scores(array, result, gene_symbols="symbol" if by_symbol else None)
+    np.testing.assert_allclose(found, expected, atol=1e-6)
+
+
+def test_a_references_probes_count_once_for_their_gene(result):
+    result.var["symbol"] = [f"S{k // 2}" for k in range(24)]
+    second = named(block_values(seed=1)[:, ::2])
+    second.var_names = [f"S{k}" for k in range(12)]
+    sv.tl.score_modules(second, reference=result, gene_symbols="symbol")
+    assert second.uns[SCORES]["modules"].to_numpy().tolist() == [[3, 0]] * 3
+    score = second.obs[f"{SCORES}_{result.var.loc['g0', KEY]}"]
+    np.testing.assert_allclose(score, stats.zscore(second.X[:, :3]).mean(axis=1), atol=1e-6)

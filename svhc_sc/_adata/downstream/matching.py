@@ -2,86 +2,39 @@
 
 from __future__ import annotations
 
-from collections.abc import Mapping, Sequence
 from dataclasses import dataclass, replace
-from typing import Any
+from functools import cached_property
+from typing import Any, NamedTuple
 
 import numpy as np
 import pandas as pd
 from anndata import AnnData
+from scanpy import logging as logg
 
 from ..._core.data.checked import CheckedMatrix
 from ..._core.data.matrix import Matrix
 from ..._core.data.prepare import Input, check_matrix
 from ..._core.runtime.workers import Workers
-from ..columns import has_column, label_codes, listing, names_of
-from ..input.genes import (
-    better_column,
-    describe_name_mismatch,
-    differs_by_case,
-    match_one_to_one,
-    resolve_gene_map,
-    symbols,
-)
-from ..input.sources import by_row, find_matrix, raw_columns, resolve_use
-from ..messages import log_warning, warn, warn_about_scale
-from ..result.identity import fingerprint
+from ..columns import label_codes, listing, names_of
+from ..input.sources import by_row, find_matrix, resolve_use
+from ..messages import log_warning, warn_about_scale
 from ..result.names import with_names
-from ..result.present import find_present, match_leaves
 from ..result.scores import has_enough_genes
-from ..result.store import Result, read_gene_result
 from ..result.unvalidated import with_validation
+from .gene_names import Candidates, adata_or_raw, find_in_other_data, find_in_same_data
+from .modules import Modules
 
 _MOST_LISTED = 30  # modules in one warning
+# With fewer clustered genes outside the modules, random sets of them would be much alike.
+_FEWEST_IN_BACKGROUND = 200
 
-GeneSets = Mapping[str, Sequence[str]]
 
+class Members(NamedTuple):
+    """A module's usable genes."""
 
-@dataclass(frozen=True, eq=False)
-class Modules:
-    """The modules to look for: the flat partition of a result, or the user's lists."""
-
-    genes: np.ndarray  # names; of a result, all its leaves, in a module or not
-    members: dict[str, np.ndarray]  # by label, as indices into `genes`
-    names: dict[str, str]  # by label
-    result: Result | None = None
-    adata: AnnData | None = None  # the one that holds `result`
-
-    @classmethod
-    def of_result(cls, adata: AnnData, key: str) -> Modules:
-        result = read_gene_result(adata, key)
-        members = {label: result.tree.members(node) for label, node in result.flat.items()}
-        # Renamed categories can be read only while the genes can be found in `.var`.
-        positions, is_ambiguous = match_leaves(result, adata.var_names)
-        if (positions >= 0).any() and not is_ambiguous.any():
-            names = find_present(adata, key).cluster_names
-        else:
-            names = result.cluster_names
-        return cls(result.names, members, names, result, adata)
-
-    @classmethod
-    def of_lists(cls, sets: GeneSets) -> Modules:
-        listed = [gene for gene_set in sets.values() for gene in gene_set]
-        genes = pd.Index(listed, dtype=object).unique()
-        members = {label: genes.get_indexer(gene_set) for label, gene_set in sets.items()}
-        return cls(genes.to_numpy(), members, names={})
-
-    @property
-    def is_validated(self) -> bool:
-        """False if they were kept without a test. The user's lists are taken as they are."""
-        return self.result is None or self.result.is_validated
-
-    @property
-    def identity(self) -> str:
-        """The same as `Result.modules_id`."""
-        return fingerprint({label: self.genes[genes] for label, genes in self.members.items()})
-
-    @property
-    def assigned(self) -> np.ndarray:
-        """The genes that are in any module, as indices into `genes`."""
-        if not self.members:
-            return np.empty(0, np.int64)
-        return pd.unique(np.concatenate(list(self.members.values()), dtype=np.int64))
+    elements: np.ndarray  # of the checked matrix
+    weights: np.ndarray
+    n_missing: int
 
 
 @dataclass(frozen=True, eq=False)
@@ -90,34 +43,46 @@ class Matched:
 
     wanted: Modules
     checked: CheckedMatrix | None  # None if no gene is usable
-    genes: np.ndarray  # for each element of `checked`, its index in `wanted.genes`, or -1
+    element_of: np.ndarray  # for each of `wanted.genes`, its element of `checked`, or -1
 
     @property
-    def modules(self) -> dict[str, np.ndarray]:
-        """Each module's elements of `checked`, or none if they are too few to stand for it."""
+    def modules(self) -> dict[str, Members]:
+        """Each module's genes, or none if they are too few to stand for it."""
         modules = {}
-        for label, elements in self._find_members().items():
-            if has_enough_genes(len(elements), len(self.wanted.members[label])):
-                modules[label] = elements
-            else:
-                modules[label] = np.empty(0, elements.dtype)
+        for label, members in self._found.items():
+            n_found = len(members.elements)
+            if not has_enough_genes(n_found, n_found + members.n_missing):
+                members = Members(members.elements[:0], members.weights[:0], members.n_missing)
+            modules[label] = members
         return modules
+
+    @property
+    def gene_of_element(self) -> np.ndarray:
+        """For each element, the first of `wanted.genes` that it stands for, or -1."""
+        assert self.checked is not None
+        genes = np.flatnonzero(self.element_of >= 0)[::-1]
+        gene_of_element = np.full(self.checked.n_elements, -1)
+        gene_of_element[self.element_of[genes]] = genes
+        return gene_of_element
 
     def counts(self) -> pd.DataFrame:
         """Count each module's genes that are usable, and those that are absent or constant."""
-        members = self.wanted.members
-        sizes = np.array([len(genes) for genes in members.values()], dtype=np.int64)
-        n_usable = np.array([len(genes) for genes in self._find_members().values()], dtype=np.int64)
-        index = pd.Index(list(members), dtype=object, name="module")
-        table = pd.DataFrame({"n_genes": n_usable, "n_missing": sizes - n_usable}, index=index)
+        counts = [(len(members.elements), members.n_missing) for members in self._found.values()]
+        index = pd.Index(list(self._found), dtype=object, name="module")
+        table = pd.DataFrame(counts, index, ["n_genes", "n_missing"], dtype=np.int64)
         table = with_validation(table, is_validated=self.wanted.is_validated)
         return with_names(table, self.wanted.names)
 
-    def _find_members(self) -> dict[str, np.ndarray]:
-        return {
-            label: np.flatnonzero(np.isin(self.genes, members))
-            for label, members in self.wanted.members.items()
-        }
+    @cached_property
+    def _found(self) -> dict[str, Members]:
+        found = {}
+        for label, genes in self.wanted.members.items():
+            weights = self.wanted.weights.get(label, np.ones(len(genes)))
+            is_found = self.element_of[genes] >= 0
+            # A module may hold several probes of one gene, which then counts once.
+            elements, first = np.unique(self.element_of[genes[is_found]], return_index=True)
+            found[label] = Members(elements, weights[is_found][first], int((~is_found).sum()))
+        return found
 
 
 @dataclass(frozen=True)
@@ -149,11 +114,11 @@ def match_modules(
         Whether the modules are a result in `adata`, and were not passed as a reference.
     with_background
         Whether to include genes outside the modules: a result's other clustered genes, or for
-        lists all other genes of the data.
+        lists all other genes of the data. Those also make up for too few clustered ones.
     with_constant
         Whether a gene that does not vary in this data is usable.
     """
-    use = _matrix_to_use(wanted, options, in_same_data=in_same_data)
+    use = matrix_to_use(wanted, options, in_same_data=in_same_data)
     source = by_row(find_matrix(adata, use), use)
     cells = np.arange(adata.n_obs)
     if options.batch_key is None:
@@ -161,34 +126,54 @@ def match_modules(
     else:
         batch = label_codes(adata, "obs", options.batch_key, "batch_key", cells)
     if not wanted.members:
-        return Matched(wanted, None, wanted.assigned)
+        return Matched(wanted, None, np.full(len(wanted.genes), -1))
     if len(cells) == 0:
         msg = "The data has no cells."
         raise ValueError(msg)
 
-    if in_same_data:
-        column_of_gene = _columns_in_same_data(adata, wanted, options, use)
+    find = find_in_same_data if in_same_data else find_in_other_data
+    candidates = find(adata, wanted, use, options.gene_symbols, options.gene_map)
+    others = np.empty(0, np.int64)
+    if with_background:
+        others = _other_columns(wanted, candidates, source.shape[1])
     else:
-        column_of_gene = _columns_in_other_data(adata, wanted, options, use)
-    genes = np.arange(len(column_of_gene)) if with_background else wanted.assigned
-    genes = genes[column_of_gene[genes] >= 0]
-    columns = column_of_gene[genes]
-    if with_background and wanted.result is None:
-        unlisted = np.setdiff1d(np.arange(source.shape[1]), columns)
-        genes = np.append(genes, np.full_like(unlisted, -1))
-        columns = np.append(columns, unlisted)
+        candidates = candidates.of(wanted.assigned)
+    columns = np.union1d(candidates.columns, others)
 
     matrix = replace(Matrix.of(source, cells, columns), batch=batch)
-    names = names_of(_adata_or_raw(adata, use), "var")[columns]
+    names = names_of(adata_or_raw(adata, use), "var")[columns]
     has_batches = options.batch_key is not None
     checked = check_matrix(Input(matrix, names, has_batches), workers)
-    if with_constant:
-        usable = np.flatnonzero(checked.summary.observed > 0)
-    else:
-        usable = np.flatnonzero(checked.summary.flaws() == "")
-    if len(usable) == 0:
-        return Matched(wanted, None, genes[usable])
-    return Matched(wanted, checked.take_elements(usable), genes[usable])
+    is_usable = checked.summary.observed > 0 if with_constant else checked.summary.flaws() == ""
+
+    # From here on, a column is its place among those that were checked.
+    candidates = candidates._replace(columns=np.searchsorted(columns, candidates.columns))
+    chosen = _best_probes(candidates, is_usable, checked.summary.mean)
+    others = np.searchsorted(columns, others)
+    kept = np.union1d(chosen.columns, others[is_usable[others]])
+    element_of = np.full(len(wanted.genes), -1)
+    element_of[chosen.genes] = np.searchsorted(kept, chosen.columns)
+    return Matched(wanted, checked.take_elements(kept) if len(kept) else None, element_of)
+
+
+def _other_columns(wanted: Modules, candidates: Candidates, n_columns: int) -> np.ndarray:
+    """The columns of no wanted gene, if the background needs them."""
+    n_outside = len(np.setdiff1d(candidates.genes, wanted.assigned))
+    largest = max(map(len, wanted.members.values()))
+    if wanted.result is not None and n_outside >= max(_FEWEST_IN_BACKGROUND, largest):
+        return np.empty(0, np.int64)
+    return np.setdiff1d(np.arange(n_columns), candidates.columns)
+
+
+def _best_probes(candidates: Candidates, is_usable: np.ndarray, mean: np.ndarray) -> Candidates:
+    """Of each gene's usable columns, keep that with the highest mean, as WGCNA does by default."""
+    genes, columns = (values[is_usable[candidates.columns]] for values in candidates)
+    highest_first = np.argsort(-mean[columns], kind="stable")
+    found, first, n_probes = np.unique(genes[highest_first], return_index=True, return_counts=True)
+    n_repeated = np.count_nonzero(n_probes > 1)
+    if n_repeated:
+        logg.info(f"    {n_repeated:,} genes have several probes; using that of the highest mean")
+    return Candidates(found, columns[highest_first][first])
 
 
 def report_match(matched: Matched) -> None:
@@ -207,13 +192,13 @@ def report_match(matched: Matched) -> None:
         f"{n_missing.sum():,} of the modules' {sizes.sum():,} genes are missing or constant in "
         f"this data: {', '.join(losses)}."
     )
-    too_small = [label for label, genes in matched.modules.items() if len(genes) == 0]
+    too_small = [label for label, genes in matched.modules.items() if len(genes.elements) == 0]
     if too_small:
         msg += f" Too few are left of {listing(too_small)}, which get NaN."
     log_warning(msg)
 
 
-def _matrix_to_use(wanted: Modules, options: Matching, *, in_same_data: bool) -> str:
+def matrix_to_use(wanted: Modules, options: Matching, *, in_same_data: bool) -> str:
     """By default, the data that the modules were found in is read from the same matrix."""
     use = resolve_use(options.use, options.layer)
     is_default = options.use is None and options.layer is None
@@ -223,124 +208,3 @@ def _matrix_to_use(wanted: Modules, options: Matching, *, in_same_data: bool) ->
         msg = f"Modules are sets of genes, but use={use!r} is not about genes."
         raise ValueError(msg)
     return use
-
-
-def _adata_or_raw(adata: AnnData, use: str) -> Any:
-    """Whichever of the two has the `.var` that describes the matrix."""
-    return adata.raw if use == "raw" else adata
-
-
-def _columns_in_same_data(
-    adata: AnnData, wanted: Modules, options: Matching, use: str
-) -> np.ndarray:
-    """Each wanted gene's column of the matrix, or -1 if it was removed since the run."""
-    assert wanted.result is not None
-    if options.gene_map is not None:
-        msg = "`gene_map` translates the names of a `reference`. Pass one, or leave it out."
-        raise ValueError(msg)
-    present = find_present(adata, wanted.result.key, options.gene_symbols)
-    columns = np.full(len(wanted.genes), -1)
-    if use == "raw":
-        columns[present.leaves] = raw_columns(adata, present.positions)
-    else:
-        columns[present.leaves] = present.positions
-    assigned = wanted.assigned
-    if (columns[assigned] < 0).all():
-        examples = listing(wanted.genes[assigned], 3)
-        msg = f"The data has none of the modules' genes left ({examples})."
-        raise ValueError(msg)
-    return columns
-
-
-def _columns_in_other_data(
-    adata: AnnData, wanted: Modules, options: Matching, use: str
-) -> np.ndarray:
-    """Each wanted gene's column of the matrix, or -1 unless its name matches one to one."""
-    target = _adata_or_raw(adata, use)
-    genes, offered = _comparable_names(wanted, adata, target, options.gene_symbols)
-    mapper = resolve_gene_map(options.gene_map)
-    columns = match_one_to_one(genes, offered, mapper)
-    # Symbols and orthologues are expected to repeat, and such genes are merely left out.
-    if options.gene_symbols is None and options.gene_map is None:
-        _refuse_duplicate_names(wanted, offered)
-
-    assigned = wanted.assigned
-    n_found = int(np.count_nonzero(columns[assigned] >= 0))
-    if 2 * n_found >= len(assigned):
-        return columns
-    # With most genes absent, the two sides may use different kinds of name.
-    sought = [name for gene in genes[assigned] for name in mapper(gene)]
-    advice = _advise_on_names(sought, offered, n_found, target, wanted.adata)
-    if n_found == 0:
-        advice = advice or "Do both use the same kind of name?"
-        msg = f"The data has none of the modules' genes ({listing(genes[assigned], 3)}). {advice}"
-        raise ValueError(msg)
-    if advice:
-        warn(f"Only {n_found:,} of the modules' {len(assigned):,} genes are in the data. {advice}")
-    return columns
-
-
-def _refuse_duplicate_names(wanted: Modules, offered: np.ndarray) -> None:
-    index = pd.Index(offered)
-    if wanted.result is None:
-        is_ambiguous = pd.Index(wanted.genes).isin(index[index.duplicated()])
-    else:
-        is_ambiguous = match_leaves(wanted.result, index).is_ambiguous
-    assigned = wanted.assigned
-    ambiguous = assigned[is_ambiguous[assigned]]
-    if len(ambiguous):
-        duplicates = pd.unique(wanted.genes[ambiguous])
-        msg = (
-            f"Genes cannot be matched by duplicate names: {listing(duplicates, 5)}. Call "
-            "`var_names_make_unique()` on both data sets before finding the modules."
-        )
-        raise ValueError(msg)
-
-
-def _comparable_names(
-    wanted: Modules, adata: AnnData, target: Any, gene_symbols: str | None
-) -> tuple[np.ndarray, np.ndarray]:
-    """Name the wanted genes and those of `target`, by `gene_symbols` on each side that has it.
-
-    `target` is `adata` or its `.raw`.
-    """
-    genes = wanted.genes
-    if gene_symbols is None:
-        return genes, names_of(target, "var")
-
-    in_reference = wanted.adata is not None and has_column(wanted.adata, "var", gene_symbols)
-    if in_reference:
-        assert wanted.result is not None
-        present = find_present(wanted.adata, wanted.result.key, gene_symbols)
-        genes = genes.copy()
-        genes[present.leaves] = present.names
-
-    if has_column(target, "var", gene_symbols):
-        return genes, symbols(target, gene_symbols)
-    if in_reference and not has_column(adata, "var", gene_symbols):
-        return genes, names_of(target, "var")
-    # Either `.raw` lacks the column and borrows it from `.var`, or no side has it and this fails.
-    symbol_of = dict(zip(adata.var_names, symbols(adata, gene_symbols), strict=True))
-    return genes, np.array([symbol_of.get(name, name) for name in target.var_names], dtype=object)
-
-
-def _advise_on_names(
-    sought: list[str], offered: np.ndarray, n_found: int, target: Any, reference: AnnData | None
-) -> str | None:
-    """Say why few of the `sought` names are among those `offered`, and what to pass, if known."""
-    difference = describe_name_mismatch(sought, list(offered))
-    if differs_by_case(sought, list(offered)):
-        return (
-            f"{difference} For another species, pass its orthologues as `gene_map`. Failing those, "
-            "gene_map=str.capitalize turns human symbols into mouse ones, and str.upper back."
-        )
-    # Either data set may have the other's kind of name in a column.
-    better = better_column(target, sought, n_found)
-    if better is None and reference is not None:
-        n_shared = len(set(reference.var_names) & set(offered))
-        better = better_column(reference, offered, n_shared)
-    if better is not None:
-        return f"{difference or 'The kinds of name differ.'} Pass gene_symbols={better!r}."
-    if difference:
-        return f"{difference} Pass `gene_map`, from the modules' names to the data's."
-    return None

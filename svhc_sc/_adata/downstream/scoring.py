@@ -12,13 +12,14 @@ from ..result.derived import Origin, is_about
 from ..result.present import find_present
 from ..result.reselect import reselect
 from ..result.scores import Scores, name_of_scores, read_scores
-from .matching import Matched, Matching, Modules, match_modules, report_match
+from .matching import Matched, Matching, match_modules, report_match
+from .modules import Modules
 
 
 def mean_scores(
     matched: Matched, n_cells: int, workers: Workers, given: np.ndarray | None = None
 ) -> np.ndarray:
-    """Average each module's standardised genes, to give (cells, modules) scores.
+    """Average each module's standardised genes by their weights, to give (cells, modules) scores.
 
     Genes are standardised by their mean and sd in this data, or else by those `given` as a
     (2, wanted genes) array. A module with too few genes scores NaN.
@@ -28,15 +29,14 @@ def mean_scores(
     if checked is None:
         return np.full((n_cells, len(modules)), np.nan, np.float32)
 
-    # scores = standardised data @ weights, where a module's weights sum to 1
+    # scores = standardised data @ weights, where the sizes of a module's weights sum to 1
     weights = np.zeros((checked.n_elements, len(modules)))
     for index, genes in enumerate(modules.values()):
-        if len(genes):
-            weights[genes, index] = 1 / len(genes)
+        weights[genes.elements, index] = genes.weights / np.abs(genes.weights).sum()
     if given is None:
         standardised = Standardised.of(checked, workers)
     else:
-        mean, sd = given[:, matched.genes]
+        mean, sd = given[:, matched.gene_of_element]
         standardised = Standardised.like_reference(checked, mean, sd)
     scores = standardised.scores(weights, workers)
     has_genes = weights.any(axis=0)

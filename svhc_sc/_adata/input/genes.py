@@ -3,6 +3,7 @@
 from __future__ import annotations
 
 import re
+from collections import Counter
 from collections.abc import Callable, Collection, Iterable, Mapping
 from typing import Any
 
@@ -54,18 +55,29 @@ def resolve_gene_map(gene_map: Any) -> GeneMapper:
     return lambda name: targets.get(name, [name])
 
 
-def match_one_to_one(wanted: Iterable[str], offered: np.ndarray, mapper: GeneMapper) -> np.ndarray:
-    """Each wanted gene's position in `offered`, or -1 unless the two match only each other."""
+def match_names(
+    wanted: Iterable[str], offered: np.ndarray, mapper: GeneMapper
+) -> tuple[np.ndarray, np.ndarray]:
+    """Pair positions in `wanted` with positions in `offered`, where names match only each other.
+
+    Either side may repeat a name, as an array does for a gene's probes. All of those are paired.
+    """
+    wanted = list(wanted)
     positions_by_name = pd.Series(np.arange(len(offered))).groupby(offered).indices
-    matches = []
+    match_of = {}
     for gene in wanted:
-        candidates: list[int] = []
-        for name in mapper(gene):
-            candidates.extend(positions_by_name.get(name, ()))
-        matches.append(candidates[0] if len(candidates) == 1 else -1)
-    positions = np.array(matches, dtype=np.int64)
-    is_contested = pd.Index(positions).duplicated(keep=False)
-    return np.where(is_contested, -1, positions)
+        found = [name for name in mapper(gene) if name in positions_by_name]
+        if len(found) == 1:
+            match_of[gene] = found[0]
+    n_claims = Counter(match_of.values())
+    pairs = [
+        (index, position)
+        for index, gene in enumerate(wanted)
+        if gene in match_of and n_claims[match_of[gene]] == 1
+        for position in positions_by_name[match_of[gene]]
+    ]
+    in_wanted, in_offered = np.array(pairs, dtype=np.int64).reshape(-1, 2).T
+    return in_wanted, in_offered
 
 
 def differs_by_case(wanted: Iterable[str], offered: Iterable[str]) -> bool:
