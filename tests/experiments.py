@@ -134,6 +134,40 @@ def traits(seed, n_donors, design, n_cases=None, spread=1.0, n_cells=20, **optio
     return found[10:].mean(), found[:10].mean()
 
 
+def levels(seed, n_donors, design, test, spread=1.0, **options):
+    """As `traits`, with a control and three drugs. The first drug moves ten of the fifty modules.
+
+    `test` is "baseline", for that drug against the control, or "overall". With a `spread`, the last
+    drug's units vary that many times as much, and are half as many.
+    """
+    rng = np.random.default_rng(seed)
+    if design in ("samples", "donors"):
+        donor = np.arange(n_donors)
+        arm = np.array([0, 1, 2, 3, 0, 1, 2, 3 if spread == 1 else 0])[donor % 8]
+    else:
+        donor, arm = np.divmod(np.arange(4 * n_donors), 4)
+        is_kept = (design == "paired") | ((donor + arm) % 3 > 0)
+        donor, arm = donor[is_kept], arm[is_kept]
+    scores = rng.normal(size=(len(arm), 50)) * np.where(arm == 3, spread, 1)[:, None]
+    if "paired" in design:
+        scores = scores / 2 + rng.normal(size=(n_donors, 50))[donor]
+    scores[:, :10] += 3 * (arm == 1)[:, None]
+    weight = arm / 2 + rng.normal(size=len(arm))
+    scores += ("covariates" in options) * weight[:, None]
+
+    cells = np.arange(len(arm)).repeat(1 if design == "samples" else 10)
+    scores = scores[cells] + (design != "samples") * rng.normal(size=(len(cells), 50))
+    obs = {"arm": arm[cells].astype(str), "donor": donor[cells], "weight": weight[cells]}
+    adata = named(scores.repeat(5, axis=1), **obs)
+    sv.tl.score_modules(adata, reference=_reference())
+    donor_key = None if design == "samples" else "donor"
+    table = sv.tl.module_traits(adata, "arm", baseline="0", donor_key=donor_key, **options)
+    rows = table[table["level"] == "1"].set_index("module")
+    pvalues = rows["pvalue" if test == "baseline" else "overall_pvalue"]
+    found = pvalues[_reference().var["svhc_modules"][::5]].to_numpy() < 0.05
+    return found[10:].mean(), found[:10].mean()
+
+
 @cache
 def _modules_of_15():
     rng = np.random.default_rng(0)

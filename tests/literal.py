@@ -143,3 +143,26 @@ def onmi(a, b, n):
     a_given_b = sum(min(given(x, y) for y in b) for x in a)
     b_given_a = sum(min(given(y, x) for x in a) for y in b)
     return (of_a - a_given_b + of_b - b_given_a) / 2 / max(of_a, of_b)
+
+
+def brown_forsythe(groups):
+    """The analysis of variance for unequal variances, with Mehrotra's (1997) degrees of freedom."""
+    sizes = np.array([len(group) for group in groups])
+    means = np.array([group.mean() for group in groups])
+    variances = np.array([group.var(ddof=1) for group in groups])
+    shares = sizes / sizes.sum()
+    parts = (1 - shares) * variances
+    ratio = sizes @ (means - shares @ means) ** 2 / parts.sum()
+    first = parts.sum() ** 2 / (((1 - 2 * shares) * variances**2).sum() + (shares @ variances) ** 2)
+    second = parts.sum() ** 2 / (parts**2 / (sizes - 1)).sum()
+    return stats.f.sf(ratio, first, second)
+
+
+def repeated_measures(table):
+    """The larger p-value with and without Greenhouse and Geisser's correction: (donors, levels)."""
+    n, k = table.shape
+    within = table - table.mean(axis=1, keepdims=True)
+    covariance = np.cov(within.T)
+    ratio = n * np.square(within.mean(axis=0)).sum() / np.trace(covariance)
+    epsilon = np.trace(covariance) ** 2 / np.square(covariance).sum() / (k - 1)
+    return max(stats.f.sf(ratio, e * (k - 1), e * (k - 1) * (n - 1)) for e in (1, epsilon))

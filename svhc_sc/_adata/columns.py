@@ -123,6 +123,20 @@ def is_numeric(values: pd.Series) -> bool:
     return pd.api.types.is_numeric_dtype(values) and not pd.api.types.is_bool_dtype(values)
 
 
+def is_known(values: pd.Series) -> np.ndarray:
+    """A mask of the values that are neither missing nor infinite."""
+    if is_numeric(values):
+        return np.isfinite(values.to_numpy(np.float64, na_value=np.nan))
+    return values.notna().to_numpy()
+
+
+def is_clustering(adata: AnnData, name: Any) -> bool:
+    """Whether scanpy made a column. It keeps a clustering's resolution under the same name."""
+    entry = adata.uns.get(name)
+    params = entry.get("params") if isinstance(entry, Mapping) else None
+    return isinstance(params, Mapping) and "resolution" in params
+
+
 def levels_of(values: pd.Series) -> pd.Categorical:
     """Make a column categorical.
 

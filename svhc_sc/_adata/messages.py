@@ -78,10 +78,13 @@ def recorded_warnings() -> np.ndarray:
 def log_warning(message: str) -> None:
     """Warn in scanpy's log, of something that ordinary data can give rise to.
 
-    Unlike a Python warning, this does not stop a script that turns warnings into errors.
+    Unlike a Python warning, this does not stop a script that turns warnings into errors. A call
+    says the same thing only once.
     """
-    _recorded.get([]).append(message)
-    logg.warning(message)
+    recorded = _recorded.get([])
+    if message not in recorded:
+        recorded.append(message)
+        logg.warning(message)
 
 
 def warn(message: str) -> None:

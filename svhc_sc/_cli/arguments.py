@@ -97,6 +97,7 @@ def _add_modules_flags(subparser: argparse.ArgumentParser) -> None:
 
     add = subparser.add_argument_group("from modules to biology").add_argument
     add("--traits", nargs="*", metavar="COLUMN", help="test the scores against these; alone: all")
+    add("--baseline", metavar="LEVEL", help="the control level (default: each against the rest)")
     add("--donor-key", metavar="COLUMN", help="the units of that test (default: --resample-by)")
     add("--gene-sets", nargs="+", type=Path, metavar="GMT", help="test for enriched terms")
 

@@ -43,13 +43,12 @@ def score_and_test_traits(
     if not wants_traits:
         return
 
-    # The test is adjusted as the search was, but not for the donors, which are its units.
-    donor_key = arguments.donor_key or options.get("resample_by")
-    adjusted_for = [*options.get("covariates", ()), options.get("batch_key")]
-    covariates = [name for name in adjusted_for if name not in (None, donor_key)]
-    traits = arguments.traits or None  # the flag alone means all
     tl.module_traits(
-        analysis.adata, traits, key=analysis.key, donor_key=donor_key, covariates=covariates
+        analysis.adata,
+        arguments.traits or None,  # the flag alone means all
+        key=analysis.key,
+        donor_key=arguments.donor_key,
+        baseline=arguments.baseline,
     )
 
 

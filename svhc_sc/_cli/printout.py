@@ -113,7 +113,7 @@ def _findings_by_module(
             findings[row.module].append(f"{row.term} (adjusted p = {row.pvalue_adj:.2g})")
     if traits is not None:
         for row in traits.groupby("module").head(_MOST_TRAITS).itertuples():
-            trait = name_of_test(row.trait, row.level)
+            trait = name_of_test(row.trait, row.level, versus=row.versus)
             findings[row.module].append(
                 f"{trait} (r = {row.effect:.2f}, adjusted p = {row.pvalue_adj:.2g})"
             )

@@ -2,10 +2,11 @@
 
 from __future__ import annotations
 
-from collections.abc import Mapping
+from collections.abc import Iterator, Mapping
 from typing import Any
 
 import numpy as np
+import pandas as pd
 
 from .._adata.columns import listing
 from .._adata.input.depth import describe_depth
@@ -17,8 +18,8 @@ from .subject import Subject
 
 _CORRECTION_NAMES = {"bh": "Benjamini-Hochberg", "by": "Benjamini-Yekutieli"}
 _ADJUSTMENT_PHRASES = {  # each is followed by the columns that the option names
-    "batch_key": "Centred within the batches of",
-    "covariates": "Adjusted for",
+    "batch_key": "The data was centred within the batches of",
+    "covariates": "The data was adjusted for",
     "resample_by": "Resampled whole groups of",
 }
 _MOST_TRAITS_NAMED = 12
@@ -95,11 +96,10 @@ def _describe_alpha(params: Mapping[str, Any]) -> str:
 
 
 def _derived_steps(subject: Subject) -> list[str]:
-    steps = []
+    steps: list[str] = []
     traits = subject.derived_table("traits")
     if traits is not None:
-        names = listing(traits["trait"].unique(), _MOST_TRAITS_NAMED)
-        steps.append(f"Tested the scores against {names}.")
+        steps += _trait_steps(traits)
     terms = subject.derived_table("enrichment")
     if terms is not None:
         steps.append(
@@ -107,6 +107,18 @@ def _derived_steps(subject: Subject) -> list[str]:
             "clustered genes as the background."
         )
     return steps
+
+
+def _trait_steps(traits: pd.DataFrame) -> Iterator[str]:
+    """A sentence for each way in which traits were adjusted."""
+    if "adjusted_for" not in traits:
+        names = listing(traits["trait"].unique(), _MOST_TRAITS_NAMED)
+        yield f"Tested the scores against {names}. What that was adjusted for was not saved."
+        return
+    for adjusted_for, rows in traits.groupby("adjusted_for", observed=True, sort=False):
+        names = listing(rows["trait"].unique(), _MOST_TRAITS_NAMED)
+        how = f"allowing for {adjusted_for}" if adjusted_for else "with no adjustment"
+        yield f"Tested the scores against {names}, {how}."
 
 
 def _format_option(value: object) -> str:

@@ -157,7 +157,7 @@ def _cluster_details(subject: Subject, label: str, best: BestRows) -> Html:
         parts.append(_titled_table("Terms", headings, rows, best.n_shown))
     if best.traits is not None:
         rows = [_trait_fields(row) for row in best.traits.get(label, [])]
-        headings = ["Trait", "r", "Adjusted p", "Units"]
+        headings = ["Trait", "Compared with", "r", "Adjusted p", "Units"]
         parts.append(_titled_table("Traits", headings, rows, best.n_shown))
     return tag("details", *parts, id=subject.anchors[label])
 
@@ -188,19 +188,22 @@ def _trait_fields(row: Record) -> list[str]:
     effect = format_correlation(row["effect"]) if was_tested else ""
     # The stored table names a test by its units, and calls the rows of any data "cells".
     units = cells_or_samples() if row["test"] == "cells" else row["test"]
-    return [_trait_name(row), effect, format_pvalue(row["pvalue_adj"]), f"{row['n']:,} {units}"]
+    versus = _shortened(row.get("versus", ""))  # tables from before format 3 do not say
+    pvalue = format_pvalue(row["pvalue_adj"])
+    return [_trait_name(row), versus, effect, pvalue, f"{row['n']:,} {units}"]
 
 
 def _term_name(row: Record) -> str:
     return _shortened(str(row["term"]))
 
 
-def _trait_name(row: Record) -> str:
-    return _shortened(name_of_test(row["trait"], row["level"], row.get("group", "")))
+def _trait_name(row: Record, versus: str = "") -> str:
+    return _shortened(name_of_test(row["trait"], row["level"], row.get("group", ""), versus))
 
 
 def _trait_with_effect(row: Record) -> str:
-    return f"{_trait_name(row)} (r\u00a0=\u00a0{format_correlation(row['effect'])})"
+    name = _trait_name(row, row.get("versus", ""))
+    return f"{name} (r\u00a0=\u00a0{format_correlation(row['effect'])})"
 
 
 def _shortened(name: str) -> str:

@@ -8,9 +8,8 @@ import numpy as np
 import pandas as pd
 from anndata import AnnData
 
-from .._adata.columns import has_column
+from .._adata.downstream.design import cells_of_run, depth_key_of_run
 from .._adata.downstream.scoring import own_scores
-from .._adata.downstream.traits import cells_of_run
 from .._adata.input.depth import depth_of_cells
 from .._adata.messages import user_workers
 from .._adata.result.derived import best_terms
@@ -194,10 +193,7 @@ def _depth_correlation(adata: AnnData, present: PresentElements) -> pd.Series | 
     """Correlate each module's score with log depth, or give NaN if either is not to be had."""
     key = present.result.key
     params = present.result.params
-    depth_key = params.get("adjust_depth")  # a column's name, True or False
-    if not has_column(adata, "obs", depth_key):
-        depth_key = None
-
+    depth_key = depth_key_of_run(adata, key)
     try:
         with user_workers(None) as workers:
             log_depth, depth_source = depth_of_cells(adata, depth_key, params["use"], workers)

@@ -125,6 +125,7 @@ def _make_grid(table: pd.DataFrame, captions: dict[str, str]) -> _TraitGrid:
         traits, notes = _add_footnote_letters(traits, columns_by_note)
     else:
         notes = list(columns_by_note)
+    notes += _note_on_baselines(table)
     if _UNTESTED in texts:
         notes.append(f"{_STARS_NOTE} {_UNTESTED}: not tested.")
     else:
@@ -201,6 +202,17 @@ def _note_on_test(method: str, unit: str, sample_sizes: list[int]) -> str:
     if unit == "cells":
         unit = "cells or samples"
     return f"{method} of {count} {unit}."
+
+
+def _note_on_baselines(table: pd.DataFrame) -> list[str]:
+    """Say what the levels were compared with. Tables from before format 3 do not tell."""
+    if "versus" not in table:
+        return []
+    pairs = table.loc[table["versus"] != "", ["trait", "versus"]].drop_duplicates()
+    if pairs["versus"].nunique() == 1:
+        return [f"Compared with {pairs['versus'].iloc[0]}."]
+    parts = [f"{versus} for {trait}" for trait, versus in pairs.itertuples(index=False)]
+    return [f"Compared with {', '.join(parts)}."] if parts else []
 
 
 def _add_footnote_letters(

@@ -2,13 +2,11 @@
 
 from __future__ import annotations
 
-from collections.abc import Mapping
-
 import numpy as np
 import pandas as pd
 from anndata import AnnData
 
-from .._adata.columns import plain_columns
+from .._adata.columns import is_clustering, plain_columns
 from .._adata.input.depth import library_sizes
 from .._adata.input.select import Selection
 from .._adata.messages import log_warning
@@ -98,7 +96,7 @@ def _groups_are_clusters(
 
 def _recorded_clustering(adata: AnnData, groups: pd.Categorical) -> str | None:
     """The column of Leiden's or Louvain's clusters of which the groups are a renaming or merger."""
-    recorded = {key for key, entry in adata.uns.items() if _is_clustering(entry)}
+    recorded = {key for key in adata.uns if is_clustering(adata, key)}
     if not recorded:
         return None
     is_grouped = groups.codes >= 0
@@ -108,12 +106,6 @@ def _recorded_clustering(adata: AnnData, groups: pd.Categorical) -> str | None:
             if pd.Series(groups.codes[is_grouped]).groupby(clusters).nunique().max() == 1:
                 return str(values.name)
     return None
-
-
-def _is_clustering(entry: object) -> bool:
-    """scanpy keeps a clustering's resolution under the name of its column."""
-    params = entry.get("params") if isinstance(entry, Mapping) else None
-    return isinstance(params, Mapping) and "resolution" in params
 
 
 def _look_cut(adata: AnnData, selection: Selection, seed: int, workers: Workers) -> bool:

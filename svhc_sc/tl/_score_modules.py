@@ -9,7 +9,7 @@ from scanpy import logging as logg
 
 from .._adata.downstream.matching import Matching, match_modules, report_match
 from .._adata.downstream.modules import Modules
-from .._adata.downstream.scoring import mean_scores, reference_moments
+from .._adata.downstream.scoring import centring_of, mean_scores, reference_moments
 from .._adata.messages import recording, user_workers, warn
 from .._adata.result.derived import Origin, is_about
 from .._adata.result.keys import MODULES
@@ -147,13 +147,16 @@ def score_modules(
             with_constant=on_reference_scale,
         )
         report_match(matched)
+        if batch_key is not None:
+            matched = matched.fitted(workers)
         scores = mean_scores(matched, adata.n_obs, workers, moments)  # (cells, modules)
 
     if copy:
         adata = adata.copy()
     # Scores of this data's modules are removed when those are replaced. Other scores stay.
     origin = Origin(key if found_here else None, modules.identity)
-    write_scores(adata, key_added, origin, matched.counts(), scores)
+    centring = centring_of(adata, matched, batch_key)
+    write_scores(adata, key_added, origin, matched.counts(), scores, centring)
     logg.info(
         f"    finished: added {scores.shape[1]} scores, '{key_added}_<module>' (adata.obs) and "
         f"{key_added!r} (adata.obsm)",

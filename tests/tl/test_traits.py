@@ -3,8 +3,6 @@
 import numpy as np
 import pandas as pd
 import pytest
-import scanpy as sc
-import simulations
 from experiments import repeat, traits
 from helpers import named, saved, untouched
 from scipy import stats
@@ -123,39 +121,6 @@ def test_two_donors_against_ten():
     pvalues = compare_groups(rng.normal(size=(12, 20_000)), donor < 2, donor).pvalue
     assert np.mean(pvalues < 0.005) <= 0.005
     assert repeat(traits, 3, 12, "cases", n_cases=2, **BY_DONOR)["warned"] == 1
-
-
-@pytest.mark.parametrize("name", ["donor", "orig.ident", "line"])
-@pytest.mark.parametrize("trait", ["case", "weight"])
-def test_cells_taken_for_donors_are_named(scored, name, trait):
-    scored.obs = scored.obs.rename(columns={"donor": name})
-    with pytest.warns(UserWarning, match=f"'{trait}' is constant.*donor_key='{name}'"):
-        sv.tl.module_traits(scored, [trait, "treated"])
-
-
-def test_subtypes_are_not_taken_for_donors(result):
-    result.obs["leiden"], result.obs["lineage"] = (
-        (np.arange(240) % 8).astype(str),
-        np.arange(240) % 2 > 0,
-    )
-    table = sv.tl.module_traits(result, ["lineage", "kind"])
-    assert table["depth_effect"].isna().all()
-
-
-@pytest.mark.parametrize("options", [BY_DONOR, {}])
-def test_a_trait_that_is_depth_is_named(options):
-    reference, _ = simulations.counts(0, 600)
-    sv.tl.modules(reference, n_resamples=100)
-    rng, donor = np.random.default_rng(0), np.arange(2400) % 12
-    counts = rng.poisson(np.outer(np.where(donor < 6, 0.3, 1.0), rng.lognormal(size=600)))
-    obs = {"total_counts": counts.sum(axis=1), "case": donor < 6, "sex": donor % 2 == 0}
-    adata = named(counts.astype(np.float32), **obs, **({"donor": donor} if options else {}))
-    sc.pp.normalize_total(adata)
-    sc.pp.log1p(adata)
-    sv.tl.score_modules(adata, reference=reference)
-    with pytest.warns(UserWarning, match=r"depth differs with 'case' \(3.3-fold\)\. .*downsample"):
-        table = sv.tl.module_traits(adata, ["case", "sex"], **options)
-    assert (table["depth_pvalue_adj"] < 0.001).tolist() == [True, False] * 4
 
 
 @pytest.mark.parametrize(

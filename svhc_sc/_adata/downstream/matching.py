@@ -11,6 +11,7 @@ import pandas as pd
 from anndata import AnnData
 from scanpy import logging as logg
 
+from ..._core.data.adjustment import with_fit
 from ..._core.data.checked import CheckedMatrix
 from ..._core.data.matrix import Matrix
 from ..._core.data.prepare import Input, check_matrix
@@ -64,6 +65,12 @@ class Matched:
         gene_of_element = np.full(self.checked.n_elements, -1)
         gene_of_element[self.element_of[genes]] = genes
         return gene_of_element
+
+    def fitted(self, workers: Workers) -> Matched:
+        """With each gene's means and spread, for those who need them more than once."""
+        if self.checked is None:
+            return self
+        return replace(self, checked=with_fit(self.checked, workers))
 
     def counts(self) -> pd.DataFrame:
         """Count each module's genes that are usable, and those that are absent or constant."""

@@ -3,15 +3,17 @@
 from __future__ import annotations
 
 import numpy as np
+import pandas as pd
 from anndata import AnnData
 
 from ..._core.data.adjustment import means_and_spreads
 from ..._core.data.standardised import Standardised
 from ..._core.runtime.workers import Workers
+from ..columns import column
 from ..result.derived import Origin, is_about
 from ..result.present import find_present
 from ..result.reselect import reselect
-from ..result.scores import Scores, name_of_scores, read_scores
+from ..result.scores import Centring, Scores, name_of_scores, read_scores
 from .matching import Matched, Matching, match_modules, report_match
 from .modules import Modules
 
@@ -25,14 +27,10 @@ def mean_scores(
     (2, wanted genes) array. A module with too few genes scores NaN.
     """
     checked = matched.checked
-    modules = matched.modules
     if checked is None:
-        return np.full((n_cells, len(modules)), np.nan, np.float32)
+        return np.full((n_cells, len(matched.modules)), np.nan, np.float32)
 
-    # scores = standardised data @ weights, where the sizes of a module's weights sum to 1
-    weights = np.zeros((checked.n_elements, len(modules)))
-    for index, genes in enumerate(modules.values()):
-        weights[genes.elements, index] = genes.weights / np.abs(genes.weights).sum()
+    weights = _weights(matched, checked.n_elements)
     if given is None:
         standardised = Standardised.of(checked, workers)
     else:
@@ -42,6 +40,27 @@ def mean_scores(
     has_genes = weights.any(axis=0)
     scores[:, ~has_genes] = np.nan
     return scores
+
+
+def centring_of(adata: AnnData, matched: Matched, batch_key: str | None) -> Centring | None:
+    """Each batch's mean scores, had they not been centred. The genes must have their fit."""
+    checked = matched.checked
+    if batch_key is None or checked is None or checked.fit is None:
+        return None
+    spread = np.where(checked.fit.spread > 0, checked.fit.spread, np.inf)
+    gene_means = (checked.fit.offsets - checked.summary.mean) / spread
+    _, batches = pd.factorize(column(adata, "obs", batch_key, "batch_key"))
+    names = np.array([str(batch) for batch in batches], dtype=object)
+    return Centring(batch_key, names, gene_means @ _weights(matched, checked.n_elements))
+
+
+def _weights(matched: Matched, n_genes: int) -> np.ndarray:
+    """Scores are the standardised data times these. The sizes of a module's weights sum to 1."""
+    modules = matched.modules
+    weights = np.zeros((n_genes, len(modules)))
+    for index, genes in enumerate(modules.values()):
+        weights[genes.elements, index] = genes.weights / np.abs(genes.weights).sum()
+    return weights
 
 
 def find_scores(adata: AnnData, key: str, workers: Workers) -> Scores:

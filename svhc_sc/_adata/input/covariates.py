@@ -42,7 +42,7 @@ def covariate_terms(adata: AnnData, axis: Axis, names: list[str], rows: np.ndarr
         if is_numeric(column(adata, axis, name, "covariates")):
             terms.append(_numeric_term(adata, axis, name, rows))
         else:
-            terms.append(_indicator_terms(adata, axis, name, rows))
+            terms.append(_level_terms(adata, axis, name, rows))
     return np.hstack(terms)
 
 
@@ -65,7 +65,7 @@ def batches_and_terms(
 
     terms = covariate_terms(adata, axis, [name for name in names if name != finest], rows)
     if batch is not None:
-        batch_terms = _indicators(batch, "the batches", "Use fewer batches.")
+        batch_terms = indicator_terms(batch, "the batches", "Use fewer batches.")
         terms = np.hstack([terms, batch_terms])
     return groupings[finest], terms
 
@@ -115,7 +115,7 @@ def _numeric_term(adata: AnnData, axis: Axis, name: str, rows: np.ndarray) -> np
     return centred[:, None] / scale
 
 
-def _indicator_terms(adata: AnnData, axis: Axis, name: str, rows: np.ndarray) -> np.ndarray:
+def _level_terms(adata: AnnData, axis: Axis, name: str, rows: np.ndarray) -> np.ndarray:
     codes = label_codes(adata, axis, name, "covariates", rows)
     n_terms = codes.max()
     n_levels = n_terms + 1
@@ -129,10 +129,11 @@ def _indicator_terms(adata: AnnData, axis: Axis, name: str, rows: np.ndarray) ->
             f"{len(rows):,} rows. If it holds numbers, {conversion}. Otherwise leave it out."
         )
         raise ValueError(msg)
-    return _indicators(codes, repr(name), f"Pass it as {audience.option('batch_key')}.")
+    return indicator_terms(codes, repr(name), f"Pass it as {audience.option('batch_key')}.")
 
 
-def _indicators(codes: np.ndarray, what: str, cure: str) -> np.ndarray:
+def indicator_terms(codes: np.ndarray, what: str, cure: str) -> np.ndarray:
+    """A column for each level but the first. `what` and `cure` are for a refusal."""
     n_terms = codes.max()
     n_levels = n_terms + 1
     memory.require(

@@ -27,6 +27,15 @@ class Scores(NamedTuple):
     origin: Origin  # its key is None unless the modules are in the same AnnData
     names: dict[str, str]  # by label
     is_validated: bool
+    batch_key: str | None = None  # they were stored centred in these batches, but `values` are not
+
+
+class Centring(NamedTuple):
+    """What `batch_key` took out of the scores. A test between batches needs it back."""
+
+    batch_key: str
+    batches: np.ndarray  # as text
+    batch_means: np.ndarray  # (batches, modules)
 
 
 def has_enough_genes(n_found: Any, size: Any) -> np.ndarray:
@@ -37,7 +46,12 @@ def has_enough_genes(n_found: Any, size: Any) -> np.ndarray:
 
 
 def write_scores(
-    adata: AnnData, key: str, origin: Origin, modules: pd.DataFrame, values: np.ndarray
+    adata: AnnData,
+    key: str,
+    origin: Origin,
+    modules: pd.DataFrame,
+    values: np.ndarray,
+    centring: Centring | None,
 ) -> None:
     """Store (cells, modules) scores. The table `modules` has a row for each of their columns."""
     label_columns = [_storable(f"{key}_{label}") for label in modules.index]
@@ -46,6 +60,8 @@ def write_scores(
     columns = dict(zip(label_columns, values.T, strict=True))
     columns.update(zip(shown, values.T, strict=True))
     content = {"modules": modules, "shown": np.array(shown, dtype=object)}
+    if centring is not None:
+        content |= centring._asdict()
     _refuse_users_data(adata, key, label_columns)
     write_entry(adata, key, origin, content, columns)
     adata.obsm[key] = pd.DataFrame(values, adata.obs_names, pd.Index(shown, dtype=object))
@@ -67,12 +83,27 @@ def read_scores(adata: AnnData, name: str) -> Scores:
     if not is_about(adata, name, source):
         source = None
     modules = entry["modules"]
-    return Scores(
+    scores = Scores(
         labels=list(modules.index),
         values=values,
         origin=Origin(source, entry.get("modules_id", "")),
         names=names_in(modules),
         is_validated=is_about_validated(modules),
+    )
+    return _uncentred(adata, entry, scores)
+
+
+def _uncentred(adata: AnnData, entry: Mapping[str, Any], scores: Scores) -> Scores:
+    """Add the batches' means again, unless the batches have been removed or renamed."""
+    batch_key = entry.get("batch_key")
+    if not has_column(adata, "obs", batch_key):
+        return scores
+    codes, labels = pd.factorize(column(adata, "obs", batch_key, "batch_key"))
+    rows = pd.Index(entry["batches"]).get_indexer([str(label) for label in labels])
+    if (codes < 0).any() or (rows < 0).any():
+        return scores
+    return scores._replace(
+        values=scores.values + entry["batch_means"][rows[codes]], batch_key=batch_key
     )
 
 

@@ -1,6 +1,7 @@
 """Tests of module scores against a trait, with cells or with donors as the independent units.
 
-Scores are (rows, scores). docs/traits.md says which test applies when.
+Scores and covariates have a row for each cell. `donor_terms` are further covariates with a row for
+each donor, which spares the memory of many cells. docs/traits.md says which test applies when.
 """
 
 from __future__ import annotations
@@ -11,15 +12,16 @@ from typing import NamedTuple
 import numpy as np
 from scipy import special, stats
 
+from ..data.adjustment import decorrelated
 from . import regression
 from .regression import NEGLIGIBLE, VARIES_WITHIN, deviations, unit_means
 
 # More rows than this are taken to be cells, among which a type with only two is no design.
 _MOST_SAMPLES = 100
 # In a group with fewer units, the variance may be far too small by chance.
-_FEW_UNITS = 10
+FEW_UNITS = 10
 # The correlation of fewer pairs says nothing: that of two is always 1 or -1.
-_LEAST_PAIRS = 3
+LEAST_PAIRS = 3
 
 
 @dataclass(frozen=True)
@@ -84,6 +86,7 @@ def compare_groups(
     inside: np.ndarray,
     donor: np.ndarray | None,
     covariates: np.ndarray | None = None,
+    donor_terms: np.ndarray | None = None,
 ) -> Association:
     """Compare the cells of one level of a trait, given by the mask `inside`, with the rest."""
     n_scores = scores.shape[1]
@@ -94,7 +97,11 @@ def compare_groups(
         scores, covariates = regression.adjust_cells(scores, covariates, unit)
 
     values, pairing = _units_of_groups(np.hstack([scores, covariates]), inside, donor)
-    scores, covariates = np.hsplit(values, [n_scores])
+    unit_scores, covariates = np.hsplit(values, [n_scores])
+    scores = regression.without_rounding(unit_scores, scores)
+    if donor is not None:
+        donor_of_unit = np.append(np.unique(donor[inside]), np.unique(donor[~inside]))
+        covariates = regression.with_donor_terms(covariates, donor_terms, donor_of_unit)
     in_level = np.repeat([1.0, 0.0], [pairing.n_level, pairing.n_rest])
 
     if covariates.shape[1]:
@@ -145,7 +152,7 @@ def _regress_on_level(
         score_changes = scores[:n_level] - scores[n_level:]
         covariate_changes = terms[:n_level, 1:] - terms[n_level:, 1:]
         difference, pvalue = regression.fit(score_changes, np.ones(n_level), covariate_changes)
-    elif pairing.n_pairs >= _LEAST_PAIRS:
+    elif pairing.n_pairs >= LEAST_PAIRS:
         pairs = (pairing.rows_in_level, n_level + pairing.rows_in_rest)
         difference, pvalue = regression.fit(scores, in_level, terms, pairs=pairs)
     else:
@@ -174,7 +181,7 @@ def _t_test(level: np.ndarray, rest: np.ndarray, pairing: _Pairing) -> np.ndarra
     level_variance = level.var(axis=0, ddof=1) / n_level
     rest_variance = rest.var(axis=0, ddof=1) / n_rest
     covariance = 0.0
-    uses_pairs = n_pairs >= _LEAST_PAIRS or pairing.kind == "paired"
+    uses_pairs = n_pairs >= LEAST_PAIRS or pairing.kind == "paired"
     if uses_pairs:
         r = _correlation_of_pairs(level[pairing.rows_in_level], rest[pairing.rows_in_rest])
         covariance = r * np.sqrt(level_variance * rest_variance / (n_level * n_rest)) * n_pairs
@@ -192,7 +199,7 @@ def _t_test(level: np.ndarray, rest: np.ndarray, pairing: _Pairing) -> np.ndarra
         pvalue = _two_sided_pvalue(t, degrees_of_freedom)
 
         # A few units can be alike by chance, which makes Welch's test too sure.
-        if pairing.n_smaller < _FEW_UNITS and not uses_pairs:
+        if pairing.n_smaller < FEW_UNITS and not uses_pairs:
             pvalue = np.maximum(pvalue, _student_pvalue(level, rest))
     return pvalue
 
@@ -223,6 +230,7 @@ def follow_trait(
     trait: np.ndarray,
     donor: np.ndarray | None,
     covariates: np.ndarray | None = None,
+    donor_terms: np.ndarray | None = None,
 ) -> Association:
     """Test the scores against a numeric trait.
 
@@ -243,10 +251,33 @@ def follow_trait(
         return _test_donor_slopes(scores, trait, deviations(covariates, donor), varying)
 
     scores, covariates = regression.adjust_cells(scores, covariates, donor)
-    scores, _ = unit_means(scores, donor)
+    scores, _ = regression.unit_scores(scores, donor)
     trait, _ = unit_means(trait, donor)
-    covariates, _ = unit_means(covariates, donor)
+    covariates, donors = unit_means(covariates, donor)
+    covariates = regression.with_donor_terms(covariates, donor_terms, donors)
     return _test_slope("donors, unpaired", scores, trait, covariates)
+
+
+def compare_within_batches(
+    scores: np.ndarray, trait: np.ndarray, batch: np.ndarray, covariates: np.ndarray
+) -> Association:
+    """Test a number, or the mask of a level, with the cells as units and a mean for each batch.
+
+    That is the fit with an indicator for each batch, which for many cells would not fit in memory.
+    """
+    is_level = trait.dtype == bool
+    has_both_sides = not is_level or 2 <= np.count_nonzero(trait) <= len(trait) - 2
+    scores = deviations(scores, batch)
+    covariates = decorrelated(covariates, batch)
+    size = np.linalg.norm(trait - trait.mean())
+    trait = deviations(trait.astype(np.float64), batch)
+    if np.linalg.norm(trait) <= NEGLIGIBLE * size or not has_both_sides:
+        return Association.untested(scores.shape[1])
+
+    effect = _partial_correlation(trait, scores, covariates)
+    leverage = 1 / np.bincount(batch)[batch]
+    slope, pvalue = regression.fit(scores, trait, covariates, robust=is_level, absorbed=leverage)
+    return Association("cells", len(trait), effect, slope, pvalue)
 
 
 def _cells_by_donor(donor: np.ndarray) -> list[np.ndarray]:

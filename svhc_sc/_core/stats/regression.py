@@ -1,4 +1,4 @@
-"""Covariates in the test of a trait: adjusting for them, and least squares by statsmodels."""
+"""Covariates in the test of a trait: adjusting for them, and least squares."""
 
 from __future__ import annotations
 
@@ -16,6 +16,7 @@ NEGLIGIBLE = 1e-6
 """What is left of a variable counts as rounding if it is below this share of its size."""
 
 _LARGEST_PAIR_CORRELATION = 0.95  # at 1, the covariance of the rows could not be inverted
+_SINGLE_PRECISION = 1e-5  # the rounding error of stored scores, with room to spare
 _TINY = 1e-300  # keeps a divisor above zero
 
 
@@ -25,6 +26,18 @@ def unit_means(values: np.ndarray, unit: np.ndarray) -> tuple[np.ndarray, np.nda
     rows = np.arange(len(unit_of_row))
     averaging = sparse.csr_array((1 / sizes[unit_of_row], (unit_of_row, rows)))
     return averaging @ values, units
+
+
+def unit_scores(scores: np.ndarray, unit: np.ndarray) -> tuple[np.ndarray, np.ndarray]:
+    """The same as `unit_means`, `without_rounding`."""
+    means, units = unit_means(scores, unit)
+    return without_rounding(means, scores), units
+
+
+def without_rounding(means: np.ndarray, scores: np.ndarray) -> np.ndarray:
+    """Set to zero the means of scores that were centred in each unit, which are only rounding."""
+    is_rounding = means.std(axis=0) <= _SINGLE_PRECISION * scores.std(axis=0)
+    return np.where(is_rounding, 0.0, means)
 
 
 def deviations(values: np.ndarray, unit: np.ndarray) -> np.ndarray:
@@ -62,6 +75,15 @@ def adjust_cells(
     return adjusted, covariates @ unit_directions
 
 
+def with_donor_terms(
+    covariates: np.ndarray, donor_terms: np.ndarray | None, donor: np.ndarray
+) -> np.ndarray:
+    """Add to the units' covariates those that were given with a row for each donor."""
+    if donor_terms is None:
+        return covariates
+    return np.hstack([covariates, standardised(donor_terms[donor])])
+
+
 def residuals(values: np.ndarray, covariates: np.ndarray) -> np.ndarray:
     """What least squares on `covariates` leaves of `values`. No intercept is added."""
     basis = _orthonormal_basis(covariates)
@@ -75,48 +97,65 @@ def fit(
     *,
     robust: bool = False,
     pairs: tuple[np.ndarray, np.ndarray] | None = None,
+    absorbed: np.ndarray | float = 0.0,
 ) -> tuple[np.ndarray, np.ndarray]:
     """Each score's slope on the trait, and its p-value. NaN if the covariates explain the trait.
 
     With `robust`, the standard error is the larger of the usual one and HC3, which allows for
     unequal variances. `pairs` are the rows that share a donor, for generalised least squares.
+    `absorbed` is each row's leverage in a fit that was already taken out of all three arrays.
     """
-    from statsmodels.regression.linear_model import GLS, OLS
-
     slope = np.full(scores.shape[1], np.nan)
     pvalue = np.full(scores.shape[1], np.nan)
-    if pairs is None:
-        # A unit that has a covariate to itself says nothing, and has no residual to weigh.
-        leverage = np.square(_orthonormal_basis(covariates)).sum(axis=1)
-        informative = leverage < 1 - NEGLIGIBLE
-        scores = scores[informative]
-        trait = trait[informative]
-        covariates = covariates[informative]
-
-    trait_norm = np.linalg.norm(trait)
-    trait = residuals(trait, covariates)
     basis = _orthonormal_basis(covariates)
-    degrees_of_freedom = len(trait) - basis.shape[1] - 1
+    leverage = absorbed + np.square(basis).sum(axis=1)
+    trait_norm = np.linalg.norm(trait)
+    trait = trait - basis @ (basis.T @ trait)
+    degrees_of_freedom = round(len(trait) - leverage.sum()) - 1
     if pairs is not None:
         degrees_of_freedom -= len(pairs[0])  # a donor with two rows counts once
-    if degrees_of_freedom < 1 or np.linalg.norm(trait) <= NEGLIGIBLE * trait_norm:
+    left_of_trait = np.linalg.norm(trait)
+    if degrees_of_freedom < 1 or left_of_trait <= NEGLIGIBLE * trait_norm:
         return slope, pvalue
 
-    # Orthogonal columns of like size keep the fit well conditioned, whatever the trait's units.
-    terms = np.column_stack([trait / trait_norm, basis])
-    for index in np.flatnonzero(np.ptp(scores, axis=0) > 0):
-        model = OLS(scores[:, index], terms, hasconst=False).fit()
-        if pairs is not None:
-            covariance = _covariance_of_rows(model.resid, pairs)
-            model = GLS(scores[:, index], terms, covariance, hasconst=False).fit()
+    # Orthonormal columns keep the fit well conditioned, whatever the trait's units.
+    terms = np.column_stack([trait / left_of_trait, basis])
+    varying = np.ptp(scores, axis=0) > 0
+    scores = scores[:, varying]
+    coefficients = terms.T @ scores
+    errors = scores - terms @ coefficients
+    if pairs is None:
+        estimate = coefficients[0]
+        standard_error = np.sqrt(np.square(errors).sum(axis=0) / degrees_of_freedom)
+        if robust:
+            standard_error = np.maximum(standard_error, _hc3(terms[:, 0], errors, leverage))
+    else:
+        estimate, standard_error = _fit_with_pairs(scores, terms, errors, pairs)
 
-        with np.errstate(divide="ignore", invalid="ignore"):
-            robust_error = model.HC3_se[0] if robust else 0
-            standard_error = np.fmax(model.bse[0], robust_error)
-            t = abs(model.params[0]) / standard_error
-            pvalue[index] = 2 * special.stdtr(degrees_of_freedom, -t)
-        slope[index] = model.params[0] / trait_norm
+    with np.errstate(divide="ignore", invalid="ignore"):
+        pvalue[varying] = 2 * special.stdtr(degrees_of_freedom, -np.abs(estimate) / standard_error)
+    slope[varying] = estimate / left_of_trait
     return slope, pvalue
+
+
+def _hc3(term: np.ndarray, errors: np.ndarray, other_leverage: np.ndarray) -> np.ndarray:
+    """The standard error of an orthonormal term. A row that is fitted exactly adds nothing."""
+    left = 1 - other_leverage - np.square(term)
+    weights = term / np.where(left > NEGLIGIBLE, left, np.inf)
+    return np.sqrt(np.square(weights) @ np.square(errors))
+
+
+def _fit_with_pairs(
+    scores: np.ndarray, terms: np.ndarray, errors: np.ndarray, pairs: tuple[np.ndarray, np.ndarray]
+) -> np.ndarray:
+    """Each score's first coefficient by generalised least squares, and its standard error."""
+    from statsmodels.regression.linear_model import GLS
+
+    fits = np.empty((2, scores.shape[1]))
+    for index, (score, error) in enumerate(zip(scores.T, errors.T, strict=True)):
+        model = GLS(score, terms, _covariance_of_rows(error, pairs), hasconst=False).fit()
+        fits[:, index] = model.params[0], model.bse[0]
+    return fits
 
 
 def _orthonormal_basis(covariates: np.ndarray) -> np.ndarray:

@@ -1,0 +1,220 @@
+"""What a test of modules takes over from their run: its cells, donors, covariates and depth."""
+
+from __future__ import annotations
+
+from collections.abc import Mapping
+from dataclasses import dataclass
+from typing import Any, Literal, NamedTuple
+
+import numpy as np
+import pandas as pd
+from anndata import AnnData
+from scanpy import logging as logg
+
+from ..._core.runtime.audience import cell_noun, option, worded
+from ..columns import column, has_column, is_known, is_numeric, label_codes
+from ..input.covariates import covariate_terms, indicator_terms, resolve_covariates
+from ..input.masks import resolve_mask
+from ..messages import log_warning
+from ..result import store
+from ..result.reselect import mask_of_run
+
+# Batches as small as pairs are better tested as donors than fitted, once there are a few.
+_LARGEST_PAIRING = 3
+_FEWEST_PAIRINGS = 3
+
+
+class Model(NamedTuple):
+    """How one trait is tested. The arrays have a row for each of its cells."""
+
+    donor: np.ndarray | None
+    batch: np.ndarray | None  # only without donors; its means are taken out, and need no terms
+    covariates: np.ndarray  # (cells, terms)
+    donor_terms: np.ndarray | None  # (donors, terms), of batches that hold whole donors
+    adjusted_for: list[str]
+    confounded_with: list[str]  # the run's columns within whose groups the trait is constant
+
+    def take(self, rows: np.ndarray) -> Model:
+        return self._replace(
+            donor=None if self.donor is None else self.donor[rows],
+            batch=None if self.batch is None else self.batch[rows],
+            covariates=self.covariates[rows],
+        )
+
+
+@dataclass(frozen=True)
+class StudyDesign:
+    """Columns of `.obs`. The user's must work, but the run's are left out where they cannot."""
+
+    donor_key: str | None
+    covariates: list[str]
+    run_donor_key: str | None
+    run_batches: list[str]  # which are groups even if they are numbered
+    run_covariates: list[str]
+
+    @classmethod
+    def of(
+        cls,
+        adata: AnnData,
+        key: str | None,
+        donor_key: str | Literal[False] | None,
+        covariates: Any,
+        centred_by: str | None = None,
+    ) -> StudyDesign:
+        """An option that is None is as in the run under `key`. The scores' batches always count."""
+        params = params_of_run(adata, key)
+        batches = [centred_by]
+        run_covariates = []
+        if covariates is None:
+            batches.append(params.get("batch_key"))
+            run_covariates = resolve_covariates(params.get("covariates")) or []
+        covariates = resolve_covariates(covariates) or []
+        return cls(
+            donor_key=None if donor_key is False else donor_key,
+            covariates=covariates,
+            run_donor_key=params.get("resample_by") if donor_key is None else None,
+            run_batches=[name for name in batches if name and name not in covariates],
+            run_covariates=run_covariates,
+        )
+
+    def donors(self, adata: AnnData, trait: str, cells: np.ndarray) -> np.ndarray | None:
+        if self.donor_key is not None:
+            return label_codes(adata, "obs", self.donor_key, "donor_key", cells)
+        if self.run_donor_key in (None, trait):
+            return None
+        values = _complete_column(adata, str(self.run_donor_key), cells)
+        return None if values is None else pd.factorize(values)[0]
+
+    def model(self, adata: AnnData, trait: pd.Series, cells: np.ndarray) -> Model:
+        """`trait` holds the values of `cells`. It is not adjusted for itself."""
+        donor = self.donors(adata, str(trait.name), cells)
+        numbers, groupings = self.columns_of_run(adata, str(trait.name), cells)
+        as_terms = [name for name in [*self.covariates, *numbers] if name != trait.name]
+
+        finest = max(groupings, key=lambda name: groupings[name].max(), default=None)
+        adjusted_for = []
+        if donor is None and finest is not None and _is_pairing(groupings[finest]):
+            donor = groupings[finest]
+            adjusted_for = [finest]
+        if donor is not None:  # the units already allow for batches that lie within donors
+            groupings = {
+                name: codes for name, codes in groupings.items() if not is_within(codes, donor)
+            }
+        levels = pd.factorize(trait)[0]
+        confounded_with = [name for name, codes in groupings.items() if is_within(codes, levels)]
+        usable = [name for name in groupings if name not in confounded_with]
+        adjusted_for += [*as_terms, *usable]
+
+        batch = donor_terms = None
+        if donor is not None:
+            of_donors = [name for name in usable if is_within(donor, groupings[name])]
+            usable = [name for name in usable if name not in of_donors]
+            donor_terms = _terms_of_donors([groupings[name] for name in of_donors], donor)
+        elif usable:
+            usable.sort(key=lambda name: groupings[name].max())
+            batch = groupings[usable.pop()]
+        terms = [covariate_terms(adata, "obs", as_terms, cells)]
+        cure = f"Choose {option('covariates')} without it."
+        terms += [indicator_terms(groupings[name], repr(name), cure) for name in usable]
+        return Model(donor, batch, np.hstack(terms), donor_terms, adjusted_for, confounded_with)
+
+    def columns_of_run(
+        self, adata: AnnData, trait: str, cells: np.ndarray
+    ) -> tuple[list[str], dict[str, np.ndarray]]:
+        """Those that can be adjusted for: the numbers' names, and the groupings' codes by name."""
+        numbers = []
+        groupings = {}
+        for name in dict.fromkeys([*self.run_batches, *self.run_covariates]):
+            values = None if name == trait else _complete_column(adata, name, cells)
+            if values is None or values.nunique() < 2:
+                continue
+            if is_numeric(values) and name not in self.run_batches:
+                numbers.append(name)
+            else:
+                groupings[name] = pd.factorize(values)[0]
+        return numbers, groupings
+
+
+def params_of_run(adata: AnnData, key: str | None) -> Mapping[str, Any]:
+    """The options of the run under `key`. Modules from elsewhere have none."""
+    return {} if key is None else store.read_result(adata, key).params
+
+
+def depth_key_of_run(adata: AnnData, key: str | None) -> str | None:
+    """The column that the run took for depth, if it is still there."""
+    depth_key = params_of_run(adata, key).get("adjust_depth")  # a name, True or False
+    return depth_key if has_column(adata, "obs", depth_key) else None
+
+
+def cells_to_test(adata: AnnData, mask_obs: Any, key: str | None) -> np.ndarray:
+    """Find the positions of the masked cells; by default, those that the modules were found in."""
+    if mask_obs is ...:
+        cells = cells_of_run(adata, key)
+    else:
+        cells = np.flatnonzero(resolve_mask(adata, "obs", mask_obs))
+    if not len(cells):
+        msg = "No cells to test. Check `mask_obs`."
+        raise ValueError(msg)
+    return cells
+
+
+def cells_of_run(adata: AnnData, key: str | None, *, quiet: bool = False) -> np.ndarray:
+    """The cells that the result under `key` was found in, or all if those cannot be told."""
+    mask = None
+    if key is not None:
+        mask = mask_of_run(adata, store.read_result(adata, key), "obs")
+    if isinstance(mask, str) and not has_column(adata, "obs", mask):  # removed since the run
+        cells = np.empty(0, np.int64)
+    else:
+        cells = np.flatnonzero(resolve_mask(adata, "obs", mask))
+
+    if len(cells) == 0:
+        if not quiet:
+            log_warning("The cells that the modules were found in are not known here. Testing all.")
+        return np.arange(adata.n_obs)
+    if len(cells) < adata.n_obs and not quiet:
+        hint = worded(python="; mask_obs=None tests all", command="")
+        logg.info(f"    testing the {len(cells):,} {cell_noun()}s of the run{hint}")
+    return cells
+
+
+def widened_if_constant(trait: pd.Series, cells: np.ndarray) -> np.ndarray:
+    """Take all cells for a trait that varies only outside the run's cells, such as their type."""
+    if trait.iloc[cells].nunique() == 1 and trait.nunique() > 1:
+        log_warning(
+            f"{trait.name!r} is constant in the run's {cell_noun()}s, so it is tested on all."
+        )
+        return np.arange(len(trait))
+    return cells
+
+
+def is_within(fine: np.ndarray, coarse: np.ndarray) -> bool:
+    """Whether each group of `fine` has one value of `coarse`. Both are codes from 0."""
+    any_value = np.zeros(fine.max() + 1, dtype=np.int64)
+    any_value[fine] = coarse
+    return bool((any_value[fine] == coarse).all())
+
+
+def _terms_of_donors(groupings: list[np.ndarray], donor: np.ndarray) -> np.ndarray | None:
+    if not groupings:
+        return None
+    _, first_cells = np.unique(donor, return_index=True)
+    return np.hstack([np.eye(codes.max() + 1)[codes[first_cells]] for codes in groupings])
+
+
+def _is_pairing(codes: np.ndarray) -> bool:
+    n_groups = codes.max() + 1
+    return bool(n_groups >= max(_FEWEST_PAIRINGS, len(codes) / _LARGEST_PAIRING))
+
+
+def _complete_column(adata: AnnData, name: str, cells: np.ndarray) -> pd.Series | None:
+    """A column of the run at `cells`, unless it has been removed or has holes there."""
+    if has_column(adata, "obs", name):
+        values = column(adata, "obs", name, "covariates").iloc[cells]
+        if is_known(values).all():
+            return values
+    log_warning(
+        f"The run allowed for {name!r}, but these tests cannot: it is missing for some of their "
+        f"{cell_noun()}s. Fill it in, or leave those out."
+    )
+    return None

@@ -1,0 +1,112 @@
+"""The tests behind `tl.module_traits`, and their table."""
+
+from __future__ import annotations
+
+from typing import Any, NamedTuple
+
+import numpy as np
+import pandas as pd
+
+from .._adata.columns import as_categorical
+from .._adata.downstream.traits import TraitInGroup
+from .._adata.result.derived import SIGNIFICANT
+from .._core.stats.association import Association
+from .._core.validation.pvalues import adjust_pvalues
+
+_MOST_OF_VARIANCE = 0.5  # a score follows depth if log depth explains more than this share of it
+
+
+class TraitTest(NamedTuple):
+    """The test of a numeric trait, or of one level of a trait, in one group of cells."""
+
+    trait: str
+    level: str  # "" for a numeric trait
+    versus: str  # likewise
+    group: str  # "" without `groupby`
+    adjusted_for: str
+    confounded_with: list[str]
+    scores: Association  # with a value for each module
+    overall_pvalue: np.ndarray  # likewise, of the whole trait in this group
+    depth: Association  # the same test of log depth, with one value
+
+
+def tests_of(tested: TraitInGroup, scores: np.ndarray, log_depth: np.ndarray) -> list[TraitTest]:
+    """Test `scores` (all cells, modules) and `log_depth` (all cells, 1) against one trait."""
+    overall = tested.overall_pvalues(scores)
+    tests = []
+    for comparison in tested.comparisons():
+        association = comparison.test(scores)
+        test = TraitTest(
+            trait=tested.trait.name,
+            level=comparison.level,
+            versus=comparison.versus,
+            group=tested.group,
+            adjusted_for=", ".join(tested.model.adjusted_for),
+            confounded_with=tested.model.confounded_with,
+            scores=association,
+            overall_pvalue=association.pvalue if overall is None else overall,
+            depth=comparison.test(log_depth, adjusted=False),
+        )
+        tests.append(test)
+    return tests
+
+
+def traits_table(
+    labels: list[str], tests: list[TraitTest], depth_correlation: np.ndarray
+) -> pd.DataFrame:
+    """Make a row for each module and test: the first module's tests, then the second's, ..."""
+
+    def per_module(values: np.ndarray) -> np.ndarray:
+        return np.repeat(values, len(tests))
+
+    def per_test(values: list[Any] | np.ndarray, dtype: type = object) -> np.ndarray:
+        return np.tile(np.array(values, dtype=dtype), len(labels))
+
+    def per_module_and_test(values: list[np.ndarray]) -> np.ndarray:
+        return np.column_stack(values).ravel()
+
+    pvalue = per_module_and_test([test.scores.pvalue for test in tests])
+    depth_pvalue = np.array([test.depth.pvalue[0] for test in tests])
+    return pd.DataFrame(
+        {
+            "module": as_categorical(per_module(np.array(labels, dtype=object))),
+            "group": as_categorical(per_test([test.group for test in tests])),
+            "trait": as_categorical(per_test([test.trait for test in tests])),
+            "level": as_categorical(per_test([test.level for test in tests])),
+            "versus": as_categorical(per_test([test.versus for test in tests])),
+            "effect": per_module_and_test([test.scores.effect for test in tests]),
+            "difference": per_module_and_test([test.scores.difference for test in tests]),
+            "pvalue": pvalue,
+            "pvalue_adj": adjust_pvalues(pvalue, "bh"),
+            "overall_pvalue": per_module_and_test([test.overall_pvalue for test in tests]),
+            "overall_pvalue_adj": per_module_and_test(_adjusted_overall_pvalues(tests)),
+            "test": as_categorical(per_test([test.scores.test for test in tests])),
+            "n": per_test([test.scores.n for test in tests], np.int64),
+            "adjusted_for": as_categorical(per_test([test.adjusted_for for test in tests])),
+            "depth_correlation": per_module(depth_correlation),
+            "follows_depth": per_module(np.square(depth_correlation) > _MOST_OF_VARIANCE),
+            "depth_effect": per_test([test.depth.effect[0] for test in tests], np.float64),
+            "depth_pvalue_adj": per_test(adjust_pvalues(depth_pvalue, "bh"), np.float64),
+        }
+    )
+
+
+def _adjusted_overall_pvalues(tests: list[TraitTest]) -> list[np.ndarray]:
+    """For each test. The levels of a trait share one overall test, which counts once."""
+    distinct = {(test.trait, test.group): test.overall_pvalue for test in tests}
+    pvalues = np.array(list(distinct.values()))
+    adjusted = adjust_pvalues(pvalues.ravel(), "bh").reshape(pvalues.shape)
+    by_trait = dict(zip(distinct, adjusted, strict=True))
+    return [by_trait[test.trait, test.group] for test in tests]
+
+
+def lopsided_traits(tests: list[TraitTest]) -> list[str]:
+    """List the traits with a significant comparison of two units against more."""
+    lopsided = [test for test in tests if test.scores.lopsided]
+    return [test.trait for test in lopsided if (test.scores.pvalue < SIGNIFICANT).any()]
+
+
+def depth_ratios(tests: list[TraitTest], n_modules: int) -> np.ndarray:
+    """For each row of the table, give the level's depth over the rest's; 1 for a numeric trait."""
+    log_ratios = [test.depth.difference[0] if test.level else 0.0 for test in tests]
+    return np.exp(np.tile(log_ratios, n_modules))
