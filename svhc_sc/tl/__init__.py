@@ -7,7 +7,7 @@ from ._populations import populations
 from ._preservation import module_preservation
 from ._score_modules import score_modules
 from ._svhc import svhc
-from ._traits import module_traits
+from ._traits.tool import module_traits
 
 __all__ = [
     "module_enrichment",

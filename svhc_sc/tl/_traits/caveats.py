@@ -7,12 +7,12 @@ from collections.abc import Iterable
 import numpy as np
 import pandas as pd
 
-from .._adata.columns import is_known, is_numeric, listing
-from .._adata.messages import log_warning, warn
-from .._adata.result.derived import SIGNIFICANT
-from .._core.runtime.audience import cell_noun, option, worded
-from .._core.stats.groupings import have_own_programs
-from ._traits_table import TraitTest
+from ..._adata.columns import is_known, is_numeric, listing
+from ..._adata.messages import log_warning, warn
+from ..._adata.result.derived import SIGNIFICANT
+from ..._core.runtime.audience import cell_noun, option, worded
+from ..._core.stats.groupings import have_own_programs
+from .table import TraitTest
 
 # When a trait differs in depth. These are rules of thumb, and decide only whether to warn.
 _LEAST_DEPTH_RATIO = 1.2  # of a level to the rest

@@ -10,36 +10,36 @@ import pandas as pd
 from anndata import AnnData
 from scanpy import logging as logg
 
-from .._adata.columns import listing
-from .._adata.downstream.design import (
+from ..._adata.columns import listing
+from ..._adata.downstream.design import (
     StudyDesign,
     cells_to_test,
     depth_key_of_run,
     params_of_run,
     widened_if_constant,
 )
-from .._adata.downstream.scoring import find_scores
-from .._adata.downstream.trait_columns import default_traits, read_traits
-from .._adata.downstream.traits import trait_in_groups
-from .._adata.input.depth import depth_of_cells
-from .._adata.messages import recording, user_workers, warn
-from .._adata.result.derived import Origin, is_about, write_derived_table
-from .._adata.result.keys import MODULES, module_key
-from .._adata.result.names import with_names
-from .._adata.result.slots import is_result
-from .._adata.result.unvalidated import with_validation
-from .._core.runtime.audience import annotations_of, option
-from .._core.stats.association import correlation
-from .._types import MaskLike
-from ._arguments import check_target
-from ._donor_warning import warn_if_nested_in_donors
-from ._trait_warnings import (
+from ..._adata.downstream.scoring import find_scores
+from ..._adata.downstream.trait_columns import default_traits, read_traits
+from ..._adata.downstream.traits import trait_in_groups
+from ..._adata.input.depth import depth_of_cells
+from ..._adata.messages import recording, user_workers, warn
+from ..._adata.result.derived import Origin, is_about, write_derived_table
+from ..._adata.result.keys import MODULES, module_key
+from ..._adata.result.names import with_names
+from ..._adata.result.slots import is_result
+from ..._adata.result.unvalidated import with_validation
+from ..._core.runtime.audience import annotations_of, option
+from ..._core.stats.association import correlation
+from ..._types import MaskLike
+from .._arguments import check_target
+from .._donor_warning import warn_if_nested_in_donors
+from .caveats import (
     warn_about_untested,
     warn_if_confounded,
     warn_if_depth_differs,
     warn_if_lopsided,
 )
-from ._traits_table import TraitTest, depth_ratios, lopsided_traits, tests_of, traits_table
+from .table import TraitTest, depth_ratios, lopsided_traits, tests_of, traits_table
 
 
 @recording

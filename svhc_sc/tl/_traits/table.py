@@ -7,11 +7,11 @@ from typing import Any, NamedTuple
 import numpy as np
 import pandas as pd
 
-from .._adata.columns import as_categorical
-from .._adata.downstream.traits import TraitInGroup
-from .._adata.result.derived import SIGNIFICANT
-from .._core.stats.association import Association
-from .._core.validation.pvalues import adjust_pvalues
+from ..._adata.columns import as_categorical
+from ..._adata.downstream.traits import TraitInGroup
+from ..._adata.result.derived import SIGNIFICANT
+from ..._core.stats.association import Association
+from ..._core.validation.pvalues import adjust_pvalues
 
 _MOST_OF_VARIANCE = 0.5  # a score follows depth if log depth explains more than this share of it
 

@@ -1,0 +1,1 @@
+"""`tl.module_traits`: the tool, its table, and its warnings."""
