@@ -169,6 +169,41 @@ def levels(seed, n_donors, design, test, spread=1.0, **options):
 
 
 @cache
+def _modules_of_100():
+    rng = np.random.default_rng(0)
+    x = rng.normal(size=(100, 1500))
+    x[:, :300] += 2 * rng.normal(size=(100, 3)).repeat(100, axis=1)
+    return sv.tl.modules(named(x), n_resamples=100, copy=True)
+
+
+def enrichment(seed, n_terms, bias, **options):
+    """Random terms, beside one for each of three modules that has 25 of its 50 genes there.
+
+    The modules' genes are "annotated" more often than the others, or "studied" so that each is in
+    three times as many terms, or "even". "False" is the share of random terms with p < 0.05.
+    """
+    rng, adata = np.random.default_rng(seed), _modules_of_100()
+    genes, in_module = adata.var_names.to_numpy(), np.arange(1500) < 300
+    weight = {
+        "even": np.ones(1500),
+        "annotated": 1.0 * (rng.random(1500) < np.where(in_module, 0.8, 0.35)),
+        "studied": rng.lognormal(0, 0.7, 1500) * np.where(in_module, 3, 1),
+    }[bias]
+
+    def draw(size, among=slice(None)):
+        return list(rng.choice(genes[among], size, False, weight[among] / weight[among].sum()))
+
+    sets = {f"random {k}": draw(rng.integers(10, 150)) for k in range(n_terms)}
+    real = {
+        genes[k]: draw(25, slice(k, k + 100)) + draw(25, slice(300, None)) for k in (0, 100, 200)
+    }
+    table = sv.tl.module_enrichment(adata, sets | real, **options)
+    is_random = table["term"].isin(sets)
+    is_own = table["term"].map(adata.var["svhc_modules"]).astype(str) == table["module"].astype(str)
+    return (table["pvalue"][is_random] < 0.05).mean(), (table["pvalue_adj"][is_own] < 0.05).mean()
+
+
+@cache
 def _modules_of_15():
     rng = np.random.default_rng(0)
     x = rng.normal(size=(400, 600))

@@ -100,6 +100,7 @@ def _add_modules_flags(subparser: argparse.ArgumentParser) -> None:
     add("--baseline", metavar="LEVEL", help="the control level (default: each against the rest)")
     add("--donor-key", metavar="COLUMN", help="the units of that test (default: --resample-by)")
     add("--gene-sets", nargs="+", type=Path, metavar="GMT", help="test for enriched terms")
+    add("--background", metavar="GENES", help="for those: clustered, annotated, all, or a column")
 
 
 def _add_populations_flags(subparser: argparse.ArgumentParser) -> None:

@@ -58,7 +58,11 @@ def find_enriched_terms(analysis: Analysis, arguments: Namespace, libraries: lis
     if arguments.gene_symbols is None:
         gene_symbols = _column_that_fits(analysis.adata, libraries, gene_symbols)
     tl.module_enrichment(
-        analysis.adata, arguments.gene_sets, analysis.key, gene_symbols=gene_symbols
+        analysis.adata,
+        arguments.gene_sets,
+        analysis.key,
+        gene_symbols=gene_symbols,
+        background=arguments.background,
     )
 
 

@@ -102,11 +102,19 @@ def _derived_steps(subject: Subject) -> list[str]:
         steps += _trait_steps(traits)
     terms = subject.derived_table("enrichment")
     if terms is not None:
-        steps.append(
-            f"Tested {terms['term'].nunique():,} gene sets by Fisher's exact test, with the "
-            "clustered genes as the background."
-        )
+        steps.append(_enrichment_step(terms))
     return steps
+
+
+def _enrichment_step(terms: pd.DataFrame) -> str:
+    background = "the clustered genes"  # before format 3, there was no other
+    if "background_size" in terms and len(terms):
+        sizes = " or ".join(f"{size:,}" for size in sorted(terms["background_size"].unique()))
+        background = f"{sizes} genes"
+    return (
+        f"Tested {terms['term'].nunique():,} gene sets by Fisher's exact test, with {background} "
+        "as the background."
+    )
 
 
 def _trait_steps(traits: pd.DataFrame) -> Iterator[str]:

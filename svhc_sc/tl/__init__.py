@@ -1,6 +1,6 @@
 """Tools. Each writes its result into the AnnData."""
 
-from ._enrichment import module_enrichment
+from ._enrichment.tool import module_enrichment
 from ._modules import modules
 from ._names import name_modules
 from ._populations import populations

@@ -4,6 +4,7 @@ import anndata
 import numpy as np
 import pandas as pd
 import pytest
+from experiments import enrichment, repeat
 from helpers import saved, untouched
 from hypothesis import given
 from hypothesis import strategies as st
@@ -49,6 +50,45 @@ def test_the_background_is_the_clustered_genes(blocks, tmp_path):
     assert again.to_csv() == table.to_csv()
     sv.tl.modules(blocks)
     assert f"{KEY}_enrichment" not in blocks.uns
+
+
+@pytest.mark.parametrize("bias", ["even", "annotated", "studied"])
+def test_modules_of_well_annotated_genes(bias):
+    found = repeat(enrichment, 3, 100, bias)
+    assert found["false"] <= 0.06
+    assert found["power"] == 1
+    plain = repeat(enrichment, 1, 100, bias, background="clustered")
+    assert (plain["false"] > 0.2) == (bias != "even")
+
+
+@pytest.mark.parametrize(
+    ("background", "counts"),
+    [
+        ("clustered", [[5, 1], [0, 16]]),
+        ("all", [[5, 1], [1, 17]]),
+        ("annotated", [[5, 0], [0, 4]]),
+        ("even", [[3, 0], [0, 9]]),
+        (np.arange(24) % 2 == 0, [[3, 0], [0, 9]]),
+        ([*(f"g{k}" for k in range(1, 9)), "elsewhere", "unknown"], [[4, 1], [1, 4]]),
+    ],
+)
+def test_a_background_of_ones_own(blocks, background, counts):
+    blocks.var["even"] = np.arange(24) % 2 == 0
+    sv.tl.modules(blocks, mask_var=np.arange(24) < 22)
+    table = sv.tl.module_enrichment(blocks, SETS, background=background)
+    row = table.set_index(["module", "term"]).loc[blocks.var.loc["g0", KEY], "first, G2/M"]
+    assert row["background_size"] == np.sum(counts)
+    assert row["pvalue"] == pytest.approx(stats.fisher_exact(counts, "greater").pvalue)
+    assert row["expected"] == pytest.approx(stats.contingency.expected_freq(counts)[0, 0])
+
+
+@pytest.mark.parametrize(
+    ("background", "message"),
+    [("genome", "must be 'annotated'"), (["x"], "none of the"), ([True], "`background` has shape")],
+)
+def test_bad_backgrounds(result, background, message):
+    with untouched(result), pytest.raises(ValueError, match=message):
+        sv.tl.module_enrichment(result, SETS, background=background)
 
 
 def test_random_sets_hold_their_level_beside_real_ones(planted):

@@ -18,6 +18,20 @@ def overlap_pvalues(
     return _hypergeometric_tails(overlap, module_size, set_size, n_genes)[code_of_test]
 
 
+def sizes_by_annotation(
+    overlap: np.ndarray, module_sizes: np.ndarray, set_sizes: np.ndarray, n_genes: int
+) -> np.ndarray:
+    """How many genes each module counts as against each set, as (modules, sets).
+
+    Well-studied genes are in many sets, and meet any set more often. So a module counts by its
+    share of the entries of all other sets, but never as fewer genes than it has.
+    """
+    in_module = overlap.sum(axis=1, keepdims=True) - overlap
+    in_all = np.maximum(set_sizes.sum() - set_sizes, 1)
+    sizes = np.round(n_genes * in_module / in_all).astype(np.int64)
+    return np.maximum(sizes, module_sizes[:, None])
+
+
 def _hypergeometric_tails(
     overlap: np.ndarray, module_size: np.ndarray, set_size: np.ndarray, n_genes: int
 ) -> np.ndarray:

@@ -1,0 +1,204 @@
+"""`tl.module_enrichment`: which known gene sets each module overlaps more than by chance."""
+
+from __future__ import annotations
+
+from typing import Any
+
+import numpy as np
+import pandas as pd
+from anndata import AnnData
+from scanpy import logging as logg
+
+from ..._adata.columns import listing
+from ..._adata.input.genes import better_column, describe_name_mismatch, symbols
+from ..._adata.messages import recording, warn
+from ..._adata.result.derived import Origin, write_derived_table
+from ..._adata.result.keys import MODULES, module_key
+from ..._adata.result.names import with_names
+from ..._adata.result.present import PresentElements, find_genes
+from ..._adata.result.unvalidated import with_validation
+from ..._core.runtime.arguments import check_integer
+from ..._core.runtime.audience import option_set, worded
+from ..._docs import with_shared_docs
+from ..._read.gene_sets import Library, joined_sets, read_libraries
+from ..._types import GeneSetsLike, MaskLike
+from .._docs import doc_result_key
+from .._gene_sets import in_datas_names
+from .background import Terms, among_annotated, by_default, candidate_genes, is_rule, terms_in
+from .table import enrichment_table
+
+# If fewer than one gene in this many is matched, the sets may use another kind of name.
+_GENES_PER_MATCH = 20
+
+
+@recording
+@with_shared_docs(result_key=doc_result_key)
+def module_enrichment(
+    adata: AnnData,
+    gene_sets: GeneSetsLike,
+    key: str = MODULES,
+    *,
+    gene_symbols: str | None = None,
+    min_size: int = 3,
+    background: MaskLike | None = None,
+) -> pd.DataFrame:
+    """Test which gene sets each module is enriched for, by Fisher's one-sided test.
+
+    Nothing is downloaded.
+
+    Parameters
+    ----------
+    adata
+        Data with modules. Its matrix is not read.
+    gene_sets
+        One or more GMT files, or a dict from each term to its genes or to their weights. Or a
+        DataFrame: with a row for each gene of each term (``term`` and ``gene``, or decoupler's
+        ``source`` and ``target``, and perhaps ``weight``), or with a column for each term.
+    {result_key}
+    gene_symbols
+        A column of ``.var`` with the kind of name that the sets use.
+    min_size
+        The fewest clustered genes of a term that is tested.
+    background
+        The genes to draw from. By default those that were clustered, since only they could enter a
+        module. With a broad library, such as GO, the default counts only the genes that it
+        annotates, and allows for some being in more terms than others. For Fisher's plain test,
+        pass ``"clustered"``, ``"annotated"`` (those of them in any term), ``"all"`` (the data's
+        genes), a boolean column of ``.var``, a boolean array, or a list of names.
+
+    Returns
+    -------
+    A table with a row for each ``module`` and ``term``, each module's best first. It is also
+    stored as ``.uns[f"{key}_enrichment"]["table"]``:
+
+    ``pvalue``, ``pvalue_adj``
+        Adjusted by Benjamini-Hochberg over the whole table.
+    ``overlap``, ``module_size``, ``term_size``
+        The genes in both, and in each. Only those of the background count.
+    ``expected``, ``fold_enrichment``, ``background_size``
+        The overlap that chance gives, the ratio to that, and the number of genes drawn from.
+    ``genes``
+        Those in both, hubs first, joined by ``;``.
+
+    See Also
+    --------
+    svhc_sc.tl.name_modules : Name each module by its best term.
+    svhc_sc.pl.module_enrichment : Plot the table.
+
+    Examples
+    --------
+    Which markers does the module of NKG7 hold? A GMT file's path can take the dict's place.
+
+    >>> import svhc_sc as sv
+    >>> import scanpy as sc
+    >>> adata = sv.datasets.blood()
+    >>> sc.pp.normalize_total(adata)
+    >>> sc.pp.log1p(adata)
+    >>> sv.tl.modules(adata)
+    >>> markers = {"B cell": ["CD79A", "CD79B", "MS4A1"], "NK cell": ["GNLY", "GZMB", "NKG7"]}
+    >>> table = sv.tl.module_enrichment(adata, markers)
+    >>> module = adata.var.loc["NKG7", "svhc_modules"]
+    >>> best = table[table["module"] == module].iloc[0]
+    >>> best["term"], best["genes"]
+    ('NK cell', 'NKG7;GNLY;GZMB')
+    """
+    check_integer("min_size", min_size, 1)
+    key = module_key(adata, key)
+    present = find_genes(adata, key, gene_symbols)
+    leaf_names = _leaf_names(present, gene_symbols)
+    clustered = leaf_names[~pd.isna(leaf_names)].tolist()
+    genes = candidate_genes(adata, background, clustered, gene_symbols)
+
+    libraries = read_libraries(gene_sets, "gene_sets")
+    libraries = in_datas_names(libraries, adata, [*symbols(adata, gene_symbols), *genes])
+    tested = _terms_by_library(libraries, genes, background, min_size)
+    listed = list(dict.fromkeys(gene for library in libraries for gene in library.genes))
+    _check_kind_of_name(adata, listed, clustered, tested, min_size)
+
+    table = enrichment_table(_named_members(present, leaf_names), tested)
+    table = with_names(table, present.cluster_names)
+    table = with_validation(table, is_validated=present.result.is_validated)
+    write_derived_table(adata, key, "enrichment", table, Origin(key, present.result.modules_id))
+    n_terms = len(table["term"].cat.categories)
+    logg.info(f"    finished: added '{key}_enrichment', {n_terms:,} terms (adata.uns)")
+    return table
+
+
+def _leaf_names(present: PresentElements, gene_symbols: str | None) -> np.ndarray:
+    """Name each clustered gene. One that was removed since still belongs to the background."""
+    names = present.result.names.copy()
+    names[present.leaves] = present.names
+    n_removed = len(names) - len(present.leaves)
+    if gene_symbols is not None and n_removed:
+        warn(
+            f"{n_removed:,} of the clustered genes were removed since, so their {gene_symbols!r} "
+            "is unknown, and they count as in no set. That overstates enrichment: use the whole "
+            "data."
+        )
+    return names
+
+
+def _terms_by_library(
+    libraries: list[Library], genes: list[str], background: Any, min_size: int
+) -> list[Terms]:
+    """Give each library its background. A term that several have is tested with the first."""
+    untested = joined_sets(libraries)
+    tested = []
+    for library in libraries:
+        sets = {term: untested.pop(term) for term in library.sets if term in untested}
+        listed = set(library.genes).union(*sets.values())
+        terms = terms_in(sets, genes, min_size)
+        if background is None:
+            terms = by_default(terms, listed)
+        elif is_rule(background, "annotated"):
+            terms = among_annotated(terms, listed)
+        tested.append(terms)
+    return tested
+
+
+def _named_members(present: PresentElements, leaf_names: np.ndarray) -> dict[str, list[str]]:
+    """Each module's genes, hubs first. Leaves of one name are one gene."""
+    modules = {}
+    for label, node in present.result.flat.items():
+        hubs_first = present.leaves[present.members_by_centrality.get(label, [])]
+        # Members that were removed from the data have no rank, and so come last.
+        leaves = np.append(hubs_first, present.result.tree.members(node))
+        modules[label] = list(dict.fromkeys(leaf_names[leaves]))
+    return modules
+
+
+def _check_kind_of_name(
+    adata: AnnData,
+    listed_genes: list[str],
+    leaf_names: list[str],
+    tested: list[Terms],
+    min_size: int,
+) -> None:
+    """Refuse if no gene is matched. Warn if few are, and a column of `.var` would match more."""
+    n_matched = len({gene for terms in tested for genes in terms.genes.values() for gene in genes})
+    n_possible = min(len(leaf_names), len(listed_genes))
+    if n_matched and _GENES_PER_MATCH * n_matched >= n_possible:
+        return
+
+    # A column of `.var` covers all genes, so it must beat all of `.var_names`, clustered or not.
+    listed_upper = {gene.upper() for gene in listed_genes}
+    n_in_var_names = len(listed_upper & {str(gene).upper() for gene in adata.var_names})
+    better_symbols = better_column(adata, listed_genes, max(n_in_var_names, n_matched))
+    if n_matched and better_symbols is None:
+        return
+
+    cause = describe_name_mismatch(listed_genes, leaf_names)
+    if not cause:
+        cause = f"They have {listing(listed_genes[:3])}, and the data {listing(leaf_names[:3])}."
+    if better_symbols:
+        cure = f"Pass {option_set('gene_symbols', better_symbols)}."
+    else:
+        # The command's --min-size is that of the modules, not of the terms.
+        cure = worded(
+            python="Check the kind of name, and `min_size`.", command="Check the kind of name."
+        )
+
+    if not n_matched:
+        msg = f"No gene set has {min_size} of the clustered genes. {cause} {cure}"
+        raise ValueError(msg)
+    warn(f"Only {n_matched:,} of the clustered genes are in the gene sets. {cause} {cure}")
