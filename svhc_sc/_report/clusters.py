@@ -11,6 +11,7 @@ import pandas as pd
 from .. import get
 from .._adata.downstream.traits import name_of_test
 from .._adata.result.derived import SIGNIFICANT, significant, strongest_first
+from .._adata.result.names import with_term_captions
 from .._core.runtime.audience import cells_or_samples
 from .markup import Html, format_correlation, format_pvalue, html_table, joined, section, tag
 from .subject import Subject
@@ -46,7 +47,7 @@ def find_best_rows(subject: Subject) -> BestRows:
     best_terms = None
     terms = subject.derived_table("enrichment")
     if terms is not None:
-        best_terms = _first_rows_by_module(significant(terms), n_shown + 1)
+        best_terms = _first_rows_by_module(with_term_captions(significant(terms)), n_shown + 1)
 
     best_traits = None
     traits = subject.derived_table("traits")

@@ -27,7 +27,6 @@ _MOST_MODULES = 30
 _MOST_TRAITS = 30
 _TERMS_PER_MODULE = 2
 
-_HUBS_IN_NAME = 2
 _SCREEN_PIXELS_PER_INCH = 100  # the size on the page, whatever the image's resolution
 _JPEG_OPTIONS = {"quality": 85, "subsampling": 0}  # colour at full resolution
 _SHRINK_MARGIN = 0.9  # a file's size follows its number of pixels only roughly
@@ -122,13 +121,8 @@ def _keep_strongest(table: pd.DataFrame, column: str, n_kept: int) -> pd.DataFra
 
 def _with_module_names(subject: Subject, table: pd.DataFrame) -> pd.DataFrame:
     """Name each module that has no name by its hubs, which a plot cannot find in a bare table."""
-    present = subject.present
-    hubs = {
-        label: ", ".join(present.leading(label, _HUBS_IN_NAME))
-        for label in present.members_by_centrality
-    }
-    names = hubs | present.cluster_names
-    return table.assign(name=[names.get(label, label) for label in table["module"]])
+    names = {label: subject.present.name_or_hubs(label) for label in table["module"].unique()}
+    return table.assign(name=table["module"].map(names))
 
 
 def _embed(plot: _Plot) -> Html:

@@ -13,6 +13,7 @@ from matplotlib.colors import Colormap
 from matplotlib.lines import Line2D
 
 from .._adata.result.keys import MODULES
+from .._adata.result.names import with_term_captions
 from .._adata.result.unvalidated import is_about_validated
 from .._core.runtime.arguments import check_integer, check_share
 from .._docs import with_shared_docs
@@ -90,7 +91,7 @@ def module_enrichment(
     table, captions = table_and_captions(data, key, "enrichment", _REQUIRED_COLUMNS, gene_symbols)
     figsize = check_figsize(figsize)
 
-    dots = _choose_dots(table, n_terms, alpha)
+    dots = _choose_dots(with_term_captions(table), n_terms, alpha)
     modules = [captions[label] for label in dots["module"].cat.categories]
     modules = shortened(modules, base_font(), _LONGEST_TERM / 2)
     terms = shortened(dots["term"].cat.categories, base_font(), _LONGEST_TERM)

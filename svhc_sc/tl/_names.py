@@ -22,8 +22,6 @@ from .._docs import with_shared_docs
 from ._arguments import check_target
 from ._docs import doc_copy
 
-_HUBS_IN_NAME = 2
-
 
 @with_shared_docs(copy=doc_copy)
 def name_modules(
@@ -132,10 +130,10 @@ def _automatic_names(
 
     names: dict[str, str | None] = {}
     for label in present.members_by_centrality:
-        names[label] = ", ".join(present.leading(label, _HUBS_IN_NAME))
+        names[label] = present.name_by_hubs(label)
     if named_by == "hubs" or best_terms is None:
         return names
-    terms = best_terms["term"]
+    terms = best_terms.get("term_name", best_terms["term"]).astype(object)
     is_shared = terms.duplicated(keep=False)
     for label, term in terms.to_dict().items():
         names[label] = f"{term} ({names.get(label, label)})" if is_shared[label] else term

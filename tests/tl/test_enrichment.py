@@ -5,7 +5,7 @@ import numpy as np
 import pandas as pd
 import pytest
 from experiments import enrichment, repeat
-from helpers import saved, untouched
+from helpers import all_texts, block_values, named, saved, untouched
 from hypothesis import given
 from hypothesis import strategies as st
 from scipy import stats
@@ -131,3 +131,34 @@ def test_other_kinds_of_name(result):
     )
     table = sv.tl.module_enrichment(bare, upper, gene_symbols="symbol")
     np.testing.assert_array_equal(table["pvalue"], expected["pvalue"])
+
+
+def test_another_run_in_place_of_gene_sets(result):
+    other = named(block_values(seed=1)[:, np.r_[6:12, 0:3, 12:18, 3:6, 18:24]])
+    sv.tl.modules(other, mask_var=np.arange(24) < 21, key_added="theirs")
+    sv.tl.name_modules(other, {other.var.loc["g0", "theirs"]: "First"})
+    table = sv.tl.module_enrichment(result, other)
+    assert set(table["background_size"]) == {21}
+    ours, theirs = sv.get.hubs(result), sv.get.hubs(other)
+    for row in table.itertuples():
+        shared = set(ours[row.module]) & set(theirs[row.term])
+        assert row.pvalue == pytest.approx(stats.hypergeom.sf(len(shared) - 1, 21, 6, 6))
+    caption = f"{other.var.loc['g0', 'theirs']}: First"
+    assert caption in all_texts(sv.pl.module_enrichment(result, show=False))
+    assert sv.get.modules(result)["term"][result.var.loc["g0", KEY]] == caption
+    assert sv.tl.name_modules(result, copy=True).var.loc["g0", f"{KEY}_name"] == "First"
+
+    other.var["symbol"] = other.var_names
+    other.var_names = [f"id{k}" for k in range(24)]
+    other.uns["theirs"]["names"] = other.var_names[:21].to_numpy()
+    by_symbol = sv.tl.module_enrichment(result, other, gene_symbols="symbol")
+    np.testing.assert_array_equal(by_symbol["pvalue"], table["pvalue"])
+    with pytest.raises(ValueError, match="No gene set has 3 of the clustered genes"):
+        sv.tl.module_enrichment(result, other)
+
+
+def test_two_runs_in_one_data_set(result):
+    table = sv.tl.module_enrichment(result, result, other_key="svhc")
+    assert set(table["term"]) == set(sv.get.clusters(result, "svhc", flat=True))
+    with pytest.raises(ValueError, match="must then be an AnnData"):
+        sv.tl.module_enrichment(result, SETS, other_key="svhc")

@@ -16,6 +16,7 @@ from anndata import AnnData
 from ..._core.runtime.audience import worded
 from ..columns import check_anndata
 from ..messages import recorded_warnings
+from .names import with_term_captions
 from .slots import PACKAGE_VERSION, is_derived, is_result, replace_entries
 from .store import read_result
 
@@ -84,7 +85,7 @@ def best_terms(adata: AnnData, key: str) -> pd.DataFrame | None:
     terms = own_table(adata, key, "enrichment")
     if terms is None:
         return None
-    rows = significant(terms).astype({"module": object, "term": object})
+    rows = with_term_captions(significant(terms)).astype({"module": object, "term": object})
     return rows.drop_duplicates("module").set_index("module")
 
 

@@ -15,6 +15,14 @@ def caption(label: str, names: Mapping[str, str]) -> str:
     return f"{label}: {names[label]}" if label in names else label
 
 
+def with_term_captions(table: pd.DataFrame) -> pd.DataFrame:
+    """Where the terms are another run's modules, show their names beside their labels."""
+    if "term_name" not in table:
+        return table
+    pairs = zip(table["term"], table["term_name"], strict=True)
+    return table.assign(term=[f"{label}: {name}" for label, name in pairs])
+
+
 def told_apart(names: Mapping[str, str], labels: Collection[str]) -> dict[str, str]:
     """Add its label to each name that another of the clusters with these `labels` goes by."""
     names = dict(names)

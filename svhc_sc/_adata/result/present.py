@@ -24,6 +24,8 @@ from .colors import UNASSIGNED
 from .names import told_apart
 from .store import Result, read_gene_result, read_result
 
+_HUBS_IN_NAME = 2
+
 
 @dataclass(frozen=True, eq=False)
 class PresentElements:
@@ -88,6 +90,15 @@ class PresentElements:
         """The names of a flat cluster's `n` most central members."""
         places = self.members_by_centrality[label][:n]
         return self.names[places].tolist()
+
+    def name_or_hubs(self, label: str) -> str:
+        """A flat cluster's name. Without one its hubs, or its label if none of them is left."""
+        return self.cluster_names.get(label) or self.name_by_hubs(label)
+
+    def name_by_hubs(self, label: str) -> str:
+        if label not in self.members_by_centrality:
+            return label
+        return ", ".join(self.leading(label, _HUBS_IN_NAME))
 
     def zoom(self, cluster: str) -> PresentElements:
         """Keep only one cluster, given by its label or name."""

@@ -9,18 +9,18 @@ import pandas as pd
 from anndata import AnnData
 from scanpy import logging as logg
 
-from ..._adata.columns import listing
+from ..._adata.columns import as_categorical, has_column, listing
 from ..._adata.input.genes import better_column, describe_name_mismatch, symbols
 from ..._adata.messages import recording, warn
 from ..._adata.result.derived import Origin, write_derived_table
-from ..._adata.result.keys import MODULES, module_key
+from ..._adata.result.keys import MODULES, Default, module_key
 from ..._adata.result.names import with_names
 from ..._adata.result.present import PresentElements, find_genes
 from ..._adata.result.unvalidated import with_validation
 from ..._core.runtime.arguments import check_integer
 from ..._core.runtime.audience import option_set, worded
 from ..._docs import with_shared_docs
-from ..._read.gene_sets import Library, joined_sets, read_libraries
+from ..._read.gene_sets import GeneSets, Library, joined_sets, read_libraries
 from ..._types import GeneSetsLike, MaskLike
 from .._docs import doc_result_key
 from .._gene_sets import in_datas_names
@@ -35,12 +35,13 @@ _GENES_PER_MATCH = 20
 @with_shared_docs(result_key=doc_result_key)
 def module_enrichment(
     adata: AnnData,
-    gene_sets: GeneSetsLike,
+    gene_sets: GeneSetsLike | AnnData,
     key: str = MODULES,
     *,
     gene_symbols: str | None = None,
     min_size: int = 3,
     background: MaskLike | None = None,
+    other_key: str | None = None,
 ) -> pd.DataFrame:
     """Test which gene sets each module is enriched for, by Fisher's one-sided test.
 
@@ -54,6 +55,8 @@ def module_enrichment(
         One or more GMT files, or a dict from each term to its genes or to their weights. Or a
         DataFrame: with a row for each gene of each term (``term`` and ``gene``, or decoupler's
         ``source`` and ``target``, and perhaps ``weight``), or with a column for each term.
+        Or the AnnData of another run, to see which modules match. Its modules are then the terms,
+        and only genes that both runs clustered count.
     {result_key}
     gene_symbols
         A column of ``.var`` with the kind of name that the sets use.
@@ -65,6 +68,8 @@ def module_enrichment(
         annotates, and allows for some being in more terms than others. For Fisher's plain test,
         pass ``"clustered"``, ``"annotated"`` (those of them in any term), ``"all"`` (the data's
         genes), a boolean column of ``.var``, a boolean array, or a list of names.
+    other_key
+        The ``key_added`` of the other run. By default ``key``, or else the only one that fits.
 
     Returns
     -------
@@ -79,6 +84,8 @@ def module_enrichment(
         The overlap that chance gives, the ratio to that, and the number of genes drawn from.
     ``genes``
         Those in both, hubs first, joined by ``;``.
+    ``term_name``
+        Only for another run, whose labels are in ``term``: the module's name, or its hubs.
 
     See Also
     --------
@@ -104,24 +111,65 @@ def module_enrichment(
     """
     check_integer("min_size", min_size, 1)
     key = module_key(adata, key)
+    other = _other_run(gene_sets, other_key, key, gene_symbols)
+    in_other = other is not None and has_column(gene_sets, "var", gene_symbols)
+    if in_other and not has_column(adata, "var", gene_symbols):
+        gene_symbols = None
     present = find_genes(adata, key, gene_symbols)
     leaf_names = _leaf_names(present, gene_symbols)
     clustered = leaf_names[~pd.isna(leaf_names)].tolist()
     genes = candidate_genes(adata, background, clustered, gene_symbols)
 
-    libraries = read_libraries(gene_sets, "gene_sets")
-    libraries = in_datas_names(libraries, adata, [*symbols(adata, gene_symbols), *genes])
-    tested = _terms_by_library(libraries, genes, background, min_size)
-    listed = list(dict.fromkeys(gene for library in libraries for gene in library.genes))
+    if other is None:
+        libraries = read_libraries(gene_sets, "gene_sets")
+        libraries = in_datas_names(libraries, adata, [*symbols(adata, gene_symbols), *genes])
+        tested = _terms_by_library(libraries, genes, background, min_size)
+        listed = list(dict.fromkeys(gene for library in libraries for gene in library.genes))
+    else:
+        sets, listed = _modules_as_sets(other, adata, [*symbols(adata, gene_symbols), *genes])
+        in_both = set(genes).intersection(listed)
+        tested = [terms_in(sets, [gene for gene in genes if gene in in_both], min_size)]
     _check_kind_of_name(adata, listed, clustered, tested, min_size)
 
     table = enrichment_table(_named_members(present, leaf_names), tested)
+    if other is not None:
+        names = {label: other.name_or_hubs(label) for label in other.result.flat}
+        table.insert(2, "term_name", as_categorical(names[label] for label in table["term"]))
     table = with_names(table, present.cluster_names)
     table = with_validation(table, is_validated=present.result.is_validated)
     write_derived_table(adata, key, "enrichment", table, Origin(key, present.result.modules_id))
     n_terms = len(table["term"].cat.categories)
     logg.info(f"    finished: added '{key}_enrichment', {n_terms:,} terms (adata.uns)")
     return table
+
+
+def _other_run(
+    gene_sets: Any, other_key: str | None, key: str, gene_symbols: str | None
+) -> PresentElements | None:
+    """The result that stands in place of gene sets, if one does."""
+    if not isinstance(gene_sets, AnnData):
+        if other_key is not None:
+            msg = "`other_key` names a result in `gene_sets`, which must then be an AnnData."
+            raise ValueError(msg)
+        return None
+    other_key = module_key(gene_sets, Default(key) if other_key is None else other_key)
+    has_symbols = has_column(gene_sets, "var", gene_symbols)
+    other = find_genes(gene_sets, other_key, gene_symbols if has_symbols else None)
+    if not other.result.flat:
+        msg = f"The other run, under key={other_key!r}, has no modules to compare with."
+        raise ValueError(msg)
+    return other
+
+
+def _modules_as_sets(
+    other: PresentElements, adata: AnnData, names: list[str]
+) -> tuple[GeneSets, list[str]]:
+    """Another run's modules and all its clustered genes, spelled as in `names`."""
+    leaf_names = _leaf_names(other, None)
+    sets = {"": list(leaf_names), **_named_members(other, leaf_names)}  # no module is labelled ""
+    library = Library("", {label: dict.fromkeys(genes, 1.0) for label, genes in sets.items()})
+    modules = dict(in_datas_names([library], adata, names)[0].sets)
+    return modules, list(modules.pop(""))
 
 
 def _leaf_names(present: PresentElements, gene_symbols: str | None) -> np.ndarray:
