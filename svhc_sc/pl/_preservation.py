@@ -17,7 +17,7 @@ from ._shared.clusters import title_with_validation
 from ._shared.docs import DOC_AXES, DOC_SHOW, DOC_TABLE_KEY
 from ._shared.figures import check_figsize, save_and_show
 from ._shared.panel import Panel
-from ._shared.style import INK, LIGHT_GREY, set_labels, set_number_ticks
+from ._shared.style import FAINT_INK, INK, LIGHT_GREY, set_labels, set_number_ticks
 from ._shared.tables import table_and_captions
 from ._shared.text import base_font, text_inches
 
@@ -35,7 +35,7 @@ def module_preservation(
     ax: Axes | None = None,
     show: bool | None = None,
 ) -> Axes | None:
-    """Draw each module's mean correlation in the second data set, beside that of random sets.
+    """Draw each module's mean correlation in the second data set, the first, and random sets.
 
     Parameters
     ----------
@@ -90,7 +90,7 @@ def module_preservation(
 
 def _default_figsize(modules: list[str]) -> tuple[float, float]:
     fontsize = base_font()
-    width = 3.8 + text_inches(modules, fontsize)
+    width = 4.2 + text_inches(modules, fontsize)
     height = fontsize / 45 * len(modules) + 1.3
     return width, max(2.2, height)
 
@@ -112,6 +112,9 @@ def _draw_correlations(panel: Panel, table: pd.DataFrame) -> None:
     draw_points(observed, preserved, label="preserved", color=PALETTE[0])
     draw_points(observed, tested & ~preserved, label="not preserved", fc="white", ec=PALETTE[5])
     draw_points(by_chance, tested, label="random sets", color=INK, marker="|")
+    if "reference_correlation" in table and table["reference_correlation"].notna().any():
+        in_reference = table["reference_correlation"].to_numpy()
+        draw_points(in_reference, tested, label="reference", color=FAINT_INK, marker="x")
     set_number_ticks(ax.xaxis, panel.fontsize)
     ax.set_xlabel("mean Pearson correlation", size=panel.fontsize)
 

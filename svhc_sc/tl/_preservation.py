@@ -7,13 +7,20 @@ import pandas as pd
 from anndata import AnnData
 from scanpy import logging as logg
 
-from .._adata.downstream.matching import Matching, match_modules, report_match
+from .._adata.downstream.matching import Matched, Matching, match_modules, report_match
+from .._adata.downstream.reference import values_in_run
 from .._adata.messages import recording, user_workers, warn_if_too_few
 from .._adata.result.derived import Origin, write_derived_table
 from .._adata.result.keys import MODULES
 from .._core.modules.settings import LEAST_CORE_CORRELATION
 from .._core.runtime.arguments import check_integer, check_share
-from .._core.stats.preservation import compare_with_random_sets
+from .._core.runtime.workers import Workers
+from .._core.stats.preservation import (
+    MIN_GENES,
+    SignedSet,
+    compare_with_random_sets,
+    correlation_matrix,
+)
 from .._core.validation.pvalues import adjust_pvalues
 from .._docs import with_shared_docs
 from .._types import GeneMapLike, GeneSetsLike, Seed, Use
@@ -50,8 +57,8 @@ def module_preservation(
     """Test whether the modules of ``reference`` hold in ``adata``.
 
     A module's mean correlation in ``adata`` is compared with that of random sets of as many
-    genes, of like mean expression, from all the genes that ``reference`` clustered. For your own
-    lists, they come from all genes of ``adata``.
+    genes, of like mean expression. They are drawn from the genes that ``reference`` clustered but
+    left in no module. If those are few, and for your own lists, they come from all of ``adata``.
 
     Parameters
     ----------
@@ -82,6 +89,8 @@ def module_preservation(
     ``n_genes``, ``n_missing``
         The genes used, and those absent or constant. A module with fewer than three genes left,
         or under a fifth of them, gets NaN.
+    ``reference_correlation``
+        The mean correlation of the same genes in ``reference``. NaN without its matrix.
     ``correlation``, ``effect``, ``zscore``
         The mean correlation, by how much it exceeds the random sets', and that in units of their
         standard deviation.
@@ -126,15 +135,16 @@ def module_preservation(
             adata, modules, matching, workers, in_same_data=False, with_background=True
         )
         report_match(matched)
-        members = [module.elements for module in matched.modules.values()]
         if matched.checked is None:  # no gene is usable
-            statistics = np.full((len(members), 4), np.nan)
+            statistics = np.full((len(modules.members), 4), np.nan)
         else:
+            sets = [SignedSet(x.elements, np.sign(x.weights)) for x in matched.modules.values()]
             statistics = compare_with_random_sets(
-                matched.checked, members, n_resamples, seed, workers
+                matched.checked, sets, matched.background, n_resamples, seed, workers
             )
+        in_reference = _correlations_in_reference(matched, workers)
 
-    table = _preservation_table(matched.counts(), statistics, alpha)
+    table = _preservation_table(matched.counts(), statistics, in_reference, alpha)
     write_derived_table(adata, key, "preservation", table, Origin(None, modules.identity))
     logg.info(
         f"    finished: {table['preserved'].sum()} of {len(table)} modules are preserved; added "
@@ -143,14 +153,34 @@ def module_preservation(
     return table
 
 
+def _correlations_in_reference(matched: Matched, workers: Workers) -> np.ndarray:
+    """The same genes' mean correlation where the modules were found. NaN without that data."""
+    modules = matched.wanted
+    means = np.full(len(modules.members), np.nan)
+    found = modules.assigned[matched.element_of[modules.assigned] >= 0]
+    try:
+        checked, genes = values_in_run(modules, found, workers)
+        correlations = correlation_matrix(checked, workers)
+    except (KeyError, ValueError):  # its genes or its matrix are gone
+        return means
+    for index, members in enumerate(modules.members.values()):
+        elements = np.flatnonzero(np.isin(genes, members))
+        if len(elements) >= MIN_GENES:
+            means[index] = SignedSet(elements, np.ones(len(elements))).mean_correlation(
+                correlations
+            )
+    return means
+
+
 def _preservation_table(
-    gene_counts: pd.DataFrame, statistics: np.ndarray, alpha: float
+    gene_counts: pd.DataFrame, statistics: np.ndarray, in_reference: np.ndarray, alpha: float
 ) -> pd.DataFrame:
-    """Add the test's columns to `gene_counts`. Both arguments have a row for each module."""
+    """Add the test's columns to `gene_counts`. The arrays have a row for each module."""
     correlation, random_mean, random_sd, pvalue = statistics.T
     effect = correlation - random_mean
     random_sd = np.where(random_sd > _ROUNDING_ERROR, random_sd, np.nan)
     table = gene_counts.assign(
+        reference_correlation=in_reference,
         correlation=correlation,
         effect=effect,
         zscore=effect / random_sd,

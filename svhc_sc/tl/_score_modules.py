@@ -9,7 +9,8 @@ from scanpy import logging as logg
 
 from .._adata.downstream.matching import Matching, match_modules, report_match
 from .._adata.downstream.modules import Modules
-from .._adata.downstream.scoring import centring_of, mean_scores, reference_moments
+from .._adata.downstream.reference import reference_moments
+from .._adata.downstream.scoring import centring_of, mean_scores
 from .._adata.messages import recording, user_workers, warn
 from .._adata.result.derived import Origin, is_about
 from .._adata.result.keys import MODULES

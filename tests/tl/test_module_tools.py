@@ -1,11 +1,12 @@
 """Scores, traits and preservation."""
 
+import anndata
 import experiments
 import numpy as np
 import pandas as pd
 import pytest
 import scanpy as sc
-from helpers import block_values, named, untouched
+from helpers import all_texts, block_values, named, untouched
 from scipy import sparse, stats
 
 import svhc_sc as sv
@@ -140,6 +141,49 @@ def test_only_intact_modules_are_preserved():
     assert table["pvalue"].iloc[0] < 0.01 < table["pvalue"].iloc[1]
     assert np.isnan(table["pvalue"].iloc[2])
     assert table["n_missing"].tolist() == [0, 0, 5]
+    assert table["reference_correlation"].iloc[1] == pytest.approx(
+        np.corrcoef(first.X[:, 6:12].T)[np.triu_indices(6, 1)].mean()
+    )
+    assert "reference" in all_texts(sv.pl.module_preservation(second, show=False))
+    bare = sv.tl.module_preservation(second, anndata.AnnData(uns=first.uns))
+    assert bare["reference_correlation"].isna().all()
+
+
+@pytest.mark.parametrize("n_genes", [30, 45, 300])
+def test_a_module_that_is_the_whole_gene_list(n_genes):
+    rng = np.random.default_rng(0)
+    first = sv.tl.modules(named(rng.normal(size=(200, 30)) + rng.normal(size=(200, 1))), copy=True)
+    x = rng.normal(size=(100, n_genes))
+    assert sv.tl.module_preservation(named(x), first)["pvalue"].item() > 0.05
+    x[:, :30] += rng.normal(0, 0.4, (100, 1))
+    assert sv.tl.module_preservation(named(x), first)["preserved"].item()
+
+
+def test_a_weak_module_among_strong_ones_of_its_abundance():
+    def cohort(seed):
+        rng = np.random.default_rng(seed)
+        x = rng.normal(size=(1500, 600))
+        x[:, :130] += 5 + rng.normal(size=(1500, 2)).repeat([120, 10], axis=1) * (
+            [2] * 120 + [0.5] * 10
+        )
+        return named(x)
+
+    first = sv.tl.modules(cohort(0), n_resamples=100, copy=True)
+    assert sv.tl.module_preservation(cohort(1), first, n_resamples=200)["preserved"].tolist() == [
+        1,
+        1,
+    ]
+
+
+def test_a_signed_set_is_preserved_with_its_signs():
+    x = block_values(n_noise=100)
+    x[:, 3:6] *= -1
+    signed = {f"g{k}": 1 if k < 3 else -2 for k in range(6)}
+    table = sv.tl.module_preservation(named(x), {"signed": signed, "plain": list(signed)})
+    assert table["preserved"].tolist() == [True, False]
+    assert table["correlation"]["signed"] == pytest.approx(
+        np.abs(np.corrcoef(x[:, :6].T))[np.triu_indices(6, 1)].mean()
+    )
 
 
 @pytest.mark.parametrize(("n_records", "correlation"), [(30, 0.3), (1000, 0.04)])

@@ -27,7 +27,7 @@ from .modules import Modules
 
 _MOST_LISTED = 30  # modules in one warning
 # With fewer clustered genes outside the modules, random sets of them would be much alike.
-_FEWEST_IN_BACKGROUND = 200
+_FEWEST_IN_BACKGROUND = 100
 
 
 class Members(NamedTuple):
@@ -65,6 +65,19 @@ class Matched:
         gene_of_element = np.full(self.checked.n_elements, -1)
         gene_of_element[self.element_of[genes]] = genes
         return gene_of_element
+
+    @property
+    def background(self) -> np.ndarray:
+        """The elements that random sets are drawn from.
+
+        A result's other modules are programs, and would make random sets correlate. The user's
+        lists may cover most genes, so all of those stay.
+        """
+        assert self.checked is not None
+        elements = np.arange(self.checked.n_elements)
+        if self.wanted.result is None:
+            return elements
+        return np.setdiff1d(elements, self.element_of[self.wanted.assigned])
 
     def fitted(self, workers: Workers) -> Matched:
         """With each gene's means and spread, for those who need them more than once."""
@@ -166,8 +179,7 @@ def match_modules(
 def _other_columns(wanted: Modules, candidates: Candidates, n_columns: int) -> np.ndarray:
     """The columns of no wanted gene, if the background needs them."""
     n_outside = len(np.setdiff1d(candidates.genes, wanted.assigned))
-    largest = max(map(len, wanted.members.values()))
-    if wanted.result is not None and n_outside >= max(_FEWEST_IN_BACKGROUND, largest):
+    if wanted.result is not None and n_outside >= _FEWEST_IN_BACKGROUND:
         return np.empty(0, np.int64)
     return np.setdiff1d(np.arange(n_columns), candidates.columns)
 

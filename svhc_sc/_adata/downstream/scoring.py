@@ -6,13 +6,10 @@ import numpy as np
 import pandas as pd
 from anndata import AnnData
 
-from ..._core.data.adjustment import means_and_spreads
 from ..._core.data.standardised import Standardised
 from ..._core.runtime.workers import Workers
 from ..columns import column
 from ..result.derived import Origin, is_about
-from ..result.present import find_present
-from ..result.reselect import reselect
 from ..result.scores import Centring, Scores, name_of_scores, read_scores
 from .matching import Matched, Matching, match_modules, report_match
 from .modules import Modules
@@ -89,30 +86,3 @@ def own_scores(adata: AnnData, key: str, workers: Workers, *, quiet: bool = Fals
     values = mean_scores(matched, adata.n_obs, workers).astype(np.float64)
     origin = Origin(key, wanted.identity)
     return Scores(list(wanted.members), values, origin, wanted.names, wanted.is_validated)
-
-
-def reference_moments(wanted: Modules, workers: Workers) -> np.ndarray:
-    """Each gene's mean and sd in the cells that the modules were found in, as (2, genes)."""
-    result = wanted.result
-    reference = wanted.adata
-    if result is None or reference is None:
-        msg = "standardize='reference' needs an AnnData as `reference`: gene lists have no means."
-        raise ValueError(msg)
-    if result.moments is not None:
-        return result.moments[["mean", "sd"]].to_numpy(np.float64).T
-
-    # A result of `tl.svhc`, or one in format 1, did not store them.
-    try:
-        present = find_present(reference, result.key)
-        checked, _ = reselect(reference, present, workers)
-    except (KeyError, ValueError):
-        present = None
-    if present is None or not np.isin(wanted.assigned, present.leaves).all():
-        msg = (
-            f"key={result.key!r} was saved without its genes' means, and its data is not all "
-            "there. Pass the whole data set as `reference`, or run `sv.tl.modules` on it again."
-        )
-        raise ValueError(msg)
-    gene_moments = np.full((2, len(wanted.genes)), np.nan)
-    gene_moments[:, present.leaves] = means_and_spreads(checked, workers)
-    return gene_moments

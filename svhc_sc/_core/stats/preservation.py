@@ -16,11 +16,31 @@ from ..runtime.workers import Workers
 
 MIN_GENES = 3  # so that a pair is left without the best connected third
 _LARGEST_POOL = 3000  # of genes to draw from, since all their correlations are held
+_SMALLEST_POOL = 20  # fewer are no background, and unrelated genes are simulated in their place
 # Bins of mean expression: as many as leave each enough genes to draw varied sets from.
 _GENES_PER_BIN = 200
 _MOST_BINS = 10
+_LARGEST_SHARE_DRAWN = 0.5  # of a bin, or the random sets would be too alike to show their spread
 _MATRIX_BYTES = 32  # times the square of the number of genes, with the copies on the way
 _TIE = 1e-12  # a random set that is within rounding of the observed one counts against it
+
+
+class SignedSet(NamedTuple):
+    """Genes, each with 1 or -1. Those of opposite sign should correlate negatively."""
+
+    genes: np.ndarray
+    signs: np.ndarray
+
+    def take(self, places: np.ndarray) -> SignedSet:
+        return SignedSet(self.genes[places], self.signs[places])
+
+    def correlations(self, among_all: np.ndarray) -> np.ndarray:
+        return among_all[np.ix_(self.genes, self.genes)] * np.outer(self.signs, self.signs)
+
+    def mean_correlation(self, among_all: np.ndarray) -> float:
+        """`among_all` has zeros on its diagonal."""
+        n_pairs = len(self.genes) * (len(self.genes) - 1)
+        return self.signs @ among_all[np.ix_(self.genes, self.genes)] @ self.signs / n_pairs
 
 
 class _SetComparison(NamedTuple):
@@ -32,51 +52,59 @@ class _SetComparison(NamedTuple):
     pvalue: float
 
 
+def correlation_matrix(checked: CheckedMatrix, workers: Workers) -> np.ndarray:
+    """The correlations of all pairs of genes, with zeros on the diagonal."""
+    n_genes = checked.n_elements
+    memory.require(
+        _MATRIX_BYTES * n_genes**2, f"Correlating {n_genes:,} genes", "Use fewer modules."
+    )
+    if n_genes < 2:
+        return np.zeros((n_genes, n_genes))
+    return squareform(1 - PEARSON.observed(checked, workers))
+
+
 def compare_with_random_sets(
-    checked: CheckedMatrix, sets: Sequence[np.ndarray], n_draws: int, seed: int, workers: Workers
+    checked: CheckedMatrix,
+    sets: Sequence[SignedSet],
+    background: np.ndarray,
+    n_draws: int,
+    seed: int,
+    workers: Workers,
 ) -> np.ndarray:
-    """Compare each set of genes with `n_draws` random ones.
+    """Compare each set of genes with `n_draws` random ones, of other genes of the `background`.
 
     Returns (sets, 4): the set's mean correlation, the random sets' mean and standard deviation,
     and the p-value. A set with too few genes gets NaN.
     """
     rng = np.random.default_rng(seed)
-    pool = np.sort(rng.permutation(checked.n_elements)[:_LARGEST_POOL])
-    genes = np.union1d(pool, np.concatenate(sets))
-    memory.require(
-        _MATRIX_BYTES * len(genes) ** 2, f"Correlating {len(genes):,} genes", "Use fewer modules."
-    )
+    pool = rng.permutation(background)[:_LARGEST_POOL]
+    genes = np.union1d(pool, np.concatenate([gene_set.genes for gene_set in sets]))
     null = _RandomSets(
-        correlations=squareform(1 - PEARSON.observed(checked.take_elements(genes), workers)),
-        expression_bin=_expression_bins(checked.summary.mean, len(pool))[genes],
-        in_pool=np.isin(genes, pool),
+        correlations=correlation_matrix(checked.take_elements(genes), workers),
+        expression=checked.summary.mean[genes],
+        degrees_of_freedom=checked.degrees_of_freedom,
         n_draws=n_draws,
         rng=rng,
     )
+    in_pool = np.flatnonzero(np.isin(genes, pool))
 
     results = np.full((len(sets), len(_SetComparison._fields)), np.nan)
     for index, gene_set in enumerate(sets):
-        if len(gene_set) < MIN_GENES:
+        if len(gene_set.genes) < MIN_GENES:
             continue
-        members = np.searchsorted(genes, gene_set)
-        whole = null.compare(members)
+        members = gene_set._replace(genes=np.searchsorted(genes, gene_set.genes))
+        others = np.setdiff1d(in_pool, members.genes)
+        whole = null.compare(members, others)
         # A few correlated members can carry the mean, so the set must also hold without them.
-        rest = null.compare(_without_best_connected_third(members, null.correlations))
+        rest = null.compare(_without_best_connected_third(members, null.correlations), others)
         results[index] = whole._replace(pvalue=max(whole.pvalue, rest.pvalue))
     return results
 
 
-def _expression_bins(mean_expression: np.ndarray, pool_size: int) -> np.ndarray:
-    """Each gene's bin of mean expression. The bins hold equally many genes."""
-    n_bins = int(np.clip(pool_size // _GENES_PER_BIN, 1, _MOST_BINS))
-    rank = np.argsort(np.argsort(mean_expression, kind="stable"))
-    return rank * n_bins // len(mean_expression)
-
-
-def _without_best_connected_third(members: np.ndarray, correlations: np.ndarray) -> np.ndarray:
-    connectivity = correlations[np.ix_(members, members)].sum(axis=1)
-    n_kept = 2 * len(members) // 3
-    return members[np.argsort(connectivity)[:n_kept]]
+def _without_best_connected_third(members: SignedSet, correlations: np.ndarray) -> SignedSet:
+    connectivity = members.correlations(correlations).sum(axis=1)
+    n_kept = 2 * len(members.genes) // 3
+    return members.take(np.argsort(connectivity)[:n_kept])
 
 
 @dataclass(frozen=True, eq=False)
@@ -84,32 +112,54 @@ class _RandomSets:
     """The genes that random sets are drawn from, and those of the sets that are tested."""
 
     correlations: np.ndarray  # (genes, genes), with zeros on the diagonal
-    expression_bin: np.ndarray
-    in_pool: np.ndarray  # a mask of the genes that were sampled to be drawn from
+    expression: np.ndarray
+    degrees_of_freedom: int
     n_draws: int
     rng: np.random.Generator
 
-    def compare(self, members: np.ndarray) -> _SetComparison:
-        observed = self._mean_correlation(members)
-        null = np.array([self._mean_correlation(drawn) for drawn in self._draw_like(members)])
+    def compare(self, members: SignedSet, pool: np.ndarray) -> _SetComparison:
+        observed = members.mean_correlation(self.correlations)
+        if len(pool) < _SMALLEST_POOL:
+            null = self._of_unrelated_genes(len(members.genes))
+        else:
+            null = self._of_drawn_genes(members, pool)
         n_as_high = np.count_nonzero(null >= observed - _TIE)
         # The set itself counts as one of the draws, so that the p-value is never 0.
         pvalue = (1 + n_as_high) / (1 + self.n_draws)
         return _SetComparison(observed, null.mean(), null.std(), pvalue)
 
-    def _draw_like(self, members: np.ndarray) -> np.ndarray:
-        """(draws, members): random sets with as many genes from each bin as `members` has."""
-        bins, counts = np.unique(self.expression_bin[members], return_counts=True)
-        drawn_by_bin = []
-        for expression_bin, n_needed in zip(bins, counts, strict=True):
-            in_bin = self.expression_bin == expression_bin
-            candidates = np.flatnonzero(in_bin & self.in_pool)
-            if len(candidates) <= n_needed:  # the pool leaves no choice
-                candidates = np.flatnonzero(in_bin)
-            shuffled = self.rng.permuted(np.tile(candidates, (self.n_draws, 1)), axis=1)
-            drawn_by_bin.append(shuffled[:, :n_needed])
-        return np.hstack(drawn_by_bin)
+    def _of_unrelated_genes(self, n_genes: int) -> np.ndarray:
+        """The sum of k standardised genes has k (1 + (k - 1) r) for its variance."""
+        freedom = max(self.degrees_of_freedom, 1)
+        variance_ratio = self.rng.chisquare(freedom, self.n_draws) / freedom
+        return (variance_ratio - 1) / (n_genes - 1)
 
-    def _mean_correlation(self, genes: np.ndarray) -> float:
-        n_pairs = len(genes) * (len(genes) - 1)
-        return self.correlations[np.ix_(genes, genes)].sum() / n_pairs
+    def _of_drawn_genes(self, members: SignedSet, pool: np.ndarray) -> np.ndarray:
+        """Draw for each member a gene of its bin. Of a large set, a part stands for the whole.
+
+        Smaller sets vary more, so that errs on the safe side.
+        """
+        n_most = int(_LARGEST_SHARE_DRAWN * len(pool))
+        members = members.take(self.rng.permutation(len(members.genes))[:n_most])
+        bin_of_gene = self._expression_bins(members.genes, pool)
+
+        drawn = np.empty((self.n_draws, len(members.genes)), np.int64)
+        for expression_bin in np.unique(bin_of_gene[members.genes]):
+            in_bin = np.flatnonzero(bin_of_gene[members.genes] == expression_bin)
+            candidates = pool[bin_of_gene[pool] == expression_bin]
+            shuffled = self.rng.permuted(np.tile(candidates, (self.n_draws, 1)), axis=1)
+            drawn[:, in_bin] = shuffled[:, : len(in_bin)]
+        sets = (SignedSet(genes, members.signs) for genes in drawn)
+        return np.array([each.mean_correlation(self.correlations) for each in sets])
+
+    def _expression_bins(self, members: np.ndarray, pool: np.ndarray) -> np.ndarray:
+        """Each gene's bin. The bins share the pool evenly, and leave room for these members."""
+        n_bins = int(np.clip(len(pool) // _GENES_PER_BIN, 1, _MOST_BINS))
+        while True:
+            edges = np.quantile(self.expression[pool], np.arange(1, n_bins) / n_bins)
+            bins = np.searchsorted(edges, self.expression)
+            n_needed = np.bincount(bins[members], minlength=n_bins)
+            n_offered = np.bincount(bins[pool], minlength=n_bins)
+            if (n_needed <= _LARGEST_SHARE_DRAWN * n_offered).all():
+                return bins
+            n_bins -= 1
