@@ -2,7 +2,8 @@
 
 from ._clusters import clades, clusters
 from ._modules import hubs, modules
+from ._network import network
 from ._newick import newick
 from ._populations import populations
 
-__all__ = ["clades", "clusters", "hubs", "modules", "newick", "populations"]
+__all__ = ["clades", "clusters", "hubs", "modules", "network", "newick", "populations"]

@@ -12,6 +12,7 @@ from .._adata.downstream.reference import values_in_run
 from .._adata.messages import recording, user_workers, warn_if_too_few
 from .._adata.result.derived import Origin, write_derived_table
 from .._adata.result.keys import MODULES
+from .._core.distances.correlations import correlation_matrix
 from .._core.modules.settings import LEAST_CORE_CORRELATION
 from .._core.runtime.arguments import check_integer, check_share
 from .._core.runtime.workers import Workers
@@ -19,7 +20,6 @@ from .._core.stats.preservation import (
     MIN_GENES,
     SignedSet,
     compare_with_random_sets,
-    correlation_matrix,
 )
 from .._core.validation.pvalues import adjust_pvalues
 from .._docs import with_shared_docs

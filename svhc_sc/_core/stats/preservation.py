@@ -7,11 +7,9 @@ from dataclasses import dataclass
 from typing import NamedTuple
 
 import numpy as np
-from scipy.spatial.distance import squareform
 
 from ..data.checked import CheckedMatrix
-from ..distances.metrics import PEARSON
-from ..runtime import memory
+from ..distances.correlations import correlation_matrix
 from ..runtime.workers import Workers
 
 MIN_GENES = 3  # so that a pair is left without the best connected third
@@ -21,7 +19,6 @@ _SMALLEST_POOL = 20  # fewer are no background, and unrelated genes are simulate
 _GENES_PER_BIN = 200
 _MOST_BINS = 10
 _LARGEST_SHARE_DRAWN = 0.5  # of a bin, or the random sets would be too alike to show their spread
-_MATRIX_BYTES = 32  # times the square of the number of genes, with the copies on the way
 _TIE = 1e-12  # a random set that is within rounding of the observed one counts against it
 
 
@@ -50,17 +47,6 @@ class _SetComparison(NamedTuple):
     null_mean: float
     null_spread: float
     pvalue: float
-
-
-def correlation_matrix(checked: CheckedMatrix, workers: Workers) -> np.ndarray:
-    """The correlations of all pairs of genes, with zeros on the diagonal."""
-    n_genes = checked.n_elements
-    memory.require(
-        _MATRIX_BYTES * n_genes**2, f"Correlating {n_genes:,} genes", "Use fewer modules."
-    )
-    if n_genes < 2:
-        return np.zeros((n_genes, n_genes))
-    return squareform(1 - PEARSON.observed(checked, workers))
 
 
 def compare_with_random_sets(
