@@ -134,11 +134,12 @@ def traits(seed, n_donors, design, n_cases=None, spread=1.0, n_cells=20, **optio
     return found[10:].mean(), found[:10].mean()
 
 
-def levels(seed, n_donors, design, test, spread=1.0, **options):
+def levels(seed, n_donors, design, test, spread=1.0, uneven_depth=False, **options):
     """As `traits`, with a control and three drugs. The first drug moves ten of the fifty modules.
 
     `test` is "baseline", for that drug against the control, or "overall". With a `spread`, the last
-    drug's units vary that many times as much, and are half as many.
+    drug's units vary that many times as much, and are half as many. With `uneven_depth` the values
+    are logs of counts, whose depth varies between donors and between cells.
     """
     rng = np.random.default_rng(seed)
     if design in ("samples", "donors"):
@@ -158,7 +159,11 @@ def levels(seed, n_donors, design, test, spread=1.0, **options):
     cells = np.arange(len(arm)).repeat(1 if design == "samples" else 10)
     scores = scores[cells] + (design != "samples") * rng.normal(size=(len(cells), 50))
     obs = {"arm": arm[cells].astype(str), "donor": donor[cells], "weight": weight[cells]}
-    adata = named(scores.repeat(5, axis=1), **obs)
+    x = scores.repeat(5, axis=1)
+    if uneven_depth:
+        depth = rng.lognormal(rng.normal(0, 0.5, n_donors)[donor[cells]], 0.3)[:, None]
+        x = np.log1p(rng.poisson(depth * np.exp(x / 2)) / depth)
+    adata = named(x, **obs)
     sv.tl.score_modules(adata, reference=_reference())
     donor_key = None if design == "samples" else "donor"
     table = sv.tl.module_traits(adata, "arm", baseline="0", donor_key=donor_key, **options)
@@ -225,3 +230,41 @@ def preservation(seed, n_records, n_kept, correlation):
     table = sv.tl.module_preservation(named(x), _modules_of_15(), n_resamples=200, rng=seed)
     found = table["preserved"][_modules_of_15().var["svhc_modules"][:150:15]].to_numpy(bool)
     return found[5:].mean(), found[:5].mean()
+
+
+def coexpression(seed, n_units, design, scale="normal", shift=None):
+    """Ten programs of 15 genes in two conditions. In the second, two fall apart.
+
+    `design` is "samples", "donors" or "paired", where a donor has 50 cells in a condition and a
+    strength of its own. Values are "normal" (r = 0.5, falling to 0.05), or logs of "sparse" or
+    "high" counts. `shift` triples the "depth" of the second condition, or the "mean" of its
+    programs. "False" is the share of the other eight with p < 0.05.
+    """
+    rng = np.random.default_rng(seed)
+    sample = np.arange(2 * n_units).repeat(1 if design == "samples" else 50)
+    second = sample >= n_units
+    donor = sample % n_units if design == "paired" else sample
+    shared = rng.normal(size=(len(sample), 10))
+    if design != "samples":
+        shared = shared * rng.lognormal(0, 0.25, (2 * n_units, 10))[donor]
+        shared += rng.normal(0, 0.3, (2 * n_units, 10))[donor]
+    kept = np.where(np.outer(second, np.arange(150) < 30), 0.1, 1)
+    own = rng.normal(size=(len(sample), 150))
+    activity = np.sqrt(kept) * shared.repeat(15, axis=1) + np.sqrt(1 - kept) * own
+    is_higher = (second & (shift == "mean"))[:, None]
+
+    if scale == "normal":
+        adata = named(activity + rng.normal(size=own.shape) + is_higher)
+    else:
+        level, strength = {"sparse": (-1, 0.8), "high": (3, 0.3)}[scale]
+        log_mean = np.pad(strength * activity + np.log(3) * is_higher, ((0, 0), (0, 150)))
+        log_mean += rng.normal(level, 0.5, 300)
+        depth = rng.lognormal(np.log(3) * (second & (shift == "depth")), 0.3)[:, None]
+        counts = rng.poisson(depth * np.exp(log_mean) * rng.gamma(20, 0.05, log_mean.shape))
+        adata = named(np.log1p(counts / depth), total_counts=3000 * depth[:, 0])
+    adata.obs["second"], adata.obs["donor"] = second, donor
+    sets = {f"set{k}": adata.var_names[15 * k : 15 * k + 15] for k in range(10)}
+    donor_key = None if design == "samples" else "donor"
+    table = sv.tl.module_coexpression(adata, "second", reference=sets, donor_key=donor_key)
+    found = table["pvalue"].to_numpy() < 0.05
+    return found[2:].mean(), found[:2].mean()

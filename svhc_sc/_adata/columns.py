@@ -177,6 +177,11 @@ def as_categorical(values: Iterable[str | None]) -> pd.Categorical:
     return categorical(codes, categories)
 
 
+def storable_name(column_name: str) -> str:
+    """Replace slashes, which files cannot hold in a column's name, by a look-alike."""
+    return column_name.replace("/", "\N{DIVISION SLASH}")
+
+
 def replace_columns(
     adata: AnnData, axis: Axis, drop: Iterable[str], add: Mapping[str, Any]
 ) -> None:

@@ -4,6 +4,7 @@ A simple plot is one file, and a plot with several parts is one folder. What sev
 `_shared`. A plot may import that, `_docs`, `_core` and `_adata`, but no other plot.
 """
 
+from ._coexpression import module_coexpression
 from ._dendrogram.plot import svhc_dendrogram
 from ._enrichment import module_enrichment
 from ._heatmap.plot import svhc_heatmap
@@ -12,6 +13,7 @@ from ._preservation import module_preservation
 from ._traits import module_traits
 
 __all__ = [
+    "module_coexpression",
     "module_enrichment",
     "module_preservation",
     "module_traits",

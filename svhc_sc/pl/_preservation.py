@@ -17,7 +17,7 @@ from ._shared.clusters import title_with_validation
 from ._shared.docs import DOC_AXES, DOC_SHOW, DOC_TABLE_KEY
 from ._shared.figures import check_figsize, save_and_show
 from ._shared.panel import Panel
-from ._shared.style import FAINT_INK, INK, LIGHT_GREY, set_labels, set_number_ticks
+from ._shared.style import FAINT_INK, INK, LIGHT_GREY, set_number_ticks
 from ._shared.tables import table_and_captions
 from ._shared.text import base_font, text_inches
 
@@ -122,8 +122,10 @@ def _draw_correlations(panel: Panel, table: pd.DataFrame) -> None:
 def _label_rows(panel: Panel, table: pd.DataFrame, modules: list[str]) -> None:
     """Name each module on the left, and say on the right how many of its genes were found."""
     ax = panel.ax
-    rows = np.arange(len(table))
-    fontsize = panel.font_for(len(modules), 0.75 * panel.height)
+    n_found = table["n_genes"]
+    n_total = n_found + table["n_missing"]
+    counts = [f"{found:,}/{total:,}" for found, total in zip(n_found, n_total, strict=True)]
+    fontsize = panel.label_rows(modules, counts, "genes found")
     for row in np.flatnonzero(table["correlation"].isna()).tolist():
         ax.text(
             0.03,
@@ -135,13 +137,3 @@ def _label_rows(panel: Panel, table: pd.DataFrame, modules: list[str]) -> None:
             style="italic",
             transform=ax.get_yaxis_transform(),  # x is a share of the width, and y a row
         )
-    set_labels(ax.yaxis, rows, panel.fit_labels(modules, 0.3 * panel.width), fontsize)
-    ax.set_ylim(len(table) - 0.4, -0.6)
-
-    n_found = table["n_genes"]
-    n_total = n_found + table["n_missing"]
-    counts = [f"{found:,}/{total:,}" for found, total in zip(n_found, n_total, strict=True)]
-    right = ax.secondary_yaxis("right")
-    set_labels(right.yaxis, rows, counts, fontsize)
-    right.set_ylabel("genes found", size=panel.fontsize)
-    right.spines["right"].set_visible(False)

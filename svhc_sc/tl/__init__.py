@@ -1,5 +1,6 @@
 """Tools. Each writes its result into the AnnData."""
 
+from ._coexpression.tool import module_coexpression
 from ._enrichment.tool import module_enrichment
 from ._modules import modules
 from ._names import name_modules
@@ -10,6 +11,7 @@ from ._svhc import svhc
 from ._traits.tool import module_traits
 
 __all__ = [
+    "module_coexpression",
     "module_enrichment",
     "module_preservation",
     "module_traits",

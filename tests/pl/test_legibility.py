@@ -32,6 +32,7 @@ def study():
     sv.tl.module_enrichment(adata, adata.uns["true_clusters"])
     sv.tl.name_modules(adata, {next(iter(sv.get.hubs(adata))): "A name that goes on and on and on"})
     sv.tl.module_traits(adata, "kind")
+    sv.tl.module_coexpression(adata, "kind")
     sv.tl.module_preservation(adata, adata, n_resamples=100)
     return adata
 

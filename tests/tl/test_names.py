@@ -16,6 +16,7 @@ def derive(adata):
     sv.tl.score_modules(adata)
     sv.tl.module_traits(adata, "age")
     sv.tl.module_enrichment(adata, SETS)
+    sv.tl.module_coexpression(adata, "kind")
 
 
 @pytest.mark.filterwarnings("ignore:::scanpy")

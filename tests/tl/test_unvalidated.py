@@ -91,6 +91,8 @@ def test_every_table_and_plot_says_so(proposed):
         sv.tl.module_preservation(other, adata, n_resamples=100),
         adata.uns[f"{KEY}_scores"]["modules"],
         *(sv.get.modules(adata, form=form) for form in ("summary", "long", "decoupler")),
+        sv.tl.module_coexpression(adata, "group"),
+        sv.get.network(adata),
     ]
     for table in tables:
         assert set(table["validated"]) == {False}
@@ -98,6 +100,7 @@ def test_every_table_and_plot_says_so(proposed):
     plots = [
         sv.pl.module_traits(adata, title="Mine", show=False),
         sv.pl.module_enrichment(adata, show=False),
+        sv.pl.module_coexpression(adata, show=False),
         sv.pl.module_preservation(tables[4], show=False),
         sv.pl.svhc_dendrogram(adata, KEY, show=False),
         sv.pl.svhc_heatmap(adata, KEY, show=False)["heatmap_ax"],

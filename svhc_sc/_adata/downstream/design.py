@@ -93,7 +93,7 @@ class StudyDesign:
 
         finest = max(groupings, key=lambda name: groupings[name].max(), default=None)
         adjusted_for = []
-        if donor is None and finest is not None and _is_pairing(groupings[finest]):
+        if donor is None and finest is not None and is_pairing(groupings[finest]):
             donor = groupings[finest]
             adjusted_for = [finest]
         if donor is not None:  # the units already allow for batches that lie within donors
@@ -202,7 +202,8 @@ def _terms_of_donors(groupings: list[np.ndarray], donor: np.ndarray) -> np.ndarr
     return np.hstack([np.eye(codes.max() + 1)[codes[first_cells]] for codes in groupings])
 
 
-def _is_pairing(codes: np.ndarray) -> bool:
+def is_pairing(codes: np.ndarray) -> bool:
+    """Whether the groups are many and tiny, as the people of a paired study are."""
     n_groups = codes.max() + 1
     return bool(n_groups >= max(_FEWEST_PAIRINGS, len(codes) / _LARGEST_PAIRING))
 

@@ -10,7 +10,7 @@ import pandas as pd
 from anndata import AnnData
 
 from ..._core.runtime.audience import option
-from ..columns import column, has_column
+from ..columns import column, has_column, storable_name
 from .derived import Origin, is_about, write_entry
 from .names import caption, names_in
 from .slots import is_derived, is_result
@@ -54,7 +54,7 @@ def write_scores(
     centring: Centring | None,
 ) -> None:
     """Store (cells, modules) scores. The table `modules` has a row for each of their columns."""
-    label_columns = [_storable(f"{key}_{label}") for label in modules.index]
+    label_columns = [storable_name(f"{key}_{label}") for label in modules.index]
     shown = shown_columns(adata, key, label_columns, modules)
     # A module without a name is shown by its label's column, and so gets no second one.
     columns = dict(zip(label_columns, values.T, strict=True))
@@ -155,14 +155,9 @@ def shown_columns(
     shown = dict(zip(modules.index, label_columns, strict=True))
     for label in names:
         title = caption(label, names).replace("$", r"\$")  # or matplotlib reads it as a formula
-        title = _storable(title)
+        title = storable_name(title)
         shown[label] = f"{key}_{title}" if title in taken else title
     return list(shown.values())
-
-
-def _storable(column_name: str) -> str:
-    """Replace slashes, which files cannot hold in a column's name, by a look-alike."""
-    return column_name.replace("/", "\N{DIVISION SLASH}")
 
 
 def obsm_columns(entry: Mapping[str, Any]) -> list[str]:

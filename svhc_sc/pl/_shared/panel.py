@@ -12,7 +12,7 @@ from matplotlib.cm import ScalarMappable
 
 from ..._adata.messages import warn
 from .figures import new_figure, size_in_inches
-from .style import AS_TYPED, bare, style_colorbar
+from .style import AS_TYPED, bare, set_labels, style_colorbar
 from .text import (
     POINTS_PER_INCH,
     SMALLEST_FONT,
@@ -20,6 +20,7 @@ from .text import (
     base_font,
     fitting_font,
     shortened,
+    text_inches,
     wrapped,
 )
 
@@ -71,6 +72,18 @@ class Panel:
             return SMALLEST_FONT
         return fontsize
 
+    def label_rows(self, names: Sequence[str], values: Sequence[str], heading: str) -> float:
+        """Name the rows from the top down, and give each a value on the right. Returns the font."""
+        rows = range(len(names))
+        fontsize = self.font_for(len(names), 0.75 * self.height)
+        set_labels(self.ax.yaxis, rows, self.fit_labels(names, 0.3 * self.width), fontsize)
+        self.ax.set_ylim(len(names) - 0.4, -0.6)
+        right = self.ax.secondary_yaxis("right")
+        set_labels(right.yaxis, rows, values, fontsize)
+        right.set_ylabel(heading, size=self.fontsize)
+        right.spines["right"].set_visible(False)
+        return fontsize
+
     def add_placeholder(self, text: str) -> None:
         """Say why the plot is empty."""
         centre = self.ax.transAxes
@@ -85,25 +98,28 @@ class Panel:
             self.ax.figure.supxlabel(text, size=self.fontsize, **AS_TYPED)
 
     def add_legend(self, handles: Sequence[Artist], labels: Sequence[str]) -> None:
-        """Put a legend in one line above the plot, or else inside the user's axes."""
+        """Put a legend above the plot, or else inside the user's axes."""
         style: dict[str, Any] = {
             "fontsize": self.fontsize,
             "handlelength": 1.5,
             "handletextpad": 0.1,
         }
         if self.in_users_axes:
-            self.ax.legend(handles, labels, loc="best", **style)
+            legend = self.ax.legend(handles, labels, loc="best", **style)
         else:
-            self.ax.figure.legend(
+            entry_width = text_inches(labels, self.fontsize) + 2.6 * self.fontsize / POINTS_PER_INCH
+            legend = self.ax.figure.legend(
                 handles,
                 labels,
                 loc="outside upper right",
-                ncols=len(labels),
+                ncols=min(len(labels), max(1, int(self.width / entry_width))),
                 columnspacing=1,
                 frameon=False,
                 borderpad=0.2,
                 **style,
             )
+        for text in legend.get_texts():
+            text.set(**AS_TYPED)
 
     def add_colorbar(self, scale: ScalarMappable, label: str, **style: Any) -> None:
         """Put a colour bar on the right. It does not grow with a long table."""

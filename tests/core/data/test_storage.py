@@ -78,6 +78,7 @@ def analyse(adata, options):
     sv.tl.svhc(adata, n_resamples=128, **options)
     sv.tl.modules(adata, n_resamples=128, **options)
     sv.tl.score_modules(adata)
+    sv.tl.module_coexpression(adata, "kind")
     sv.tl.svhc(adata, "obs", groupby="kind", key_added="kinds", n_resamples=128)
     return adata
 
@@ -118,6 +119,10 @@ def test_every_storage_gives_the_same_results(kind, store, tmp_path, monkeypatch
     scores = (x.obsm["svhc_modules_scores"] for x in (adata, expected))
     np.testing.assert_allclose(*scores, atol=1e-5)
     np.testing.assert_allclose(heatmap_values(adata), expected_heatmap, atol=1e-6)
+    tables = (x.uns["svhc_modules_coexpression"]["table"] for x in (adata, expected))
+    pd.testing.assert_frame_equal(*tables, atol=1e-4)
+    edges = (sv.get.network(x)["correlation"] for x in (adata, expected))
+    np.testing.assert_allclose(*edges, atol=1e-5)
 
 
 @pytest.mark.parametrize(("tool", "n_passes"), [(sv.tl.svhc, 4), (sv.tl.modules, 5)])

@@ -1,0 +1,252 @@
+"""`tl.module_coexpression`: whether a module holds together more tightly in one condition."""
+
+from __future__ import annotations
+
+from collections.abc import Hashable
+from types import EllipsisType
+from typing import Literal
+
+import numpy as np
+import pandas as pd
+from anndata import AnnData
+from scanpy import logging as logg
+
+from ..._adata.columns import column, has_column, levels_of, listing
+from ..._adata.downstream.design import (
+    StudyDesign,
+    cells_of_run,
+    cells_to_test,
+    depth_key_of_run,
+    params_of_run,
+    widened_if_constant,
+)
+from ..._adata.downstream.matching import Matching, match_modules, matrix_to_use, report_match
+from ..._adata.downstream.modules import Modules
+from ..._adata.downstream.scoring import mean_scores
+from ..._adata.downstream.trait_columns import find_level, refuse_baseline
+from ..._adata.input.depth import depth_of_cells
+from ..._adata.messages import log_warning, recording, user_workers, warn
+from ..._adata.result.derived import Origin, write_derived_table
+from ..._adata.result.keys import MODULES
+from ..._adata.result.names import with_names
+from ..._adata.result.unvalidated import with_validation
+from ..._core.runtime.audience import cell_noun, cells_or_samples, option, worded
+from ..._core.runtime.workers import Workers
+from ..._core.stats.coexpression import FEWEST_UNITS, Group
+from ..._docs import with_shared_docs
+from ..._types import GeneMapLike, GeneSetsLike, MaskLike, Use
+from .._arguments import check_target, resolve_reference
+from .._docs import doc_gene_matching, doc_layer, doc_n_jobs, doc_result_key
+from .._donor_warning import warn_if_nested_in_donors
+from .groups import Cells, measure_group, modules_with_floor
+from .table import coexpression_table
+
+_MOST_GROUPS = 50  # each takes its own passes over the data, and each pair a test
+_FAVOURING_GAP = 0.5  # between two groups, in the share of their cells that found the modules
+
+
+@recording
+@with_shared_docs(
+    result_key=doc_result_key, gene_matching=doc_gene_matching, layer=doc_layer, n_jobs=doc_n_jobs
+)
+def module_coexpression(
+    adata: AnnData,
+    groupby: str,
+    *,
+    key: str = MODULES,
+    baseline: Hashable | None = None,
+    donor_key: str | Literal[False] | None = None,
+    mask_obs: MaskLike | EllipsisType | None = ...,
+    reference: AnnData | GeneSetsLike | None = None,
+    gene_symbols: str | None = None,
+    gene_map: GeneMapLike | None = None,
+    use: Use | None = None,
+    layer: str | None = None,
+    n_jobs: int | None = None,
+) -> pd.DataFrame:
+    """Test whether each module's genes correlate more in one group of cells than in another.
+
+    Within each group, the genes are first adjusted for depth, and for the run's batches and
+    covariates. Genes with more counts correlate more, so a difference that a higher mean or depth
+    could explain is not significant.
+
+    Parameters
+    ----------
+    adata
+        Normalised data with modules: dense, sparse, backed or Dask.
+    groupby
+        A column of ``.obs`` with the conditions. Cells without one are left out.
+    {result_key}
+    baseline
+        The control group, with which each other is compared. By default all pairs are.
+    donor_key
+        A column of ``.obs``. Its groups, not the cells, are then the independent units, paired
+        where a donor has both conditions. By default the run's ``resample_by``; ``False`` for none.
+    mask_obs
+        The cells to test, such as those of one type. By default those that the modules were found
+        in; ``None`` for all.
+    reference
+        Another data set with the modules, or your own gene lists, as
+        :func:`~svhc_sc.tl.score_modules` takes them.
+    {gene_matching}
+    use
+        ``"X"``, ``"raw"`` or ``"layers.<key>"``. By default the matrix in which the modules were
+        found, or ``"X"`` with a ``reference``.
+    {layer}
+    {n_jobs}
+
+    Returns
+    -------
+    A table with a row for each ``module``, and with a ``baseline`` for each other group. It is
+    also stored as ``.uns[f"{key}_coexpression"]["table"]``:
+
+    ``correlation_<group>``
+        The mean correlation of the module's genes, in each group.
+    ``group``, ``versus``, ``difference``
+        The two groups that the row compares, and the first's correlation less the second's.
+        Without a ``baseline``, they are the pair that differs most surely.
+    ``pvalue``, ``pvalue_adj``
+        Two-sided and corrected for the choice of that pair, and then adjusted by
+        Benjamini-Hochberg over the table. NaN if a group is too small.
+    ``test``
+        What the units were.
+
+    See Also
+    --------
+    svhc_sc.pl.module_coexpression : Plot the table.
+    svhc_sc.tl.module_traits : Test whether a module is higher in one condition.
+
+    Examples
+    --------
+    In half of these cells, the genes of one module are shuffled, so that they part ways.
+
+    >>> import numpy as np
+    >>> import svhc_sc as sv
+    >>> adata = sv.datasets.nested_factor_model()
+    >>> sv.tl.modules(adata)
+    >>> ill = np.arange(adata.n_obs) % 2 == 1
+    >>> label, genes = next(iter(sv.get.hubs(adata).items()))
+    >>> block = np.ix_(ill, adata.var_names.isin(genes))
+    >>> adata.X[block] = np.random.default_rng(0).permuted(adata.X[block], axis=0)
+    >>> adata.obs["condition"] = np.where(ill, "ill", "healthy")
+    >>> table = sv.tl.module_coexpression(adata, "condition", baseline="healthy")
+    >>> table.loc[table["pvalue_adj"] < 0.001, "module"].tolist() == [label]
+    True
+    """
+    check_target(adata, copy=False)
+    found_here = reference is None
+    matching = Matching(use, layer, None, gene_symbols, gene_map)
+    modules, key = resolve_reference(adata, adata if found_here else reference, key, matching)
+    run = key if found_here else None
+
+    labels = column(adata, "obs", groupby, "groupby")
+    positions = cells_to_test(adata, mask_obs, run)
+    if mask_obs is ...:
+        positions = widened_if_constant(labels, positions)
+    positions = positions[labels.iloc[positions].notna()]
+    labels = labels.iloc[positions]
+    conditions = _conditions(labels)
+    baseline = _baseline(labels, baseline)
+
+    with user_workers(n_jobs) as workers:
+        use = matrix_to_use(modules, matching, in_same_data=found_here)
+        log_depth = _log_depth(adata, run, use, workers)
+        design = StudyDesign.of(adata, run, donor_key, None)
+        cells = Cells.of(adata, positions, groupby, design, log_depth)
+        matched = match_modules(adata, modules, matching, workers, in_same_data=found_here)
+        report_match(matched)
+
+        groups: dict[str, Group | None] = dict.fromkeys(map(str, conditions.categories))
+        has_floor = np.zeros(len(modules.members), dtype=bool)
+        if matched.checked is not None:
+            has_floor = modules_with_floor(matched, matched.checked)
+            for code, name in enumerate(groups):
+                rows = np.flatnonzero(conditions.codes == code)
+                groups[name] = measure_group(matched, cells, rows, workers)
+        if cells.donor is None:
+            trait = pd.Series(conditions, name=groupby)
+            warn_if_nested_in_donors(
+                adata, [trait], positions, lambda: mean_scores(matched, adata.n_obs, workers)
+            )
+
+    table = coexpression_table(list(modules.members), groups, baseline, has_floor)
+    _warn_about_untested(table, groups)
+    _warn_if_favoured(adata, modules, groupby, positions, conditions)
+    table = with_names(table, modules.names)
+    table = with_validation(table, is_validated=modules.is_validated)
+    write_derived_table(adata, key, "coexpression", table, Origin(run, modules.identity))
+    logg.info(f"    finished: added '{key}_coexpression', {len(table)} tests (adata.uns)")
+    return table
+
+
+def _conditions(labels: pd.Series) -> pd.Categorical:
+    conditions = levels_of(labels).remove_unused_categories()
+    n_groups = len(conditions.categories)
+    if not 2 <= n_groups <= _MOST_GROUPS:
+        msg = (
+            f"Co-expression is compared between 2 to {_MOST_GROUPS} groups, but {labels.name!r} "
+            f"has {n_groups:,} in the tested {cell_noun()}s. Choose a column of conditions, or "
+            "cut a number into a few ranges."
+        )
+        raise ValueError(msg)
+    return conditions
+
+
+def _baseline(labels: pd.Series, baseline: Hashable | None) -> str | None:
+    if baseline is None:
+        return None
+    level = find_level(labels, baseline)
+    if level is None:
+        raise refuse_baseline(baseline, [labels])
+    return str(level)
+
+
+def _log_depth(adata: AnnData, run: str | None, use: str, workers: Workers) -> np.ndarray:
+    """Of all cells. It is zero if there is none, or if the run was told to leave it in."""
+    if params_of_run(adata, run).get("adjust_depth", True):
+        return depth_of_cells(adata, depth_key_of_run(adata, run), use, workers)[0][:, 0]
+    return np.zeros(adata.n_obs)
+
+
+def _warn_about_untested(table: pd.DataFrame, groups: dict[str, Group | None]) -> None:
+    too_small = [
+        name
+        for name, group in groups.items()
+        if group is None or len(group.coherence.left_out) < FEWEST_UNITS
+    ]
+    if too_small and len(table):
+        log_warning(
+            f"{listing(too_small)} could not be tested: a group needs {FEWEST_UNITS} donors, and "
+            f"a few more {cells_or_samples()} than it has batches and covariates."
+        )
+    elif table["pvalue"].isna().any():
+        modules = listing(table["module"][table["pvalue"].isna()].unique())
+        log_warning(f"{modules} have no p-value: too few of their genes vary in some group.")
+
+
+def _warn_if_favoured(
+    adata: AnnData,
+    modules: Modules,
+    groupby: str,
+    positions: np.ndarray,
+    conditions: pd.Categorical,
+) -> None:
+    """Warn if the cells of some groups chose the modules, and those of others did not."""
+    if modules.result is None or modules.adata is None:
+        return
+    in_run = cells_of_run(modules.adata, modules.result.key, quiet=True)
+    if modules.adata is adata:
+        has_chosen = np.isin(positions, in_run)
+    elif has_column(modules.adata, "obs", groupby):  # the reference may be a part of this data
+        has_chosen = adata.obs_names[positions].isin(modules.adata.obs_names[in_run])
+    else:
+        return
+    shares = np.bincount(conditions.codes, has_chosen) / np.bincount(conditions.codes)
+    is_favoured = shares >= shares.min() + _FAVOURING_GAP
+    if is_favoured.any():
+        cure = worded(python=f", or in other data as {option('reference')}", command="")
+        warn(
+            f"The modules were found in the {cell_noun()}s of "
+            f"{listing(conditions.categories[is_favoured])}, and so are favoured there: chance "
+            f"alone makes them tighter. Find them in all groups together{cure}."
+        )
