@@ -97,10 +97,12 @@ def _add_modules_flags(subparser: argparse.ArgumentParser) -> None:
 
     add = subparser.add_argument_group("from modules to biology").add_argument
     add("--traits", nargs="*", metavar="COLUMN", help="test the scores against these; alone: all")
+    add("--coexpression", metavar="COLUMN", help="compare how tight modules are in these groups")
     add("--baseline", metavar="LEVEL", help="the control level (default: each against the rest)")
-    add("--donor-key", metavar="COLUMN", help="the units of that test (default: --resample-by)")
+    add("--donor-key", metavar="COLUMN", help="the units of those tests (default: --resample-by)")
     add("--gene-sets", nargs="+", type=Path, metavar="GMT", help="test for enriched terms")
     add("--background", metavar="GENES", help="for those: clustered, annotated, all, or a column")
+    add("--network", type=Path, metavar="FILE", help="each module's 100 strongest edges, a table")
 
 
 def _add_populations_flags(subparser: argparse.ArgumentParser) -> None:

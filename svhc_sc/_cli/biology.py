@@ -1,4 +1,4 @@
-"""What `svhc-sc modules` does once it has the modules: scores, traits and terms."""
+"""What `svhc-sc modules` does once it has the modules: scores, tests and terms."""
 
 from __future__ import annotations
 
@@ -6,10 +6,13 @@ from argparse import Namespace
 from collections.abc import Mapping
 from typing import Any
 
+import numpy as np
+import pandas as pd
 from anndata import AnnData
 
 from .. import tl
 from .._adata.columns import column
+from .._adata.downstream.trait_columns import default_traits, find_level, refuse_baseline
 from .._adata.input.genes import better_column, symbols
 from .._adata.messages import warn
 from .._read.gene_sets import Library
@@ -17,14 +20,42 @@ from .outputs import Analysis
 
 
 def check_trait_flags(adata: AnnData, arguments: Namespace) -> None:
-    """Refuse a wrong --traits or --donor-key before the search, which may be long."""
-    for name in arguments.traits or ():
-        column(adata, "obs", name, "traits")
+    """Refuse a wrong flag of the later tests before the search, which may be long."""
+    tested = [] if arguments.traits is None else _trait_columns(adata, arguments)
+    if arguments.coexpression is not None:
+        tested.append(column(adata, "obs", arguments.coexpression, "coexpression"))
+    has_tests = arguments.traits is not None or arguments.coexpression is not None
+
     if arguments.donor_key is not None:
         column(adata, "obs", arguments.donor_key, "donor_key")
-        if arguments.traits is None:
-            msg = "--donor-key is for the test of --traits. For the modules, use --resample-by."
+        if not has_tests:
+            msg = (
+                "--donor-key is for the test of --traits or --coexpression. For the modules, use "
+                "--resample-by."
+            )
             raise ValueError(msg)
+    if arguments.baseline is not None:
+        if not has_tests:
+            msg = "--baseline is a level of --traits or --coexpression. Pass one of those."
+            raise ValueError(msg)
+        if _baseline_of(tested, arguments) is None:
+            raise refuse_baseline(arguments.baseline, tested)
+    if arguments.background is not None and not arguments.gene_sets:
+        msg = "--background is for the test of --gene-sets. Pass those too."
+        raise ValueError(msg)
+
+
+def _trait_columns(adata: AnnData, arguments: Namespace) -> list[pd.Series]:
+    names = arguments.traits or default_traits(adata, np.arange(adata.n_obs), [arguments.donor_key])
+    return [column(adata, "obs", name, "traits") for name in names]
+
+
+def _baseline_of(columns: list[pd.Series], arguments: Namespace) -> str | None:
+    """--baseline if one of the columns has that level. It may be meant for the other test alone."""
+    if arguments.baseline is None:
+        return None
+    has_level = any(find_level(values, arguments.baseline) is not None for values in columns)
+    return arguments.baseline if has_level else None
 
 
 def score_and_test_traits(
@@ -48,7 +79,21 @@ def score_and_test_traits(
         arguments.traits or None,  # the flag alone means all
         key=analysis.key,
         donor_key=arguments.donor_key,
-        baseline=arguments.baseline,
+        baseline=_baseline_of(_trait_columns(analysis.adata, arguments), arguments),
+    )
+
+
+def compare_coexpression(
+    analysis: Analysis, arguments: Namespace, options: Mapping[str, Any]
+) -> None:
+    groups = column(analysis.adata, "obs", arguments.coexpression, "coexpression")
+    tl.module_coexpression(
+        analysis.adata,
+        arguments.coexpression,
+        key=analysis.key,
+        baseline=_baseline_of([groups], arguments),
+        donor_key=arguments.donor_key,
+        n_jobs=options["n_jobs"],
     )
 
 

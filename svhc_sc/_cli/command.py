@@ -27,7 +27,12 @@ from .._core.runtime.audience import CommandLine
 from .._read.files import describe_shape, read_input
 from .._read.gene_sets import read_libraries
 from .._read.kind import is_single_cell
-from .biology import check_trait_flags, find_enriched_terms, score_and_test_traits
+from .biology import (
+    check_trait_flags,
+    compare_coexpression,
+    find_enriched_terms,
+    score_and_test_traits,
+)
 from .console import Console, ScanpyLog
 from .inputs import (
     choose_gene_symbols,
@@ -81,6 +86,8 @@ def _modules(arguments: Namespace, command_line: CommandLine) -> None:
     found_modules = bool(read_result(adata, key).flat)
     if found_modules:
         score_and_test_traits(analysis, arguments, options)
+        if arguments.coexpression is not None:
+            compare_coexpression(analysis, arguments, options)
         if libraries is not None:
             find_enriched_terms(analysis, arguments, libraries)
     _deliver(analysis, outputs)

@@ -148,6 +148,10 @@ def _write_clades(analysis: Analysis, path: Path) -> None:
     write_table(clade_table(analysis.adata, analysis.key, for_excel=for_excel), path)
 
 
+def _write_network(analysis: Analysis, path: Path) -> None:
+    write_table(get.network(analysis.adata, analysis.key, gene_symbols=analysis.gene_symbols), path)
+
+
 def _write_summary(analysis: Analysis, path: Path) -> None:
     assert analysis.populations is not None
     write_table(population_summary(analysis.populations), path)
@@ -205,6 +209,7 @@ def _write_data(analysis: Analysis, path: Path) -> None:
 _FORMATS = {
     "table": _Format(_write_elements, _TABLE_ENDINGS),
     "clades": _Format(_write_clades, _TABLE_ENDINGS),
+    "network": _Format(_write_network, _TABLE_ENDINGS),
     "summary": _Format(_write_summary, _TABLE_ENDINGS),
     "newick": _Format(_write_newick),
     "heatmap": _Format(_write_heatmap, _FIGURE_ENDINGS),

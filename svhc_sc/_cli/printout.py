@@ -8,7 +8,7 @@ import pandas as pd
 from anndata import AnnData
 
 from .. import get
-from .._adata.downstream.traits import name_of_test
+from .._adata.downstream.traits import name_of_change, name_of_test
 from .._adata.input.depth import describe_depth
 from .._adata.result.derived import best_terms, own_table, significant, strongest_first
 from .._adata.result.store import read_result
@@ -31,13 +31,17 @@ def describe_result(adata: AnnData, key: str, gene_symbols: str | None) -> list[
         lines.append(f"The genes were {describe_depth(result.params['adjust_depth'])}.")
         clusters = get.hubs(adata, key, gene_symbols=gene_symbols)
 
-    # Either is None if it was not tested.
+    # Each is None if it was not tested.
     terms = best_terms(adata, key)
     if terms is not None:
         terms = terms.reset_index()
     traits = _significant_traits(adata, key)
 
-    findings = _findings_by_module(terms, traits)
+    changes = own_table(adata, key, "coexpression")
+    if changes is not None:
+        changes = significant(changes)
+
+    findings = _findings_by_module(terms, traits, changes)
     for label, members in list(clusters.items())[:_MOST_CLUSTERS]:
         lines.append(f"  {label} ({len(members):,}): {_first_few(members, _MOST_MEMBERS)}")
         lines += [f"      {finding}" for finding in findings[label]]
@@ -46,6 +50,10 @@ def describe_result(adata: AnnData, key: str, gene_symbols: str | None) -> list[
 
     if traits is not None:
         lines.append(f"Modules that follow a trait, the strongest first: {_modules_in(traits)}")
+    if changes is not None:
+        lines.append(
+            f"Modules that are tighter in one group, the surest first: {_modules_in(changes)}"
+        )
     if terms is not None:
         lines.append(
             f"Modules that have an enriched term, the strongest first: {_modules_in(terms)}"
@@ -105,7 +113,7 @@ def _significant_traits(adata: AnnData, key: str) -> pd.DataFrame | None:
 
 
 def _findings_by_module(
-    terms: pd.DataFrame | None, traits: pd.DataFrame | None
+    terms: pd.DataFrame | None, traits: pd.DataFrame | None, changes: pd.DataFrame | None
 ) -> defaultdict[str, list[str]]:
     findings = defaultdict(list)
     if terms is not None:
@@ -117,6 +125,10 @@ def _findings_by_module(
             findings[row.module].append(
                 f"{trait} (r = {row.effect:.2f}, adjusted p = {row.pvalue_adj:.2g})"
             )
+    if changes is not None:
+        for row in changes.groupby("module").head(_MOST_TRAITS).itertuples():
+            change = name_of_change(row.group, row.versus, row.difference)
+            findings[row.module].append(f"{change} (adjusted p = {row.pvalue_adj:.2g})")
     return findings
 
 

@@ -24,7 +24,7 @@ def report(
     """Write a result as one HTML file that works offline.
 
     It has what was read and done, the warnings, the table of modules, the figures, and each
-    module's genes, with a search for a gene. Terms and traits are included if they were stored.
+    module's genes, with a search for a gene. Stored terms, traits and co-expression are included.
     For populations it has their markers, the evidence for each boundary, and the outliers.
 
     Parameters

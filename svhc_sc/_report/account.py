@@ -100,6 +100,14 @@ def _derived_steps(subject: Subject) -> list[str]:
     traits = subject.derived_table("traits")
     if traits is not None:
         steps += _trait_steps(traits)
+    changes = subject.derived_table("coexpression")
+    if changes is not None:
+        groups = [
+            name.removeprefix("correlation_") for name in changes.filter(regex="^correlation_")
+        ]
+        steps.append(
+            f"Compared the modules' co-expression in {listing(groups, _MOST_TRAITS_NAMED)}."
+        )
     terms = subject.derived_table("enrichment")
     if terms is not None:
         steps.append(_enrichment_step(terms))

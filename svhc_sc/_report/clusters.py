@@ -9,7 +9,7 @@ import numpy as np
 import pandas as pd
 
 from .. import get
-from .._adata.downstream.traits import name_of_test
+from .._adata.downstream.traits import name_of_change, name_of_test
 from .._adata.result.derived import SIGNIFICANT, significant, strongest_first
 from .._adata.result.names import with_term_captions
 from .._core.runtime.audience import cells_or_samples
@@ -71,6 +71,10 @@ def overview_section(subject: Subject, best: BestRows) -> Html:
         columns["Best term"] = _top_row_column(best.terms, labels, _term_name)
     if best.traits is not None:
         columns["Strongest trait"] = _top_row_column(best.traits, labels, _trait_with_effect)
+    changes = subject.derived_table("coexpression")
+    if changes is not None:
+        surest = _first_rows_by_module(significant(changes), 1)
+        columns["Co-expression"] = _top_row_column(surest, labels, _change_in_words)
 
     legend = ""
     if subject.has_modules:
@@ -205,6 +209,10 @@ def _trait_name(row: Record, versus: str = "") -> str:
 def _trait_with_effect(row: Record) -> str:
     name = _trait_name(row, row.get("versus", ""))
     return f"{name} (r\u00a0=\u00a0{format_correlation(row['effect'])})"
+
+
+def _change_in_words(row: Record) -> str:
+    return _shortened(name_of_change(row["group"], row["versus"], row["difference"]))
 
 
 def _shortened(name: str) -> str:

@@ -41,7 +41,12 @@ def figures_section(subject: Subject) -> Html:
     if subject.result.is_populations:
         plots = list(_population_plots(subject))
     else:
-        plots = [*_trait_plots(subject), *_term_plots(subject), *_tree_plots(subject)]
+        plots = [
+            *_trait_plots(subject),
+            *_coexpression_plots(subject),
+            *_term_plots(subject),
+            *_tree_plots(subject),
+        ]
     with _off_screen():
         figures = [_embed(plot) for plot in plots]
     return section("Figures", *figures, id="figures")
@@ -61,6 +66,17 @@ def _trait_plots(subject: Subject) -> Iterator[_Plot]:
     if len(shown) < len(traits):
         caption += ", for the strongest"
     yield _Plot(caption, partial(pl.module_traits, _with_module_names(subject, shown)))
+
+
+def _coexpression_plots(subject: Subject) -> Iterator[_Plot]:
+    changes = subject.derived_table("coexpression")
+    if changes is None:
+        return
+    shown = _keep_strongest(changes, "module", _MOST_MODULES)
+    caption = "How tightly the modules hold together in each group"
+    if len(shown) < len(changes):
+        caption += ", for those that differ most surely"
+    yield _Plot(caption, partial(pl.module_coexpression, _with_module_names(subject, shown)))
 
 
 def _term_plots(subject: Subject) -> Iterator[_Plot]:

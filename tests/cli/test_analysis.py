@@ -7,7 +7,7 @@ import anndata
 import numpy as np
 import pandas as pd
 import pytest
-from helpers import block_values, run, shared, write_data
+from helpers import block_values, named, run, shared, write_data
 
 import svhc_sc as sv
 
@@ -38,7 +38,7 @@ def test_the_whole_analysis_equals_the_api(study, capsys, sets):
     adata = sv.read("data.csv", samples="sheet.csv")
     sv.tl.modules(adata, batch_key="batch", resample_by="mouse")
     sv.tl.score_modules(adata)
-    sv.tl.module_traits(adata, "weight", donor_key="mouse", covariates="batch")
+    sv.tl.module_traits(adata, "weight", donor_key="mouse")
     sv.tl.module_enrichment(adata, "symbols.gmt", gene_symbols="gene_symbol")
     np.testing.assert_allclose(*(x.obsm["svhc_modules_scores"] for x in (found, adata)))
     for kind in ("traits", "enrichment"):
@@ -49,6 +49,23 @@ def test_the_whole_analysis_equals_the_api(study, capsys, sets):
     assert table["name"][: len(members)].tolist() == members != []
     assert sorted(table["name"]) == sorted(adata.var_names)
     assert table["symbol"].tolist() == table["name"].str.replace("id", "G").tolist()
+
+
+@pytest.mark.usefixtures("blank_images")
+def test_conditions_and_the_network(tmp_path, capsys):
+    x, arm = block_values(600), np.array(["drug", "mock", "other"])[np.arange(600) % 3]
+    x[::3, :6] = np.random.default_rng(0).permuted(x[::3, :6], axis=0) + 1
+    write_data(adata := named(x, arm=arm), tmp_path / "a.h5ad")
+    flags = "--traits", "--coexpression", "arm", "--baseline", "mock"
+    outputs = "--network", tmp_path / "n.csv", "--report", tmp_path / "r.html"
+    assert run("modules", tmp_path / "a.h5ad", *flags, *outputs) == 0
+    for text in (capsys.readouterr().out, (tmp_path / "r.html").read_text("utf-8")):
+        assert "arm: drug vs mock" in text
+        assert "looser in drug than in mock" in text
+    expected = sv.get.network(sv.tl.modules(adata, copy=True))
+    pd.testing.assert_frame_equal(
+        pd.read_csv(tmp_path / "n.csv", dtype={"module": str}), expected, check_dtype=False
+    )
 
 
 def test_traits_alone_means_all(study):
@@ -93,6 +110,10 @@ def test_no_modules_is_no_error(study, capsys):
         (["--gene-sets", "none.gmt"], "--gene-sets: there is no file 'none.gmt'"),
         (["--gene-symbols", "x"], "--gene-symbols: no column 'x' in the gene annotations"),
         (["--donor-key", "mouse"], "--donor-key is for the test of --traits"),
+        (["--coexpression", "x"], "--coexpression: no column 'x'"),
+        (["--baseline", "x"], "--baseline is a level of --traits"),
+        (["--traits", "batch", "--baseline", "x"], "--baseline is 'x', but there is no such level"),
+        (["--background", "all"], "--background is for the test of --gene-sets"),
     ],
 )
 def test_a_slip_is_refused_before_the_search(study, capsys, monkeypatch, flags, said):
