@@ -108,9 +108,9 @@ def _are_donors(
         return False
 
     if has_cells:
-        if not is_numeric(trait) and have_own_programs(scores, levels):
-            return False
-        if not is_stored_together and are_switched_on(scores, groups):
+        # Cell types that were sorted are stored together too, but their trait has programs.
+        may_be_types = not is_stored_together or have_own_programs(scores, levels)
+        if may_be_types and are_switched_on(scores, groups):
             return False
     elif n_groups > n_levels and any(_is_crossing(groups, levels, x) for x in other_columns):
         return False

@@ -11,7 +11,7 @@ from scipy import special
 from .regression import deviations, unit_means
 
 _MARKED_SHARE = 0.4  # groups explain at least this share of the variance of a program of theirs
-_ONE_SIDED_SKEW = 1.0  # that of a program which is on in a quarter of the cells
+_ONE_SIDED_SKEW = 0.7  # that of a program which is on in a third of the cells
 _LEAST_INFLATION = 1.3  # of a test's variance; it turns a false rate of 5% into 9%
 _INFLATION_ALPHA = 0.01
 
