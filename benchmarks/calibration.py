@@ -1,7 +1,6 @@
 """The false rate and the power of every p-value, on simulated data. About 40 minutes.
 
-`python calibration.py [trees groups traits preservation populations power]` prints the manual's
-tables.
+`python calibration.py [PART ...]` prints the manual's tables. `PARTS` lists the parts.
 """
 
 import sys
@@ -20,7 +19,17 @@ DONORS, BY_DONOR = {"resample_by": "donor"}, {"donor_key": "donor"}
 HELD, WARD = {"holdout": 0.5}, {"metric": "euclidean", "method": "ward"}
 ADJUSTED = {"covariates": ["weight", "mito"]}
 SIZES = 10, 40, 200
-PARTS = "trees", "groups", "traits", "preservation", "populations", "power"
+PARTS = (
+    "trees",
+    "groups",
+    "traits",
+    "levels",
+    "terms",
+    "preservation",
+    "coexpression",
+    "populations",
+    "power",
+)
 
 TREES = [
     # The options, the runs, and if not SIZES the numbers of records.
@@ -69,6 +78,26 @@ TRAITS = [
     *((design, {"n_cells": 1} | x) for design in ("cases", "number") for x in ({}, ADJUSTED)),
     ("cases", {}),
 ]
+LEVELS = [
+    *((design, {}) for design in ("samples", "donors", "paired", "partly paired")),
+    *((design, {"covariates": "weight"}) for design in ("samples", "donors", "paired")),
+    *((design, {"spread": 3}) for design in ("samples", "paired")),
+    ("donors", {"uneven_depth": True}),
+]
+COEXPRESSION = [
+    ("samples", {}),
+    ("samples", {"shift": "mean"}),
+    *(
+        ("samples", {"scale": scale, "shift": shift})
+        for scale in ("sparse", "high")
+        for shift in (None, "mean", "depth")
+    ),
+    *(
+        (design, options)
+        for design in ("donors", "paired")
+        for options in ({}, {"scale": "sparse", "shift": "depth"})
+    ),
+]
 POPULATIONS = [
     *(
         {"shape": shape, "clustered": clustered}
@@ -113,6 +142,21 @@ def rows(part):
         for design, options in TRAITS:
             columns = [[(n, design)] for n in (8, 16, 60)]
             yield {"design": design} | options, 40, experiments.traits, options, columns
+    elif part == "levels":
+        for design, options in LEVELS:
+            columns = [
+                [(n, design, test) for test in ("baseline", "overall")] for n in (12, 24, 64)
+            ]
+            yield {"design": design} | options, 40, experiments.levels, options, columns
+    elif part == "terms":
+        for bias in ("even", "annotated", "studied"):
+            for options in ({}, {"background": "clustered"}):
+                columns = [[(n, bias)] for n in (5, 50, 500)]
+                yield {"bias": bias} | options, 20, experiments.enrichment, options, columns
+    elif part == "coexpression":
+        for design, options in COEXPRESSION:
+            columns = [[(n, design)] for n in ((6, 20, 500) if design == "samples" else (3, 6, 20))]
+            yield {"design": design} | options, 100, experiments.coexpression, options, columns
     elif part == "populations":
         for options in POPULATIONS:
             columns = [[(n, False), (n, True)] for n in (12, 100, 1000)]
