@@ -25,11 +25,10 @@ def sets_in_table(table: pd.DataFrame, option: str) -> Iterator[tuple[Any, Weigh
     """Yield each set's name, and its genes with their weights."""
     name = _column_headed(table, _SET_HEADINGS)
     gene = _column_headed(table, _GENE_HEADINGS)
-    if name is None and gene is None:
-        if _is_matrix(table):
-            return _of_matrix(table)
-        if _has_list_in_each_column(table):
-            return _of_columns(table)
+    if name is None and gene is None and _is_matrix(table):
+        return _of_matrix(table)
+    if (name is None or gene is None) and _has_list_in_each_column(table):
+        return _of_columns(table)
 
     weight = _weight_column(table, besides=[name, gene])
     unused = [heading for heading in table.columns if heading not in (name, gene, weight)]

@@ -66,9 +66,9 @@ def test_tables(table):
     assert genes_in(table) == SETS
 
 
-@pytest.mark.parametrize("n_columns", [1, 2])
-def test_a_column_for_each_set(n_columns):
-    lists = {f"GEP{k}": [f"g{k}{place}" for place in range(5)] for k in range(n_columns)}
+@pytest.mark.parametrize("names", [["GEP1"], ["GEP1", "GEP2"], ["Genes", "Controls"]])
+def test_a_column_for_each_set(names):
+    lists = {name: [f"{name}{place}" for place in range(5)] for name in names}
     assert genes_in(pd.DataFrame(lists)) == lists
 
 
