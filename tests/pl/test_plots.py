@@ -187,6 +187,18 @@ def test_dendrogram_in_the_users_axes(result, orientation):
         assert float(text.get_text().lstrip("<")) == pytest.approx(pvalue, abs=0.0051)
 
 
+@pytest.mark.parametrize("plot", ["svhc_dendrogram", "module_traits", "module_coexpression"])
+@pytest.mark.parametrize("layout", ["constrained", None])
+def test_axes_in_a_subfigure(result, plot, layout):
+    sv.tl.module_traits(result, "age")
+    sv.tl.module_coexpression(result, "kind")
+    figure = plt.figure(figsize=(12, 5), layout=layout)
+    ax = figure.subfigures(1, 2)[1].subfigures(2, 1)[0].subplots()
+    assert getattr(sv.pl, plot)(result, ax=ax) is ax
+    figure.canvas.draw()
+    assert ax.has_data()
+
+
 def test_dendrogram_shows_au_and_bp(blocks):
     sv.tl.svhc(blocks, pvalue="au", n_resamples=64)
     assert "100/100" in {

@@ -55,9 +55,10 @@ def size_in_inches(ax: Axes, *, whole_figure: bool = False) -> np.ndarray:
 
 def lay_out_now(ax: Axes) -> None:
     """Give the axes their final size, which they would otherwise get only when they are drawn."""
-    engine = ax.figure.get_layout_engine()
+    figure = ax.figure.figure  # that of a SubFigure is the whole one
+    engine = figure.get_layout_engine()
     if engine is not None:
-        engine.execute(ax.figure)  # type: ignore[arg-type]
+        engine.execute(figure)
 
 
 def save_and_show(
