@@ -47,7 +47,7 @@ class Page(HTMLParser):
 def full(blocks):
     blocks.var["symbol"] = [*NAMES, *(f"Sym{k}" for k in range(3, 24))]
     blocks.obs[NAMES[1]] = blocks.X[:, :6].mean(axis=1)
-    blocks.X[:, -1] = 0
+    blocks.X[:, -1] = 1
     with pytest.warns(UserWarning, match="Left out 1"):
         sv.tl.modules(blocks)
     sv.tl.module_enrichment(blocks, {NAMES[0]: [f"g{k}" for k in range(6)]})
@@ -69,7 +69,7 @@ def test_it_holds_the_whole_result_and_needs_nothing_else(full, tmp_path, monkey
     assert (page.count("script"), page.count("img")) == (2, 4)
     links = [x[name] for _, x in page.tags for name in ("src", "href") if name in x]
     assert all(link.startswith(("data:image/", "#")) for link in links)
-    assert "Left out 1 elements that are constant" in page.text
+    assert "Left out 1 genes that are constant" in page.text
     assert f"{NAMES[1]} (r\u00a0=\u00a01.00)" in page.texts
     assert page.texts.count(NAMES[0]) == 5  # twice the title, twice the term, and the gene
     for genes in sv.get.hubs(adata, gene_symbols="symbol").values():

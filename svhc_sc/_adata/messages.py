@@ -20,7 +20,7 @@ from .._core.data.summary import HIGHEST_LOG, Summary
 from .._core.kernels import check_compiler, on_compiling
 from .._core.runtime.audience import option_set, pass_in_memory, worded
 from .._core.runtime.workers import Workers, start_workers
-from .progress import UserReporter, announce_compiling
+from .progress import UserReporter, announce_compiling, say_no_more_of_cores
 
 on_compiling(announce_compiling)
 
@@ -49,6 +49,8 @@ def user_workers(n_jobs: int | None) -> AbstractContextManager[Workers]:
     with parallel_config(backend="threading"):  # whichever backend the user has chosen for joblib
         n_threads = effective_n_jobs(int(n_jobs))
         n_cores = effective_n_jobs(-1)
+    if not from_setting:
+        say_no_more_of_cores()
     idle_cores = 0
     if from_setting and n_threads == 1:
         idle_cores = n_cores - 1

@@ -81,6 +81,12 @@ def announce_compiling(*, cached: bool) -> None:
     note(f"svhc_sc is compiling its kernels for this machine, which takes some seconds. {outlook}")
 
 
+def say_no_more_of_cores() -> None:
+    """A user who has chosen `n_jobs` knows of it, even where a later call has no such option."""
+    global _said_one_core
+    _said_one_core = True
+
+
 def note(text: str) -> None:
     """Print a line to scanpy's log file.
 

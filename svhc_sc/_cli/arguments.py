@@ -159,7 +159,7 @@ def _add_writing_flags(subparser: argparse.ArgumentParser) -> None:
 
     add_file("-o", "--output", help="the data with the result (.h5ad or .zarr)")
     add_file("--report", help="the whole result as one page that works offline (.html)")
-    add_file("--table", help="each element's clusters (.csv, .tsv or .xlsx)")
+    add_file("--table", help="each gene's or sample's cluster (.csv, .tsv or .xlsx)")
     add_file("--clades", help="each clade's p-value (.csv, .tsv or .xlsx)")
     add_file("--newick", help="the tree")
     add_file("--heatmap", help="the heatmap (.png, .pdf or .svg)")
@@ -195,7 +195,7 @@ def _add_testing_flags(analysis: argparse._ArgumentGroup, *, default_holdout: st
         "--holdout",
         type=float,
         metavar="SHARE",
-        help=f"records kept to test (default: {default_holdout})",
+        help=f"the data kept to test (default: {default_holdout})",
     )
     add("--resample-by", metavar="COLUMN", help="resample these groups, such as donors, whole")
     _add_adjusting_flags(analysis)

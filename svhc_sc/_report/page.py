@@ -13,6 +13,7 @@ from .._adata.columns import plain_columns
 from .._adata.result.present import find_present
 from .._adata.result.unvalidated import NOT_VALIDATED_IN_FULL
 from .._read.headings import symbol_column
+from .._read.kind import in_words_of
 from .account import steps_section, warnings_section
 from .clusters import details_section, find_best_rows, overview_section
 from .figures import figures_section
@@ -38,13 +39,15 @@ def write_page(
         title = _default_title(subject)
 
     script = _read_resource("search.js")
-    body = tag(
-        "body",
-        tag("h1", title),
-        _population_sections(subject) if subject.result.is_populations else _sections(subject),
-        tag("script", as_json(search_index(subject)), type="application/json", id="index"),
-        tag("script", script),
-    )
+    with in_words_of(adata):
+        sections = _population_sections if subject.result.is_populations else _sections
+        body = tag(
+            "body",
+            tag("h1", title),
+            sections(subject),
+            tag("script", as_json(search_index(subject)), type="application/json", id="index"),
+            tag("script", script),
+        )
     page = tag("html", _head(title, script), body, lang="en")
     path.write_text(f"<!DOCTYPE html>\n{page}\n", encoding="utf-8", errors="replace")
 
@@ -125,9 +128,6 @@ def _headline(subject: Subject) -> str:
         f"{len(clusters):,} {status} {clusters_hold} {n_members:,} of the {n_elements:,} "
         f"{subject.element_noun}s that were clustered."
     )
-    n_nested = len(subject.result.clusters) - len(subject.result.flat)
-    if n_nested:
-        headline += f" The tree has {n_nested:,} more, nested with these."
     if not subject.result.is_validated:
         headline += f" {NOT_VALIDATED_IN_FULL}"
     return headline

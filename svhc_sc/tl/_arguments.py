@@ -15,9 +15,11 @@ from .._adata.downstream.gene_names import adata_or_raw, offered_names
 from .._adata.downstream.matching import Matching
 from .._adata.downstream.modules import Modules
 from .._adata.input.sources import resolve_use
+from .._adata.messages import recording
 from .._adata.result.keys import Default, module_key
 from .._core.runtime.audience import option, worded
 from .._read.gene_sets import is_gene_sets, joined_sets, read_libraries
+from .._read.kind import in_words_of
 from .._types import GeneSetsLike, Seed
 from ._gene_sets import in_datas_names
 
@@ -25,6 +27,18 @@ _SEED_LIMIT = 2**63  # a seed is stored with the result, as a signed 64-bit inte
 _KEY_FOR_GENE_SETS = "gene_sets"
 
 Tool = TypeVar("Tool", bound=Callable[..., Any])
+
+
+def talking_to_user(tool: Tool) -> Tool:
+    """Word a tool's messages for its data, and keep its warnings to be stored with its result."""
+    recorded = recording(tool)
+
+    @wraps(tool)
+    def call(adata: AnnData, *args: Any, **kwargs: Any) -> Any:
+        with in_words_of(adata):
+            return recorded(adata, *args, **kwargs)
+
+    return cast("Tool", call)
 
 
 def accepting_stored_params(clustered: str, **fixed: Any) -> Callable[[Tool], Tool]:

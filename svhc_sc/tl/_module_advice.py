@@ -4,12 +4,13 @@ from __future__ import annotations
 
 from .._core.data.prepare import Prepared
 from .._core.modules.feasibility import keep_unvalidated
-from .._core.runtime.audience import option, worded
+from .._core.runtime.audience import cell_noun, option, worded
 from .._core.validation.clades import Outcome
 
 
-def advise_on_no_modules(prepared: Prepared, outcome: Outcome, *, noun: str) -> str:
-    """Say why there is no module, and what to try. `noun` is "cell" or "sample"."""
+def advise_on_no_modules(prepared: Prepared, outcome: Outcome) -> str:
+    """Say why there is no module, and what to try."""
+    noun = cell_noun()
     all_genes = worded(python="`mask_var=None`", command="--all-genes")
     if outcome.proposed is not None:
         return f"Try more {noun}s, more genes ({all_genes}) or a lower {option('min_size')}."

@@ -16,7 +16,7 @@ from .._adata.input.covariates import resolve_covariates
 from .._adata.input.depth import describe_depth
 from .._adata.input.select import Selection
 from .._adata.input.sources import resolve_use
-from .._adata.messages import recording, warn
+from .._adata.messages import warn
 from .._core.data.prepare import Prepared
 from .._core.modules.feasibility import start_search
 from .._core.modules.search import find_modules
@@ -26,9 +26,8 @@ from .._core.runtime.workers import Workers
 from .._core.validation.clades import Outcome
 from .._core.validation.options import Options
 from .._docs import with_shared_docs
-from .._read.kind import is_single_cell
 from .._types import MaskLike, Seed, Use
-from ._arguments import accepting_stored_params, check_target, resolve_seed
+from ._arguments import accepting_stored_params, resolve_seed, talking_to_user
 from ._dependence_warnings import warn_about_dependence
 from ._docs import (
     doc_batch_key,
@@ -45,7 +44,7 @@ from ._run import run, warn_about_input
 
 
 @accepting_stored_params("genes", axis="var", groupby=None)
-@recording
+@talking_to_user
 @with_shared_docs(
     layer=doc_layer,
     masks=doc_masks,
@@ -172,7 +171,7 @@ def modules(
     if holdout is None:
         msg = (
             "`holdout` must be a share such as 0.5: on the cells that chose it, any clade looks "
-            "like a module. To test a tree on all records, use `sv.tl.svhc`."
+            "like a module. To test a tree on all of them, use `sv.tl.svhc`."
         )
         raise ValueError(msg)
     check_choice("metric", metric, ("pearson", "spearman"))
@@ -195,8 +194,6 @@ def modules(
         "adjust_depth": adjust_depth,
     }
     ranked = metric == "spearman"
-    check_target(adata, copy=copy)
-    noun = worded(python="cell" if is_single_cell(adata) else "sample", command=cell_noun())
     tool_params = {"min_size": int(min_size), "metric": metric}
     if not validate:
         tool_params["validate"] = False
@@ -207,7 +204,6 @@ def modules(
         min_size=min_size,
         ranked=ranked,
         validate=validate,
-        noun=noun,
     )
     return run(
         adata,
@@ -215,7 +211,7 @@ def modules(
         options,
         select_args=select_args,
         tool_params=tool_params,
-        advise=partial(advise_on_no_modules, noun=noun),
+        advise=advise_on_no_modules,
         n_jobs=n_jobs,
         key=key_added,
         copy=copy,
@@ -231,15 +227,12 @@ def _analyse(
     min_size: int,
     ranked: bool,
     validate: bool,
-    noun: str,
 ) -> tuple[Prepared, Outcome]:
     """Check the selected genes, and search them for modules."""
     cells = selection.records
     assert cells is not None  # genes are clustered, so the records are rows of `.obs`
 
-    prepared = start_search(
-        selection.data, options, workers, ranks=ranked, validate=validate, noun=noun
-    )
+    prepared = start_search(selection.data, options, workers, ranks=ranked, validate=validate)
     logg.info(f"    {describe_depth(selection.params['adjust_depth'])}")
     warn_about_input(selection, prepared, options, ranked=ranked)
 

@@ -13,7 +13,7 @@ from scanpy import logging as logg
 from .._adata.columns import listing
 from .._adata.input.covariates import resolve_covariates
 from .._adata.input.embedded import EmbeddedCells, choose_source, embed
-from .._adata.messages import log_warning, recording, user_workers
+from .._adata.messages import log_warning, user_workers
 from .._adata.result.populations import found_groups_column, write_populations
 from .._adata.result.slots import check_key
 from .._adata.result.store import Result
@@ -24,7 +24,7 @@ from .._core.runtime.arguments import check_share
 from .._core.runtime.audience import cell_noun, cells_or_samples, option, option_set
 from .._docs import with_shared_docs
 from .._types import MaskLike, Seed, Use
-from ._arguments import accepting_stored_params, check_target, resolve_seed
+from ._arguments import accepting_stored_params, check_target, resolve_seed, talking_to_user
 from ._docs import doc_copy, doc_layer, doc_n_jobs, doc_rng
 
 # Groups are confounded if the batches explain this much of some contrast between them.
@@ -32,7 +32,7 @@ _CONFOUNDED_SHARE = 0.9
 
 
 @accepting_stored_params("cells", axis="obs")
-@recording
+@talking_to_user
 @with_shared_docs(layer=doc_layer, rng=doc_rng, n_jobs=doc_n_jobs, copy=doc_copy)
 def populations(
     adata: AnnData,

@@ -9,7 +9,7 @@ from scanpy import logging as logg
 
 from .._adata.downstream.matching import Matched, Matching, match_modules, report_match
 from .._adata.downstream.reference import values_in_run
-from .._adata.messages import recording, user_workers, warn_if_too_few
+from .._adata.messages import user_workers, warn_if_too_few
 from .._adata.result.derived import Origin, write_derived_table
 from .._adata.result.keys import MODULES
 from .._core.distances.correlations import correlation_matrix
@@ -24,13 +24,13 @@ from .._core.stats.preservation import (
 from .._core.validation.pvalues import adjust_pvalues
 from .._docs import with_shared_docs
 from .._types import GeneMapLike, GeneSetsLike, Seed, Use
-from ._arguments import check_target, resolve_reference, resolve_seed
+from ._arguments import check_target, resolve_reference, resolve_seed, talking_to_user
 from ._docs import doc_batch_key, doc_gene_matching, doc_layer, doc_n_jobs, doc_result_key, doc_rng
 
 _ROUNDING_ERROR = 1e-12  # random sets with a smaller spread are all alike, and give no z-score
 
 
-@recording
+@talking_to_user
 @with_shared_docs(
     result_key=doc_result_key,
     gene_matching=doc_gene_matching,

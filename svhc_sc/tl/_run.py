@@ -15,6 +15,7 @@ from .._adata.result import store
 from .._adata.result.slots import check_key
 from .._adata.result.unvalidated import NOT_VALIDATED_IN_FULL
 from .._core.data.prepare import Prepared
+from .._core.runtime import audience
 from .._core.runtime.audience import annotations_of, option_set, worded
 from .._core.runtime.workers import Workers
 from .._core.validation.clades import Outcome
@@ -52,9 +53,10 @@ def run(
     doing = "validating" if tool_params.get("validate", True) else "proposing"
     start_time = logg.info(f"{doing} clusters of `.{select_args['axis']}`")
 
-    with user_workers(n_jobs) as workers:
+    with user_workers(n_jobs) as workers, audience.about_clustering(_clustered(select_args)):
         selection = select(adata, workers, **select_args)
         prepared, outcome = analyse(selection, workers)
+        advice = advise(prepared, outcome)
 
     # These come before the result is written, since the warnings so far are stored with it.
     if outcome.caveat is not None:
@@ -71,7 +73,7 @@ def run(
         verdict = "No module was proposed."
         if result.is_validated:
             verdict = f"No cluster was validated at {option_set('alpha', params['alpha'])}."
-        logg.warning(f"{verdict} {advise(prepared, outcome)}")
+        logg.warning(f"{verdict} {advice}")
     logg.info(_describe_result(result, key), time=start_time)
     return adata if copy else None
 
@@ -91,6 +93,12 @@ def warn_about_input(
 
     if options.test.resamples:
         warn_if_too_few(options.n_resamples, options.alpha)
+
+
+def _clustered(select_args: Mapping[str, Any]) -> audience.Clustered:
+    if select_args["axis"] == "var":
+        return "genes"
+    return "cells" if select_args.get("groupby") is None else "groups"
 
 
 def _input_columns(select_args: Mapping[str, Any]) -> list[Any]:
@@ -126,11 +134,17 @@ def _describe_result(result: store.Result, key: str) -> str:
 
 
 def _warn_about_excluded(selection: Selection, prepared: Prepared) -> None:
-    names = selection.data.names[~prepared.kept]
-    reasons = sorted(set(prepared.flaws) - {""})
+    is_named = ~prepared.kept
+    if selection.axis == "var":  # genes that are not expressed are in all data, and need no cure
+        is_named &= prepared.flaws != "all zero"
+    if not is_named.any():
+        return
+    names = selection.data.names[is_named]
+    reasons = ", ".join(sorted(set(prepared.flaws[is_named])))
     warn(
-        f"Left out {len(names):,} elements that are constant or have too few observed values "
-        f"({', '.join(reasons)}): {listing(names, 5)}. They are listed in the result's 'excluded'."
+        f"Left out {len(names):,} {audience.elements()} that are constant or have too few "
+        f"observed values ({reasons}): {listing(names, 5)}. They are listed in the result's "
+        "'excluded'."
     )
 
 

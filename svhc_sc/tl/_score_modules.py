@@ -11,7 +11,7 @@ from .._adata.downstream.matching import Matching, match_modules, report_match
 from .._adata.downstream.modules import Modules
 from .._adata.downstream.reference import reference_moments
 from .._adata.downstream.scoring import centring_of, mean_scores
-from .._adata.messages import recording, user_workers, warn
+from .._adata.messages import user_workers, warn
 from .._adata.result.derived import Origin, is_about
 from .._adata.result.keys import MODULES
 from .._adata.result.scores import write_scores
@@ -20,13 +20,13 @@ from .._adata.result.store import read_result
 from .._core.runtime.arguments import check_choice
 from .._docs import with_shared_docs
 from .._types import GeneMapLike, GeneSetsLike, Use
-from ._arguments import check_target, resolve_reference
+from ._arguments import check_target, resolve_reference, talking_to_user
 from ._docs import doc_batch_key, doc_copy, doc_gene_matching, doc_layer, doc_n_jobs, doc_result_key
 
 _KEY_BESIDE_OWN_SCORES = "reference_scores"
 
 
-@recording
+@talking_to_user
 @with_shared_docs(
     result_key=doc_result_key,
     gene_matching=doc_gene_matching,

@@ -16,8 +16,9 @@ from .._adata.input.covariates import resolve_covariates
 from .._adata.input.sample_effects import check_adjustment
 from .._adata.input.select import Selection, resolve_axis
 from .._adata.input.sources import resolve_use
-from .._adata.messages import log_warning, recording
+from .._adata.messages import log_warning
 from .._core.data.prepare import Prepared
+from .._core.runtime import audience
 from .._core.runtime.audience import cell_noun, option, option_set, worded
 from .._core.runtime.workers import Workers
 from .._core.trees.clustering import checked_tree
@@ -27,7 +28,7 @@ from .._core.validation.groups import GroupTest
 from .._core.validation.options import Options
 from .._docs import with_shared_docs
 from .._types import MaskLike, Seed, Use
-from ._arguments import resolve_seed
+from ._arguments import resolve_seed, talking_to_user
 from ._docs import doc_copy, doc_correction, doc_layer, doc_masks, doc_n_jobs, doc_rng
 from ._run import run, warn_about_input
 from ._sample_warnings import warn_if_not_groups
@@ -36,7 +37,7 @@ from ._sample_warnings import warn_if_not_groups
 _FEW_RECORDS = 60
 
 
-@recording
+@talking_to_user
 @with_shared_docs(
     layer=doc_layer,
     masks=doc_masks,
@@ -204,21 +205,24 @@ def svhc(
         "pvalue": pvalue,
         "missing": missing,
     }
-    modules_tool = worded(python="`sv.tl.modules`", command="`svhc-sc modules`")
-    advice = (
-        "Try more records, fewer and more informative elements (highly variable genes), a "
-        f"higher {option('alpha')}, or {modules_tool} for gene programs that fade out gradually."
-    )
     return run(
         adata,
         partial(_analyse, adata, options=options),
         options,
         select_args=select_args,
         tool_params=tool_params,
-        advise=lambda _prepared, _outcome: advice,
+        advise=_advise,
         n_jobs=n_jobs,
         key=key_added,
         copy=copy,
+    )
+
+
+def _advise(_prepared: Prepared, _outcome: Outcome) -> str:
+    modules_tool = worded(python="`sv.tl.modules`", command="`svhc-sc modules`")
+    return (
+        f"Try more {audience.records()}, only the most informative genes (highly variable ones), a "
+        f"higher {option('alpha')}, or {modules_tool} for gene programs that fade out gradually."
     )
 
 
@@ -272,8 +276,8 @@ def _warn_if_few_records(prepared: Prepared, options: Options) -> None:
     tested_on_same_records = options.holdout is None and options.tree is None
     if tested_on_same_records and not design.grouped and design.n_units < _FEW_RECORDS:
         log_warning(
-            f"The same {design.n_units} records chose and tested the tree. With so few, the "
-            f"false discovery rate can be nearly twice {option('alpha')}. "
+            f"The same {design.n_units} {audience.records()} chose and tested the tree. With so "
+            f"few, the false discovery rate can be nearly twice {option('alpha')}. "
             f"{option_set('holdout', 0.5)} keeps it below."
         )
 

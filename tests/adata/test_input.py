@@ -144,7 +144,7 @@ def test_unusable_elements_are_left_out(form):
     x[2:, 13] = np.nan
     x[:, 20] = np.nan
     adata = named(form(x))
-    with pytest.warns(UserWarning, match="Left out 4") as caught:
+    with pytest.warns(UserWarning, match="Left out 3 genes.*: 'g7', 'g13', 'g20'") as caught:
         sv.tl.svhc(adata)
     assert len(caught) == 1
     few = "too few observed values"
@@ -201,8 +201,8 @@ CHAIN = np.array([[0, 1, 1, 2], *([k + 1, 23 + k, k + 1, k + 2] for k in range(1
         ({"mask_obs": "nope"}, KeyError, "'nope'.*'kind', 'donor'"),
         ({"mask_obs": "age"}, ValueError, "must be boolean"),
         ({"mask_var": [True] * 3}, ValueError, "length must be 24"),
-        ({"mask_var": np.arange(24) < 2}, ValueError, "Too few elements: found 2"),
-        ({"mask_obs": np.arange(240) < 0}, ValueError, "Too few records: found 0"),
+        ({"mask_var": np.arange(24) < 2}, ValueError, "Too few genes: found 2"),
+        ({"mask_obs": np.arange(240) < 0}, ValueError, "Too few samples: found 0"),
         ({"metric": "manhattan"}, ValueError, "`metric` must be one of 'pearson'"),
         ({"metric": lambda u, v: -1}, ValueError, "non-negative"),
         ({"method": "median"}, ValueError, "`method`"),

@@ -12,7 +12,8 @@ import numba
 import numpy as np
 import pytest
 import scanpy as sc
-from helpers import named, untouched
+from helpers import block_values, named, untouched
+from scipy import sparse
 
 import svhc_sc as sv
 from svhc_sc._adata import messages, progress
@@ -24,7 +25,7 @@ def test_nothing_validated_says_what_to_try(log):
     sv.tl.svhc(adata)
     assert sv.get.clusters(adata) == {}
     assert (adata.var[["svhc", "svhc_level_1"]] == "unassigned").all(axis=None)
-    assert "Try more records" in log.getvalue()
+    assert "Try more samples" in log.getvalue()
     assert "'svhc', the flat partition (adata.var)" in log.getvalue()
 
 
@@ -73,7 +74,7 @@ def test_a_long_run_mentions_idle_cores_once(blocks, log, monkeypatch, n_jobs, n
     monkeypatch.setattr(progress, "_said_one_core", False)
     monkeypatch.setattr(messages, "effective_n_jobs", lambda n: n_cores if n < 0 else 1)
     sv.tl.svhc(blocks, n_jobs=n_jobs)
-    sv.tl.svhc(blocks, n_jobs=n_jobs)
+    sv.tl.svhc(blocks)
     assert log.getvalue().count("using one of 8 cores") == log.getvalue().count("cores") == times
 
 
@@ -122,3 +123,15 @@ def test_kernels_can_be_imported_with_a_disabled_compiler():
     environment = os.environ | {"NUMBA_DISABLE_JIT": "1"}
     done = subprocess.run(command, env=environment, capture_output=True, text=True)
     assert done.stderr.splitlines()[-1].startswith("RuntimeError: NUMBA_DISABLE_JIT is set")
+
+
+@pytest.mark.parametrize(("form", "rows"), [(np.array, "samples"), (sparse.csr_matrix, "cells")])
+def test_messages_name_the_genes_and_the_cells_or_samples(form, rows):
+    x = block_values(60)
+    x[3] = x[:, 3] = 1
+    with pytest.warns(UserWarning, match="Left out 1 genes"):
+        sv.tl.svhc(named(form(x)))
+    with pytest.warns(UserWarning, match=f"Left out 1 {rows}"):
+        sv.tl.svhc(named(form(x)), "obs")
+    with pytest.raises(ValueError, match=f"Too few {rows}: found 2"):
+        sv.tl.svhc(named(form(x[:2])))

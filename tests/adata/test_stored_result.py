@@ -58,8 +58,7 @@ def test_any_kind_of_seed_is_saved_and_repeats(blocks, rng):
 def test_a_saved_result_is_whole_and_repeats(blocks, ending):
     blocks.var_names = [*ODD_NAMES, *blocks.var_names[10:]]
     blocks.X[:, 20] = 0
-    with pytest.warns(UserWarning, match="Left out"):
-        sv.tl.svhc(blocks, rng=2**100, mask_obs=np.arange(240) > 9)
+    sv.tl.svhc(blocks, rng=2**100, mask_obs=np.arange(240) > 9)
     loaded = reloaded(reloaded(blocks, ending), "h5ad")  # what was read can be saved again
     assert sv.get.clusters(loaded) == sv.get.clusters(blocks)
     assert loaded.uns["svhc"]["excluded"].to_numpy().tolist() == [["g20", "all zero"]]
@@ -67,8 +66,7 @@ def test_a_saved_result_is_whole_and_repeats(blocks, ending):
         23,
         23,
     )
-    with pytest.warns(UserWarning, match="Left out"):
-        sv.tl.svhc(loaded, **loaded.uns["svhc"]["params"])
+    sv.tl.svhc(loaded, **loaded.uns["svhc"]["params"])
     assert loaded.uns["svhc"]["clades"].equals(blocks.uns["svhc"]["clades"])
 
 

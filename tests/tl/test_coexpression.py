@@ -134,7 +134,7 @@ def test_the_runs_batches_and_missing_values():
 
 def test_a_reference_that_is_one_of_the_groups(arms):
     part = sv.tl.modules(arms[arms.obs["arm"] == "a"].copy(), copy=True)
-    with pytest.warns(UserWarning, match="cells of 'a', and so are favoured"):
+    with pytest.warns(UserWarning, match="samples of 'a', and so are favoured"):
         sv.tl.module_coexpression(arms, "arm", reference=part)
 
 
@@ -157,7 +157,7 @@ def test_without_modules(blocks):
     ("groupby", "options", "message"),
     [
         ("nope", {}, "`groupby`: no column 'nope'"),
-        ("age", {}, "has 240 in the tested cells.*cut a number"),
+        ("age", {}, "has 240 in the tested samples.*cut a number"),
         ("kind", {"mask_obs": np.arange(240) % 4 == 0}, "has 1 in"),
         ("kind", {"baseline": "z"}, "no such level: 'kind' has 'a'"),
     ],

@@ -128,7 +128,7 @@ def test_two_donors_against_ten():
     [
         ({"groupby": "nope"}, KeyError, "`groupby`.*'nope'"),
         ({"covariates": "holes"}, ValueError, "'holes'.*missing.*mask_obs"),
-        ({"mask_obs": np.zeros(240, bool)}, ValueError, "No cells"),
+        ({"mask_obs": np.zeros(240, bool)}, ValueError, "No samples"),
     ],
 )
 def test_bad_options(result, options, error, message):

@@ -153,7 +153,7 @@ def cells_to_test(adata: AnnData, mask_obs: Any, key: str | None) -> np.ndarray:
     else:
         cells = np.flatnonzero(resolve_mask(adata, "obs", mask_obs))
     if not len(cells):
-        msg = "No cells to test. Check `mask_obs`."
+        msg = f"No {cell_noun()}s to test. Check `mask_obs`."
         raise ValueError(msg)
     return cells
 
@@ -170,7 +170,7 @@ def cells_of_run(adata: AnnData, key: str | None, *, quiet: bool = False) -> np.
 
     if len(cells) == 0:
         if not quiet:
-            log_warning("The cells that the modules were found in are not known here. Testing all.")
+            log_warning(f"The {cell_noun()}s of the run are not known here. Testing all.")
         return np.arange(adata.n_obs)
     if len(cells) < adata.n_obs and not quiet:
         hint = worded(python="; mask_obs=None tests all", command="")

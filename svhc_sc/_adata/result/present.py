@@ -155,7 +155,7 @@ def find_present(adata: AnnData, key: str, gene_symbols: str | None = None) -> P
     leaves = tree_order[position_of_leaf[tree_order] >= 0]
     if len(leaves) == 0:
         msg = (
-            f"None of the elements of key={key!r} ({listing(result.names, 3)}) is in {searched} "
+            f"None of the names of key={key!r} ({listing(result.names, 3)}) is in {searched} "
             "any more: they were removed or renamed. Run the analysis again on this data."
         )
         raise ValueError(msg)
@@ -199,7 +199,7 @@ def _find_rows(adata: AnnData, result: Result) -> np.ndarray:
         return result.positions
     duplicates = pd.unique(result.names[is_ambiguous])
     msg = (
-        f"The elements of key={result.key!r} cannot be matched by name: the data was subset, "
+        f"The result of key={result.key!r} cannot be matched by name: the data was subset, "
         f"reordered or renamed, and has duplicate names ({listing(duplicates, 5)}). "
         f"Call `adata.{result.axis}_names_make_unique()` and run the analysis again."
     )

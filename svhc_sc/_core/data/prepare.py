@@ -6,6 +6,7 @@ from dataclasses import dataclass, replace
 
 import numpy as np
 
+from ..runtime import audience
 from ..runtime.audience import option, worded
 from ..runtime.workers import Workers
 from .adjustment import with_decorrelated_covariates, with_fit
@@ -53,7 +54,7 @@ class Prepared:
         flaws = self.flaws.copy()
         flaws[np.flatnonzero(self.kept)[elements]] = flaw
         remaining = np.flatnonzero(~elements)
-        _check_enough(len(remaining), MIN_ELEMENTS, f"elements that are not {flaw}")
+        _check_enough(len(remaining), MIN_ELEMENTS, f"{audience.elements()} that are not {flaw}")
         return Prepared(
             whole=self.whole.take_elements(remaining),
             train=self.train.take_elements(remaining),
@@ -79,7 +80,8 @@ def prepare(data: Input, holdout: float | None, seed: int, workers: Workers) -> 
             _check_degrees_of_freedom(checked)
 
     kept = np.flatnonzero(flaws == "")
-    _check_enough(len(kept), MIN_ELEMENTS, "elements that vary and have 3 or more observed values")
+    usable = f"{audience.elements()} that vary and have 3 or more observed values"
+    _check_enough(len(kept), MIN_ELEMENTS, usable)
     return Prepared(
         whole=whole.take_elements(kept),
         train=train.take_elements(kept),
@@ -145,8 +147,8 @@ def check_size(data: Input, holdout: float | None, cure: str = "") -> Design:
     `cure` ends the message if the records are too few to split.
     """
     matrix = data.matrix
-    _check_enough(matrix.n_elements, MIN_ELEMENTS, "elements")
-    _check_enough(matrix.n_records, MIN_RECORDS, "records")
+    _check_enough(matrix.n_elements, MIN_ELEMENTS, audience.elements())
+    _check_enough(matrix.n_records, MIN_RECORDS, audience.records())
     design = Design.of(matrix.batch, data.donor)
     by_donor = data.donor is not None
     if by_donor or holdout is not None:
@@ -161,7 +163,7 @@ def check_split(n_units: int, holdout: float | None, *, by_donor: bool, cure: st
         n_to_build = MIN_TRAINING_DONORS
         n_to_test = MIN_TESTED_DONORS
     else:
-        units = "records"
+        units = audience.records()
         n_to_build = n_to_test = MIN_RECORDS
 
     if holdout is None:
@@ -208,7 +210,8 @@ def _check_degrees_of_freedom(checked: CheckedMatrix) -> None:
     if fewest < _MIN_DEGREES_OF_FREEDOM:
         msg = (
             f"The covariates have {checked.matrix.covariates.shape[1]:,} terms, which leave too "
-            f"little of {checked.design.n_units:,} records or donors to test. Adjust for fewer."
+            f"little of {checked.design.n_units:,} {audience.records()} or donors to test. "
+            "Adjust for fewer."
         )
         raise ValueError(msg)
 

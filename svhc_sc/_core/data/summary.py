@@ -9,7 +9,7 @@ import numpy as np
 
 from ..kernels import layout
 from ..kernels.correlation import MIN_SHARED
-from ..runtime import memory
+from ..runtime import audience, memory
 from ..runtime.workers import Workers
 from .matrix import Chunk, Matrix
 from .passes import accumulate
@@ -145,8 +145,8 @@ def summarise(matrix: Matrix, n_batches: int, workers: Workers) -> Summary:
     """Summarise a matrix in one pass."""
     memory.require(
         _BYTES_PER_MEAN * n_batches * matrix.n_elements,
-        f"The means of {matrix.n_elements:,} elements in {n_batches:,} groups",
-        "Use fewer groups or fewer elements.",
+        f"The means of {matrix.n_elements:,} {audience.elements()} in {n_batches:,} groups",
+        f"Use fewer groups or fewer {audience.elements()}.",
     )
     empty = partial(Summary.empty, n_batches, matrix.n_elements)
     with workers.report.stage("checking the data") as advance:

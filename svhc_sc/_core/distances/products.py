@@ -18,7 +18,7 @@ from ..data.passes import accumulate
 from ..data.scaling import Correction, Scaling
 from ..data.tiles import Tile
 from ..kernels.pairs import Holes
-from ..runtime import memory
+from ..runtime import audience, memory
 from ..runtime.workers import Workers
 
 _CALLING_THREAD = Workers()
@@ -141,7 +141,7 @@ def observed_products(checked: CheckedMatrix, scaling: Scaling, workers: Workers
     """Sum the products of the data itself, in one pass."""
     empty = partial(Products.empty, checked.n_elements)
     add_chunk = partial(_add_chunk, scaling, checked.summary.has_missing)
-    with workers.report.stage("comparing elements") as advance:
+    with workers.report.stage(f"comparing {audience.elements()}") as advance:
         return accumulate(checked.matrix, empty, add_chunk, workers, advance)
 
 
@@ -177,8 +177,8 @@ def find_incomplete_records(checked: CheckedMatrix, scaling: Scaling) -> Incompl
     records = _records_with_nan(checked.matrix)
     memory.require(
         _BYTES_PER_INCOMPLETE_VALUE * len(records) * checked.n_elements,
-        f"The {len(records):,} records with missing values",
-        "Fill in the missing values, or select fewer elements or records.",
+        f"The {len(records):,} {audience.records()} with missing values",
+        "Fill in the missing values, or select less of the data.",
     )
     values = np.empty((checked.n_elements, len(records)))
     for chunk in checked.matrix.take_records(records).chunks():

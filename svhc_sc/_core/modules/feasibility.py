@@ -6,7 +6,7 @@ import numpy as np
 
 from ..data.matrix import cannot_stream
 from ..data.prepare import MIN_TESTED_DONORS, Input, Prepared, check_size, prepare
-from ..runtime.audience import option_set, worded
+from ..runtime.audience import cell_noun, option_set, worded
 from ..runtime.workers import Workers
 from ..validation.feasibility import check_feasible
 from ..validation.options import Options
@@ -14,10 +14,10 @@ from . import settings
 
 
 def start_search(
-    data: Input, options: Options, workers: Workers, *, ranks: bool, validate: bool, noun: str
+    data: Input, options: Options, workers: Workers, *, ranks: bool, validate: bool
 ) -> Prepared:
-    """Check that the search can be done, and prepare the data. `noun` is "cell" or "sample"."""
-    least_data = f"{settings.FEWEST_TO_PROPOSE} {noun}s"
+    """Check that the search can be done, and prepare the data."""
+    least_data = f"{settings.FEWEST_TO_PROPOSE} {cell_noun()}s"
     if data.donor is not None:
         least_data += f" of {MIN_TESTED_DONORS} donors"
     if validate:

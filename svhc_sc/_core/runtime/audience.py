@@ -1,4 +1,4 @@
-"""Who reads a message: someone in Python, or someone at the command line.
+"""Who reads a message, in Python or at the command line, and what their data is of.
 
 A message names options and cures through these functions, so it is written once and is right for
 both. The command says who is reading with `at_command_line`; otherwise the reader is in Python.
@@ -11,6 +11,9 @@ from collections.abc import Collection, Iterator
 from contextlib import contextmanager
 from contextvars import ContextVar
 from dataclasses import dataclass
+from typing import Literal
+
+Clustered = Literal["genes", "cells", "groups"]
 
 _SAFE_IN_A_SHELL = re.compile(r"\w[\w.-]*")
 
@@ -25,6 +28,8 @@ class CommandLine:
 
 
 _command_line: ContextVar[CommandLine | None] = ContextVar("command_line", default=None)
+_is_bulk: ContextVar[bool] = ContextVar("is_bulk", default=False)
+_clustered: ContextVar[Clustered] = ContextVar("clustered", default="genes")
 
 
 @contextmanager
@@ -36,6 +41,26 @@ def at_command_line(options: Collection[str]) -> Iterator[CommandLine]:
         yield command_line
     finally:
         _command_line.reset(token)
+
+
+@contextmanager
+def about_data(*, is_bulk: bool) -> Iterator[None]:
+    """Within this, messages in Python speak of samples, or of cells."""
+    token = _is_bulk.set(is_bulk)
+    try:
+        yield
+    finally:
+        _is_bulk.reset(token)
+
+
+@contextmanager
+def about_clustering(clustered: Clustered) -> Iterator[None]:
+    """Within this, `elements` and `records` are the words for that kind of tree."""
+    token = _clustered.set(clustered)
+    try:
+        yield
+    finally:
+        _clustered.reset(token)
 
 
 def worded(*, python: str, command: str) -> str:
@@ -73,6 +98,16 @@ def cell_noun() -> str:
     return "sample" if _has_samples() else "cell"
 
 
+def elements() -> str:
+    """The word for what is clustered, in the plural."""
+    return f"{cell_noun()}s" if _clustered.get() == "cells" else _clustered.get()
+
+
+def records() -> str:
+    """The word for what those are compared across, in the plural."""
+    return f"{cell_noun()}s" if _clustered.get() == "genes" else "genes"
+
+
 def cells_or_samples() -> str:
     """The rows of the data, in a message that is as likely to be about bulk data."""
     return "samples" if _has_samples() else "cells or samples"
@@ -88,7 +123,7 @@ def pass_in_memory(flags: str) -> str:
 
 def _has_samples() -> bool:
     command_line = _command_line.get()
-    return command_line is not None and command_line.has_samples
+    return _is_bulk.get() if command_line is None else command_line.has_samples
 
 
 def _flag(name: str) -> str | None:

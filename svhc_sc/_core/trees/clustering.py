@@ -10,7 +10,7 @@ from ..data.matrix import Matrix
 from ..distances.metrics import Angular, Metric
 from ..kernels.linkage import condensed_linkage
 from ..kernels.pairs import pair_row
-from ..runtime import memory
+from ..runtime import audience, memory
 from ..runtime.audience import option, worded
 from ..runtime.workers import Workers
 from .neighbours import neighbour_tree
@@ -133,8 +133,8 @@ def restricted_tree(tree: Tree, kept: np.ndarray) -> Tree:
         return pruned
     all_genes = worded(python="mask_var=None", command="--all-genes")
     msg = (
-        f"{option('linkage')} has {tree.n_leaves:,} leaves, but {len(kept):,} elements are "
-        f"selected. Check {option('axis')} and the masks: 'highly_variable' applies unless you "
-        f"pass {all_genes}."
+        f"{option('linkage')} has {tree.n_leaves:,} leaves, but {len(kept):,} "
+        f"{audience.elements()} are selected. Check {option('axis')} and the masks: "
+        f"'highly_variable' applies unless you pass {all_genes}."
     )
     raise ValueError(msg)

@@ -23,6 +23,7 @@ from ..data.labels import indicators
 from ..distances.metrics import Angular
 from ..kernels.correlation import varies
 from ..kernels.pairs import GRID
+from ..runtime import audience
 from ..runtime.workers import Workers
 from .tree import Tree, from_merges
 
@@ -305,5 +306,5 @@ def _announce_duration(forest: _Forest, workers: Workers) -> None:
     seconds_to_search_all = job_seconds * n_leaves / len(queries) / workers.n_jobs
     workers.report.expect(
         _SEARCHES_PER_ELEMENT * seconds_to_search_all,
-        f"The tree compares all pairs of {n_leaves:,} elements",
+        f"The tree compares all pairs of {n_leaves:,} {audience.elements()}",
     )

@@ -111,8 +111,8 @@ def validate_clades(prepared: Prepared, options: Options, workers: Workers) -> O
     evidence = options.test.run(tested)
     if isinstance(tested.metric, Custom) and tested.metric.ignores_counts(tested.checked):
         caveat = (
-            "`metric` depends only on extreme records, as a maximum does. Resampling cannot show "
-            "how that varies, so noise is validated. Use a metric that sums over the records."
+            "`metric` depends only on extreme values, as a maximum does. Resampling cannot show "
+            "how that varies, so noise is validated. Use a metric that sums over them all."
         )
         evidence = replace(evidence, caveat=caveat)
     return conclude(tested, evidence, options)

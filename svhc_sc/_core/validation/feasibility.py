@@ -9,7 +9,7 @@ import numpy as np
 from ..data.checked import CheckedMatrix
 from ..data.matrix import DASK_COPIES, Matrix, cannot_stream, is_dask
 from ..distances.metrics import ProductMetric
-from ..runtime import memory
+from ..runtime import audience, memory
 from ..runtime.audience import option_set, worded
 from ..runtime.workers import Workers
 from ..trees.clustering import is_matrix_free
@@ -50,19 +50,14 @@ def check_feasible(matrix: Matrix, options: Options, n_jobs: int, *, has_missing
         ]
         raise ValueError(cannot_stream(", ".join(settings)))
 
-    fewer_elements = worded(
-        python=(
-            "Select fewer elements with `mask_var` or `mask_obs` (highly variable genes, say), or "
-            "use `groupby`."
-        ),
-        command=(
-            "Select fewer elements with --n-top-genes, --mask-var or --mask-obs, or use "
-            "`svhc-sc run` with --groupby."
-        ),
+    fewer_elements = f"Select fewer {audience.elements()} with " + worded(
+        python="`mask_var` or `mask_obs` (highly variable genes, say), or use `groupby`.",
+        command="--n-top-genes, --mask-var or --mask-obs, or use `svhc-sc run` with --groupby.",
     )
     memory.require(
         _bytes_needed(matrix, options, n_jobs, has_missing=has_missing),
-        f"Clustering {matrix.n_elements:,} elements on {matrix.n_records:,} records",
+        f"Clustering {matrix.n_elements:,} {audience.elements()} "
+        f"on {matrix.n_records:,} {audience.records()}",
         f"{fewer_elements} The default options need no N x N matrix for complete data in memory.",
     )
 
@@ -109,7 +104,8 @@ def announce_slow_path(checked: CheckedMatrix, options: Options, workers: Worker
         return
 
     seconds = _seconds_per_matrix(checked, options) * n_matrices / workers.n_jobs
-    why = f"These options and data need {n_matrices:,} distance matrices of {n_elements:,} elements"
+    why = f"These options and data need {n_matrices:,} distance matrices"
+    why += f" of {n_elements:,} {audience.elements()}"
     if not matrices_per_resample(options, has_missing=False):
         why += f" ({option_set('missing', 'mean')} needs none)"
     workers.report.expect(seconds, why)

@@ -7,7 +7,7 @@ from dataclasses import dataclass
 
 from ..distances.metrics import METRICS, Custom, Metric
 from ..runtime.arguments import check_choice, check_integer, check_share
-from ..runtime.audience import option, option_set
+from ..runtime.audience import option, option_set, records
 from ..trees.linkages import LINKAGES
 from ..trees.tree import Tree
 from .pvalues import CORRECTIONS, PVALUE_METHODS, PvalueMethod
@@ -56,9 +56,9 @@ class Options:
             self._check_gaussian(has_donors=has_donors)
         if self.tree is not None and self.holdout is not None:
             msg = (
-                f"{option('holdout')} keeps records out of building the tree, but "
+                f"{option('holdout')} keeps a part of the data out of building the tree, but "
                 f"{option('linkage')} is built already. "
-                "Select the records that it has not seen with a mask instead."
+                "Select the part that it has not seen with a mask instead."
             )
             raise ValueError(msg)
         if self.metric_name == "spearman" and has_batches:
@@ -82,7 +82,7 @@ class Options:
             raise ValueError(msg)
         if has_donors:
             msg = (
-                f"{gaussian} takes the records to be independent, which {option('resample_by')} "
-                f"says they are not. {cure}"
+                f"{gaussian} takes the {records()} to be independent, which "
+                f"{option('resample_by')} says they are not. {cure}"
             )
             raise ValueError(msg)

@@ -45,7 +45,7 @@ def rows_to_mark(present: PresentElements, mark: str | Sequence[str], n_hubs: in
     is_known = wanted.isin(shown_names) | wanted.isin(stored_names)
     if not is_known.all():
         unknown = wanted[~is_known]
-        msg = f"`mark`: {listing(unknown)} are not among the elements shown. Leave them out."
+        msg = f"`mark`: {listing(unknown)} are not among the rows shown. Leave them out."
         raise KeyError(msg)
     return np.flatnonzero(shown_names.isin(wanted) | stored_names.isin(wanted)).tolist()
 

@@ -94,7 +94,9 @@ def _adjustment(cells: Cells, rows: np.ndarray) -> tuple[np.ndarray, np.ndarray]
 
     log_depth = cells.log_depth[rows]
     terms = [cells.numbers[rows], depth_terms(log_depth - log_depth.mean())]
-    terms += [indicator_terms(groupings[name], repr(name), "Test fewer cells.") for name in names]
+    terms += [
+        indicator_terms(groupings[name], repr(name), "Test a part of the data.") for name in names
+    ]
     return batch, decorrelated(np.hstack(terms), batch)
 
 

@@ -25,7 +25,7 @@ from ..._adata.downstream.modules import Modules
 from ..._adata.downstream.scoring import mean_scores
 from ..._adata.downstream.trait_columns import find_level, refuse_baseline
 from ..._adata.input.depth import depth_of_cells
-from ..._adata.messages import log_warning, recording, user_workers, warn
+from ..._adata.messages import log_warning, user_workers, warn
 from ..._adata.result.derived import Origin, write_derived_table
 from ..._adata.result.keys import MODULES
 from ..._adata.result.names import with_names
@@ -35,7 +35,7 @@ from ..._core.runtime.workers import Workers
 from ..._core.stats.coexpression import FEWEST_UNITS, Group
 from ..._docs import with_shared_docs
 from ..._types import GeneMapLike, GeneSetsLike, MaskLike, Use
-from .._arguments import check_target, resolve_reference
+from .._arguments import check_target, resolve_reference, talking_to_user
 from .._docs import doc_gene_matching, doc_layer, doc_n_jobs, doc_result_key
 from .._donor_warning import warn_if_nested_in_donors
 from .groups import Cells, measure_group, modules_with_floor
@@ -45,7 +45,7 @@ _MOST_GROUPS = 50  # each takes its own passes over the data, and each pair a te
 _FAVOURING_GAP = 0.5  # between two groups, in the share of their cells that found the modules
 
 
-@recording
+@talking_to_user
 @with_shared_docs(
     result_key=doc_result_key, gene_matching=doc_gene_matching, layer=doc_layer, n_jobs=doc_n_jobs
 )

@@ -11,7 +11,7 @@ from scanpy import logging as logg
 
 from ..._adata.columns import as_categorical, has_column, listing
 from ..._adata.input.genes import better_column, describe_name_mismatch, symbols
-from ..._adata.messages import recording, warn
+from ..._adata.messages import warn
 from ..._adata.result.derived import Origin, write_derived_table
 from ..._adata.result.keys import MODULES, Default, module_key
 from ..._adata.result.names import with_names
@@ -22,6 +22,7 @@ from ..._core.runtime.audience import option_set, worded
 from ..._docs import with_shared_docs
 from ..._read.gene_sets import GeneSets, Library, joined_sets, read_libraries
 from ..._types import GeneSetsLike, MaskLike
+from .._arguments import talking_to_user
 from .._docs import doc_result_key
 from .._gene_sets import in_datas_names
 from .background import Terms, among_annotated, by_default, candidate_genes, is_rule, terms_in
@@ -31,7 +32,7 @@ from .table import enrichment_table
 _GENES_PER_MATCH = 20
 
 
-@recording
+@talking_to_user
 @with_shared_docs(result_key=doc_result_key)
 def module_enrichment(
     adata: AnnData,

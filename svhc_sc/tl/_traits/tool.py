@@ -22,7 +22,7 @@ from ..._adata.downstream.scoring import find_scores
 from ..._adata.downstream.trait_columns import default_traits, read_traits
 from ..._adata.downstream.traits import trait_in_groups
 from ..._adata.input.depth import depth_of_cells
-from ..._adata.messages import recording, user_workers, warn
+from ..._adata.messages import user_workers, warn
 from ..._adata.result.derived import Origin, is_about, write_derived_table
 from ..._adata.result.keys import MODULES, module_key
 from ..._adata.result.names import with_names
@@ -31,7 +31,7 @@ from ..._adata.result.unvalidated import with_validation
 from ..._core.runtime.audience import annotations_of, option
 from ..._core.stats.association import correlation
 from ..._types import MaskLike
-from .._arguments import check_target
+from .._arguments import check_target, talking_to_user
 from .._donor_warning import warn_if_nested_in_donors
 from .caveats import (
     warn_about_untested,
@@ -42,7 +42,7 @@ from .caveats import (
 from .table import TraitTest, depth_ratios, lopsided_traits, tests_of, traits_table
 
 
-@recording
+@talking_to_user
 def module_traits(
     adata: AnnData,
     traits: str | Sequence[str] | None = None,

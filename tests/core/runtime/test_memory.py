@@ -15,7 +15,7 @@ def _ask_the_system(monkeypatch):
 
 def test_a_job_too_large_is_refused_before_it_starts():
     adata = named(sparse.csr_matrix((5, 1_000_000)))
-    with pytest.raises(MemoryError, match=r"1,000,000 elements.* GB.*mask_var"):
+    with pytest.raises(MemoryError, match=r"1,000,000 genes.* GB.*mask_var"):
         sv.tl.svhc(adata, method="complete")
 
 

@@ -128,7 +128,7 @@ def test_the_users_tree_is_tested_as_it_is(blocks):
 
 def test_the_users_tree_loses_its_excluded_leaves(blocks):
     tree = literal.tree(blocks.X)
-    blocks.X[:, 0] = 0
+    blocks.X[:, 0] = 1
     with pytest.warns(UserWarning, match="Left out 1"):
         sv.tl.svhc(blocks, linkage=tree)
     assert BLOCKS[0] - {"g0"} in cluster_sets(blocks)

@@ -15,6 +15,7 @@ from scipy.spatial.distance import squareform
 from ...data.adjustment import with_fit
 from ...data.checked import CheckedMatrix
 from ...data.matrix import Matrix
+from ...runtime import audience
 from ...runtime.audience import option_set
 from ...trees.tree import Tree
 from ..heights.block import DOUBLE_NOISE
@@ -134,7 +135,7 @@ def _normality_caveat(tested: TreeUnderTest) -> str | None:
     if share <= _MOST_NOT_NORMAL:
         return None
     return (
-        f"{option_set('pvalue', 'gaussian')} is for normal data, but {share:.0%} of the elements "
-        "have heavy tails or many zeros, as single cells do. Its p-values are then too small. "
-        f"Use {option_set('pvalue', 'bootstrap')}."
+        f"{option_set('pvalue', 'gaussian')} is for normal data, but {share:.0%} of the "
+        f"{audience.elements()} have heavy tails or many zeros, as in single cells. Its p-values "
+        f"are then too small. Use {option_set('pvalue', 'bootstrap')}."
     )

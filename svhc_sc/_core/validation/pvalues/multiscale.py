@@ -18,6 +18,7 @@ from scipy.cluster import hierarchy
 from ...data.resampling import Design
 from ...distances.pair_blocks import PairBlocks
 from ...kernels import kernel
+from ...runtime import audience
 from ...runtime.audience import option_set
 from ...runtime.workers import Advance
 from ..heights.block import each_block, each_resample, part_of
@@ -55,8 +56,9 @@ def _few_units_caveat(design: Design) -> str | None:
         return None
     return (
         f"{option_set('pvalue', 'au')} validates clades in noise with fewer than {_FEWEST_UNITS} "
-        f"independent records or donors, and has {n_independent} here: half of so few give "
-        f"trees that its curve does not describe. Use {option_set('pvalue', 'bootstrap')}."
+        f"independent {audience.records()} or donors, and has {n_independent} here: half of so "
+        "few give trees that its curve does not describe. "
+        f"Use {option_set('pvalue', 'bootstrap')}."
     )
 
 
