@@ -33,11 +33,20 @@ class Trait(NamedTuple):
 def default_traits(adata: AnnData, cells: np.ndarray, skip: Sequence[Any]) -> list[str]:
     """The columns of `.obs` to test if the user names none. This package's are left out."""
     skip = [*skip, *written_columns(adata)]
+    if "svhc_bulk" in adata.uns:
+        skip.append("size_factors")
     traits = []
     for values in plain_columns(adata, "obs"):
         if values.name not in skip and _is_plausible_trait(values, cells):
             traits.append(values.name)
     return traits
+
+
+def read_column(adata: AnnData, name: str) -> pd.Series:
+    """A column of `.obs`, as numbers if it holds measurements as text."""
+    values = column(adata, "obs", name, "annotate")
+    numbers = _numbers_in_text(values)
+    return numbers if _is_measurement(numbers) else values
 
 
 def read_traits(adata: AnnData, names: str | Sequence[str], baseline: Any) -> list[Trait]:
