@@ -126,8 +126,10 @@ def elements(_data):
 def set_up_heatmap(path, values):
     adata = anndata.read_h5ad(path)
 
+    options = {} if values == "default" else {"values": values}
+
     def draw():
-        sv.pl.svhc_heatmap(adata, values=values, show=False)
+        sv.pl.svhc_heatmap(adata, show=False, **options)
         plt.savefig(OUTPUT / f"large_{values}.pdf")
 
     return draw
@@ -139,7 +141,7 @@ def heatmap(_data):
     sv.tl.svhc(adata)
     with tempfile.TemporaryDirectory() as folder:
         adata.write_h5ad(f"{folder}/a.h5ad")
-        for values in ("correlation", "expression"):
+        for values in ("default", "correlation", "expression"):
             row = {"values": values, **in_new_process(set_up_heatmap, f"{folder}/a.h5ad", values)}
             rows.append(row | {"PDF, MB": (OUTPUT / f"large_{values}.pdf").stat().st_size / 1e6})
     show(rows)

@@ -84,7 +84,6 @@ def network(
     metric = METRICS["spearman" if result.params.get("metric") == "spearman" else "pearson"]
     tables = [_edges(np.empty((0, 0)), present.names[:0], "", n_edges)]  # there may be no modules
     with user_workers(None) as workers:
-        # What depth does to a gene is judged from all that were clustered.
         checked, _ = reselect(adata, present, workers)
         for labels in _in_passes(places):
             genes = np.concatenate([places[label] for label in labels])

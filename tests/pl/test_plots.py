@@ -159,7 +159,7 @@ def test_nothing_validated_and_one_element_left_still_plot(result):
         ({"mark": ["nope"]}, KeyError, "'nope'"),
         ({"mark": "hubs"}, ValueError, "sv.tl.modules"),
         ({"annotate": "nope"}, KeyError, "'nope'.*'kind'"),
-        ({"annotate": "kind"}, ValueError, "values='expression'"),
+        ({"annotate": "kind", "values": "correlation"}, ValueError, "values='expression'"),
         ({"average": True}, ValueError, "needs `groupby`"),
         ({"values": "counts"}, ValueError, "`values`"),
     ],

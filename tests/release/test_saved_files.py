@@ -52,7 +52,8 @@ def test_getters_return_what_they_returned(adata, path, saved_again):
 @pytest.mark.parametrize("key", KEYS)
 def test_plots_draw_it(adata, key):
     n = len(adata.uns[key]["names"])
-    image = sv.pl.svhc_heatmap(adata, key, show=False)["heatmap_ax"].images[0]
+    assert sv.pl.svhc_heatmap(adata, key, show=False)["heatmap_ax"].images
+    image = sv.pl.svhc_heatmap(adata, key, values="correlation", show=False)["heatmap_ax"].images[0]
     assert image.get_array().shape == (n, n)
     axes = sv.pl.svhc_heatmap(adata, key, values="expression", annotate="kind", show=False)
     assert len(axes["heatmap_ax"].images[0].get_array()) == n

@@ -14,12 +14,12 @@ from ..._core.data.prepare import check_matrix
 from ..._core.runtime.workers import Workers
 from ..columns import Axis, column, has_column, names_of
 from ..input.select import select
-from .present import PresentElements
+from .present import PresentElements, find_present
 from .store import Result
 
 
 def reselect(
-    adata: AnnData, present: PresentElements, workers: Workers
+    adata: AnnData, present: PresentElements, workers: Workers, *, with_depth: bool = True
 ) -> tuple[CheckedMatrix, np.ndarray | None]:
     """Select the remaining elements in tree order, adjusted for what the run adjusted for.
 
@@ -27,7 +27,7 @@ def reselect(
     """
     result = present.result
     params = result.params
-    adjust_depth = params.get("adjust_depth", False)
+    adjust_depth = params.get("adjust_depth", False) if with_depth else False
     if not has_column(adata, "obs", adjust_depth):
         adjust_depth = bool(adjust_depth)  # if its column is gone, depth is looked for anew
     # Populations are adjusted for columns of `.obs`, which do not describe the records.
@@ -54,8 +54,17 @@ def reselect(
     if matrix.n_records < 2 or (elements < 0).any():
         msg = f"Too little of the data behind key={result.key!r} is left to draw. Subset less."
         raise ValueError(msg)
-    data = replace(selection.data, matrix=matrix.take_elements(elements), names=present.names)
-    return check_matrix(data, workers), selection.records
+    if not matrix.n_depth_terms:
+        data = replace(selection.data, matrix=matrix.take_elements(elements), names=present.names)
+        return check_matrix(data, workers), selection.records
+
+    # What depth does to a gene is judged from all the genes of the run, however few are wanted.
+    of_run = pd.Index(selection.positions).get_indexer(find_present(adata, result.key).positions)
+    names = selection.data.names[of_run]
+    checked = check_matrix(
+        replace(selection.data, matrix=matrix.take_elements(of_run), names=names), workers
+    )
+    return checked.take_elements(pd.Index(of_run).get_indexer(elements)), selection.records
 
 
 def mask_of_run(adata: AnnData, result: Result, axis: Axis) -> Any:

@@ -12,9 +12,10 @@ from matplotlib.colors import Normalize
 
 from ..._adata.messages import warn
 from ..._adata.result.present import PresentElements
-from .._shared.branches import MOST_VECTOR_SHAPES, draw_branches, node_colors
+from .._shared.branches import MOST_VECTOR_SHAPES, clade_heights, draw_branches, node_colors
+from .._shared.clusters import flat_spans_in_order
 from .._shared.grid import Grid, Interval
-from .._shared.style import AS_TYPED, INK, set_labels
+from .._shared.style import AS_TYPED, FAINT_INK, INK, set_labels
 from .._shared.text import TITLE_SCALE
 from .colors import cut_off_ends
 from .layout import HeatmapLayout, HeatmapParts
@@ -22,6 +23,7 @@ from .legends import Legend, arrange_legends
 
 _FEW_PIXELS = 400  # along one side, up to which the image is not smoothed
 _MOST_SEPARATED = 60  # clusters or groups; lines between more would hide the matrix
+_MOST_BRANCHES = 150  # rows; the branches of more would merge into a slab
 _MOST_ROWS_FOR_BOLD = 300  # boxes get thinner lines above this
 
 
@@ -35,6 +37,12 @@ def draw_heatmap(layout: HeatmapLayout) -> dict[str, Axes]:
     axes = {"heatmap_ax": heatmap_ax}
     if parts.with_tree:
         axes["dendrogram_ax"] = _draw_row_tree(grid.add_axes("tree", "heatmap"), parts)
+    if layout.row_heights["tree"]:
+        axes["column_dendrogram_ax"] = _draw_column_tree(grid.add_axes("heatmap", "tree"), parts)
+    if layout.headings.height:
+        axes["groups_ax"] = layout.headings.draw(grid.add_axes("heatmap", "headings"))
+    if layout.notes:
+        _draw_notes(grid, layout)
     if parts.with_levels:
         axes["levels_ax"] = _draw_levels(grid.add_axes("levels", "heatmap"), layout)
     if layout.title:
@@ -62,16 +70,17 @@ def _draw_matrix(ax: Axes, parts: HeatmapParts) -> None:
         interpolation_stage="data",
     )
     if content.shows_pairs:
-        _box_clusters(ax, parts.present)
+        _box_clusters(ax, parts)
     else:
         _separate_clusters(ax, parts.present)
         _separate_groups(ax, content.group_starts)
     ax.set(xlim=xlim, ylim=ylim)  # the lines may have widened them
 
 
-def _box_clusters(ax: Axes, present: PresentElements) -> None:
-    """Box each validated cluster on the diagonal, those of the flat partition in bold."""
-    spans = present.slices(present.result.clusters)
+def _box_clusters(ax: Axes, parts: HeatmapParts) -> None:
+    """Box the validated clusters on the diagonal, those of the flat partition in bold."""
+    present = parts.present
+    spans = present.slices(parts.boxed_clusters)
     boxes = [_box(span.start, span.stop, span) for span in spans.values()]
     bold = 1.0 if len(present.names) <= _MOST_ROWS_FOR_BOLD else 0.6
     linewidths = [bold if label in present.result.flat else bold / 2 for label in spans]
@@ -92,14 +101,59 @@ def _separate_groups(ax: Axes, group_starts: list[int]) -> None:
 
 
 def _draw_row_tree(ax: Axes, parts: HeatmapParts) -> Axes:
-    tree, nodes = parts.present.pruned
-    top = 1.0
-    if len(nodes):
-        colors = node_colors(parts.present.result, parts.cluster_colors)[nodes]
-        draw_branches(ax, tree, colors, upright=False)
-        top = tree.height.max() or 1.0
-    ax.set(xlim=(1.02 * top, 0), ylim=(tree.n_leaves - 0.5, -0.5), facecolor="none")
+    present = parts.present
+    n_rows = len(present.names)
+    colors = node_colors(present.result, parts.cluster_colors)
+    spans = flat_spans_in_order(present)
+    is_all_assigned = sum(span.stop - span.start for span in spans.values()) == n_rows
+    if n_rows > _MOST_BRANCHES and is_all_assigned:
+        top = _draw_wedges(ax, parts, spans, colors)
+    else:
+        tree, nodes = present.pruned
+        top = tree.height.max(initial=0)
+        if len(nodes):
+            draw_branches(ax, tree, colors[nodes], upright=False)
+    ax.set(xlim=(1.02 * (top or 1.0), 0), ylim=(n_rows - 0.5, -0.5), facecolor="none")
     return ax
+
+
+def _draw_wedges(
+    ax: Axes, parts: HeatmapParts, spans: dict[str, slice], colors: np.ndarray
+) -> float:
+    """Draw each flat cluster as a wedge, and the tree above those. Returns the greatest height."""
+    result = parts.present.result
+    starts, stops = np.array([(span.start, span.stop) for span in spans.values()]).T - 0.5
+    middles = (starts + stops) / 2
+    heights = clade_heights(result)[[result.flat[label] for label in spans]]
+    zeros = np.zeros(len(spans))
+    corners = np.transpose([[heights, zeros, zeros], [middles, starts, stops]], (2, 1, 0))
+    faces = [parts.cluster_colors[label] for label in spans]
+    ax.add_collection(PolyCollection(list(corners), facecolors=faces, linewidths=0, alpha=0.45))
+
+    first_members = parts.present.take(np.array([span.start for span in spans.values()]))
+    tree, nodes = first_members.pruned
+    if len(nodes):
+        by_leaf = heights[np.argsort(first_members.leaves)]
+        draw_branches(
+            ax, tree, colors[nodes], upright=False, leaf_heights=by_leaf, leaf_centres=middles
+        )
+    return max(heights.max(), tree.height.max(initial=0))
+
+
+def _draw_column_tree(ax: Axes, parts: HeatmapParts) -> Axes:
+    assert parts.content.column_tree is not None
+    tree, colors, centres = parts.content.column_tree
+    draw_branches(ax, tree, colors, upright=True, leaf_centres=centres)
+    xlim = (-0.5, parts.content.n_columns - 0.5)
+    ax.set(xlim=xlim, ylim=(0, 1.02 * (tree.height.max() or 1.0)), facecolor="none")
+    return ax
+
+
+def _draw_notes(grid: Grid, layout: HeatmapLayout) -> None:
+    left = grid.columns["tree"].start / grid.width
+    top = 1 - grid.rows["notes"].start / grid.height
+    style = {"size": layout.fontsize, "color": FAINT_INK, "va": "top", **AS_TYPED}
+    grid.figure.text(left, top, layout.notes, **style)
 
 
 def _draw_levels(ax: Axes, layout: HeatmapLayout) -> Axes:

@@ -2,9 +2,10 @@
 
 from __future__ import annotations
 
-from dataclasses import replace
+from dataclasses import dataclass, replace
 
 import numpy as np
+import pandas as pd
 from scipy import sparse
 from scipy.spatial.distance import squareform
 
@@ -14,6 +15,7 @@ from ..._core.distances.metrics import METRICS
 from ..._core.runtime.workers import Workers
 
 MOST_PIXELS = 2000  # along one side; it bounds the memory, whatever the size of the data
+_VALUES_AT_ONCE = 2**22
 _QUANTITY_OF_METRIC = {
     "pearson": "Pearson correlation",
     "spearman": "Spearman correlation",
@@ -71,12 +73,54 @@ def expression_image(
     return image
 
 
-def order_by_strongest(
-    data: Standardised, cluster_of_element: np.ndarray, workers: Workers
-) -> np.ndarray:
-    """Order the records by the cluster in which they are highest, and then by how high."""
-    scores = data.scores(_averaging_weights(cluster_of_element), workers)  # (records, clusters)
-    return np.lexsort((-scores.max(axis=1), scores.argmax(axis=1)))
+class GenesInRows:
+    """The values of a tree of genes, which may be streamed."""
+
+    def __init__(self, checked: CheckedMatrix, workers: Workers) -> None:
+        self._data = Standardised.of(checked, workers)
+        self._workers = workers
+
+    def scores(self, cluster_of_row: np.ndarray) -> np.ndarray:
+        """The mean z-scores, as (columns, clusters)."""
+        return self._data.scores(_averaging_weights(cluster_of_row), self._workers)
+
+    def image(self, image_column: np.ndarray, *, standardize: bool) -> np.ndarray:
+        return expression_image(self._data, image_column, self._workers, standardize=standardize)
+
+
+@dataclass(frozen=True, eq=False)
+class GenesInColumns:
+    """The same for a tree of samples. Z-scores of each sample would show only genes' abundance."""
+
+    checked: CheckedMatrix
+
+    def scores(self, cluster_of_row: np.ndarray) -> np.ndarray:
+        return np.nan_to_num(self._means(cluster_of_row, standardize=True).T)
+
+    def image(self, image_column: np.ndarray, *, standardize: bool) -> np.ndarray:
+        by_gene = self._means(pixel_of_each(self.checked.n_elements), standardize=standardize)
+        return _observed_means(by_gene.T, _averaging_weights(image_column)).T
+
+    def _means(self, group_of_row: np.ndarray, *, standardize: bool) -> np.ndarray:
+        """(groups, genes). Of many cells, only a few genes are made dense at a time."""
+        matrix = self.checked.matrix
+        weights = _averaging_weights(group_of_row)
+        means = np.empty((weights.shape[1], matrix.n_records), np.float32)
+        n_at_once = max(1, _VALUES_AT_ONCE // matrix.n_elements)
+        for start in range(0, matrix.n_records, n_at_once):
+            genes = slice(start, start + n_at_once)
+            values = pd.DataFrame(matrix.take_records(genes).whole().dense(), dtype=np.float64)
+            if standardize:
+                spread = values.std(ddof=0).where(values.max() > values.min(), np.inf)
+                values = (values - values.mean()) / spread
+            means[:, genes] = _observed_means(values.to_numpy(), weights)
+        return means
+
+
+def _observed_means(values: np.ndarray, weights: sparse.csr_array) -> np.ndarray:
+    """Average groups of rows. A mean is missing only if all its values are."""
+    with np.errstate(invalid="ignore"):
+        return (weights.T @ np.nan_to_num(values)) / (weights.T @ np.isfinite(values))
 
 
 def _averaging_weights(groups: np.ndarray) -> sparse.csr_array:

@@ -14,11 +14,12 @@ import numpy as np
 import pandas as pd
 from matplotlib import rcParams
 from matplotlib.cm import ScalarMappable
+from scipy.stats import entropy
 
 from ..._adata.result.colors import UNASSIGNED
 from ..._adata.result.names import caption
 from ..._adata.result.present import PresentElements
-from .._shared.clusters import caption_with_members
+from .._shared.clusters import caption_with_members, is_short
 from .._shared.style import INK, LIGHT_GREY
 from .._shared.text import (
     POINTS_PER_INCH,
@@ -32,6 +33,7 @@ from .._shared.text import (
     wrapped,
 )
 from .content import Content
+from .headings import Headings
 from .legends import COLORBAR_HEIGHT, MISSING_LABEL, Legend, arrange_legends
 from .marks import Mark, MarkColumn
 from .strips import Strip
@@ -41,6 +43,11 @@ _INCHES_PER_NAME = 0.09  # room for a name in a little more than the smallest fo
 _LONGEST_LABEL = 2.5  # inches
 _GAP = 0.02  # inches, between strips and the matrix
 _MOST_FITTING_ROUNDS = 6
+_MOST_LABELLED_CLADES = 30
+_MOST_NESTED_LEVELS = 2  # strips beside that of the flat partition
+_LEAST_NEW_BITS = 0.3  # that a level of a deep tree must add; peeling off a few rows adds less
+_INCHES_PER_CLUSTER = 0.11  # the default figure grows to label each, up to the next
+_TALLEST = 12.0
 
 # Shares of a given width.
 _TREE_SHARE = 0.06
@@ -48,7 +55,9 @@ _LEVELS_SHARE = 0.06
 _LABELS_SHARE = 0.26  # for one column of labels
 _BOTH_LABELS_SHARE = 0.32  # for the elements' labels and the clusters' together
 # Shares of a given height.
+_COLUMN_TREE_SHARE = 0.07
 _COLUMN_NAMES_SHARE = 0.16
+_HEADINGS_SHARE = 0.25
 _LEGENDS_SHARE = 0.2
 
 
@@ -78,18 +87,30 @@ class HeatmapParts:
     def levels(self) -> dict[str, pd.Categorical]:
         """The strips of clusters: the nested levels from the outside in, then the flat partition.
 
-        A level that divides the rows just as the strip after it does is left out.
+        A level that divides the rows just as a later strip does is left out. Of a deep tree's
+        levels, only those are drawn that divide the rows most.
         """
-        if not self.with_levels:
-            return {}
+        return self._telling_levels if self.with_levels else {}
+
+    @property
+    def boxed_clusters(self) -> dict[str, int]:
+        """All clusters of genes. Samples nest far deeper, so of those the strips' clusters."""
+        result = self.present.result
+        if result.axis == "var":
+            return result.clusters
+        in_strips = {label for labels in self._telling_levels.values() for label in labels.unique()}
+        return {label: node for label, node in result.clusters.items() if label in in_strips}
+
+    @cached_property
+    def _telling_levels(self) -> dict[str, pd.Categorical]:
         partitions = self.present.result.partitions.values()
         flat, *nested = (labels[self.present.leaves] for labels in partitions)
         inside_out = {"flat": flat}
-        last_kept = flat
-        for number, labels in reversed(list(enumerate(nested, start=1))):
-            if not np.array_equal(_grouping(labels), _grouping(last_kept)):
+        for number in reversed(_main_levels(nested, flat)):
+            labels = nested[number - 1]
+            grouping = _grouping(labels)
+            if not any(np.array_equal(grouping, _grouping(kept)) for kept in inside_out.values()):
                 inside_out[f"level {number}"] = labels
-                last_kept = labels
         return dict(reversed(inside_out.items()))
 
 
@@ -170,20 +191,40 @@ class HeatmapLayout:
         # The names of the strips on the left hang beside the legends, and may be longer.
         strip_names = [*self.level_names.values(), *self.row_strip_names]
         overhang = max(0.0, text_inches(strip_names, self.fontsize) - names - legends)
+        has_tree = self.parts.with_tree and self.parts.content.column_tree is not None
         return {
             "top": self.line_height * (0.5 + TITLE_SCALE * n_title_lines),
+            "tree": min(self._share_of_height(_COLUMN_TREE_SHARE), 0.5) if has_tree else 0.0,
+            "headings": self.headings.height,
             **{f"strip {index}": self.line_height for index in range(n_strips)},
             "gap after strips": _GAP,
             "heatmap": self.height,
             "names": names + margin,
             "legends": legends,
-            "bottom": overhang + margin,
+            "below legends": overhang,
+            "notes": self.line_height * len(self.notes.splitlines()),
+            "bottom": margin,
         }
 
     @property
     def title(self) -> str:
         room = self.figsize[0] if self.figsize else self.width
         return wrapped(self.parts.title or "", TITLE_SCALE * self.fontsize, room - self.line_height)
+
+    @cached_property
+    def notes(self) -> str:
+        room = sum(self.column_widths.values()) - self.line_height
+        return wrapped(" ".join(self.parts.content.notes), self.fontsize, room)
+
+    @cached_property
+    def headings(self) -> Headings:
+        content = self.parts.content
+        # Where they stand in for a legend, they get its room too.
+        room = self._share_of_height(
+            _HEADINGS_SHARE if content.named_above else _COLUMN_NAMES_SHARE
+        )
+        names, starts = content.group_names, content.group_starts
+        return Headings(names, starts, content.n_columns, self.width, room, self.fontsize)
 
     @cached_property
     def row_names(self) -> FittedNames | None:
@@ -253,12 +294,16 @@ class HeatmapLayout:
         element_labels = self.row_names.inches if self.row_names else self.element_marks.width
         marks = []
         for label, rows in present.slices(present.result.flat).items():
-            if element_labels:  # members are named already
+            if not element_labels:
+                text = caption_with_members(present, label)
+            elif is_short(label) or label in present.cluster_names:  # members are named already
                 text = caption(label, present.cluster_names)
             else:
-                text = caption_with_members(present, label)
+                text = f"n = {rows.stop - rows.start:,}"
             marks.append(Mark(rows, text, self.parts.cluster_colors[label]))
         marks.sort(key=lambda mark: mark.n_rows, reverse=True)
+        if present.result.membership is None:  # the smallest clades of a tree are only pairs
+            marks = marks[:_MOST_LABELLED_CLADES]
 
         if element_labels:
             room = self._share_of_width(_BOTH_LABELS_SHARE) - element_labels
@@ -274,6 +319,8 @@ class HeatmapLayout:
         """The matrix's legend, then those of the numeric strips, then those of the others."""
         content = self.parts.content
         strips = content.column_strips + content.row_strips
+        if self.headings.height:
+            strips = [strip for strip in strips if strip.name != content.named_above]
         numeric = [strip for strip in strips if strip.scale is not None]
         categorical = [strip for strip in strips if strip.scale is None and strip.legend_entries]
         most_lines = self._most_legend_lines(categorical)
@@ -326,6 +373,20 @@ class HeatmapLayout:
         return share * self.figsize[1] if self.figsize else _LONGEST_LABEL
 
 
+def _main_levels(nested: list[pd.Categorical], flat: pd.Categorical) -> list[int]:
+    """The numbers of the levels to draw: all of a few, or else those that tell most."""
+    numbers = np.arange(1, len(nested) + 1)
+    if len(nested) <= _MOST_NESTED_LEVELS + 1:
+        return numbers.tolist()
+    bits = [entropy(np.bincount(labels.codes), base=2) for labels in nested]
+    gains = np.diff(bits, prepend=0)
+    # A level with many more clusters than the flat partition shows only its fine print.
+    n_clusters = np.array([len(labels.unique()) for labels in nested])
+    gains[n_clusters > 2 * len(flat.unique())] = 0
+    best = np.argsort(-gains, kind="stable")[:_MOST_NESTED_LEVELS]
+    return sorted(numbers[best[gains[best] >= _LEAST_NEW_BITS]].tolist())
+
+
 def _grouping(labels: pd.Categorical) -> np.ndarray:
     """Codes that are equal for two partitions that differ only in their clusters' labels."""
     codes, _ = pd.factorize(labels)
@@ -346,6 +407,8 @@ def _default_matrix_size(parts: HeatmapParts) -> tuple[float, float]:
     if content.shows_pairs:
         width = height
     else:
+        n_clusters = len(parts.present.slices(parts.present.result.flat))
+        height = max(height, min(_INCHES_PER_CLUSTER * n_clusters, _TALLEST))
         width = min(usual_side, 0.3 * content.n_columns + 0.5)
         if content.column_names is not None and content.n_columns <= _MOST_NAMED:
             width = max(width, _INCHES_PER_NAME * content.n_columns)

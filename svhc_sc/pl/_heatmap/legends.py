@@ -93,7 +93,7 @@ class Legend:
         bar_ax = ax.figure.add_axes((left, bottom, (_COLORBAR_WIDTH - 1) * unit_x, unit_y / 2))
 
         ax.figure.colorbar(self.scale, cax=bar_ax, orientation="horizontal", **style)
-        bar_ax.locator_params(nbins=3)
+        bar_ax.locator_params(axis="x", nbins=3, steps=[1, 2, 5, 10])
         bar_ax.xaxis.get_offset_text().set_fontsize(self.fontsize)
         style_colorbar(bar_ax, self.fontsize)
         return bar_ax

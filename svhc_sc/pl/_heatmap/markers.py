@@ -4,7 +4,6 @@ from __future__ import annotations
 
 from collections.abc import Sequence
 from dataclasses import dataclass
-from itertools import cycle
 
 import numpy as np
 import pandas as pd
@@ -20,14 +19,13 @@ from ..._adata.downstream.populations import (
 from ..._adata.input.genes import symbols
 from ..._adata.input.sources import by_row, find_matrix
 from ..._adata.messages import user_workers
-from ..._adata.result.colors import ANNOTATION_PALETTE
 from ..._adata.result.present import PresentElements
 from ..._core.data.matrix import Matrix
 from ..._core.data.prepare import Input, check_matrix
 from ..._core.data.standardised import Standardised
 from .content import Content, row_strips, split_annotations
 from .images import expression_image
-from .strips import Strip
+from .strips import Strip, StripPainter
 
 _MARKERS_PER_POPULATION = 5
 _MOST_MARKERS = 90  # in all, so that their names can be read; but each population has one
@@ -93,9 +91,10 @@ def marker_content(
         shows_pairs=False,
         column_names=markers.genes[is_shown],
         n_columns=len(labels),
-        row_strips=row_strips(adata, present, of_cells, cycle(ANNOTATION_PALETTE)),
+        row_strips=row_strips(adata, present, of_cells, StripPainter(adata)),
         column_strips=[Strip("markers", to_rgba_array([colors[label] for label in labels]), {})],
         group_starts=sorted(group_starts),
+        group_names=labels[np.sort(group_starts)].tolist(),
     )
 
 

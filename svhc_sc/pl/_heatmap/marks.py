@@ -102,7 +102,7 @@ class MarkColumn:
         if not self.shown:
             return ax
         rows_per_label = self._line_height / self.height * self.n_rows
-        label_positions = _spread(
+        label_positions = spread(
             np.array([mark.middle for mark in self.shown]),
             gap=rows_per_label,
             low=rows_per_label / 2 - 0.5,
@@ -133,7 +133,7 @@ class MarkColumn:
         return (_LEADER_WIDTH + _PADDING) * self._line_height
 
 
-def _spread(wanted: np.ndarray, gap: float, low: float, high: float) -> np.ndarray:
+def spread(wanted: np.ndarray, gap: float, low: float, high: float) -> np.ndarray:
     """The positions nearest to the ascending `wanted` that are `gap` apart and within bounds."""
     # y[i + 1] >= y[i] + gap says that y[i] - i * gap never falls, which is isotonic regression.
     offsets = gap * np.arange(len(wanted))

@@ -3,14 +3,16 @@
 from __future__ import annotations
 
 from collections.abc import Sequence
-from typing import Any, Literal
+from dataclasses import replace
+from typing import Literal
 
+import numpy as np
 from anndata import AnnData
 from matplotlib import colormaps
 from matplotlib.axes import Axes
 from matplotlib.colors import Colormap
 
-from ..._adata.result.keys import CLUSTERS, Default, result_key
+from ..._adata.result.keys import CLUSTERS, Default
 from ..._adata.result.present import PresentElements, find_present
 from ..._core.runtime.arguments import check_choice, check_integer
 from ..._docs import with_shared_docs
@@ -18,13 +20,20 @@ from .._shared.clusters import current_cluster_colors, title_with_validation
 from .._shared.docs import DOC_CLUSTER, DOC_GENE_SYMBOLS, DOC_SHOW, DOC_STORED_RESULT
 from .._shared.figures import check_figsize, save_and_show
 from .colors import color_scale
-from .content import expression_content, pair_content
+from .content import annotations_of_samples, pair_content, split_annotations
+from .defaults import (
+    UNSET_FLAG,
+    UNSET_NAMES,
+    UNSET_VALUES,
+    choose_key,
+    choose_rows,
+    result_of_columns,
+)
 from .drawing import draw_heatmap
+from .expression import ExpressionOptions, expression_content
 from .layout import HeatmapLayout, HeatmapParts
 from .markers import Markers, marker_content
 from .marks import rows_to_mark
-
-_CORRELATION: Any = Default("correlation")  # it gives way to the markers of populations
 
 
 @with_shared_docs(
@@ -37,10 +46,10 @@ def svhc_heatmap(
     adata: AnnData,
     key: str = CLUSTERS,
     *,
-    values: Literal["correlation", "expression", "markers"] = _CORRELATION,
+    values: Literal["correlation", "expression", "markers"] = UNSET_VALUES,
     cluster: str | None = None,
-    assigned_only: bool = False,
-    annotate: str | Sequence[str] | None = (),
+    assigned_only: bool = UNSET_FLAG,
+    annotate: str | Sequence[str] | None = UNSET_NAMES,
     groupby: str | None = None,
     average: bool = False,
     standardize: bool = True,
@@ -56,31 +65,40 @@ def svhc_heatmap(
     figsize: tuple[float, float] | None = None,
     show: bool | None = None,
 ) -> dict[str, Axes] | None:
-    """Draw the elements in tree order, beside their dendrogram and validated clusters.
+    """Draw a result's genes or samples, beside their tree and validated clusters.
 
-    The values are those of the data now in ``adata``, selected and centred as in the run. Above
-    2,000 rows or columns, neighbours are averaged.
+    With no options it fits the result. For modules it shows their genes' expression, with the cells
+    grouped and annotated by the columns of ``.obs`` that explain most. For populations it shows
+    their markers, and for any other tree the correlations. If there are results for both the genes
+    and the samples, it draws both trees.
+
+    The values are those of the data now in ``adata``, adjusted for the run's batches and
+    covariates. Only correlations are adjusted for depth too. Above 2,000 rows or columns,
+    neighbours are averaged.
 
     Parameters
     ----------
     {stored_result}
     values
-        ``"correlation"`` shows all pairs of elements, with each validated cluster boxed.
-        ``"expression"`` shows elements by records. ``"markers"`` shows the marker genes of
-        populations in each group or sample, and is their default if they have any. Populations are
-        drawn without adjusting for batches or covariates.
+        ``"correlation"`` shows all pairs, with validated clusters boxed. ``"expression"``
+        shows genes against cells or samples. ``"markers"`` shows the marker genes of populations.
+        Populations are drawn without adjusting for batches or covariates.
     {cluster}
     assigned_only
-        Whether to leave out the elements that are in no cluster of the flat partition.
+        Whether to leave out what is in no cluster of the flat partition. If neither this nor
+        ``values`` is given, such genes are left out for modules and for large trees, and large
+        modules are cut to their most central genes. A note says so.
     annotate
-        Columns of ``.obs`` or ``.var`` to draw as strips, with legends.
+        Columns of ``.obs`` or ``.var`` to draw as strips, with legends; ``None`` for none. By
+        default a few informative ones of ``.obs``, unless you give ``groupby``, or ``values`` for
+        a tree of genes.
     groupby
-        For expression, a column by which to group the records. Within a group, or without any,
-        they are ordered by the cluster in which they are highest.
+        For expression, a column by which to group the heatmap's columns. Within a group, similar
+        ones are neighbours.
     average
         Whether to show one mean for each group of ``groupby``.
     standardize
-        For expression, whether to show each element's z-scores. For markers, each gene's.
+        For expression and markers, whether to show each gene's z-scores.
     mark
         Names to label, or ``"hubs"`` for each module's. By default all names, if they can be
         read. The clusters are labelled in any case.
@@ -108,7 +126,8 @@ def svhc_heatmap(
     Returns
     -------
     If the figure is not shown, its axes: ``"heatmap_ax"``, ``"dendrogram_ax"``, ``"levels_ax"``,
-    ``"colorbar_ax"``, and those of any marks, strips and legends.
+    ``"colorbar_ax"``, and those of any marks, strips and legends. Above the matrix there may be
+    ``"column_dendrogram_ax"`` and ``"groups_ax"``.
 
     See Also
     --------
@@ -117,7 +136,7 @@ def svhc_heatmap(
 
     Examples
     --------
-    Draw the correlations of the modules' genes, and label each module's hubs.
+    Draw the modules' genes in each cell type.
 
     >>> import svhc_sc as sv
     >>> import scanpy as sc
@@ -125,51 +144,53 @@ def svhc_heatmap(
     >>> sc.pp.normalize_total(adata)
     >>> sc.pp.log1p(adata)
     >>> sv.tl.modules(adata)
-    >>> axes = sv.pl.svhc_heatmap(
-    ...     adata, "svhc_modules", assigned_only=True, mark="hubs", n_hubs=2, show=False
-    ... )
+    >>> axes = sv.pl.svhc_heatmap(adata, groupby="cell_type", show=False)
     >>> axes["heatmap_ax"].figure.savefig("modules.pdf")
 
-    Draw each gene's mean z-score in each cell type.
+    Draw their correlations, and label each module's hubs.
 
     >>> axes = sv.pl.svhc_heatmap(
-    ...     adata, "svhc_modules", values="expression", groupby="cell_type", average=True,
-    ...     show=False,
+    ...     adata, values="correlation", assigned_only=True, mark="hubs", n_hubs=2, show=False
     ... )
     """
     check_choice("values", values, ("correlation", "expression", "markers"))
     check_integer("n_hubs", n_hubs, 1)
-    if (groupby is not None and values != "expression") or (average and groupby is None):
+    fits_result = isinstance(values, Default)
+    is_ungroupable = not fits_result and values != "expression"
+    if (groupby is not None and is_ungroupable) or (average and groupby is None):
         msg = "`average` needs `groupby`, and `groupby` needs values='expression'."
         raise ValueError(msg)
     if cmap is not None:
         cmap = colormaps.get_cmap(cmap)
     figsize = check_figsize(figsize)
 
-    present = find_present(adata, result_key(adata, key), gene_symbols)
+    key = choose_key(adata, key, may_show_both=fits_result and cluster is None and mark is None)
+    present = find_present(adata, key, gene_symbols)
+    if annotate is not UNSET_NAMES:
+        annotate = _distinct_names(annotate)
+    if fits_result and _calls_for_expression(adata, present, annotate, groupby):
+        values = "expression"
     markers = _markers_to_show(adata, present, values, gene_symbols)
+
     if cluster is not None:
         present = present.zoom(cluster)
-    if assigned_only:
-        present = present.assigned()
+    marked = np.array([] if mark is None else rows_to_mark(present, mark, n_hubs), dtype=np.int64)
+    present, notes = choose_rows(present, assigned_only, fits_result=fits_result, marked=marked)
     marked_rows = None if mark is None else rows_to_mark(present, mark, n_hubs)
+    if annotate is UNSET_NAMES and present.result.axis == "obs":
+        annotate = annotations_of_samples(adata, present)
 
-    annotate = _distinct_names(annotate)
     colors = current_cluster_colors(adata, present)
     if markers is not None:
         content = marker_content(adata, present, markers, annotate, colors, standardize=standardize)
     elif values == "correlation":
         content = pair_content(adata, present, annotate)
     else:
-        content = expression_content(
-            adata,
-            present,
-            annotate,
-            groupby,
-            average=average,
-            standardize=standardize,
-            gene_symbols=gene_symbols,
+        options = ExpressionOptions(
+            annotate, groupby, average, standardize, gene_symbols, fits_result
         )
+        content = expression_content(adata, present, options)
+    content = replace(content, notes=[*notes, *content.notes])
 
     parts = HeatmapParts(
         present=present,
@@ -185,12 +206,23 @@ def svhc_heatmap(
     return save_and_show(axes, "svhc_heatmap", show)
 
 
+def _calls_for_expression(
+    adata: AnnData, present: PresentElements, annotate: Sequence[str], groupby: str | None
+) -> bool:
+    """Whether expression fits best, or the other options need it."""
+    _, of_columns = split_annotations(adata, present, annotate)
+    result = present.result
+    if groupby is not None or of_columns or result.membership is not None:
+        return True
+    return result.axis == "var" and result_of_columns(adata, present, None, None) is not None
+
+
 def _markers_to_show(
     adata: AnnData, present: PresentElements, values: str, gene_symbols: str | None
 ) -> Markers | None:
     """The populations' markers, if they were asked for, or if nothing was and there are some."""
     markers = None
-    if present.result.is_populations and (values == "markers" or isinstance(values, Default)):
+    if present.result.is_populations and (values == "markers" or values is UNSET_VALUES):
         markers = Markers.of(adata, present, gene_symbols)
     if markers is None and values == "markers":
         msg = (

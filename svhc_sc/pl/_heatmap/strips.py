@@ -2,23 +2,26 @@
 
 from __future__ import annotations
 
-from collections.abc import Iterator
 from dataclasses import dataclass
-from itertools import islice
+from itertools import cycle
 
 import numpy as np
 import pandas as pd
 from anndata import AnnData
-from matplotlib import colormaps
 from matplotlib.axes import Axes
 from matplotlib.cm import ScalarMappable
-from matplotlib.colors import Normalize, to_rgba_array
+from matplotlib.colors import ListedColormap, Normalize, to_rgba_array
 
-from ..._adata.columns import Axis, column, is_numeric, levels_of
+from ..._adata.columns import Axis, column, is_numeric
+from ..._adata.downstream.trait_columns import read_column
+from ..._adata.result.colors import ANNOTATION_PALETTE
+from .._shared.annotations import levels_in_order
+from .._shared.colors import ORDERED_CMAPS, level_colors, ramp
 from .._shared.style import bare
 from .legends import MISSING_LABEL
 
 _NO_VALUE_COLOR = "white"
+_N_SHADES = 256
 
 
 @dataclass(frozen=True, eq=False)
@@ -33,44 +36,48 @@ class Strip:
         bare(ax).imshow(image, aspect="auto", interpolation="nearest")
 
 
-def make_strip(
-    adata: AnnData,
-    axis: Axis,
-    name: str,
-    unused_colors: Iterator[str],
-    rows: np.ndarray,
-    groups: np.ndarray | None = None,
-) -> Strip:
-    """Colour these `rows` of a column, or their `groups` by the mean or the commonest level.
+class StripPainter:
+    """Makes one figure's strips. Each takes colours that those before it have not used."""
 
-    Levels without colours in `.uns` take the next `unused_colors`, so that strips share none.
-    """
-    values = column(adata, axis, name, "annotate")
-    if is_numeric(values):
-        numbers = values.to_numpy(np.float64, na_value=np.nan)[rows]
+    def __init__(self, adata: AnnData) -> None:
+        self._adata = adata
+        self._colors = cycle(ANNOTATION_PALETTE)
+        self._cmaps = cycle(ORDERED_CMAPS)
+
+    def strip(
+        self, axis: Axis, name: str, rows: np.ndarray, groups: np.ndarray | None = None
+    ) -> Strip:
+        """Colour these `rows` of a column, or their `groups` by the mean or the commonest level."""
+        adata = self._adata
+        values = (
+            read_column(adata, name) if axis == "obs" else column(adata, axis, name, "annotate")
+        )
+        if is_numeric(values):
+            numbers = values.to_numpy(np.float64, na_value=np.nan)[rows]
+            if groups is not None:
+                numbers = pd.Series(numbers).groupby(groups).mean().to_numpy()
+            return _strip_of_numbers(name, numbers, next(self._cmaps))
+
+        levels, has_order = levels_in_order(values)
+        codes = levels.codes[rows]
         if groups is not None:
-            numbers = pd.Series(numbers).groupby(groups).mean().to_numpy()
-        return _strip_of_numbers(name, numbers)
-
-    levels = levels_of(values)
-    codes = levels.codes[rows]
-    if groups is not None:
-        codes = _commonest_codes(codes, groups)
-    n_levels = len(levels.categories)
-    stored_colors = adata.uns.get(f"{name}_colors", ())
-    colors = stored_colors if len(stored_colors) >= n_levels else unused_colors
-    # The last colour is for the code -1, which is a missing value.
-    palette = to_rgba_array([*islice(colors, n_levels), _NO_VALUE_COLOR])
-    shown_codes = np.unique(codes[codes >= 0])
-    entries = {str(levels.categories[code]): palette[code] for code in shown_codes}
-    return Strip(name, palette[codes], entries | _missing_entry(codes < 0))
+            codes = _commonest_codes(codes, groups)
+        colors = level_colors(
+            adata, values, levels, self._colors, next(self._cmaps) if has_order else None
+        )
+        # The last colour is for the code -1, which is a missing value.
+        palette = to_rgba_array([*colors, _NO_VALUE_COLOR])
+        shown_codes = np.unique(codes[codes >= 0])
+        entries = {str(levels.categories[code]): palette[code] for code in shown_codes}
+        return Strip(name, palette[codes], entries | _missing_entry(codes < 0))
 
 
-def _strip_of_numbers(name: str, numbers: np.ndarray) -> Strip:
+def _strip_of_numbers(name: str, numbers: np.ndarray, cmap: str) -> Strip:
     is_finite = np.isfinite(numbers)
     finite = numbers[is_finite]
     limits = Normalize(finite.min(), finite.max()) if len(finite) else Normalize(0, 1)
-    scale = ScalarMappable(limits, colormaps["cividis"].with_extremes(bad=_NO_VALUE_COLOR))
+    shades = ListedColormap(ramp(cmap, _N_SHADES)).with_extremes(bad=_NO_VALUE_COLOR)
+    scale = ScalarMappable(limits, shades)
     colors = scale.to_rgba(np.ma.masked_invalid(numbers))
     return Strip(name, colors, _missing_entry(~is_finite), scale)
 

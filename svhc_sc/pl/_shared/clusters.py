@@ -8,8 +8,10 @@ from ..._adata.columns import column, has_column
 from ..._adata.result.names import caption
 from ..._adata.result.present import PresentElements
 from ..._adata.result.unvalidated import NOT_VALIDATED
+from .colors import stored_colors
 
 _MEMBERS_IN_CAPTION = 2
+_DEEPEST_SHOWN = 3  # levels of a label; "1.1.1.1.1.2" tells a reader nothing
 
 
 def flat_spans_in_order(present: PresentElements) -> dict[str, slice]:
@@ -19,6 +21,10 @@ def flat_spans_in_order(present: PresentElements) -> dict[str, slice]:
     return {label: spans[label] for label in labels}
 
 
+def is_short(label: str) -> bool:
+    return label.count(".") < _DEEPEST_SHOWN
+
+
 def caption_with_members(present: PresentElements, label: str) -> str:
     """A flat cluster's label with its name, or else with a few central members."""
     if label in present.cluster_names:
@@ -26,7 +32,8 @@ def caption_with_members(present: PresentElements, label: str) -> str:
     members = [str(name) for name in present.leading(label, _MEMBERS_IN_CAPTION)]
     if len(present.members_by_centrality[label]) > _MEMBERS_IN_CAPTION:
         members.append("…")
-    return f"{label}: {', '.join(members)}"
+    listed = ", ".join(members)
+    return f"{label}: {listed}" if is_short(label) else listed
 
 
 def title_with_validation(title: str | None, *, is_validated: bool) -> str | None:
@@ -45,7 +52,7 @@ def current_cluster_colors(adata: AnnData, present: PresentElements) -> dict[str
 
     flat_column = column(adata, result.axis, result.key, "key")
     categories = flat_column.astype("category").cat.categories
-    palette = adata.uns.get(f"{result.key}_colors", ())
+    palette = stored_colors(adata, result.key)
     if len(palette) != len(categories):  # then it is not known which colour is whose
         return colors
 

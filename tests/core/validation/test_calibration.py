@@ -58,7 +58,7 @@ def test_the_closed_form_warns_of_data_that_is_not_normal(draw):
 
 def test_a_metric_that_is_a_maximum_warns():
     adata = named(np.random.default_rng(0).normal(size=(50, 6)))
-    with pytest.warns(UserWarning, match="extreme records.*sums over"):
+    with pytest.warns(UserWarning, match="extreme values.*sums over"):
         sv.tl.svhc(adata, metric=distance.chebyshev, n_resamples=40)
     sv.tl.svhc(adata, metric=distance.cityblock, n_resamples=40)
 
