@@ -10,12 +10,14 @@ from ._enrichment import module_enrichment
 from ._heatmap.plot import svhc_heatmap
 from ._populations.plot import populations
 from ._preservation import module_preservation
+from ._profiles import module_profiles
 from ._traits import module_traits
 
 __all__ = [
     "module_coexpression",
     "module_enrichment",
     "module_preservation",
+    "module_profiles",
     "module_traits",
     "populations",
     "svhc_dendrogram",

@@ -1,0 +1,294 @@
+"""Each module's score across groups or time, in a small panel of its own."""
+
+from __future__ import annotations
+
+from collections.abc import Sequence
+from itertools import cycle
+from typing import Any, NamedTuple
+
+import numpy as np
+import pandas as pd
+from anndata import AnnData
+from matplotlib.axes import Axes
+from matplotlib.figure import Figure
+from matplotlib.lines import Line2D
+
+from .._adata.columns import column, has_column, is_numeric, listing
+from .._adata.downstream.design import cells_of_run
+from .._adata.downstream.scoring import find_scores
+from .._adata.downstream.trait_columns import default_traits, read_column
+from .._adata.input.genes import symbols
+from .._adata.messages import user_workers
+from .._adata.result.colors import PALETTE
+from .._adata.result.keys import MODULES, module_key
+from .._adata.result.names import caption
+from .._adata.result.present import find_present
+from .._adata.result.scores import Scores, name_of_scores
+from .._docs import with_shared_docs
+from ._shared.annotations import informative_columns, levels_in_order
+from ._shared.clusters import caption_with_members, title_with_validation
+from ._shared.colors import level_colors
+from ._shared.docs import DOC_GENE_SYMBOLS, DOC_SHOW
+from ._shared.figures import check_figsize, new_figure, save_and_show
+from ._shared.style import AS_TYPED, INK, LIGHT_GREY, bare, set_labels, set_number_ticks
+from ._shared.text import SMALLEST_FONT, TITLE_SCALE, base_font, shortened, text_inches, wrapped
+
+_MOST_PANELS = 48  # without `modules`; more would be too small, and slow
+_MOST_GROUPS = 50
+_MOST_HUES = 8
+_MOST_DOTS = 200  # samples up to which each is drawn
+_PANEL_INCHES = (1.8, 1.35)
+_NARROWEST_PANEL = 1.1  # inches
+_DODGE = 0.5  # the share of a group's width over which the hues are set side by side
+
+
+class _Design(NamedTuple):
+    """Where each cell is drawn."""
+
+    groups: pd.Categorical
+    x: np.ndarray  # of each group
+    has_order: bool
+    hues: pd.Categorical
+    colors: list[str]  # of each hue
+
+
+@with_shared_docs(gene_symbols=DOC_GENE_SYMBOLS, show=DOC_SHOW)
+def module_profiles(
+    adata: AnnData,
+    key: str = MODULES,
+    *,
+    groupby: str | None = None,
+    hue: str | None = None,
+    modules: str | Sequence[str] | None = None,
+    gene_symbols: str | None = None,
+    title: str | None = None,
+    figsize: tuple[float, float] | None = None,
+    show: bool | None = None,
+) -> dict[str, Axes] | None:
+    """Draw each module's mean score, and its standard deviation, across groups or time.
+
+    Up to 200 samples are drawn as dots too. Groups that have an order, such as times, are joined by
+    a line. The cells are those that the modules were found in.
+
+    Parameters
+    ----------
+    adata
+        Data with modules, or with scores from :func:`~svhc_sc.tl.score_modules`.
+    key
+        The modules' ``key_added``, or that of their scores.
+    groupby
+        The column of ``.obs`` along the x axis. By default the one that explains the scores best.
+    hue
+        A second column, such as the strain, with a colour for each of its levels.
+    modules
+        The labels or names of the modules to draw. By default the first 48.
+    {gene_symbols}
+    title
+        The figure's title.
+    figsize
+        Width and height in inches. By default the figure grows with the number of modules.
+    {show}
+
+    Returns
+    -------
+    If the figure is not shown, each module's axes by its label.
+
+    See Also
+    --------
+    svhc_sc.tl.module_traits : Test the differences that this shows.
+
+    Examples
+    --------
+    >>> import svhc_sc as sv
+    >>> import scanpy as sc
+    >>> adata = sv.datasets.blood()
+    >>> sc.pp.normalize_total(adata)
+    >>> sc.pp.log1p(adata)
+    >>> sv.tl.modules(adata)
+    >>> module = adata.var.loc["NKG7", "svhc_modules"]
+    >>> axes = sv.pl.module_profiles(adata, groupby="cell_type", modules=module, show=False)
+    >>> list(axes) == [module]
+    True
+    """
+    figsize = check_figsize(figsize)
+    scores, captions = _scores_and_captions(
+        adata, module_key(adata, key, or_scores=True), gene_symbols
+    )
+    labels = _chosen_labels(scores, modules)
+    cells = cells_of_run(adata, scores.origin.key, quiet=True)
+    values = pd.DataFrame(scores.values[cells], columns=scores.labels)
+    if groupby is None:
+        groupby = _best_grouping(adata, cells, values.to_numpy(), hue)
+    design = _design(adata, cells, groupby, hue)
+
+    figure, axes = _make_panels(len(labels), design, figsize)
+    fontsize = base_font(figure.get_figwidth() if figsize else np.inf)
+    panel_width = figure.get_figwidth() / axes[0].get_subplotspec().get_geometry()[1]
+    titles = shortened([captions[label] for label in labels], fontsize, 0.8 * panel_width)
+    for ax, label, text in zip(axes, labels, titles, strict=True):
+        _draw_profile(ax, values[label], design)
+        ax.set_title(text, size=fontsize, pad=2, **AS_TYPED)
+    _label_axes(axes, design, fontsize, panel_width)
+
+    n_hidden = len(scores.labels) - len(labels) if modules is None else 0
+    heading = groupby + f"\nLeft out: {n_hidden} more modules." * bool(n_hidden)
+    figure.supxlabel(heading, size=fontsize, **AS_TYPED)
+    figure.supylabel("score, mean ± sd", size=fontsize)
+    if hue is not None:
+        _add_legend(figure, design, hue, fontsize)
+    if title := title_with_validation(title, is_validated=scores.is_validated):
+        text = wrapped(title, TITLE_SCALE * fontsize, figure.get_figwidth())
+        figure.suptitle(text, size=TITLE_SCALE * fontsize, **AS_TYPED)
+    return save_and_show(dict(zip(labels, axes, strict=True)), "module_profiles", show)
+
+
+def _scores_and_captions(
+    adata: AnnData, key: str, gene_symbols: str | None
+) -> tuple[Scores, dict[str, str]]:
+    if has_column(adata, "obs", key) and key not in adata.uns and not name_of_scores(adata, key):
+        msg = f"The second argument is the modules' `key`. For a column, pass groupby={key!r}."
+        raise KeyError(msg)
+    symbols(adata, gene_symbols)  # a wrong column is an error even if no gene is shown
+    with user_workers(None) as workers:
+        scores = find_scores(adata, key, workers)
+    captions = {label: caption(label, scores.names) for label in scores.labels}
+    if scores.origin.key is not None:
+        present = find_present(adata, scores.origin.key, gene_symbols)
+        captions |= {x: caption_with_members(present, x) for x in present.members_by_centrality}
+    return scores, captions
+
+
+def _chosen_labels(scores: Scores, modules: str | Sequence[str] | None) -> list[str]:
+    label_of = {name: label for label, name in scores.names.items()}
+    label_of |= {label: label for label in scores.labels}
+    wanted = scores.labels[:_MOST_PANELS] if modules is None else np.atleast_1d(modules).tolist()
+    unknown = [name for name in wanted if str(name) not in label_of]
+    if not wanted:
+        msg = "There are no modules to draw. Run `sv.tl.modules`, or name some in `modules`."
+        raise ValueError(msg)
+    if unknown:
+        msg = f"No module {listing(unknown)}. There are: {listing(scores.labels)}."
+        raise KeyError(msg)
+    return list(dict.fromkeys(label_of[str(name)] for name in wanted))
+
+
+def _best_grouping(adata: AnnData, cells: np.ndarray, scores: np.ndarray, hue: str | None) -> str:
+    """The column that explains most, or failing any, the first with groups."""
+    names = [x.name for x in informative_columns(adata, cells, scores) if x.codes is not None]
+    names += [x for x in default_traits(adata, cells, []) if not is_numeric(read_column(adata, x))]
+    for name in names:
+        if name != hue:
+            return name
+    msg = f"Pass `groupby`, a column of groups or times. `.obs` has: {listing(adata.obs.columns)}."
+    raise ValueError(msg)
+
+
+def _design(adata: AnnData, cells: np.ndarray, groupby: str, hue: str | None) -> _Design:
+    values = column(adata, "obs", groupby, "groupby")
+    groups, has_order = levels_in_order(values)
+    groups = _used_levels(groups[cells], groupby, _MOST_GROUPS)
+    x = np.arange(len(groups.categories), dtype=np.float64)
+    if is_numeric(values):
+        x = groups.categories.to_numpy(np.float64)
+    if hue is None:
+        one_hue = pd.Categorical.from_codes(np.zeros(len(cells), np.int64), [""])
+        return _Design(groups, x, has_order, one_hue, [PALETTE[0]])
+
+    hue_values = column(adata, "obs", hue, "hue")
+    all_hues, _ = levels_in_order(hue_values)
+    colors = level_colors(adata, hue_values, all_hues, cycle(PALETTE), None)
+    hues = _used_levels(all_hues[cells], hue, _MOST_HUES)
+    used = all_hues.categories.get_indexer(hues.categories)
+    return _Design(groups, x, has_order, hues, [colors[code] for code in used])
+
+
+def _used_levels(levels: pd.Categorical, name: str, most: int) -> pd.Categorical:
+    levels = levels.remove_unused_categories()
+    if not 1 <= len(levels.categories) <= most:
+        msg = (
+            f"{name!r} has {len(levels.categories):,} values, but 1 to {most} can be drawn. "
+            "Choose another column, or cut it into a few ranges."
+        )
+        raise ValueError(msg)
+    return levels
+
+
+def _make_panels(
+    n_panels: int, design: _Design, figsize: tuple[float, float] | None
+) -> tuple[Figure, list[Any]]:
+    width, height = _PANEL_INCHES
+    width = max(width, 0.14 * len(design.x))
+    if figsize is None:
+        n_columns = min(n_panels, max(3, round(np.sqrt(n_panels))))
+    else:  # as near to the usual shape as fits
+        n_columns = round(np.sqrt(n_panels * figsize[0] / figsize[1] * height / width))
+        n_columns = int(
+            np.clip(n_columns, 1, min(n_panels, max(1, figsize[0] // _NARROWEST_PANEL)))
+        )
+    n_rows = -(-n_panels // n_columns)
+    names = text_inches(map(str, design.groups.categories), base_font())
+    figure = new_figure(figsize or (n_columns * width + 0.7, n_rows * height + min(names, 2) + 0.6))
+    axes = figure.subplots(n_rows, n_columns, squeeze=False).ravel().tolist()
+    for unused in axes[n_panels:]:
+        unused.remove()
+    return figure, axes[:n_panels]
+
+
+def _draw_profile(ax: Axes, scores: pd.Series, design: _Design) -> None:
+    bare(ax, frame=True).axhline(0, color=LIGHT_GREY, linewidth=0.5)
+    n_hues = len(design.colors)
+    step = np.diff(design.x).min(initial=np.ptp(design.x) or 1)
+    for hue, color in enumerate(design.colors):
+        offset = 0 if design.has_order else step * _DODGE * ((hue + 0.5) / n_hues - 0.5)
+        is_drawn = (design.hues.codes == hue) & (design.groups.codes >= 0)
+        x = design.x[design.groups.codes[is_drawn]] + offset
+        by_group = scores[is_drawn].groupby(x)
+        mean = by_group.mean()
+        spread = by_group.std().fillna(0)
+        if design.has_order:
+            ax.fill_between(mean.index, mean - spread, mean + spread, color=color, alpha=0.2, lw=0)
+            ax.plot(mean.index, mean, color=color, linewidth=1.2)
+        else:
+            ax.errorbar(mean.index, mean, spread, fmt="o", color=color, markersize=3, linewidth=1)
+        if len(scores) <= _MOST_DOTS:
+            dots = color if design.has_order else INK
+            ax.scatter(x, scores[is_drawn], s=3, color=dots, alpha=0.6, linewidths=0, zorder=3)
+    ax.set_xlim(design.x[0] - step / 2, design.x[-1] + step / 2)
+
+
+def _label_axes(axes: list[Any], design: _Design, fontsize: float, panel_width: float) -> None:
+    """Name the groups beneath the lowest panel of each column."""
+    names = [f"{x:g}" if isinstance(x, float) else str(x) for x in design.groups.categories]
+    is_evenly_spaced = np.array_equal(design.x, np.arange(len(names)))
+    room = 0.75 * panel_width / len(names)
+    rotation = 0 if text_inches(names, fontsize) <= room else 90
+    name_font = float(np.clip(65 * room, SMALLEST_FONT, fontsize)) if rotation else fontsize
+    names = shortened(names, name_font, min(2, axes[0].figure.get_figheight() / 5))
+    n_columns = axes[0].get_subplotspec().get_geometry()[1]
+    for ax in axes:
+        set_number_ticks(ax.yaxis, fontsize)
+        ax.locator_params(axis="y", nbins=3)
+    for ax in axes[-n_columns:]:
+        if is_evenly_spaced:
+            set_labels(ax.xaxis, design.x, names, name_font, rotation=rotation)
+        else:
+            set_number_ticks(ax.xaxis, fontsize)
+        for label in ax.get_xticklabels():  # those of a higher row hang into an empty place
+            label.set_in_layout(ax.get_subplotspec().is_last_row())
+
+
+def _add_legend(figure: Figure, design: _Design, hue: str, fontsize: float) -> None:
+    handles = [Line2D([], [], color=color, linewidth=2) for color in design.colors]
+    names = shortened(design.hues.categories, fontsize, figure.get_figwidth() / 6)
+    legend = figure.legend(
+        handles,
+        names,
+        title=hue,
+        loc="outside right center",
+        frameon=False,
+        fontsize=fontsize,
+        title_fontsize=fontsize,
+        handlelength=1,
+    )
+    for text in (legend.get_title(), *legend.get_texts()):
+        text.set(**AS_TYPED)
