@@ -2,6 +2,7 @@
 
 from __future__ import annotations
 
+from contextlib import nullcontext
 from typing import NamedTuple
 
 import numpy as np
@@ -12,9 +13,12 @@ from matplotlib.axes import Axes
 from matplotlib.colors import Colormap
 
 from .._adata.downstream.traits import name_of_test
+from .._adata.result.derived import SIGNIFICANT
 from .._adata.result.keys import MODULES
 from .._adata.result.unvalidated import is_about_validated
+from .._core.runtime.audience import cells_or_samples
 from .._docs import with_shared_docs
+from .._read.kind import in_words_of
 from ._shared.clusters import title_with_validation
 from ._shared.docs import DOC_AXES, DOC_HUB_SYMBOLS, DOC_SHOW, DOC_TABLE_KEY
 from ._shared.figures import check_figsize, lay_out_now, save_and_show, size_in_inches
@@ -24,8 +28,8 @@ from ._shared.tables import table_and_captions
 from ._shared.text import POINTS_PER_INCH, SMALLEST_FONT, base_font, text_inches
 
 _REQUIRED_COLUMNS = ("module", "trait", "level", "effect", "pvalue_adj", "follows_depth")
-_STAR_THRESHOLDS = (0.05, 0.01, 0.001)
-_STARS_NOTE = "Adjusted p: * ≤ .05, ** ≤ .01, *** ≤ .001."
+# Among thousands of cells nearly any correlation is significant, so a star also asks for this much.
+_LEAST_STARRED_IN_CELLS = 0.2
 _UNTESTED = "n/a"
 _UNTESTED_COLOR = "#dddddd"
 _BRIGHTNESS_OF_RGB = (0.3, 0.59, 0.11)
@@ -57,9 +61,9 @@ def module_traits(
 ) -> Axes | None:
     """Draw each module's association with each trait.
 
-    The colour is the correlation. The number is what the stars test: that correlation, a
-    difference in mean score, or a slope. A note names each test and its units. Modules that mostly
-    follow sequencing depth are labelled so.
+    The colour and the number are the correlation. A star marks an adjusted p-value of at most 0.05,
+    and with cells as units also a correlation of at least 0.2. A note names each test and its
+    units. Modules that mostly follow sequencing depth are labelled so.
 
     Parameters
     ----------
@@ -99,7 +103,8 @@ def module_traits(
     figsize = check_figsize(figsize)
     cmap = colormaps.get_cmap(cmap).with_extremes(bad=_UNTESTED_COLOR)
 
-    grid = _make_grid(table, captions)
+    with in_words_of(data) if isinstance(data, AnnData) else nullcontext():
+        grid = _make_grid(table, captions)
     has_given_size = figsize is not None or ax is not None
     if has_given_size and table["trait"].nunique() == 1 and table["level"].nunique() > 1:
         grid = _name_trait_once(grid, table["trait"].iloc[0])
@@ -126,10 +131,7 @@ def _make_grid(table: pd.DataFrame, captions: dict[str, str]) -> _TraitGrid:
     else:
         notes = list(columns_by_note)
     notes += _note_on_baselines(table)
-    if _UNTESTED in texts:
-        notes.append(f"{_STARS_NOTE} {_UNTESTED}: not tested.")
-    else:
-        notes.append(_STARS_NOTE)
+    notes.append(_note_on_marks(table, texts))
     return _TraitGrid(modules, traits, effects, rows, columns, texts, notes)
 
 
@@ -158,7 +160,7 @@ def _texts_and_notes(
 ) -> tuple[list[str], dict[str, list[int]]]:
     """Each square's text, and a note on each kind of test with the columns that it is about."""
     # Of these, a column that the table lacks is filled with NaN.
-    tests = table.reindex(columns=["level", "effect", "difference", "pvalue_adj", "test", "n"])
+    tests = table.reindex(columns=["level", "effect", "pvalue_adj", "test", "n"])
     texts = []
     sample_sizes: dict[tuple[str, str], dict[int, int]] = {}  # by (method, unit), then by column
     for column, test in zip(columns, tests.itertuples(index=False), strict=True):
@@ -167,8 +169,11 @@ def _texts_and_notes(
             continue
         design = str(test.test) if pd.notna(test.test) else "cells"  # such as "donors, paired"
         unit, _, pairing = design.partition(", ")
-        method, estimate = _method_and_estimate(test.level, pairing, test.effect, test.difference)
-        texts.append(estimate.replace("-", "−") + _stars(test.pvalue_adj))
+        is_large = unit != "cells" or abs(test.effect) >= _LEAST_STARRED_IN_CELLS
+        star = "*" if test.pvalue_adj <= SIGNIFICANT and is_large else ""
+        number = f"{round(test.effect, 2) + 0:.2f}"  # adding zero turns -0.0 into 0.0
+        texts.append(number.replace("-", "−") + star)
+        method = _method(test.level, pairing)
         sample_sizes.setdefault((method, unit), {})[column] = test.n
 
     columns_by_note = {}
@@ -178,21 +183,20 @@ def _texts_and_notes(
     return texts, columns_by_note
 
 
-def _method_and_estimate(
-    level: str, pairing: str, correlation: float, difference: float
-) -> tuple[str, str]:
-    """How a square was tested, and the number that was tested."""
-    # Adding zero turns a rounded -0.0 into 0.0.
+def _method(level: str, pairing: str) -> str:
     if level:
-        method = f"Δ: difference in mean score, by {pairing or 'unpaired'} t-test"
-        return method, f"Δ{round(difference, 2) + 0:+.2f}"
+        return f"Means compared by {pairing or 'unpaired'} t-test"
     if pairing == "paired":
-        return "β: slope within donors, by t-test", f"β{difference:+.2g}"
-    return "Correlation, by t-test", f"{round(correlation, 2) + 0:.2f}"
+        return "Slope within donors, by t-test"
+    return "Correlation, by t-test"
 
 
-def _stars(pvalue: float) -> str:
-    return "".join("*" for threshold in _STAR_THRESHOLDS if pvalue <= threshold)
+def _note_on_marks(table: pd.DataFrame, texts: list[str]) -> str:
+    note = f"* Adjusted p ≤ {SIGNIFICANT}"
+    n_starred = sum("*" in text for text in texts)
+    if n_starred < (table["pvalue_adj"] <= SIGNIFICANT).sum():
+        note += f", and |r| ≥ {_LEAST_STARRED_IN_CELLS}"
+    return f"{note}. {_UNTESTED}: not tested." if _UNTESTED in texts else f"{note}."
 
 
 def _note_on_test(method: str, unit: str, sample_sizes: list[int]) -> str:
@@ -200,7 +204,7 @@ def _note_on_test(method: str, unit: str, sample_sizes: list[int]) -> str:
     most = f"{max(sample_sizes):,.0f}"
     count = fewest if fewest == most else f"{fewest}–{most}"
     if unit == "cells":
-        unit = "cells or samples"
+        unit = cells_or_samples()
     return f"{method} of {count} {unit}."
 
 

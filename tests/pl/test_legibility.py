@@ -53,7 +53,8 @@ def test_it_fits_a_page(study, plot, options, width):
     assert min(text.get_fontsize() for text in texts) >= 5
     for text in texts:
         assert all(figure.bbox.padded(1).contains(*x) for x in text.get_window_extent().corners())
-    assert figure.axes[0].get_position().width > (0.5 if plot.startswith("svhc") else 0.4)
+    if plot != "module_profiles":  # which has many panels
+        assert figure.axes[0].get_position().width > (0.5 if plot.startswith("svhc") else 0.4)
     if width == 3.5:  # embedding a font is slow, and the same at any width
         figure.savefig(pdf := io.BytesIO(), format="pdf", dpi=30)
         assert (b"/FontFile2" in pdf.getvalue(), b"/Type3" in pdf.getvalue()) == (True, False)
@@ -135,17 +136,17 @@ def test_wedges_are_as_wide_as_they_are_large_and_each_has_its_pvalue(study, fig
     assert {tuple(corners[0]) for corners in wedges} <= {text.xy for text in ax.texts}
 
 
-def test_the_trait_plot_prints_what_it_tests(result):
+def test_the_trait_plot_prints_what_it_colours(result):
     obs = result.obs
     obs["treated"], obs["lonely"] = np.arange(240) % 2 == 1, obs["donor"] == "0"
     table = sv.tl.module_traits(result, ["treated", "age", "lonely"], donor_key="donor")
     ax = sv.pl.module_traits(table, show=False)
     paired, numeric, untested = (x.get_text().replace("−", "-").rstrip("*") for x in ax.texts[:3])
-    assert float(paired.removeprefix("Δ")) == pytest.approx(table["difference"][0], abs=0.005)
+    assert float(paired) == pytest.approx(table["effect"][0], abs=0.005)
     assert float(numeric) == pytest.approx(table["effect"][1], abs=0.005)
     assert (untested, ax.images[0].get_array().mask[0].tolist()) == ("n/a", [False, False, True])
     note = " ".join(" ".join(all_texts(ax)).split())
-    assert "(a) Δ: difference in mean score, by paired t-test of 20 donors." in note
+    assert "(a) Means compared by paired t-test of 20 donors." in note
     assert "(b) Correlation, by t-test of 20 donors." in note
 
 
