@@ -66,7 +66,7 @@ def test_it_holds_the_whole_result_and_needs_nothing_else(full, tmp_path, monkey
     assert {path.name for path in tmp_path.iterdir()} == {"a.h5ad", "r.html"}
     assert not plt.get_fignums()
     page = Page(tmp_path / "r.html")
-    assert (page.count("script"), page.count("img")) == (2, 4)
+    assert (page.count("script"), page.count("img")) == (2, 5)
     links = [x[name] for _, x in page.tags for name in ("src", "href") if name in x]
     assert all(link.startswith(("data:image/", "#")) for link in links)
     assert "Left out 1 genes that are constant" in page.text
@@ -82,7 +82,7 @@ def test_any_released_result_has_one(tmp_path, key):
     adata = anndata.read_h5ad(DATA / "format_1_full.h5ad")
     sv.report(adata, tmp_path / "r.html", key)
     page = Page(tmp_path / "r.html")
-    assert page.count("img") == 3
+    assert page.count("img") == 3 + (key == "svhc_modules")
     assert page.count("details") == 1 + len(sv.get.clusters(adata, key, flat=True))
     assert "did not keep its warnings" in page.text
 
@@ -196,4 +196,4 @@ def test_in_a_browser(full, tmp_path):
     assert seen["ONERROR"][0].startswith(f"{NAMES[1]} (g1): in module")
     assert seen["nothing"] == ["Nothing has that name."]
     assert (seen["shown"], seen["title"]) == (["Sym7"], "Gene modules")
-    assert (seen["images"], seen["visible"]) == ([True] * 4, True)
+    assert (seen["images"], seen["visible"]) == ([True] * 5, True)

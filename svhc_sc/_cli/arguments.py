@@ -165,6 +165,12 @@ def _add_writing_flags(subparser: argparse.ArgumentParser) -> None:
     add_file("--heatmap", help="the heatmap (.png, .pdf or .svg)")
     add_file("--dendrogram", help="the dendrogram (.png, .pdf or .svg)")
     writing.add_argument(
+        "--annotate",
+        nargs="*",
+        metavar="COLUMN",
+        help="the heatmaps' strips (default: chosen; alone: none)",
+    )
+    writing.add_argument(
         "--traceback", action="store_true", help="on an error, show where it arose"
     )
 

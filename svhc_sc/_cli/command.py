@@ -66,7 +66,10 @@ def _run(arguments: Namespace, command_line: CommandLine) -> None:
 
     tl.svhc(adata, **options)
 
-    _deliver(Analysis(adata, options["key_added"], gene_symbols, arguments.input), outputs)
+    _deliver(
+        Analysis(adata, options["key_added"], gene_symbols, arguments.input, arguments.annotate),
+        outputs,
+    )
 
 
 def _modules(arguments: Namespace, command_line: CommandLine) -> None:
@@ -82,7 +85,7 @@ def _modules(arguments: Namespace, command_line: CommandLine) -> None:
 
     tl.modules(adata, **options)
 
-    analysis = Analysis(adata, key, gene_symbols, arguments.input)
+    analysis = Analysis(adata, key, gene_symbols, arguments.input, arguments.annotate)
     found_modules = bool(read_result(adata, key).flat)
     if found_modules:
         score_and_test_traits(analysis, arguments, options)
@@ -105,7 +108,7 @@ def _populations(arguments: Namespace, command_line: CommandLine) -> None:
 
     tl.populations(adata, **options)
 
-    analysis = Analysis(adata, key, gene_symbols, arguments.input)
+    analysis = Analysis(adata, key, gene_symbols, arguments.input, arguments.annotate)
     _deliver(analysis._replace(populations=_tabulate_populations(analysis, arguments)), outputs)
 
 
@@ -151,6 +154,8 @@ def _load(arguments: Namespace, options: dict[str, Any], command_line: CommandLi
     adata, steps = preprocess(adata, arguments, options)
     _print_indented(steps)
     warn_if_names_repeat(adata)
+    for name in arguments.annotate or ():
+        column(adata, "obs", name, "annotate")  # refuses a wrong one now
     return adata
 
 

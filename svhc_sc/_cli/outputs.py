@@ -11,7 +11,7 @@ from argparse import Namespace
 from collections.abc import Callable, Iterable
 from contextlib import ExitStack, suppress
 from pathlib import Path
-from typing import NamedTuple
+from typing import Any, NamedTuple
 
 import anndata
 import pandas as pd
@@ -39,6 +39,7 @@ class Analysis(NamedTuple):
     key: str
     gene_symbols: str | None  # the column with the names to show
     input_path: Path
+    annotate: list[str] | None  # the heatmaps' strips; None has them chosen
     populations: pd.DataFrame | None = None  # the table of `get.populations`
 
 
@@ -165,13 +166,9 @@ def _write_newick(analysis: Analysis, path: Path) -> None:
 
 
 def _write_heatmap(analysis: Analysis, path: Path) -> None:
-    has_modules = read_result(analysis.adata, analysis.key).membership is not None
+    strips: dict[str, Any] = {} if analysis.annotate is None else {"annotate": analysis.annotate}
     pl.svhc_heatmap(
-        analysis.adata,
-        analysis.key,
-        assigned_only=has_modules,
-        gene_symbols=analysis.gene_symbols,
-        show=False,
+        analysis.adata, analysis.key, gene_symbols=analysis.gene_symbols, show=False, **strips
     )
     _save_figure(path)
 
@@ -193,7 +190,7 @@ def _save_figure(path: Path) -> None:
 
 def _write_report(analysis: Analysis, path: Path) -> None:
     title = analysis.input_path.resolve().name  # a report is passed on, so it names no folder
-    write_page(analysis.adata, path, analysis.key, analysis.gene_symbols, title)
+    write_page(analysis.adata, path, analysis.key, analysis.gene_symbols, title, analysis.annotate)
 
 
 def _write_data(analysis: Analysis, path: Path) -> None:

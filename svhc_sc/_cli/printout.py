@@ -8,9 +8,9 @@ import pandas as pd
 from anndata import AnnData
 
 from .. import get
-from .._adata.downstream.traits import name_of_change, name_of_test
+from .._adata.downstream.findings import name_of_change, strongest_first, trait_findings
 from .._adata.input.depth import describe_depth
-from .._adata.result.derived import best_terms, own_table, significant, strongest_first
+from .._adata.result.derived import best_terms, own_table, significant
 from .._adata.result.store import read_result
 from .._core.runtime.audience import cell_noun
 
@@ -120,11 +120,8 @@ def _findings_by_module(
         for row in terms.itertuples():
             findings[row.module].append(f"{row.term} (adjusted p = {row.pvalue_adj:.2g})")
     if traits is not None:
-        for row in traits.groupby("module").head(_MOST_TRAITS).itertuples():
-            trait = name_of_test(row.trait, row.level, versus=row.versus)
-            findings[row.module].append(
-                f"{trait} (r = {row.effect:.2f}, adjusted p = {row.pvalue_adj:.2g})"
-            )
+        for label, phrases in trait_findings(traits, "r = {:.2f}".format).items():
+            findings[label] += phrases[:_MOST_TRAITS]
     if changes is not None:
         for row in changes.groupby("module").head(_MOST_TRAITS).itertuples():
             change = name_of_change(row.group, row.versus, row.difference)

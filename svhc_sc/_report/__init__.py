@@ -2,6 +2,7 @@
 
 from __future__ import annotations
 
+from collections.abc import Sequence
 from os import PathLike
 from pathlib import Path
 
@@ -20,6 +21,7 @@ def report(
     *,
     gene_symbols: str | None = None,
     title: str | None = None,
+    annotate: str | Sequence[str] | None = None,
 ) -> None:
     """Write a result as one HTML file that works offline.
 
@@ -41,6 +43,9 @@ def report(
         if there is any. The search finds both names.
     title
         The page's title. By default "Gene modules", "Populations" or "Validated clusters".
+    annotate
+        Columns of ``.obs`` for the heatmaps to carry. By default a few informative ones; ``[]`` for
+        none.
 
     See Also
     --------
@@ -62,4 +67,5 @@ def report(
     if path.suffix.lower() not in REPORT_ENDINGS or not path.parent.is_dir():
         msg = f"`path` must end in .html and be in a folder that exists, unlike {str(path)!r}."
         raise ValueError(msg)
-    write_page(adata, path, result_key(adata, key), gene_symbols, title)
+    annotate = [annotate] if isinstance(annotate, str) else annotate
+    write_page(adata, path, result_key(adata, key), gene_symbols, title, annotate)

@@ -2,15 +2,15 @@
 
 from __future__ import annotations
 
-from collections.abc import Callable
 from typing import Any, NamedTuple
 
 import numpy as np
 import pandas as pd
 
 from .. import get
-from .._adata.downstream.traits import name_of_change, name_of_test
-from .._adata.result.derived import SIGNIFICANT, significant, strongest_first
+from .._adata.downstream.findings import name_of_change, strongest_first, trait_findings
+from .._adata.downstream.traits import name_of_test
+from .._adata.result.derived import SIGNIFICANT, best_terms, significant
 from .._adata.result.names import with_term_captions
 from .._core.runtime.audience import cells_or_samples
 from .markup import Html, format_correlation, format_pvalue, html_table, joined, section, tag
@@ -44,16 +44,16 @@ def find_best_rows(subject: Subject) -> BestRows:
     fair_share = max(1, _MOST_ROWS_IN_ALL // n_clusters)
     n_shown = min(_MOST_ROWS_PER_CLUSTER, fair_share)
 
-    best_terms = None
+    term_rows = None
     terms = subject.derived_table("enrichment")
     if terms is not None:
-        best_terms = _first_rows_by_module(with_term_captions(significant(terms)), n_shown + 1)
+        term_rows = _first_rows_by_module(with_term_captions(significant(terms)), n_shown + 1)
 
     best_traits = None
     traits = subject.derived_table("traits")
     if traits is not None:
         best_traits = _first_rows_by_module(strongest_first(traits), n_shown + 1)
-    return BestRows(best_terms, best_traits, n_shown)
+    return BestRows(term_rows, best_traits, n_shown)
 
 
 def _first_rows_by_module(table: pd.DataFrame, n_rows: int) -> dict[str, list[Record]]:
@@ -65,16 +65,7 @@ def _first_rows_by_module(table: pd.DataFrame, n_rows: int) -> dict[str, list[Re
 
 def overview_section(subject: Subject, best: BestRows) -> Html:
     """A table with a row for each flat cluster."""
-    columns = _cluster_columns(subject)
-    labels = list(subject.anchors)
-    if best.terms is not None:
-        columns["Best term"] = _top_row_column(best.terms, labels, _term_name)
-    if best.traits is not None:
-        columns["Strongest trait"] = _top_row_column(best.traits, labels, _trait_with_effect)
-    changes = subject.derived_table("coexpression")
-    if changes is not None:
-        surest = _first_rows_by_module(significant(changes), 1)
-        columns["Co-expression"] = _top_row_column(surest, labels, _change_in_words)
+    columns = _describing_columns(subject) | _testing_columns(subject)
 
     legend = ""
     if subject.has_modules:
@@ -84,28 +75,40 @@ def overview_section(subject: Subject, best: BestRows) -> Html:
             legend += "No module was tested. "
         legend += "Hubs are the genes that correlate most with a module. "
     if best.terms is not None or best.traits is not None:
-        legend += f"Terms and traits are named here if their adjusted p is at most {SIGNIFICANT}."
+        legend += f"Terms and traits are named here if their adjusted p is at most {SIGNIFICANT}. "
+        legend += "Of many levels, those are named in which the module is highest."
 
     table = html_table(list(columns), zip(*columns.values(), strict=True))
     heading = f"{subject.cluster_noun.capitalize()}s"
     return section(heading, table, tag("p", legend, class_="note"), id="overview")
 
 
-def _cluster_columns(subject: Subject) -> dict[str, list[Any]]:
-    """The overview's columns that come from the result itself, by heading."""
+def _describing_columns(subject: Subject) -> dict[str, list[Any]]:
+    """The overview's first columns, by heading: what each cluster is."""
     present = subject.present
     labels = list(subject.anchors)
-    clades = subject.result.clades.iloc[[subject.result.flat[label] for label in labels]]
     links = [
         tag("a", coloured_caption(subject, label), href=f"#{anchor}")
         for label, anchor in subject.anchors.items()
     ]
+    members = "Hubs" if subject.has_modules else "Closest members"
     columns: dict[str, list[Any]] = {
         subject.cluster_noun.capitalize(): links,
         f"{subject.element_noun.capitalize()}s": [
             len(present.members_by_centrality[label]) for label in labels
         ],
+        members: [", ".join(present.leading(label, _MEMBERS_IN_OVERVIEW)) for label in labels],
     }
+    for heading, phrases in _findings(subject).items():
+        columns[heading] = [_shortened(phrases.get(label, "")) for label in labels]
+    return columns
+
+
+def _testing_columns(subject: Subject) -> dict[str, list[Any]]:
+    """Its last columns: how far each can be trusted."""
+    labels = list(subject.anchors)
+    clades = subject.result.clades.iloc[[subject.result.flat[label] for label in labels]]
+    columns: dict[str, list[Any]] = {}
     if subject.result.is_validated:
         columns["Adjusted p"] = [format_pvalue(pvalue) for pvalue in clades["pvalue_adj"]]
         if "support" in clades:
@@ -116,23 +119,26 @@ def _cluster_columns(subject: Subject) -> dict[str, list[Any]]:
         with_depth = get.modules(subject.adata, subject.key)["depth_correlation"]
         if with_depth.notna().any():
             columns["r with depth"] = [format_correlation(value) for value in with_depth]
-    heading = "Hubs" if subject.has_modules else "Closest members"
-    columns[heading] = [", ".join(present.leading(label, _MEMBERS_IN_OVERVIEW)) for label in labels]
     return columns
 
 
-def _top_row_column(
-    rows_by_label: dict[str, list[Record]], labels: list[str], describe: Callable[[Record], str]
-) -> list[str]:
-    """Each cluster's best row in words, or nothing if that is not significant."""
-    column = []
-    for label in labels:
-        rows = rows_by_label.get(label)
-        if rows and rows[0]["pvalue_adj"] <= SIGNIFICANT:
-            column.append(describe(rows[0]))
-        else:
-            column.append("")
-    return column
+def _findings(subject: Subject) -> dict[str, dict[str, str]]:
+    """By heading, what each test that was made says of each module."""
+    findings = {}
+    terms = best_terms(subject.adata, subject.key)
+    if terms is not None:
+        findings["Best term"] = terms["term"].to_dict()
+    traits = subject.derived_table("traits")
+    if traits is not None:
+        phrases = trait_findings(traits, lambda r: f"r\u00a0=\u00a0{format_correlation(r)}")
+        findings["Strongest trait"] = {label: each[0] for label, each in phrases.items()}
+    changes = subject.derived_table("coexpression")
+    if changes is not None:
+        findings["Co-expression"] = {
+            row.module: name_of_change(row.group, row.versus, row.difference)
+            for row in significant(changes).drop_duplicates("module").itertuples()
+        }
+    return findings
 
 
 def details_section(subject: Subject, best: BestRows) -> Html:
@@ -202,17 +208,8 @@ def _term_name(row: Record) -> str:
     return _shortened(str(row["term"]))
 
 
-def _trait_name(row: Record, versus: str = "") -> str:
-    return _shortened(name_of_test(row["trait"], row["level"], row.get("group", ""), versus))
-
-
-def _trait_with_effect(row: Record) -> str:
-    name = _trait_name(row, row.get("versus", ""))
-    return f"{name} (r\u00a0=\u00a0{format_correlation(row['effect'])})"
-
-
-def _change_in_words(row: Record) -> str:
-    return _shortened(name_of_change(row["group"], row["versus"], row["difference"]))
+def _trait_name(row: Record) -> str:
+    return _shortened(name_of_test(row["trait"], row["level"], row.get("group", "")))
 
 
 def _shortened(name: str) -> str:

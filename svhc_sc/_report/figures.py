@@ -15,7 +15,9 @@ from matplotlib.figure import Figure
 from scanpy import settings
 
 from .. import pl
-from .._adata.result.derived import significant, strongest_first
+from .._adata.downstream.findings import strongest_first
+from .._adata.result.derived import significant
+from ..pl._heatmap.defaults import FITTED_EXPRESSION
 from .markup import Html, section, tag
 from .subject import Subject
 
@@ -26,6 +28,7 @@ _MOST_BYTES = 1_200_000
 _MOST_MODULES = 30
 _MOST_TRAITS = 30
 _TERMS_PER_MODULE = 2
+_MOST_IN_PROFILES = 500  # samples; for more, the heatmap says it better
 
 _SCREEN_PIXELS_PER_INCH = 100  # the size on the page, whatever the image's resolution
 _JPEG_OPTIONS = {"quality": 85, "subsampling": 0}  # colour at full resolution
@@ -35,18 +38,15 @@ _SHRINK_MARGIN = 0.9  # a file's size follows its number of pixels only roughly
 class _Plot(NamedTuple):
     caption: str
     draw: Callable[..., Any]  # a function of `pl`, with all its arguments but `show`
+    is_optional: bool = False  # if the data does not suit it, nothing is said
 
 
 def figures_section(subject: Subject) -> Html:
     if subject.result.is_populations:
         plots = list(_population_plots(subject))
     else:
-        plots = [
-            *_trait_plots(subject),
-            *_coexpression_plots(subject),
-            *_term_plots(subject),
-            *_tree_plots(subject),
-        ]
+        parts = _tree_plots, _profile_plots, _trait_plots, _coexpression_plots, _term_plots
+        plots = [plot for part in parts for plot in part(subject)]
     with _off_screen():
         figures = [_embed(plot) for plot in plots]
     return section("Figures", *figures, id="figures")
@@ -95,17 +95,40 @@ def _term_plots(subject: Subject) -> Iterator[_Plot]:
     yield _Plot(caption, partial(pl.module_enrichment, terms, n_terms=_TERMS_PER_MODULE))
 
 
-def _tree_plots(subject: Subject) -> Iterator[_Plot]:
+def _profile_plots(subject: Subject) -> Iterator[_Plot]:
+    """For a study of a few samples in groups."""
+    adata = subject.adata
+    if subject.has_modules and subject.anchors and adata.n_obs <= _MOST_IN_PROFILES:
+        labels = list(subject.anchors)[:_MOST_MODULES]
+        draw = partial(
+            pl.module_profiles,
+            adata,
+            subject.key,
+            modules=labels,
+            gene_symbols=subject.gene_symbols,
+        )
+        yield _Plot("The modules' scores in each group", draw, is_optional=True)
+
+
+def _heatmap(subject: Subject) -> Callable[..., Any]:
     heatmap = partial(
-        pl.svhc_heatmap,
-        subject.adata,
-        subject.key,
-        assigned_only=subject.has_modules,
-        gene_symbols=subject.gene_symbols,
+        pl.svhc_heatmap, subject.adata, subject.key, gene_symbols=subject.gene_symbols
     )
-    elements = "the modules' genes" if subject.has_modules else f"the {subject.element_noun}s"
-    yield _Plot(f"Correlations of {elements}, in the order of the tree", heatmap)
-    yield _Plot(f"Standardised values of {elements}", partial(heatmap, values="expression"))
+    return heatmap if subject.annotate is None else partial(heatmap, annotate=subject.annotate)
+
+
+def _tree_plots(subject: Subject) -> Iterator[_Plot]:
+    heatmap = _heatmap(subject)
+    result = subject.result
+    if result.axis == "var":
+        genes = f"the {subject.cluster_noun}s' genes" if subject.anchors else "the genes"
+        yield _Plot(f"Expression of {genes}", partial(heatmap, values=FITTED_EXPRESSION))
+        correlations = partial(heatmap, values="correlation", assigned_only=True, annotate=None)
+        yield _Plot(f"Correlations of {genes}", correlations)
+    else:
+        rows = f"the {subject.element_noun}s"
+        yield _Plot(f"Correlations of {rows}", partial(heatmap, values="correlation"))
+        yield _Plot(f"Each gene's z-score in {rows}", partial(heatmap, values="expression"))
     if not subject.has_modules:
         dendrogram = partial(
             pl.svhc_dendrogram, subject.adata, subject.key, gene_symbols=subject.gene_symbols
@@ -117,13 +140,7 @@ def _population_plots(subject: Subject) -> Iterator[_Plot]:
     evidence = partial(pl.populations, subject.adata, subject.key)
     yield _Plot("The tree of populations, and the evidence for its boundaries", evidence)
     if len(subject.anchors) > 1:
-        heatmap = partial(
-            pl.svhc_heatmap,
-            subject.adata,
-            subject.key,
-            values="markers",
-            gene_symbols=subject.gene_symbols,
-        )
+        heatmap = partial(_heatmap(subject), values="markers")
         yield _Plot(f"The populations' markers in each {subject.element_noun}", heatmap)
 
 
@@ -146,6 +163,8 @@ def _embed(plot: _Plot) -> Html:
     try:
         axes = plot.draw(show=False)
     except (KeyError, ValueError, MemoryError) as error:
+        if plot.is_optional:
+            return Html("")
         # A heatmap needs the matrix, which may be gone or too large. The tables are still of use.
         reason = str(error.args[0]) if error.args else ""
         return tag("p", f"{plot.caption}: not drawn. {reason}", class_="note")

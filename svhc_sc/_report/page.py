@@ -3,13 +3,14 @@
 from __future__ import annotations
 
 from base64 import b64encode
+from collections.abc import Sequence
 from hashlib import sha256
 from importlib.resources import files
 from pathlib import Path
 
 from anndata import AnnData
 
-from .._adata.columns import plain_columns
+from .._adata.columns import column, plain_columns
 from .._adata.result.present import find_present
 from .._adata.result.unvalidated import NOT_VALIDATED_IN_FULL
 from .._read.headings import symbol_column
@@ -31,10 +32,17 @@ from .subject import Subject
 
 
 def write_page(
-    adata: AnnData, path: Path, key: str, gene_symbols: str | None, title: str | None
+    adata: AnnData,
+    path: Path,
+    key: str,
+    gene_symbols: str | None,
+    title: str | None,
+    annotate: Sequence[str] | None,
 ) -> None:
+    for name in annotate or ():
+        column(adata, "obs", name, "annotate")  # a figure would only say that it was not drawn
     gene_symbols = gene_symbols or symbol_column(plain_columns(adata, "var"))
-    subject = Subject(adata, find_present(adata, key, gene_symbols), gene_symbols)
+    subject = Subject(adata, find_present(adata, key, gene_symbols), gene_symbols, annotate)
     if not title:
         title = _default_title(subject)
 

@@ -2,6 +2,7 @@
 
 from __future__ import annotations
 
+from collections.abc import Sequence
 from dataclasses import dataclass
 from functools import cached_property
 
@@ -21,6 +22,7 @@ class Subject:
     adata: AnnData
     present: PresentElements
     gene_symbols: str | None
+    annotate: Sequence[str] | None  # the heatmaps' strips; None has them chosen
 
     @property
     def result(self) -> Result:

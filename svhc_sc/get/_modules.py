@@ -63,7 +63,7 @@ def modules(
         matrix. Unless scores are stored, this reads the data.
     ``term``, ``term_pvalue_adj``
         The best term of :func:`~svhc_sc.tl.module_enrichment`, if its adjusted p-value is at most
-        0.05.
+        0.05 and it holds more than a few of the module's genes.
     ``validated``
         Only after ``validate=False``, and then in every form: all False.
 

@@ -42,8 +42,9 @@ def name_modules(
         A dict from label to name. Other modules keep theirs, and ``None`` removes one. ``"hubs"``
         names all by their two most central genes. ``"terms"`` names them by their best
         significant term from :func:`~svhc_sc.tl.module_enrichment`, or by their hubs if they have
-        none. The default is ``"terms"`` if those were tested, and otherwise ``"hubs"``. No two
-        modules share a name: their hubs are added to a shared term, and their labels to any other.
+        none or it holds only a few of their genes. The default is ``"terms"`` if those were tested,
+        and otherwise ``"hubs"``. No two modules share a name: their hubs are added to a shared
+        term, and their labels to any other.
     key
         The result's ``key_added``.
     gene_symbols

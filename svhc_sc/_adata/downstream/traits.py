@@ -130,11 +130,6 @@ def name_of_test(trait: str, level: str, group: str = "", versus: str = "") -> s
     return name
 
 
-def name_of_change(group: str, versus: str, difference: float) -> str:
-    """Name a difference in co-expression, as in "looser in treated than in control"."""
-    return f"{'tighter' if difference > 0 else 'looser'} in {group} than in {versus}"
-
-
 def _groups_of_cells(adata: AnnData, groupby: str | None, cells: np.ndarray) -> pd.Categorical:
     """Without `groupby`, all cells are in one group that is named ""."""
     if groupby is None:

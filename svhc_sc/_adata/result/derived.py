@@ -18,9 +18,14 @@ from ..columns import check_anndata
 from ..messages import recorded_warnings
 from .names import with_term_captions
 from .slots import PACKAGE_VERSION, is_derived, is_result, replace_entries
-from .store import read_result
+from .store import Result, read_result
 
 SIGNIFICANT = 0.05  # the largest adjusted p-value of a trait or term that is reported
+
+# When a term describes a module. These are rules of thumb, from the markers of blood cells.
+_LEAST_SHARE_OF_MODULE = 0.15
+_LEAST_SHARE_OF_TERM = 0.5  # which will do instead, as for a short list of markers
+_OVERLAPS_TO_DESCRIBE = (3, 10)  # fewer genes never do, and this many always
 
 
 class Origin(NamedTuple):
@@ -81,23 +86,23 @@ def significant(table: pd.DataFrame) -> pd.DataFrame:
 
 
 def best_terms(adata: AnnData, key: str) -> pd.DataFrame | None:
-    """Each module's best significant term, indexed by label. None if no terms were tested."""
+    """Each module's best term that describes it, indexed by label. None if no terms were tested."""
     terms = own_table(adata, key, "enrichment")
     if terms is None:
         return None
-    rows = with_term_captions(significant(terms)).astype({"module": object, "term": object})
+    rows = with_term_captions(significant(terms))
+    rows = rows[_covers_enough(rows, read_result(adata, key))].astype(
+        {"module": object, "term": object}
+    )
     return rows.drop_duplicates("module").set_index("module")
 
 
-def strongest_first(traits: pd.DataFrame) -> pd.DataFrame:
-    """Sort a table of traits: the significant rows by effect, and then the others by p-value.
-
-    Effect leads because a rare level has a modest p-value, however well a module marks it.
-    """
-    is_significant = traits["pvalue_adj"] <= SIGNIFICANT
-    strength = traits["effect"].abs().where(is_significant, 0)
-    order = np.lexsort((traits["pvalue"], -strength))
-    return traits.iloc[order]
+def _covers_enough(terms: pd.DataFrame, result: Result) -> pd.Series:
+    """A few genes can make a term significant, and yet say nothing of the module as a whole."""
+    sizes = {label: len(result.members(row)) for label, row in result.flat.items()}
+    of_module = _LEAST_SHARE_OF_MODULE * terms["module"].map(sizes)
+    of_term = _LEAST_SHARE_OF_TERM * terms["term_size"]
+    return terms["overlap"] >= np.minimum(of_module, of_term).clip(*_OVERLAPS_TO_DESCRIBE)
 
 
 def write_entry(
