@@ -19,13 +19,6 @@ modules["highest in"] = traits.groupby("module", observed=True)["level"].last()
 modules["hubs"] = modules["hubs"].str.join(" ")
 print(modules[["size", "pvalue_adj", "highest in", "hubs"]].to_string(float_format="{:.0e}".format))
 
-axes = sv.pl.svhc_heatmap(
-    adata,
-    values="expression",
-    groupby="cell_type",
-    assigned_only=True,
-    figsize=(7, 4.5),
-    show=False,
-)
+axes = sv.pl.svhc_heatmap(adata, groupby="cell_type", show=False)
 axes["heatmap_ax"].figure.savefig("demo_heatmap.png", dpi=150)
 print("Saved demo_heatmap.png")
