@@ -146,6 +146,12 @@ def test_results_for_both_axes_give_both_trees(time_course, tool):
     assert "column_dendrogram_ax" in turned
 
 
+def test_a_damaged_result_of_the_other_axis_is_passed_over(time_course):
+    sv.tl.populations(time_course)
+    del time_course.uns["svhc_populations"]["linkage"]
+    assert "column_dendrogram_ax" not in heatmap(time_course, KEY)
+
+
 @pytest.mark.parametrize("average", [False, True])
 def test_a_tree_of_groups_stands_over_its_groups(time_course, average):
     sv.tl.svhc(time_course, "obs", groupby="both", key_added="groups")

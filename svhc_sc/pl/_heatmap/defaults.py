@@ -2,6 +2,7 @@
 
 from __future__ import annotations
 
+from contextlib import suppress
 from typing import Any, NamedTuple
 
 import numpy as np
@@ -10,7 +11,7 @@ from anndata import AnnData
 from ..._adata.result.keys import MODULES, POPULATIONS, Default, result_key
 from ..._adata.result.present import PresentElements, find_present
 from ..._adata.result.slots import result_keys
-from ..._adata.result.store import read_result
+from ..._adata.result.store import Result, read_result
 from .label_order import in_label_order
 
 _MOST_IN_WHOLE_TREE = 600  # genes; among more, those in no cluster would hide the clusters
@@ -99,16 +100,19 @@ def _genes_of_each(sizes: np.ndarray, *, has_modules: bool) -> int:
 
 
 def _results_of(adata: AnnData, axis: str) -> list[str]:
-    """The keys of an axis's results. Modules and populations go first, the usual key foremost."""
+    """The keys of an axis's results, the best to draw first."""
     results = []
     for key in result_keys(adata):
-        if adata.uns[key].get("params", {}).get("axis") == axis:
+        with suppress(ValueError):  # a damaged result must not keep another from being drawn
             results.append(read_result(adata, key))
-    results.sort(
-        key=lambda result: (
-            result.membership is None and not (result.is_populations and len(result.flat) > 1),
-            result.is_populations and len(result.flat) == 1,
-            result.key not in (MODULES, POPULATIONS),
-        )
-    )
-    return [result.key for result in results]
+    results = [result for result in results if result.axis == axis]
+    return [result.key for result in sorted(results, key=_preference)]
+
+
+def _preference(result: Result) -> tuple[int, bool]:
+    """Modules and populations say more than a plain tree, but a single population says less."""
+    if result.is_populations:
+        kind = 0 if len(result.flat) > 1 else 2
+    else:
+        kind = 0 if result.membership is not None else 1
+    return kind, result.key not in (MODULES, POPULATIONS)
