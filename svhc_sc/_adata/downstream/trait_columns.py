@@ -137,15 +137,22 @@ def _numbers_in_text(values: pd.Series) -> pd.Series | None:
     codes, levels = pd.factorize(values)
     if len(levels) < _FEWEST_NUMBERS:
         return None
-    texts = pd.Series(np.asarray(levels, dtype=object)).map(str).str.strip().str.lower()
-    numbers = pd.to_numeric(texts.str.replace(",", "."), errors="coerce").astype(float)
-    if not (numbers.notna() | texts.isin(_WORDS_FOR_MISSING)).all():
+    # A look at the first few spares parsing a million barcodes.
+    numbers = None if _parsed(levels[:_FEWEST_NUMBERS]) is None else _parsed(levels)
+    if numbers is None:
         return None
     distinct = np.unique(numbers.dropna())
     if len(distinct) == 0 or (distinct[0] in (0, 1) and (np.diff(distinct) == 1).all()):
         return None
     by_row = np.append(numbers, np.nan)[codes]  # a missing value has the code -1
     return pd.Series(by_row, values.index, name=values.name)
+
+
+def _parsed(levels: pd.Index) -> pd.Series | None:
+    """Each text's number, or NaN for a word such as "n/a". None if any is another word."""
+    texts = pd.Series(np.asarray(levels, dtype=object)).map(str).str.strip().str.lower()
+    numbers = pd.to_numeric(texts.str.replace(",", "."), errors="coerce").astype(float)
+    return numbers if (numbers.notna() | texts.isin(_WORDS_FOR_MISSING)).all() else None
 
 
 def _is_measurement(numbers: pd.Series | None) -> bool:
