@@ -197,3 +197,14 @@ def test_in_a_browser(full, tmp_path):
     assert seen["nothing"] == ["Nothing has that name."]
     assert (seen["shown"], seen["title"]) == (["Sym7"], "Gene modules")
     assert (seen["images"], seen["visible"]) == ([True] * 5, True)
+
+
+@pytest.mark.parametrize(("n_pairs", "table_is_first"), [(3, True), (40, False)])
+def test_a_long_table_comes_after_the_figures(n_pairs, table_is_first, tmp_path):
+    rng = np.random.default_rng(0)
+    pairs = np.repeat(rng.normal(size=(200, n_pairs)), 2, axis=1)
+    adata = anndata.AnnData(pairs + 0.3 * rng.normal(size=pairs.shape))
+    sv.tl.svhc(adata, n_resamples=100)
+    sv.report(adata, tmp_path / "r.html")
+    texts = Page(tmp_path / "r.html").texts
+    assert (texts.index("Clusters") < texts.index("Figures")) == table_is_first

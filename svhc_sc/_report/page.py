@@ -30,6 +30,8 @@ from .populations import (
 from .search import search_box, search_index
 from .subject import Subject
 
+_MOST_ROWS_ABOVE_FIGURES = 30  # a screen's worth; a longer table would bury them
+
 
 def write_page(
     adata: AnnData,
@@ -90,19 +92,23 @@ def _read_resource(name: str) -> Html:
 
 
 def _sections(subject: Subject) -> Html:
-    has_clusters = bool(subject.anchors)
-    best_rows = find_best_rows(subject)
     parts = [
         tag("p", _headline(subject), class_="lead"),
         search_box(subject),
         steps_section(subject),
         warnings_section(subject),
     ]
-    if has_clusters:
-        parts.append(overview_section(subject, best_rows))
-    parts.append(figures_section(subject))
-    if has_clusters:
-        parts.append(details_section(subject, best_rows))
+    figures = figures_section(subject)
+    if not subject.anchors:
+        return joined([*parts, figures], "\n")
+
+    best_rows = find_best_rows(subject)
+    overview = overview_section(subject, best_rows)
+    if len(subject.present.members_by_centrality) <= _MOST_ROWS_ABOVE_FIGURES:
+        parts += [overview, figures]
+    else:
+        parts += [figures, overview]
+    parts.append(details_section(subject, best_rows))
     return joined(parts, "\n")
 
 
