@@ -1,6 +1,7 @@
 import literal
 import numpy as np
 import pytest
+import scanpy as sc
 from helpers import normalised
 from hypothesis import given
 from hypothesis import strategies as st
@@ -91,3 +92,15 @@ def test_the_blood_studies_hold_what_they_say():
         .mean()
     )
     assert means["Dendritic", "treated"] > 3 * means["Dendritic", "control"]
+
+
+def test_blood_is_the_same_as_scanpy_2_lays_it_out(monkeypatch):
+    expected = sv.datasets.blood()
+    pbmc = sc.datasets.pbmc68k_reduced()
+    pbmc.raw = None
+    pbmc.layers["counts"] = expected.X.astype(np.int32)
+    pbmc.obsm["umap"] = pbmc.obsm.pop("X_umap")
+    monkeypatch.setattr(sc.datasets, "pbmc68k_reduced", lambda: pbmc)
+    found = sv.datasets.blood()
+    assert found.to_df().equals(expected.to_df())
+    np.testing.assert_array_equal(found.obsm["X_umap"], expected.obsm["X_umap"])

@@ -59,16 +59,22 @@ def blood(design: Literal["cells", "bulk", "donors"] = "cells") -> AnnData:
 
 
 def _real_cells() -> AnnData:
-    """Recover the counts from the log-normalised values that ship with scanpy."""
     pbmc = sc.datasets.pbmc68k_reduced()
-    total_counts = pbmc.obs[["n_counts"]].to_numpy()  # (cells, 1)
-    counts = np.rint(np.expm1(pbmc.raw.X.toarray()) * total_counts / _NORMALISED_TOTAL)
+    umap_key = "X_umap" if "X_umap" in pbmc.obsm else "umap"  # scanpy 2 drops the prefix
     return AnnData(
-        sparse.csr_matrix(counts, dtype=np.float32),
+        sparse.csr_matrix(_counts(pbmc), dtype=np.float32),
         obs=pbmc.obs[["bulk_labels"]].rename(columns={"bulk_labels": "cell_type"}),
-        var=pbmc.raw.var[[]],
-        obsm={"X_umap": pbmc.obsm["X_umap"]},
+        var=pbmc.var[[]],
+        obsm={"X_umap": pbmc.obsm[umap_key]},
     )
+
+
+def _counts(pbmc: AnnData) -> np.ndarray:
+    if "counts" in pbmc.layers:
+        return pbmc.layers["counts"].toarray()
+    # Older versions of scanpy ship only log-normalised values.
+    total_counts = pbmc.obs[["n_counts"]].to_numpy()  # (cells, 1)
+    return np.rint(np.expm1(pbmc.raw.X.toarray()) * total_counts / _NORMALISED_TOTAL)
 
 
 def _simulate_bulk(cells: AnnData, rng: np.random.Generator) -> AnnData:
