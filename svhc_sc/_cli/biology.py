@@ -13,7 +13,7 @@ from anndata import AnnData
 from .. import tl
 from .._adata.columns import column
 from .._adata.downstream.trait_columns import default_traits, find_level, refuse_baseline
-from .._adata.input.genes import better_column, symbols
+from .._adata.input.genes import better_column, count_in_any_case, symbols
 from .._adata.messages import warn
 from .._read.gene_sets import Library
 from .outputs import Analysis
@@ -115,11 +115,9 @@ def _column_that_fits(
     adata: AnnData, libraries: list[Library], shown_column: str | None
 ) -> str | None:
     """The column of `.var` with the kind of name that the sets use; None for `.var_names`."""
-    set_genes = {gene.upper() for library in libraries for gene in library.genes}
-
-    def count_matches(name: str | None) -> int:
-        return len(set_genes & {str(gene).upper() for gene in symbols(adata, name)})
-
-    n_matches = {name: count_matches(name) for name in (shown_column, None)}
+    set_genes = {gene for library in libraries for gene in library.genes}
+    n_matches = {
+        name: count_in_any_case(set_genes, symbols(adata, name)) for name in (shown_column, None)
+    }
     best = max(n_matches, key=n_matches.__getitem__)  # on a tie, the shown one
     return better_column(adata, set_genes, n_matches[best]) or best

@@ -6,7 +6,13 @@ from collections.abc import Collection, Mapping
 from typing import Any
 
 from .._adata.columns import listing
-from .._adata.input.genes import better_column, describe_name_mismatch, differs_by_case, symbols
+from .._adata.input.genes import (
+    better_column,
+    count_in_any_case,
+    describe_name_mismatch,
+    differs_by_case,
+    symbols,
+)
 from .._adata.messages import warn
 from .._read.gene_sets import Library
 
@@ -29,9 +35,8 @@ def in_datas_names(libraries: list[Library], adata: Any, names: Collection[str])
 
 def _translated(library: Library, adata: Any, names: Collection[str]) -> Library:
     """One option cannot name a column for each file, so the one that fits it is looked for."""
-    listed = {gene.upper() for gene in library.genes}
-    n_matched = len(listed & {name.upper() for name in names})
-    n_in_var_names = len(listed & {name.upper() for name in adata.var_names})
+    n_matched = count_in_any_case(library.genes, names)
+    n_in_var_names = count_in_any_case(library.genes, adata.var_names)
     fitting = better_column(adata, library.genes, max(n_matched, n_in_var_names))
     if fitting is None and n_in_var_names <= n_matched:
         return library

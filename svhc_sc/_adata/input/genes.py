@@ -88,13 +88,18 @@ def differs_by_case(wanted: Iterable[str], offered: Iterable[str]) -> bool:
     return _is_far_more(n_in_any_case, len(wanted & offered))
 
 
+def count_in_any_case(wanted: Iterable[str], offered: Iterable[str]) -> int:
+    """The number of distinct names that both have, whatever their case."""
+    return _count_shared(wanted, offered, str.upper)
+
+
 def better_column(adata: AnnData, wanted: Iterable[str], n_matched: int) -> str | None:
     """The column of `.var` that holds far more than `n_matched` of these names, in any case."""
     wanted = set(wanted)
     n_shared = {}
     for values in plain_columns(adata, "var"):
         if not pd.api.types.is_numeric_dtype(values):
-            n_shared[str(values.name)] = _count_shared(wanted, values.dropna().unique(), str.upper)
+            n_shared[str(values.name)] = count_in_any_case(wanted, values.dropna().unique())
     if not n_shared:
         return None
     best = max(n_shared, key=lambda name: n_shared[name])

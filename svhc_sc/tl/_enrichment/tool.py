@@ -10,7 +10,7 @@ from anndata import AnnData
 from scanpy import logging as logg
 
 from ..._adata.columns import as_categorical, has_column, listing
-from ..._adata.input.genes import better_column, describe_name_mismatch, symbols
+from ..._adata.input.genes import better_column, count_in_any_case, describe_name_mismatch, symbols
 from ..._adata.messages import warn
 from ..._adata.result.derived import Origin, write_derived_table
 from ..._adata.result.keys import MODULES, Default, module_key
@@ -230,8 +230,7 @@ def _check_kind_of_name(
         return
 
     # A column of `.var` covers all genes, so it must beat all of `.var_names`, clustered or not.
-    listed_upper = {gene.upper() for gene in listed_genes}
-    n_in_var_names = len(listed_upper & {str(gene).upper() for gene in adata.var_names})
+    n_in_var_names = count_in_any_case(listed_genes, adata.var_names)
     better_symbols = better_column(adata, listed_genes, max(n_in_var_names, n_matched))
     if n_matched and better_symbols is None:
         return
