@@ -107,10 +107,7 @@ def _wanted_names(wanted: Modules, gene_symbols: str | None) -> np.ndarray:
     if not _has_symbols(wanted, gene_symbols):
         return wanted.genes
     assert wanted.result is not None
-    present = find_present(wanted.adata, wanted.result.key, gene_symbols)
-    genes = wanted.genes.copy()
-    genes[present.leaves] = present.names
-    return genes
+    return find_present(wanted.adata, wanted.result.key, gene_symbols).names_of_all_leaves()
 
 
 def _advise_on_names(

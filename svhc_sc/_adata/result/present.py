@@ -51,6 +51,12 @@ class PresentElements:
         keep[self.leaves] = True
         return self.result.tree.pruned(keep)
 
+    def names_of_all_leaves(self) -> np.ndarray:
+        """In the result's own order. A leaf that was removed keeps its stored name."""
+        names = self.result.names.copy()
+        names[self.leaves] = self.names
+        return names
+
     def slices(self, clusters: Mapping[str, int]) -> dict[str, slice]:
         """The places of each cluster that has members left. `clusters` are rows by label."""
         slices = {}

@@ -166,7 +166,7 @@ def _modules_as_sets(
     other: PresentElements, adata: AnnData, names: list[str]
 ) -> tuple[GeneSets, list[str]]:
     """Another run's modules and all its clustered genes, spelled as in `names`."""
-    leaf_names = _leaf_names(other, None)
+    leaf_names = other.names_of_all_leaves()
     sets = {"": list(leaf_names), **_named_members(other, leaf_names)}  # no module is labelled ""
     library = Library("", {label: dict.fromkeys(genes, 1.0) for label, genes in sets.items()})
     modules = dict(in_datas_names([library], adata, names)[0].sets)
@@ -175,8 +175,7 @@ def _modules_as_sets(
 
 def _leaf_names(present: PresentElements, gene_symbols: str | None) -> np.ndarray:
     """Name each clustered gene. One that was removed since still belongs to the background."""
-    names = present.result.names.copy()
-    names[present.leaves] = present.names
+    names = present.names_of_all_leaves()
     n_removed = len(names) - len(present.leaves)
     if gene_symbols is not None and n_removed:
         warn(
