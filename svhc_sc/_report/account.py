@@ -11,7 +11,7 @@ import pandas as pd
 from .._adata.columns import listing
 from .._adata.input.depth import describe_depth
 from .._adata.result import history
-from .._adata.result.derived import is_about
+from .._adata.result.derived import correlations_by_group, is_about
 from .markup import Html, bullets, html_table, section, tag
 from .populations import population_steps
 from .subject import Subject
@@ -102,9 +102,7 @@ def _derived_steps(subject: Subject) -> list[str]:
         steps += _trait_steps(traits)
     changes = subject.derived_table("coexpression")
     if changes is not None:
-        groups = [
-            name.removeprefix("correlation_") for name in changes.filter(regex="^correlation_")
-        ]
+        groups = list(correlations_by_group(changes))
         steps.append(
             f"Compared the modules' co-expression in {listing(groups, _MOST_TRAITS_NAMED)}."
         )

@@ -11,7 +11,7 @@ from matplotlib.axes import Axes
 
 from .._adata.columns import storable_name
 from .._adata.result.colors import PALETTE
-from .._adata.result.derived import SIGNIFICANT
+from .._adata.result.derived import SIGNIFICANT, correlations_by_group
 from .._adata.result.keys import MODULES
 from .._adata.result.unvalidated import is_about_validated
 from .._docs import with_shared_docs
@@ -24,7 +24,6 @@ from ._shared.tables import table_and_captions
 from ._shared.text import base_font, text_inches
 
 _REQUIRED_COLUMNS = ("module", "group", "versus", "pvalue_adj")
-_PREFIX = "correlation_"
 _NOTE = f"Dark line: adjusted p ≤ {SIGNIFICANT}, beyond what a higher mean or depth explains."
 _MARKERS = "osD^v"  # so that groups differ in grey too, and beyond the palette's length
 
@@ -75,7 +74,7 @@ def module_coexpression(
     table, captions = table_and_captions(data, key, "coexpression", _REQUIRED_COLUMNS, gene_symbols)
     figsize = check_figsize(figsize)
     by_module = table.drop_duplicates("module").set_index("module")
-    correlations = by_module.filter(regex=f"^{_PREFIX}").rename(columns=lambda x: x[len(_PREFIX) :])
+    correlations = correlations_by_group(by_module)
     modules = [captions[label] for label in correlations.index]
 
     title = title_with_validation(title, is_validated=is_about_validated(table))

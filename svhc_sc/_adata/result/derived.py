@@ -27,6 +27,8 @@ _LEAST_SHARE_OF_MODULE = 0.15
 _LEAST_SHARE_OF_TERM = 0.5  # which will do instead, as for a short list of markers
 _OVERLAPS_TO_DESCRIBE = (3, 10)  # fewer genes never do, and this many always
 
+CORRELATION_PREFIX = "correlation_"  # of each group's column in a table of co-expression
+
 
 class Origin(NamedTuple):
     """Where scores or a table come from."""
@@ -83,6 +85,12 @@ def significant(table: pd.DataFrame) -> pd.DataFrame:
     """The significant rows of a table, the least p-value first."""
     rows = table[table["pvalue_adj"] <= SIGNIFICANT]
     return rows.sort_values("pvalue", kind="stable")
+
+
+def correlations_by_group(coexpression: pd.DataFrame) -> pd.DataFrame:
+    """The columns of correlations in a table of co-expression, each headed by its group."""
+    columns = coexpression.filter(regex=f"^{CORRELATION_PREFIX}")
+    return columns.rename(columns=lambda name: name.removeprefix(CORRELATION_PREFIX))
 
 
 def best_terms(adata: AnnData, key: str) -> pd.DataFrame | None:

@@ -32,6 +32,10 @@ class Group(NamedTuple):
     donors: np.ndarray | None  # of its units, if those are donors
     log_depth: float
 
+    @property
+    def has_enough_units(self) -> bool:
+        return len(self.coherence.left_out) >= FEWEST_UNITS
+
 
 class _Advantage(NamedTuple):
     """How many times higher the first group's value could be, with no change in biology."""

@@ -9,8 +9,9 @@ import numpy as np
 import pandas as pd
 
 from ..._adata.columns import as_categorical, storable_name
+from ..._adata.result.derived import CORRELATION_PREFIX
 from ..._core.stats.association import Association
-from ..._core.stats.coexpression import FEWEST_UNITS, Group, compare_coherence
+from ..._core.stats.coexpression import Group, compare_coherence
 from ..._core.validation.pvalues import adjust_pvalues
 
 
@@ -38,7 +39,7 @@ def coexpression_table(
         pvalue = pvalues[module, pair]
 
     correlations = {
-        storable_name(f"correlation_{name}"): (
+        storable_name(f"{CORRELATION_PREFIX}{name}"): (
             np.full(len(module), np.nan) if group is None else group.coherence.correlation[module]
         )
         for name, group in groups.items()
@@ -60,6 +61,6 @@ def coexpression_table(
 def _test(first: Group | None, second: Group | None, has_floor: np.ndarray) -> Association:
     if first is None or second is None:
         return Association.untested(len(has_floor))
-    if min(len(first.coherence.left_out), len(second.coherence.left_out)) < FEWEST_UNITS:
+    if not (first.has_enough_units and second.has_enough_units):
         return Association.untested(len(has_floor))
     return compare_coherence(first, second, has_floor)

@@ -210,9 +210,7 @@ def _log_depth(adata: AnnData, run: str | None, use: str, workers: Workers) -> n
 
 def _warn_about_untested(table: pd.DataFrame, groups: dict[str, Group | None]) -> None:
     too_small = [
-        name
-        for name, group in groups.items()
-        if group is None or len(group.coherence.left_out) < FEWEST_UNITS
+        name for name, group in groups.items() if group is None or not group.has_enough_units
     ]
     if too_small and len(table):
         log_warning(
