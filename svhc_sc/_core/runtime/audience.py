@@ -82,9 +82,16 @@ def option_set(name: str, value: object) -> str:
         return f"{name}={value!r}"
     if value is True:
         return flag
-    if isinstance(value, str) and _SAFE_IN_A_SHELL.fullmatch(value):
-        return f"{flag} {value}"
-    return f"{flag} {value!r}"
+    items = value if isinstance(value, list) else [value]
+    if any(isinstance(item, str) and item.startswith("-") for item in items):  # or it is a flag
+        return " ".join(f"{flag}={_typed(item)}" for item in items)
+    return " ".join([flag, *map(_typed, items)])
+
+
+def _typed(value: object) -> str:
+    if not isinstance(value, str):
+        return repr(value)
+    return value if _SAFE_IN_A_SHELL.fullmatch(value) else "'" + value.replace("'", "'\\''") + "'"
 
 
 def annotations_of(axis: str) -> str:
