@@ -9,6 +9,7 @@ from __future__ import annotations
 
 import argparse
 from collections.abc import Callable
+from functools import partial
 from importlib.metadata import version
 from pathlib import Path
 from typing import NamedTuple, NoReturn
@@ -136,6 +137,10 @@ def _add_reading_flags(subparser: argparse.ArgumentParser) -> None:
     add("--transpose", action="store_true", help="the table has samples in rows, not genes")
     add("--names-column", metavar="COLUMN", help="the names' heading or position; 0 for none")
     add("--drop-columns", nargs="*", metavar="COLUMN", help="further columns that are annotations")
+    add_list = partial(add, nargs="+", action="extend")
+    add_list("--sample-columns", metavar="COLUMN", help="the samples, or a pattern: 'LFQ*'")
+    add_list("--skip-rows", metavar="ROW", help="rows to leave out, by line number or first cell")
+    add_list("--na-values", metavar="WORD", help="further words or numbers for a missing value")
     add("--sep", help="the table's separator: a character, 'tab' or 'space' (default: detected)")
     add("--decimal", choices=[".", ","], metavar="MARK", help="'.' or ',' (default: detected)")
     add("--encoding", help="the table's encoding, such as cp1250 (default: detected)")

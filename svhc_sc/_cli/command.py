@@ -35,6 +35,7 @@ from .biology import (
 )
 from .console import Console, ScanpyLog
 from .inputs import (
+    accept_own_headings,
     choose_gene_symbols,
     read_linkage,
     request_of,
@@ -150,6 +151,7 @@ def _load(arguments: Namespace, options: dict[str, Any], command_line: CommandLi
     _print_indented(notes)
     command_line.has_samples = arguments.normalize_bulk or not is_single_cell(adata)
     command_line.is_backed = adata.isbacked
+    accept_own_headings(adata, arguments, options)
 
     adata, steps = preprocess(adata, arguments, options)
     _print_indented(steps)

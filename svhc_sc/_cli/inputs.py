@@ -3,7 +3,9 @@
 from __future__ import annotations
 
 from argparse import Namespace
+from dataclasses import fields
 from pathlib import Path
+from typing import Any
 
 import numpy as np
 from anndata import AnnData
@@ -12,30 +14,35 @@ from .._adata.columns import listing, plain_columns
 from .._adata.input.genes import symbols
 from .._adata.messages import warn
 from .._core.runtime.audience import cell_noun
-from .._read.cells import Dialect
-from .._read.files import Request
-from .._read.headings import symbol_column
-from .._read.roles import Choices
+from .._read.cells.fields import stored_heading
+from .._read.names import symbol_column
+from .._read.options import Request, TableOptions
 
 
 def request_of(arguments: Namespace) -> Request:
     """What to read and how, as `sv.read` would put it."""
-    dialect = Dialect(sep=arguments.sep, encoding=arguments.encoding, sheet=arguments.sheet)
-    choices = Choices(
-        transpose=arguments.transpose,
-        names_column=arguments.names_column,
-        drop_columns=arguments.drop_columns,
-        decimal=arguments.decimal,
-        header_line=arguments.header_line,
-    )
+    table = {field.name: getattr(arguments, field.name) for field in fields(TableOptions)}
     return Request(
         path=arguments.input,
         samples=arguments.samples,
-        dialect=dialect,
-        choices=choices,
+        table=TableOptions(**table),
         genome=arguments.genome,
         backed=arguments.backed,
     )
+
+
+def accept_own_headings(adata: AnnData, arguments: Namespace, options: dict[str, Any]) -> None:
+    """Let flags name a column as its file does, though "mg/dl" is stored as "mg_dl"."""
+    stored = {*adata.obs.columns, *adata.var.columns}
+
+    def as_stored(value: Any) -> Any:
+        if isinstance(value, list):
+            return [as_stored(item) for item in value]
+        is_renamed = isinstance(value, str) and "/" in value and stored_heading(value) in stored
+        return stored_heading(value) if is_renamed else value
+
+    for values in (vars(arguments), options):
+        values.update({name: as_stored(value) for name, value in values.items()})
 
 
 def read_linkage(path: Path) -> np.ndarray:

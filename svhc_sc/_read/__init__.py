@@ -2,18 +2,19 @@
 
 from __future__ import annotations
 
+import re
 from collections.abc import Sequence
 from os import PathLike
 from pathlib import Path
-from typing import Literal
+from typing import Any, Literal
 
 from anndata import AnnData
+from pandas.api.types import is_list_like
 
 from .._adata.progress import note
 from .._core.runtime.arguments import check_choice
-from .cells import Dialect
-from .files import Request, describe_shape, read_input
-from .roles import Choices
+from .files import describe_shape, read_input
+from .options import Request, TableOptions
 
 
 def read(
@@ -30,6 +31,9 @@ def read(
     sheet: str | None = None,
     genome: str | None = None,
     backed: bool = False,
+    sample_columns: str | int | Sequence[str | int] | None = None,
+    skip_rows: str | int | Sequence[str | int] | None = None,
+    na_values: str | float | Sequence[str | float] | None = None,
 ) -> AnnData:
     """Read an expression matrix as its tool wrote it, and say what was read.
 
@@ -42,7 +46,8 @@ def read(
         A table (text or xlsx), a GCT file, a GEO series matrix, a 10x h5 file, an mtx file or its
         folder, h5ad, or zarr.
     samples
-        A sample sheet. It is matched through whichever column holds the samples' names.
+        A sample sheet. It is matched through whichever column holds the samples' names, and
+        settles whether they are the table's rows, or which of its columns.
     transpose
         Whether the table has samples in rows.
     names_column
@@ -64,6 +69,14 @@ def read(
         One of a 10x file's genomes. By default all are read.
     backed
         Whether to leave an h5ad file's matrix on disk.
+    sample_columns
+        The table's columns of samples, by heading, by position from 1, or by a pattern such as
+        ``"LFQ intensity *"``. A part of the headings or a regular expression serves too. All
+        other columns are annotations.
+    skip_rows
+        The table's rows to leave out, by line number from 1 or by their first cell.
+    na_values
+        Further words or numbers that stand for a missing value, such as ``"<LOD"`` or 0.
 
     Returns
     -------
@@ -98,15 +111,29 @@ def read(
     [2043, 1408]
     """
     check_choice("decimal", decimal, (".", ",", None))
-    dropped = [drop_columns] if isinstance(drop_columns, str | int) else drop_columns
-    request = Request(
-        Path(path).expanduser(),
-        None if samples is None else Path(samples).expanduser(),
-        Dialect(sep, encoding, sheet),
-        Choices(transpose, names_column, dropped, decimal, header_line),
-        genome,
-        backed,
+    table = TableOptions(
+        transpose=transpose,
+        names_column=names_column,
+        sample_columns=_as_list(sample_columns),
+        drop_columns=_as_list(drop_columns),
+        skip_rows=_as_list(skip_rows),
+        na_values=_as_list(na_values),
+        sep=sep,
+        decimal=decimal,
+        encoding=encoding,
+        header_line=header_line,
+        sheet=sheet,
     )
+    sheet_path = None if samples is None else Path(samples).expanduser()
+    request = Request(Path(path).expanduser(), sheet_path, table, genome, backed)
     adata, notes = read_input(request)
     note("\n  ".join([describe_shape(adata, request.path.name), *notes]))
     return adata
+
+
+def _as_list(items: Any) -> list[Any] | None:
+    if items is None:
+        return None
+    if isinstance(items, re.Pattern):
+        return [items.pattern]
+    return list(items) if is_list_like(items) else [items]

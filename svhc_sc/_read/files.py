@@ -5,7 +5,7 @@ from __future__ import annotations
 import warnings
 from collections.abc import Iterator
 from contextlib import contextmanager
-from dataclasses import asdict, dataclass
+from dataclasses import asdict
 from pathlib import Path
 
 import anndata
@@ -16,23 +16,13 @@ from .._adata.columns import listing
 from .._adata.messages import recording
 from .._adata.result import history
 from .._core.runtime import audience
-from .cells import Dialect
-from .foreign import LOOM, check_ending
+from .cells.foreign import LOOM, check_ending
 from .mtx import is_matrix, read_mtx
-from .roles import Choices
-from .samples import add_samples
-from .table import read_table
+from .options import Request
+from .sheet.annotate import add_samples, read_sheets
+from .sheet.matching import Sheet
+from .table.sequence import read_table
 from .tenx import choose_features, matrix_groups, read_h5
-
-
-@dataclass(frozen=True)
-class Request:
-    path: Path
-    samples: Path | None
-    dialect: Dialect
-    choices: Choices
-    genome: str | None
-    backed: bool
 
 
 def is_zarr(path: Path) -> bool:
@@ -47,11 +37,15 @@ def read_input(request: Request) -> tuple[AnnData, list[str]]:
             msg = f"There is no file or folder {path}."
             raise FileNotFoundError(msg)
     notes: list[str] = []
-    with _naming(request.path):
-        adata = _read(request, notes)
+    sheets = None
     if request.samples is not None:
         with _naming(request.samples):
-            add_samples(adata, request.samples, notes)
+            sheets = read_sheets(request.samples)
+    with _naming(request.path):
+        adata = _read(request, sheets, notes)
+    if request.samples is not None and sheets is not None:
+        with _naming(request.samples):
+            add_samples(adata, sheets, request.samples.name, notes)
     firsts = (
         listing(names[:4]) + ", ..." * (len(names) > 4)
         for names in (adata.var_names, adata.obs_names)
@@ -75,7 +69,7 @@ def _naming(path: Path) -> Iterator[None]:
         raise (FileNotFoundError if type(error) is FileNotFoundError else ValueError)(msg) from None
 
 
-def _read(request: Request, notes: list[str]) -> AnnData:
+def _read(request: Request, sheets: list[Sheet] | None, notes: list[str]) -> AnnData:
     path = request.path
     is_hdf5 = path.is_file() and h5py.is_hdf5(path)
     if not is_hdf5 and path.suffix.lower() in (".h5ad", ".h5"):
@@ -83,8 +77,8 @@ def _read(request: Request, notes: list[str]) -> AnnData:
         raise ValueError(msg)
     if not (is_hdf5 or path.is_dir() or is_matrix(path)):
         _refuse(request, "backed", "genome")
-        return read_table(path, request.dialect, request.choices, notes)
-    for name, value in (asdict(request.dialect) | asdict(request.choices)).items():
+        return read_table(path, request.table, sheets, notes)
+    for name, value in asdict(request.table).items():
         if value is not None and value is not False:
             msg = f"{audience.option(name)} is for tables, and this is none. Leave it out."
             raise ValueError(msg)

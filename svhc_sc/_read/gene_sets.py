@@ -14,8 +14,8 @@ from typing import Any
 import pandas as pd
 
 from .._core.runtime import audience
+from .cells.text import TextFile
 from .gene_tables import WeightedGenes, sets_in_table
-from .text import to_lines, unpacked
 
 _WITH_WEIGHT = re.compile(r"(.+),(-?\d+(?:\.\d*)?(?:[eE][-+]?\d+)?)")  # Enrichr writes GENE,1.0
 
@@ -104,16 +104,15 @@ def _of_gmt(path: Path, option: str) -> Iterator[tuple[str, WeightedGenes]]:
             f"Nothing is downloaded: {cure}."
         )
         raise FileNotFoundError(msg)
-    content = unpacked(path)
     try:
-        lines = to_lines(content)
+        lines = TextFile(path)
     except ValueError:
         msg = (
             f"{audience.option(option)}: {str(path)!r} is not text. "
             "Save it as a GMT file, in UTF-8."
         )
         raise ValueError(msg) from None
-    for number, line in enumerate(lines, start=1):
+    for number, line in lines:
         cells = [_unquoted(cell.strip()) for cell in line.split("\t")]
         if not any(cells) or cells[0].startswith("#"):
             continue

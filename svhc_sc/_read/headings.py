@@ -5,11 +5,8 @@ from __future__ import annotations
 import re
 from collections.abc import Iterable
 
-import pandas as pd
-
 from .._adata.input.depth import DEPTH_COLUMNS
 
-ORIGINAL_NAME = "original_name"
 _UNITS = "sample|cell|barcode|patient|donor|subject|individual|mouse|mice|animal"
 _CORNER = re.compile(
     rf"(gene|feature|probe|transcript|protein|row|{_UNITS}|)(id|name|symbol|index)?s?|unnamed0"
@@ -22,24 +19,34 @@ _ID = re.compile(
     r"|entrez(gene)?|locuslink|ensembl|gene|idref|alias(es)?|synonyms?"
 )
 _ID_ENDING = re.compile(r"([_ .]id|[_ .a-z]ID|[_ .a-z]Id)$")
-_SYMBOL = re.compile(r"(hgnc|mgi|official|external|pr)?(gene|feature)?(short)?(symbol|name)s?|gene")
+_SYMBOL = re.compile(
+    r"(hgnc|mgi|official|external|pr)?(gene|feature)?(short)?(symbol|name)s?|(pg)?genes?"
+)
+_ORDER = re.compile(r".*sortorder|order|rank")
 _PLACE = re.compile(
     r"chr(om(osome)?)?(scaffold)?(name)?|seqnames?|strand|position|cyto(geneticloc|band)|tss"
     r"|(gene|tx|transcript|chrom|cds)(start|end|stop)(bp)?|(start|end|stop)(pos(ition)?|bp|site)"
     r"|(gene|exon|exonic|transcript|tx|effective|eff|union|coding)*(length|width)(bp|kb)?"
     r"|(gene|exon|tx|eff)(len|size)|len|(percentage)?(gene)?gc(content|percent|pct)"
+    r"|gweight|gorder"  # Cluster 3.0's
 )
 _STATISTIC = (
     "basemean[ab]?|log2?(foldchange|fc)|foldchange|lfcse|logcpm|aveexpr|avgexpr"
     "|(adj)?[pqs]val(ue)?(adj)?|padj|fdr"
 )
 _SUMMARY = re.compile(r"(row|grand)?(total|sum|mean|average|median|variance|stdev)s?")
-_OF_SAMPLES = re.compile(
-    r"age|weight|height|bmi|time(point)?|day|hour|dose|stage|grade|label|class|rin"
-)
+_TRAIT = re.compile(r"age|weight|height|bmi|time(point)?|day|hour|dose|stage|grade|rin")
+_CLASS = re.compile(r"label|class")
 _GROUPING = re.compile(
     rf"({_UNITS}|batch|plate|lane|run|flowcell|site|litter|cage|family|pair|replicate|rep|group"
     r"|cluster|condition|treatment|genotype|sex|gender)(id|no|nr|num|number)?"
+)
+# Whole words of a heading, once "_" stands for its punctuation. The first part only qualifies.
+_MEASURE = re.compile(
+    r"(?<![^_])((raw|norm|normalized|est|expected|posterior_mean|pme|unique|razor|spectral|ms)_)*"
+    r"((read|num)?(count|read)s?|[tc]pm|[fr]pkm(_uq)?|rpm|coverage|isopct|value|expression"
+    r"|(max)?lfq|ibaq|intensity|abundance|quantity|peptides|unstranded|stranded_(first|second))"
+    r"(_conf_(lo|hi))?(?![^_])"
 )
 _EDGE = 50  # columns
 # These could be samples too, so they count only after a column of their own kind.
@@ -62,6 +69,10 @@ def is_place(heading: str) -> bool:
     return bool(_PLACE.fullmatch(_squashed(heading)))
 
 
+def is_order(heading: str) -> bool:
+    return bool(_ORDER.fullmatch(_squashed(heading)))
+
+
 def is_symbol(heading: str) -> bool:
     return bool(_SYMBOL.fullmatch(_squashed(heading)))
 
@@ -75,13 +86,28 @@ def is_grouping(heading: str) -> bool:
     return bool(_GROUPING.fullmatch(_squashed(heading))) or is_id(heading)
 
 
+def groups_samples(heading: str) -> bool:
+    return bool(_GROUPING.fullmatch(_squashed(heading)) or _CLASS.fullmatch(_squashed(heading)))
+
+
+def describes_samples(heading: str) -> bool:
+    return groups_samples(heading) or bool(_TRAIT.fullmatch(_squashed(heading)))
+
+
+def measure_and_sample(heading: str) -> tuple[str, str]:
+    """The words that name a measure, as "LFQ intensity" or "TPM" do, and the other words."""
+    words = re.sub(r"[\W_]+", "_", heading.lower())
+    measure = "_".join(found[0] for found in _MEASURE.finditer(words))
+    others = _MEASURE.sub("", words).split("_")
+    return measure, "_".join(filter(None, others))
+
+
 def about_samples(headings: list[str]) -> set[int]:
     """The columns that are no genes. Fly genes have names such as `rin`, so not far inside."""
     found = set()
     for place, heading in enumerate(headings):
-        known = is_grouping(heading) or _OF_SAMPLES.fullmatch(_squashed(heading))
         at_edge = min(place, len(headings) - 1 - place) < _EDGE
-        if (known and at_edge) or heading in DEPTH_COLUMNS:
+        if heading in DEPTH_COLUMNS or (at_edge and (describes_samples(heading) or is_id(heading))):
             found.add(place)
     return found
 
@@ -103,21 +129,6 @@ def about_genes(headings: list[str], texts: Iterable[int]) -> set[int]:
             is_between = k + 1 in statistics or k + 1 == len(headings)
             statistics |= {k} if is_between or heading in _AFTER_STATISTIC else set()
     return places | statistics | others
-
-
-def symbol_column(columns: Iterable[pd.Series]) -> str | None:
-    """The one with the names that biologists know, if there is one."""
-    others = ("Description", ORIGINAL_NAME)  # GCT files often have them in the first
-    found = [x for x in columns if is_symbol(str(x.name)) or x.name in others]
-    found.sort(key=lambda x: ("symbol" not in str(x.name).lower(), x.name in others))
-    return next((str(x.name) for x in found if are_names(x.dropna().astype(str))), None)
-
-
-def are_names(cells: Iterable[str]) -> bool:
-    """Whether over a fifth are single words that differ. Many probes can share a symbol."""
-    cells = list(cells)
-    words = {x for x in cells if x and " " not in x and not re.fullmatch(r"[\d.;]+", x)}
-    return 5 * len(words) > len(cells) and len(words) > min(2, len(cells) - 1)
 
 
 def _has_statistic(heading: str) -> bool:

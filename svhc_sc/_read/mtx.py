@@ -3,7 +3,6 @@
 from __future__ import annotations
 
 import csv
-import gzip
 import re
 from pathlib import Path
 from typing import NamedTuple
@@ -14,10 +13,9 @@ from anndata import AnnData
 from scipy import io, sparse
 
 from .._adata.columns import as_categorical, listing
-from .fields import as_frame
-from .headings import are_names
-from .names import counts_rows
-from .text import to_lines, unpacked
+from .cells.fields import as_frame
+from .cells.text import TextFile, unpacked
+from .names import are_genes, are_names, are_samples, counts_rows
 
 _MATRIX = re.compile(r"\.mtx(\.txt)?(\.gz)?$", re.IGNORECASE)
 _LIST = re.compile(r"(\.(tsv|txt|csv)|\.mtx_(rows|cols))(\.gz)?$", re.IGNORECASE)
@@ -27,6 +25,7 @@ _KINDS = {  # the likelier first
 }
 _PLAIN_WORDS = re.compile(r"matrix|mtx|counts?|umis?|expression|sparse|names?|ids?|tsv|txt|csv|gz")
 _GENOME = re.compile(r"(.+?)_+(?=ENS)")
+_FEATURE_TYPES = {"Gene Expression", "Antibody Capture", "CRISPR Guide Capture", "Peaks"}
 
 
 class Triplet(NamedTuple):
@@ -66,13 +65,27 @@ def read_mtx(path: Path, notes: list[str]) -> AnnData:
             f"{len(cells):,}. They must come from one run."
         )
         raise ValueError(msg)
-    notes.append(f"The names are from {files.genes.name!r} and {files.cells.name!r}.")
-    headed = (
-        x for x, rows, n in zip(files[1:], (genes, cells), shape, strict=True) if len(rows) > n
+    for file, rows, n_names in zip(files[1:], (genes, cells), shape, strict=True):
+        if len(rows) > n_names:
+            notes.append(f"The first line of {file.name!r} was taken for a header.")
+    x = counts.T if counts.shape == shape else counts
+
+    # Names such as "rows" do not say what a list holds: alevin's rows are cells.
+    n_genes, n_cells = shape
+    if _are_swapped(_columns(genes, n_genes)[0][1], _columns(cells, n_cells)[0][1]):
+        files = Triplet(files.matrix, genes=files.cells, cells=files.genes)
+        genes, cells, n_genes, n_cells, x = cells, genes, n_cells, n_genes, x.T
+    notes.append(
+        f"The genes are from {files.genes.name!r}, and the cells from {files.cells.name!r}."
     )
-    notes += [f"The first line of {file.name!r} was taken for a header." for file in headed]
-    x = sparse.csr_matrix(counts.T if counts.shape == shape else counts, dtype=np.float32)
-    return AnnData(x, obs=_obs(cells, shape[1]), var=_var(genes, shape[0]))
+    x = sparse.csr_matrix(x, dtype=np.float32)
+    return AnnData(x, obs=_obs(cells, n_cells), var=_var(genes, n_genes))
+
+
+def _are_swapped(genes: list[str], cells: list[str]) -> bool:
+    if are_genes(genes) or are_samples(cells):
+        return False
+    return are_genes(cells) or are_samples(genes)
 
 
 def _files(folder: Path) -> list[Path]:
@@ -113,18 +126,16 @@ def _find_list(matrix: Path, kind: str) -> Path:
 
 
 def _matrix(path: Path) -> sparse.coo_array | np.ndarray:
-    with path.open("rb") as file:
-        is_packed = file.read(2) == b"\x1f\x8b"
     try:
-        with (gzip.open if is_packed else open)(path, "rb") as stream:
+        with unpacked(path) as stream:
             return io.mmread(stream, spmatrix=False)
-    except (EOFError, OSError, ValueError) as error:
+    except ValueError as error:
         msg = f"{path.name!r} is cut short, or no Matrix Market file ({error}). Download it again."
         raise ValueError(msg) from None
 
 
 def _rows(path: Path) -> list[list[str]]:
-    lines = [line for line in to_lines(unpacked(path)) if line.strip()]
+    lines = [line for _, line in TextFile(path) if line.strip()]
     last = lines[-1] if lines else ""
     sep = next((x for x in ("\t", ",", '" ') if x in last), "\t")[-1]
     return [[cell.strip() for cell in row] for row in csv.reader(lines, delimiter=sep)]
@@ -141,18 +152,21 @@ def _columns(rows: list[list[str]], n: int) -> list[tuple[str, list[str]]]:
 
 def _obs(rows: list[list[str]], n: int) -> pd.DataFrame:
     (_, names), *others = _columns(rows, n)
-    obs = as_frame((column for column in others if column[0]), n, ".")
+    obs = as_frame([column for column in others if column[0]], n, ".")
     return obs.set_axis(pd.Index(names, dtype=object))
 
 
 def _var(rows: list[list[str]], n: int) -> pd.DataFrame:
     ids, *others = (cells for _, cells in _columns(rows, n))
     names = ids
-    if others and are_names(others[0]):
-        names = [name or gene for name, gene in zip(others.pop(0), ids, strict=True)]
+    types = next((cells for cells in others if _FEATURE_TYPES.intersection(cells)), None)
+    if types is None and len(others) > 1 and len(rows) == n:  # Cell Ranger's third column
+        types = others[1]
+    if others and others[0] is not types and are_names(others[0]):
+        names = [name or gene for name, gene in zip(others[0], ids, strict=True)]
     var = pd.DataFrame({"gene_ids": ids}, index=pd.Index(names, dtype=object))
-    if others and (len(rows) == n or "Gene Expression" in others[0]):
-        var["feature_types"] = as_categorical(others[0])
+    if types is not None:
+        var["feature_types"] = as_categorical(types)
     genomes = [found[1] if (found := _GENOME.match(gene)) else None for gene in ids]
     if len(set(genomes) - {None}) > 1:
         var["genome"] = as_categorical(genomes)

@@ -4,18 +4,22 @@ from __future__ import annotations
 
 import re
 from collections import Counter
-from collections.abc import Sequence
+from collections.abc import Callable, Iterable, Sequence
 
 import pandas as pd
 from anndata.utils import make_index_unique
 
 from .._adata.columns import as_categorical, listing
 from .._adata.messages import warn
-from .headings import ORIGINAL_NAME, heads_samples
+from .cells.numbers import MISSING
+from .headings import is_symbol
 
-_COUNTER_ROW = re.compile(
-    r"(X?__)?(no_feature|ambiguous|too_low_aQual|not_aligned|alignment_not_unique)"
-    r"|N_(unmapped|multimapping|noFeature|ambiguous)"
+_ORIGINAL_NAME = "original_name"
+_SUMMARY_ROW = re.compile(
+    r"(X?__?)?(no_feature|ambiguous|too_low_aQual|not_aligned|alignment_not_unique)"  # HTSeq
+    r"|X?_(empty|lowaqual|notaligned|ambiguous_readpair_position)"  # DEXSeq
+    r"|N_(unmapped|multimapping|noFeature|ambiguous)"  # STAR
+    r"|EWEIGHT|EORDER"  # Cluster 3.0
 )
 _MONTH = "(jan|feb|mar|mär|mrz|apr|sept?|oct|okt|nov|dec|dez)"
 _DATE = re.compile(
@@ -24,8 +28,9 @@ _DATE = re.compile(
     re.IGNORECASE,
 )
 _DAY_NUMBER = re.compile(r"(3[6-9]|4[0-9])\d{3}")  # as Excel counts the days of 1998 to 2036
+_PROBE_ID = re.compile(r"ENS[A-Z]*[GT]\d{6,}.*|.*_at|ILMN_\d+|A_\d\d_P\d+|[NX]M_\d+.*")
 _GENE_ID = re.compile(
-    r"ENS[A-Z]*[GT]\d{6,}.*|.*_at|ILMN_\d+|FBgn\d+|WBGene\d+|AT[1-5]G\d{5}|[NX]M_\d+.*"
+    rf"{_PROBE_ID.pattern}|FBgn\d+|WBGene\d+|AT[1-5]G\d{{5}}"
     r"|Y[A-P][LR]\d{3}[WC].*"
 )
 _GENE_FAMILY = re.compile(
@@ -39,12 +44,12 @@ _SAMPLE = re.compile(
     r"[-_ .]?(\d+|\w+-\w+-.*|\d+[-_. ].*)",
     re.IGNORECASE,
 )
-_MANY_COLUMNS = 1000
+_MOST_NAMES_JUDGED = 2000  # set by time
 
 
-def is_counter_row(name: str) -> bool:
-    """HTSeq and STAR list the reads that they gave to no gene as if they were genes."""
-    return bool(_COUNTER_ROW.fullmatch(name))
+def is_summary_row(name: str) -> bool:
+    """Some tools list uncounted reads, or the samples' weights, as if they were genes."""
+    return bool(_SUMMARY_ROW.fullmatch(name))
 
 
 def is_sample(name: str) -> bool:
@@ -52,7 +57,7 @@ def is_sample(name: str) -> bool:
 
 
 def are_barcodes(names: Sequence[str]) -> bool:
-    return 2 * sum(bool(_BARCODE.search(name)) for name in names) > len(names)
+    return _mostly(_BARCODE.search, names)
 
 
 def stem(name: str) -> str:
@@ -60,35 +65,57 @@ def stem(name: str) -> str:
     return re.sub(r"\d+", "0", name)
 
 
-def why_transposed(corner: str, rows: Sequence[str], columns: Sequence[str]) -> str | None:
-    """The evidence that the rows are samples, if there is none against it."""
-    if _are_genes(rows) or _are_samples(columns):
-        return None
-    if _are_genes(columns):
-        return f"its columns are named like genes ({listing(columns[:3])})"
-    if _are_samples(rows):
-        return f"its rows are named like samples ({listing(rows[:3])})"
-    if heads_samples(corner) and len(columns) > len(rows):
-        return f"its rows are headed {corner!r}"
-    if len(columns) >= max(_MANY_COLUMNS, 5 * len(rows)):
-        return f"it has {len(columns):,} columns and only {len(rows):,} rows"
+def first_word(name: str) -> str:
+    """What "ctl_a" and "ctl_b" share, or "S1" and "S2"."""
+    return re.split(r"[\W_]", stem(name).casefold())[0]
+
+
+def are_samples(names: Sequence[str]) -> bool:
+    return _mostly(is_sample, names)
+
+
+def are_genes(names: Sequence[str]) -> bool:
+    if _mostly(_GENE_ID.fullmatch, names):
+        return True
+    # Sorted cells are named CD4 or CD8, and cultures IL2: one family is no evidence.
+    families = {re.sub(r"\d.*", "", name.upper()) for name in filter(_GENE_FAMILY.fullmatch, names)}
+    return len(families) >= 3
+
+
+def are_names(cells: Iterable[str]) -> bool:
+    """Whether over a fifth are single words that differ. Many probes can share a symbol."""
+    cells = list(cells)
+    words = {cell for cell in cells if " " not in cell and cell.strip("0123456789.;")}
+    return 5 * len(words) > len(cells) and len(words) > min(2, len(cells) - 1)
+
+
+def are_distinct(cells: Sequence[str]) -> bool:
+    return 2 * len({cell for cell in cells if cell.lower() not in MISSING}) > len(cells)
+
+
+def are_distinct_names(cells: Sequence[str]) -> bool:
+    return are_distinct(cells) and are_names(cell for cell in cells if cell.lower() not in MISSING)
+
+
+def symbol_column(columns: Iterable[pd.Series]) -> str | None:
+    """The one with the names that biologists know, if there is one."""
+    last_resorts = ("Description", _ORIGINAL_NAME)  # GCT files often have them in the first
+    headed = [x for x in columns if is_symbol(str(x.name)) or x.name in last_resorts]
+    headed.sort(key=lambda x: ("symbol" not in str(x.name).lower(), x.name in last_resorts))
+    for values in headed:
+        cells = values.dropna().astype(str).tolist()
+        if are_names(cells) and not _mostly(_PROBE_ID.fullmatch, cells):
+            return str(values.name)
     return None
 
 
-def mangled(names: Sequence[str]) -> list[str]:
-    """Those that a spreadsheet took for dates or numbers."""
-    found = [name for name in names if _DATE.fullmatch(name)]
-    if 10 * sum(name.isdigit() for name in names) < len(names) or len(names) < 50:
-        days = [name for name in names if _DAY_NUMBER.fullmatch(name)]
-        found += days if len(days) == sum(name.isdigit() for name in names) else []
-    return found if 2 * len(found) <= len(names) else []
-
-
-def describe_mangled(found: Sequence[str], where: str) -> str:
-    return (
-        f"{len(found):,} {where} look like dates or numbers: {listing(found, 5)}. Excel does that "
-        "to genes such as SEPT2 and MARCH1. Take them from the original file."
-    )
+def check_gene_names(genes: list[str], var: pd.DataFrame, notes: list[str]) -> None:
+    """Point out names that a spreadsheet took for dates or numbers."""
+    if found := _mangled(genes):
+        warn(_describe_mangled(found, "gene names"))
+    heading = symbol_column(values for _, values in var.items())
+    if heading is not None and (found := _mangled(var[heading].dropna().astype(str).tolist())):
+        notes.append(_describe_mangled(found, f"names in {heading!r}"))
 
 
 def named(table: pd.DataFrame, names: Sequence[str], what: str) -> pd.DataFrame:
@@ -102,24 +129,33 @@ def named(table: pd.DataFrame, names: Sequence[str], what: str) -> pd.DataFrame:
             f"{len(repeated):,} {what} names are repeated: {listing(repeated, 5)}. All were kept, "
             f"the later ones with a suffix such as {repeated[0] + '-1'!r}."
         )
-        if ORIGINAL_NAME not in table:
-            table[ORIGINAL_NAME] = as_categorical(filled)
+        if _ORIGINAL_NAME not in table:
+            table[_ORIGINAL_NAME] = as_categorical(filled)
     return table
 
 
 def counts_rows(cells: Sequence[str]) -> bool:
     """Whether they are 1, 2, 3 and so on, or the same from 0."""
-    start = 0 if cells and cells[0] == "0" else 1
+    start = 0 if len(cells) > 0 and cells[0] == "0" else 1
     return all(cell == str(number) for number, cell in enumerate(cells, start))
 
 
-def _are_samples(names: Sequence[str]) -> bool:
-    return 2 * sum(map(is_sample, names)) > len(names)
+def _mostly(fits: Callable[[str], object], names: Sequence[str]) -> bool:
+    judged = names[:: max(1, len(names) // _MOST_NAMES_JUDGED)]
+    return 2 * sum(bool(fits(name)) for name in judged) > len(judged)
 
 
-def _are_genes(names: Sequence[str]) -> bool:
-    if 2 * sum(bool(_GENE_ID.fullmatch(name)) for name in names) > len(names):
-        return True
-    # Sorted cells are named CD4 or CD8, and cultures IL2: one family is no evidence.
-    families = {re.sub(r"\d.*", "", x.upper()) for x in names if _GENE_FAMILY.fullmatch(x)}
-    return len(families) >= 3
+def _mangled(names: Sequence[str]) -> list[str]:
+    found = list(filter(_DATE.fullmatch, names))
+    numbers = list(filter(str.isdigit, names))
+    are_ids = 10 * len(numbers) >= len(names) >= 50  # as Entrez's are
+    if not are_ids and all(map(_DAY_NUMBER.fullmatch, numbers)):
+        found += numbers
+    return found if 2 * len(found) <= len(names) else []
+
+
+def _describe_mangled(found: Sequence[str], where: str) -> str:
+    return (
+        f"{len(found):,} {where} look like dates or numbers: {listing(found, 5)}. Excel does that "
+        "to genes such as SEPT2 and MARCH1. Take them from the original file."
+    )

@@ -13,8 +13,8 @@ from anndata import AnnData
 from .._adata.columns import column, plain_columns
 from .._adata.result.present import find_present
 from .._adata.result.unvalidated import NOT_VALIDATED_IN_FULL
-from .._read.headings import symbol_column
 from .._read.kind import in_words_of
+from .._read.names import symbol_column
 from .account import steps_section, warnings_section
 from .clusters import details_section, find_best_rows, overview_section
 from .figures import figures_section

@@ -3,11 +3,12 @@
 import numpy as np
 import pandas as pd
 import pytest
-from helpers import SEEDS, assert_holds, expression, saved, shared
+from helpers import SEEDS, assert_holds, expression, saved
 from hypothesis import given
 from hypothesis import strategies as st
 
 import svhc_sc as sv
+from svhc_sc._read.names import symbol_column
 
 COUNTS = expression()
 LOGS = np.log2(COUNTS + 1).round(4)
@@ -43,19 +44,6 @@ TRAILING = {
     "contrast": ["log2FoldChange_a_vs_b", "stat_a_vs_b", "padj_a_vs_b"],
     "sums": ["Total", "mean_control", "treated_avg"],
 }
-
-
-@pytest.fixture
-def read(tmp_path):
-    def write_and_read(table, *, index_label="gene", index=True, to="t.tsv", **options):
-        path, how = tmp_path / to, {"index": index, "index_label": index_label}
-        if to.endswith("xlsx"):
-            table.to_excel(path, **how)
-        else:
-            table.to_csv(path, sep="\t" if to.endswith("tsv") else ",", **how)
-        return sv.read(path, **options)
-
-    return write_and_read
 
 
 def after(annotations, table):
@@ -156,9 +144,10 @@ def test_ordinary_tables_lose_nothing_and_raise_no_warning(
     assert_holds(sv.read(path), table)
 
 
-def test_text_that_begins_far_down(read):
-    table = expression(700)
-    adata = read(table.assign(remark=[""] * 400 + ["novel"] * 300))
+@pytest.mark.parametrize("n_after", [0, 100])
+def test_text_that_begins_far_down(read, n_after):
+    table = expression(700 + n_after)
+    adata = read(table.assign(remark=[""] * 400 + ["novel"] * 300 + [""] * n_after))
     assert_holds(adata, table)
     assert adata.var["remark"].count() == 300
 
@@ -179,9 +168,26 @@ def test_rs_row_numbers_give_way_to_the_names(read, numbers, index_label):
     assert adata.var["row"].tolist() == numbers.tolist()
 
 
+@pytest.mark.parametrize("form", ["{}", "amino acid {}"])
+def test_row_numbers_give_way_to_ids_and_to_names_of_several_words(read, form):
+    table = COUNTS.set_axis([form.format(k) for k in START])
+    assert_holds(read(table.rename_axis("name").reset_index(), index_label=""), table)
+
+
 def test_a_last_column_without_a_heading_shifts_no_other(read):
     table = COUNTS.assign(gene=COUNTS.index, **{"": range(1, N + 1)})
     assert_holds(read(table, index=False), COUNTS)
+
+
+@pytest.mark.parametrize("header", ["S1,S2,S3,S4,S5,S6,", "S1,S2,S3,S4,S5,S6"])
+@pytest.mark.parametrize("table", [COUNTS, LOGS, COUNTS.sort_values("S1")], ids=["", "logs", "up"])
+@pytest.mark.parametrize("names_last", [True, False])
+def test_names_without_a_heading_shift_no_sample(tmp_path, table, header, names_last):
+    rows = table.assign(name=table.index) if names_last else table
+    (path := tmp_path / "t.csv").write_text(
+        f"{header}\n{rows.to_csv(header=False, index=not names_last)}"
+    )
+    assert_holds(sv.read(path), table)
 
 
 def test_names_in_another_column(read):
@@ -217,6 +223,7 @@ def test_numeric_ids_are_names(read, heading):
     [
         ["__no_feature", "__ambiguous", "__too_low_aQual", "__alignment_not_unique"],
         ["N_unmapped", "N_multimapping", "N_noFeature", "N_ambiguous"],
+        ["_ambiguous", "_empty", "_lowaqual", "_notaligned"],
     ],
 )
 def test_summary_rows_are_dropped_with_a_note(read, log, names):
@@ -224,7 +231,7 @@ def test_summary_rows_are_dropped_with_a_note(read, log, names):
     assert_holds(read(pd.concat([COUNTS, summary])), COUNTS)
     assert_holds(read(pd.concat([summary, COUNTS]).T, transpose=True), COUNTS)
     assert_holds(read(pd.concat([summary, COUNTS.assign(gene_name=SYMBOLS)])), COUNTS)
-    assert log.getvalue().count(f"Dropped the summary rows of HTSeq or STAR: {names[0]!r}") == 3
+    assert log.getvalue().count(f"Dropped the rows of weights or summaries: {names[0]!r}") == 3
 
 
 def test_samples_in_rows(read):
@@ -236,6 +243,44 @@ def test_samples_in_rows(read):
     adata = read(table, transpose=True)
     assert_holds(adata, COUNTS)
     assert adata.obs.iloc[1].tolist() == ["b", 31, "7"]
+
+
+def test_patients_in_rows_are_told_by_their_corner(read):
+    table = LOGS.set_axis([f"KW_{k}_V1" for k in range(N)]).set_axis(list("uvwxyz"), axis=1)
+    with pytest.raises(ValueError, match="rows are headed 'Patient ID'"):
+        read(after({"group": ["case", "control"] * (N // 2)}, table), index_label="Patient ID")
+
+
+def test_shares_tell_which_way_round_a_table_is(read):
+    counts = expression(40, 30).set_axis([f"taxon {k}" for k in range(40)]).add_prefix("x")
+    shares = counts / counts.sum()
+    with pytest.warns(UserWarning, match="each of its rows holds shares"):
+        read(shares.T, index_label="ID")
+    assert_holds(read(shares, index_label="ID"), shares)
+
+
+def test_a_signed_trait_beside_concentrations(read):
+    table = expression(30, 40)
+    with pytest.warns(UserWarning, match="annotations: 'change' .negative values"):
+        assert_holds(read(after({"change": _RNG.normal(size=40)}, table.T), transpose=True), table)
+
+
+def test_a_heading_with_a_slash_takes_no_others_name(read):
+    var = read(after({"a/b": "slash", "a_b": "plain"}, COUNTS)).var
+    assert var.iloc[0].to_dict() == {"a_b_1": "slash", "a_b": "plain"}
+
+
+@pytest.mark.parametrize(
+    ("annotations", "shown"),
+    [
+        ({"NAME": [f"{1000 + k}_at" for k in range(N)]}, None),
+        ({"Protein.Names": [f"{x}_HUMAN" for x in SYMBOLS], "Genes": SYMBOLS}, "Genes"),
+        ({"PG.Genes": SYMBOLS}, "PG.Genes"),
+    ],
+)
+def test_which_names_are_shown(read, annotations, shown):
+    var = read(after(annotations, COUNTS)).var
+    assert symbol_column(values for _, values in var.items()) == shown
 
 
 @pytest.mark.parametrize(
@@ -262,16 +307,3 @@ def test_any_annotation_can_be_saved(read, tmp_path, ending):
     again = saved(adata, tmp_path / f"a.{ending}")
     assert list(again.var) == ["a_b", "index", "unnamed", "symbol", "name", "kept"]
     assert again.var.count().tolist() == [N, N, N, N - 1, 0, N // 2]
-
-
-@pytest.mark.parametrize(
-    "name",
-    [
-        *("featurecounts.txt", "featurecounts_cut_length.tsv", "salmon.merged.gene_counts.tsv"),
-        *("gct12.gct", "htseq_merged.tsv", "r_rownumbers.csv", "geo_triplet"),
-    ],
-)
-def test_the_reference_tables(name):
-    clean = pd.read_csv(shared("failing/tables/clean.tsv"), sep="\t", index_col=0)
-    adata = sv.read(shared(f"failing/tables/{name}"))
-    assert_holds(adata, clean.set_axis(adata.var_names))

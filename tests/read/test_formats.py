@@ -59,8 +59,21 @@ def test_gct_1_3(tmp_path):
     assert adata.obs["drug"].tolist() == ["none", "a", "a", "b"]
 
 
-def test_a_series_matrix(tmp_path):
-    adata = saved(sv.read(written(tmp_path / "GSE1.txt.gz", SERIES)), tmp_path / "a.h5ad")
+def test_gcts_null_is_missing_in_all_annotations(tmp_path):
+    rows = "".join(f"p{k}\t{k or -666}\t{'Abc' if k else -666}\t-666\t{k}\n" for k in range(3))
+    header = "#1.3\n3\t2\t2\t0\nid\tscore\tkind\ts1\ts2\n"
+    adata = sv.read(written(tmp_path / "a.gct", header + rows))
+    assert adata.var.isna().sum(axis=1).tolist() == [2, 0, 0]
+    assert adata.X[0].tolist() == [-666] * 3
+
+
+@pytest.mark.parametrize(
+    "text",
+    [SERIES, SERIES.replace("disk, ", "disk,\r").replace('"one"', '"on\re"')],
+    ids=["plain", "carriage returns"],
+)
+def test_a_series_matrix(tmp_path, text):
+    adata = saved(sv.read(written(tmp_path / "GSE1.txt.gz", text)), tmp_path / "a.h5ad")
     assert_holds(adata, COUNTS)
     np.testing.assert_array_equal(adata.obs["age"], [30, 41, np.nan, 52])
     assert adata.obs["tissue"].tolist() == ["liver", "lung", "lung", "liver: left"]
@@ -134,6 +147,17 @@ def test_a_matrix_of_cells_by_genes_with_rs_lists(tmp_path):
     assert_holds(sv.read(tmp_path), COUNTS)
 
 
+@pytest.mark.parametrize("n_genes", [4, 12])
+@pytest.mark.parametrize("genes_in_rows", [True, False])
+def test_lists_of_rows_and_columns_are_told_apart_by_content(tmp_path, n_genes, genes_in_rows):
+    counts = COUNTS[:n_genes].set_axis([4 * f"AC{base}T" for base in "ACGT"], axis=1)
+    stored = counts if genes_in_rows else counts.T
+    io.mmwrite(tmp_path / "quants_mat.mtx", sparse.coo_matrix(stored))
+    written(tmp_path / "quants_mat_rows.txt", "\n".join(stored.index))
+    written(tmp_path / "quants_mat_cols.txt", "\n".join(stored.columns))
+    assert_holds(sv.read(tmp_path), counts)
+
+
 STANDARD = "matrix.mtx", "features.tsv", "barcodes.tsv"
 
 
@@ -143,6 +167,15 @@ def test_the_types_of_features(tmp_path, log):
     assert "Left out the features of type 'Antibody Capture'" in log.getvalue()
     assert_holds(sv.read(triplet(tmp_path, STANDARD, kind="Gene")), COUNTS.set_axis(SYMBOLS))
     assert "so all were read: 'Gene'" in log.getvalue()
+
+
+@pytest.mark.parametrize("second", [[range(12)], []], ids=["numbers", "none"])
+def test_the_types_are_found_without_symbols(tmp_path, second):
+    matrix = triplet(tmp_path, STANDARD)
+    kinds = ["Gene Expression"] * 9 + ["Antibody Capture"] * 3
+    rows = zip(COUNTS.index, *second, kinds, strict=True)
+    written(tmp_path / "features.tsv", "".join("\t".join(map(str, row)) + "\n" for row in rows))
+    assert_holds(sv.read(matrix), COUNTS[:9])
 
 
 def write_h5(path, group, counts, **lists):

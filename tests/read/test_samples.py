@@ -3,7 +3,7 @@
 import numpy as np
 import pandas as pd
 import pytest
-from helpers import expression, saved
+from helpers import expression, run, saved
 
 import svhc_sc as sv
 
@@ -53,6 +53,8 @@ def assert_is_sheet(obs):
         f"[Header],,,,\nDate,today,,,\n[Data],,,,\n{CSV}",
         CSV.replace("\n", ",,\r\n"),
         CSV + CSV.splitlines()[2],
+        f"#Drug given,Sample name,Mass,Run,Kept\n#STRING,STRING,NUMBER,STRING,BOOLEAN\n{CSV}",
+        CSV.replace("S4,,", "S4,[Not Available],"),
     ],
     ids=lambda _: "sheet",
 )
@@ -70,10 +72,24 @@ def test_the_right_sheet_of_a_workbook(read, tmp_path):
 
 
 @pytest.mark.parametrize(
-    "form", ["s{}", "/data/bam/S{}.bam", "S{}_Aligned.sortedByCoord.out.bam", "S{}.CEL.gz"]
+    "form",
+    [
+        "s{}",
+        "/data/bam/S{}.bam",
+        "S{}_Aligned.sortedByCoord.out.bam",
+        "S{}.CEL.gz",
+        r"D:\runs\S{}.d",
+        "[7] S{}.raw.PG.Quantity",
+        "quants/S{}/quant.sf",
+    ],
 )
 def test_names_as_tools_change_them(read, form):
     assert_is_sheet(read(CSV, [form.format(k) for k in range(1, 5)]))
+
+
+def test_a_header_may_itself_be_a_comment(read):
+    rows = "".join(f"S{k},site{k}\n" for k in (9, 1, 2, 3, 4))
+    assert list(read(f"#SampleID,site\n{rows}")) == ["#SampleID", "site"]
 
 
 def test_names_as_r_changes_them(read):
@@ -126,6 +142,14 @@ def test_levels_that_differ_only_in_spelling_are_pointed_out(read, log):
         "'kind' has levels that are spelled nearly alike: 'Control', 'control.'" in log.getvalue()
     )
     assert "'gate' has" not in log.getvalue()
+
+
+def test_a_flag_may_name_a_column_with_its_slash(blocks, tmp_path):
+    blocks.to_df().T.to_csv(tmp_path / "t.csv")
+    pd.Series(range(blocks.n_obs), blocks.obs_names, name="mg/dl").to_csv(tmp_path / "s.csv")
+    flags = "--samples", tmp_path / "s.csv", "--covariates", "mg/dl", "-o", tmp_path / "o.h5ad"
+    assert run("run", tmp_path / "t.csv", *flags) == 0
+    assert list(sv.read(tmp_path / "o.h5ad").uns["svhc"]["params"]["covariates"]) == ["mg_dl"]
 
 
 def test_cells_are_matched_through_their_sample(blocks, tmp_path):

@@ -59,9 +59,15 @@ def assert_is_table(found):
         f"Table 1,,,,,\nversion,2,,,,\n{CSV}".encode(),
         f'# a 5" disk, b, c, d, e, f\n{CSV}# end\n'.encode(),
         f"#{CSV}".encode(),
+        f"# seed = 0\n# {TABLE.to_csv(sep=' ', index_label='gene', na_rep='NA')}".encode(),
+        TABLE.to_csv(quoting=1).encode(),
+        CSV.replace("\n", ",,\n").replace("s5,,", "s5").encode(),
         CSV.replace("s5\n", "s5\n,-,-,-,-,-\n").encode(),
         f"sep=;\n{GERMAN}".encode(),
-        *(TABLE.to_csv(na_rep=na).encode() for na in ("NA", "NaN", "#N/A", "null", "n/a", "-")),
+        *(
+            TABLE.to_csv(na_rep=na).encode()
+            for na in ("NA", "NaN", "#N/A", "null", "n/a", "-", "Filtered")
+        ),
     ],
     ids=lambda _: "table",
 )

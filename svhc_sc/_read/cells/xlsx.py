@@ -5,28 +5,41 @@ from __future__ import annotations
 import io
 import re
 import zipfile
+from pathlib import Path
 from typing import Any
 
-from .numbers import Exact
+from .numbers import FIELD, find_decimal
+from .text import start_of, unpacked
 
 _FORMULA = re.compile(rb"<(\w+:)?f[ >/]")
 
 
-def is_zip(content: bytes) -> bool:
-    return content.startswith(b"PK\x03\x04")
+def is_workbook(path: Path) -> bool:
+    return start_of(path).startswith(b"PK\x03\x04")
+
+
+def cell_name(line: int, column: int) -> str:
+    """Such as J8. Both count from 1."""
+    from openpyxl.utils import get_column_letter
+
+    return f"{get_column_letter(column)}{line}"
 
 
 class Workbook:
-    def __init__(self, content: bytes) -> None:
-        self._content, self._book = content, _open(content, data_only=True)
+    def __init__(self, path: Path) -> None:
+        with unpacked(path) as stream:
+            self._content = stream.read()
+        self._book = _open(self._content, data_only=True)
         self.used = [x.title for x in self._book.worksheets if any(map(any, x.values))]
 
-    def texts(self, name: str) -> list[list[str]]:
-        """Rows of one width, from the sheet's first."""
+    def texts(self, name: str, decimal: str | None) -> tuple[list[list[str]], str]:
+        """Rows of one width, from the sheet's first, and the decimal mark that they all use."""
         self._check_formulas(name)
-        values = list(self._book[name].values)
-        width = max(map(len, values))
-        return [[*map(_as_text, row), *[""] * (width - len(row))] for row in values]
+        rows = list(self._book[name].values)
+        mark = decimal or _decimal_of_text(rows)
+        width = max(map(len, rows))
+        padded = ([*row, *[None] * (width - len(row))] for row in rows)
+        return [[_as_text(value, mark) for value in row] for row in padded], mark
 
     def _check_formulas(self, name: str) -> None:
         """Only a spreadsheet program computes them. Others store no result, or 0 for all."""
@@ -61,7 +74,13 @@ def _open(content: bytes, *, data_only: bool) -> Any:
     return book
 
 
-def _as_text(value: object) -> str:
+def _decimal_of_text(rows: list[tuple[Any, ...]]) -> str:
+    """The mark of numbers that were pasted as text. The first row and column hold names."""
+    texts = [[value for value in row[1:] if isinstance(value, str)] for row in rows[1:]]
+    return find_decimal(list(enumerate(map(FIELD.join, texts), start=2)), ".") or "."
+
+
+def _as_text(value: object, decimal: str) -> str:
     if isinstance(value, float):
-        return Exact(repr(value))
+        return repr(value).replace(".", decimal)
     return "" if value is None else str(value).strip().removesuffix(" 00:00:00")

@@ -1,0 +1,1 @@
+"""Tables of text or xlsx. `sequence.py` has the steps."""

@@ -1,0 +1,153 @@
+"""The pass over a table's values, the options that steer it, and the cures that errors name."""
+
+import ast
+import csv
+import re
+import shlex
+
+import numpy as np
+import pandas as pd
+import pytest
+from helpers import assert_holds, expression, run
+from hypothesis import given
+from hypothesis import strategies as st
+
+import svhc_sc as sv
+from svhc_sc._read.cells import numbers
+from svhc_sc._read.cells.rows import open_table
+from svhc_sc._read.options import TableOptions
+
+COUNTS = expression()
+CELLS = st.one_of(
+    st.integers(0, 10**21).map(str),
+    st.floats(-1e300, 1e300, allow_subnormal=False).map(repr),
+    st.text("0123456789.,-+eE _xN", max_size=5),
+    st.sampled_from(["", "NA", "nan", "Inf", "-inf", "1d5", "ND", "007", "1,234", "\u22121"]),
+)
+
+
+@pytest.fixture
+def _small_blocks(monkeypatch):
+    monkeypatch.setattr("svhc_sc._read.table.body._CELLS_PER_BLOCK", 50)
+
+
+@given(st.lists(CELLS, min_size=1, max_size=4), st.sampled_from(".,"))
+def test_the_fast_parsers_agree_with_reading_cell_by_cell(cells, decimal):
+    text = numbers.FIELD.join([*cells, ""])
+    values, is_word = numbers.parse(text, decimal, {"ND"}, exactly=False)
+    expected, expected_words = numbers.to_numbers(cells, decimal, {"ND"})
+    np.testing.assert_allclose(values.astype(float), expected, rtol=1e-11)
+    np.testing.assert_array_equal(is_word, expected_words)
+
+
+@given(
+    st.lists(st.lists(st.text('a1,"\n;', max_size=4), min_size=3, max_size=3), max_size=4),
+    st.sampled_from([csv.QUOTE_MINIMAL, csv.QUOTE_ALL]),
+)
+def test_rows_are_split_as_csv_wrote_them(tmp_path_factory, rows, quoting):
+    rows = [["name", *cells] for cells in rows]
+    with (path := tmp_path_factory.getbasetemp() / "quoted.csv").open("w", newline="") as file:
+        csv.writer(file, quoting=quoting).writerows(rows)
+    found = [row.cells for row in open_table(path, TableOptions(sep=",")).rows()]
+    assert found == [[cell.strip() for cell in cells] for cells in rows]
+
+
+@pytest.mark.usefixtures("_small_blocks")
+def test_a_large_table_gives_pandass_numbers(read, monkeypatch):
+    monkeypatch.setattr("svhc_sc._read.table.body._MOST_READ_EXACTLY", 0)
+    logs = np.log2(expression(400) + 0.5).mask(expression(400) % 7 == 0)
+    adata = read(logs.iloc[:, :3].assign(note="a, b").join(logs.iloc[:, 3:]), to="t.csv")
+    np.testing.assert_allclose(adata.X.T, logs, rtol=1e-14)
+    assert adata.X.flags.c_contiguous
+
+
+@pytest.mark.usefixtures("_small_blocks")
+def test_a_mark_far_down_is_judged_too(read):
+    table = expression(500).astype(object)
+    table.iloc[400, 2] = "1.467"
+    with pytest.raises(ValueError, match="Line 402: '1.467' may have a decimal mark"):
+        read(table)
+    table.iloc[400, 2] = "1,5"
+    assert read(table).X[2, 400] == 1.5
+
+
+def test_a_table_that_would_not_fit_is_refused(read, monkeypatch):
+    monkeypatch.setattr("svhc_sc._core.runtime.memory.fits", lambda _: False)
+    with pytest.raises(MemoryError, match="Reading 61 rows of 6 values"):
+        read(COUNTS)
+
+
+def with_bad_cells():
+    table = COUNTS.astype(object)
+    table.iloc[[3, 50], 1] = "<LOD"
+    table.iloc[9, 4] = "it's low"
+    table.iloc[9, 1] = "---"
+    return table
+
+
+CURED = {
+    "na_values": with_bad_cells().apply(pd.to_numeric, errors="coerce"),
+    "skip_rows": COUNTS.drop(COUNTS.index[[3, 9, 50]]),
+    "drop_columns": COUNTS.drop(columns=["S2", "S5"]),
+}
+
+
+@pytest.mark.usefixtures("_small_blocks")
+@pytest.mark.parametrize("option", CURED)
+def test_each_cure_for_bad_cells_works(read, option):
+    first = r"\(line 5\), column 3 \('S2'\): '<LOD'.* 4 such cells, in columns 'S2', 'S5'"
+    with pytest.raises(ValueError, match=first) as error:
+        read(with_bad_cells())
+    cure = ast.literal_eval(re.search(rf"{option}=(\[.*?\])", str(error.value))[1])
+    assert_holds(read(with_bad_cells(), **{option: cure}), CURED[option])
+
+
+@pytest.mark.filterwarnings("ignore::UserWarning")
+@pytest.mark.parametrize("option", CURED)
+def test_each_cure_works_as_it_is_typed_in_a_shell(tmp_path, capsys, option):
+    with_bad_cells().to_csv(path := tmp_path / "t.csv")
+    assert run("run", path) == 1
+    flag = "--" + option.replace("_", "-")
+    cure = re.search(rf"({flag}.*?)\.\s", capsys.readouterr().err)[1]
+    assert run("run", path, *shlex.split(cure), "-o", tmp_path / "o.h5ad") == 0
+    assert_holds(sv.read(tmp_path / "o.h5ad"), CURED[option])
+
+
+def test_a_number_may_stand_for_a_missing_value(read):
+    table = COUNTS.mask(COUNTS < 30, 0)
+    for written in (table, table.astype(float)):
+        adata = read(written.assign(Length=0), na_values=0)
+        assert_holds(adata, table.mask(table == 0))
+        assert (adata.var["Length"] == 0).all()
+
+
+def test_rows_are_skipped_by_line_or_by_name(read):
+    assert_holds(read(COUNTS, skip_rows=[2, "3", COUNTS.index[-1]]), COUNTS[2:-1])
+    with pytest.raises(ValueError, match="no row '99', 'nope'"):
+        read(COUNTS, skip_rows=["nope", 99])
+
+
+@pytest.mark.parametrize(
+    "wanted",
+    ["S[1-3] (a)", "S* (a)", "(a)", r"^S\d \(a", re.compile(r"a\)$"), [2, "3", "S3 (a)"]],
+    ids=str,
+)
+def test_sample_columns(read, wanted):
+    table = COUNTS.set_axis([f"S{k} ({kind})" for kind in "ab" for k in (1, 2, 3)], axis=1)
+    adata = read(table.assign(**{"Sort (a)": "x", "odd": "1;2"}), sample_columns=wanted)
+    assert_holds(adata, table.iloc[:, :3])
+    assert list(adata.var) == [*table.columns[3:], "Sort (a)", "odd"]
+
+
+def test_sample_columns_overrule_a_heading(read):
+    table = COUNTS.rename(columns={"S1": "Length", "S2": "Total"})
+    assert_holds(read(table, sample_columns=table.columns), table)
+
+
+@pytest.mark.parametrize(("heading", "cell"), [("", "H8"), (" ", "I8")])
+def test_a_stray_cell_is_named_and_shifts_nothing(read, heading, cell):
+    table = COUNTS.reindex(columns=[*COUNTS, "", " "]).astype(object)
+    table.loc[table.index[6], heading] = 6
+    for to in ("t.xlsx", "t.csv"):
+        with pytest.raises(ValueError, match=f"cell {cell} holds '6'"):
+            read(table, to=to)
