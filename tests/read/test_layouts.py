@@ -194,6 +194,11 @@ def test_a_few_genes_in_a_sheet_transpose_nothing(read):
         read(COUNTS, samples=pd.DataFrame({"name": list("abc"), "knockout": COUNTS.index[:3]}))
 
 
+def test_nor_do_they_keep_a_table_from_being_transposed(read):
+    sheet = SHEET.assign(knockout=[*COUNTS.index[:3], "none", "none", "none"])
+    assert_holds(read(COUNTS.T, samples=sheet), COUNTS)
+
+
 def test_a_sheet_tells_samples_from_numbers_on_their_scale(read, log):
     table = COUNTS.copy()
     table.insert(3, "RI", COUNTS["S1"].to_numpy()[::-1])

@@ -22,7 +22,7 @@ _MOST_COLUMNS_JUDGED = 200  # more would not change what kind a row is
 
 
 @dataclass(frozen=True)
-class _Body:
+class _Glimpse:
     """What the rows of values look like, for telling the other rows from them."""
 
     cells: np.ndarray  # of some such rows
@@ -88,7 +88,7 @@ def find_table(source: Source, header_line: int | None, missing: frozenset[str])
     return table
 
 
-def _look_at_body(source: Source, missing: frozenset[str]) -> tuple[Source, _Body]:
+def _look_at_body(source: Source, missing: frozenset[str]) -> tuple[Source, _Glimpse]:
     """The source without the empty columns at its left, and what its first and last rows show."""
     no_remarks = (row for row in source.rows() if not is_remark(row, row.width))
     first_rows = list(islice(no_remarks, MOST_ROWS_JUDGED))
@@ -110,7 +110,7 @@ def _look_at_body(source: Source, missing: frozenset[str]) -> tuple[Source, _Bod
     n_used = sorted(row.text.rstrip(FIELD + " ").count(FIELD) + 1 for row in usual)
     margin = 0
     if not any(cells[:, 0]):
-        body = _Body(cells, numeric.tolist(), n_used, missing)
+        body = _Glimpse(cells, numeric.tolist(), n_used, missing)
         margin = min((_n_empty_first(row) for row in usual if body.has_numbers(row)), default=0)
     numeric = numeric[numeric > margin][:_MOST_COLUMNS_JUDGED] - margin
     if len(numeric) == 0:
@@ -122,7 +122,7 @@ def _look_at_body(source: Source, missing: frozenset[str]) -> tuple[Source, _Bod
             if (text := row.text.split(FIELD, margin)[-1]).strip(FIELD + " "):
                 yield Row(row.line, text)
 
-    body = _Body(cells[:, margin:], numeric.tolist(), [n - margin for n in n_used], missing)
+    body = _Glimpse(cells[:, margin:], numeric.tolist(), [n - margin for n in n_used], missing)
     return source.changed(without_margin) if margin else source, body
 
 
@@ -130,7 +130,7 @@ def _n_empty_first(row: Row) -> int:
     return next(place for place, cell in enumerate(row.cells) if cell)
 
 
-def _top_rows(source: Source, body: _Body, header_line: int | None) -> list[Row]:
+def _top_rows(source: Source, body: _Glimpse, header_line: int | None) -> list[Row]:
     """The rows that span the table above its values: the header, and any annotations."""
     top: list[Row] = []
     has_header = False
@@ -178,7 +178,7 @@ def _may_be_header(row: Row) -> bool:
     return not row.is_comment or heads_names(row.name)
 
 
-def _holds_values(row: Row, body: _Body, *, has_header: bool) -> bool:
+def _holds_values(row: Row, body: _Glimpse, *, has_header: bool) -> bool:
     """Whether the row is surely a gene's."""
     if row.width < body.width or is_remark(row, body.width):
         return False
@@ -190,7 +190,7 @@ def _holds_values(row: Row, body: _Body, *, has_header: bool) -> bool:
     return body.has_numbers(row) and body.is_spanned_by(row) and not heads_names(row.name)
 
 
-def _likeliest_header(top: list[Row], body: _Body) -> Row:
+def _likeliest_header(top: list[Row], body: _Glimpse) -> Row:
     """The row that also heads the columns of annotations, and tells the samples apart."""
 
     def rank(row: Row) -> tuple[int, ...]:
@@ -206,7 +206,7 @@ def _likeliest_header(top: list[Row], body: _Body) -> Row:
     return max([row for row in spanning if _may_be_header(row)] or spanning[-1:], key=rank)
 
 
-def _headings(header: Row | None, body: _Body) -> list[str]:
+def _headings(header: Row | None, body: _Glimpse) -> list[str]:
     used = body.n_used
     if header is None:
         return ["", *(f"column_{place}" for place in range(1, used[-1]))]

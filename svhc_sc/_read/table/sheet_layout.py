@@ -32,19 +32,26 @@ def settle_layout(
     numeric = [k for k in range(table.n_leading, len(table.headings)) if k not in texts]
     if numeric[:1] == [0] and heads_names(table.headings[0]):
         numeric = numeric[1:]
-    match = best_match(sheets, [table.headings[k] for k in numeric], (EXACTLY, LOOSELY, WITHIN))
-    if match is not None and len(match.rows) >= _FEWEST_MATCHED:
-        return options, _sample_columns(table, options, numeric, match, notes)
+    headings = [table.headings[place] for place in numeric]
+    in_header = best_match(sheets, headings, (EXACTLY, LOOSELY, WITHIN))
+    n_in_header = 0 if in_header is None else len(in_header.rows)
 
-    for place, cells in table.columns({0, *texts}).items():
-        match = best_match(sheets, cells, (EXACTLY, LOOSELY))
-        if match is not None and 2 * match.n_matched >= len(cells) and not counts_rows(cells):
-            notes.append("The sheet names the table's rows, so they are the samples.")
-            names = options.names_column
-            if names is None and len(match.rows) == match.n_matched:  # and not their donors
-                names = table.label(place)
-            return replace(options, transpose=True, names_column=names), None
-    return options, None
+    # A few headings may match since they are genes, and the sheet has a column of knockouts.
+    if 2 * n_in_header <= len(headings):
+        for place, cells in table.columns({0, *texts}).items():
+            match = best_match(sheets, cells, (EXACTLY, LOOSELY))
+            if match is None or len(match.rows) <= n_in_header or counts_rows(cells):
+                continue
+            if 2 * match.n_matched >= len(cells):
+                notes.append("The sheet names the table's rows, so they are the samples.")
+                names = options.names_column
+                if names is None and len(match.rows) == match.n_matched:  # and not their donors
+                    names = table.label(place)
+                return replace(options, transpose=True, names_column=names), None
+
+    if in_header is None or n_in_header < _FEWEST_MATCHED:
+        return options, None
+    return options, _sample_columns(table, options, numeric, in_header, notes)
 
 
 def _sample_columns(
