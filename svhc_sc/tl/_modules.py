@@ -191,6 +191,7 @@ def modules(
         "resample_by": resample_by,
         "batch_key": batch_key,
         "covariates": resolve_covariates(covariates),
+        "for_modules": True,
         "adjust_depth": adjust_depth,
     }
     ranked = metric == "spearman"

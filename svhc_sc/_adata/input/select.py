@@ -86,12 +86,13 @@ def select(
     resample_by: str | None = None,
     batch_key: str | None = None,
     covariates: Any = None,
-    adjust_depth: Any = ...,
+    for_modules: bool = False,
+    adjust_depth: Any = False,
 ) -> Selection:
     """Select the data that the options of `tl.svhc` or `tl.modules` describe.
 
-    `mask_var=...` takes the highly variable genes, if they are marked. `adjust_depth=...` is for
-    `tl.svhc`, which has no such option and so does not list it in `params`.
+    `mask_var=...` takes the highly variable genes, if they are marked. `for_modules` lets a
+    covariate with many levels serve as the batches, and heeds `adjust_depth`.
     """
     # Settle what the options mean.
     covariates = resolve_covariates(covariates)
@@ -158,14 +159,13 @@ def select(
         matrix, adjustment = of_samples.take_out(
             adata, matrix, elements.names, elements.positions, workers
         )
-    is_for_modules = adjust_depth is not ...  # or for a plot, which needs only the residuals
-    if record_covariates and is_for_modules:
+    if record_covariates and for_modules:
         batch, terms = batches_and_terms(adata, record_axis, record_covariates, records, batch)
         matrix = replace(matrix, covariates=terms)
     elif record_covariates:
         terms = covariate_terms(adata, record_axis, record_covariates, records)
         matrix = replace(matrix, covariates=terms)
-    if is_for_modules:
+    if for_modules:
         matrix, params["adjust_depth"] = _with_depth(adata, matrix, adjust_depth, workers)
     if batch is not None:
         matrix = replace(matrix, batch=batch)

@@ -47,6 +47,7 @@ def reselect(
         groupby=result.groupby,
         batch_key=adjusted_for.get("batch_key"),
         covariates=adjusted_for.get("covariates"),  # format 1 has none
+        for_modules=True,  # the residuals are the same for any result, and take less memory
         adjust_depth=adjust_depth,
     )
     matrix = selection.data.matrix
