@@ -2,7 +2,7 @@
 
 from __future__ import annotations
 
-from collections.abc import Iterable, Iterator, Mapping
+from collections.abc import Iterable, Iterator, Mapping, Sequence
 from typing import Any, Literal
 
 import numpy as np
@@ -35,13 +35,15 @@ def other_axis(axis: Axis) -> Axis:
 
 def listing(names: Iterable[Any], most: int = 30) -> str:
     """Quote names for a message, as in "'a', 'b' and 3 more"."""
-    quoted = [repr(str(name)) for name in names if name is not None]
-    if not quoted:
-        return "none"
-    text = ", ".join(quoted[:most])
-    if len(quoted) > most:
-        text += f" and {len(quoted) - most:,} more"
-    return text
+    return first_few([repr(str(name)) for name in names if name is not None], most)
+
+
+def first_few(names: Sequence[str], most: int) -> str:
+    """List names as they are, as in "a, b and 3 more"."""
+    text = ", ".join(names[:most])
+    if len(names) > most:
+        text += f" and {len(names) - most:,} more"
+    return text or "none"
 
 
 def names_of(adata: AnnData, axis: Axis) -> np.ndarray:

@@ -8,6 +8,7 @@ import pandas as pd
 from anndata import AnnData
 
 from .. import get
+from .._adata.columns import first_few
 from .._adata.downstream.findings import name_of_change, strongest_first, trait_findings
 from .._adata.input.depth import describe_depth
 from .._adata.result.derived import best_terms, own_table, significant
@@ -43,7 +44,7 @@ def describe_result(adata: AnnData, key: str, gene_symbols: str | None) -> list[
 
     findings = _findings_by_module(terms, traits, changes)
     for label, members in list(clusters.items())[:_MOST_CLUSTERS]:
-        lines.append(f"  {label} ({len(members):,}): {_first_few(members, _MOST_MEMBERS)}")
+        lines.append(f"  {label} ({len(members):,}): {first_few(members, _MOST_MEMBERS)}")
         lines += [f"      {finding}" for finding in findings[label]]
     if len(clusters) > _MOST_CLUSTERS:
         lines.append(f"  and {len(clusters) - _MOST_CLUSTERS:,} more")
@@ -76,14 +77,14 @@ def describe_populations(adata: AnnData, key: str, table: pd.DataFrame) -> list[
         heading = f"  {label} ({row['size']:,})"
         if label in members:
             kind = f"{result.groupby} " if result.groupby else ""  # its groups may be numbers
-            heading += f": {kind}{_first_few(members[label], _MOST_MEMBERS)}"
+            heading += f": {kind}{first_few(members[label], _MOST_MEMBERS)}"
         lines.append(heading)
         lines += [f"      {finding}" for finding in _findings_of_population(row)]
     if len(table) > _MOST_CLUSTERS:
         lines.append(f"  and {len(table) - _MOST_CLUSTERS:,} more")
 
     if result.outliers:
-        outliers = _first_few(result.outliers, _MOST_MEMBERS)
+        outliers = first_few(result.outliers, _MOST_MEMBERS)
         lines.append(f"Outliers ({len(result.outliers):,}): {outliers}")
     lines.append(
         f"No gap was shown inside any population. Its {cell_noun()}s are connected, or too few "
@@ -100,7 +101,7 @@ def _findings_of_population(row: pd.Series) -> list[str]:
         if pd.notna(pvalue):
             findings.append(f"{boundary}: adjusted p = {pvalue:.2g}, separation {separation:.2f}")
     if row["markers"]:
-        findings.append(f"markers: {_first_few(row['markers'], _MOST_MEMBERS)}")
+        findings.append(f"markers: {first_few(row['markers'], _MOST_MEMBERS)}")
     if row.get("n_donors"):
         share = row["main_donor_share"]
         findings.append(f"donors: {row['n_donors']:,}, with {share:.0%} from {row['main_donor']}")
@@ -130,11 +131,4 @@ def _findings_by_module(
 
 
 def _modules_in(table: pd.DataFrame) -> str:
-    return _first_few(table["module"].unique().tolist(), _MOST_CLUSTERS)
-
-
-def _first_few(names: list[str], most: int) -> str:
-    text = ", ".join(names[:most])
-    if len(names) > most:
-        text += ", ..."
-    return text or "none"
+    return first_few(table["module"].unique().tolist(), _MOST_CLUSTERS)

@@ -9,7 +9,7 @@ import numpy as np
 import pandas as pd
 
 from .. import get
-from .._adata.columns import listing
+from .._adata.columns import first_few, listing
 from .._core.runtime.audience import cells_or_samples
 from .clusters import coloured_caption
 from .markup import Html, format_pvalue, html_table, joined, section, tag
@@ -95,7 +95,7 @@ def populations_section(subject: Subject, table: pd.DataFrame) -> Html:
         columns["Separation"] = [_format_separation(value) for value in table["separation"]]
         legend += " The p-value and the separation are those of the gap that sets it apart."
     if subject.result.params["groupby"] is not None:
-        columns["Groups"] = [_first_few(groups, _MOST_GROUPS_IN_ROW) for groups in table["groups"]]
+        columns["Groups"] = [first_few(groups, _MOST_GROUPS_IN_ROW) for groups in table["groups"]]
     if any(table["markers"]):
         columns["Markers"] = [", ".join(genes[:_MARKERS_IN_OVERVIEW]) for genes in table["markers"]]
         legend += " Markers are higher there than elsewhere. They describe it, and are no test."
@@ -141,7 +141,7 @@ def outliers_section(subject: Subject) -> Html:
         f"{len(outliers):,} of the {_cell_noun(subject)} lay far from the others. Each was left "
         "out of the tests, and put in the nearest population."
     )
-    names = _first_few(outliers, _MOST_OUTLIERS_NAMED)
+    names = first_few(outliers, _MOST_OUTLIERS_NAMED)
     return section("Outliers", tag("p", treatment), tag("p", names, class_="note"), id="outliers")
 
 
@@ -174,7 +174,7 @@ def _describe_gap(subject: Subject, clade: int, side: int) -> str:
 
 def _describe_part(subject: Subject, clade: int, side: int) -> str:
     result = subject.result
-    members = _first_few(result.names[result.members(side)].tolist(), _MOST_GROUPS_IN_ROW)
+    members = first_few(result.names[result.members(side)].tolist(), _MOST_GROUPS_IN_ROW)
     population = subject.caption(result.clades["label"].iloc[clade])
     noun = subject.element_noun + ("" if len(result.members(side)) == 1 else "s")
     return f"{noun} {members} and the rest of {population}"
@@ -182,13 +182,6 @@ def _describe_part(subject: Subject, clade: int, side: int) -> str:
 
 def _cell_noun(subject: Subject) -> str:
     return "samples" if subject.result.groupby is None else cells_or_samples()
-
-
-def _first_few(names: list[str], most: int) -> str:
-    text = ", ".join(names[:most])
-    if len(names) > most:
-        text += f" (and {len(names) - most:,} more)"
-    return text
 
 
 def _format_separation(separation: float) -> str:
