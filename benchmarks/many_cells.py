@@ -1,21 +1,16 @@
-"""A million cells from disk, beside the first release. Run it in a git clone."""
+"""A million cells from disk."""
 
-import subprocess
-import sys
 import tempfile
 from functools import partial
 from pathlib import Path
-from unittest import mock
 
 import anndata
 import h5py
 import numpy as np
 import pandas as pd
-from common import HERE, in_new_process, prepared, run_parts, show
+from common import in_new_process, prepared, run_parts, show
 
 import svhc_sc as sv
-
-FIRST_RELEASE = "55c4a8d"
 
 
 def more_cells(source, n_cells, seed=0):
@@ -39,8 +34,7 @@ def warm_up(source):
     sv.tl.score_modules(small)
 
 
-def set_up_backed(data, path, tool, options, package):
-    assert Path(sv.__file__).resolve().is_relative_to(package.resolve())
+def set_up_backed(data, path, tool, options):
     source, adata = prepared(data), anndata.read_h5ad(path, backed="r")
     warm_up(source)
     if tool == "score_modules":
@@ -59,17 +53,12 @@ def write_cells(source, path, n_cells, at_once=50_000):
 def million(data):
     source, rows = prepared(data), []
     with tempfile.TemporaryDirectory() as folder:
-        archive = subprocess.check_output(["git", "archive", FIRST_RELEASE], cwd=HERE.parent)
-        subprocess.run(["tar", "-x", "-C", folder], input=archive, check=True)
-        packages = {FIRST_RELEASE: Path(folder), "this": HERE.parent}
         tools = [("svhc", {}), ("modules", {"batch_key": "batch", "resample_by": "donor"})]
         for n_cells in (100_000, 1_000_000):
             write_cells(source, path := Path(folder, "cells.h5ad"), n_cells)
-            runs = [(FIRST_RELEASE, *tools[0]), *(("this", *each) for each in tools)] * 2
-            for code, tool, options in [*runs, ("this", "score_modules", {})]:
-                with mock.patch.object(sys, "path", [str(packages[code]), *sys.path]):
-                    found = in_new_process(set_up_backed, data, path, tool, options, packages[code])
-                rows.append({"cells": n_cells, "code": code, "tool": tool, **found})
+            for tool, options in [*tools, *tools, ("score_modules", {})]:
+                found = in_new_process(set_up_backed, data, path, tool, options)
+                rows.append({"cells": n_cells, "tool": tool, **found})
     show(rows)
 
 
