@@ -27,6 +27,7 @@ adata = anndata.AnnData(
     ),
     var=pd.DataFrame(index=[f"g{i}" for i in range(40)]),
 )
+adata.obs["half"] = pd.Categorical(np.where(cell < 60, "early", "late"))
 adata.write_h5ad(sys.argv[1])
 adata = sv.read(sys.argv[1])
 sv.tl.svhc(adata, mask_obs=cell > 4)
@@ -36,6 +37,10 @@ sv.tl.score_modules(adata)
 sv.tl.module_traits(adata, ["age", "kind"])
 sv.tl.module_preservation(adata, adata)
 sv.tl.module_enrichment(adata, {"first": [f"g{i}" for i in range(6)]})
+sv.tl.module_coexpression(adata, "half", baseline="early")
+sv.tl.modules(adata, validate=False, batch_key="half", key_added="proposed")
+sv.tl.score_modules(adata, "proposed", batch_key="half")
+sv.tl.module_traits(adata, "kind", key="proposed", baseline="a")
 sv.tl.name_modules(adata, {adata.var["svhc_modules"].iloc[0]: "First"})
 
 # Populations, with each kind of leaf.
@@ -53,9 +58,11 @@ expected = {
         "newick": sv.get.newick(adata, key),
         "clades": sv.get.clades(adata, key).to_csv(),
     }
-    for key in ("svhc", "kinds", "svhc_modules", *population_keys)
+    for key in ("svhc", "kinds", "svhc_modules", "proposed", *population_keys)
 }
 for key in population_keys:
     expected[key]["populations"] = sv.get.populations(adata, key).to_csv()
+for key in ("svhc_modules", "proposed"):
+    expected[key]["modules"] = sv.get.modules(adata, key).to_csv()
 adata.uns["expected"] = json.dumps(expected | {"hubs": sv.get.hubs(adata)})
 adata.write_h5ad(sys.argv[1])

@@ -43,7 +43,7 @@ def test_getters_return_what_they_returned(adata, path, saved_again):
         assert sv.get.clusters(adata, key) == expected[key]["clusters"] != {}
         assert sv.get.clusters(adata, key, flat=True) == expected[key]["flat"]
         assert sv.get.newick(adata, key) == expected[key]["newick"]
-        for table in {"clades", "populations"} & set(expected[key]):
+        for table in {"clades", "populations", "modules"} & set(expected[key]):
             then = pd.read_csv(io.StringIO(expected[key][table]))
             now = pd.read_csv(io.StringIO(getattr(sv.get, table)(adata, key).to_csv()))
             pd.testing.assert_frame_equal(now[then.columns], then)
@@ -84,7 +84,7 @@ def test_its_modules_serve_every_tool(adata):
 
 def test_a_new_run_replaces_it(adata):
     sv.tl.modules(adata, **adata.uns["svhc_modules"]["params"])
-    assert not [name for name in (*adata.obs, *adata.obsm, *adata.uns) if "scores" in name]
+    assert not [name for name in (*adata.obs, *adata.obsm, *adata.uns) if "modules_scores" in name]
     found = cluster_sets(adata, "svhc_modules", flat=True)
     assert all(any(block <= module for module in found) for block in BLOCKS)
 
@@ -104,6 +104,18 @@ def test_format_3_has_populations_with_each_kind_of_leaf():
         assert sv.get.newick(adata, key).count(",") == n_leaves - 1
         markers = sv.get.populations(adata, key)["markers"]
         assert markers.map(len).tolist() == [5, 5, 5]
+
+
+def test_format_3_has_coexpression_and_modules_that_are_not_validated():
+    adata = anndata.read_h5ad(DATA / "format_3_full.h5ad")
+    assert sv.pl.module_coexpression(adata, show=False).collections
+    then = adata.uns["svhc_modules_coexpression"]["table"].copy()
+    now = sv.tl.module_coexpression(adata, "half", baseline="early")
+    np.testing.assert_allclose(now["pvalue"], then["pvalue"], rtol=1e-4)
+
+    assert not sv.get.modules(adata, "proposed")["validated"].any()
+    assert set(adata.uns["proposed_traits"]["table"]["versus"]) == {"a"}
+    assert adata.uns["proposed_scores"]["batch_key"] == "half"
 
 
 def test_format_1_with_au_opens():
