@@ -24,6 +24,9 @@ class Links:
 
     def __init__(self, cloud: Cloud) -> None:
         self.points = cloud.tested[: settings.MOST_LINKED_CELLS]
+        # Once a bend has passed for a gap, other boundaries are suspect too. A side that spans
+        # several bends fits no parabola, so they would not all show it by themselves.
+        self.has_bridged_bend = False
 
     @cached_property
     def neighbours(self) -> np.ndarray:
@@ -34,21 +37,38 @@ class Links:
         n_links = settings.LINKS_PER_CELL
         return np.argpartition(farness, n_links, axis=1)[:, :n_links]
 
-    def is_bridged(self, on_side: np.ndarray) -> bool:
-        """Whether a boundary lies across a path, and breaks as many links as other cuts of it."""
+    def is_bridged(self, on_side: np.ndarray, position: np.ndarray, *, is_shallow: bool) -> bool:
+        """Whether a boundary lies across a path, and breaks about as many links as other cuts do.
+
+        A path that is seen to bend can show a deep valley. One that is only drawn out
+        accounts for a valley that `is_shallow`.
+        """
         on_side = on_side[: len(self.points)]
-        sides = (on_side, ~on_side)
-        sizes = np.count_nonzero(sides, axis=1)
-        if sizes.min() < settings.FEWEST_LINKED_CELLS:
+        sides = [side for side in (on_side, ~on_side) if side.sum() >= settings.FEWEST_LINKED_CELLS]
+        if not sides or _is_far_apart(on_side, position[: len(on_side)]):
             return False
-        n_crossing = np.count_nonzero(on_side[:, None] != on_side[self.neighbours])
+        is_bent = self.has_bridged_bend or self._are_bent(sides)
+        if not (is_bent or (is_shallow and len(sides) == 2)):
+            return False
+        # A small side's links must leave it, so only those of a large side count, both ways.
+        n_crossing = 2 * np.mean([np.count_nonzero(~side[self.neighbours[side]]) for side in sides])
         if n_crossing == 0:
             return False
 
         n_within = np.array([self._crossing_within(side) for side in sides])
-        broken_share = n_within / (sizes * settings.LINKS_PER_CELL)
+        if is_bent:
+            is_bridged = bool(n_crossing > settings.MOST_CROSSING_IN_BEND * n_within.min())
+            self.has_bridged_bend |= is_bridged
+            return is_bridged
+        broken_share = n_within / (np.sum(sides, axis=1) * settings.LINKS_PER_CELL)
         is_path = broken_share.min() < settings.MOST_BROKEN_IN_PATH
         return bool(is_path and n_crossing > settings.MOST_CROSSING * n_within.min())
+
+    def _are_bent(self, sides: list[np.ndarray]) -> bool:
+        bends = [_bend(self.points[side, :_LEADING_AXES]) for side in sides]
+        if len(self.points) < settings.MOST_CELLS_IN_SPARSE_PATH:
+            return bool(np.average(bends, weights=np.sum(sides, axis=1)) > settings.LEAST_BEND)
+        return len(sides) == 2 and min(bends) > settings.SURE_BEND
 
     def _crossing_within(self, is_member: np.ndarray) -> float:
         """The links that are broken if one side is cut across its longest axis."""
@@ -63,3 +83,24 @@ class Links:
         is_broken = (position[is_member, None] > cuts) != (position[neighbours] > cuts)
         n_broken = np.count_nonzero(is_broken & is_member[neighbours], axis=(1, 2))
         return float(np.median(n_broken))
+
+
+def _is_far_apart(on_side: np.ndarray, position: np.ndarray) -> bool:
+    side, rest = position[on_side], position[~on_side]
+    if min(len(side), len(rest)) < 2:  # the linked sample has missed a rare side
+        return True
+    return bool(side.mean() - rest.mean() > settings.WIDEST_BEND * (side.std() + rest.std()))
+
+
+def _bend(points: np.ndarray) -> float:
+    """The share of the variance on the second axis that a parabola over the first explains.
+
+    The share that it would explain by chance is taken off.
+    """
+    if points.shape[1] < 2:
+        return 0.0
+    centred = points - points.mean(axis=0, dtype=np.float64)
+    scores, _, _ = np.linalg.svd(centred, full_matrices=False)
+    terms, _ = np.linalg.qr(np.vander(scores[:, 0], 3, increasing=True))
+    explained = float(terms[:, 2] @ scores[:, 1]) ** 2
+    return explained - 1 / (len(points) - 2)

@@ -7,6 +7,7 @@ from scipy.special import ndtri
 
 from ..kernels.ward import ward_clades
 from . import settings
+from .bridge import Links
 from .candidates import Trial
 from .cloud import Cloud, centred, hold_out, nearer_side
 
@@ -36,8 +37,17 @@ def try_few(
         return None
     null = _simulate(cloud, n_merges, sharpness[best], level, rng)
     pvalue = _tail_probability(null, sharpness)
-
     positions = cloud.positions(sides)
+
+    # The simulated gradients are straight, so a bent one is ruled out by its links.
+    links = Links(cloud)
+    while pvalue[best] <= level:
+        if not links.is_bridged(sides[best], positions[best], is_shallow=False):
+            break
+        pvalue[best] = 1
+        sharpness[best] = -np.inf
+        best = int(np.argmax(sharpness))
+
     tested_positions = positions[:, : cloud.n_tested].astype(np.float64)
     separations = _separations(tested_positions, sides)
 

@@ -80,8 +80,10 @@ def try_many(
 
         # The least of these is Simes's p-value, for the null that the clade has no gap at all.
         pvalue_searched = false_discovery_control(pvalue)
-        may_be_bend = pvalue_searched[best] <= level and separation[best] < settings.WIDE_SEPARATION
-        if not (may_be_bend and links.is_bridged(on_side)):
+        is_shallow = separation[best] < settings.WIDE_SEPARATION
+        if pvalue_searched[best] > level or not links.is_bridged(
+            on_side, position, is_shallow=is_shallow
+        ):
             break
         pvalue[best] = 1
 

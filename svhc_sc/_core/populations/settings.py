@@ -117,7 +117,7 @@ SEPARATION_WINDOW = (0.0, 0.6)
 if it has a tail."""
 
 WIDE_SEPARATION = 0.75
-"""The bends of simulated paths stayed below this, and a flat shoulder seldom reaches it."""
+"""Gentle bends of simulated paths stay below this, and a flat shoulder seldom reaches it."""
 
 DENSEST_VALLEY = 0.75
 """A valley must be thinner than this share of a side's density. A curved gradient shows shallower
@@ -140,3 +140,20 @@ cloud loses about a quarter. It cannot bend, and its links say little about a ga
 MOST_CROSSING = 0.5
 """A boundary is bridged if it breaks more than this share of the links that a cut through its side
 breaks. An even path gives about 1. By trial."""
+
+LEAST_BEND = 0.08
+MOST_CELLS_IN_SPARSE_PATH = 500
+"""Among fewer cells than this, a path is sparse, and chance thins it in places. There the sides
+count as bent if a parabola explains this share of their second axis. By trial."""
+
+SURE_BEND = 0.3
+"""Among more cells, both sides must be bent this much, since a side that holds several populations
+is a little bent too. By trial."""
+
+MOST_CROSSING_IN_BEND = 0.15
+"""As `MOST_CROSSING`, where the path bends. The thinnest place of a sparse path gives about 0.5,
+and seldom less than this."""
+
+WIDEST_BEND = 5.0
+"""Sides that are farther apart than this many times the sum of their spreads have a gap, whatever
+their links say: a few poor samples can link any two groups. Simulated bends seldom reach it."""

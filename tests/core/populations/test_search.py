@@ -17,6 +17,9 @@ from scipy.cluster.hierarchy import is_monotonic, is_valid_linkage
 from sklearn.metrics import adjusted_rand_score
 
 from svhc_sc._core.populations import settings as tuned
+from svhc_sc._core.populations.bridge import Links
+from svhc_sc._core.populations.cloud import view_cells
+from svhc_sc._core.populations.design import Design
 from svhc_sc._core.populations.search import find_populations
 from svhc_sc._core.runtime.workers import Workers, start_workers
 
@@ -39,6 +42,29 @@ def test_a_curved_path_is_one_population_although_it_shows_valleys(monkeypatch):
     assert not search(path).boundaries[0].holds
     monkeypatch.setattr(tuned, "MOST_CROSSING", np.inf)
     assert search(path).boundaries[0].holds
+
+
+@pytest.mark.parametrize("n_cells", [100, 200])
+def test_a_sparse_path_is_seldom_split_at_its_bends(monkeypatch, n_cells):
+    paths = [one_population(np.random.default_rng(seed), n_cells, "path") for seed in range(8)]
+    assert sum(search(path).boundaries[0].holds for path in paths) <= 1
+    monkeypatch.setattr(tuned, "LEAST_BEND", np.inf)
+    assert sum(search(path).boundaries[0].holds for path in paths) >= 4
+
+
+@pytest.mark.parametrize("n_cells", [100, 200])
+def test_a_gap_beside_a_sparse_path_is_found(n_cells):
+    assert all(populations(seed, n_cells, mixed=True, shape="path")[1] for seed in range(3))
+
+
+def test_a_wide_gap_holds_whatever_links_cross_it():
+    points = one_population(np.random.default_rng(0), 100, "path")
+    design = Design(np.zeros(100, int), np.empty((100, 0)))
+    cloud = view_cells(points, np.arange(100), design, np.zeros(100, bool))
+    position = cloud.tested[:, 0] / cloud.tested[:, 0].std()
+    on_side = position > 0
+    assert Links(cloud).is_bridged(on_side, position, is_shallow=False)
+    assert not Links(cloud).is_bridged(on_side, position + 10 * on_side, is_shallow=False)
 
 
 def test_a_path_is_first_split_where_a_piece_is_missing():
