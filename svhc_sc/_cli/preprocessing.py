@@ -25,6 +25,7 @@ from ..pp._layers import store_logs
 from ..pp._normalize_bulk import normalize_counts
 
 _SURELY_LOGGED = 20  # log2 of a million. Estimated counts are fractions too, but larger.
+_LEAST_INTENSITY = 100  # counts that reach down to zero have smaller values on the way
 _EQUAL_TOTALS = 1e-3  # the relative difference that is put down to rounding
 _MISLEADING_TOTAL = 1.5  # an error this large would pass for differential expression
 _FEWEST_TOP_GENES = 3  # the tools refuse fewer
@@ -176,7 +177,8 @@ def _check_unlogged(matrix: Any) -> None:
         fault = "negative values. If a background was subtracted, write 0 for them"
     else:
         has_zeros = sparse.issparse(matrix) or not observed.all()
-        if has_zeros and are_counts(matrix):
+        has_low_values = observed.min(where=observed > 0, initial=highest) < _LEAST_INTENSITY
+        if has_zeros and has_low_values and are_counts(matrix):
             warn(
                 "The data looks like raw counts, and --log does not correct for sequencing depth. "
                 "Pass --normalize for scRNA-seq, or --normalize-bulk for bulk samples."

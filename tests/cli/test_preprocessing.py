@@ -100,6 +100,12 @@ def test_the_advice_for_intensities_with_holes_works(prepared, capsys, form):
     np.testing.assert_array_equal(found.to_df("unlogged"), intensities)
 
 
+def test_whole_intensities_with_zeros_are_not_taken_for_counts(tmp_path, capsys):
+    write_data(named(np.where(COUNTS > 1, 54_321 * COUNTS, 0)), tmp_path / "a.h5ad")
+    assert run("run", tmp_path / "a.h5ad", "--log") == 0
+    assert "raw counts" not in capsys.readouterr().err
+
+
 def test_the_advice_for_backed_counts_is_to_load_them(tmp_path, capsys):
     write_data(named(COUNTS), tmp_path / "a.h5ad")
     assert run("run", tmp_path / "a.h5ad", "--backed") == 0
