@@ -107,7 +107,8 @@ def about_samples(headings: list[str]) -> set[int]:
     found = set()
     for place, heading in enumerate(headings):
         at_edge = min(place, len(headings) - 1 - place) < _EDGE
-        if heading in DEPTH_COLUMNS or (at_edge and (describes_samples(heading) or is_id(heading))):
+        is_known = at_edge and (describes_samples(heading) or is_id(heading) or is_summary(heading))
+        if is_known or heading in DEPTH_COLUMNS:
             found.add(place)
     return found
 

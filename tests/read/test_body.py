@@ -121,8 +121,9 @@ def test_a_number_may_stand_for_a_missing_value(read):
         assert (adata.var["Length"] == 0).all()
 
 
-def test_rows_are_skipped_by_line_or_by_name(read):
+def test_rows_are_skipped_by_line_or_by_name(read, log):
     assert_holds(read(COUNTS, skip_rows=[2, "3", COUNTS.index[-1]]), COUNTS[2:-1])
+    assert f"Skipped the rows {COUNTS.index[0]!r}, " in log.getvalue()
     with pytest.raises(ValueError, match="no row '99', 'nope'"):
         read(COUNTS, skip_rows=["nope", 99])
 
@@ -137,6 +138,23 @@ def test_sample_columns(read, wanted):
     adata = read(table.assign(**{"Sort (a)": "x", "odd": "1;2"}), sample_columns=wanted)
     assert_holds(adata, table.iloc[:, :3])
     assert list(adata.var) == [*table.columns[3:], "Sort (a)", "odd"]
+
+
+def test_a_pattern_passes_over_annotations_unless_it_fits_nothing_else(read):
+    table = COUNTS.assign(Start=5, End=6, mean_a=1, mean_b=2)
+    assert_holds(read(table, sample_columns="S*"), COUNTS)
+    assert_holds(read(table, sample_columns="mean*"), table[["mean_a", "mean_b"]])
+
+
+@pytest.mark.filterwarnings("ignore:2 sample names are repeated")
+def test_a_repeated_heading_names_all_its_columns(read):
+    adata = read(COUNTS.set_axis(list("aaabbb"), axis=1).assign(c=1), sample_columns=["a", "b"])
+    np.testing.assert_array_equal(adata.X.T, COUNTS)
+
+
+def test_a_name_may_begin_like_a_comment_in_a_row_that_ends_in_text(read):
+    table = COUNTS.rename(index={COUNTS.index[5]: "#12"})
+    assert_holds(read(table.assign(biotype="coding")), table)
 
 
 def test_sample_columns_overrule_a_heading(read):

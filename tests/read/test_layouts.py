@@ -39,6 +39,10 @@ def read_text(tmp_path):
         (HEADER.replace("gene", "#NAME") + "#" + CLASS, CLASSES),
         (HEADER.removeprefix("gene") + CLASS + "gene,,,,,,\n", CLASSES),
         (HEADER + "age,1,2,3,4,5,6\n" + CLASS, {"age": [1, 2, 3, 4, 5, 6]} | CLASSES),
+        (
+            HEADER + "class,0,0,0,1,1,1\nage,1,2,3,4,5,6\n",
+            {"class": [0, 0, 0, 1, 1, 1], "age": [1, 2, 3, 4, 5, 6]},
+        ),
         (HEADER + "Label,0,0,0,1,1,1\n", {"Label": [0, 0, 0, 1, 1, 1]}),
         (HEADER + "AID,u,v,w,x,y,z\nEWEIGHT,1,1,1,1,1,1\n", {"AID": list("uvwxyz")}),
     ],
@@ -54,6 +58,15 @@ def test_annotation_rows_below_a_named_header_and_in_a_transposed_table(read_tex
     adata = read_text(HEADER + CLASS + BODY, header_line=1, transpose=True)
     assert_holds(adata, COUNTS.T)
     assert adata.var.to_dict("list") == CLASSES
+
+
+def test_groups_above_the_header_of_a_narrow_table_are_no_title(read_text):
+    adata = read_text("group,a,a,b\n" + COUNTS.iloc[:, :3].to_csv(index_label="gene"))
+    assert adata.obs["group"].to_dict() == {"S1": "a", "S2": "a", "S3": "b"}
+
+
+def test_a_total_beside_the_genes_of_a_transposed_table_is_none(read):
+    assert_holds(read(COUNTS.T.assign(Total=COUNTS.sum()), transpose=True), COUNTS)
 
 
 def test_a_row_of_text_among_the_genes_is_refused(read_text):

@@ -53,6 +53,7 @@ def assert_is_sheet(obs):
         f"[Header],,,,\nDate,today,,,\n[Data],,,,\n{CSV}",
         CSV.replace("\n", ",,\r\n"),
         CSV + CSV.splitlines()[2],
+        CSV.replace("\n", ",\n").replace("keep,", "keep"),
         f"#Drug given,Sample name,Mass,Run,Kept\n#STRING,STRING,NUMBER,STRING,BOOLEAN\n{CSV}",
         CSV.replace("S4,,", "S4,[Not Available],"),
     ],
@@ -85,6 +86,11 @@ def test_the_right_sheet_of_a_workbook(read, tmp_path):
 )
 def test_names_as_tools_change_them(read, form):
     assert_is_sheet(read(CSV, [form.format(k) for k in range(1, 5)]))
+
+
+def test_rs_header_that_a_spreadsheet_has_padded(read):
+    obs = read("age,sex,\nS1,10,F\nS2,20,M\nS3,30,F\nS4,40,M\n")
+    assert obs.to_dict("list") == {"age": [10, 20, 30, 40], "sex": list("FMFM")}
 
 
 def test_a_header_may_itself_be_a_comment(read):

@@ -93,16 +93,16 @@ def open_every_way(path: Path) -> list[Source]:
     return [_of_text(text, sep) for sep in _declared_separator(text) or _SEPARATORS]
 
 
-def without_rows(source: Source, skipped: Sequence[str | int]) -> Source:
-    """Leave out rows by line number, or by their first cell."""
+def without_rows(source: Source, skipped: Sequence[str | int], notes: list[str]) -> Source:
+    """Leave out rows by line number, or by their first cell if that is no number."""
     unwanted = {str(row) for row in skipped}
 
     def keys(row: Row) -> set[str]:
         return {str(row.line)} if row.name.isdecimal() else {str(row.line), row.name}
 
-    absent = set(unwanted)
-    for row in source.rows():
-        absent -= keys(row)
+    found = [row for row in source.rows() if unwanted & keys(row)]
+    notes.append(f"Skipped the rows {listing((row.name[:40] for row in found), 8)}.")
+    absent = unwanted.difference(*map(keys, found))
     absent -= {key for key in absent if key.isdecimal() and 1 <= int(key) <= source.n_lines}
     if absent:
         msg = (

@@ -18,7 +18,8 @@ from ..._adata.columns import is_numeric, listing, plain_columns, replace_column
 from ..._adata.messages import warn
 from ..cells.fields import ABSENT, Column, as_frame
 from ..cells.numbers import FIELD, to_numbers
-from ..cells.rows import Row, Source, common_width, open_every_way
+from ..cells.rows import Row, Source, common_width, open_every_way, without_trailing
+from ..headings import heads_names
 from ..table.geo import is_series_matrix, sample_fields
 from .matching import EXACTLY, LOOSELY, WITHIN, Match, Sheet, best_match
 
@@ -43,8 +44,7 @@ def read_sheets(path: Path) -> list[Sheet]:
 def add_samples(adata: AnnData, sheets: list[Sheet], file_name: str, notes: list[str]) -> None:
     match, through = _match_samples(adata, sheets)
     width = common_width(match.sheet.rows)
-    header = match.header.cells
-    headings = ["", *header] if len(header) < width else header[:width]  # R's is short
+    headings = _headings(match, width)
     merged = {key: _merged(rows, width) for key, rows in match.rows.items()}
     merged[""] = [""] * width
     codes, keys = pd.factorize(np.array(match.keys, dtype=object))  # many cells may share a row
@@ -118,6 +118,21 @@ def _match_samples(adata: AnnData, sheets: list[Sheet]) -> tuple[Match, str | No
         f"last row has {listing(rows[-1].cells, 6)}. Add a column with these names."
     )
     raise ValueError(msg)
+
+
+def _headings(match: Match, width: int) -> list[str]:
+    """One for each column. R writes none above its row names, and Excel then pads the header."""
+    header = match.header
+    names = without_trailing(header.cells)
+    below = [row for row in match.sheet.rows if row.line > header.line and row.width == width]
+    n_used = [len(without_trailing(row.cells)) for row in below]
+    if header.width < width:
+        lacks_first = max(n_used, default=0) > len(names)
+    else:
+        is_last_filled = 2 * n_used.count(len(names) + 1) > len(n_used)
+        lacks_first = is_last_filled and match.place == 0 and not heads_names(names[0])
+    headings = ["", *names] if lacks_first else names
+    return (headings + [""] * width)[:width]
 
 
 def _merged(rows: list[Row], width: int) -> list[str | None]:

@@ -60,7 +60,7 @@ def find_columns(
     aside = annotation_columns(table, options)
     chosen = in_sheet
     if options.sample_columns is not None:
-        chosen = _matching(table, options.sample_columns)
+        chosen = _matching(table, options.sample_columns, aside)
 
     if chosen is not None:
         first_holds_values = 0 in chosen and not heads_names(table.headings[0])
@@ -88,10 +88,10 @@ def find_columns(
 
 def _places(table: Table, columns: Sequence[str | int] | None, name: str) -> set[int]:
     """Each is a heading, or else a position from 1."""
-    places = set()
+    places: set[int] = set()
     for column in columns or ():
         if isinstance(column, str) and column in table.headings:
-            places.add(table.headings.index(column))
+            places.update(k for k, heading in enumerate(table.headings) if heading == column)
         elif str(column).isdecimal() and 1 <= int(column) <= len(table.headings):
             places.add(int(column) - 1)
         else:
@@ -103,7 +103,7 @@ def _places(table: Table, columns: Sequence[str | int] | None, name: str) -> set
     return places
 
 
-def _matching(table: Table, wanted: Sequence[str | int]) -> list[int]:
+def _matching(table: Table, wanted: Sequence[str | int], aside: set[int]) -> list[int]:
     """Each is a column, or else a pattern for the headings of columns that are not text."""
     texts = set(text_columns(table))
     headings = {k: heading for k, heading in enumerate(table.headings) if k not in texts}
@@ -112,6 +112,7 @@ def _matching(table: Table, wanted: Sequence[str | int]) -> list[int]:
         is_pattern = str(item) not in table.headings and not str(item).isdecimal()
         for fits in _PATTERN_KINDS if is_pattern else ():
             if found := {k for k, heading in headings.items() if fits(heading, str(item))}:
+                found = (found - aside) or found  # "S*" does not mean "Start"
                 break
         else:
             found = _places(table, [item], "sample_columns")

@@ -67,7 +67,8 @@ def find_table(source: Source, header_line: int | None, missing: frozenset[str])
     annotations: list[Column] = []
     n_leading = 0
     for row in top:
-        may_be_title = row.is_comment or row.width != body.width or body.width <= _WIDEST_TITLE
+        may_be_title = row.is_comment or row.width != body.width
+        may_be_title |= body.width <= _WIDEST_TITLE and not describes_samples(row.name)
         is_title = may_be_title and header is not None and row.line < header.line
         if row is header or is_title or not any(body.values_of(row)):
             continue
@@ -158,10 +159,10 @@ def _top_rows(source: Source, body: _Glimpse, header_line: int | None) -> list[R
         raise ValueError(msg)
 
     # A row of numbers that has no name, or one like "age", is an annotation only in company.
-    n_text_rows = sum(map(body.has_text, top))
+    n_sure = sum(body.has_text(each) or groups_samples(each.name) for each in top)
     while len(top) > 1 and top[-1].line != header_line and not body.has_text(top[-1]):
         name = top[-1].name
-        if name and (n_text_rows > 1 or groups_samples(name) or heads_names(name)):
+        if name and (n_sure > 1 or groups_samples(name) or heads_names(name)):
             break
         if top[-1].width < body.width and not any(map(_may_be_header, top[:-1])):
             break  # R's header, of numbers

@@ -12,7 +12,7 @@ import numpy as np
 
 from ..._core.runtime.audience import option, option_set
 from ..cells.fields import Column
-from ..cells.numbers import FIELD, MISSING, is_number, is_value, to_numbers
+from ..cells.numbers import FIELD, MISSING, to_numbers
 from ..cells.rows import Row, Source, without_trailing
 from ..cells.xlsx import cell_name
 from ..names import counts_rows
@@ -118,11 +118,13 @@ def n_rows_judged(width: int) -> int:
 
 
 def is_remark(row: Row, width: int) -> bool:
-    """A name may begin like a comment, and then its row is whole and ends in numbers."""
+    """A name may begin like a comment. Then its row is whole, and ends in or is mostly numbers."""
     if not row.is_comment:
         return False
-    cells = row.cells[1:width]
-    values = cells[len(cells) // 2 :]  # annotations come first
-    return len(row.cells) < width or not (
-        all(map(is_value, values)) and any(map(is_number, values))
-    )
+    if row.width < width:
+        return True
+    numbers, is_word = to_numbers(row.cells[1:width], ".,")
+    is_number = ~np.isnan(numbers)
+    end = slice(len(numbers) // 2, None)  # annotations mostly come first
+    ends_in_numbers = is_number[end].any() and not is_word[end].any()
+    return not (ends_in_numbers or is_number.sum() > is_word.sum())

@@ -29,7 +29,7 @@ from .sheet_layout import settle_layout
 def read_table(
     path: Path, options: TableOptions, sheets: list[Sheet] | None, notes: list[str]
 ) -> AnnData:
-    table = _find_table(path, options)
+    table = _find_table(path, options, notes)
     in_sheet = None
     if sheets is not None:
         options, in_sheet = settle_layout(table, sheets, options, notes)
@@ -67,10 +67,10 @@ def read_table(
     return AnnData(x, obs=named(obs, samples, "sample"), var=named(var, genes, "gene"))
 
 
-def _find_table(path: Path, options: TableOptions) -> Table:
+def _find_table(path: Path, options: TableOptions, notes: list[str]) -> Table:
     source = open_table(path, options)
     if options.skip_rows:
-        source = without_rows(source, options.skip_rows)
+        source = without_rows(source, options.skip_rows, notes)
     missing = frozenset(str(word).strip() for word in options.na_values or ())
     if options.header_line is None and is_gct(source):
         return gct_table(source, missing, len(options.skip_rows or ()))
