@@ -69,7 +69,7 @@ def preprocess(
         # scanpy's target is the median of all cells in some versions, which may be 0.
         target = float(np.median(totals[is_kept]))
         matrix = _log_normalised(counts, target)
-        use = _store_normalised(adata, use, counts, matrix)
+        use = store_logs(adata, use, matrix, "counts")
         steps.append(f"Scaled the counts to the median total, {target:,.0f}, and took log1p.")
         if not is_kept.all():
             steps.append(f"Left out {(~is_kept).sum():,} {cell_noun()}s that have no counts.")
@@ -208,17 +208,6 @@ def _log_normalised(counts: Any, target: float) -> Any:
         sc.pp.normalize_total(scratch, target_sum=target)
     sc.pp.log1p(scratch)
     return scratch.X
-
-
-def _store_normalised(adata: AnnData, use: str, counts: Any, normalised: Any) -> str:
-    """Put the matrix into `adata` without losing the counts, and return the `use` that names it."""
-    if use == "X":
-        adata.layers.setdefault("counts", counts)
-        adata.X = normalised
-        return use
-    layer = use.removeprefix("layers.") + "_normalized"
-    adata.layers[layer] = normalised
-    return f"layers.{layer}"
 
 
 def _most_variable(matrix: Any, n_genes: int, *, is_log2: bool) -> tuple[np.ndarray, str]:

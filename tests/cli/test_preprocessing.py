@@ -100,6 +100,14 @@ def test_the_advice_for_intensities_with_holes_works(prepared, capsys, form):
     np.testing.assert_array_equal(found.to_df("unlogged"), intensities)
 
 
+def test_normalising_keeps_counts_that_differ_from_the_layer(prepared):
+    adata = named(COUNTS)
+    adata.layers["counts"] = COUNTS + 1
+    found = prepared(adata, "--normalize", command="run")
+    np.testing.assert_array_equal(found.layers["counts"], COUNTS + 1)
+    np.testing.assert_array_equal(found.layers["counts_of_X"], COUNTS)
+
+
 def test_whole_intensities_with_zeros_are_not_taken_for_counts(tmp_path, capsys):
     write_data(named(np.where(COUNTS > 1, 54_321 * COUNTS, 0)), tmp_path / "a.h5ad")
     assert run("run", tmp_path / "a.h5ad", "--log") == 0
