@@ -84,7 +84,7 @@ def differs_by_case(wanted: Iterable[str], offered: Iterable[str]) -> bool:
     """Whether far more names match if case is ignored, as between human and mouse symbols."""
     wanted = set(wanted)
     offered = set(offered)
-    n_in_any_case = _count_shared(wanted, offered, str.upper)
+    n_in_any_case = count_in_any_case(wanted, offered)
     return _is_far_more(n_in_any_case, len(wanted & offered))
 
 

@@ -17,7 +17,7 @@ from ..._core.runtime import memory
 from ..._core.runtime.audience import annotations_of, cells_or_samples, option, worded
 from ..._core.runtime.workers import Workers
 from ..columns import column, has_column, label_codes, listing
-from .covariates import covariate_terms
+from .covariates import covariate_terms, indicator_terms
 
 _BYTES_PER_VALUE = 40  # five dense copies in double precision
 _FULL_LEVERAGE = 1 - 1e-6
@@ -97,12 +97,9 @@ class SampleColumns:
         if self.batch_key is None:
             return terms
         batch = label_codes(adata, "obs", self.batch_key, "batch_key", rows)
-        memory.require(
-            _BYTES_PER_VALUE * len(rows) * batch.max(),
-            f"Adjusting for the {batch.max() + 1:,} batches of {self.batch_key!r}",
-            "Use fewer batches.",
+        return np.hstack(
+            [terms, indicator_terms(batch, repr(self.batch_key), "Use fewer batches.")]
         )
-        return np.hstack([terms, batch[:, None] == np.arange(1, batch.max() + 1)])
 
 
 def check_adjustment(adjustment: Adjustment) -> None:

@@ -14,12 +14,16 @@ from ..distances.metrics import PEARSON
 from ..runtime import memory
 from ..runtime.audience import option
 from ..runtime.workers import Workers
-from ..trees.clustering import GROUP_PENALTY, build_tree, is_matrix_free, tree_of_distances
+from ..trees.clustering import (
+    GROUP_PENALTY,
+    MATRIX_BYTES,
+    build_tree,
+    is_matrix_free,
+    tree_of_distances,
+)
 from ..trees.tree import Tree, from_merges
 from . import settings
 from .residuals import correlation_at
-
-_TREE_BYTES = 9  # times the square of the number of genes; see docs/limits.md
 
 
 def find_families(covariances: np.ndarray, n_units: int) -> list[np.ndarray]:
@@ -76,7 +80,7 @@ def _tree_from_data(
     complete = with_missing_filled(checked.take_elements(np.flatnonzero(compared)), workers)
     if not is_matrix_free(complete.matrix, PEARSON, "average", has_missing=False):
         memory.require(
-            _TREE_BYTES * n_genes**2,
+            MATRIX_BYTES * n_genes**2,
             f"The tree of {n_genes:,} correlated genes",
             f"Select fewer genes with {option('mask_var')}.",
         )

@@ -22,7 +22,7 @@ GROUP_PENALTY = 4.0  # more than any two distances differ by
 _MANY_ELEMENTS = 3_000
 _MANY_ELEMENTS_PER_RECORD = 20
 
-_MATRIX_BYTES = 9  # allowed for each of N² entries; one copy of the condensed distances takes 4
+MATRIX_BYTES = 9  # allowed for each of N² entries; one copy of the condensed distances takes 4
 
 
 def is_matrix_free(matrix: Matrix, metric: Metric, method: str, *, has_missing: bool) -> bool:
@@ -34,7 +34,7 @@ def is_matrix_free(matrix: Matrix, metric: Metric, method: str, *, has_missing: 
     n_elements = matrix.n_elements
     if n_elements > _MANY_ELEMENTS and n_elements > _MANY_ELEMENTS_PER_RECORD * matrix.n_records:
         return True
-    return not memory.fits(_MATRIX_BYTES * n_elements * n_elements)
+    return not memory.fits(MATRIX_BYTES * n_elements * n_elements)
 
 
 def build_tree(

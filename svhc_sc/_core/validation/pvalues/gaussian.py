@@ -97,7 +97,7 @@ def _gaps_and_traces_of(
     """
     n_leaves = tree.n_leaves
     clade_ids = nodes + n_leaves
-    sibling_ids = tree.children[tree.parent[nodes]].sum(axis=1) - clade_ids
+    sibling_ids = tree.sibling[nodes]
     ids = np.column_stack([tree.children[nodes], clade_ids, sibling_ids])  # of p, q, h and k
 
     start = tree.start[ids][..., None]
