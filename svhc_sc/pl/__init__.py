@@ -1,7 +1,7 @@
 """Plots. They read a stored result, and never run the test again.
 
 A simple plot is one file, and a plot with several parts is one folder. What several plots use is in
-`_shared`. A plot may import that, `_docs`, `_core` and `_adata`, but no other plot.
+`_shared`. A plot may import that, `_docs`, `_core`, `_adata` and `_read`, but no other plot.
 """
 
 from ._coexpression import module_coexpression

@@ -1,4 +1,4 @@
-"""The steps that every clustering tool takes: select, analyse, store, report."""
+"""The steps of `tl.svhc` and `tl.modules`: select, analyse, store, report."""
 
 from __future__ import annotations
 

@@ -1,4 +1,4 @@
-"""The data behind a stored result, selected as the run selected it, for plots to draw."""
+"""The data behind a stored result, selected as the run selected it."""
 
 from __future__ import annotations
 
@@ -53,7 +53,7 @@ def reselect(
     matrix = selection.data.matrix
     elements = pd.Index(selection.positions).get_indexer(present.positions)
     if matrix.n_records < 2 or (elements < 0).any():
-        msg = f"Too little of the data behind key={result.key!r} is left to draw. Subset less."
+        msg = f"Too little of the data behind key={result.key!r} is left. Subset less."
         raise ValueError(msg)
     if not matrix.n_depth_terms:
         data = replace(selection.data, matrix=matrix.take_elements(elements), names=present.names)

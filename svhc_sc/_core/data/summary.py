@@ -14,7 +14,7 @@ from ..runtime.workers import Workers
 from .matrix import Chunk, Matrix
 from .passes import accumulate
 
-# The rows of a summary's table, in the order of `layout.summarise`.
+# The rows of a summary's table, in the order of `layout.summarise_elements`.
 _N_ROWS = 5
 _OBSERVED, _ZEROS, _SUM, _MIN, _MAX = range(_N_ROWS)
 _ADDITIVE = slice(_OBSERVED, _SUM + 1)

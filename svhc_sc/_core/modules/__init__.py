@@ -2,6 +2,7 @@
 
 Start at `search.py`, which calls the steps in order. docs/modules.md describes the rule.
 
+    rounds      run the steps below on each batch of genes
     splits      deal the cells to folds, and choose the folds that each split holds out
     sums        sum the products of all pairs of genes in each fold, in one pass
     residuals   from those sums, the adjusted correlations in any set of folds
@@ -15,7 +16,8 @@ Start at `search.py`, which calls the steps in order. docs/modules.md describes 
     families    nest related modules, and build the tree that is stored
     outliers    name outlying cells, or rank the data to resist them
 
-`settings.py` has all tuned numbers, and `feasibility.py` the checks before the search.
+`settings.py` has their tuned numbers, and `feasibility.py` the checks before the search.
+`dependence`, `repeats` and `smoothing` only warn of cells that are not independent.
 
 What the rest of `_core` calls elements and records are always genes and cells here. A bulk sample
 counts as a cell.

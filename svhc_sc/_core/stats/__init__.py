@@ -1,1 +1,1 @@
-"""Tests of modules that have been found: traits, enrichment and preservation."""
+"""What follows the clusters: traits, enrichment, preservation, co-expression and markers."""

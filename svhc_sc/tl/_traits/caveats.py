@@ -38,7 +38,7 @@ def warn_about_untested(table: pd.DataFrame, *, has_covariates: bool) -> None:
 
 
 def warn_if_lopsided(traits: list[str]) -> None:
-    """Warn of `traits`, which have a significant comparison of two units against more."""
+    """Warn of `traits`, where two units against more have a small p-value."""
     if traits:
         warn(
             f"A level of {listing(dict.fromkeys(traits))} has only two donors or samples. Its "

@@ -101,12 +101,12 @@ def _adjusted_overall_pvalues(tests: list[TraitTest]) -> list[np.ndarray]:
 
 
 def lopsided_traits(tests: list[TraitTest]) -> list[str]:
-    """List the traits with a significant comparison of two units against more."""
+    """List the traits where two units against more have a small p-value, before adjustment."""
     lopsided = [test for test in tests if test.scores.lopsided]
     return [test.trait for test in lopsided if (test.scores.pvalue < SIGNIFICANT).any()]
 
 
 def depth_ratios(tests: list[TraitTest], n_modules: int) -> np.ndarray:
-    """For each row of the table, give the level's depth over the rest's; 1 for a numeric trait."""
+    """For each row of the table, give the ratio of the compared depths; 1 for a numeric trait."""
     log_ratios = [test.depth.difference[0] if test.level else 0.0 for test in tests]
     return np.exp(np.tile(log_ratios, n_modules))
