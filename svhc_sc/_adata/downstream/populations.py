@@ -3,7 +3,6 @@
 from __future__ import annotations
 
 from dataclasses import dataclass
-from typing import Any
 
 import numpy as np
 import pandas as pd
@@ -159,11 +158,8 @@ def _populations_of_leaves(
 ) -> tuple[np.ndarray, dict[str, str]]:
     """The same by way of the tree's leaves, with the names that replaced the labels."""
     present = find_present(adata, result.key)
-    leaf_labels = np.asarray(result.partitions[result.key])[present.leaves]
-    position_of_cell: Any = np.arange(adata.n_obs)
-    if result.groupby is not None:
-        position_of_cell = groups_of(adata, "obs", result.groupby).codes
-    place_of_cell = pd.Index(present.positions).get_indexer(position_of_cell)
+    leaf_labels = np.asarray(present.flat_labels)
+    place_of_cell = present.places_of_rows(adata, np.arange(adata.n_obs))
     population = np.append(labels.get_indexer(leaf_labels), -1)[place_of_cell]
     was_tested = mask_of_run(adata, result, "obs")
     if was_tested is not None:

@@ -51,6 +51,17 @@ class PresentElements:
         keep[self.leaves] = True
         return self.result.tree.pruned(keep)
 
+    @property
+    def flat_labels(self) -> pd.Categorical:
+        """Each element's stored label in the flat partition."""
+        return self.result.partitions[self.result.key][self.leaves]
+
+    def places_of_rows(self, adata: AnnData, rows: np.ndarray) -> np.ndarray:
+        """The place of each row of the data, or with `groupby` of its group; -1 for none."""
+        groupby = self.result.groupby
+        positions = rows if groupby is None else groups_of(adata, "obs", groupby).codes[rows]
+        return pd.Index(self.positions).get_indexer(positions)
+
     def names_of_all_leaves(self) -> np.ndarray:
         """In the result's own order. A leaf that was removed keeps its stored name."""
         names = self.result.names.copy()

@@ -10,7 +10,6 @@ import pandas as pd
 from anndata import AnnData
 from scipy.cluster.hierarchy import leaves_list, linkage
 
-from ..._adata.columns import groups_of
 from ..._adata.result.colors import UNASSIGNED
 from ..._adata.result.present import PresentElements
 from ..._core.trees.tree import Tree
@@ -52,9 +51,7 @@ class Leaves(NamedTuple):
 
     @classmethod
     def of(cls, adata: AnnData, present: PresentElements, records: np.ndarray) -> Leaves:
-        groupby = present.result.groupby
-        positions = records if groupby is None else groups_of(adata, "obs", groupby).codes[records]
-        place = pd.Index(present.positions).get_indexer(positions)
+        place = present.places_of_rows(adata, records)
         place[place < 0] = len(present.leaves)
         return cls(present, place, current_cluster_colors(adata, present))
 
@@ -70,7 +67,7 @@ class Leaves(NamedTuple):
         if result.groupby is not None and not result.has_found_groups:
             labels = present.names
         else:
-            labels = np.asarray(result.partitions[result.key])[present.leaves]
+            labels = np.asarray(present.flat_labels)
         return pd.Categorical(np.array([*labels, None])[self.place], pd.unique(labels))
 
     def tree_over(self, column_of_record: np.ndarray) -> ColumnTree | None:

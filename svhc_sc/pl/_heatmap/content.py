@@ -9,7 +9,7 @@ import numpy as np
 import pandas as pd
 from anndata import AnnData
 
-from ..._adata.columns import groups_of, has_column, listing, other_axis
+from ..._adata.columns import has_column, listing, other_axis
 from ..._adata.messages import user_workers
 from ..._adata.result.present import PresentElements
 from ..._adata.result.reselect import reselect
@@ -85,7 +85,7 @@ def annotations_of_samples(adata: AnnData, present: PresentElements) -> list[str
     rows, place = _rows_of_leaves(adata, present)
     if result.groupby is not None and not result.has_found_groups:
         return []  # its rows have their names, and a group's commonest donor would say nothing
-    clusters = result.partitions[result.key].codes[present.leaves]
+    clusters = present.flat_labels.codes
     cluster_of_row = clusters if place is None else clusters[place]
     largest = np.argsort(-np.bincount(cluster_of_row))[:_MOST_CLUSTERS_EXPLAINED]
     in_cluster = (cluster_of_row[:, None] == largest).astype(np.float32)
@@ -130,9 +130,8 @@ def _rows_of_leaves(
     adata: AnnData, present: PresentElements
 ) -> tuple[np.ndarray, np.ndarray | None]:
     """The leaves' rows of `.obs` or `.var`. If the leaves are groups, also each row's place."""
-    groupby = present.result.groupby
-    if groupby is None:
+    if present.result.groupby is None:
         return present.positions, None
-    place_of_cell = pd.Index(present.positions).get_indexer(groups_of(adata, "obs", groupby).codes)
+    place_of_cell = present.places_of_rows(adata, np.arange(adata.n_obs))
     rows = np.flatnonzero(place_of_cell >= 0)
     return rows, place_of_cell[rows]

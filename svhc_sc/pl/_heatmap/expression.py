@@ -219,7 +219,7 @@ def _cluster_of_each_row(present: PresentElements) -> np.ndarray:
 
 def _strip_of_clusters(leaves: Leaves, columns: Columns) -> Strip:
     result = leaves.present.result
-    labels = np.asarray(result.partitions[result.key])[leaves.present.leaves]
+    labels = np.asarray(leaves.present.flat_labels)
     colors = to_rgba_array([*(leaves.colors[label] for label in labels), "white"])
     name = "module" if result.membership is not None else "cluster"
     name = "population" if result.is_populations else name

@@ -279,7 +279,7 @@ class HeatmapLayout:
         """The labels of the marked rows, with leaders in their flat clusters' colours."""
         present = self.parts.present
         colors = self.parts.cluster_colors | {UNASSIGNED: INK}
-        cluster_of_row = present.result.partitions[present.result.key][present.leaves]
+        cluster_of_row = present.flat_labels
         marks = [
             Mark(slice(row, row + 1), str(present.names[row]), colors[cluster_of_row[row]])
             for row in self.parts.marked_rows or ()

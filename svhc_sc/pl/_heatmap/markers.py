@@ -10,7 +10,7 @@ import pandas as pd
 from anndata import AnnData
 from matplotlib.colors import to_rgba_array
 
-from ..._adata.columns import groups_of, listing
+from ..._adata.columns import listing
 from ..._adata.downstream.populations import (
     expression_source,
     find_markers,
@@ -107,9 +107,7 @@ def _leaf_means(
     gene_names: np.ndarray,
 ) -> pd.DataFrame:
     """Average these `columns` of the matrix `use` over each leaf's `cells`."""
-    groupby = present.result.groupby
-    positions = cells if groupby is None else groups_of(adata, "obs", groupby).codes[cells]
-    place_of_cell = pd.Index(present.positions).get_indexer(positions)
+    place_of_cell = present.places_of_rows(adata, cells)
     is_in_leaf = place_of_cell >= 0
     places, row_of_cell = np.unique(place_of_cell[is_in_leaf], return_inverse=True)
 
