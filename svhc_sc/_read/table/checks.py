@@ -11,7 +11,7 @@ from ..headings import heads_samples, is_summary
 from ..names import are_genes, are_samples, counts_rows
 from ..options import TableOptions
 from .body import Body
-from .columns import Columns, text_columns
+from .columns import Columns
 from .measures import (
     how_to_merge,
     is_stars_start,
@@ -60,7 +60,7 @@ def check_direction(
         f"The table seems to have samples in rows: {why}. Pass {option_set('transpose', True)}. "
         f"If the rows are genes, confirm their column with {option('names_column')}."
     )
-    if set(text_columns(table)) - {columns.names}:
+    if set(table.text_columns) - {columns.names}:
         raise ValueError(msg)
     warn(msg)  # programs rely on a plain table of numbers being read as it is
     return False

@@ -12,7 +12,7 @@ import numpy as np
 
 from ..._adata.columns import listing
 from ..._core.runtime.audience import option, option_set
-from ..cells.numbers import is_number, is_text
+from ..cells.numbers import is_number
 from ..headings import about_genes, about_samples, heads_names, is_order, is_place
 from ..names import are_distinct, are_distinct_names, stem
 from ..options import TableOptions
@@ -31,18 +31,12 @@ class Columns(NamedTuple):
     """Whether an option, a sheet or the format says that the columns of values are the samples."""
 
 
-def text_columns(table: Table) -> list[int]:
-    _, is_word = table.sample_values
-    wordy = np.flatnonzero(is_word.any(axis=0)).tolist()
-    return [place for place in wordy if is_text(table.sample_of(place), table.missing)]
-
-
 def annotation_columns(table: Table, options: TableOptions) -> set[int]:
     """The columns that hold no values, by their text, their headings or the user's word."""
     aside = {*range(table.n_leading), *_places(table, options.drop_columns, "drop_columns")}
     if table.is_standard:
         return aside
-    texts = text_columns(table)
+    texts = table.text_columns
     aside |= set(texts)
     aside |= (
         about_samples(table.headings) if options.transpose else about_genes(table.headings, texts)
@@ -105,7 +99,7 @@ def _places(table: Table, columns: Sequence[str | int] | None, name: str) -> set
 
 def _matching(table: Table, wanted: Sequence[str | int], aside: set[int]) -> list[int]:
     """Each is a column, or else a pattern for the headings of columns that are not text."""
-    texts = set(text_columns(table))
+    texts = set(table.text_columns)
     headings = {k: heading for k, heading in enumerate(table.headings) if k not in texts}
     places: set[int] = set()
     for item in wanted:
@@ -150,7 +144,7 @@ def _find_names(
     is_numbering = is_unheaded_numbers or is_order(heading) or table.counts_rows(0)
     has_repeats = 2 * len(set(first)) <= len(first)
     if first_holds_values or is_numbering or has_repeats or is_place(heading) or 0 in dropped:
-        texts = [place for place in text_columns(table) if place > 0 and place not in dropped]
+        texts = [place for place in table.text_columns if place > 0 and place not in dropped]
         found = [place for place in texts if are_distinct_names(table.sample_of(place))]
         if table.counts_rows(0):  # then names of several words or of digits are better than none
             headed = [k for k, own in enumerate(table.headings) if k and own and heads_names(own)]

@@ -12,7 +12,7 @@ import numpy as np
 
 from ..._core.runtime.audience import option, option_set
 from ..cells.fields import Column
-from ..cells.numbers import FIELD, MISSING, to_numbers
+from ..cells.numbers import FIELD, MISSING, is_text, to_numbers
 from ..cells.rows import Row, Source, without_trailing
 from ..cells.xlsx import cell_name
 from ..names import counts_rows
@@ -83,6 +83,12 @@ class Table:
         """The sample as numbers, by either decimal mark, and a mask of its words."""
         numbers, is_word = to_numbers(self.sample.ravel(), ".,", self.missing)
         return numbers.reshape(self.sample.shape), is_word.reshape(self.sample.shape)
+
+    @cached_property
+    def text_columns(self) -> list[int]:
+        _, is_word = self.sample_values
+        wordy = np.flatnonzero(is_word.any(axis=0)).tolist()
+        return [place for place in wordy if is_text(self.sample_of(place), self.missing)]
 
     def _is_in_body(self, row: Row) -> bool:
         if row.line <= self.last_top_line:

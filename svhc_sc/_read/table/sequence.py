@@ -2,6 +2,7 @@
 
 from __future__ import annotations
 
+from collections.abc import Sequence
 from pathlib import Path
 
 import numpy as np
@@ -131,14 +132,18 @@ def _row_annotations(
     for place, cells in sorted(texts.items()):
         heading = table.headings[place]
         if heading or any(cells):
-            kept = ["" if cells[row] == table.null else cells[row] for row in rows.tolist()]
+            kept = _picked(cells, rows.tolist(), table.null)
             annotations.append((heading or ("unnamed" if place else "row"), kept))
     return as_frame(annotations, len(rows), decimal)
 
 
 def _column_annotations(table: Table, places: list[int], decimal: str) -> pd.DataFrame:
     annotations = [
-        (label, ["" if cells[place] == table.null else cells[place] for place in places])
-        for label, cells in table.annotations
+        (label, _picked(cells, places, table.null)) for label, cells in table.annotations
     ]
     return as_frame(annotations, len(places), decimal)
+
+
+def _picked(cells: Sequence[str], indices: list[int], null: str) -> list[str]:
+    """Some cells of an annotation, with the format's own word for a missing one made empty."""
+    return ["" if cells[index] == null else cells[index] for index in indices]

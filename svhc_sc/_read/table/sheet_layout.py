@@ -14,7 +14,7 @@ from ..headings import heads_names, measure_and_sample
 from ..names import counts_rows, first_word
 from ..options import TableOptions
 from ..sheet.matching import EXACTLY, LOOSELY, WITHIN, Match, Sheet, best_match
-from .columns import annotation_columns, text_columns
+from .columns import annotation_columns
 from .measures import one_measure, refuse_several_columns
 from .model import Table
 from .scales import follows
@@ -28,7 +28,7 @@ def settle_layout(
     """The options with the table's direction, and the columns that are samples if that is known."""
     if options.transpose or options.sample_columns is not None or table.is_standard:
         return options, None
-    texts = text_columns(table)
+    texts = table.text_columns
     numeric = [k for k in range(table.n_leading, len(table.headings)) if k not in texts]
     if numeric[:1] == [0] and heads_names(table.headings[0]):
         numeric = numeric[1:]
