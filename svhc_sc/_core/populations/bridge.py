@@ -11,7 +11,7 @@ from functools import cached_property
 
 import numpy as np
 
-from ..data.points import squared_lengths
+from ..kernels.nearest import nearest_neighbours
 from . import settings
 from .cloud import Cloud
 
@@ -30,12 +30,7 @@ class Links:
 
     @cached_property
     def neighbours(self) -> np.ndarray:
-        points = np.ascontiguousarray(self.points)
-        half_squares = (squared_lengths(points) / 2).astype(points.dtype)
-        farness = half_squares - points @ points.T
-        np.fill_diagonal(farness, np.inf)
-        n_links = settings.LINKS_PER_CELL
-        return np.argpartition(farness, n_links, axis=1)[:, :n_links]
+        return nearest_neighbours(self.points, settings.LINKS_PER_CELL)[0]
 
     def is_bridged(self, on_side: np.ndarray, position: np.ndarray, *, is_shallow: bool) -> bool:
         """Whether a boundary lies across a path, and breaks about as many links as other cuts do.

@@ -4,7 +4,8 @@ from __future__ import annotations
 
 import numpy as np
 
-from ..data.points import squared_distances, squared_lengths
+from ..data.points import squared_lengths
+from ..kernels.nearest import nearest_neighbours
 from . import settings
 
 _SD_PER_MAD = 1.4826  # in a normal distribution
@@ -58,11 +59,6 @@ def _cells_to_examine(squared_radii: np.ndarray) -> tuple[np.ndarray, np.ndarray
 
 def _isolation(points: np.ndarray) -> tuple[np.ndarray, np.ndarray]:
     """Each point's isolation, and its nearest neighbours."""
-    squares = squared_distances(points, points)
-    np.fill_diagonal(squares, np.inf)
-    n_neighbours = settings.SMALLEST_POPULATION
+    neighbours, distances = nearest_neighbours(points, settings.SMALLEST_POPULATION)
     n_companions = settings.SMALLEST_POPULATION - 1
-    order = np.argpartition(squares, n_neighbours - 1, axis=1)
-    neighbours = order[:, :n_neighbours]
-    nearest = np.sort(np.take_along_axis(squares, neighbours, axis=1), axis=1)
-    return np.sqrt(nearest[:, n_companions - 1]), neighbours
+    return distances[:, n_companions - 1], neighbours

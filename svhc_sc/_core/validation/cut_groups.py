@@ -10,6 +10,8 @@ import numpy as np
 
 from ..data.matrix import Matrix
 from ..data.passes import load
+from ..data.points import squared_distances
+from ..kernels.nearest import nearest_neighbours
 from ..runtime.workers import Workers
 
 # Enough to see a border, and few enough to take a fraction of a second.
@@ -94,13 +96,6 @@ def _overlaps(points: np.ndarray, group: np.ndarray) -> np.ndarray:
     Clustering by centres lowers the first, and clustering by a graph or a tree the second.
     """
     means = np.array([points[group == code].mean(axis=0) for code in range(group.max() + 1)])
-    nearest_mean = _remoteness(points, means).argmin(axis=1)
-    remoteness = _remoteness(points.astype(np.float32), points.astype(np.float32))
-    np.fill_diagonal(remoteness, np.inf)
-    neighbours = np.argpartition(remoteness, _N_NEIGHBOURS, axis=1)[:, :_N_NEIGHBOURS]
+    nearest_mean = squared_distances(points, means).argmin(axis=1)
+    neighbours, _ = nearest_neighbours(points.astype(np.float32), _N_NEIGHBOURS)
     return np.array([np.mean(nearest_mean != group), np.mean(group[neighbours] != group[:, None])])
-
-
-def _remoteness(points: np.ndarray, targets: np.ndarray) -> np.ndarray:
-    """Values, (points, targets), that order each row as the distances do."""
-    return np.square(targets).sum(axis=1) - 2 * points @ targets.T

@@ -6,8 +6,10 @@ from hypothesis import given
 from hypothesis import strategies as st
 from scipy import stats
 from scipy.cluster.hierarchy import linkage, to_tree
+from scipy.spatial.distance import cdist
 
 from svhc_sc._core.kernels.cuts import best_cuts
+from svhc_sc._core.kernels.nearest import nearest_neighbours
 from svhc_sc._core.kernels.ward import ward_clades
 from svhc_sc._core.populations import few, valley
 from svhc_sc._core.populations.batches import cut_each_batch
@@ -42,6 +44,16 @@ def test_wards_tree_of_tied_points_is_nested(seed):
     smaller = np.minimum.outer(sides.sum(axis=1), sides.sum(axis=1))
     assert smaller.min() > 0
     assert ((shared == 0) | (shared == smaller)).all()
+
+
+@given(SEEDS, st.integers(1, 10), st.booleans())
+def test_the_nearest_neighbours_are_those_of_sorted_distances(seed, n_neighbours, is_tied):
+    points = np.random.default_rng(seed).normal(size=(25, 3)).round(0 if is_tied else 9)
+    distances = cdist(points, points)
+    np.fill_diagonal(distances, np.inf)
+    neighbours, found = nearest_neighbours(points, n_neighbours)
+    np.testing.assert_array_equal(neighbours, distances.argsort(kind="stable")[:, :n_neighbours])
+    np.testing.assert_allclose(found, np.sort(distances)[:, :n_neighbours])
 
 
 def test_a_position_is_that_of_a_ridge_regression_without_the_cell():
