@@ -3,7 +3,7 @@
 from __future__ import annotations
 
 import time
-from collections.abc import Callable, Iterable, Iterator
+from collections.abc import Callable, Iterable, Iterator, Sized
 from concurrent.futures import Future
 from contextlib import AbstractContextManager, contextmanager, nullcontext, suppress
 from queue import Empty, SimpleQueue
@@ -60,7 +60,8 @@ class Workers:
 
     def map(self, function: Callable[[Item], Returned], items: Iterable[Item]) -> list[Returned]:
         """Call `function` on each item, in parallel. The results are in the items' order."""
-        if self.n_jobs == 1:
+        is_lone_job = isinstance(items, Sized) and len(items) == 1  # not worth waking a thread
+        if self.n_jobs == 1 or is_lone_job:
             return [function(item) for item in items]
         futures: list[Future[Returned]] = []
         try:
