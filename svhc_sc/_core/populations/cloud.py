@@ -10,7 +10,7 @@ import numpy as np
 from . import settings
 from .design import Design
 from .outliers import find_outliers
-from .rows import chunks
+from .rows import chunks, median
 
 FEWEST_TO_DIVIDE = 2 * settings.SMALLEST_POPULATION
 _NEGLIGIBLE_SPREAD = 1e-5  # relative to the first axis's; what is smaller is rounding error
@@ -41,7 +41,7 @@ class Cloud:
         Unshrunken, it would be one over the axis's sum of squares. Adding the median of those keeps
         the faint axes, which are mostly noise, from counting as much as the strong ones.
         """
-        weights = 1 / (self.squares + np.median(self.squares))
+        weights = 1 / (self.squares + median(self.squares))
         return weights.astype(self.coordinates.dtype)
 
     @cached_property

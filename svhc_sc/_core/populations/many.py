@@ -5,7 +5,6 @@ from __future__ import annotations
 from typing import NamedTuple
 
 import numpy as np
-from scipy.stats import false_discovery_control
 
 from ..kernels.cuts import best_cuts
 from ..runtime.workers import Workers
@@ -13,7 +12,7 @@ from . import settings
 from .bridge import Links
 from .candidates import Trial
 from .cloud import Cloud, nearer_side
-from .valley import separations, simes, valley_pvalues
+from .valley import separations, simes, simes_of_each, valley_pvalues
 
 _POSITIONS_PER_JOB = 2**22  # candidates times cells; a job then takes about 100 MB
 
@@ -60,11 +59,11 @@ def try_many(
         sample = cloud.sample(job.n_cells)
         on_side = sides[job.candidates].take(groups[: job.n_cells], axis=1)
         first = _views(sample.positions(on_side), on_side)
-        both = (first, _refitted(sample, on_side, first.position, keep_sides=keep_sides))
-        pvalues = np.array(
-            [valley_pvalues(views.ascending, views.n_below, free_share) for views in both]
-        )
-        widths = [separations(views.ascending, views.n_below) for views in both]
+        refitted = _refitted(sample, on_side, first.position, keep_sides=keep_sides)
+        ascending = np.concatenate([first.ascending, refitted.ascending])
+        n_below = np.concatenate([first.n_below, refitted.n_below])
+        pvalues = valley_pvalues(ascending, n_below, free_share).reshape(2, -1)
+        widths = separations(ascending, n_below).reshape(2, -1)
         better = np.argmin(pvalues, axis=0)
         pvalue[job.candidates] = simes(pvalues.T)
         separation[job.candidates] = np.choose(better, widths)
@@ -79,7 +78,7 @@ def try_many(
         position, on_side = _divide(cloud, sides[best][groups], is_refitted[best], keep_sides)
 
         # The least of these is Simes's p-value, for the null that the clade has no gap at all.
-        pvalue_searched = false_discovery_control(pvalue)
+        pvalue_searched = simes_of_each(pvalue)
         is_shallow = separation[best] < settings.WIDE_SEPARATION
         if pvalue_searched[best] > level or not links.is_bridged(
             on_side, position, is_shallow=is_shallow

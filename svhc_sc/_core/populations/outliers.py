@@ -7,6 +7,7 @@ import numpy as np
 from ..data.points import squared_lengths
 from ..kernels.nearest import nearest_neighbours
 from . import settings
+from .rows import median
 
 _SD_PER_MAD = 1.4826  # in a normal distribution
 
@@ -21,21 +22,19 @@ def find_outliers(centred: np.ndarray) -> np.ndarray:
     squared_radii = squared_lengths(centred)
     examined, is_suspect = _cells_to_examine(squared_radii)
     isolation, neighbours = _isolation(centred[examined].astype(np.float64))
-    if np.median(isolation) == 0:  # most cells are duplicates, so no distance is typical
+    if median(isolation) == 0:  # most cells are duplicates, so no distance is typical
         return is_outlier
 
     # Against its neighbours', since one population may be more diffuse than another.
-    beyond_neighbours = isolation > settings.OUTLIER_RATIO * np.median(
-        isolation[neighbours], axis=1
-    )
+    beyond_neighbours = isolation > settings.OUTLIER_RATIO * median(isolation[neighbours])
 
     # Against the cloud's radius, since leaving out the cells of a thin stretch would make a gap.
-    beyond_radius = isolation > np.sqrt(np.median(squared_radii))
+    beyond_radius = isolation > np.sqrt(median(squared_radii))
 
     # Against all cells', since shallow cells are noisier than deep ones by degrees.
     log_isolation = np.log(np.maximum(isolation, np.finfo(np.float64).tiny))
-    deviation = log_isolation - np.median(log_isolation)
-    spread = _SD_PER_MAD * np.median(np.abs(deviation))
+    deviation = log_isolation - median(log_isolation)
+    spread = _SD_PER_MAD * median(np.abs(deviation))
     beyond_others = deviation > settings.OUTLIER_DEVIATIONS * spread
 
     is_outlier[examined] = is_suspect & beyond_neighbours & beyond_radius & beyond_others
@@ -52,9 +51,11 @@ def _cells_to_examine(squared_radii: np.ndarray) -> tuple[np.ndarray, np.ndarray
     n_suspects = settings.OUTLIER_SUSPECTS
     if n_cells <= 2 * n_suspects:
         return np.arange(n_cells), np.ones(n_cells, dtype=bool)
-    farthest = np.argpartition(squared_radii, -n_suspects)[-n_suspects:]
-    examined = np.union1d(np.arange(n_suspects), farthest)
-    return examined, np.isin(examined, farthest)
+    is_suspect = np.zeros(n_cells, dtype=bool)
+    is_suspect[np.argpartition(squared_radii, -n_suspects)[-n_suspects:]] = True
+    is_examined = is_suspect.copy()
+    is_examined[:n_suspects] = True
+    return np.flatnonzero(is_examined), is_suspect[is_examined]
 
 
 def _isolation(points: np.ndarray) -> tuple[np.ndarray, np.ndarray]:

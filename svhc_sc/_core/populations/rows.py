@@ -3,7 +3,8 @@
 from __future__ import annotations
 
 import numpy as np
-from scipy import sparse
+
+from ..kernels.group_sums import add_to_groups
 
 _ROWS_PER_CHUNK = 8192  # a chunk in double precision stays within a few megabytes
 
@@ -19,13 +20,18 @@ def group_means(values: np.ndarray, codes: np.ndarray, n_groups: int) -> np.ndar
         return values.mean(axis=0, dtype=np.float64, keepdims=True)
     sums = np.zeros((n_groups, values.shape[1]))
     for rows in chunks(len(values)):
-        n_rows = rows.stop - rows.start
-        entries = (np.ones(n_rows), codes[rows], np.arange(n_rows + 1))
-        sums += sparse.csc_array(entries, shape=(n_groups, n_rows)) @ values[rows]
+        add_to_groups(np.ascontiguousarray(values[rows]), codes[rows].astype(np.int64), sums)
     sizes = np.bincount(codes, minlength=n_groups)
     means = sums / np.maximum(sizes, 1)[:, None]
     means[sizes == 0] = sums.sum(axis=0) / len(values)
     return means
+
+
+def median(values: np.ndarray) -> np.ndarray:
+    """The median of the last axis. On small arrays, NumPy's is several times slower."""
+    ascending = np.sort(values)
+    n_values = values.shape[-1]
+    return (ascending[..., (n_values - 1) // 2] + ascending[..., n_values // 2]) / 2
 
 
 def renumbered(codes: np.ndarray) -> tuple[np.ndarray, np.ndarray]:

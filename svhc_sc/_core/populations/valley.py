@@ -132,6 +132,21 @@ class _Stretches(NamedTuple):
 
 def simes(pvalues: np.ndarray) -> np.ndarray:
     """Simes's p-value for the last axis, which suits tests that are positively dependent."""
-    n_tests = pvalues.shape[-1]
-    scaled = np.sort(pvalues, axis=-1) * n_tests / np.arange(1, n_tests + 1)
-    return scaled.min(axis=-1)
+    return _over_rank(np.sort(pvalues, axis=-1)).min(axis=-1)
+
+
+def simes_of_each(pvalues: np.ndarray) -> np.ndarray:
+    """Benjamini and Hochberg's adjusted p-values, of which Simes's is the least.
+
+    SciPy's function for this takes as long as testing the valleys.
+    """
+    order = np.argsort(pvalues)
+    descending = _over_rank(pvalues[order])[::-1]
+    adjusted = np.empty_like(pvalues)
+    adjusted[order] = np.minimum.accumulate(descending)[::-1]
+    return adjusted
+
+
+def _over_rank(ascending: np.ndarray) -> np.ndarray:
+    n_tests = ascending.shape[-1]
+    return ascending * n_tests / np.arange(1, n_tests + 1)

@@ -17,6 +17,7 @@ from svhc_sc._core.populations.cloud import view_cells
 from svhc_sc._core.populations.design import Design
 from svhc_sc._core.populations.many import _without_strays
 from svhc_sc._core.populations.outliers import find_outliers
+from svhc_sc._core.populations.rows import group_means, median
 
 SEEDS = st.integers(0, 2**16)
 
@@ -118,6 +119,26 @@ def test_one_peak_seldom_shows_a_valley(shape, n_below):
     draws = getattr(np.random.default_rng(0), shape)(size=(2000, 200))
     pvalues = valley.valley_pvalues(np.sort(draws, axis=1), np.full(2000, n_below))
     assert np.mean(pvalues <= 0.05) <= 0.06
+
+
+@given(st.lists(st.floats(0, 1), min_size=1, max_size=20))
+def test_simes_of_each_is_scipys_adjustment(pvalues):
+    expected = stats.false_discovery_control(pvalues)
+    np.testing.assert_allclose(valley.simes_of_each(np.array(pvalues)), expected, atol=1e-300)
+
+
+@given(SEEDS, st.integers(1, 9))
+def test_the_median_is_numpys(seed, n_values):
+    values = np.random.default_rng(seed).normal(size=(3, n_values))
+    np.testing.assert_allclose(median(values), np.median(values, axis=1))
+
+
+def test_a_group_has_its_mean_and_an_empty_one_the_mean_of_all():
+    rng = np.random.default_rng(0)
+    values = rng.normal(size=(20_000, 6))[:, :4]  # more than one chunk, and not contiguous
+    codes = rng.choice([0, 2], len(values)).astype(np.int8)
+    expected = [part.mean(axis=0) for part in (values[codes == 0], values, values[codes == 2])]
+    np.testing.assert_allclose(group_means(values, codes, 3), expected)
 
 
 @pytest.mark.parametrize("share", [0.05, 0.3, 0.5])
