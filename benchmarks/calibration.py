@@ -101,7 +101,7 @@ COEXPRESSION = [
 POPULATIONS = [
     *(
         {"shape": shape, "clustered": clustered}
-        for shape in ("normal", "heavy", "skewed", "gradient", "path", "shoulder")
+        for shape in ("normal", "heavy", "skewed", "gradient", "path", "branches", "shoulder")
         for clustered in (False, True)
     ),
     *({"adjusted": name} for name in ("batches", "pairs", "covariate")),

@@ -12,6 +12,11 @@ SPREADS = 1 / np.sqrt(np.arange(1, N_DIMENSIONS + 1))
 """The standard deviation on each axis, which falls off as that of principal components does."""
 
 
+def programs(time, last_peak, n_programs):
+    """Programs that come and go in turn, as in a differentiation."""
+    return np.exp(-np.square((time[:, None] - np.linspace(0, last_peak, n_programs)) / 0.15))
+
+
 def one_population(rng, n_cells, shape="normal"):
     """An embedding with no gap."""
     size = (n_cells, N_DIMENSIONS)
@@ -21,10 +26,12 @@ def one_population(rng, n_cells, shape="normal"):
         return (rng.lognormal(0, 0.7, size) - 1.28) * SPREADS
     if shape == "gradient":
         return rng.uniform(-np.sqrt(3), np.sqrt(3), size) * SPREADS
-    if shape == "path":  # programs that come and go in turn, as in a differentiation
-        time = rng.random((n_cells, 1))
-        programs = np.exp(-np.square((time - np.linspace(0, 1, N_DIMENSIONS)) / 0.15))
-        return programs + rng.normal(0, 1 / 3, size)
+    if shape == "path":
+        return programs(rng.random(n_cells), 1, N_DIMENSIONS) + rng.normal(0, 1 / 3, size)
+    if shape == "branches":  # three paths of half that length leave one point
+        changes = programs(rng.random(n_cells) / 2, 1 / 2, 10) - programs(np.zeros(1), 1 / 2, 10)
+        is_own_branch = np.eye(3)[rng.integers(3, size=n_cells)].repeat(10, axis=1)
+        return np.tile(changes, 3) * is_own_branch + rng.normal(0, 1 / 3, size)
     cells = rng.normal(size=size) * SPREADS
     if shape == "shoulder":  # one cell in twenty is anywhere up to 40 standard deviations out
         cells[::20, 0] += rng.uniform(0, 40, len(cells[::20]))

@@ -13,6 +13,7 @@ import numpy as np
 
 from ..kernels.nearest import nearest_neighbours
 from . import settings
+from .closeup import has_straight_valley
 from .cloud import Cloud
 
 _LEADING_AXES = 10  # a side that is drawn out is so along the cloud's own long axes
@@ -23,6 +24,7 @@ class Links:
     """The links from each of a random sample of cells to its nearest neighbours."""
 
     def __init__(self, cloud: Cloud) -> None:
+        self.tested = cloud.tested
         self.points = cloud.tested[: settings.MOST_LINKED_CELLS]
         # Once a bend has passed for a gap, other boundaries are suspect too. A side that spans
         # several bends fits no parabola, so they would not all show it by themselves.
@@ -38,26 +40,34 @@ class Links:
         A path that is seen to bend can show a deep valley. One that is only drawn out
         accounts for a valley that `is_shallow`.
         """
-        on_side = on_side[: len(self.points)]
-        sides = [side for side in (on_side, ~on_side) if side.sum() >= settings.FEWEST_LINKED_CELLS]
-        if not sides or _is_far_apart(on_side, position[: len(on_side)]):
+        linked_side = on_side[: len(self.points)]
+        sides = [
+            side
+            for side in (linked_side, ~linked_side)
+            if side.sum() >= settings.FEWEST_LINKED_CELLS
+        ]
+        if not sides or _is_far_apart(linked_side, position[: len(linked_side)]):
             return False
         is_bent = self.has_bridged_bend or self._are_bent(sides)
         if not (is_bent or (is_shallow and len(sides) == 2)):
             return False
-        # A small side's links must leave it, so only those of a large side count, both ways.
-        n_crossing = 2 * np.mean([np.count_nonzero(~side[self.neighbours[side]]) for side in sides])
-        if n_crossing == 0:
-            return False
 
         n_within = np.array([self._crossing_within(side) for side in sides])
-        if is_bent:
-            is_bridged = bool(n_crossing > settings.MOST_CROSSING_IN_BEND * n_within.min())
-            self.has_bridged_bend |= is_bridged
-            return is_bridged
         broken_share = n_within / (np.sum(sides, axis=1) * settings.LINKS_PER_CELL)
-        is_path = broken_share.min() < settings.MOST_BROKEN_IN_PATH
-        return bool(is_path and n_crossing > settings.MOST_CROSSING * n_within.min())
+        if not (is_bent or broken_share.min() < settings.MOST_BROKEN_IN_PATH):
+            return False
+
+        # A small side's links must leave it, so only those of a large side count, both ways.
+        n_crossing = 2 * np.mean([np.count_nonzero(~side[self.neighbours[side]]) for side in sides])
+        if n_crossing <= settings.MOST_CROSSING * n_within.min():
+            return False
+
+        # Populations that touch are linked too, and a side that holds several passes for a path.
+        close_up = self.tested[: settings.MOST_CELLS_CLOSE_UP]
+        if has_straight_valley(close_up, on_side[: len(close_up)]):
+            return False
+        self.has_bridged_bend = is_bent
+        return True
 
     def _are_bent(self, sides: list[np.ndarray]) -> bool:
         bends = [_bend(self.points[side, :_LEADING_AXES]) for side in sides]

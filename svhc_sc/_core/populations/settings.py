@@ -137,9 +137,9 @@ MOST_BROKEN_IN_PATH = 1 / 6
 """A side is drawn out like a path if a cut across it breaks under this share of its links. A round
 cloud loses about a quarter. It cannot bend, and its links say little about a gap. By trial."""
 
-MOST_CROSSING = 0.5
+MOST_CROSSING = 0.15
 """A boundary is bridged if it breaks more than this share of the links that a cut through its side
-breaks. An even path gives about 1. By trial."""
+breaks. An even path gives about 1, and its thinnest place seldom less than this."""
 
 LEAST_BEND = 0.08
 MOST_CELLS_IN_SPARSE_PATH = 500
@@ -150,10 +150,21 @@ SURE_BEND = 0.3
 """Among more cells, both sides must be bent this much, since a side that holds several populations
 is a little bent too. By trial."""
 
-MOST_CROSSING_IN_BEND = 0.15
-"""As `MOST_CROSSING`, where the path bends. The thinnest place of a sparse path gives about 0.5,
-and seldom less than this."""
-
 WIDEST_BEND = 5.0
 """Sides that are farther apart than this many times the sum of their spreads have a gap, whatever
 their links say: a few poor samples can link any two groups. Simulated bends seldom reach it."""
+
+
+# --- A bridged valley, seen close up (closeup.py) ---
+
+MOST_CELLS_CLOSE_UP = 4000
+"""Set by time. A side that is just large enough for its links to count has 80 of these."""
+
+MOST_SAG = 0.12
+"""That of a quarter circle, whose bend thins its middle by a tenth. Simulated paths sag by more
+wherever they show a valley."""
+
+CLOSE_UP_SEPARATION = 0.4
+CLOSE_UP_LEVEL = 0.005
+"""A straight valley overrules the links if it is this deep, and has a p-value this small. They
+allow for a sag that is just within its bound, and for the several balls that are tried."""

@@ -6,6 +6,7 @@ from experiments import repeat
 from hypothesis import given, settings
 from hypothesis import strategies as st
 from population_experiments import (
+    SPREADS,
     judged,
     one_population,
     populations,
@@ -48,13 +49,32 @@ def test_a_curved_path_is_one_population_although_it_shows_valleys(monkeypatch):
 def test_a_sparse_path_is_seldom_split_at_its_bends(monkeypatch, n_cells):
     paths = [one_population(np.random.default_rng(seed), n_cells, "path") for seed in range(8)]
     assert sum(search(path).boundaries[0].holds for path in paths) <= 1
-    monkeypatch.setattr(tuned, "LEAST_BEND", np.inf)
+    monkeypatch.setattr(tuned, "MOST_CROSSING", np.inf)
     assert sum(search(path).boundaries[0].holds for path in paths) >= 4
 
 
 @pytest.mark.parametrize("n_cells", [100, 200])
 def test_a_gap_beside_a_sparse_path_is_found(n_cells):
     assert all(populations(seed, n_cells, mixed=True, shape="path")[1] for seed in range(3))
+
+
+@pytest.mark.parametrize("shape", ["path", "branches"])
+def test_a_path_of_some_hundred_cells_stays_whole(shape):
+    assert repeat(populations, 10, 700, False, shape)["false"] == 0
+
+
+def test_two_populations_that_touch_are_not_taken_for_a_path(monkeypatch):
+    assert repeat(power, 5, 500, 500, 4)["power"] == 1
+    monkeypatch.setattr(tuned, "MOST_SAG", 0)
+    assert repeat(power, 5, 500, 500, 4)["power"] < 1
+
+
+@pytest.mark.parametrize("seed", range(4))
+def test_a_side_of_several_populations_is_not_taken_for_a_bend(seed):
+    truth = np.arange(4).repeat(100)
+    embedding = one_population(np.random.default_rng(seed), 400, "skewed")
+    embedding[:, 1:4] += 6 * SPREADS[1:4] * np.eye(4)[truth, 1:]
+    assert adjusted_rand_score(truth, run(embedding, seed).obs["svhc_populations"]) > 0.85
 
 
 def test_a_wide_gap_holds_whatever_links_cross_it():

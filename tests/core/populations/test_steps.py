@@ -11,7 +11,7 @@ from scipy.spatial.distance import cdist
 from svhc_sc._core.kernels.cuts import best_cuts
 from svhc_sc._core.kernels.nearest import nearest_neighbours
 from svhc_sc._core.kernels.ward import ward_clades
-from svhc_sc._core.populations import few, valley
+from svhc_sc._core.populations import closeup, few, valley
 from svhc_sc._core.populations.batches import cut_each_batch
 from svhc_sc._core.populations.cloud import view_cells
 from svhc_sc._core.populations.design import Design
@@ -148,6 +148,29 @@ def test_the_unit_of_sharpness_is_that_of_truncated_normals(share):
     lower = stats.truncnorm(-np.inf, cut)
     expected = (upper.mean() - lower.mean()) / (upper.std() + lower.std())
     assert few._distance_in_normal(np.array(share)) == pytest.approx(expected)
+
+
+@pytest.mark.parametrize("degrees", [10, 90, 180])
+def test_the_sag_is_that_of_an_arc(degrees):
+    half = np.radians(degrees / 2)
+    angle = np.linspace(-half, half, 4000)
+    _, sag = closeup._along_chord(np.column_stack([np.sin(angle), np.cos(angle)]), angle > 0)
+    # The mean of the cosine from 0 to x is sin(x) / x, and that of the sine (1 - cos(x)) / x.
+    height = np.sin(half / 4) / (half / 4) - np.sin(half) / half
+    assert sag == pytest.approx(height / (2 * (1 - np.cos(half)) / half), rel=0.01)
+
+
+def test_a_circle_shows_a_straight_valley_only_where_a_piece_is_missing():
+    rng = np.random.default_rng(0)
+    angle = rng.uniform(-np.pi, np.pi, 1000)
+    circle = np.column_stack([np.sin(angle), np.cos(angle)]) + rng.normal(0, 0.02, (1000, 2))
+    assert not closeup.has_straight_valley(circle, angle > 0)
+    is_kept = np.abs(np.sin(angle)) > 0.1
+    assert closeup.has_straight_valley(circle[is_kept], angle[is_kept] > 0)
+
+
+def test_sides_of_the_same_cells_have_no_valley():
+    assert not closeup.has_straight_valley(np.ones((40, 3)), np.arange(40) % 2 == 0)
 
 
 def test_the_fitted_tail_is_calibrated_beyond_the_draws():
