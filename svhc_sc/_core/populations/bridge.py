@@ -15,17 +15,18 @@ from ..kernels.nearest import nearest_neighbours
 from . import settings
 from .closeup import has_straight_valley
 from .cloud import Cloud
+from .rows import median
 
 _LEADING_AXES = 10  # a side that is drawn out is so along the cloud's own long axes
-_REFERENCE_CUTS = (0.3, 0.5, 0.7)  # their median counts, since one may fall in a gap of its own
+_REFERENCE_CUTS = np.array([0.3, 0.5, 0.7])  # their median counts, since one may fall in a gap
 
 
 class Links:
     """The links from each of a random sample of cells to its nearest neighbours."""
 
     def __init__(self, cloud: Cloud) -> None:
-        self.tested = cloud.tested
         self.points = cloud.tested[: settings.MOST_LINKED_CELLS]
+        self.close_up = cloud.tested[: settings.MOST_CELLS_CLOSE_UP]
         # Once a bend has passed for a gap, other boundaries are suspect too. A side that spans
         # several bends fits no parabola, so they would not all show it by themselves.
         self.has_bridged_bend = False
@@ -40,54 +41,98 @@ class Links:
         A path that is seen to bend can show a deep valley. One that is only drawn out
         accounts for a valley that `is_shallow`.
         """
-        linked_side = on_side[: len(self.points)]
-        sides = [
-            side
-            for side in (linked_side, ~linked_side)
-            if side.sum() >= settings.FEWEST_LINKED_CELLS
-        ]
-        if not sides or _is_far_apart(linked_side, position[: len(linked_side)]):
+        n_linked = len(self.points)
+        if _is_far_apart(on_side[:n_linked], position[:n_linked]):
             return False
+        sides = self._large_sides(on_side[:n_linked])
+        if not sides:
+            return False
+
         is_bent = self.has_bridged_bend or self._are_bent(sides)
-        if not (is_bent or (is_shallow and len(sides) == 2)):
+        if not (is_bent or (is_shallow and self._are_drawn_out(sides))):
             return False
-
-        n_within = np.array([self._crossing_within(side) for side in sides])
-        broken_share = n_within / (np.sum(sides, axis=1) * settings.LINKS_PER_CELL)
-        if not (is_bent or broken_share.min() < settings.MOST_BROKEN_IN_PATH):
-            return False
-
-        # A small side's links must leave it, so only those of a large side count, both ways.
-        n_crossing = 2 * np.mean([np.count_nonzero(~side[self.neighbours[side]]) for side in sides])
-        if n_crossing <= settings.MOST_CROSSING * n_within.min():
+        if not self._are_linked(sides):
             return False
 
         # Populations that touch are linked too, and a side that holds several passes for a path.
-        close_up = self.tested[: settings.MOST_CELLS_CLOSE_UP]
-        if has_straight_valley(close_up, on_side[: len(close_up)]):
+        if has_straight_valley(self.close_up, on_side[: len(self.close_up)]):
             return False
         self.has_bridged_bend = is_bent
         return True
 
-    def _are_bent(self, sides: list[np.ndarray]) -> bool:
-        bends = [_bend(self.points[side, :_LEADING_AXES]) for side in sides]
-        if len(self.points) < settings.MOST_CELLS_IN_SPARSE_PATH:
-            return bool(np.average(bends, weights=np.sum(sides, axis=1)) > settings.LEAST_BEND)
-        return len(sides) == 2 and min(bends) > settings.SURE_BEND
+    def _large_sides(self, on_side: np.ndarray) -> list[_Side]:
+        return [
+            _Side(self, is_member)
+            for is_member in (on_side, ~on_side)
+            if np.count_nonzero(is_member) >= settings.FEWEST_LINKED_CELLS
+        ]
 
-    def _crossing_within(self, is_member: np.ndarray) -> float:
-        """The links that are broken if one side is cut across its longest axis."""
-        leading = self.points[:, :_LEADING_AXES]
-        members = leading[is_member].astype(np.float64)
-        members -= members.mean(axis=0)
-        _, axes = np.linalg.eigh(members.T @ members)
-        position = leading @ axes[:, -1]
+    def _are_bent(self, sides: list[_Side]) -> bool:
+        if len(self.points) >= settings.MOST_CELLS_IN_SPARSE_PATH:
+            return len(sides) == 2 and all(side.bend > settings.SURE_BEND for side in sides)
+        mean_bend = sum(side.size * side.bend for side in sides) / sum(side.size for side in sides)
+        return mean_bend > settings.LEAST_BEND
 
-        neighbours = self.neighbours[is_member]
-        cuts = np.quantile(position[is_member], _REFERENCE_CUTS)[:, None, None]
-        is_broken = (position[is_member, None] > cuts) != (position[neighbours] > cuts)
-        n_broken = np.count_nonzero(is_broken & is_member[neighbours], axis=(1, 2))
-        return float(np.median(n_broken))
+    def _are_drawn_out(self, sides: list[_Side]) -> bool:
+        return len(sides) == 2 and any(side.is_thin for side in sides)
+
+    def _are_linked(self, sides: list[_Side]) -> bool:
+        # A small side's links must leave it, so only those of a large side count, both ways.
+        n_crossing = 2 * sum(side.n_leaving for side in sides) / len(sides)
+        return n_crossing > settings.MOST_CROSSING * min(side.n_cut for side in sides)
+
+
+class _Side:
+    """The linked cells on one side of a boundary."""
+
+    def __init__(self, links: Links, is_member: np.ndarray) -> None:
+        self.links = links
+        self.is_member = is_member
+        self.size = int(np.count_nonzero(is_member))
+
+    @cached_property
+    def scores(self) -> np.ndarray:
+        """The cells on their own principal axes, the longest first: (axes, cells)."""
+        points = self.links.points[self.is_member, :_LEADING_AXES].astype(np.float64)
+        points -= points.mean(axis=0)
+        _, axes = np.linalg.eigh(points.T @ points)
+        return axes.T[::-1] @ points.T
+
+    @property
+    def bend(self) -> float:
+        """The share of the variance on the second axis that a parabola over the first explains.
+
+        The share that it would explain by chance is taken off.
+        """
+        if len(self.scores) < 2 or not self.scores[0].any():
+            return 0.0
+        first, second = self.scores[:2]
+        parabola = np.square(first)
+        parabola -= parabola.mean() + first * (parabola @ first) / (first @ first)
+        squares = (parabola @ parabola) * (second @ second)
+        explained = (parabola @ second) ** 2 / squares if squares > 0 else 0
+        return float(explained - 1 / (self.size - 2))
+
+    @property
+    def n_leaving(self) -> int:
+        return int(np.count_nonzero(~self.is_member[self.links.neighbours[self.is_member]]))
+
+    @cached_property
+    def n_cut(self) -> float:
+        """The links that are broken if the side is cut across its longest axis."""
+        along = self.scores[0]
+        cuts = np.sort(along)[(_REFERENCE_CUTS * (self.size - 1)).astype(np.int64)]
+        is_above = np.zeros((len(cuts), len(self.is_member)), dtype=bool)
+        is_above[:, self.is_member] = along > cuts[:, None]
+
+        neighbours = self.links.neighbours[self.is_member]
+        is_broken = is_above[:, self.is_member, None] != is_above[:, neighbours]
+        n_broken = (is_broken & self.is_member[neighbours]).sum(axis=(1, 2))
+        return float(median(n_broken))
+
+    @property
+    def is_thin(self) -> bool:
+        return self.n_cut < settings.MOST_BROKEN_IN_PATH * self.size * settings.LINKS_PER_CELL
 
 
 def _is_far_apart(on_side: np.ndarray, position: np.ndarray) -> bool:
@@ -95,17 +140,3 @@ def _is_far_apart(on_side: np.ndarray, position: np.ndarray) -> bool:
     if min(len(side), len(rest)) < 2:  # the linked sample has missed a rare side
         return True
     return bool(side.mean() - rest.mean() > settings.WIDEST_BEND * (side.std() + rest.std()))
-
-
-def _bend(points: np.ndarray) -> float:
-    """The share of the variance on the second axis that a parabola over the first explains.
-
-    The share that it would explain by chance is taken off.
-    """
-    if points.shape[1] < 2:
-        return 0.0
-    centred = points - points.mean(axis=0, dtype=np.float64)
-    scores, _, _ = np.linalg.svd(centred, full_matrices=False)
-    terms, _ = np.linalg.qr(np.vander(scores[:, 0], 3, increasing=True))
-    explained = float(terms[:, 2] @ scores[:, 1]) ** 2
-    return explained - 1 / (len(points) - 2)
