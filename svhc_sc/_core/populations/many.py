@@ -69,12 +69,15 @@ def try_many(
         separation[job.candidates] = np.choose(better, widths)
         is_refitted[job.candidates] = better
 
-    workers.map(test, _jobs(groups[: cloud.n_tested], sides))
+    n_side = sides @ np.bincount(groups[: cloud.n_tested], minlength=sides.shape[1])
+    n_smaller = np.minimum(n_side, cloud.n_tested - n_side)
+    workers.map(test, _jobs(n_smaller, cloud.n_tested))
 
     # Links are costly, so only a candidate that is about to be chosen is checked for a bridge.
     links = Links(cloud)
+    is_rare = n_smaller < settings.RARE_SHARE * cloud.n_tested
     while True:
-        best = _choose(pvalue, separation, level)
+        best = _choose(pvalue, separation, is_rare, level)
         position, on_side = _divide(cloud, sides[best][groups], is_refitted[best], keep_sides)
 
         # The least of these is Simes's p-value, for the null that the clade has no gap at all.
@@ -110,17 +113,15 @@ def _without_strays(on_side: np.ndarray, groups: np.ndarray) -> np.ndarray:
     return mended
 
 
-def _jobs(groups: np.ndarray, sides: np.ndarray) -> list[_Job]:
+def _jobs(n_smaller: np.ndarray, n_tested: int) -> list[_Job]:
     """Halve the cells for each candidate while that leaves enough on its smaller side.
 
     Both sides are thinned alike, which leaves the shape of the density as it is.
     """
-    n_side = sides @ np.bincount(groups, minlength=sides.shape[1])
-    n_smaller = np.minimum(n_side, len(groups) - n_side)
     n_halvings = np.log2(np.maximum(n_smaller / settings.ENOUGH_ON_A_SIDE, 1)).astype(np.int64)
     jobs = []
     for halvings in np.unique(n_halvings).tolist():
-        n_cells = len(groups) // 2**halvings
+        n_cells = n_tested // 2**halvings
         candidates = np.flatnonzero(n_halvings == halvings)
         per_job = max(_POSITIONS_PER_JOB // n_cells, 1)
         for start in range(0, len(candidates), per_job):
@@ -128,16 +129,16 @@ def _jobs(groups: np.ndarray, sides: np.ndarray) -> list[_Job]:
     return jobs
 
 
-def _choose(pvalue: np.ndarray, separation: np.ndarray, level: float) -> int:
+def _choose(pvalue: np.ndarray, separation: np.ndarray, is_rare: np.ndarray, level: float) -> int:
     """The widest of the candidates that hold by Bonferroni's bound, or else the surest of all.
 
     The smallest p-value favours large sides, even if their boundary cuts through a rare population
-    that lies between them. A wide gap that only just holds goes first: it is a rare population's,
-    and may not hold again at the lower level of a later step.
+    that lies between them. A rare side's wide gap goes first if it only just holds, since it may
+    not hold again at the lower level of a later step.
     """
     holds_alone = pvalue * len(pvalue) <= level
     only_just_holds = holds_alone & (pvalue > settings.FRAGILE_SHARE_OF_LEVEL * level)
-    is_fragile = only_just_holds & (separation > settings.WIDE_SEPARATION)
+    is_fragile = is_rare & only_just_holds & (separation > settings.WIDE_SEPARATION)
     for is_eligible in (is_fragile, holds_alone):
         if is_eligible.any():
             return int(np.argmax(np.where(is_eligible, separation, -1)))

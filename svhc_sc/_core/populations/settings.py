@@ -76,8 +76,11 @@ ENOUGH_ON_A_SIDE = 1500
 """A candidate is tested on a random part of the cells that leaves its smaller side at least this
 many. More would add no power against a valley as deep as `DENSEST_VALLEY`."""
 
+RARE_SHARE = 0.05
 FRAGILE_SHARE_OF_LEVEL = 1e-6
-"""A wide boundary whose p-value is above this share of its level is taken first. By trial."""
+"""A wide boundary is taken first if its side is this rare, and its p-value is above this share of
+its level. A larger side can wait, and a bend shows better once other populations are gone. By
+trial."""
 
 N_PROPOSED_GROUPS = 20
 """Without the user's groups, each step cuts its cells into this many. By trial."""

@@ -63,6 +63,11 @@ def test_a_path_of_some_hundred_cells_stays_whole(shape):
     assert repeat(populations, 10, 700, False, shape)["false"] == 0
 
 
+@pytest.mark.parametrize("seed", [8, 15])
+def test_a_gap_is_taken_before_a_bend_that_it_would_hide(seed):
+    assert populations(seed, 250, mixed=True, shape="path") == (False, True)
+
+
 def test_two_populations_that_touch_are_not_taken_for_a_path(monkeypatch):
     assert repeat(power, 5, 500, 500, 4)["power"] == 1
     monkeypatch.setattr(tuned, "MOST_SAG", 0)
