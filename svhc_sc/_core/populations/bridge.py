@@ -35,11 +35,13 @@ class Links:
     def neighbours(self) -> np.ndarray:
         return nearest_neighbours(self.points, settings.LINKS_PER_CELL)[0]
 
-    def is_bridged(self, on_side: np.ndarray, position: np.ndarray, *, is_shallow: bool) -> bool:
+    def is_bridged(
+        self, on_side: np.ndarray, position: np.ndarray, *, may_be_shallow: bool
+    ) -> bool:
         """Whether a boundary lies across a path, and breaks about as many links as other cuts do.
 
         A path that is seen to bend can show a deep valley. One that is only drawn out
-        accounts for a valley that `is_shallow`.
+        accounts for a valley that `may_be_shallow`.
         """
         n_linked = len(self.points)
         if _is_far_apart(on_side[:n_linked], position[:n_linked]):
@@ -49,7 +51,7 @@ class Links:
             return False
 
         is_bent = self.has_bridged_bend or self._are_bent(sides)
-        if not (is_bent or (is_shallow and self._are_drawn_out(sides))):
+        if not (is_bent or (may_be_shallow and self._are_drawn_out(sides))):
             return False
         if not self._are_linked(sides):
             return False

@@ -39,10 +39,11 @@ def try_few(
     pvalue = _tail_probability(null, sharpness)
     positions = cloud.positions(sides)
 
-    # The simulated gradients are straight, so a bent one is ruled out by its links.
+    # The simulated gradients are straight, so a bent one is ruled out by its links. So few cells
+    # leave a shallow valley empty by chance.
     links = Links(cloud)
     while pvalue[best] <= level:
-        if not links.is_bridged(sides[best], positions[best], is_shallow=False):
+        if not links.is_bridged(sides[best], positions[best], may_be_shallow=True):
             break
         pvalue[best] = 1
         sharpness[best] = -np.inf

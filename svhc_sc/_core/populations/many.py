@@ -84,7 +84,7 @@ def try_many(
         pvalue_searched = simes_of_each(pvalue)
         is_shallow = separation[best] < settings.WIDE_SEPARATION
         if pvalue_searched[best] > level or not links.is_bridged(
-            on_side, position, is_shallow=is_shallow
+            on_side, position, may_be_shallow=is_shallow
         ):
             break
         pvalue[best] = 1

@@ -11,6 +11,7 @@ from population_experiments import (
     one_population,
     populations,
     power,
+    programs,
     run,
     two_populations,
 )
@@ -68,6 +69,12 @@ def test_a_gap_is_taken_before_a_bend_that_it_would_hide(seed):
     assert populations(seed, 250, mixed=True, shape="path") == (False, True)
 
 
+def test_a_sparse_path_too_noisy_to_show_its_bends_is_seldom_split():
+    rng = np.random.default_rng(0)
+    paths = [programs(rng.random(140), 1, 30) + rng.normal(0, 0.6, (140, 30)) for _ in range(15)]
+    assert sum(search(path).boundaries[0].holds for path in paths) <= 1
+
+
 def test_two_populations_that_touch_are_not_taken_for_a_path(monkeypatch):
     assert repeat(power, 5, 500, 500, 4)["power"] == 1
     monkeypatch.setattr(tuned, "MOST_SAG", 0)
@@ -88,8 +95,8 @@ def test_a_wide_gap_holds_whatever_links_cross_it():
     cloud = view_cells(points, np.arange(100), design, np.zeros(100, bool))
     position = cloud.tested[:, 0] / cloud.tested[:, 0].std()
     on_side = position > 0
-    assert Links(cloud).is_bridged(on_side, position, is_shallow=False)
-    assert not Links(cloud).is_bridged(on_side, position + 10 * on_side, is_shallow=False)
+    assert Links(cloud).is_bridged(on_side, position, may_be_shallow=False)
+    assert not Links(cloud).is_bridged(on_side, position + 10 * on_side, may_be_shallow=False)
 
 
 def test_a_path_is_first_split_where_a_piece_is_missing():
