@@ -30,6 +30,7 @@ PROGRAMS = {
     "gradient": lambda rng, n_cells: rng.uniform(-1.7, 1.7, (n_cells, 1)),
 }
 N_NULL_RUNS = 40
+N_TIMED_ROUNDS = 9  # the calls take turns, so that a busy moment slows them alike
 
 
 def embedded(adata):
@@ -167,14 +168,42 @@ def speed(data):
     sets["simulated"] = mixture(8000)
     rows = []
     for name, adata in sets.items():
-        leiden(adata)  # these two compile
-        populations(adata)
-        peer = seconds(partial(leiden, adata), 3)
-        merging = seconds(partial(populations, adata, "leiden_1"), 3)
-        unaided = seconds(partial(populations, adata), 3)
-        ratios = {"merging": merging / peer, "unaided": unaided / peer}
-        rows.append({"data": name, "cells": adata.n_obs, "Leiden, seconds": peer, **ratios})
+        calls = [timed_call(adata) for timed_call in TIMED_CALLS]
+        rounds = [[seconds(call) for call in calls] for _ in range(1 + N_TIMED_ROUNDS)]
+        rows.append(_time_ratios(name, adata, *np.median(rounds[1:], axis=0)))
     show(rows)
+
+
+def first_call(data):
+    """The same for the first call in a process, which also loads or compiles the code."""
+    rows = []
+    for name in CELL_LABELS:
+        adata = read_cells(data, name)
+        leiden(adata)
+        populations(adata)  # fills the cache on disk
+        runs = [in_new_process(timed_call, adata) for timed_call in TIMED_CALLS]
+        rows.append(_time_ratios(name, adata, *(run["seconds"] for run in runs)))
+    show(rows)
+
+
+def _clustering(adata):
+    return partial(leiden, adata)
+
+
+def _merging(adata):
+    return partial(populations, adata, "leiden_1")
+
+
+def _unaided(adata):
+    return partial(populations, adata)
+
+
+TIMED_CALLS = _clustering, _merging, _unaided
+
+
+def _time_ratios(name, adata, peer, merging, unaided):
+    ratios = {"merging": merging / peer, "unaided": unaided / peer}
+    return {"data": name, "cells": adata.n_obs, "Leiden, seconds": peer, **ratios}
 
 
 def _set_up_mixture(n_cells, groupby):
@@ -198,4 +227,4 @@ def scale(_data):
 
 
 if __name__ == "__main__":
-    run_parts(__doc__, [cells, cytocipher, samples, nulls, speed, scale])
+    run_parts(__doc__, [cells, cytocipher, samples, nulls, speed, first_call, scale])
