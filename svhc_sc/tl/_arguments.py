@@ -11,10 +11,10 @@ import numpy as np
 from anndata import AnnData
 
 from .._adata.columns import check_anndata
-from .._adata.downstream.gene_names import adata_or_raw, offered_names
+from .._adata.downstream.gene_names import offered_names
 from .._adata.downstream.matching import Matching
 from .._adata.downstream.modules import Modules
-from .._adata.input.sources import resolve_use
+from .._adata.input.sources import adata_or_raw, resolve_use
 from .._adata.messages import recording
 from .._adata.result.keys import Default, module_key
 from .._core.runtime.audience import option, worded

@@ -17,7 +17,7 @@ from ..input.genes import (
     resolve_gene_map,
     symbols,
 )
-from ..input.sources import raw_columns
+from ..input.sources import adata_or_raw, raw_columns
 from ..messages import warn
 from ..result.present import find_present
 from .modules import Modules
@@ -32,11 +32,6 @@ class Candidates(NamedTuple):
     def of(self, genes: np.ndarray) -> Candidates:
         is_kept = np.isin(self.genes, genes)
         return Candidates(self.genes[is_kept], self.columns[is_kept])
-
-
-def adata_or_raw(adata: AnnData, use: str) -> Any:
-    """Whichever of the two has the `.var` that describes the matrix."""
-    return adata.raw if use == "raw" and adata.raw is not None else adata
 
 
 def find_in_same_data(

@@ -17,12 +17,12 @@ from ..._core.data.matrix import Matrix
 from ..._core.data.prepare import Input, check_matrix
 from ..._core.runtime.workers import Workers
 from ..columns import label_codes, listing, names_of
-from ..input.sources import by_row, find_matrix, resolve_use
+from ..input.sources import adata_or_raw, by_row, find_matrix, resolve_use
 from ..messages import log_warning, warn_about_scale
 from ..result.names import with_names
 from ..result.scores import has_enough_genes
 from ..result.unvalidated import with_validation
-from .gene_names import Candidates, adata_or_raw, find_in_other_data, find_in_same_data
+from .gene_names import Candidates, find_in_other_data, find_in_same_data
 from .modules import Modules
 
 _MOST_LISTED = 30  # modules in one warning

@@ -15,7 +15,7 @@ from ..._core.runtime.workers import Workers
 from ..._core.stats.markers import marker_scores
 from ..columns import column, groups_of, has_column, levels_of, listing
 from ..input.genes import symbols
-from ..input.sources import by_row, find_matrix
+from ..input.sources import adata_or_raw, by_row, find_matrix
 from ..messages import log_warning, user_workers
 from ..result.names import with_names
 from ..result.present import find_present
@@ -92,7 +92,7 @@ def population_table(
 
     if use is None:
         use = expression_source(adata, result)
-    gene_names = symbols(adata.raw if use == "raw" and adata.raw else adata, gene_symbols)
+    gene_names = symbols(adata_or_raw(adata, use), gene_symbols)
     markers = find_markers(adata, found, use, n_markers)
     table["markers"] = pd.Series([gene_names[genes].tolist() for genes in markers], index, object)
 

@@ -24,11 +24,17 @@ from ..messages import warn, warn_about_scale
 from .covariates import covariate_terms
 from .masks import resolve_mask
 from .select import columns_of_genes, default_mask_var, storable_mask
-from .sources import by_row, feature_names, find_matrix, names_a_slot, resolve_use
+from .sources import (
+    BYTES_PER_LOADED_VALUE,
+    by_row,
+    feature_names,
+    find_matrix,
+    names_a_slot,
+    resolve_use,
+)
 
 _USUAL_EMBEDDING = "X_pca"
 _FEWEST_DEGREES_OF_FREEDOM = 2  # with one, the cells lie on a line whatever they are
-_BYTES_PER_LOADED_VALUE = 16  # two copies in double precision
 
 
 @dataclass(frozen=True, eq=False)
@@ -167,7 +173,7 @@ def _stored_embedding(adata: AnnData, use: str, cells: np.ndarray) -> np.ndarray
     is_ready = isinstance(source, np.ndarray) and source.dtype in (np.float32, np.float64)
     if not (is_whole and is_ready):
         memory.require(
-            _BYTES_PER_LOADED_VALUE * adata.n_obs * source.shape[1],
+            BYTES_PER_LOADED_VALUE * adata.n_obs * source.shape[1],
             f"Loading {option_set('use', use)}",
             "Use an embedding with fewer dimensions.",
         )

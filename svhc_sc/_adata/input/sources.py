@@ -12,10 +12,10 @@ from scipy import sparse
 from ..._core.data.matrix import as_rows, is_dask, is_in_memory
 from ..._core.runtime import memory
 from ..._core.runtime.audience import cell_noun, option, option_set, worded
-from ..columns import listing
+from ..columns import listing, names_of
 
 _REAL_KINDS = "biuf"  # NumPy's codes for boolean, signed, unsigned and floating
-_BYTES_PER_LOADED_VALUE = 16  # two copies in double precision
+BYTES_PER_LOADED_VALUE = 16  # two copies in double precision
 
 
 def resolve_use(use: Any, layer: str | None) -> str:
@@ -86,12 +86,16 @@ def raw_columns(adata: AnnData, genes: np.ndarray) -> np.ndarray:
     return unique_columns[matches]
 
 
+def adata_or_raw(adata: AnnData, use: str) -> Any:
+    """Whichever of the two has the `.var` that describes the matrix."""
+    return adata.raw if use == "raw" and adata.raw is not None else adata
+
+
 def feature_names(adata: AnnData, use: str, n_columns: int) -> np.ndarray:
     """Name each column of the matrix, for messages."""
     if use.startswith("obsm."):
         return np.array([f"column {index}" for index in range(n_columns)], dtype=object)
-    names = adata.raw.var_names if use == "raw" else adata.var_names
-    return np.asarray(names, dtype=object)
+    return names_of(adata_or_raw(adata, use), "var")
 
 
 def find_matrix(adata: AnnData, use: str) -> Any:
@@ -192,7 +196,7 @@ def by_column(source: Any, use: str) -> Any:
             ),
         )
         raise ValueError(msg)
-    n_bytes = _BYTES_PER_LOADED_VALUE * np.prod(source.shape)
+    n_bytes = BYTES_PER_LOADED_VALUE * np.prod(source.shape)
     memory.require(n_bytes, f"Loading use={use!r}", "Use `groupby`.")
     loaded = source.compute() if is_dask(source) else source[:]
     return as_rows(loaded.T)

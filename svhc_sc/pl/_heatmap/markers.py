@@ -17,7 +17,7 @@ from ..._adata.downstream.populations import (
     find_population_cells,
 )
 from ..._adata.input.genes import symbols
-from ..._adata.input.sources import by_row, find_matrix
+from ..._adata.input.sources import adata_or_raw, by_row, find_matrix
 from ..._adata.messages import user_workers
 from ..._adata.result.present import PresentElements
 from ..._core.data.matrix import Matrix
@@ -53,7 +53,7 @@ class Markers:
             return None
 
         columns = np.concatenate(by_population)
-        gene_names = symbols(adata.raw if use == "raw" else adata, gene_symbols)
+        gene_names = symbols(adata_or_raw(adata, use), gene_symbols)
         means = _leaf_means(adata, present, use, found.cells, columns, gene_names)
         return cls(gene_names[columns], np.repeat(found.labels, n_markers), means)
 
