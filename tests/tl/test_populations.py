@@ -471,3 +471,13 @@ def test_the_getter_wants_populations(result):
         sv.get.populations(result)
     sv.tl.populations(result, "kind", key_added="mine")
     assert sv.get.populations(result)["size"].sum() == 240
+
+
+def test_real_b_cells_are_apart_from_t_cells_although_those_are_drawn_out():
+    adata = sv.datasets.blood()
+    sc.pp.normalize_total(adata)
+    sc.pp.log1p(adata)
+    sc.pp.pca(adata)
+    sv.tl.populations(adata)
+    usual = pd.crosstab(adata.obs["cell_type"], adata.obs[KEY]).idxmax(axis=1)
+    assert usual["CD19+ B"] != usual["CD8+ Cytotoxic T"]

@@ -53,7 +53,7 @@ class Links:
         is_bent = self.has_bridged_bend or self._are_bent(sides)
         if not (is_bent or (may_be_shallow and self._are_drawn_out(sides))):
             return False
-        if not self._are_linked(sides):
+        if not self._are_linked(sides, is_bent=is_bent):
             return False
 
         # Populations that touch are linked too, and a side that holds several passes for a path.
@@ -78,10 +78,11 @@ class Links:
     def _are_drawn_out(self, sides: list[_Side]) -> bool:
         return len(sides) == 2 and any(side.is_thin for side in sides)
 
-    def _are_linked(self, sides: list[_Side]) -> bool:
+    def _are_linked(self, sides: list[_Side], *, is_bent: bool) -> bool:
         # A small side's links must leave it, so only those of a large side count, both ways.
         n_crossing = 2 * sum(side.n_leaving for side in sides) / len(sides)
-        return n_crossing > settings.MOST_CROSSING * min(side.n_cut for side in sides)
+        most_crossing = settings.MOST_CROSSING_IN_BEND if is_bent else settings.MOST_CROSSING
+        return n_crossing > most_crossing * min(side.n_cut for side in sides)
 
 
 class _Side:

@@ -140,9 +140,9 @@ MOST_BROKEN_IN_PATH = 1 / 6
 """A side is drawn out like a path if a cut across it breaks under this share of its links. A round
 cloud loses about a quarter. It cannot bend, and its links say little about a gap. By trial."""
 
-MOST_CROSSING = 0.15
+MOST_CROSSING = 0.35
 """A boundary is bridged if it breaks more than this share of the links that a cut through its side
-breaks. An even path gives about 1, and its thinnest place seldom less than this."""
+breaks. An even path gives about 1, and B and T cells of shallow counts about 0.2. By trial."""
 
 LEAST_BEND = 0.08
 MOST_CELLS_IN_SPARSE_PATH = 500
@@ -152,6 +152,10 @@ count as bent if a parabola explains this share of their second axis. By trial."
 SURE_BEND = 0.3
 """Among more cells, both sides must be bent this much, since a side that holds several populations
 is a little bent too. By trial."""
+
+MOST_CROSSING_IN_BEND = 0.15
+"""As `MOST_CROSSING`, where the path bends. The thinnest place of a sparse path gives about 0.5,
+and seldom less than this."""
 
 WIDEST_BEND = 5.0
 """Sides that are farther apart than this many times the sum of their spreads have a gap, whatever
@@ -164,8 +168,8 @@ MOST_CELLS_CLOSE_UP = 4000
 """Set by time. A side that is just large enough for its links to count has 80 of these."""
 
 MOST_SAG = 0.12
-"""That of a quarter circle, whose bend thins its middle by a tenth. Simulated paths sag by more
-wherever they show a valley."""
+"""That of a quarter circle, whose bend thins its middle by a tenth. A larger bound lets simulated
+paths through."""
 
 CLOSE_UP_SEPARATION = 0.4
 CLOSE_UP_LEVEL = 0.005

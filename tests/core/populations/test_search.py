@@ -42,7 +42,7 @@ def test_a_population_stays_whole_beside_a_gap(shape, n_cells, clustered):
 def test_a_curved_path_is_one_population_although_it_shows_valleys(monkeypatch):
     path = one_population(np.random.default_rng(1), 1000, "path")
     assert not search(path).boundaries[0].holds
-    monkeypatch.setattr(tuned, "MOST_CROSSING", np.inf)
+    monkeypatch.setattr(Links, "is_bridged", lambda *_, **__: False)
     assert search(path).boundaries[0].holds
 
 
@@ -50,7 +50,7 @@ def test_a_curved_path_is_one_population_although_it_shows_valleys(monkeypatch):
 def test_a_sparse_path_is_seldom_split_at_its_bends(monkeypatch, n_cells):
     paths = [one_population(np.random.default_rng(seed), n_cells, "path") for seed in range(8)]
     assert sum(search(path).boundaries[0].holds for path in paths) <= 1
-    monkeypatch.setattr(tuned, "MOST_CROSSING", np.inf)
+    monkeypatch.setattr(Links, "is_bridged", lambda *_, **__: False)
     assert sum(search(path).boundaries[0].holds for path in paths) >= 4
 
 
