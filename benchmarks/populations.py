@@ -1,6 +1,7 @@
 """`tl.populations` on real cells and samples, on simulated counts, and at scale. Needs igraph."""
 
 from functools import partial
+from itertools import pairwise
 
 import anndata
 import numpy as np
@@ -29,7 +30,9 @@ PROGRAMS = {
     "skewed": lambda rng, n_cells: rng.exponential(size=(n_cells, 1)) - 1,
     "gradient": lambda rng, n_cells: rng.uniform(-1.7, 1.7, (n_cells, 1)),
 }
+N_SEEDS = 30
 N_NULL_RUNS = 40
+N_PROCESSES = 5
 N_TIMED_ROUNDS = 9  # the calls take turns, so that a busy moment slows them alike
 
 
@@ -71,16 +74,17 @@ def cells(data):
         match = partial(adjusted_rand_score, adata.obs[labels])
         keys = [leiden(adata, resolution) for resolution in (1, 2)]
         merged = [populations(adata, key) for key in keys]
-        unaided = populations(adata)
+        unaided = [populations(adata, rng=seed) for seed in range(N_SEEDS)]
         rows.append(
             {
                 "data": name,
                 "Leiden": np.mean([match(adata.obs[key]) for key in keys]),
                 "merged": np.mean([match(found) for found in merged]),
-                "unaided": match(unaided),
+                "unaided": match(unaided[0]),
+                "unaided, all seeds": np.mean([match(found) for found in unaided]),
                 "resolutions": adjusted_rand_score(*merged),
                 "seeds, merged": adjusted_rand_score(merged[1], populations(adata, keys[1], rng=1)),
-                "seeds, unaided": adjusted_rand_score(unaided, populations(adata, rng=1)),
+                "seeds, unaided": np.mean([adjusted_rand_score(*x) for x in pairwise(unaided)]),
             }
         )
     show(rows)
@@ -181,8 +185,11 @@ def first_call(data):
         adata = read_cells(data, name)
         leiden(adata)
         populations(adata)  # fills the cache on disk
-        runs = [in_new_process(timed_call, adata) for timed_call in TIMED_CALLS]
-        rows.append(_time_ratios(name, adata, *(run["seconds"] for run in runs)))
+        rounds = [
+            [in_new_process(timed_call, adata)["seconds"] for timed_call in TIMED_CALLS]
+            for _ in range(N_PROCESSES)
+        ]
+        rows.append(_time_ratios(name, adata, *np.median(rounds, axis=0)))
     show(rows)
 
 
