@@ -39,8 +39,8 @@ def try_few(
     pvalue = _tail_probability(null, sharpness)
     positions = cloud.positions(sides)
 
-    # The simulated gradients are straight, so a bent one is ruled out by its links. So few cells
-    # leave a shallow valley empty by chance.
+    # The simulated gradients are straight, so a bent one is ruled out by its links. Among so few
+    # cells even a shallow valley can be empty, so none counts as deep.
     links = Links(cloud)
     while pvalue[best] <= level:
         if not links.is_bridged(sides[best], positions[best], may_be_shallow=True):

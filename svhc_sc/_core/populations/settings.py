@@ -165,7 +165,7 @@ their links say: a few poor samples can link any two groups. Simulated bends sel
 # --- A bridged valley, seen close up (closeup.py) ---
 
 MOST_CELLS_CLOSE_UP = 4000
-"""Set by time. A side that is just large enough for its links to count has 80 of these."""
+"""More than are linked, since a side needs many cells to look straight. Set by time."""
 
 MOST_SAG = 0.12
 """That of a quarter circle, whose bend thins its middle by a tenth. A larger bound lets simulated
