@@ -14,7 +14,7 @@ import numpy as np
 from ..kernels.nearest import nearest_neighbours
 from . import settings
 from .closeup import has_straight_valley
-from .cloud import Cloud
+from .cloud import Cloud, principal_axes
 from .rows import median
 
 _LEADING_AXES = 10  # a side that is drawn out is so along the cloud's own long axes
@@ -98,8 +98,8 @@ class _Side:
         """The cells on their own principal axes, the longest first: (axes, cells)."""
         points = self.links.points[self.is_member, :_LEADING_AXES].astype(np.float64)
         points -= points.mean(axis=0)
-        _, axes = np.linalg.eigh(points.T @ points)
-        return axes.T[::-1] @ points.T
+        _, axes = principal_axes(points)
+        return axes.T @ points.T
 
     @property
     def bend(self) -> float:

@@ -129,7 +129,7 @@ def view_cells(
         design.take(cells).remove_from(values, n_tested)
 
     tested_design = design.take(cells[:n_tested])
-    spreads, axes = _principal_axes(values[:n_tested])
+    spreads, axes = principal_axes(values[:n_tested])
     rank = int(np.count_nonzero(spreads > _NEGLIGIBLE_SPREAD * spreads[0]))
     n_axes = min(rank, _most_axes(n_tested, tested_design))
     if n_axes == 0:
@@ -159,7 +159,7 @@ def _most_axes(n_cells: int, design: Design) -> int:
     return max(n_axes, 1)
 
 
-def _principal_axes(values: np.ndarray) -> tuple[np.ndarray, np.ndarray]:
+def principal_axes(values: np.ndarray) -> tuple[np.ndarray, np.ndarray]:
     """The root of the sum of squares on each axis, descending, and the axes as columns."""
     n_cells, n_dimensions = values.shape
     if n_cells < n_dimensions:
