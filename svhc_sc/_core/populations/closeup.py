@@ -11,6 +11,7 @@ import numpy as np
 from ..data.points import squared_lengths
 from ..kernels.cuts import best_cuts
 from . import settings
+from .cloud import size_of_smaller
 from .valley import separations, valley_pvalues
 
 _CELLS_AT_CONTACT = 10  # their mean has a third of one cell's noise
@@ -26,7 +27,7 @@ def has_straight_valley(points: np.ndarray, on_side: np.ndarray) -> bool:
     points = points[nearest_first]
     on_side = on_side[nearest_first]
 
-    while _smaller_side(on_side) >= _FEWEST_ON_A_SIDE:
+    while size_of_smaller(on_side) >= _FEWEST_ON_A_SIDE:
         position, sag = _along_chord(points, on_side)
         if sag < settings.MOST_SAG and _has_clear_valley(position, on_side):
             return True
@@ -34,11 +35,6 @@ def has_straight_valley(points: np.ndarray, on_side: np.ndarray) -> bool:
         points = points[:n_cells]
         on_side = on_side[:n_cells]
     return False
-
-
-def _smaller_side(on_side: np.ndarray) -> int:
-    n_side = int(np.count_nonzero(on_side))
-    return min(n_side, len(on_side) - n_side)
 
 
 def _contact(points: np.ndarray, on_side: np.ndarray) -> np.ndarray:
@@ -52,8 +48,11 @@ def _contact(points: np.ndarray, on_side: np.ndarray) -> np.ndarray:
 
 
 def _mean_of_nearest(points: np.ndarray, target: np.ndarray) -> np.ndarray:
-    nearest = np.argsort(squared_lengths(points - target))[:_CELLS_AT_CONTACT]
-    return points[nearest].mean(axis=0)
+    return _mean_of_lowest(points, squared_lengths(points - target), _CELLS_AT_CONTACT)
+
+
+def _mean_of_lowest(points: np.ndarray, values: np.ndarray, n_points: int) -> np.ndarray:
+    return points[np.argsort(values)[:n_points]].mean(axis=0)
 
 
 def _along_chord(points: np.ndarray, on_side: np.ndarray) -> tuple[np.ndarray, float]:
@@ -62,22 +61,18 @@ def _along_chord(points: np.ndarray, on_side: np.ndarray) -> tuple[np.ndarray, f
     That is how far from the chord the innermost cells lie, as a share of its length. Noise adds to
     it, so few cells never pass for straight. Nor does one of many tilt the chord towards itself.
     """
-    side_mean = points[on_side].mean(axis=0)
-    rest_mean = points[~on_side].mean(axis=0)
-    chord = side_mean - rest_mean
+    side = points[on_side]
+    rest = points[~on_side]
+    rest_mean = rest.mean(axis=0)
+    chord = side.mean(axis=0) - rest_mean
     position = points @ chord
 
-    inner_side = _mean_of_lowest(points[on_side], position[on_side])
-    inner_rest = _mean_of_lowest(points[~on_side], -position[~on_side])
+    inner_side = _mean_of_lowest(side, position[on_side], int(_INNER_SHARE * len(side)))
+    inner_rest = _mean_of_lowest(rest, -position[~on_side], int(_INNER_SHARE * len(rest)))
     offset = (inner_side + inner_rest) / 2 - rest_mean
     with np.errstate(invalid="ignore"):  # sides with the same mean give NaN, which is not straight
         offset -= chord * (offset @ chord) / (chord @ chord)
         return position, float(np.sqrt((offset @ offset) / (chord @ chord)))
-
-
-def _mean_of_lowest(points: np.ndarray, position: np.ndarray) -> np.ndarray:
-    lowest = np.argsort(position)[: int(_INNER_SHARE * len(points))]
-    return points[lowest].mean(axis=0)
 
 
 def _has_clear_valley(position: np.ndarray, on_side: np.ndarray) -> bool:

@@ -90,6 +90,12 @@ def hold_out(positions: np.ndarray, leverage: np.ndarray, response: np.ndarray) 
     positions /= 1 - leverage
 
 
+def size_of_smaller(on_side: np.ndarray) -> int:
+    """The cells on the side or in the rest, whichever are fewer."""
+    n_side = int(np.count_nonzero(on_side))
+    return min(n_side, len(on_side) - n_side)
+
+
 def nearer_side(positions: np.ndarray, on_side: np.ndarray) -> np.ndarray:
     """For each row, whether a position is nearer the side's mean than the rest's.
 

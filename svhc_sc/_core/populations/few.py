@@ -9,7 +9,7 @@ from ..kernels.ward import ward_clades
 from . import settings
 from .bridge import Links
 from .candidates import Trial
-from .cloud import Cloud, centred, hold_out, nearer_side
+from .cloud import Cloud, centred, hold_out, nearer_side, size_of_smaller
 
 _LEAST_RATIO = 1e-3  # held-out sides may overlap or even swap, and the ratio is to be logged
 _POINTS_ON_CURVE = 101
@@ -55,8 +55,7 @@ def try_few(
     on_side = nearer_side(positions, sides)[best]
     # An outlier joins the side that it is nearer. So does a cell that Ward's tree misplaced, unless
     # that leaves a side too small.
-    n_side = int(np.count_nonzero(on_side[: cloud.n_tested]))
-    n_smaller = min(n_side, cloud.n_tested - n_side)
+    n_smaller = size_of_smaller(on_side[: cloud.n_tested])
     if keep_sides or pvalue[best] > level or n_smaller < settings.SMALLEST_POPULATION:
         on_side[: cloud.n_tested] = sides[best]
     return Trial(pvalue, pvalue, separations, best, positions[best], on_side)

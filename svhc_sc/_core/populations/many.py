@@ -11,7 +11,7 @@ from ..runtime.workers import Workers
 from . import settings
 from .bridge import Links
 from .candidates import Trial
-from .cloud import Cloud, nearer_side
+from .cloud import Cloud, nearer_side, size_of_smaller
 from .valley import separations, simes, simes_of_each, valley_pvalues
 
 _POSITIONS_PER_JOB = 2**22  # candidates times cells; a job then takes about 100 MB
@@ -100,8 +100,7 @@ def _without_strays(on_side: np.ndarray, groups: np.ndarray) -> np.ndarray:
     Even a wide gap may hold the tail of a large population, or a rare one. Cells that are cut off
     from either would pass for a population of their own.
     """
-    n_side = np.count_nonzero(on_side)
-    n_smaller = min(n_side, len(on_side) - n_side)
+    n_smaller = size_of_smaller(on_side)
     size = np.bincount(groups)
     share_on_side = np.bincount(groups, on_side) / size
     is_tail = np.minimum(share_on_side, 1 - share_on_side) < settings.STRAY_SHARE
