@@ -38,20 +38,31 @@ def settle_layout(
 
     # A few headings may match since they are genes, and the sheet has a column of knockouts.
     if 2 * n_in_header <= len(headings):
-        for place, cells in table.columns({0, *texts}).items():
-            match = best_match(sheets, cells, (EXACTLY, LOOSELY))
-            if match is None or len(match.rows) <= n_in_header or counts_rows(cells):
-                continue
-            if 2 * match.n_matched >= len(cells):
-                notes.append("The sheet names the table's rows, so they are the samples.")
-                names = options.names_column
-                if names is None and len(match.rows) == match.n_matched:  # and not their donors
-                    names = table.label(place)
-                return replace(options, transpose=True, names_column=names), None
+        transposed = _transposed_by_sheet(table, options, sheets, n_in_header)
+        if transposed is not None:
+            notes.append("The sheet names the table's rows, so they are the samples.")
+            return transposed, None
 
     if in_header is None or n_in_header < _FEWEST_MATCHED:
         return options, None
     return options, _sample_columns(table, options, numeric, in_header, notes)
+
+
+def _transposed_by_sheet(
+    table: Table, options: TableOptions, sheets: list[Sheet], n_in_header: int
+) -> TableOptions | None:
+    """The options for samples in rows, if the sheet names a column better than the header."""
+    for place, cells in table.columns({0, *table.text_columns}).items():
+        match = best_match(sheets, cells, (EXACTLY, LOOSELY))
+        if match is None or len(match.rows) <= n_in_header or counts_rows(cells):
+            continue
+        if 2 * match.n_matched < len(cells):
+            continue
+        names = options.names_column
+        if names is None and len(match.rows) == match.n_matched:  # and not their donors
+            names = table.label(place)
+        return replace(options, transpose=True, names_column=names)
+    return None
 
 
 def _sample_columns(
