@@ -66,6 +66,9 @@ def populations(adata, groupby=None, **options):
     return adata.obs["svhc_populations"].astype(str)
 
 
+TIMED_CALLS = leiden, partial(populations, groupby="leiden_1"), populations
+
+
 def cells(data):
     """The match with published labels, and the agreement between resolutions and between seeds."""
     rows = []
@@ -172,7 +175,7 @@ def speed(data):
     sets["simulated"] = mixture(8000)
     rows = []
     for name, adata in sets.items():
-        calls = [timed_call(adata) for timed_call in TIMED_CALLS]
+        calls = [partial(call, adata) for call in TIMED_CALLS]
         rounds = [[seconds(call) for call in calls] for _ in range(1 + N_TIMED_ROUNDS)]
         rows.append(_time_ratios(name, adata, *np.median(rounds[1:], axis=0)))
     show(rows)
@@ -186,26 +189,11 @@ def first_call(data):
         leiden(adata)
         populations(adata)  # fills the cache on disk
         rounds = [
-            [in_new_process(timed_call, adata)["seconds"] for timed_call in TIMED_CALLS]
+            [in_new_process(partial, call, adata)["seconds"] for call in TIMED_CALLS]
             for _ in range(N_PROCESSES)
         ]
         rows.append(_time_ratios(name, adata, *np.median(rounds, axis=0)))
     show(rows)
-
-
-def _clustering(adata):
-    return partial(leiden, adata)
-
-
-def _merging(adata):
-    return partial(populations, adata, "leiden_1")
-
-
-def _unaided(adata):
-    return partial(populations, adata)
-
-
-TIMED_CALLS = _clustering, _merging, _unaided
 
 
 def _time_ratios(name, adata, peer, merging, unaided):
