@@ -7,9 +7,9 @@ from scipy.special import ndtri
 
 from ..kernels.ward import ward_clades
 from . import settings
-from .bridge import Links
 from .candidates import Trial
 from .cloud import Cloud, centred, hold_out, nearer_side, size_of_smaller
+from .doubts import Doubts
 
 _LEAST_RATIO = 1e-3  # held-out sides may overlap or even swap, and the ratio is to be logged
 _POINTS_ON_CURVE = 101
@@ -39,25 +39,27 @@ def try_few(
     pvalue = _tail_probability(null, sharpness)
     positions = cloud.positions(sides)
 
-    # The simulated gradients are straight, so a bent one is ruled out by its links. Among so few
-    # cells even a shallow valley can be empty, so none counts as deep.
-    links = Links(cloud)
+    # An outlier joins the side that it is nearer.
+    nearer = nearer_side(positions, sides)
+    with_outliers = np.hstack([sides, nearer[:, cloud.n_tested :]])
+
+    doubts = Doubts(cloud, level)
     while pvalue[best] <= level:
-        if not links.is_bridged(sides[best], positions[best], may_be_shallow=True):
+        least = doubts.least_pvalue(with_outliers[best], positions[best], may_be_shallow=True)
+        pvalue[best] = max(pvalue[best], least)
+        if least <= level:
             break
-        pvalue[best] = 1
         sharpness[best] = -np.inf
         best = int(np.argmax(sharpness))
 
     tested_positions = positions[:, : cloud.n_tested].astype(np.float64)
     separations = _separations(tested_positions, sides)
 
-    on_side = nearer_side(positions, sides)[best]
-    # An outlier joins the side that it is nearer. So does a cell that Ward's tree misplaced, unless
-    # that leaves a side too small.
+    # A cell that Ward's tree misplaced changes sides, unless that leaves a side too small.
+    on_side = nearer[best]
     n_smaller = size_of_smaller(on_side[: cloud.n_tested])
     if keep_sides or pvalue[best] > level or n_smaller < settings.SMALLEST_POPULATION:
-        on_side[: cloud.n_tested] = sides[best]
+        on_side = with_outliers[best]
     return Trial(pvalue, pvalue, separations, best, positions[best], on_side)
 
 

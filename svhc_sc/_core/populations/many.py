@@ -9,9 +9,9 @@ import numpy as np
 from ..kernels.cuts import best_cuts
 from ..runtime.workers import Workers
 from . import settings
-from .bridge import Links
 from .candidates import Trial
 from .cloud import Cloud, nearer_side, size_of_smaller
+from .doubts import Doubts
 from .valley import separations, simes, simes_of_each, valley_pvalues
 
 _POSITIONS_PER_JOB = 2**22  # candidates times cells; a job then takes about 100 MB
@@ -73,8 +73,7 @@ def try_many(
     n_smaller = np.minimum(n_side, cloud.n_tested - n_side)
     workers.map(test, _jobs(n_smaller, cloud.n_tested))
 
-    # Links are costly, so only a candidate that is about to be chosen is checked for a bridge.
-    links = Links(cloud)
+    doubts = Doubts(cloud, level)
     is_rare = n_smaller < settings.RARE_SHARE * cloud.n_tested
     while True:
         best = _choose(pvalue, separation, is_rare, level)
@@ -82,12 +81,14 @@ def try_many(
 
         # The least of these is Simes's p-value, for the null that the clade has no gap at all.
         pvalue_searched = simes_of_each(pvalue)
-        is_shallow = separation[best] < settings.WIDE_SEPARATION
-        if pvalue_searched[best] > level or not links.is_bridged(
-            on_side, position, may_be_shallow=is_shallow
-        ):
+        if pvalue_searched[best] > level:
             break
-        pvalue[best] = 1
+        is_shallow = separation[best] < settings.WIDE_SEPARATION
+        least = doubts.least_pvalue(on_side, position, may_be_shallow=is_shallow)
+        pvalue[best] = max(pvalue[best], least)
+        pvalue_searched[best] = max(pvalue_searched[best], least)
+        if least <= level:
+            break
 
     if not keep_sides:
         on_side = _without_strays(on_side, groups)

@@ -127,6 +127,17 @@ DENSEST_VALLEY = 0.75
 dips when it is seen from one side, and many cells would make them significant. By trial."""
 
 
+# --- A thin side beside a dense one (shoulder.py) ---
+
+LARGEST_SHOULDER = 0.2
+LEAST_SPREAD_IN_SHOULDER = 1.5
+"""A side may be a shoulder if it has at most this share of the cells, and this many times the
+other's spread. A rare population that is as compact as the body seldom seems so wide. By trial."""
+
+CUTS_IN_SHOULDER = 2
+"""The search tries several cuts of one shoulder, which count as about this many tests. By trial."""
+
+
 # --- Bends that look like valleys (bridge.py) ---
 
 MOST_LINKED_CELLS = 1000

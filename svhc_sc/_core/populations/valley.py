@@ -16,7 +16,11 @@ from . import settings
 
 
 def valley_pvalues(
-    ascending: np.ndarray, n_below: np.ndarray, free_share: float = 1.0
+    ascending: np.ndarray,
+    n_below: np.ndarray,
+    free_share: float = 1.0,
+    *,
+    tails_thin_out: bool = True,
 ) -> np.ndarray:
     """Test each row of sorted positions for a valley after its first `n_below`.
 
@@ -35,7 +39,8 @@ def valley_pvalues(
     # thin, so this is for valleys that are wide by any measure.
     peak = ascending[:, ascending.shape[1] // 2, None, None]
     is_beyond_peak = (stretches.valley_start - peak) * (stretches.window_stop - peak) > 0
-    is_tail = is_beyond_peak & stretches.is_thinner_than(1 - settings.WIDE_SEPARATION)
+    is_wide = stretches.is_thinner_than(1 - settings.WIDE_SEPARATION)
+    is_tail = tails_thin_out & is_beyond_peak & is_wide
     with np.errstate(divide="ignore", invalid="ignore"):  # in stretches that are not used
         share = np.where(is_tail, stretches.on_log_scale(peak).window_share, stretches.window_share)
 

@@ -64,6 +64,23 @@ def test_a_path_of_some_hundred_cells_stays_whole(shape):
     assert repeat(populations, 10, 700, False, shape)["false"] == 0
 
 
+def test_outliers_between_a_body_and_its_farthest_cells_make_no_gap(monkeypatch):
+    embedding = one_population(np.random.default_rng(0), 100)
+    embedding[:5, 0] = 10, 22, 35, 37, 40
+    found = search(embedding)
+    assert np.flatnonzero(found.is_outlier).tolist() == [0, 1]
+    assert not found.boundaries[0].holds
+    monkeypatch.setattr(tuned, "LARGEST_SHOULDER", 0)
+    assert search(embedding).boundaries[0].holds
+
+
+def test_outliers_off_the_line_do_not_hide_a_diffuse_rare_population():
+    embedding = one_population(np.random.default_rng(0), 100)
+    embedding[:7, 0] = 10, 22, 35, 36, 37, 39, 40
+    embedding[:2, 1] = 20, -20
+    assert search(embedding).boundaries[0].holds
+
+
 @pytest.mark.parametrize("seed", [8, 15])
 def test_a_gap_is_taken_before_a_bend_that_it_would_hide(seed):
     assert populations(seed, 250, mixed=True, shape="path") == (False, True)

@@ -13,11 +13,12 @@ from svhc_sc._core.kernels.nearest import nearest_neighbours
 from svhc_sc._core.kernels.ward import ward_clades
 from svhc_sc._core.populations import closeup, few, valley
 from svhc_sc._core.populations.batches import cut_each_batch
-from svhc_sc._core.populations.cloud import view_cells
+from svhc_sc._core.populations.cloud import Cloud, view_cells
 from svhc_sc._core.populations.design import Design
 from svhc_sc._core.populations.many import _without_strays
 from svhc_sc._core.populations.outliers import find_outliers
 from svhc_sc._core.populations.rows import group_means, median
+from svhc_sc._core.populations.shoulder import shoulder_pvalue
 
 SEEDS = st.integers(0, 2**16)
 
@@ -167,6 +168,18 @@ def test_a_circle_shows_a_straight_valley_only_where_a_piece_is_missing():
     assert not closeup.has_straight_valley(circle, angle > 0)
     is_kept = np.abs(np.sin(angle)) > 0.1
     assert closeup.has_straight_valley(circle[is_kept], angle[is_kept] > 0)
+
+
+def test_an_even_shoulder_seldom_shows_a_valley_at_its_foot():
+    rng = np.random.default_rng(0)
+    on_side = np.arange(100) >= 92
+    pvalues = []
+    for _ in range(300):
+        position = np.append(rng.uniform(-1, 0, 92), rng.uniform(0, 20, 8))
+        cloud = Cloud(np.arange(100), 100, position[:, None], np.ones(1), no_design(100))
+        pvalues.append(shoulder_pvalue(cloud, on_side, position))
+    assert np.mean(np.array(pvalues) <= 0.05) <= 0.05
+    assert shoulder_pvalue(cloud, on_side, position + 40 * on_side) < 0.01
 
 
 def test_sides_of_the_same_cells_have_no_valley():
