@@ -79,8 +79,8 @@ class Links:
         return len(sides) == 2 and any(side.is_thin for side in sides)
 
     def _are_linked(self, sides: list[_Side], *, is_bent: bool) -> bool:
-        # A small side's links must leave it, so only those of a large side count, both ways.
-        n_crossing = 2 * sum(side.n_leaving for side in sides) / len(sides)
+        # A path is crossed both ways. A small or diffuse side's links leave it even across a gap.
+        n_crossing = 2 * min(side.n_leaving for side in sides)
         most_crossing = settings.MOST_CROSSING_IN_BEND if is_bent else settings.MOST_CROSSING
         return n_crossing > most_crossing * min(side.n_cut for side in sides)
 

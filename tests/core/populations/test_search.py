@@ -81,6 +81,18 @@ def test_outliers_off_the_line_do_not_hide_a_diffuse_rare_population():
     assert search(embedding).boundaries[0].holds
 
 
+def test_links_that_leave_a_diffuse_side_one_way_are_no_bridge():
+    rng = np.random.default_rng(0)
+    embedding = np.vstack([rng.normal(size=(230, 40)), 2.5 * rng.normal(size=(70, 40))])
+    embedding[230:, 0] += 12
+    on_side = np.arange(300) >= 230
+    design = Design(np.zeros(300, int), np.empty((300, 0)))
+    links = Links(view_cells(embedding, np.arange(300), design, np.zeros(300, bool)))
+    sides = links._large_sides(on_side)
+    assert sides[0].n_leaving > sides[0].n_cut
+    assert not links._are_linked(sides, is_bent=True)
+
+
 @pytest.mark.parametrize("seed", [8, 15])
 def test_a_gap_is_taken_before_a_bend_that_it_would_hide(seed):
     assert populations(seed, 250, mixed=True, shape="path") == (False, True)
