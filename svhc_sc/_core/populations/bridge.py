@@ -13,6 +13,7 @@ import numpy as np
 
 from ..kernels.nearest import nearest_neighbours
 from . import settings
+from .chain import is_chain, sides_touch
 from .closeup import has_straight_valley
 from .cloud import Cloud, principal_axes
 from .rows import median
@@ -26,6 +27,7 @@ class Links:
 
     def __init__(self, cloud: Cloud) -> None:
         self.points = cloud.tested[: settings.MOST_LINKED_CELLS]
+        self.has_many = cloud.has_many
         self.close_up = cloud.tested[: settings.MOST_CELLS_CLOSE_UP]
         # Once a bend has passed for a gap, other boundaries are suspect too. A side that spans
         # several bends fits no parabola, so they would not all show it by themselves.
@@ -40,20 +42,22 @@ class Links:
     ) -> bool:
         """Whether a boundary lies across a path, and breaks about as many links as other cuts do.
 
-        A path that is seen to bend can show a deep valley. One that is only drawn out
-        accounts for a valley that `may_be_shallow`.
+        A path that is seen to bend can show a deep valley. One that is only drawn out accounts
+        for a valley that `may_be_shallow`. Among few cells any may be, however empty it is.
         """
-        n_linked = len(self.points)
-        if _is_far_apart(on_side[:n_linked], position[:n_linked]):
+        linked_side = on_side[: len(self.points)]
+        if _is_far_apart(linked_side, position[: len(self.points)]):
             return False
-        sides = self._large_sides(on_side[:n_linked])
-        if not sides:
-            return False
-
+        sides = self._large_sides(linked_side)
         is_bent = self.has_bridged_bend or self._are_bent(sides)
-        if not (is_bent or (may_be_shallow and self._are_drawn_out(sides))):
-            return False
-        if not self._are_linked(sides, is_bent=is_bent):
+
+        if self.has_many:
+            is_path = is_bent or (may_be_shallow and self._are_drawn_out(sides))
+            is_crossed = is_path and self._are_linked(sides, is_bent=is_bent)
+        else:
+            is_path = is_bent or self._are_drawn_out(sides) or is_chain(self.points)
+            is_crossed = is_path and sides_touch(self.points, linked_side)
+        if not is_crossed:
             return False
 
         # Populations that touch are linked too, and a side that holds several passes for a path.
@@ -70,6 +74,8 @@ class Links:
         ]
 
     def _are_bent(self, sides: list[_Side]) -> bool:
+        if not sides:
+            return False
         if len(self.points) >= settings.MOST_CELLS_IN_SPARSE_PATH:
             return len(sides) == 2 and all(side.bend > settings.SURE_BEND for side in sides)
         mean_bend = sum(side.size * side.bend for side in sides) / sum(side.size for side in sides)

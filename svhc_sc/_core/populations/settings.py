@@ -173,6 +173,16 @@ WIDEST_BEND = 5.0
 their links say: a few poor samples can link any two groups. Simulated bends seldom reach it."""
 
 
+# --- A path of few cells (chain.py) ---
+
+AXES_OF_CHAIN = 4
+"""A path bends within its first few axes, and the others add noise to every step. By trial."""
+
+LEAST_LINE_IN_CHAIN = 0.5
+"""The share of a chain's length that lies on one line. From about 30 cells on, a round cloud has
+less."""
+
+
 # --- A bridged valley, seen close up (closeup.py) ---
 
 MOST_CELLS_CLOSE_UP = 4000

@@ -11,7 +11,7 @@ from scipy.spatial.distance import cdist
 from svhc_sc._core.kernels.cuts import best_cuts
 from svhc_sc._core.kernels.nearest import nearest_neighbours
 from svhc_sc._core.kernels.ward import ward_clades
-from svhc_sc._core.populations import closeup, few, valley
+from svhc_sc._core.populations import chain, closeup, few, valley
 from svhc_sc._core.populations.batches import cut_each_batch
 from svhc_sc._core.populations.cloud import Cloud, view_cells
 from svhc_sc._core.populations.design import Design
@@ -168,6 +168,23 @@ def test_a_circle_shows_a_straight_valley_only_where_a_piece_is_missing():
     assert not closeup.has_straight_valley(circle, angle > 0)
     is_kept = np.abs(np.sin(angle)) > 0.1
     assert closeup.has_straight_valley(circle[is_kept], angle[is_kept] > 0)
+
+
+def test_a_wound_line_is_a_chain_and_a_round_cloud_is_not():
+    rng = np.random.default_rng(0)
+    angle = rng.uniform(0, 10, 60)
+    assert chain.is_chain(np.column_stack([np.sin(angle), np.cos(angle), angle / 3]))
+    assert not chain.is_chain(rng.normal(size=(60, 4)))
+    assert not chain.is_chain(np.ones((60, 4)))
+
+
+@pytest.mark.parametrize(("gap", "touch"), [(1, True), (4.5, True), (7.5, False)])
+def test_sides_touch_unless_ten_neighbours_are_nearer_than_the_gap(gap, touch):
+    # At even steps of 1, a cell has two more neighbours within each further step.
+    line = np.arange(100.0)
+    on_side = line >= 50
+    line[on_side] += gap - 1
+    assert chain.sides_touch(line[:, None], on_side) == touch
 
 
 def test_an_even_shoulder_seldom_shows_a_valley_at_its_foot():
