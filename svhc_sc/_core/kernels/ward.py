@@ -7,121 +7,156 @@ from __future__ import annotations
 
 import numpy as np
 
-from . import summing_kernel
+from . import inlined, kernel
+
+_CLOSED = np.iinfo(np.int32).max  # with these bits set, a cost is larger than any other
 
 
 def ward_clades(points: np.ndarray, n_merges: int) -> np.ndarray:
     """Masks of the sides of the highest merges, from the root down: (sets, sides, points).
 
-    `points` are (sets, points, dimensions). The root has one side, since the other is the rest.
+    `points` are (sets, points, dimensions), and should be about centred, since their distances come
+    from products. The root has one side, since the other is the rest.
     """
     n_sets, n_points, _ = points.shape
     n_merges = min(n_merges, n_points - 1)
+    points = points.astype(np.float32, order="C")
+    products = points @ points.transpose(0, 2, 1)
+
     merges = np.empty((n_sets, n_points - 1, 3), np.int64)
-    costs = np.empty((n_sets, n_points - 1))
-    places = np.empty((n_sets, n_points), np.int64)
-    centres = np.array(points.transpose(0, 2, 1), dtype=np.float32, order="C")
-    _merge_all(centres, merges, costs, places)
+    heights = np.empty((n_sets, n_points - 1), np.float32)
+    following = np.empty((n_sets, n_points), np.int64)
+    _merge_all(products, products.view(np.int32), merges, heights, following)
 
-    # A clade's points are neighbours in the order of `places`, and start at its first point.
-    highest = np.argsort(costs, axis=1, kind="stable")[:, : -n_merges - 1 : -1]
-    first_point, left_size, right_size = np.moveaxis(
-        merges[np.arange(n_sets)[:, None], highest], 2, 0
-    )
-    start = np.take_along_axis(places, first_point, axis=1)
-    middle = start + left_size
-    stop = middle + right_size
-    starts = np.stack([start, middle], axis=2).reshape(n_sets, -1, 1)[:, 1:]
-    stops = np.stack([middle, stop], axis=2).reshape(n_sets, -1, 1)[:, 1:]
-    return (starts <= places[:, None]) & (places[:, None] < stops)
+    sides = np.zeros((n_sets, 2 * n_merges, n_points), dtype=bool)
+    _mark_highest(merges, heights, following, sides)
+    return sides[:, 1:]
 
 
-@summing_kernel
+@kernel
 def _merge_all(
-    centres: np.ndarray, merges: np.ndarray, costs: np.ndarray, places: np.ndarray
+    products: np.ndarray,
+    product_bits: np.ndarray,
+    merges: np.ndarray,
+    heights: np.ndarray,
+    following: np.ndarray,
 ) -> None:
     """Merge reciprocal nearest neighbours, found by a chain, until each set is one cluster.
 
-    Overwrites `centres`, (sets, dimensions, points). Fills `merges` with the left side's first
-    point and both sides' sizes, `costs` with the rise in the sum of squares, and `places` with each
-    point's place in leaf order.
+    Overwrites `products`, (sets, points, points), with the costs of merging. `product_bits` is the
+    same memory as integers. A cluster has the row of its first point.
+
+    Fills `merges` with the left side's first point and both sides' sizes, `heights` with their
+    costs, and `following` with the point after each in leaf order.
     """
-    n_sets, n_dimensions, n_points = centres.shape
+    n_sets, n_points, _ = products.shape
     size = np.empty(n_points, np.float32)
-    first = np.empty(n_points, np.int64)
+    height = np.empty(n_points, np.float32)
     last = np.empty(n_points, np.int64)
-    following = np.empty(n_points, np.int64)
+    closed = np.empty(n_points, np.int32)  # clusters that are merged away, or are in the chain
     chain = np.empty(n_points, np.int64)
-    cost = np.empty(n_points, np.float32)
 
     for index in range(n_sets):
-        centre = centres[index]
+        costs = products[index]
+        _to_squared_distances(costs, height)
         for point in range(n_points):
             size[point] = 1
-            first[point] = point
+            height[point] = 0
             last[point] = point
+            closed[point] = 0
         n_chained = 0
 
-        # The clusters are kept in the first `n_left` columns, so that the loops vectorise.
-        for n_left in range(n_points, 1, -1):
+        for merge in range(n_points - 1):
             if n_chained == 0:
-                chain[0] = 0
+                chain[0] = 0  # the first point's cluster always keeps its row
+                closed[0] = _CLOSED
                 n_chained = 1
             while True:
-                tip = chain[n_chained - 1]
-                for other in range(n_left):
-                    cost[other] = 0
-                for dimension in range(n_dimensions):
-                    row = centre[dimension]
-                    value = row[tip]
-                    for other in range(n_left):
-                        difference = row[other] - value
-                        cost[other] += difference * difference
-                tip_size = size[tip]
-                for other in range(n_left):
-                    cost[other] *= tip_size * size[other] / (tip_size + size[other])
-                # With ties or rounding, the chain could otherwise run in a circle.
-                for link in range(n_chained):
-                    if link != n_chained - 2:
-                        cost[chain[link]] = np.inf
-                nearest = chain[n_chained - 2] if n_chained > 1 else 1 - min(tip, 1)
-                least = cost[nearest]
-                for other in range(n_left):
-                    if cost[other] < least:
-                        least = cost[other]
-                        nearest = other
-                if n_chained > 1 and nearest == chain[n_chained - 2]:
+                tip_bits = product_bits[index, chain[n_chained - 1]]
+                nearest, least = _nearest_open(tip_bits, closed)
+                if n_chained > 1 and tip_bits[chain[n_chained - 2]] <= least:
                     break
                 chain[n_chained] = nearest
+                closed[nearest] = _CLOSED
                 n_chained += 1
             n_chained -= 2
+            left = min(chain[n_chained], chain[n_chained + 1])
+            right = max(chain[n_chained], chain[n_chained + 1])
 
-            left = min(tip, nearest)
-            right = max(tip, nearest)
-            merge = n_points - n_left
-            merges[index, merge, 0] = first[left]
+            merges[index, merge, 0] = left
             merges[index, merge, 1] = size[left]
             merges[index, merge, 2] = size[right]
-            costs[index, merge] = cost[nearest]
+            # Rounding must not put a merge below its parts.
+            height[left] = max(costs[left, right], height[left], height[right])
+            heights[index, merge] = height[left]
 
-            # The right cluster joins the left, and the last cluster takes its column.
-            moved = n_left - 1
-            right_share = size[right] / (size[left] + size[right])
-            for dimension in range(n_dimensions):
-                row = centre[dimension]
-                row[left] += right_share * (row[right] - row[left])
-                row[right] = row[moved]
+            _join_costs(costs, size, left, right)
             size[left] += size[right]
-            following[last[left]] = first[right]
+            closed[left] = 0
+            following[index, last[left]] = right
             last[left] = last[right]
-            size[right] = size[moved]
-            first[right] = first[moved]
-            last[right] = last[moved]
-            for link in range(n_chained):
-                if chain[link] == moved:
-                    chain[link] = right
 
-        point = first[0]
-        for place in range(n_points):
-            places[index, point] = place
-            point = following[point]
+
+@inlined
+def _to_squared_distances(products: np.ndarray, own_products: np.ndarray) -> None:
+    """Change `products` in place. `own_products` is scratch space."""
+    for point in range(len(products)):
+        own_products[point] = products[point, point]
+    for point in range(len(products)):
+        row = products[point]
+        own_product = own_products[point]
+        for other in range(len(row)):
+            row[other] = abs(own_product + own_products[other] - (row[other] + row[other]))
+
+
+@inlined
+def _nearest_open(cost_bits: np.ndarray, closed: np.ndarray) -> tuple[int, np.int32]:
+    """The first cluster with the least cost, and that cost's bits.
+
+    Positive floats are in the same order as their bits, and only integers' minimum vectorises.
+    """
+    least = np.int32(_CLOSED)
+    for other in range(len(closed)):
+        least = min(least, np.int32(cost_bits[other] | closed[other]))
+    nearest = 0
+    while (cost_bits[nearest] | closed[nearest]) != least:
+        nearest += 1
+    return nearest, least
+
+
+@inlined
+def _join_costs(costs: np.ndarray, size: np.ndarray, left: int, right: int) -> None:
+    """Give `left` the costs of both clusters together, by Lance and Williams's formula."""
+    to_left = costs[left]
+    to_right = costs[right]
+    between = to_left[right]
+    left_size = size[left]
+    right_size = size[right]
+    for other in range(len(size)):
+        weighted = (left_size + size[other]) * to_left[other]
+        weighted += (right_size + size[other]) * to_right[other]
+        weighted -= size[other] * between
+        to_left[other] = abs(weighted) / (left_size + right_size + size[other])
+    for other in range(len(size)):
+        costs[other, np.uint64(left)] = to_left[other]
+
+
+@kernel
+def _mark_highest(
+    merges: np.ndarray, heights: np.ndarray, following: np.ndarray, sides: np.ndarray
+) -> None:
+    """Set the points of the highest merges in `sides`, left and then right. Uses up `heights`."""
+    n_sets, n_merges = heights.shape
+    for index in range(n_sets):
+        for rank in range(sides.shape[1] // 2):
+            highest = 0
+            for merge in range(n_merges):  # of equal merges, the later may be the parent
+                if heights[index, merge] >= heights[index, highest]:
+                    highest = merge
+            heights[index, highest] = -1
+
+            point = merges[index, highest, 0]
+            for side in range(2):
+                for _ in range(merges[index, highest, 1 + side]):
+                    sides[index, 2 * rank + side, point] = True
+                    point = following[index, point]
