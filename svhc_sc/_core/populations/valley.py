@@ -12,6 +12,7 @@ from typing import NamedTuple
 import numpy as np
 from scipy.special import betainc
 
+from ..kernels.stretches import find_stretches
 from . import settings
 
 
@@ -44,10 +45,12 @@ def valley_pvalues(
     with np.errstate(divide="ignore", invalid="ignore"):  # in stretches that are not used
         share = np.where(is_tail, stretches.on_log_scale(peak).window_share, stretches.window_share)
 
-    share = np.where(is_deep, share, 1)
-    window_spacings = free_share * stretches.window_spacings
-    valley_spacings = free_share * stretches.valley_spacings
-    by_window = betainc(window_spacings, valley_spacings, share)
+    # The side with the larger p-value counts, so a valley must be deep from both.
+    is_tested = is_deep & is_deep.any(axis=3, keepdims=True).all(axis=0)
+    window_spacings = free_share * stretches.window_spacings[is_tested]
+    valley_spacings = free_share * stretches.valley_spacings[is_tested]
+    by_window = np.ones(share.shape)
+    by_window[is_tested] = betainc(window_spacings, valley_spacings, share[is_tested])
     by_valley = simes(by_window).max(axis=0)
     return np.where(has_sides, simes(by_valley), 1)
 
@@ -73,7 +76,7 @@ def _usable_cuts(ascending: np.ndarray, n_below: np.ndarray) -> tuple[np.ndarray
 class _Stretches(NamedTuple):
     """Valleys around a cut, and windows beyond them, each from the cut outwards.
 
-    The arrays broadcast to (2 sides, rows, valleys, windows).
+    The arrays are (2 sides, rows, valleys, windows).
     """
 
     valley_start: np.ndarray
@@ -91,25 +94,9 @@ class _Stretches(NamedTuple):
         reaches: Sequence[float],
         windows: Sequence[tuple[float, float]],
     ) -> _Stretches:
-        """A valley takes as many cells of each side, and a window a range of the side's others."""
-        rows = np.arange(len(ascending))[:, None, None]
-        n_below = n_below[:, None, None]
-        innermost = np.array([n_below - 1, n_below])
-        outwards = np.array([-1, 1])[:, None, None, None]
-        n_cells = np.array([n_below, ascending.shape[1] - n_below])
-
-        # Cells are counted outwards from a side's innermost, which is 0.
-        reach = (np.array(reaches)[:, None] * n_cells.min(axis=0)).astype(np.int64)
-        n_beyond = n_cells - 1 - reach
-        first_share, last_share = np.transpose(windows)
-        first = reach + np.floor(first_share * n_beyond).astype(np.int64)
-        last = reach + np.ceil(last_share * n_beyond).astype(np.int64)
-
-        ends = [
-            ascending[rows, innermost + outwards * count].astype(np.float64)
-            for count in (-reach - 1, reach, first, last)
-        ]
-        return cls._make([*ends, 2 * reach + 1, last - first])
+        stretches = np.empty((len(cls._fields), 2, len(ascending), len(reaches), len(windows)))
+        find_stretches(ascending, n_below, np.array(reaches), np.array(windows), stretches)
+        return cls._make(stretches)
 
     @property
     def valley_width(self) -> np.ndarray:
