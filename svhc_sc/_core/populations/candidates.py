@@ -40,6 +40,12 @@ def tree_of_groups(cloud: Cloud, groups: np.ndarray) -> Tree:
     return ward_tree(group_means(cloud.coordinates, groups, groups.max() + 1))
 
 
+def clades_of_groups(cloud: Cloud, groups: np.ndarray) -> np.ndarray:
+    """The clades of `tree_of_groups` without the tree, and with only one of the root's two."""
+    n_groups = groups.max() + 1
+    return ward_clades(group_means(cloud.coordinates, groups, n_groups)[None], n_groups - 1)[0]
+
+
 def clades_of(tree: Tree) -> np.ndarray:
     """A mask of the leaves of each clade but the root: (ids, leaves).
 
@@ -55,15 +61,12 @@ def clades_of(tree: Tree) -> np.ndarray:
 
 def propose_groups(cloud: Cloud) -> np.ndarray:
     """Cut many cells into groups, by Ward's tree of a sample. Each joins the nearest centre."""
-    random = np.arange(min(settings.RANDOM_SEEDS, cloud.n_tested))  # cells are in random order
-    seeds = cloud.coordinates[np.union1d(random, _unusual_cells(cloud))].astype(np.float64)
+    seeds = cloud.coordinates[_seed_cells(cloud)]
 
-    # Going down the tree, the smaller clades overwrite those that they are in.
+    # A seed's group is the last clade that holds it, which is the smallest.
     clades = ward_clades(seeds[None], settings.N_PROPOSED_GROUPS - 1)[0]
-    seed_groups = np.zeros(len(seeds), np.int64)
-    for group, members in enumerate(clades, start=1):
-        seed_groups[members] = group
-    _, seed_groups = renumbered(seed_groups)
+    last_clade = (clades * np.arange(1, len(clades) + 1)[:, None]).max(axis=0)
+    _, seed_groups = renumbered(last_clade)
 
     centres = group_means(seeds, seed_groups, seed_groups.max() + 1)
     centres = centres.astype(cloud.coordinates.dtype)
@@ -74,11 +77,22 @@ def propose_groups(cloud: Cloud) -> np.ndarray:
     return renumbered(nearest)[1]
 
 
+def _seed_cells(cloud: Cloud) -> np.ndarray | slice:
+    if cloud.n_tested <= settings.RANDOM_SEEDS:
+        return slice(cloud.n_tested)
+    is_seed = np.zeros(len(cloud.cells), dtype=bool)
+    is_seed[: settings.RANDOM_SEEDS] = True  # the cells are in random order
+    is_seed[_unusual_cells(cloud)] = True
+    return is_seed
+
+
 def _unusual_cells(cloud: Cloud) -> np.ndarray:
     """The cells of highest leverage, and ever fewer of the next."""
     n_seeds = min(settings.UNUSUAL_SEEDS, cloud.n_tested)
     n_unusual = max(n_seeds, int(settings.UNUSUAL_SHARE * cloud.n_tested))
     unusual = np.argpartition(cloud.leverage, -n_unusual)[-n_unusual:]
+    if n_unusual == n_seeds:
+        return unusual
     descending = unusual[np.argsort(-cloud.leverage[unusual])]
     n_skipped = np.geomspace(1, n_unusual - n_seeds + 1, n_seeds).astype(np.int64) - 1
     return descending[np.arange(n_seeds) + n_skipped]

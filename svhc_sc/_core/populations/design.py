@@ -3,6 +3,7 @@
 from __future__ import annotations
 
 from dataclasses import dataclass
+from functools import cached_property
 
 import numpy as np
 
@@ -22,7 +23,7 @@ class Design:
     def take(self, cells: np.ndarray | slice) -> Design:
         return Design(self.batch[cells], self.covariates[cells])
 
-    @property
+    @cached_property
     def n_terms(self) -> int:
         """The degrees of freedom that the adjustment takes, beside that of the mean."""
         n_batches = np.count_nonzero(np.bincount(self.batch))

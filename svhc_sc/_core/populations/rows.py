@@ -16,14 +16,13 @@ def chunks(n_rows: int) -> list[slice]:
 
 def group_means(values: np.ndarray, codes: np.ndarray, n_groups: int) -> np.ndarray:
     """Each group's mean row, or the mean of all rows for a group that has none."""
-    if n_groups == 1:
-        return values.mean(axis=0, dtype=np.float64, keepdims=True)
     sums = np.zeros((n_groups, values.shape[1]))
     for rows in chunks(len(values)):
         add_to_groups(np.ascontiguousarray(values[rows]), codes[rows].astype(np.int64), sums)
     sizes = np.bincount(codes, minlength=n_groups)
     means = sums / np.maximum(sizes, 1)[:, None]
-    means[sizes == 0] = sums.sum(axis=0) / len(values)
+    if not sizes.all():
+        means[sizes == 0] = sums.sum(axis=0) / len(values)
     return means
 
 

@@ -13,7 +13,7 @@ from ..runtime.workers import Workers
 from . import settings
 from .assembly import Division, Step, assemble
 from .batches import cut_each_batch
-from .candidates import Trial, clades_of, propose_groups, tree_of_groups
+from .candidates import Trial, clades_of, clades_of_groups, propose_groups, tree_of_groups
 from .cloud import FEWEST_TO_DIVIDE, Cloud, view_cells
 from .design import Design
 from .few import try_few
@@ -144,7 +144,7 @@ class _Search:
         groups = propose_groups(cloud)
         if groups.max() == 0:
             return None
-        sides = clades_of(tree_of_groups(cloud, groups))
+        sides = clades_of_groups(cloud, groups)
         return try_many(cloud, groups, sides, level, self.workers, keep_sides=False)
 
     def _try_groups(
@@ -170,9 +170,11 @@ def _groups_by_majority(groups: np.ndarray, on_side: np.ndarray, tested: np.ndar
 
 
 def _quantiles(positions: np.ndarray) -> np.ndarray:
-    n_kept = min(len(positions), settings.MOST_POSITIONS)
-    ranks = np.linspace(0, len(positions) - 1, n_kept).round().astype(np.int64)
-    return np.sort(positions)[ranks].astype(np.float32)
+    ascending = np.sort(positions).astype(np.float32)
+    if len(ascending) <= settings.MOST_POSITIONS:
+        return ascending
+    ranks = np.linspace(0, len(ascending) - 1, settings.MOST_POSITIONS)
+    return ascending[ranks.round().astype(np.int64)]
 
 
 def _check_size(embedding: np.ndarray, groups: np.ndarray | None) -> None:
