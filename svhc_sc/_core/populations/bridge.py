@@ -12,10 +12,11 @@ from functools import cached_property
 import numpy as np
 
 from ..kernels.nearest import nearest_neighbours
+from ..kernels.sides import side_moments
 from . import settings
 from .chain import is_chain, sides_touch
 from .closeup import has_straight_valley
-from .cloud import Cloud, principal_axes
+from .cloud import Cloud, principal_axes, size_of_smaller
 from .rows import median
 
 _LEADING_AXES = 10  # a side that is drawn out is so along the cloud's own long axes
@@ -145,7 +146,7 @@ class _Side:
 
 
 def _is_far_apart(on_side: np.ndarray, position: np.ndarray) -> bool:
-    side, rest = position[on_side], position[~on_side]
-    if min(len(side), len(rest)) < 2:  # the linked sample has missed a rare side
+    if size_of_smaller(on_side) < 2:  # the linked sample has missed a rare side
         return True
-    return bool(side.mean() - rest.mean() > settings.WIDEST_BEND * (side.std() + rest.std()))
+    (rest_mean, side_mean), spreads = side_moments(position[None], on_side[None])
+    return bool(side_mean - rest_mean > settings.WIDEST_BEND * spreads.sum())

@@ -7,6 +7,7 @@ from functools import cached_property
 
 import numpy as np
 
+from ..kernels.sides import centred, hold_out
 from . import settings
 from .design import Design
 from .outliers import find_outliers
@@ -69,45 +70,14 @@ class Cloud:
         response = centred(on_side, self.coordinates.dtype)
         directions = response @ self.tested * self.weights
         positions = directions @ self.coordinates.T
-        hold_out(positions[:, : self.n_tested], self.leverage, response)
+        hold_out(positions, self.leverage[None], response)
         return positions
-
-
-def centred(on_side: np.ndarray, dtype: np.dtype) -> np.ndarray:
-    """The response of a discriminant: a mask, less its mean. Cells are the last axis."""
-    response = on_side.astype(dtype)
-    response -= response.mean(axis=-1, keepdims=True)
-    return response
-
-
-def hold_out(positions: np.ndarray, leverage: np.ndarray, response: np.ndarray) -> None:
-    """Turn fitted positions, in place, into those that each cell has if it is left out of the fit.
-
-    The discriminant is a ridge regression of the side on the coordinates, for which this has a
-    closed form. It needs no folds, and so no seed.
-    """
-    positions -= leverage * response
-    positions /= 1 - leverage
 
 
 def size_of_smaller(on_side: np.ndarray) -> int:
     """The cells on the side or in the rest, whichever are fewer."""
     n_side = int(np.count_nonzero(on_side))
     return min(n_side, len(on_side) - n_side)
-
-
-def nearer_side(positions: np.ndarray, on_side: np.ndarray) -> np.ndarray:
-    """For each row, whether a position is nearer the side's mean than the rest's.
-
-    `on_side` covers the first cells, which are the tested ones.
-    """
-    tested = positions[:, : on_side.shape[1]]
-    n_side = np.count_nonzero(on_side, axis=1)
-    n_rest = on_side.shape[1] - n_side
-    side_sum = (tested * on_side).sum(axis=1)
-    rest_sum = tested.sum(axis=1) - side_sum
-    middle = (side_sum / np.maximum(n_side, 1) + rest_sum / np.maximum(n_rest, 1)) / 2
-    return positions > middle.astype(positions.dtype)[:, None]
 
 
 def view_cells(

@@ -7,10 +7,11 @@ from typing import NamedTuple
 import numpy as np
 
 from ..kernels.cuts import best_cuts
+from ..kernels.sides import nearer_side
 from ..runtime.workers import Workers
 from . import settings
 from .candidates import Trial
-from .cloud import Cloud, nearer_side, size_of_smaller
+from .cloud import Cloud, size_of_smaller
 from .doubts import Doubts
 from .valley import separations, simes, simes_of_each, valley_pvalues
 
@@ -167,17 +168,15 @@ def _refitted(
 
     Clusters seldom end exactly at a gap, and the cells that they misplace tilt the direction.
     """
-    fitted_side = on_side.copy()
+    fitted_side = on_side
     position = position.copy()
-    unsettled = np.arange(len(on_side))
     for _ in range(settings.REFITS):
-        moved = nearer_side(position[unsettled, : cloud.n_tested], fitted_side[unsettled])
-        has_changed = (moved != fitted_side[unsettled]).any(axis=1)
-        unsettled = unsettled[has_changed]
+        moved = nearer_side(position, fitted_side)[:, : cloud.n_tested]
+        unsettled = np.flatnonzero((moved != fitted_side).any(axis=1))
         if len(unsettled) == 0:
             break
-        fitted_side[unsettled] = moved[has_changed]
-        position[unsettled] = cloud.positions(fitted_side[unsettled])
+        fitted_side = moved
+        position[unsettled] = cloud.positions(moved[unsettled])
     views = _views(position, fitted_side)
     if not keep_sides:
         return views

@@ -20,6 +20,7 @@ from .few import try_few
 from .many import try_many
 from .result import Populations
 from .rows import renumbered
+from .simulation import Simulation
 
 _BYTES_PER_CELL = 120  # beside a copy of the embedding: labels, positions and their sorted copies
 
@@ -82,16 +83,15 @@ class _Search:
         cloud = view_cells(self.embedding, step.cells, self.design, self.is_outlier)
         if cloud is None:
             return None
-        level = self.alpha * step.share
 
         if self.groups is None:
             group_tree = None
-            trial = self._try_cells(cloud, level)
+            trial = self._try_cells(cloud, step.share)
         else:
             _, groups = renumbered(self.groups[cloud.cells])
             group_tree = tree_of_groups(cloud, groups)
             sides = clades_of(group_tree)
-            trial = self._try_groups(cloud, groups, sides, level)
+            trial = self._try_groups(cloud, groups, sides, step.share)
         if trial is None:
             return None
 
@@ -137,10 +137,12 @@ class _Search:
             return False
         return self.groups is None or bool(np.ptp(self.groups[cells]) > 0)
 
-    def _try_cells(self, cloud: Cloud, level: float) -> Trial | None:
+    def _try_cells(self, cloud: Cloud, share: float) -> Trial | None:
+        level = self.alpha * share
         if not cloud.has_many:
             sides = ward_clades(cloud.tested[None], settings.FEW_TOP_MERGES)[0]
-            return try_few(cloud, sides, settings.FEW_TOP_MERGES, level, self.rng, keep_sides=False)
+            simulation = Simulation(settings.FEW_TOP_MERGES, share, self.rng)
+            return try_few(cloud, sides, level, simulation, keep_sides=False)
         groups = propose_groups(cloud)
         if groups.max() == 0:
             return None
@@ -148,14 +150,16 @@ class _Search:
         return try_many(cloud, groups, sides, level, self.workers, keep_sides=False)
 
     def _try_groups(
-        self, cloud: Cloud, groups: np.ndarray, sides: np.ndarray, level: float
+        self, cloud: Cloud, groups: np.ndarray, sides: np.ndarray, share: float
     ) -> Trial | None:
+        level = self.alpha * share
         if cloud.has_many:
             return try_many(cloud, groups, sides, level, self.workers, keep_sides=True)
         # The groups may come from these cells, so the null must search at least as widely.
         n_merges = max(int(groups.max()), settings.FEW_TOP_MERGES)
         cell_sides = sides[:, groups[: cloud.n_tested]]
-        return try_few(cloud, cell_sides, n_merges, level, self.rng, keep_sides=True)
+        simulation = Simulation(n_merges, share, self.rng)
+        return try_few(cloud, cell_sides, level, simulation, keep_sides=True)
 
 
 def _groups_by_majority(groups: np.ndarray, on_side: np.ndarray, tested: np.ndarray) -> np.ndarray:

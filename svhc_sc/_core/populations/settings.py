@@ -41,7 +41,7 @@ OUTLIER_SUSPECTS = 80
 """Only this many cells, the farthest from the centre, are judged. Set by time."""
 
 
-# --- Few cells (few.py, cloud.py) ---
+# --- Few cells (search.py, cloud.py) ---
 
 FEW_MOST_AXES = 10
 FEW_CELLS_PER_AXIS = 4
@@ -51,15 +51,24 @@ FEW_TOP_MERGES = 6
 """The candidates are the sides of the highest merges of Ward's tree. More would find smaller
 populations in one step, but make every boundary harder to prove. By trial."""
 
-DRAWS_PER_ROUND = 40
+
+# --- Their null (simulation.py) ---
+
 MOST_DRAWS = 1000
-"""Set by time. Only a boundary near its level needs all the draws."""
+LEAST_ALLOWED_DRAWS = 80
+"""Set by time. A clade is allowed its share of the draws, as it has of alpha, so the first splits
+depend least on the seed. Only a boundary near its level uses them all."""
 
-SETTLED_DEVIATIONS = 3.0
+FIRST_SHARE = 1 / 16
+FEWEST_DRAWS = 10
+"""The first round of draws, which settles most single populations. Each later one doubles them."""
+
+SETTLED_CHANCE = 0.005
 SETTLED_FACTOR = 8.0
-"""Simulation stops once the draws that beat the data are this many standard deviations from what
-the level allows, or the p-value is this many times above or below it. So seeds seldom matter."""
+"""Simulation stops once the number of draws that beat the data is this unlikely at the level, or
+the p-value is this many times above or below it. So seeds seldom matter."""
 
+FEWEST_FOR_TAIL = 40
 TAIL_SHARE = 0.1
 FEWEST_IN_TAIL = 10
 """The highest draws, to which the tail is fitted if the data beats nearly all of them."""

@@ -10,8 +10,9 @@ from scipy.spatial.distance import cdist
 
 from svhc_sc._core.kernels.cuts import best_cuts
 from svhc_sc._core.kernels.nearest import nearest_neighbours
+from svhc_sc._core.kernels.sides import nearer_side, side_moments
 from svhc_sc._core.kernels.ward import ward_clades
-from svhc_sc._core.populations import chain, closeup, few, valley
+from svhc_sc._core.populations import chain, closeup, sharpness, simulation, valley
 from svhc_sc._core.populations.batches import cut_each_batch
 from svhc_sc._core.populations.cloud import Cloud, view_cells
 from svhc_sc._core.populations.design import Design
@@ -19,6 +20,7 @@ from svhc_sc._core.populations.many import _without_strays
 from svhc_sc._core.populations.outliers import find_outliers
 from svhc_sc._core.populations.rows import group_means, median
 from svhc_sc._core.populations.shoulder import shoulder_pvalue
+from svhc_sc._core.populations.simulation import Simulation
 
 SEEDS = st.integers(0, 2**16)
 
@@ -56,6 +58,53 @@ def test_the_nearest_neighbours_are_those_of_sorted_distances(seed, n_neighbours
     neighbours, found = nearest_neighbours(points, n_neighbours)
     np.testing.assert_array_equal(neighbours, distances.argsort(kind="stable")[:, :n_neighbours])
     np.testing.assert_allclose(found, np.sort(distances)[:, :n_neighbours])
+
+
+@given(SEEDS, st.sampled_from([np.float32, np.float64]))
+def test_the_moments_of_the_sides_are_numpys_and_leave_out_the_outliers(seed, dtype):
+    rng = np.random.default_rng(seed)
+    positions = rng.normal(size=(3, 45)).astype(dtype)
+    on_side = rng.permuted(np.arange(40) < [[2], [20], [37]], axis=1)
+    means, spreads = side_moments(positions, on_side)
+    nearer = nearer_side(positions, on_side)
+    for row, (position, is_member) in enumerate(zip(positions, on_side, strict=True)):
+        parts = [position[:40][part].astype(float) for part in (~is_member, is_member)]
+        np.testing.assert_allclose(means[:, row], [part.mean() for part in parts])
+        np.testing.assert_allclose(spreads[:, row], [part.std(ddof=1) for part in parts])
+        np.testing.assert_array_equal(nearer[row], position > means[:, row].mean())
+
+
+def test_each_draw_has_the_sharpness_that_it_has_alone():
+    rng = np.random.default_rng(0)
+    draws = rng.normal(size=(4, 30, 3)) / 10
+    sides = ward_clades(draws, 4)
+    alone = [sharpness.sharpness_of(draws[[i]], sides[[i]], np.ones(3))[0] for i in range(4)]
+    np.testing.assert_allclose(sharpness.sharpness_of(draws, sides, np.ones(3)), alone)
+
+
+def test_the_draws_have_the_cells_spread_and_none_of_the_design():
+    rng = np.random.default_rng(0)
+    design = Design(np.arange(40) % 2, rng.normal(size=(40, 1)))
+    cloud = view_cells(rng.normal(size=(40, 6)), np.arange(40), design, np.zeros(40, bool))
+    terms = np.hstack([np.eye(2)[design.batch], design.covariates])
+    for draw in simulation._even_gradients(cloud, 3, rng):
+        np.testing.assert_allclose(draw.T @ draw, np.diag(cloud.squares), atol=1e-12)
+        np.testing.assert_allclose(terms.T @ draw, 0, atol=1e-12)
+
+
+@pytest.mark.parametrize(("share", "level"), [(1, 0.05), (0.1, 0.005)])
+def test_stopping_early_keeps_the_level_and_the_power(monkeypatch, share, level):
+    rng = np.random.default_rng(0)
+    monkeypatch.setattr(Simulation, "_sharpest_of_draws", lambda _, __, n: rng.exponential(size=n))
+    null = Simulation(6, share, rng)
+
+    def holds(pvalue):
+        return null.pvalues(None, -np.log([pvalue]), level).item() <= level
+
+    # Few p-values above 0.2 hold, so the runs are spent on those below.
+    false_rate = 0.2 * np.mean([holds(pvalue) for pvalue in np.linspace(1e-4, 0.2, 1000)])
+    assert false_rate <= 1.3 * level
+    assert np.mean([holds(level / 20) for _ in range(100)]) >= 0.9
 
 
 def test_a_position_is_that_of_a_ridge_regression_without_the_cell():
@@ -148,7 +197,7 @@ def test_the_unit_of_sharpness_is_that_of_truncated_normals(share):
     upper = stats.truncnorm(cut, np.inf)
     lower = stats.truncnorm(-np.inf, cut)
     expected = (upper.mean() - lower.mean()) / (upper.std() + lower.std())
-    assert few._distance_in_normal(np.array(share)) == pytest.approx(expected)
+    assert sharpness._distance_in_normal(np.array(share)) == pytest.approx(expected)
 
 
 @pytest.mark.parametrize("degrees", [10, 90, 180])
@@ -206,7 +255,9 @@ def test_sides_of_the_same_cells_have_no_valley():
 def test_the_fitted_tail_is_calibrated_beyond_the_draws():
     rng = np.random.default_rng(0)
     observed = rng.exponential(size=(2000, 100))
-    pvalues = np.array([few._tail_probability(rng.exponential(size=40), row) for row in observed])
+    pvalues = np.array(
+        [simulation._tail_probability(rng.exponential(size=40), row) for row in observed]
+    )
     assert np.mean(pvalues <= 0.002) == pytest.approx(0.002, rel=0.3)
 
 

@@ -1,0 +1,58 @@
+"""How sharply a candidate divides few cells. The same measure serves the data and the draws."""
+
+from __future__ import annotations
+
+import numpy as np
+from scipy.special import ndtri
+
+from ..kernels.sides import centred, hold_out, side_moments
+from . import settings
+
+LEAST_SPREAD = 1e-9  # positions are of the order of one, and each side may be a single point
+_LEAST_RATIO = 1e-3  # held-out sides may overlap or even swap, and the ratio is to be logged
+
+
+def sharpness_of(points: np.ndarray, sides: np.ndarray, weights: np.ndarray) -> np.ndarray:
+    """How much farther apart the held-out sides are than the two parts of a normal distribution.
+
+    The distance between the sides is measured in the sum of their spreads. Both count, since a tail
+    is wide and a population is not. The log of the ratio to a normal is then divided by its rough
+    standard error, or else a few cells that are close by chance would always be sharpest.
+
+    `points` are (draws, cells, axes), and `sides` (draws, candidates, cells). A candidate with too
+    small a side gets minus infinity.
+    """
+    n_cells = points.shape[1]
+    n_side = sides.sum(axis=2)
+    is_testable = np.minimum(n_side, n_cells - n_side) >= settings.SMALLEST_POPULATION
+    n_side = np.where(is_testable, n_side, n_cells // 2)  # any size that can be divided by
+    n_rest = n_cells - n_side
+
+    distance = _held_out_distance(points, sides, weights)
+    ratio = np.maximum(distance / _distance_in_normal(n_side / n_cells), _LEAST_RATIO)
+    standard_error = np.sqrt(1 / (n_side - 1) + 1 / (n_rest - 1))
+    return np.where(is_testable, np.log(ratio) / standard_error, -np.inf)
+
+
+def _held_out_distance(points: np.ndarray, sides: np.ndarray, weights: np.ndarray) -> np.ndarray:
+    """How far each side is from the rest along its discriminant, in the sum of their spreads."""
+    all_sides = sides.reshape(-1, sides.shape[2])  # the kernels take one row for each candidate
+    response = centred(all_sides, points.dtype)
+    directions = response.reshape(sides.shape) @ points * weights
+    positions = (directions @ points.transpose(0, 2, 1)).reshape(all_sides.shape)
+    hold_out(positions, np.square(points) @ weights, response)
+
+    (rest_mean, side_mean), spreads = side_moments(positions, all_sides)
+    distance = (side_mean - rest_mean) / np.maximum(spreads.sum(axis=0), LEAST_SPREAD)
+    return distance.reshape(sides.shape[:2])
+
+
+def _distance_in_normal(share: np.ndarray) -> np.ndarray:
+    """The distance over the spreads, if a standard normal is cut with `share` of it above."""
+    cut = -ndtri(share)
+    density = np.exp(-(cut**2) / 2) / np.sqrt(2 * np.pi)
+    upper_mean = density / share
+    lower_mean = -density / (1 - share)
+    upper_spread = np.sqrt(1 + cut * upper_mean - upper_mean**2)
+    lower_spread = np.sqrt(1 + cut * lower_mean - lower_mean**2)
+    return (upper_mean - lower_mean) / (upper_spread + lower_spread)
