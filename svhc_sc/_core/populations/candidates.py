@@ -78,10 +78,12 @@ def propose_groups(cloud: Cloud) -> np.ndarray:
 
 
 def _seed_cells(cloud: Cloud) -> np.ndarray | slice:
-    if cloud.n_tested <= settings.RANDOM_SEEDS:
+    if cloud.n_tested <= settings.FEWEST_RANDOM_SEEDS:
         return slice(cloud.n_tested)
+    n_random = int(settings.RANDOM_SEED_SHARE * cloud.n_tested)
+    n_random = min(max(n_random, settings.FEWEST_RANDOM_SEEDS), settings.MOST_RANDOM_SEEDS)
     is_seed = np.zeros(len(cloud.cells), dtype=bool)
-    is_seed[: settings.RANDOM_SEEDS] = True  # the cells are in random order
+    is_seed[:n_random] = True  # the cells are in random order
     is_seed[_unusual_cells(cloud)] = True
     return is_seed
 

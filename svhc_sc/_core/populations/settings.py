@@ -94,10 +94,12 @@ trial."""
 N_PROPOSED_GROUPS = 20
 """Without the user's groups, each step cuts its cells into this many. By trial."""
 
-RANDOM_SEEDS = 400
+RANDOM_SEED_SHARE = 1 / 3
+FEWEST_RANDOM_SEEDS = 400
+MOST_RANDOM_SEEDS = 1000
 UNUSUAL_SEEDS = 100
 """The cells whose tree gives those groups. The unusual ones stand for rare populations, which a
-random draw would miss. Set by time, which grows with their square."""
+random draw would miss. With more, runs agree better. Set by time, which grows with their square."""
 
 UNUSUAL_SHARE = 0.01
 """The unusual seeds are spread over this share of the cells, or they would all be of the rarest
