@@ -145,9 +145,6 @@ LEAST_SPREAD_IN_SHOULDER = 1.5
 """A side may be a shoulder if it has at most this share of the cells, and this many times the
 other's spread. A rare population that is as compact as the body seldom seems so wide. By trial."""
 
-CUTS_IN_SHOULDER = 2
-"""The search tries several cuts of one shoulder, which count as about this many tests. By trial."""
-
 
 # --- Bends that look like valleys (bridge.py) ---
 

@@ -11,7 +11,7 @@ import numpy as np
 
 from ..data.points import squared_lengths
 from . import settings
-from .cloud import Cloud
+from .cloud import Cloud, size_of_smaller
 from .valley import valley_pvalues
 
 
@@ -30,7 +30,11 @@ def shoulder_pvalue(cloud: Cloud, on_side: np.ndarray, position: np.ndarray) -> 
     ascending = np.sort(position)[None]
     n_below = np.count_nonzero(~on_side[None], axis=1)
     pvalue = valley_pvalues(ascending, n_below, tails_thin_out=False).item()
-    return min(settings.CUTS_IN_SHOULDER * pvalue, 1.0)
+
+    # The search has tried many cuts of the shoulder. Neighbouring ones are alike, so by trial they
+    # count as the root of its cells.
+    n_cuts = np.sqrt(size_of_smaller(on_side))
+    return float(min(n_cuts * pvalue, 1))
 
 
 def _has_strewn_side(on_side: np.ndarray, position: np.ndarray) -> bool:
