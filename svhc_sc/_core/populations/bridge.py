@@ -18,6 +18,7 @@ from .chain import is_chain, sides_touch
 from .closeup import has_straight_valley
 from .cloud import Cloud, principal_axes, size_of_smaller
 from .rows import median
+from .sharpness import LEAST_SPREAD
 
 _LEADING_AXES = 10  # a side that is drawn out is so along the cloud's own long axes
 _REFERENCE_CUTS = np.array([0.3, 0.5, 0.7])  # their median counts, since one may fall in a gap
@@ -47,25 +48,28 @@ class Links:
         for a valley that `may_be_shallow`. Among few cells any may be, however empty it is.
         """
         linked_side = on_side[: len(self.points)]
-        if _is_far_apart(linked_side, position[: len(self.points)]):
+        distance = _distance_in_spreads(linked_side, position[: len(self.points)])
+        if distance > settings.WIDEST_BEND:
             return False
         sides = self._large_sides(linked_side)
         is_bent = self.has_bridged_bend or self._are_bent(sides)
+        is_path = is_bent or (may_be_shallow and self._are_drawn_out(sides))
 
-        if self.has_many:
-            is_path = is_bent or (may_be_shallow and self._are_drawn_out(sides))
-            is_crossed = is_path and self._are_linked(sides, is_bent=is_bent)
-        else:
-            is_path = is_bent or self._are_drawn_out(sides) or is_chain(self.points)
-            is_crossed = is_path and sides_touch(self.points, linked_side)
-        if not is_crossed:
+        is_linked = is_path and self._are_linked(sides, is_bent=is_bent)
+        if not (is_linked or self._touch_on_short_path(linked_side, distance, is_path=is_path)):
             return False
 
         # Populations that touch are linked too, and a side that holds several passes for a path.
         if has_straight_valley(self.close_up, on_side[: len(self.close_up)]):
             return False
-        self.has_bridged_bend = is_bent
+        self.has_bridged_bend |= is_linked and is_bent
         return True
+
+    def _touch_on_short_path(self, on_side: np.ndarray, distance: float, *, is_path: bool) -> bool:
+        """The check for few cells, whose sides may be too small to show links or bends."""
+        if self.has_many or distance > settings.WIDEST_BEND_IN_CHAIN:
+            return False
+        return sides_touch(self.points, on_side) and (is_path or is_chain(self.points))
 
     def _large_sides(self, on_side: np.ndarray) -> list[_Side]:
         return [
@@ -86,6 +90,8 @@ class Links:
         return len(sides) == 2 and any(side.is_thin for side in sides)
 
     def _are_linked(self, sides: list[_Side], *, is_bent: bool) -> bool:
+        if not sides:
+            return False
         # A path is crossed both ways. A small or diffuse side's links leave it even across a gap.
         n_crossing = 2 * min(side.n_leaving for side in sides)
         most_crossing = settings.MOST_CROSSING_IN_BEND if is_bent else settings.MOST_CROSSING
@@ -145,8 +151,8 @@ class _Side:
         return self.n_cut < settings.MOST_BROKEN_IN_PATH * self.size * settings.LINKS_PER_CELL
 
 
-def _is_far_apart(on_side: np.ndarray, position: np.ndarray) -> bool:
+def _distance_in_spreads(on_side: np.ndarray, position: np.ndarray) -> float:
     if size_of_smaller(on_side) < 2:  # the linked sample has missed a rare side
-        return True
+        return np.inf
     (rest_mean, side_mean), spreads = side_moments(position[None], on_side[None])
-    return bool(side_mean - rest_mean > settings.WIDEST_BEND * spreads.sum())
+    return ((side_mean - rest_mean) / np.maximum(spreads.sum(), LEAST_SPREAD)).item()

@@ -159,9 +159,9 @@ MOST_BROKEN_IN_PATH = 1 / 6
 """A side is drawn out like a path if a cut across it breaks under this share of its links. A round
 cloud loses about a quarter. It cannot bend, and its links say little about a gap. By trial."""
 
-MOST_CROSSING = 0.35
+MOST_CROSSING = 0.25
 """A boundary is bridged if it breaks more than this share of the links that a cut through its side
-breaks. An even path gives about 1, and B and T cells of shallow counts about 0.2. By trial."""
+breaks. An even path gives about 1. By trial."""
 
 LEAST_BEND = 0.08
 MOST_CELLS_IN_SPARSE_PATH = 500
@@ -172,7 +172,7 @@ SURE_BEND = 0.3
 """Among more cells, both sides must be bent this much, since a side that holds several populations
 is a little bent too. By trial."""
 
-MOST_CROSSING_IN_BEND = 0.15
+MOST_CROSSING_IN_BEND = 0.1
 """As `MOST_CROSSING`, where the path bends. The thinnest place of a sparse path gives about 0.5,
 and seldom less than this."""
 
@@ -183,12 +183,16 @@ their links say: a few poor samples can link any two groups. Simulated bends sel
 
 # --- A path of few cells (chain.py) ---
 
+WIDEST_BEND_IN_CHAIN = 3.5
+"""As `WIDEST_BEND`. That sides touch is weaker evidence than their links: a few real cell types
+often look like a chain, and are mostly farther apart than this. By trial."""
+
 AXES_OF_CHAIN = 4
 """A path bends within its first few axes, and the others add noise to every step. By trial."""
 
-LEAST_LINE_IN_CHAIN = 0.5
-"""The share of a chain's length that lies on one line. From about 30 cells on, a round cloud has
-less."""
+LEAST_LINE_IN_CHAIN = 0.55
+"""The share of a chain's length that lies on one line. A round cloud of 24 cells has about this
+much, and larger ones have less."""
 
 
 # --- A bridged valley, seen close up (closeup.py) ---

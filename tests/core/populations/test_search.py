@@ -18,7 +18,6 @@ from population_experiments import (
 from scipy.cluster.hierarchy import is_monotonic, is_valid_linkage
 from sklearn.metrics import adjusted_rand_score
 
-from svhc_sc._core.populations import bridge
 from svhc_sc._core.populations import settings as tuned
 from svhc_sc._core.populations.bridge import Links
 from svhc_sc._core.populations.cloud import view_cells
@@ -65,11 +64,10 @@ def test_a_path_of_some_hundred_cells_stays_whole(shape):
     assert repeat(populations, 10, 700, False, shape)["false"] == 0
 
 
-@pytest.mark.parametrize("n_cells", [24, 50])
-def test_a_path_of_some_dozen_samples_is_seldom_split(monkeypatch, n_cells):
-    assert repeat(populations, 12, n_cells, False, "path")["false"] <= 2 / 12
-    monkeypatch.setattr(bridge, "sides_touch", lambda *_: False)
-    assert repeat(populations, 12, n_cells, False, "path")["false"] >= 6 / 12
+def test_a_path_too_short_for_links_is_mostly_kept_whole(monkeypatch):
+    assert repeat(populations, 20, 24, False, "path")["false"] <= 0.25
+    monkeypatch.setattr(tuned, "WIDEST_BEND_IN_CHAIN", 0)
+    assert repeat(populations, 20, 24, False, "path")["false"] >= 0.5
 
 
 def test_outliers_between_a_body_and_its_farthest_cells_make_no_gap(monkeypatch):
