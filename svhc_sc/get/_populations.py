@@ -61,7 +61,8 @@ def populations(
     ``markers``
         A list of the genes that are most clearly higher than in all other cells: by the difference
         in their means over their spread. They describe the population and are no test of it, since
-        the same data defined it. Batches and covariates are not adjusted for.
+        the same data defined it. The run's batches are allowed for while their column is there,
+        but not its covariates.
     ``n_donors``, ``main_donor``, ``main_donor_share``
         With ``donor_key``: how many donors have cells in it, who has the most, and what share.
     ``one_donor``

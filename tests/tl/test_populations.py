@@ -387,6 +387,21 @@ def test_markers_rank_by_effect_and_not_by_a_spread_that_is_small_by_chance():
     assert "G11" not in markers
 
 
+def test_a_gene_of_the_batch_is_no_marker_of_a_population_that_is_mostly_in_it(cells):
+    is_a = (cells.obs["kind"] == "a").to_numpy()
+    in_first = np.random.default_rng(0).random(cells.n_obs) < np.where(is_a, 0.7, 0.3)
+    cells.obs["run"] = pd.Categorical(np.where(in_first, "first", "second"))
+    cells.X[in_first, 19] += 3
+    cells.X[~in_first, 18] = np.nan
+    sv.tl.populations(cells, "kind", batch_key="run")
+    label = label_of_kind(cells)["a"]
+    assert "g19" not in sv.get.populations(cells, n_markers=4)["markers"][label]
+    assert_markers(cells)
+
+    del cells.obs["run"]
+    assert sv.get.populations(cells, n_markers=4)["markers"][label][3] == "g19"
+
+
 def test_markers_come_from_the_data_as_it_is_now(found):
     found.layers["logs"] = found.X
     found.X = None

@@ -128,12 +128,21 @@ def find_markers(
     matrix = Matrix.of(source, found.cells, np.arange(source.shape[1]))
     with user_workers(None) as workers:
         _warn_if_not_logged(matrix, workers)
-        scores = marker_scores(matrix, found.population, workers)
+        scores = marker_scores(matrix, found.population, _batches(adata, found), workers)
     markers = []
     for population_scores in scores:
         best = np.argsort(-population_scores, kind="stable")[:n_markers]
         markers.append(best[population_scores[best] > 0])
     return markers
+
+
+def _batches(adata: AnnData, found: PopulationCells) -> np.ndarray | None:
+    """The run's batches. Cells that have since lost their label count as one more."""
+    batch_key = found.result.params["batch_key"]
+    if batch_key is None or not has_column(adata, "obs", batch_key):
+        return None
+    labels = column(adata, "obs", batch_key, "batch_key").iloc[found.cells]
+    return pd.factorize(labels, use_na_sentinel=False)[0]
 
 
 def _has_x(adata: AnnData) -> bool:
