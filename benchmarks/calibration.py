@@ -159,7 +159,7 @@ def rows(part):
             yield {"design": design} | options, 100, experiments.coexpression, options, columns
     elif part == "populations":
         for options in POPULATIONS:
-            columns = [[(n, False), (n, True)] for n in (12, 100, 250, 1000)]
+            columns = [[(n, False), (n, True)] for n in (12, 24, 50, 100, 250, 1000)]
             yield options, 100, population_experiments.populations, options, columns
     else:
         for n_kept in (0, 3, 5):

@@ -22,8 +22,7 @@ def try_few(
 
     There is no trial if each has a side that is too small.
     """
-    points = cloud.tested.astype(np.float64)
-    sharpness = sharpness_of(points[None], sides[None], cloud.weights)[0]
+    sharpness = sharpness_of(cloud.tested[None], sides[None], cloud.weights)[0]
     best = int(np.argmax(sharpness))
     if sharpness[best] == -np.inf:
         return None

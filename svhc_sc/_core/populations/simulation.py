@@ -62,7 +62,8 @@ def _even_gradients(cloud: Cloud, n_draws: int, rng: np.random.Generator) -> np.
     cloud.design.remove_from(columns, n_cells)
     draws = np.ascontiguousarray(columns.T).reshape(n_draws, n_axes, n_cells)
     make_orthonormal(draws)
-    return draws.transpose(0, 2, 1) * np.sqrt(cloud.squares)
+    draws *= np.sqrt(cloud.squares)[:, None]
+    return draws.transpose(0, 2, 1).astype(cloud.coordinates.dtype, copy=False)
 
 
 def _tail_probability(null: np.ndarray, observed: np.ndarray) -> np.ndarray:
