@@ -30,6 +30,7 @@ PROGRAMS = {
     "skewed": lambda rng, n_cells: rng.exponential(size=(n_cells, 1)) - 1,
     "gradient": lambda rng, n_cells: rng.uniform(-1.7, 1.7, (n_cells, 1)),
 }
+SMALL_SIZES = 24, 50, 100
 N_SEEDS = 30
 N_NULL_RUNS = 40
 N_PROCESSES = 5
@@ -108,8 +109,16 @@ def cytocipher(data):
     show(rows)
 
 
+def variable(adata, name):
+    """Bulk samples as log counts per million, on their 2,000 most variable genes."""
+    x = dense(adata.X)
+    if name != "bladder":  # which is logged already
+        x = np.log2(1 + 1e6 * x / x.sum(axis=1, keepdims=True))
+    return anndata.AnnData(x[:, np.argsort(x.var(axis=0))[-2000:]], adata.obs.copy())
+
+
 def samples(data):
-    """The match with each study's design, on the 2,000 most variable genes."""
+    """The match with each study's design."""
     designs = {
         name: (anndata.read_h5ad(data / f"{name}.h5ad"), labels)
         for name, labels in SAMPLE_LABELS.items()
@@ -123,13 +132,29 @@ def samples(data):
 
     rows = []
     for name, (adata, labels) in designs.items():
-        x = dense(adata.X)
-        if name != "bladder":  # which is logged already
-            x = np.log2(1 + 1e6 * x / x.sum(axis=1, keepdims=True))
-        variable = anndata.AnnData(x[:, np.argsort(x.var(axis=0))[-2000:]], adata.obs.copy())
-        found = populations(variable)
-        match = adjusted_rand_score(adata.obs[labels], found)
-        rows.append({"data": name, "populations": found.nunique(), "match": match})
+        studied = variable(adata, name)
+        found = [populations(studied, rng=seed) for seed in range(N_SEEDS)]
+        matches = [adjusted_rand_score(adata.obs[labels], one) for one in found]
+        row = {"populations": found[0].nunique(), "match": matches[0]}
+        rows.append({"data": name, **row, "all seeds": np.mean(matches)})
+    show(rows)
+
+
+def small_studies(data):
+    """The match in random parts of the real data, which shows what the checks for bends cost."""
+    studies = {name: read_cells(data, name) for name in CELL_LABELS}
+    for name in ("yeast_snf2", "bladder"):
+        studies[name] = variable(anndata.read_h5ad(data / f"{name}.h5ad"), name)
+
+    rows = []
+    for name, adata in studies.items():
+        labels = (CELL_LABELS | SAMPLE_LABELS)[name]
+        row = {"data": name}
+        for n_cells in (size for size in SMALL_SIZES if size < adata.n_obs):
+            parts = [sc.pp.sample(adata, n=n_cells, rng=seed, copy=True) for seed in range(N_SEEDS)]
+            matches = [adjusted_rand_score(part.obs[labels], populations(part)) for part in parts]
+            row[n_cells] = np.mean(matches)
+        rows.append(row)
     show(rows)
 
 
@@ -222,4 +247,4 @@ def scale(_data):
 
 
 if __name__ == "__main__":
-    run_parts(__doc__, [cells, cytocipher, samples, nulls, speed, first_call, scale])
+    run_parts(__doc__, [cells, cytocipher, samples, small_studies, nulls, speed, first_call, scale])
