@@ -8,9 +8,16 @@ from __future__ import annotations
 
 import numpy as np
 
+from ..data.points import squared_lengths
+from ..kernels.group_sums import add_to_groups
 from .rows import chunks
 
 _FEWEST_FOR_SPREAD = 3  # batches with both sides, to tell how far batch effects go
+
+# What is assumed of fewer batches. These are rough guesses, and decide only a batch with no gap.
+_CONCENTRATION = 2  # of a side's share of a batch; that of a uniform distribution
+_DIRECTIONS_OF_SHIFT = 10  # over which a batch effect is spread
+_LEAST_VARIANCE = 1 / 16  # a batch may lie a quarter of a step off, however little else it shifts
 
 
 def cut_each_batch(
@@ -50,29 +57,43 @@ def _whole_batches_on_side(
 
     Centring hides which they are. Their uncentred means tell, as far as batch effects allow.
     """
-    size = np.bincount(batch)
+    size = np.maximum(np.bincount(batch), 1)
     n_side = np.bincount(batch, on_side)
     has_gap = n_side > 0
     side_share = n_side.sum() / size[has_gap].sum()
-    log_odds = size * np.log(side_share / (1 - side_share))
+
+    # Each batch's shift from those with a gap, in steps from the rest to the side.
+    step, sums = _step_and_sums(embedding, cells, on_side, batch)
+    shifts = (sums - np.outer(n_side, step)) / size[:, None]
+    shifts = (shifts - shifts[has_gap].mean(axis=0)) / np.linalg.norm(step)
+    along = shifts @ step / np.linalg.norm(step)  # about 1 for a batch that is on the side
 
     if np.count_nonzero(has_gap) >= _FEWEST_FOR_SPREAD:
-        position = _uncentred_position(embedding, cells, _within_batches(on_side, batch))
-        shift = (np.bincount(batch, position) - n_side) / np.maximum(size, 1)
-        deviation = shift - shift[has_gap].mean()  # about 1 for a batch that is on the side
-        variance = max(shift[has_gap].var(ddof=1), np.finfo(np.float64).eps)
-        log_odds += (deviation - 1 / 2) / variance
+        log_odds = size * np.log(side_share / (1 - side_share))
+        variance = max(along[has_gap].var(ddof=1), np.finfo(np.float64).eps)
+        log_odds += (along - 1 / 2) / variance
+    else:
+        # So few batches show little of how make-up varies. These are the odds of a beta-binomial.
+        log_odds = _CONCENTRATION * (2 * side_share - 1) * np.log(size)
+        # Nor do they show how far batch effects go, but the shift in other directions does.
+        across = squared_lengths(shifts) - np.square(along)
+        variance = np.maximum(across / _DIRECTIONS_OF_SHIFT, _LEAST_VARIANCE)
+        log_odds += (np.clip(along, 0, 1) - 1 / 2) / variance
     return ~has_gap & (log_odds > 0)
 
 
-def _uncentred_position(
-    embedding: np.ndarray, cells: np.ndarray, contrast: np.ndarray
-) -> np.ndarray:
-    """Where cells lie along the step from the rest to the side within a batch, in such steps."""
-    parts = chunks(len(cells))
-    step = np.sum([contrast[rows] @ embedding[cells[rows]] for rows in parts], axis=0)
-    step /= contrast @ contrast
-    return np.concatenate([embedding[cells[rows]] @ step for rows in parts]) / (step @ step)
+def _step_and_sums(
+    embedding: np.ndarray, cells: np.ndarray, on_side: np.ndarray, batch: np.ndarray
+) -> tuple[np.ndarray, np.ndarray]:
+    """The step from the rest to the side within a batch, and the sum of each batch's cells."""
+    contrast = _within_batches(on_side, batch)
+    step = np.zeros(embedding.shape[1])
+    sums = np.zeros((batch.max() + 1, embedding.shape[1]))
+    for rows in chunks(len(cells)):
+        values = embedding[cells[rows]]
+        step += contrast[rows] @ values
+        add_to_groups(np.ascontiguousarray(values), batch[rows].astype(np.int64), sums)
+    return step / (contrast @ contrast), sums
 
 
 def _best_count(descending: np.ndarray, distance: float) -> int:

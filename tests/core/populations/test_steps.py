@@ -298,3 +298,19 @@ def test_each_batch_is_cut_at_its_own_gap_or_goes_whole(n_on_side):
     cells = np.arange(len(batch))
     redrawn = cut_each_batch(values[:, None], cells, position, position > 5, batch)
     np.testing.assert_array_equal(redrawn, truth)
+
+
+@pytest.mark.parametrize(
+    ("n_on_side", "shift", "is_on_side"),
+    [(30, 1, False), (20, 9, True), (3, 9, False)],
+    ids=["near the smaller rest", "near the smaller side", "near a rare side"],
+)
+def test_beside_one_batch_with_a_gap_a_whole_one_goes_by_place(n_on_side, shift, is_on_side):
+    batch = np.arange(2).repeat(50)
+    on_side = np.arange(100) < n_on_side
+    values = np.random.default_rng(0).normal(0, 0.3, (100, 2))
+    values[on_side, 0] += 10
+    values[batch == 1] += shift, 15
+    position = values[:, 0] - (np.bincount(batch, values[:, 0]) / 50)[batch]
+    redrawn = cut_each_batch(values, np.arange(100), position, on_side, batch)
+    np.testing.assert_array_equal(redrawn, on_side | (batch == 1) & is_on_side)
