@@ -9,7 +9,7 @@ from . import settings
 from .candidates import Trial
 from .cloud import Cloud, size_of_smaller
 from .doubts import Doubts
-from .sharpness import LEAST_SPREAD, sharpness_of
+from .sharpness import LEAST_SPREAD, restore_step, sharpness_of
 from .simulation import Simulation
 
 _STEPS_ON_CURVE = np.linspace(0, 1, 101)
@@ -22,12 +22,13 @@ def try_few(
 
     There is no trial if each has a side that is too small.
     """
-    sharpness = sharpness_of(cloud.tested[None], sides[None], cloud.weights)[0]
+    sharpness = sharpness_of(cloud.tested[None], sides[None], cloud)[0]
     best = int(np.argmax(sharpness))
     if sharpness[best] == -np.inf:
         return None
     pvalue = simulation.pvalues(cloud, sharpness, level)
     positions = cloud.positions(sides)
+    restore_step(positions, sides, cloud.design)
 
     # An outlier joins the side that it is nearer.
     nearer = nearer_side(positions, sides)

@@ -7,20 +7,22 @@ from scipy.special import ndtri
 
 from ..kernels.sides import centred, hold_out, side_moments
 from . import settings
+from .cloud import Cloud
+from .design import Design
 
 LEAST_SPREAD = 1e-9  # positions are of the order of one, and each side may be a single point
 _LEAST_RATIO = 1e-3  # held-out sides may overlap or even swap, and the ratio is to be logged
 
 
-def sharpness_of(points: np.ndarray, sides: np.ndarray, weights: np.ndarray) -> np.ndarray:
+def sharpness_of(points: np.ndarray, sides: np.ndarray, cloud: Cloud) -> np.ndarray:
     """How much farther apart the held-out sides are than the two parts of a normal distribution.
 
     The distance between the sides is measured in the sum of their spreads. Both count, since a tail
     is wide and a population is not. The log of the ratio to a normal is then divided by its rough
     standard error, or else a few cells that are close by chance would always be sharpest.
 
-    `points` are (draws, cells, axes), and `sides` (draws, candidates, cells). A candidate with too
-    small a side gets minus infinity.
+    `points` are the cloud's tested cells or draws like them, (draws, cells, axes), and `sides` are
+    (draws, candidates, cells). A candidate with too small a side gets minus infinity.
     """
     n_cells = points.shape[1]
     n_side = sides.sum(axis=2)
@@ -28,23 +30,47 @@ def sharpness_of(points: np.ndarray, sides: np.ndarray, weights: np.ndarray) -> 
     n_side = np.where(is_testable, n_side, n_cells // 2)  # any size that can be divided by
     n_rest = n_cells - n_side
 
-    distance = _held_out_distance(points, sides, weights)
+    distance = _held_out_distance(points, sides, cloud)
     ratio = np.maximum(distance / _distance_in_normal(n_side / n_cells), _LEAST_RATIO)
     standard_error = np.sqrt(1 / (n_side - 1) + 1 / (n_rest - 1))
     return np.where(is_testable, np.log(ratio) / standard_error, -np.inf)
 
 
-def _held_out_distance(points: np.ndarray, sides: np.ndarray, weights: np.ndarray) -> np.ndarray:
+def _held_out_distance(points: np.ndarray, sides: np.ndarray, cloud: Cloud) -> np.ndarray:
     """How far each side is from the rest along its discriminant, in the sum of their spreads."""
     all_sides = sides.reshape(-1, sides.shape[2])  # the kernels take one row for each candidate
     response = centred(all_sides, points.dtype)
-    directions = response.reshape(sides.shape) @ points * weights
+    directions = response.reshape(sides.shape) @ points * cloud.weights
     positions = (directions @ points.transpose(0, 2, 1)).reshape(all_sides.shape)
-    hold_out(positions, np.square(points) @ weights, response)
+    hold_out(positions, np.square(points) @ cloud.weights, response)
+    efficiency = restore_step(positions, all_sides, cloud.design)
 
     (rest_mean, side_mean), spreads = side_moments(positions, all_sides)
     distance = (side_mean - rest_mean) / np.maximum(spreads.sum(axis=0), LEAST_SPREAD)
-    return distance.reshape(sides.shape[:2])
+    # A side that the design nearly explains has a step that is mostly guessed.
+    return (distance * efficiency).reshape(sides.shape[:2])
+
+
+def restore_step(positions: np.ndarray, sides: np.ndarray, design: Design) -> np.ndarray:
+    """Put back, in place, the part of the step between the sides that the design took out.
+
+    A batch that is mostly on one side has much of the step in its mean, so centring it smears the
+    gap. This gives the positions that a joint fit of side and design would.
+
+    Returns each side's *efficiency*: the share of its variance that the design leaves.
+    """
+    if design.n_terms == 0:
+        return np.ones(len(sides))
+    n_tested = sides.shape[1]
+    response = centred(sides, positions.dtype).T
+    free = response.copy()
+    design.remove_from(free, n_tested)
+
+    tested = positions[:, :n_tested].T
+    free_squares = np.square(free).sum(axis=0)
+    step = (free * tested).sum(axis=0) / np.maximum(free_squares, LEAST_SPREAD)
+    tested += step * (response - free)
+    return free_squares / np.maximum(np.square(response).sum(axis=0), LEAST_SPREAD)
 
 
 def _distance_in_normal(share: np.ndarray) -> np.ndarray:

@@ -35,7 +35,7 @@ class Simulation:
     def _sharpest_of_draws(self, cloud: Cloud, n_draws: int) -> np.ndarray:
         draws = _even_gradients(cloud, n_draws, self.rng)
         sides = ward_clades(draws, self.n_merges)
-        return sharpness_of(draws, sides, cloud.weights).max(axis=1)
+        return sharpness_of(draws, sides, cloud).max(axis=1)
 
 
 def _is_settled(null: np.ndarray, observed: float, level: float) -> bool:

@@ -163,6 +163,13 @@ def test_adjusting_neither_makes_nor_hides_a_gap(n_cells, adjusted):
     assert (found["false"], found["power"]) == (0, 1)
 
 
+@pytest.mark.parametrize("adjusted", ["batches", "pairs"])
+def test_batches_that_hold_the_populations_unevenly_do_not_smear_a_small_study(adjusted):
+    found = repeat(populations, 10, 24, True, adjusted=adjusted)
+    assert found["false"] <= 0.1
+    assert found["power"] >= 0.8
+
+
 @pytest.mark.parametrize("n_cells", [12, 600])
 def test_an_outlier_neither_makes_nor_hides_a_gap(n_cells):
     embedding, truth = two_populations(np.random.default_rng(0), n_cells // 2, n_cells // 2, 20)

@@ -78,8 +78,25 @@ def test_each_draw_has_the_sharpness_that_it_has_alone():
     rng = np.random.default_rng(0)
     draws = rng.normal(size=(4, 30, 3)) / 10
     sides = ward_clades(draws, 4)
-    alone = [sharpness.sharpness_of(draws[[i]], sides[[i]], np.ones(3))[0] for i in range(4)]
-    np.testing.assert_allclose(sharpness.sharpness_of(draws, sides, np.ones(3)), alone)
+    design = Design(np.arange(30) % 2, np.empty((30, 0)))
+    cloud = Cloud(np.arange(30), 30, draws[0], np.ones(3), design)
+    alone = [sharpness.sharpness_of(draws[[i]], sides[[i]], cloud)[0] for i in range(4)]
+    np.testing.assert_allclose(sharpness.sharpness_of(draws, sides, cloud), alone)
+
+
+@given(SEEDS)
+def test_the_restored_positions_are_those_of_a_joint_fit_of_side_and_design(seed):
+    rng = np.random.default_rng(seed)
+    design = Design(np.arange(30) % 3, rng.normal(size=(30, 1)))
+    on_side = rng.permutation(30) < 11
+    values = rng.normal(size=(30, 1)) + 5 * on_side[:, None] + design.batch[:, None]
+    terms = np.hstack([np.eye(3)[design.batch], design.covariates])
+    slopes = np.linalg.lstsq(np.column_stack([terms, on_side]), values)[0]
+    expected = values - terms @ slopes[:-1]
+
+    design.remove_from(values, 30)
+    sharpness.restore_step(values.T, on_side[None], design)
+    np.testing.assert_allclose(values, expected - expected.mean(), atol=1e-9)
 
 
 def test_the_draws_have_the_cells_spread_and_none_of_the_design():
