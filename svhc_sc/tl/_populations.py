@@ -228,10 +228,13 @@ def _describe_result(result: Result) -> str:
     n_populations = len(result.flat)
     n_levels = len(result.partitions) - 1  # the other partition is the flat one
     found = "one population" if n_populations == 1 else f"{n_populations} populations"
+    levels = f"'{key}_level_1'"
+    if n_levels > 1:
+        levels += f" to '{key}_level_{n_levels}'"
     return (
         f"    finished: {found}. The {cell_noun()}s of one population are connected, which does "
         "not mean that they are the same; added\n"
         f"    {key!r}, the populations (adata.obs)\n"
-        f"    '{key}_level_1' to '{key}_level_{n_levels}', the nested partition (adata.obs)\n"
+        f"    {levels}, the nested partition (adata.obs)\n"
         f"    {key!r}, the tree and its p-values (adata.uns)"
     )
