@@ -11,6 +11,7 @@ from ..kernels.ward import ward_clades
 from ..trees.tree import Tree
 from . import settings
 from .cloud import Cloud
+from .design import Design
 from .rows import chunks, group_means, renumbered
 
 
@@ -57,6 +58,18 @@ def clades_of(tree: Tree) -> np.ndarray:
     stop = start + sizes[:-1, None]
     place = tree.start[: tree.n_leaves]
     return (start <= place) & (place < stop)
+
+
+def sides_of_few(points: np.ndarray, n_merges: int, design: Design) -> np.ndarray:
+    """The candidates, (draws, candidates, cells), of few cells or of draws like them.
+
+    They are the sides of the highest merges of Ward's tree. Adjusted cells get one more, the upper
+    half of the first axis: centring may part a population by batch, but leaves it on one side of 0.
+    """
+    sides = ward_clades(points, n_merges)
+    if design.n_terms == 0:
+        return sides
+    return np.concatenate([sides, points[:, None, :, 0] > 0], axis=1)
 
 
 def propose_groups(cloud: Cloud) -> np.ndarray:

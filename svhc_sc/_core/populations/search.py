@@ -6,14 +6,20 @@ from dataclasses import dataclass
 
 import numpy as np
 
-from ..kernels.ward import ward_clades
 from ..runtime import memory
 from ..runtime.audience import cell_noun, cells_or_samples, option
 from ..runtime.workers import Workers
 from . import settings
 from .assembly import Division, Step, assemble
 from .batches import cut_each_batch
-from .candidates import Trial, clades_of, clades_of_groups, propose_groups, tree_of_groups
+from .candidates import (
+    Trial,
+    clades_of,
+    clades_of_groups,
+    propose_groups,
+    sides_of_few,
+    tree_of_groups,
+)
 from .cloud import FEWEST_TO_DIVIDE, Cloud, view_cells
 from .design import Design
 from .few import try_few
@@ -140,7 +146,7 @@ class _Search:
     def _try_cells(self, cloud: Cloud, share: float) -> Trial | None:
         level = self.alpha * share
         if not cloud.has_many:
-            sides = ward_clades(cloud.tested[None], settings.FEW_TOP_MERGES)[0]
+            sides = sides_of_few(cloud.tested[None], settings.FEW_TOP_MERGES, cloud.design)[0]
             simulation = Simulation(settings.FEW_TOP_MERGES, share, self.rng)
             return try_few(cloud, sides, level, simulation, keep_sides=False)
         groups = propose_groups(cloud)

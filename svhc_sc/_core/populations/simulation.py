@@ -8,8 +8,8 @@ import numpy as np
 from scipy.special import pdtr, pdtrc
 
 from ..kernels.orthonormal import make_orthonormal
-from ..kernels.ward import ward_clades
 from . import settings
+from .candidates import sides_of_few
 from .cloud import Cloud
 from .sharpness import sharpness_of
 
@@ -34,7 +34,7 @@ class Simulation:
 
     def _sharpest_of_draws(self, cloud: Cloud, n_draws: int) -> np.ndarray:
         draws = _even_gradients(cloud, n_draws, self.rng)
-        sides = ward_clades(draws, self.n_merges)
+        sides = sides_of_few(draws, self.n_merges, cloud.design)
         return sharpness_of(draws, sides, cloud).max(axis=1)
 
 

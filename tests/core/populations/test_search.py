@@ -170,6 +170,16 @@ def test_batches_that_hold_the_populations_unevenly_do_not_smear_a_small_study(a
     assert found["power"] >= 0.8
 
 
+def test_populations_that_centring_interleaves_by_batch_are_found():
+    # Centred, the batches have their populations at -0.75 and 0.25, and at -0.25 and 0.75.
+    truth = np.repeat([0, 1, 0, 1], [4, 12, 12, 4])
+    batch = np.arange(2).repeat(16)
+    for seed in range(5):
+        embedding = one_population(np.random.default_rng(seed), 32)
+        embedding[:, 1] += 20 * truth - 9 * batch
+        assert judged(run(embedding, seed, batch_key=batch), truth) == (False, True)
+
+
 @pytest.mark.parametrize("n_cells", [12, 600])
 def test_an_outlier_neither_makes_nor_hides_a_gap(n_cells):
     embedding, truth = two_populations(np.random.default_rng(0), n_cells // 2, n_cells // 2, 20)
