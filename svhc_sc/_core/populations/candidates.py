@@ -6,6 +6,7 @@ from dataclasses import dataclass
 
 import numpy as np
 from scipy.cluster.hierarchy import linkage
+from scipy.spatial.distance import pdist
 
 from ..kernels.ward import ward_clades
 from ..trees.tree import Tree
@@ -33,7 +34,8 @@ class Trial:
 def ward_tree(points: np.ndarray) -> Tree:
     if len(points) == 1:
         return Tree(np.empty((0, 4)))
-    return Tree(linkage(points.astype(np.float64), "ward"))
+    # Given points that happen to form a symmetric matrix, SciPy would warn.
+    return Tree(linkage(pdist(points), "ward"))
 
 
 def tree_of_groups(cloud: Cloud, groups: np.ndarray) -> Tree:

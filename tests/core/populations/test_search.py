@@ -3,7 +3,7 @@
 import numpy as np
 import pytest
 from experiments import repeat
-from hypothesis import given, settings
+from hypothesis import example, given, settings
 from hypothesis import strategies as st
 from population_experiments import (
     SPREADS,
@@ -206,6 +206,7 @@ def test_the_unit_does_not_matter(n_cells, unit):
 
 
 @settings(max_examples=25)
+@example(107, 20, 2, 2, 0)  # the groups' means look like a matrix of distances
 @given(
     st.integers(0, 2**16),
     st.sampled_from([6, 7, 20, 160, 520]),
