@@ -10,14 +10,10 @@ import numpy as np
 
 from ..data.points import squared_lengths
 from ..kernels.group_sums import add_to_groups
+from . import settings
 from .rows import chunks
 
 _FEWEST_FOR_SPREAD = 3  # batches with both sides, to tell how far batch effects go
-
-# What is assumed of fewer batches. These are rough guesses, and decide only a batch with no gap.
-_CONCENTRATION = 2  # of a side's share of a batch; that of a uniform distribution
-_DIRECTIONS_OF_SHIFT = 10  # over which a batch effect is spread
-_LEAST_VARIANCE = 1 / 16  # a batch may lie a quarter of a step off, however little else it shifts
 
 
 def cut_each_batch(
@@ -74,10 +70,10 @@ def _whole_batches_on_side(
         log_odds += (along - 1 / 2) / variance
     else:
         # So few batches show little of how make-up varies. These are the odds of a beta-binomial.
-        log_odds = _CONCENTRATION * (2 * side_share - 1) * np.log(size)
+        log_odds = settings.MAKE_UP_CONCENTRATION * (2 * side_share - 1) * np.log(size)
         # Nor do they show how far batch effects go, but the shift in other directions does.
         across = squared_lengths(shifts) - np.square(along)
-        variance = np.maximum(across / _DIRECTIONS_OF_SHIFT, _LEAST_VARIANCE)
+        variance = np.maximum(across / settings.DIRECTIONS_OF_SHIFT, settings.LEAST_SHIFT_VARIANCE)
         log_odds += (np.clip(along, 0, 1) - 1 / 2) / variance
     return ~has_gap & (log_odds > 0)
 

@@ -208,3 +208,14 @@ CLOSE_UP_SEPARATION = 0.4
 CLOSE_UP_LEVEL = 0.005
 """A straight valley overrules the links if it is this deep, and has a p-value this small. They
 allow for a sag that is just within its bound, and for the several balls that are tried."""
+
+
+# --- A batch with no gap, beside one or two that have one (batches.py) ---
+
+MAKE_UP_CONCENTRATION = 2
+"""Of the beta distribution of a side's share of a batch. A uniform one has this much."""
+
+DIRECTIONS_OF_SHIFT = 10
+LEAST_SHIFT_VARIANCE = 1 / 16
+"""A batch effect is taken to be spread over this many directions, and to reach at least a quarter
+of the step between the sides. Both are rough guesses."""
