@@ -237,6 +237,28 @@ def test_any_result_is_a_tree_whose_boundaries_agree_with_alpha(
     assert not (found.pvalue_adj < found.pvalue * (1 - 1e-9)).any()
 
 
+@settings(max_examples=25)
+@given(
+    st.integers(0, 2**16),
+    st.sampled_from([8, 20, 160]),
+    st.sampled_from([0, 0.05, 1]),
+    st.sampled_from([np.float32, np.float64]),
+)
+def test_any_design_gives_pvalues_that_agree_with_alpha(seed, n_cells, noise, dtype):
+    rng = np.random.default_rng(seed)
+    corners = rng.random((n_cells, 3)) < rng.random(3)
+    embedding = (corners + noise * rng.standard_cauchy(corners.shape)).astype(dtype)
+    batch = np.unique(corners[:, 0] * rng.integers(0, 3, n_cells), return_inverse=True)[1]
+    covariates = corners[:, 1 : rng.integers(1, 3)].astype(float)
+
+    found = find_populations(
+        embedding, None, Workers(), batch=batch, covariates=covariates, alpha=0.05, seed=0
+    )
+
+    assert all(0 <= found.pvalue[boundary.side] <= 1 for boundary in found.boundaries)
+    np.testing.assert_array_equal(found.validated[:-1], found.pvalue_adj[:-1] <= 0.05)
+
+
 def test_too_few_cells_and_too_many_groups_are_refused():
     with pytest.raises(ValueError, match="at least 6"):
         search(np.eye(5))
