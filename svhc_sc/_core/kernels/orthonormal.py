@@ -1,4 +1,4 @@
-"""Orthonormal axes for many small sets at once. On these, NumPy's QR is five times slower."""
+"""Orthonormal axes for many small sets at once. NumPy's QR has a high cost for each."""
 
 from __future__ import annotations
 

@@ -16,7 +16,7 @@ from .valley import valley_pvalues
 
 
 def shoulder_pvalue(cloud: Cloud, on_side: np.ndarray, position: np.ndarray) -> float:
-    """The chance of such a valley in an even shoulder, or 0 if neither side is thin.
+    """The chance of such a valley in an even shoulder, or 0 if neither side is strewn out.
 
     The arrays cover all of the cloud's cells, and the side is the higher.
     """
