@@ -12,13 +12,12 @@ from functools import cached_property
 import numpy as np
 
 from ..kernels.nearest import nearest_neighbours
-from ..kernels.sides import side_moments
 from . import settings
 from .chain import is_chain, sides_touch
 from .closeup import has_straight_valley
 from .cloud import Cloud, principal_axes, size_of_smaller
 from .rows import median
-from .sharpness import LEAST_SPREAD
+from .sharpness import distance_in_spreads
 
 _LEADING_AXES = 10  # a side that is drawn out is so along the cloud's own long axes
 _REFERENCE_CUTS = np.array([0.3, 0.5, 0.7])  # their median counts, since one may fall in a gap
@@ -48,7 +47,9 @@ class Links:
         for a valley that `may_be_shallow`. Among few cells any may be, however empty it is.
         """
         linked_side = on_side[: len(self.points)]
-        distance = _distance_in_spreads(linked_side, position[: len(self.points)])
+        if size_of_smaller(linked_side) < 2:  # the linked sample has missed a rare side
+            return False
+        distance = distance_in_spreads(position[None], linked_side[None]).item()
         if distance > settings.WIDEST_BEND:
             return False
         sides = self._large_sides(linked_side)
@@ -149,10 +150,3 @@ class _Side:
     @property
     def is_thin(self) -> bool:
         return self.n_cut < settings.MOST_BROKEN_IN_PATH * self.size * settings.LINKS_PER_CELL
-
-
-def _distance_in_spreads(on_side: np.ndarray, position: np.ndarray) -> float:
-    if size_of_smaller(on_side) < 2:  # the linked sample has missed a rare side
-        return np.inf
-    (rest_mean, side_mean), spreads = side_moments(position[None], on_side[None])
-    return ((side_mean - rest_mean) / np.maximum(spreads.sum(), LEAST_SPREAD)).item()

@@ -45,10 +45,15 @@ def _held_out_distance(points: np.ndarray, sides: np.ndarray, cloud: Cloud) -> n
     hold_out(positions, np.square(points) @ cloud.weights, response)
     efficiency = restore_step(positions, all_sides, cloud.design)
 
-    (rest_mean, side_mean), spreads = side_moments(positions, all_sides)
-    distance = (side_mean - rest_mean) / np.maximum(spreads.sum(axis=0), LEAST_SPREAD)
     # A side that the design nearly explains has a step that is mostly guessed.
-    return (distance * efficiency).reshape(sides.shape[:2])
+    distance = distance_in_spreads(positions, all_sides) * efficiency
+    return distance.reshape(sides.shape[:2])
+
+
+def distance_in_spreads(positions: np.ndarray, sides: np.ndarray) -> np.ndarray:
+    """For each row, how far the side's mean is above the rest's, in the sum of their spreads."""
+    (rest_mean, side_mean), spreads = side_moments(positions, sides)
+    return (side_mean - rest_mean) / np.maximum(spreads.sum(axis=0), LEAST_SPREAD)
 
 
 def restore_step(positions: np.ndarray, sides: np.ndarray, design: Design) -> np.ndarray:
