@@ -105,7 +105,7 @@ def _seed_cells(cloud: Cloud) -> np.ndarray | slice:
 
 def _unusual_cells(cloud: Cloud) -> np.ndarray:
     """The cells of highest leverage, and ever fewer of the next."""
-    n_seeds = min(settings.UNUSUAL_SEEDS, cloud.n_tested)
+    n_seeds = settings.UNUSUAL_SEEDS  # a cloud that needs seeds has more cells than this
     n_unusual = max(n_seeds, int(settings.UNUSUAL_SHARE * cloud.n_tested))
     unusual = np.argpartition(cloud.leverage, -n_unusual)[-n_unusual:]
     if n_unusual == n_seeds:
