@@ -115,6 +115,9 @@ def start_workers(n_jobs: int, reporter: Reporter | None = None) -> Iterator[Wor
     """Provide `n_jobs` threads, with BLAS held to one each so that no core is oversubscribed."""
     workers = Workers(n_jobs, reporter)
     with one_blas_thread():
+        if n_jobs == 1:
+            yield workers
+            return
         # joblib polls for results every 10 ms, longer than most stages last. So its threads are
         # started once and fed from a queue.
         parallel = Parallel(n_jobs, backend="threading", return_as="generator", batch_size=1)
