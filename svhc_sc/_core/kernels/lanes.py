@@ -1,4 +1,4 @@
-"""One value per resample of a block, held as a single LLVM vector.
+"""One value per resample of a block, or per point of a block, held as a single LLVM vector.
 
 Numba vectorises a loop over resamples only behind alias checks, and keeps its sums in memory.
 A vector type always compiles to the CPU's SIMD instructions, and its sums stay in registers.

@@ -5,6 +5,7 @@ from __future__ import annotations
 import numpy as np
 
 from . import kernel
+from .lanes import LANES, if_above, load, store, zeros
 
 
 def nearest_neighbours(points: np.ndarray, n_neighbours: int) -> tuple[np.ndarray, np.ndarray]:
@@ -12,35 +13,50 @@ def nearest_neighbours(points: np.ndarray, n_neighbours: int) -> tuple[np.ndarra
 
     There must be more than `n_neighbours` points. Of tied ones, the first is nearer.
     """
-    points = np.ascontiguousarray(points)
-    neighbours = np.zeros((len(points), n_neighbours), np.int64)
-    squares = np.full(neighbours.shape, np.inf)
-    products = points @ points.T
-    _keep_nearest(products, products.diagonal().copy(), neighbours, squares)
+    n_points, n_dimensions = points.shape
+    n_blocks = -(-n_points // LANES)
+    blocks = np.zeros((n_blocks, LANES, n_dimensions), points.dtype)
+    blocks.reshape(-1, n_dimensions)[:n_points] = points
+    products = points @ blocks.transpose(0, 2, 1).copy()
+
+    neighbours = np.empty((n_points, n_neighbours), np.int64)
+    squares = np.empty(neighbours.shape)
+    _find_nearest(products, np.einsum("ij,ij->i", points, points), neighbours, squares)
     return neighbours, np.sqrt(np.maximum(squares, 0))  # rounding can fall below zero
 
 
 @kernel
-def _keep_nearest(
+def _find_nearest(
     products: np.ndarray, own_products: np.ndarray, neighbours: np.ndarray, squares: np.ndarray
 ) -> None:
-    """Sort the nearest into `neighbours`. Their squared distances must start as infinity."""
+    """Fill `neighbours` and their squared distances, for a block of points at a time.
+
+    `products` are of all points with each block, (blocks, points, LANES), and are used up.
+    """
     n_points, n_neighbours = neighbours.shape
-    for point in range(n_points):
-        row = products[point]
-        kept = neighbours[point]
-        kept_squares = squares[point]
-        own_product = own_products[point]
-        bound = np.inf
+    found = np.empty((1, LANES), products.dtype)
+    for block in range(len(products)):
+        first = block * LANES
+        n_lanes = min(LANES, n_points - first)
+
+        # The squared distances, less a part that is the same for all of a point's neighbours.
+        partial = products[block]
         for other in range(n_points):
-            square = own_product + own_products[other] - (row[other] + row[other])
-            if square >= bound or other == point:
-                continue
-            place = n_neighbours - 1
-            while place > 0 and kept_squares[place - 1] > square:
-                kept[place] = kept[place - 1]
-                kept_squares[place] = kept_squares[place - 1]
-                place -= 1
-            kept[place] = other
-            kept_squares[place] = square
-            bound = kept_squares[n_neighbours - 1]
+            store(partial, other, load(partial, other) * -2 + own_products[other])
+        for lane in range(n_lanes):
+            partial[first + lane, lane] = np.inf
+
+        for rank in range(n_neighbours):
+            least = zeros(partial) + np.inf
+            nearest = zeros(partial)
+            for other in range(n_points):
+                value = load(partial, other)
+                nearest = if_above(least, value, other, nearest)
+                least = if_above(least, value, value, least)
+            store(found, 0, nearest)
+
+            for lane in range(n_lanes):
+                other = int(found[0, lane])
+                neighbours[first + lane, rank] = other
+                squares[first + lane, rank] = partial[other, lane] + own_products[first + lane]
+                partial[other, lane] = np.inf

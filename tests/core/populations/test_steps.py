@@ -52,7 +52,7 @@ def test_wards_tree_of_tied_points_is_nested(seed):
 
 @given(SEEDS, st.integers(1, 10), st.booleans())
 def test_the_nearest_neighbours_are_those_of_sorted_distances(seed, n_neighbours, is_tied):
-    points = np.random.default_rng(seed).normal(size=(25, 3)).round(0 if is_tied else 9)
+    points = np.random.default_rng(seed).normal(size=(75, 3)).round(0 if is_tied else 9)
     distances = cdist(points, points)
     np.fill_diagonal(distances, np.inf)
     neighbours, found = nearest_neighbours(points, n_neighbours)
