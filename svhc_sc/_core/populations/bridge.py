@@ -8,6 +8,7 @@ between nearest neighbours do not depend on the view: as many cross such a valle
 from __future__ import annotations
 
 from functools import cached_property
+from statistics import median_high
 
 import numpy as np
 
@@ -16,7 +17,6 @@ from . import settings
 from .chain import is_chain, sides_touch
 from .closeup import has_straight_valley
 from .cloud import Cloud, principal_axes, size_of_smaller
-from .rows import median
 from .sharpness import distance_in_spreads
 
 _LEADING_AXES = 10  # a side that is drawn out is so along the cloud's own long axes
@@ -130,22 +130,34 @@ class _Side:
         explained = (parabola @ second) ** 2 / squares if squares > 0 else 0
         return float(explained - 1 / (self.size - 2))
 
-    @property
-    def n_leaving(self) -> int:
-        return int(np.count_nonzero(~self.is_member[self.links.neighbours[self.is_member]]))
-
     @cached_property
-    def n_cut(self) -> float:
-        """The links that are broken if the side is cut across its longest axis."""
+    def n_links(self) -> np.ndarray:
+        """The links from each slice of the side to each, and then to the other side.
+
+        The slices are cut across the side's longest axis.
+        """
         along = self.scores[0]
         cuts = np.sort(along)[(_REFERENCE_CUTS * (self.size - 1)).astype(np.int64)]
-        is_above = np.zeros((len(cuts), len(self.is_member)), dtype=bool)
-        is_above[:, self.is_member] = along > cuts[:, None]
+        n_slices = len(cuts) + 1
+        own_slice = cuts.searchsorted(along)
+        slice_of_cell = np.full(len(self.is_member), n_slices)
+        slice_of_cell[self.is_member] = own_slice
 
-        neighbours = self.links.neighbours[self.is_member]
-        is_broken = is_above[:, self.is_member, None] != is_above[:, neighbours]
-        n_broken = (is_broken & self.is_member[neighbours]).sum(axis=(1, 2))
-        return float(median(n_broken))
+        linked_slice = slice_of_cell[self.links.neighbours[self.is_member]]
+        pairs = own_slice[:, None] * (n_slices + 1) + linked_slice
+        counts = np.bincount(pairs.ravel(), minlength=n_slices * (n_slices + 1))
+        return counts.reshape(n_slices, -1)
+
+    @property
+    def n_leaving(self) -> int:
+        return int(self.n_links[:, -1].sum())
+
+    @cached_property
+    def n_cut(self) -> int:
+        """The links that are broken if the side is cut across its longest axis."""
+        within = self.n_links[:, :-1]
+        both_ways = within + within.T
+        return median_high(int(both_ways[:cut, cut:].sum()) for cut in range(1, len(within)))
 
     @property
     def is_thin(self) -> bool:
