@@ -22,14 +22,14 @@ def find_outliers(centred: np.ndarray) -> np.ndarray:
     squared_radii = squared_lengths(centred)
     examined, is_suspect = _cells_to_examine(squared_radii)
     isolation, neighbours = _isolation(centred[examined].astype(np.float64))
-    if median(isolation) == 0:  # most cells are duplicates, so no distance is typical
+
+    # Against the cloud's radius, since leaving out the cells of a thin stretch would make a gap.
+    is_suspect &= isolation > np.sqrt(median(squared_radii))
+    if not is_suspect.any() or median(isolation) == 0:  # among duplicates no distance is typical
         return is_outlier
 
     # Against its neighbours', since one population may be more diffuse than another.
     beyond_neighbours = isolation > settings.OUTLIER_RATIO * median(isolation[neighbours])
-
-    # Against the cloud's radius, since leaving out the cells of a thin stretch would make a gap.
-    beyond_radius = isolation > np.sqrt(median(squared_radii))
 
     # Against all cells', since shallow cells are noisier than deep ones by degrees.
     log_isolation = np.log(np.maximum(isolation, np.finfo(np.float64).tiny))
@@ -37,7 +37,7 @@ def find_outliers(centred: np.ndarray) -> np.ndarray:
     spread = _SD_PER_MAD * median(np.abs(deviation))
     beyond_others = deviation > settings.OUTLIER_DEVIATIONS * spread
 
-    is_outlier[examined] = is_suspect & beyond_neighbours & beyond_radius & beyond_others
+    is_outlier[examined] = is_suspect & beyond_neighbours & beyond_others
     return is_outlier
 
 
