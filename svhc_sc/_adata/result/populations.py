@@ -157,24 +157,23 @@ def _clade_table(found: Populations) -> pd.DataFrame:
     is_flat = found.validated.copy()
     is_flat[n_leaves:] &= ~found.validated[tree.children].any(axis=1)
 
-    table = pd.DataFrame(
-        {
-            "size": size,
-            "height": height,
-            "parent": parent,
-            "gap": parent_height - height,
-            "gap_se": np.nan,
-            "pvalue": found.pvalue,
-            "pvalue_adj": found.pvalue_adj,
-            "validated": found.validated,
-            "level": _levels(tree, found.validated),
-            "label": _labels(tree.start, size, found.validated, is_flat),
-            "flat": is_flat,
-            "separation": found.separation,
-            "n_cells": cells_before[tree.start + size] - cells_before[tree.start],
-        }
-    )
-    return table.iloc[_ids_by_row(tree)].reset_index(drop=True)
+    by_id = {
+        "size": size,
+        "height": height,
+        "parent": parent,
+        "gap": parent_height - height,
+        "gap_se": np.full(n_ids, np.nan),
+        "pvalue": found.pvalue,
+        "pvalue_adj": found.pvalue_adj,
+        "validated": found.validated,
+        "level": _levels(tree, found.validated),
+        "label": _labels(tree.start, size, found.validated, is_flat),
+        "flat": is_flat,
+        "separation": found.separation,
+        "n_cells": cells_before[tree.start + size] - cells_before[tree.start],
+    }
+    ids = _ids_by_row(tree)
+    return pd.DataFrame({name: values[ids] for name, values in by_id.items()})
 
 
 def _levels(tree: Tree, validated: np.ndarray) -> np.ndarray:
