@@ -1,6 +1,9 @@
-"""The top of Ward's tree, for many small sets of points at once.
+"""Ward's tree, for many small sets of points at once.
 
 SciPy's `linkage` gives the same trees, but checking its input takes longer than building them.
+
+A tree is the array of its merges' *children*, (merges, 2). As in SciPy, the points have the first
+ids, and each merge has the next. A merge comes after its children, but they are not sorted.
 """
 
 from __future__ import annotations
@@ -12,47 +15,69 @@ from . import inlined, kernel
 _CLOSED = np.iinfo(np.int32).max  # with these bits set, a cost is larger than any other
 
 
-def ward_clades(points: np.ndarray, n_merges: int) -> np.ndarray:
+def ward_tree(points: np.ndarray) -> np.ndarray:
+    """The tree of one set of (points, dimensions), in any unit."""
+    if len(points) == 1:
+        return np.empty((0, 2), np.int64)
+    # About the mean, one far point would cost the others their precision.
+    centred = points - np.sort(points, axis=0)[len(points) // 2]
+    children, _ = _ward_trees(centred[None] / (np.abs(centred).max() or 1))
+    return children[0]
+
+
+def clades_of(tree: np.ndarray) -> np.ndarray:
+    """A mask of the points of each id but the root: (ids, points).
+
+    The last is one of the root's two children.
+    """
+    return _clades(tree[None], np.arange(tree.size)[None])[0]
+
+
+def highest_clades(points: np.ndarray, n_merges: int) -> np.ndarray:
     """Masks of the sides of the highest merges, from the root down: (sets, sides, points).
 
     `points` are (sets, points, dimensions), and should be about centred, since their distances come
     from products. The root has one side, since the other is the rest.
     """
+    children, heights = _ward_trees(points)
+    highest = heights.argsort(kind="stable")[:, ::-1][:, :n_merges]  # a tied parent goes first
+    ids = children[np.arange(len(points))[:, None], highest].reshape(len(points), -1)
+    return _clades(children, ids[:, 1:].copy())
+
+
+def _ward_trees(points: np.ndarray) -> tuple[np.ndarray, np.ndarray]:
+    """Each set's tree, and values that are in the order of its merges' heights."""
     n_sets, n_points, _ = points.shape
-    n_merges = min(n_merges, n_points - 1)
-    points = points.astype(np.float32, order="C")
+    points = points.astype(np.float32, order="C", copy=False)
     products = points @ points.transpose(0, 2, 1)
-
-    merges = np.empty((n_sets, n_points - 1, 3), np.int64)
+    children = np.empty((n_sets, n_points - 1, 2), np.int64)
     heights = np.empty((n_sets, n_points - 1), np.float32)
-    following = np.empty((n_sets, n_points), np.int64)
-    _merge_all(products, products.view(np.int32), merges, heights, following)
+    _merge_all(products, products.view(np.int32), children, heights)
+    return children, heights
 
-    sides = np.zeros((n_sets, 2 * n_merges, n_points), dtype=bool)
-    _mark_highest(merges, heights, following, sides)
-    return sides[:, 1:]
+
+def _clades(children: np.ndarray, ids: np.ndarray) -> np.ndarray:
+    n_sets, n_merges, _ = children.shape
+    clades = np.zeros((n_sets, ids.shape[1], n_merges + 1), dtype=bool)
+    _mark_clades(children, ids, clades)
+    return clades
 
 
 @kernel
 def _merge_all(
-    products: np.ndarray,
-    product_bits: np.ndarray,
-    merges: np.ndarray,
-    heights: np.ndarray,
-    following: np.ndarray,
+    products: np.ndarray, product_bits: np.ndarray, children: np.ndarray, heights: np.ndarray
 ) -> None:
     """Merge reciprocal nearest neighbours, found by a chain, until each set is one cluster.
 
     Overwrites `products`, (sets, points, points), with the costs of merging. `product_bits` is the
     same memory as integers. A cluster has the row of its first point.
 
-    Fills `merges` with the left side's first point and both sides' sizes, `heights` with their
-    costs, and `following` with the point after each in leaf order.
+    Fills `children`, and `heights` with the costs of their merges.
     """
     n_sets, n_points, _ = products.shape
     size = np.empty(n_points, np.float32)
     height = np.empty(n_points, np.float32)
-    last = np.empty(n_points, np.int64)
+    cluster_id = np.empty(n_points, np.int64)
     closed = np.empty(n_points, np.int32)  # clusters that are merged away, or are in the chain
     chain = np.empty(n_points, np.int64)
 
@@ -62,7 +87,7 @@ def _merge_all(
         for point in range(n_points):
             size[point] = 1
             height[point] = 0
-            last[point] = point
+            cluster_id[point] = point
             closed[point] = 0
         n_chained = 0
 
@@ -83,18 +108,16 @@ def _merge_all(
             left = min(chain[n_chained], chain[n_chained + 1])
             right = max(chain[n_chained], chain[n_chained + 1])
 
-            merges[index, merge, 0] = left
-            merges[index, merge, 1] = size[left]
-            merges[index, merge, 2] = size[right]
+            children[index, merge, 0] = cluster_id[left]
+            children[index, merge, 1] = cluster_id[right]
             # Rounding must not put a merge below its parts.
             height[left] = max(costs[left, right], height[left], height[right])
             heights[index, merge] = height[left]
 
             _join_costs(costs, size, left, right)
             size[left] += size[right]
+            cluster_id[left] = n_points + merge
             closed[left] = 0
-            following[index, last[left]] = right
-            last[left] = last[right]
 
 
 @inlined
@@ -142,21 +165,27 @@ def _join_costs(costs: np.ndarray, size: np.ndarray, left: int, right: int) -> N
 
 
 @kernel
-def _mark_highest(
-    merges: np.ndarray, heights: np.ndarray, following: np.ndarray, sides: np.ndarray
-) -> None:
-    """Set the points of the highest merges in `sides`, left and then right. Uses up `heights`."""
-    n_sets, n_merges = heights.shape
-    for index in range(n_sets):
-        for rank in range(sides.shape[1] // 2):
-            highest = 0
-            for merge in range(n_merges):  # of equal merges, the later may be the parent
-                if heights[index, merge] >= heights[index, highest]:
-                    highest = merge
-            heights[index, highest] = -1
+def _mark_clades(children: np.ndarray, ids: np.ndarray, clades: np.ndarray) -> None:
+    """Set the points of each of `ids`, (sets, clades), in `clades`."""
+    n_sets, n_clades, n_points = clades.shape
+    # Each clade is a run of a list that is linked in leaf order.
+    first = np.empty(2 * n_points - 1, np.int64)
+    last = np.empty(2 * n_points - 1, np.int64)
+    following = np.empty(n_points, np.int64)
 
-            point = merges[index, highest, 0]
-            for side in range(2):
-                for _ in range(merges[index, highest, 1 + side]):
-                    sides[index, 2 * rank + side, point] = True
-                    point = following[index, point]
+    for index in range(n_sets):
+        for point in range(n_points):
+            first[point] = last[point] = point
+        for merge in range(n_points - 1):
+            left = children[index, merge, 0]
+            right = children[index, merge, 1]
+            first[n_points + merge] = first[left]
+            last[n_points + merge] = last[right]
+            following[last[left]] = first[right]
+
+        for clade in range(n_clades):
+            point = first[ids[index, clade]]
+            clades[index, clade, point] = True
+            while point != last[ids[index, clade]]:
+                point = following[point]
+                clades[index, clade, point] = True

@@ -7,9 +7,9 @@ from dataclasses import dataclass, replace
 import numpy as np
 
 from ..data.points import squared_lengths
+from ..kernels.ward import ward_tree
 from ..trees.tree import Tree, from_children
 from . import settings
-from .candidates import ward_tree
 from .design import Design
 from .result import Boundary, Populations
 from .rows import group_means, renumbered
@@ -26,7 +26,7 @@ class Division:
     rest: np.ndarray
     side_positions: np.ndarray
     rest_positions: np.ndarray
-    group_tree: Tree | None  # of the user's groups, whose ids are the candidates
+    group_tree: np.ndarray | None  # of the user's groups, whose ids are the candidates
 
 
 @dataclass(eq=False)
@@ -170,13 +170,13 @@ class _TreeBuilder:
         new_id = np.argsort(old_id)
         return from_children(new_id[tree.children[order]], tree.height[order]), old_id
 
-    def _graft(self, cells: np.ndarray, tree: Tree | None = None) -> list[int]:
+    def _graft(self, cells: np.ndarray, tree: np.ndarray | None = None) -> list[int]:
         """Join some cells' leaves as `tree` does, or by Ward's method. Return its ids here."""
         leaves, _ = renumbered(self.leaf_of_cell[cells])
         if tree is None:
             tree = ward_tree(self.leaf_means[leaves])
         ids = leaves.tolist()
-        for left, right in tree.children:
+        for left, right in tree.tolist():
             ids.append(self._join(ids[left], ids[right]))
         return ids
 

@@ -5,11 +5,8 @@ from __future__ import annotations
 from dataclasses import dataclass
 
 import numpy as np
-from scipy.cluster.hierarchy import linkage
-from scipy.spatial.distance import pdist
 
-from ..kernels.ward import ward_clades
-from ..trees.tree import Tree
+from ..kernels.ward import highest_clades, ward_tree
 from . import settings
 from .cloud import Cloud
 from .design import Design
@@ -31,35 +28,13 @@ class Trial:
     """Whether each cell is on that side of the boundary."""
 
 
-def ward_tree(points: np.ndarray) -> Tree:
-    if len(points) == 1:
-        return Tree(np.empty((0, 4)))
-    # Given points that happen to form a symmetric matrix, SciPy would warn.
-    return Tree(linkage(pdist(points), "ward"))
+def tree_of_groups(cloud: Cloud, groups: np.ndarray) -> np.ndarray:
+    """Ward's tree of the groups' means. Their sizes do not count, so a rare one can stand alone.
 
-
-def tree_of_groups(cloud: Cloud, groups: np.ndarray) -> Tree:
-    """Ward's tree of the groups' means. Their sizes do not count, so a rare one can stand alone."""
-    return ward_tree(group_means(cloud.coordinates, groups, groups.max() + 1))
-
-
-def clades_of_groups(cloud: Cloud, groups: np.ndarray) -> np.ndarray:
-    """The clades of `tree_of_groups` without the tree, and with only one of the root's two."""
-    n_groups = groups.max() + 1
-    return ward_clades(group_means(cloud.coordinates, groups, n_groups)[None], n_groups - 1)[0]
-
-
-def clades_of(tree: Tree) -> np.ndarray:
-    """A mask of the leaves of each clade but the root: (ids, leaves).
-
-    Each is a candidate against all the rest. Pairs of groups will not do: two pieces of one cloud
-    look apart once the pieces between them are left out.
+    Each clade is a candidate against all the rest. Pairs of groups will not do: two pieces of one
+    cloud look apart once the pieces between them are left out.
     """
-    sizes = np.concatenate([np.ones(tree.n_leaves, np.int64), tree.size])
-    start = tree.start[:-1, None]
-    stop = start + sizes[:-1, None]
-    place = tree.start[: tree.n_leaves]
-    return (start <= place) & (place < stop)
+    return ward_tree(group_means(cloud.coordinates, groups, groups.max() + 1))
 
 
 def sides_of_few(points: np.ndarray, n_merges: int, design: Design) -> np.ndarray:
@@ -68,7 +43,7 @@ def sides_of_few(points: np.ndarray, n_merges: int, design: Design) -> np.ndarra
     They are the sides of the highest merges of Ward's tree. Adjusted cells get one more, the upper
     half of the first axis: centring may part a population by batch, but leaves it on one side of 0.
     """
-    sides = ward_clades(points, n_merges)
+    sides = highest_clades(points, n_merges)
     if design.n_terms == 0:
         return sides
     return np.concatenate([sides, points[:, None, :, 0] > 0], axis=1)
@@ -79,7 +54,7 @@ def propose_groups(cloud: Cloud) -> np.ndarray:
     seeds = cloud.coordinates[_seed_cells(cloud)]
 
     # A seed's group is the last clade that holds it, which is the smallest.
-    clades = ward_clades(seeds[None], settings.N_PROPOSED_GROUPS - 1)[0]
+    clades = highest_clades(seeds[None], settings.N_PROPOSED_GROUPS - 1)[0]
     last_clade = (clades * np.arange(1, len(clades) + 1)[:, None]).max(axis=0)
     _, seed_groups = renumbered(last_clade)
 

@@ -6,20 +6,14 @@ from dataclasses import dataclass
 
 import numpy as np
 
+from ..kernels.ward import clades_of
 from ..runtime import memory
 from ..runtime.audience import cell_noun, cells_or_samples, option
 from ..runtime.workers import Workers
 from . import settings
 from .assembly import Division, Step, assemble
 from .batches import cut_each_batch
-from .candidates import (
-    Trial,
-    clades_of,
-    clades_of_groups,
-    propose_groups,
-    sides_of_few,
-    tree_of_groups,
-)
+from .candidates import Trial, propose_groups, sides_of_few, tree_of_groups
 from .cloud import FEWEST_TO_DIVIDE, Cloud, view_cells
 from .design import Design
 from .few import try_few
@@ -152,7 +146,7 @@ class _Search:
         groups = propose_groups(cloud)
         if groups.max() == 0:
             return None
-        sides = clades_of_groups(cloud, groups)
+        sides = clades_of(tree_of_groups(cloud, groups))[:-1]  # the root has only one boundary
         return try_many(cloud, groups, sides, level, self.workers, keep_sides=False)
 
     def _try_groups(

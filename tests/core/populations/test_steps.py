@@ -10,8 +10,8 @@ from scipy.spatial.distance import cdist
 
 from svhc_sc._core.kernels.cuts import best_cuts
 from svhc_sc._core.kernels.nearest import nearest_neighbours
-from svhc_sc._core.kernels.sides import nearer_side, side_moments
-from svhc_sc._core.kernels.ward import ward_clades
+from svhc_sc._core.kernels.sides import move_to_nearer_side, side_moments
+from svhc_sc._core.kernels.ward import clades_of, highest_clades, ward_tree
 from svhc_sc._core.populations import chain, closeup, sharpness, simulation, valley
 from svhc_sc._core.populations.batches import cut_each_batch
 from svhc_sc._core.populations.cloud import Cloud, view_cells
@@ -32,7 +32,7 @@ def no_design(n_cells):
 @given(SEEDS, st.integers(2, 40), st.integers(1, 5), st.integers(1, 8))
 def test_the_top_of_wards_tree_is_scipys(seed, n_points, n_dimensions, n_merges):
     points = np.random.default_rng(seed).normal(size=(2, n_points, n_dimensions))
-    for one_set, sides in zip(points, ward_clades(points, n_merges), strict=True):
+    for one_set, sides in zip(points, highest_clades(points, n_merges), strict=True):
         _, nodes = to_tree(linkage(one_set, "ward"), rd=True)
         highest = nodes[n_points:][-n_merges:]
         expected = {frozenset(x.pre_order()) for node in highest for x in (node.left, node.right)}
@@ -40,10 +40,21 @@ def test_the_top_of_wards_tree_is_scipys(seed, n_points, n_dimensions, n_merges)
         assert found == expected
 
 
+@given(SEEDS, st.integers(1, 30), st.sampled_from([1e-30, 1, 1e30]), st.sampled_from([0, 1e9]))
+def test_a_whole_tree_is_scipys_in_any_unit_and_beside_a_far_point(seed, n_near, unit, far):
+    points = np.random.default_rng(seed).normal(size=(n_near + 2, 3))
+    points[0] += far
+    root, nodes = to_tree(linkage(points, "ward"), rd=True)
+    clades = clades_of(ward_tree(unit * points))
+    found = [frozenset(np.flatnonzero(clade)) for clade in clades]
+    assert set(found) == {frozenset(node.pre_order()) for node in nodes[:-1]}
+    assert found[-1] in {frozenset(side.pre_order()) for side in (root.left, root.right)}
+
+
 @given(SEEDS)
 def test_wards_tree_of_tied_points_is_nested(seed):
     points = np.random.default_rng(seed).integers(0, 2, (1, 30, 2))
-    sides = ward_clades(points, 10)[0].astype(int)
+    sides = highest_clades(points, 10)[0].astype(int)
     shared = sides @ sides.T
     smaller = np.minimum.outer(sides.sum(axis=1), sides.sum(axis=1))
     assert smaller.min() > 0
@@ -76,8 +87,8 @@ def test_the_moments_of_the_sides_are_numpys_and_leave_out_the_outliers(seed, dt
 
 def test_each_draw_has_the_sharpness_that_it_has_alone():
     rng = np.random.default_rng(0)
-    draws = rng.normal(size=(4, 30, 3)) / 10
-    sides = ward_clades(draws, 4)
+    draws = rng.standard_normal((4, 30, 3), np.float32) / 10
+    sides = highest_clades(draws, 4)
     design = Design(np.arange(30) % 2, np.empty((30, 0)))
     cloud = Cloud(np.arange(30), 30, draws[0], np.ones(3), design)
     alone = [sharpness.sharpness_of(draws[[i]], sides[[i]], cloud)[0] for i in range(4)]
