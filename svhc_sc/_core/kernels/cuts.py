@@ -11,13 +11,26 @@ def best_cuts(positions: np.ndarray, ascending: np.ndarray, on_side: np.ndarray)
     """For each row, how many cells lie below the cut that misplaces the fewest.
 
     It is 0 if that cut misplaces half of the side or of the rest. A gap there would be within one
-    of them, and not between them. `ascending` holds the rows of `positions`, sorted.
+    of them, and not between them.
+
+    `positions` may have further columns, for cells that were not tested. `ascending` holds those
+    of the tested cells, sorted.
     """
-    side_ascending = np.where(on_side, positions, np.inf)
+    side_ascending = np.empty(on_side.shape, positions.dtype)
+    _keep_side(positions, on_side, side_ascending)
     side_ascending.sort(axis=1)
     n_below = np.zeros(len(positions), np.int64)
-    _find_cuts(np.ascontiguousarray(ascending), np.ascontiguousarray(side_ascending), n_below)
+    _find_cuts(ascending, side_ascending, n_below)
     return n_below
+
+
+@kernel
+def _keep_side(positions: np.ndarray, on_side: np.ndarray, kept: np.ndarray) -> None:
+    """Copy the side's positions to `kept`, with infinity for the rest. `np.where` is far slower."""
+    for row in range(len(kept)):
+        for cell in range(kept.shape[1]):
+            position = positions[row, cell]
+            kept[row, cell] = position if on_side[row, cell] else np.float32(np.inf)
 
 
 @kernel
@@ -27,14 +40,16 @@ def _find_cuts(ascending: np.ndarray, side_ascending: np.ndarray, n_below: np.nd
     for row in range(len(ascending)):
         side = side_ascending[row]
         n_side = 0
-        while n_side < n_cells and side[n_side] < np.inf:
-            n_side += 1
+        for cell in range(n_cells):
+            n_side += side[cell] < np.inf
         n_rest = n_cells - n_side
 
         # The best cut is just below one of the side's cells, and never between tied cells.
         fewest_misplaced = n_cells + 1
         below = 0
         for side_below in range(n_side):
+            if side_below >= fewest_misplaced:
+                break
             if side_below > 0 and side[side_below] == side[side_below - 1]:
                 continue
             while ascending[row, below] < side[side_below]:

@@ -11,9 +11,9 @@ import numpy as np
 from . import summing_kernel
 
 
-def centred(on_side: np.ndarray, dtype: np.dtype) -> np.ndarray:
+def centred(on_side: np.ndarray) -> np.ndarray:
     """The response of a discriminant: each row of the mask, less its mean."""
-    response = np.empty(on_side.shape, dtype)
+    response = np.empty(on_side.shape, np.float32)
     _centre(np.ascontiguousarray(on_side), response)
     return response
 
@@ -31,12 +31,16 @@ def side_moments(positions: np.ndarray, on_side: np.ndarray) -> tuple[np.ndarray
     return means, spreads
 
 
-def nearer_side(positions: np.ndarray, on_side: np.ndarray) -> np.ndarray:
-    """Whether each position is nearer the side's mean than the rest's, which is the lower."""
+def move_to_nearer_side(positions: np.ndarray, on_side: np.ndarray) -> np.ndarray:
+    """Put each cell, in place, on the side if it is nearer its mean than the rest's, the lower.
+
+    Returns the rows in which a cell has moved.
+    """
     means = np.empty((2, len(on_side)))
-    _find_means(positions, np.ascontiguousarray(on_side), means)
-    middle = (means[0] + means[1]) / 2
-    return positions > middle.astype(positions.dtype)[:, None]
+    n_moved = np.empty(len(on_side), np.int64)
+    _find_means(positions, on_side, means)
+    _move(positions, means, on_side, n_moved)
+    return n_moved.nonzero()[0]
 
 
 @summing_kernel
@@ -110,3 +114,19 @@ def _find_spreads(
             side_squares += weight * (position[cell] - side_mean) ** 2
         spreads[0, row] = np.sqrt(rest_squares / max(n_cells - n_side - 1, 1))
         spreads[1, row] = np.sqrt(side_squares / max(n_side - 1, 1))
+
+
+@summing_kernel
+def _move(
+    positions: np.ndarray, means: np.ndarray, on_side: np.ndarray, n_moved: np.ndarray
+) -> None:
+    for row in range(len(on_side)):
+        position = positions[row]
+        is_member = on_side[row]
+        middle = np.float32((means[0, row] + means[1, row]) / 2)
+        count = 0
+        for cell in range(len(is_member)):
+            is_nearer = position[cell] > middle
+            count += is_nearer != is_member[cell]
+            is_member[cell] = is_nearer
+        n_moved[row] = count

@@ -59,7 +59,7 @@ def propose_groups(cloud: Cloud) -> np.ndarray:
     _, seed_groups = renumbered(last_clade)
 
     centres = group_means(seeds, seed_groups, seed_groups.max() + 1)
-    centres = centres.astype(cloud.coordinates.dtype)
+    centres = centres.astype(np.float32)
     half_squares = np.square(centres).sum(axis=1) / 2
     nearest = np.empty(len(cloud.cells), np.int64)
     for rows in chunks(len(nearest)):

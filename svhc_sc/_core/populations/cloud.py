@@ -23,7 +23,7 @@ class Cloud:
 
     cells: np.ndarray
     n_tested: int
-    coordinates: np.ndarray
+    coordinates: np.ndarray  # in single precision, so that each kernel is compiled only once
     squares: np.ndarray  # the tested cells' sum of squares on each axis
     design: Design  # of the tested cells
 
@@ -43,12 +43,12 @@ class Cloud:
         the faint axes, which are mostly noise, from counting as much as the strong ones.
         """
         weights = 1 / (self.squares + median(self.squares))
-        return weights.astype(self.coordinates.dtype)
+        return weights.astype(np.float32)
 
     @cached_property
     def leverage(self) -> np.ndarray:
         """How much each tested cell's own side counts in its position."""
-        leverage = np.empty(self.n_tested, self.coordinates.dtype)
+        leverage = np.empty(self.n_tested, np.float32)
         for rows in chunks(self.n_tested):
             leverage[rows] = np.square(self.coordinates[rows]) @ self.weights
         return leverage
@@ -67,7 +67,7 @@ class Cloud:
 
         Those are masks of the tested cells. Each is placed by a fit that was made without it.
         """
-        response = centred(on_side, self.coordinates.dtype)
+        response = centred(on_side)
         directions = response @ self.tested * self.weights
         positions = directions @ self.coordinates.T
         hold_out(positions, self.leverage[None], response)
@@ -113,10 +113,11 @@ def view_cells(
 
     # The unit is of no account, and this one keeps squares within single precision.
     rotation = (axes[:, :n_axes] / spreads[0]).astype(values.dtype)
-    for rows in chunks(len(values)):
-        values[rows, :n_axes] = values[rows] @ rotation
+    coordinates = np.empty((len(cells), n_axes), np.float32)
+    for rows in chunks(len(cells)):
+        coordinates[rows] = values[rows] @ rotation
     squares = np.square(spreads[:n_axes] / spreads[0])
-    return Cloud(cells, n_tested, values[:, :n_axes], squares, tested_design)
+    return Cloud(cells, n_tested, coordinates, squares, tested_design)
 
 
 def _outliers_last(cells: np.ndarray, is_outlier: np.ndarray) -> tuple[np.ndarray, int]:

@@ -4,7 +4,7 @@ from __future__ import annotations
 
 import numpy as np
 
-from ..kernels.sides import nearer_side, side_moments
+from ..kernels.sides import side_moments
 from . import settings
 from .candidates import Trial
 from .cloud import Cloud, size_of_smaller
@@ -31,7 +31,8 @@ def try_few(
     restore_step(positions, sides, cloud.design)
 
     # An outlier joins the side that it is nearer.
-    nearer = nearer_side(positions, sides)
+    means, spreads = side_moments(positions, sides)
+    nearer = positions > means.mean(axis=0)[:, None]
     with_outliers = np.hstack([sides, nearer[:, cloud.n_tested :]])
 
     doubts = Doubts(cloud, level)
@@ -43,7 +44,7 @@ def try_few(
         sharpness[best] = -np.inf
         best = int(np.argmax(sharpness))
 
-    separations = _separations(positions, sides)
+    separations = _separations(sides, means, spreads)
 
     # A cell that Ward's tree misplaced changes sides, unless that leaves a side too small.
     on_side = nearer[best]
@@ -53,14 +54,13 @@ def try_few(
     return Trial(pvalue, pvalue, separations, best, positions[best], on_side)
 
 
-def _separations(positions: np.ndarray, sides: np.ndarray) -> np.ndarray:
+def _separations(sides: np.ndarray, mean: np.ndarray, spread: np.ndarray) -> np.ndarray:
     """For each candidate, the separation of two normal curves that are fitted to its sides.
 
     The spacings of so few cells would give a ragged density.
     """
     n_side = np.count_nonzero(sides, axis=1)
     size = np.array([sides.shape[1] - n_side, n_side])
-    mean, spread = side_moments(positions, sides)
     spread = np.maximum(spread, LEAST_SPREAD)
 
     between = mean[0] + (mean[1] - mean[0]) * _STEPS_ON_CURVE[:, None, None]

@@ -7,7 +7,7 @@ from typing import NamedTuple
 import numpy as np
 
 from ..kernels.cuts import best_cuts
-from ..kernels.sides import nearer_side
+from ..kernels.sides import move_to_nearer_side
 from ..runtime.workers import Workers
 from . import settings
 from .candidates import Trial
@@ -168,15 +168,13 @@ def _refitted(
 
     Clusters seldom end exactly at a gap, and the cells that they misplace tilt the direction.
     """
-    fitted_side = on_side
+    fitted_side = on_side.copy()
     position = position.copy()
     for _ in range(settings.REFITS):
-        moved = nearer_side(position, fitted_side)[:, : cloud.n_tested]
-        unsettled = np.flatnonzero((moved != fitted_side).any(axis=1))
+        unsettled = move_to_nearer_side(position, fitted_side)
         if len(unsettled) == 0:
             break
-        fitted_side = moved
-        position[unsettled] = cloud.positions(moved[unsettled])
+        position[unsettled] = cloud.positions(fitted_side[unsettled])
     views = _views(position, fitted_side)
     if not keep_sides:
         return views
@@ -190,6 +188,5 @@ def _refitted(
 
 
 def _views(position: np.ndarray, on_side: np.ndarray) -> _Views:
-    tested = position[:, : on_side.shape[1]]
-    ascending = np.sort(tested, axis=1)
-    return _Views(position, ascending, best_cuts(tested, ascending, on_side))
+    ascending = np.sort(position[:, : on_side.shape[1]], axis=1)
+    return _Views(position, ascending, best_cuts(position, ascending, on_side))

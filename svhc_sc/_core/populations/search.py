@@ -23,6 +23,7 @@ from .rows import renumbered
 from .simulation import Simulation
 
 _BYTES_PER_CELL = 120  # beside a copy of the embedding: labels, positions and their sorted copies
+_BYTES_PER_AXIS = 4  # of a cell's coordinates
 
 
 def find_populations(
@@ -195,8 +196,9 @@ def _check_size(embedding: np.ndarray, groups: np.ndarray | None) -> None:
             f"{settings.MOST_GROUPS:,} can be tested. Use coarser clusters, or leave it out."
         )
         raise ValueError(msg)
+    n_axes = min(embedding.shape[1], settings.MANY_MOST_AXES)
     memory.require(
-        embedding.nbytes + _BYTES_PER_CELL * n_cells,
+        embedding.nbytes + (_BYTES_PER_CELL + _BYTES_PER_AXIS * n_axes) * n_cells,
         f"Finding populations among {n_cells:,} {cell_noun()}s",
         f"Select fewer with {option('mask_obs')}, or use an embedding with fewer dimensions.",
     )

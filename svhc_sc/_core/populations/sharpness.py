@@ -2,6 +2,8 @@
 
 from __future__ import annotations
 
+from functools import cache
+
 import numpy as np
 from scipy.special import ndtri
 
@@ -24,22 +26,25 @@ def sharpness_of(points: np.ndarray, sides: np.ndarray, cloud: Cloud) -> np.ndar
     `points` are the cloud's tested cells or draws like them, (draws, cells, axes), and `sides` are
     (draws, candidates, cells). A candidate with too small a side gets minus infinity.
     """
-    n_cells = points.shape[1]
     n_side = sides.sum(axis=2)
-    is_testable = np.minimum(n_side, n_cells - n_side) >= settings.SMALLEST_POPULATION
-    n_side = np.where(is_testable, n_side, n_cells // 2)  # any size that can be divided by
-    n_rest = n_cells - n_side
+    in_normal, standard_error = _yardsticks(points.shape[1])
+    ratio = np.maximum(_held_out_distance(points, sides, cloud) / in_normal[n_side], _LEAST_RATIO)
+    return np.fmax(np.log(ratio) / standard_error[n_side], -np.inf)  # which replaces NaN
 
-    distance = _held_out_distance(points, sides, cloud)
-    ratio = np.maximum(distance / _distance_in_normal(n_side / n_cells), _LEAST_RATIO)
-    standard_error = np.sqrt(1 / (n_side - 1) + 1 / (n_rest - 1))
-    return np.where(is_testable, np.log(ratio) / standard_error, -np.inf)
+
+@cache  # for fewer than `MANY_CELLS` sizes
+def _yardsticks(n_cells: int) -> tuple[np.ndarray, np.ndarray]:
+    """The distance in a normal and the standard error, by the size of a side. NaN if too small."""
+    n_side = np.arange(n_cells + 1.0)
+    n_side[np.minimum(n_side, n_cells - n_side) < settings.SMALLEST_POPULATION] = np.nan
+    n_rest = n_cells - n_side
+    return _distance_in_normal(n_side / n_cells), np.sqrt(1 / (n_side - 1) + 1 / (n_rest - 1))
 
 
 def _held_out_distance(points: np.ndarray, sides: np.ndarray, cloud: Cloud) -> np.ndarray:
     """How far each side is from the rest along its discriminant, in the sum of their spreads."""
     all_sides = sides.reshape(-1, sides.shape[2])  # the kernels take one row for each candidate
-    response = centred(all_sides, points.dtype)
+    response = centred(all_sides)
     directions = response.reshape(sides.shape) @ points * cloud.weights
     positions = (directions @ points.transpose(0, 2, 1)).reshape(all_sides.shape)
     hold_out(positions, np.square(points) @ cloud.weights, response)
@@ -67,7 +72,7 @@ def restore_step(positions: np.ndarray, sides: np.ndarray, design: Design) -> np
     if design.n_terms == 0:
         return np.ones(len(sides))
     n_tested = sides.shape[1]
-    response = centred(sides, positions.dtype).T
+    response = centred(sides).T
     free = response.copy()
     design.remove_from(free, n_tested)
 

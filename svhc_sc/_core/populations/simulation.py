@@ -7,7 +7,7 @@ from dataclasses import dataclass
 import numpy as np
 from scipy.special import pdtr, pdtrc
 
-from ..kernels.orthonormal import make_orthonormal
+from ..kernels.orthogonal import make_orthogonal
 from . import settings
 from .candidates import sides_of_few
 from .cloud import Cloud
@@ -58,12 +58,12 @@ def _even_gradients(cloud: Cloud, n_draws: int, rng: np.random.Generator) -> np.
     Of all shapes with one peak, the uniform is the nearest to having two.
     """
     n_cells, n_axes = cloud.tested.shape
-    columns = rng.random((n_cells, n_draws * n_axes))
-    cloud.design.remove_from(columns, n_cells)
-    draws = np.ascontiguousarray(columns.T).reshape(n_draws, n_axes, n_cells)
-    make_orthonormal(draws)
-    draws *= np.sqrt(cloud.squares)[:, None]
-    return draws.transpose(0, 2, 1).astype(cloud.coordinates.dtype, copy=False)
+    uniform = rng.random((n_draws, n_axes, n_cells), np.float32)
+    if cloud.design.n_terms > 0:
+        cloud.design.remove_from(uniform.reshape(-1, n_cells).T, n_cells)
+    draws = np.empty((n_draws, n_cells, n_axes), np.float32)
+    make_orthogonal(uniform, cloud.squares, draws)
+    return draws
 
 
 def _tail_probability(null: np.ndarray, observed: np.ndarray) -> np.ndarray:

@@ -71,18 +71,23 @@ def test_the_nearest_neighbours_are_those_of_sorted_distances(seed, n_neighbours
     np.testing.assert_allclose(found, np.sort(distances)[:, :n_neighbours])
 
 
-@given(SEEDS, st.sampled_from([np.float32, np.float64]))
-def test_the_moments_of_the_sides_are_numpys_and_leave_out_the_outliers(seed, dtype):
+@given(SEEDS)
+def test_the_moments_of_the_sides_are_numpys_and_leave_out_the_outliers(seed):
     rng = np.random.default_rng(seed)
-    positions = rng.normal(size=(3, 45)).astype(dtype)
+    positions = rng.normal(size=(3, 45)).astype(np.float32)
     on_side = rng.permuted(np.arange(40) < [[2], [20], [37]], axis=1)
     means, spreads = side_moments(positions, on_side)
-    nearer = nearer_side(positions, on_side)
     for row, (position, is_member) in enumerate(zip(positions, on_side, strict=True)):
         parts = [position[:40][part].astype(float) for part in (~is_member, is_member)]
         np.testing.assert_allclose(means[:, row], [part.mean() for part in parts])
         np.testing.assert_allclose(spreads[:, row], [part.std(ddof=1) for part in parts])
-        np.testing.assert_array_equal(nearer[row], position > means[:, row].mean())
+
+
+def test_cells_move_to_the_nearer_side_and_a_settled_row_is_not_returned():
+    positions = np.float32([[0, 1, 2, 8, 9, 99], [0, 1, 7, 8, 9, 99]])  # the last is an outlier
+    on_side = np.tile(np.arange(5) >= 3, (2, 1))
+    assert move_to_nearer_side(positions, on_side).tolist() == [1]
+    np.testing.assert_array_equal(on_side, positions[:, :5] > 5)
 
 
 def test_each_draw_has_the_sharpness_that_it_has_alone():
@@ -92,7 +97,7 @@ def test_each_draw_has_the_sharpness_that_it_has_alone():
     design = Design(np.arange(30) % 2, np.empty((30, 0)))
     cloud = Cloud(np.arange(30), 30, draws[0], np.ones(3), design)
     alone = [sharpness.sharpness_of(draws[[i]], sides[[i]], cloud)[0] for i in range(4)]
-    np.testing.assert_allclose(sharpness.sharpness_of(draws, sides, cloud), alone)
+    np.testing.assert_allclose(sharpness.sharpness_of(draws, sides, cloud), alone, rtol=1e-4)
 
 
 @given(SEEDS)
@@ -107,7 +112,7 @@ def test_the_restored_positions_are_those_of_a_joint_fit_of_side_and_design(seed
 
     design.remove_from(values, 30)
     sharpness.restore_step(values.T, on_side[None], design)
-    np.testing.assert_allclose(values, expected - expected.mean(), atol=1e-9)
+    np.testing.assert_allclose(values, expected - expected.mean(), atol=1e-5)
 
 
 def test_the_draws_have_the_cells_spread_and_none_of_the_design():
@@ -116,8 +121,8 @@ def test_the_draws_have_the_cells_spread_and_none_of_the_design():
     cloud = view_cells(rng.normal(size=(40, 6)), np.arange(40), design, np.zeros(40, bool))
     terms = np.hstack([np.eye(2)[design.batch], design.covariates])
     for draw in simulation._even_gradients(cloud, 3, rng):
-        np.testing.assert_allclose(draw.T @ draw, np.diag(cloud.squares), atol=1e-12)
-        np.testing.assert_allclose(terms.T @ draw, 0, atol=1e-12)
+        np.testing.assert_allclose(draw.T @ draw, np.diag(cloud.squares), atol=1e-5)
+        np.testing.assert_allclose(terms.T @ draw, 0, atol=1e-5)
 
 
 @pytest.mark.parametrize(("share", "level"), [(1, 0.05), (0.1, 0.005)])
@@ -146,7 +151,7 @@ def test_a_position_is_that_of_a_ridge_regression_without_the_cell():
         others = np.delete(cloud.tested, cell, axis=0)
         slopes = np.linalg.solve(others.T @ others + penalty, others.T @ np.delete(response, cell))
         expected.append(cloud.tested[cell] @ slopes)
-    np.testing.assert_allclose(cloud.positions(on_side[None])[0], expected, atol=1e-10)
+    np.testing.assert_allclose(cloud.positions(on_side[None])[0], expected, atol=1e-5)
 
 
 @given(SEEDS)
