@@ -8,12 +8,13 @@ import numpy as np
 
 from ..kernels.cuts import best_cuts
 from ..kernels.sides import move_to_nearer_side
+from ..kernels.simes import simes
 from ..runtime.workers import Workers
 from . import settings
 from .candidates import Trial
 from .cloud import Cloud, size_of_smaller
 from .doubts import Doubts
-from .valley import separations, simes, simes_of_each, valley_pvalues
+from .valley import separations, simes_of_each, valley_pvalues
 
 _POSITIONS_PER_JOB = 2**22  # candidates times cells; a job then takes about 100 MB
 

@@ -11,6 +11,7 @@ from scipy.spatial.distance import cdist
 from svhc_sc._core.kernels.cuts import best_cuts
 from svhc_sc._core.kernels.nearest import nearest_neighbours
 from svhc_sc._core.kernels.sides import move_to_nearer_side, side_moments
+from svhc_sc._core.kernels.simes import simes
 from svhc_sc._core.kernels.ward import clades_of, highest_clades, ward_tree
 from svhc_sc._core.populations import chain, closeup, sharpness, simulation, valley
 from svhc_sc._core.populations.batches import cut_each_batch
@@ -196,6 +197,19 @@ def test_one_valley_and_window_give_the_binomial_test(monkeypatch):
     assert valley.separations(ascending, n_below).item() == pytest.approx(0.5)
 
 
+def test_a_wide_valley_beyond_the_peak_is_compared_with_a_tail(monkeypatch):
+    monkeypatch.setattr(valley.settings, "VALLEY_REACHES", [0.0])
+    monkeypatch.setattr(valley.settings, "SIDE_WINDOWS", [(0.0, 1.0)])
+    # The peak is at 0. Four spacings from 20 to 30 lie beyond one from 1 to 20.
+    ascending = np.append(np.linspace(-0.9, 0, 51), np.linspace(0, 1, 46)[1:])
+    ascending = np.append(ascending, np.linspace(20, 30, 5))[None]
+    n_below = np.array([96])
+    in_tail = valley.valley_pvalues(ascending, n_below).item()
+    in_shoulder = valley.valley_pvalues(ascending, n_below, tails_thin_out=False).item()
+    assert in_tail == pytest.approx((np.log(30 / 20) / np.log(30)) ** 4)
+    assert in_shoulder == pytest.approx((10 / 29) ** 4)
+
+
 @pytest.mark.parametrize("shape", ["uniform", "normal", "exponential", "standard_cauchy"])
 @pytest.mark.parametrize("n_below", [100, 180, 195])
 def test_one_peak_seldom_shows_a_valley(shape, n_below):
@@ -208,6 +222,12 @@ def test_one_peak_seldom_shows_a_valley(shape, n_below):
 def test_simes_of_each_is_scipys_adjustment(pvalues):
     expected = stats.false_discovery_control(pvalues)
     np.testing.assert_allclose(valley.simes_of_each(np.array(pvalues)), expected, atol=1e-300)
+
+
+@given(st.lists(st.sampled_from([0.0, 0.01, 0.02, 0.3, 1.0]), min_size=1, max_size=6))
+def test_simes_is_the_least_adjusted_pvalue_even_with_ties(pvalues):
+    expected = np.min(stats.false_discovery_control(pvalues))
+    np.testing.assert_allclose(simes(np.tile(pvalues, (2, 3, 1))), expected)
 
 
 @given(SEEDS, st.integers(1, 9))
