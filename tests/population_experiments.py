@@ -96,3 +96,19 @@ def populations(seed, n_cells, mixed, shape="normal", clustered=False, adjusted=
 def power(seed, n_first, n_second, distance):
     embedding, truth = two_populations(np.random.default_rng(seed), n_first, n_second, distance)
     return judged(run(embedding, seed), truth)
+
+
+def side_by_side(seed, n_cells, distance, clustered=False, n_gradients=1):
+    """Two populations along the same gradients, each of which is far longer than the gap.
+
+    If `clustered`, each population comes cut into pieces by k-means.
+    """
+    rng = np.random.default_rng(seed)
+    embedding, truth = two_populations(rng, n_cells // 2, n_cells // 2, distance)
+    embedding[:, [0, 2, 3][:n_gradients]] += rng.uniform(-12, 12, (n_cells, n_gradients))
+
+    groups = None
+    if clustered:
+        pieces = KMeans(min(n_cells // 12, 6), n_init=1, random_state=seed)
+        groups = 2 * np.hstack([pieces.fit_predict(embedding[truth == x]) for x in (0, 1)]) + truth
+    return judged(run(embedding, seed, groups), truth)

@@ -1,4 +1,4 @@
-"""Where to cut a line of cells, so that a side lies above the cut and the rest below."""
+"""Where to cut a line of cells in two."""
 
 from __future__ import annotations
 
@@ -22,6 +22,35 @@ def best_cuts(positions: np.ndarray, ascending: np.ndarray, on_side: np.ndarray)
     n_below = np.zeros(len(positions), np.int64)
     _find_cuts(ascending, side_ascending, n_below)
     return n_below
+
+
+def upper_parts(lines: np.ndarray) -> np.ndarray:
+    """A mask of the values above the cut of each line that leaves the least sum of squares."""
+    lines = lines.astype(np.float32, order="C")
+    ascending = np.sort(lines).reshape(-1, lines.shape[-1])
+    last_below = np.empty(len(ascending), np.float32)
+    _find_least_squares(ascending, last_below)
+    return lines > last_below.reshape(*lines.shape[:-1], 1)
+
+
+@kernel
+def _find_least_squares(ascending: np.ndarray, last_below: np.ndarray) -> None:
+    n_rows, n_cells = ascending.shape
+    for row in range(n_rows):
+        mean = 0.0
+        for cell in range(n_cells):
+            mean += ascending[row, cell] / n_cells
+
+        # The sum of squares within the parts is least where that between them is most.
+        most_between = -1.0
+        sum_below = 0.0
+        last_below[row] = ascending[row, 0]
+        for n_below in range(1, n_cells):
+            sum_below += ascending[row, n_below - 1] - mean
+            between = sum_below**2 / (n_below * (n_cells - n_below))
+            if between > most_between:
+                most_between = between
+                last_below[row] = ascending[row, n_below - 1]
 
 
 @kernel

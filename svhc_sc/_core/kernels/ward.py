@@ -26,10 +26,7 @@ def ward_tree(points: np.ndarray) -> np.ndarray:
 
 
 def clades_of(tree: np.ndarray) -> np.ndarray:
-    """A mask of the points of each id but the root: (ids, points).
-
-    The last is one of the root's two children.
-    """
+    """A mask of the points of each id but the root: (ids, points)."""
     return _clades(tree[None], np.arange(tree.size)[None])[0]
 
 

@@ -26,7 +26,7 @@ class Division:
     rest: np.ndarray
     side_positions: np.ndarray
     rest_positions: np.ndarray
-    group_tree: np.ndarray | None  # of the user's groups, whose ids are the candidates
+    group_tree: np.ndarray | None  # of the user's groups, whose ids are the first candidates
 
 
 @dataclass(eq=False)
@@ -137,9 +137,9 @@ class _TreeBuilder:
             return
 
         if division.group_tree is not None and not division.holds:
-            *candidates, clade = self._graft(step.cells, division.group_tree)
-            self.statistics[candidates] = division.statistics
-            side = candidates[division.best]
+            *branches, clade = self._graft(step.cells, division.group_tree)
+            self.statistics[branches] = division.statistics[: len(branches)]
+            side = branches[division.best]
         else:
             if division.holds:
                 side, rest = (self.id_of_step[part] for part in step.parts)

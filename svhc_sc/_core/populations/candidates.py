@@ -6,11 +6,26 @@ from dataclasses import dataclass
 
 import numpy as np
 
-from ..kernels.ward import highest_clades, ward_tree
+from ..kernels.cuts import upper_parts
+from ..kernels.ward import clades_of, highest_clades, ward_tree
 from . import settings
 from .cloud import Cloud
-from .design import Design
 from .rows import chunks, group_means, renumbered
+
+
+@dataclass(frozen=True, eq=False)
+class Candidates:
+    """The clades of a tree, and after them a cut across each of the leading axes.
+
+    Each is tested against all the rest. Pairs of groups will not do: two pieces of one cloud look
+    apart once the pieces between them are left out.
+
+    The cuts are for populations that lie side by side along a gradient, such as two treatments of
+    one differentiation. The tree follows the gradient, and none of its clades ends at their gap.
+    """
+
+    sides: np.ndarray  # masks, (..., candidates, cells or groups)
+    n_clades: int
 
 
 @dataclass(frozen=True, eq=False)
@@ -28,25 +43,28 @@ class Trial:
     """Whether each cell is on that side of the boundary."""
 
 
-def tree_of_groups(cloud: Cloud, groups: np.ndarray) -> np.ndarray:
-    """Ward's tree of the groups' means. Their sizes do not count, so a rare one can stand alone.
+def candidates_of_groups(cloud: Cloud, groups: np.ndarray) -> tuple[Candidates, np.ndarray]:
+    """The candidates among groups, and the tree whose ids are their clades.
 
-    Each clade is a candidate against all the rest. Pairs of groups will not do: two pieces of one
-    cloud look apart once the pieces between them are left out.
+    It is Ward's tree of the groups' means. Their sizes do not count, so a rare one can stand alone.
     """
-    return ward_tree(group_means(cloud.coordinates, groups, groups.max() + 1))
+    means = group_means(cloud.coordinates, groups, groups.max() + 1)
+    tree = ward_tree(means)
+    return _with_cuts(clades_of(tree), means), tree
 
 
-def sides_of_few(points: np.ndarray, n_merges: int, design: Design) -> np.ndarray:
-    """The candidates, (draws, candidates, cells), of few cells or of draws like them.
+def candidates_of_few(points: np.ndarray, n_merges: int) -> Candidates:
+    """The candidates among few cells or draws like them, (draws, cells, axes).
 
-    They are the sides of the highest merges of Ward's tree. Adjusted cells get one more, the upper
-    half of the first axis: centring may part a population by batch, but leaves it on one side of 0.
+    Their clades are the sides of the highest merges of Ward's tree.
     """
-    sides = highest_clades(points, n_merges)
-    if design.n_terms == 0:
-        return sides
-    return np.concatenate([sides, points[:, None, :, 0] > 0], axis=1)
+    return _with_cuts(highest_clades(points, n_merges), points)
+
+
+def _with_cuts(clades: np.ndarray, points: np.ndarray) -> Candidates:
+    along_axes = points[..., : settings.N_CUT_AXES].swapaxes(-1, -2)
+    sides = np.concatenate([clades, upper_parts(along_axes)], axis=-2)
+    return Candidates(sides, n_clades=clades.shape[-2])
 
 
 def propose_groups(cloud: Cloud) -> np.ndarray:

@@ -6,7 +6,7 @@ import numpy as np
 
 from ..kernels.sides import side_moments
 from . import settings
-from .candidates import Trial
+from .candidates import Candidates, Trial
 from .cloud import Cloud, size_of_smaller
 from .doubts import Doubts
 from .sharpness import LEAST_SPREAD, restore_step, sharpness_of
@@ -16,13 +16,14 @@ _STEPS_ON_CURVE = np.linspace(0, 1, 101)
 
 
 def try_few(
-    cloud: Cloud, sides: np.ndarray, level: float, simulation: Simulation, *, keep_sides: bool
+    cloud: Cloud, candidates: Candidates, level: float, simulation: Simulation, *, keep_sides: bool
 ) -> Trial | None:
-    """Test the candidates in `sides`, a mask of the tested cells for each.
+    """Test the candidates, whose masks are (1, candidates, tested cells).
 
     There is no trial if each has a side that is too small.
     """
-    sharpness = sharpness_of(cloud.tested[None], sides[None], cloud)[0]
+    sides = candidates.sides[0]
+    sharpness = sharpness_of(cloud.tested[None], candidates, cloud)[0]
     best = int(np.argmax(sharpness))
     if sharpness[best] == -np.inf:
         return None
@@ -43,6 +44,8 @@ def try_few(
             break
         sharpness[best] = -np.inf
         best = int(np.argmax(sharpness))
+    if keep_sides and pvalue[best] > level:  # the groups keep their tree, which a cut would cross
+        best = int(np.argmax(sharpness[: candidates.n_clades]))
 
     separations = _separations(sides, means, spreads)
 

@@ -11,7 +11,7 @@ from ..kernels.sides import move_to_nearer_side
 from ..kernels.simes import simes
 from ..runtime.workers import Workers
 from . import settings
-from .candidates import Trial
+from .candidates import Candidates, Trial
 from .cloud import Cloud, size_of_smaller
 from .doubts import Doubts
 from .valley import separations, simes_of_each, valley_pvalues
@@ -41,16 +41,17 @@ class _Job(NamedTuple):
 def try_many(
     cloud: Cloud,
     groups: np.ndarray,
-    sides: np.ndarray,
+    candidates: Candidates,
     level: float,
     workers: Workers,
     *,
     keep_sides: bool,
 ) -> Trial:
-    """Test the candidates in `sides`, a mask of the groups for each.
+    """Test the candidates, whose masks are of the `groups`.
 
     With `keep_sides`, the gap must lie between the groups. Otherwise they are only a first guess.
     """
+    sides = candidates.sides
     free_share = max(cloud.n_tested - cloud.design.n_terms, 1) / cloud.n_tested
     pvalue = np.empty(len(sides))
     separation = np.empty(len(sides))
@@ -79,12 +80,15 @@ def try_many(
     is_rare = n_smaller < settings.RARE_SHARE * cloud.n_tested
     while True:
         best = _choose(pvalue, separation, is_rare, level)
-        position, on_side = _divide(cloud, sides[best][groups], is_refitted[best], keep_sides)
-
         # The least of these is Simes's p-value, for the null that the clade has no gap at all.
         pvalue_searched = simes_of_each(pvalue)
-        if pvalue_searched[best] > level:
+        holds = pvalue_searched[best] <= level
+        if keep_sides and not holds:  # the groups keep their tree, which a cut would cross
+            best = _surest(pvalue[: candidates.n_clades], separation[: candidates.n_clades])
+        position, on_side = _divide(cloud, sides[best][groups], is_refitted[best], keep_sides)
+        if not holds:
             break
+
         is_shallow = separation[best] < settings.WIDE_SEPARATION
         least = doubts.least_pvalue(on_side, position, may_be_shallow=is_shallow)
         pvalue[best] = max(pvalue[best], least)
@@ -144,6 +148,10 @@ def _choose(pvalue: np.ndarray, separation: np.ndarray, is_rare: np.ndarray, lev
     for is_eligible in (is_fragile, holds_alone):
         if is_eligible.any():
             return int(np.argmax(np.where(is_eligible, separation, -1)))
+    return _surest(pvalue, separation)
+
+
+def _surest(pvalue: np.ndarray, separation: np.ndarray) -> int:
     return int(np.lexsort((-separation, pvalue))[0])
 
 

@@ -2,18 +2,17 @@
 
 from __future__ import annotations
 
-from dataclasses import dataclass
+from dataclasses import dataclass, replace
 
 import numpy as np
 
-from ..kernels.ward import clades_of
 from ..runtime import memory
 from ..runtime.audience import cell_noun, cells_or_samples, option
 from ..runtime.workers import Workers
 from . import settings
 from .assembly import Division, Step, assemble
 from .batches import cut_each_batch
-from .candidates import Trial, propose_groups, sides_of_few, tree_of_groups
+from .candidates import Candidates, Trial, candidates_of_few, candidates_of_groups, propose_groups
 from .cloud import FEWEST_TO_DIVIDE, Cloud, view_cells
 from .design import Design
 from .few import try_few
@@ -90,9 +89,8 @@ class _Search:
             trial = self._try_cells(cloud, step.share)
         else:
             _, groups = renumbered(self.groups[cloud.cells])
-            group_tree = tree_of_groups(cloud, groups)
-            sides = clades_of(group_tree)
-            trial = self._try_groups(cloud, groups, sides, step.share)
+            candidates, group_tree = candidates_of_groups(cloud, groups)
+            trial = self._try_groups(cloud, groups, candidates, step.share)
         if trial is None:
             return None
 
@@ -103,7 +101,7 @@ class _Search:
             batch = self.design.batch[cloud.cells]
             on_side = cut_each_batch(self.embedding, cloud.cells, trial.position, on_side, batch)
         if group_tree is not None:
-            side = sides[trial.best]
+            side = candidates.sides[trial.best]
             if holds:
                 side = _groups_by_majority(groups, on_side, side)
             on_side = side[groups]
@@ -141,26 +139,26 @@ class _Search:
     def _try_cells(self, cloud: Cloud, share: float) -> Trial | None:
         level = self.alpha * share
         if not cloud.has_many:
-            sides = sides_of_few(cloud.tested[None], settings.FEW_TOP_MERGES, cloud.design)[0]
+            candidates = candidates_of_few(cloud.tested[None], settings.FEW_TOP_MERGES)
             simulation = Simulation(settings.FEW_TOP_MERGES, share, self.rng)
-            return try_few(cloud, sides, level, simulation, keep_sides=False)
+            return try_few(cloud, candidates, level, simulation, keep_sides=False)
         groups = propose_groups(cloud)
         if groups.max() == 0:
             return None
-        sides = clades_of(tree_of_groups(cloud, groups))[:-1]  # the root has only one boundary
-        return try_many(cloud, groups, sides, level, self.workers, keep_sides=False)
+        candidates, _ = candidates_of_groups(cloud, groups)
+        return try_many(cloud, groups, candidates, level, self.workers, keep_sides=False)
 
     def _try_groups(
-        self, cloud: Cloud, groups: np.ndarray, sides: np.ndarray, share: float
+        self, cloud: Cloud, groups: np.ndarray, candidates: Candidates, share: float
     ) -> Trial | None:
         level = self.alpha * share
         if cloud.has_many:
-            return try_many(cloud, groups, sides, level, self.workers, keep_sides=True)
+            return try_many(cloud, groups, candidates, level, self.workers, keep_sides=True)
         # The groups may come from these cells, so the null must search at least as widely.
         n_merges = max(int(groups.max()), settings.FEW_TOP_MERGES)
-        cell_sides = sides[:, groups[: cloud.n_tested]]
+        of_cells = replace(candidates, sides=candidates.sides[None, :, groups[: cloud.n_tested]])
         simulation = Simulation(n_merges, share, self.rng)
-        return try_few(cloud, cell_sides, level, simulation, keep_sides=True)
+        return try_few(cloud, of_cells, level, simulation, keep_sides=True)
 
 
 def _groups_by_majority(groups: np.ndarray, on_side: np.ndarray, tested: np.ndarray) -> np.ndarray:

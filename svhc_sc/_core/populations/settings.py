@@ -28,6 +28,17 @@ MOST_POSITIONS = 1000
 """The quantiles of a side that are kept for plots. It bounds the size of a result."""
 
 
+# --- The candidates (candidates.py, sharpness.py) ---
+
+N_CUT_AXES = 4
+"""The leading axes that are each cut in two. That allows for three gradients which are longer than
+a gap. Cutting more found hardly any more gaps."""
+
+HANDICAP_OF_CUT = 0.5
+"""Among few cells, such a cut must be this much sharper than a clade. An even gradient gives a
+sharp cut on every axis, which would otherwise make all gaps harder to prove. By trial."""
+
+
 # --- Outliers (outliers.py) ---
 
 OUTLIER_RATIO = 2.0

@@ -9,6 +9,7 @@ from scipy.special import ndtri
 
 from ..kernels.sides import centred, hold_out, side_moments
 from . import settings
+from .candidates import Candidates
 from .cloud import Cloud
 from .design import Design
 
@@ -16,20 +17,24 @@ LEAST_SPREAD = 1e-9  # positions are of the order of one, and each side may be a
 _LEAST_RATIO = 1e-3  # held-out sides may overlap or even swap, and the ratio is to be logged
 
 
-def sharpness_of(points: np.ndarray, sides: np.ndarray, cloud: Cloud) -> np.ndarray:
+def sharpness_of(points: np.ndarray, candidates: Candidates, cloud: Cloud) -> np.ndarray:
     """How much farther apart the held-out sides are than the two parts of a normal distribution.
 
     The distance between the sides is measured in the sum of their spreads. Both count, since a tail
     is wide and a population is not. The log of the ratio to a normal is then divided by its rough
     standard error, or else a few cells that are close by chance would always be sharpest.
 
-    `points` are the cloud's tested cells or draws like them, (draws, cells, axes), and `sides` are
-    (draws, candidates, cells). A candidate with too small a side gets minus infinity.
+    `points` are the cloud's tested cells or draws like them, (draws, cells, axes), and the result
+    is (draws, candidates). A candidate with too small a side gets minus infinity.
     """
+    sides = candidates.sides
     n_side = sides.sum(axis=2)
     in_normal, standard_error = _yardsticks(points.shape[1])
     ratio = np.maximum(_held_out_distance(points, sides, cloud) / in_normal[n_side], _LEAST_RATIO)
-    return np.fmax(np.log(ratio) / standard_error[n_side], -np.inf)  # which replaces NaN
+    sharpness = np.log(ratio) / standard_error[n_side]
+    sharpness[:, candidates.n_clades :] -= settings.HANDICAP_OF_CUT
+    sharpness[np.isnan(sharpness)] = -np.inf
+    return sharpness
 
 
 @cache  # for fewer than `MANY_CELLS` sizes

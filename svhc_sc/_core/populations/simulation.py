@@ -9,7 +9,7 @@ from scipy.special import pdtr, pdtrc
 
 from ..kernels.orthogonal import make_orthogonal
 from . import settings
-from .candidates import sides_of_few
+from .candidates import candidates_of_few
 from .cloud import Cloud
 from .sharpness import sharpness_of
 
@@ -18,7 +18,7 @@ from .sharpness import sharpness_of
 class Simulation:
     """How one clade's null is drawn."""
 
-    n_merges: int  # the highest of Ward's tree, whose sides are a draw's candidates
+    n_merges: int  # the highest of Ward's tree, whose sides are among a draw's candidates
     share: float  # the clade's share of alpha, and so of the draws
     rng: np.random.Generator
 
@@ -34,8 +34,8 @@ class Simulation:
 
     def _sharpest_of_draws(self, cloud: Cloud, n_draws: int) -> np.ndarray:
         draws = _even_gradients(cloud, n_draws, self.rng)
-        sides = sides_of_few(draws, self.n_merges, cloud.design)
-        return sharpness_of(draws, sides, cloud).max(axis=1)
+        candidates = candidates_of_few(draws, self.n_merges)
+        return sharpness_of(draws, candidates, cloud).max(axis=1)
 
 
 def _is_settled(null: np.ndarray, observed: float, level: float) -> bool:

@@ -13,6 +13,7 @@ from population_experiments import (
     power,
     programs,
     run,
+    side_by_side,
     two_populations,
 )
 from scipy.cluster.hierarchy import is_monotonic, is_valid_linkage
@@ -124,6 +125,14 @@ def test_a_side_of_several_populations_is_not_taken_for_a_bend(seed):
     assert adjusted_rand_score(truth, run(embedding, seed).obs["svhc_populations"]) > 0.85
 
 
+@pytest.mark.parametrize(("n_cells", "clustered"), [(120, False), (120, True), (400, True)])
+def test_populations_side_by_side_along_a_gradient_are_parted(monkeypatch, n_cells, clustered):
+    found = repeat(side_by_side, 4, n_cells, 9, clustered)
+    assert (found["false"], found["power"]) == (0, 1)
+    monkeypatch.setattr(tuned, "N_CUT_AXES", 0)
+    assert repeat(side_by_side, 4, n_cells, 9, clustered)["power"] <= 1 / 4
+
+
 def test_a_wide_gap_holds_whatever_links_cross_it():
     points = one_population(np.random.default_rng(0), 100, "path")
     design = Design(np.zeros(100, int), np.empty((100, 0)))
@@ -233,6 +242,7 @@ def test_any_result_is_a_tree_whose_boundaries_agree_with_alpha(
         assert is_valid_linkage(found.tree.linkage)
         assert is_monotonic(found.tree.linkage)
     np.testing.assert_array_equal(found.validated[:-1], found.pvalue_adj[:-1] <= 0.05)
+    assert not np.isnan([found.pvalue[boundary.side] for boundary in found.boundaries]).any()
     assert found.validated[-1] == (not found.validated[:-1].any())
     assert not (found.pvalue_adj < found.pvalue * (1 - 1e-9)).any()
 

@@ -8,13 +8,14 @@ from scipy import stats
 from scipy.cluster.hierarchy import linkage, to_tree
 from scipy.spatial.distance import cdist
 
-from svhc_sc._core.kernels.cuts import best_cuts
+from svhc_sc._core.kernels.cuts import best_cuts, upper_parts
 from svhc_sc._core.kernels.nearest import nearest_neighbours
 from svhc_sc._core.kernels.sides import move_to_nearer_side, side_moments
 from svhc_sc._core.kernels.simes import simes
 from svhc_sc._core.kernels.ward import clades_of, highest_clades, ward_tree
 from svhc_sc._core.populations import chain, closeup, sharpness, simulation, valley
 from svhc_sc._core.populations.batches import cut_each_batch
+from svhc_sc._core.populations.candidates import candidates_of_few
 from svhc_sc._core.populations.cloud import Cloud, view_cells
 from svhc_sc._core.populations.design import Design
 from svhc_sc._core.populations.many import _without_strays
@@ -45,11 +46,10 @@ def test_the_top_of_wards_tree_is_scipys(seed, n_points, n_dimensions, n_merges)
 def test_a_whole_tree_is_scipys_in_any_unit_and_beside_a_far_point(seed, n_near, unit, far):
     points = np.random.default_rng(seed).normal(size=(n_near + 2, 3))
     points[0] += far
-    root, nodes = to_tree(linkage(points, "ward"), rd=True)
+    _, nodes = to_tree(linkage(points, "ward"), rd=True)
     clades = clades_of(ward_tree(unit * points))
     found = [frozenset(np.flatnonzero(clade)) for clade in clades]
     assert set(found) == {frozenset(node.pre_order()) for node in nodes[:-1]}
-    assert found[-1] in {frozenset(side.pre_order()) for side in (root.left, root.right)}
 
 
 @given(SEEDS)
@@ -94,11 +94,14 @@ def test_cells_move_to_the_nearer_side_and_a_settled_row_is_not_returned():
 def test_each_draw_has_the_sharpness_that_it_has_alone():
     rng = np.random.default_rng(0)
     draws = rng.standard_normal((4, 30, 3), np.float32) / 10
-    sides = highest_clades(draws, 4)
     design = Design(np.arange(30) % 2, np.empty((30, 0)))
     cloud = Cloud(np.arange(30), 30, draws[0], np.ones(3), design)
-    alone = [sharpness.sharpness_of(draws[[i]], sides[[i]], cloud)[0] for i in range(4)]
-    np.testing.assert_allclose(sharpness.sharpness_of(draws, sides, cloud), alone, rtol=1e-4)
+
+    def sharpness_of(points):
+        return sharpness.sharpness_of(points, candidates_of_few(points, 4), cloud)
+
+    alone = np.vstack([sharpness_of(draw[None]) for draw in draws])
+    np.testing.assert_allclose(sharpness_of(draws), alone, atol=1e-4)
 
 
 @given(SEEDS)
@@ -176,6 +179,15 @@ def test_the_cut_misplaces_the_fewest_cells(seed):
     errors = [np.count_nonzero((position >= cut) != on_side) for cut in ascending]
     n_below = best_cuts(position[None], ascending[None], on_side[None]).item()
     assert errors[n_below] == min(errors)
+
+
+@given(SEEDS, st.integers(2, 30))
+def test_an_axis_is_cut_where_the_least_sum_of_squares_is_left(seed, n_cells):
+    lines = np.random.default_rng(seed).exponential(size=(2, 3, n_cells))
+    for line, is_upper in zip(lines[1], upper_parts(lines)[1], strict=True):
+        splits = [line > cut for cut in np.sort(line)[:-1]]
+        squares = [sum(x.sum() * line[x].var() for x in (split, ~split)) for split in splits]
+        np.testing.assert_array_equal(is_upper, splits[np.argmin(squares)])
 
 
 def test_a_gap_within_a_side_is_no_cut():
