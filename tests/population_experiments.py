@@ -28,6 +28,12 @@ def one_population(rng, n_cells, shape="normal"):
         return rng.uniform(-np.sqrt(3), np.sqrt(3), size) * SPREADS
     if shape == "path":
         return programs(rng.random(n_cells), 1, N_DIMENSIONS) + rng.normal(0, 1 / 3, size)
+    if shape == "cycle":  # the same programs, with the last followed by the first
+        time = rng.random(n_cells)
+        turns = sum(
+            programs(time + turn, 1 - 1 / N_DIMENSIONS, N_DIMENSIONS) for turn in (-1, 0, 1)
+        )
+        return turns + rng.normal(0, 1 / 3, size)
     if shape == "branches":  # three paths of half that length leave one point
         changes = programs(rng.random(n_cells) / 2, 1 / 2, 10) - programs(np.zeros(1), 1 / 2, 10)
         is_own_branch = np.eye(3)[rng.integers(3, size=n_cells)].repeat(10, axis=1)

@@ -60,6 +60,9 @@ class Links:
         if not (is_linked or self._touch_on_short_path(linked_side, distance, is_path=is_path)):
             return False
 
+        if not is_bent and self._lie_side_by_side(sides):
+            return False
+
         # Populations that touch are linked too, and a side that holds several passes for a path.
         if has_straight_valley(self.close_up, on_side[: len(self.close_up)]):
             return False
@@ -71,6 +74,15 @@ class Links:
         if self.has_many or distance > settings.WIDEST_BEND_IN_CHAIN:
             return False
         return sides_touch(self.points, on_side) and (is_path or is_chain(self.points))
+
+    def _lie_side_by_side(self, sides: list[_Side]) -> bool:
+        """Whether few cells are linked all along, where pieces of a path would meet end to end.
+
+        Many cells find their neighbours on their own side, so such links there mean a cycle.
+        """
+        if self.has_many or len(sides) < 2:
+            return False
+        return all(side.is_linked_at_both_ends for side in sides)
 
     def _large_sides(self, on_side: np.ndarray) -> list[_Side]:
         return [
@@ -151,6 +163,11 @@ class _Side:
     @property
     def n_leaving(self) -> int:
         return int(self.n_links[:, -1].sum())
+
+    @property
+    def is_linked_at_both_ends(self) -> bool:
+        first_slice, *_, last_slice = self.n_links[:, -1]
+        return bool(first_slice and last_slice)
 
     @cached_property
     def n_cut(self) -> int:

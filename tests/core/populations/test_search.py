@@ -133,6 +133,15 @@ def test_populations_side_by_side_along_a_gradient_are_parted(monkeypatch, n_cel
     assert repeat(side_by_side, 4, n_cells, 9, clustered)["power"] <= 1 / 4
 
 
+def test_links_all_along_two_populations_are_no_bridge():
+    assert repeat(side_by_side, 8, 80, 9, n_gradients=3)["power"] >= 6 / 8
+
+
+@pytest.mark.parametrize("n_cells", [100, 300])
+def test_the_halves_of_a_cycle_are_linked_at_both_ends_and_stay_together(n_cells):
+    assert repeat(populations, 8, n_cells, False, "cycle")["false"] <= 1 / 8
+
+
 def test_a_wide_gap_holds_whatever_links_cross_it():
     points = one_population(np.random.default_rng(0), 100, "path")
     design = Design(np.zeros(100, int), np.empty((100, 0)))
