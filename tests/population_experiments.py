@@ -4,6 +4,7 @@ import numpy as np
 import pandas as pd
 from anndata import AnnData
 from sklearn.cluster import KMeans
+from sklearn.metrics import adjusted_rand_score
 
 import svhc_sc as sv
 
@@ -118,3 +119,11 @@ def side_by_side(seed, n_cells, distance, clustered=False, n_gradients=1):
         pieces = KMeans(min(n_cells // 12, 6), n_init=1, random_state=seed)
         groups = 2 * np.hstack([pieces.fit_predict(embedding[truth == x]) for x in (0, 1)]) + truth
     return judged(run(embedding, seed, groups), truth)
+
+
+def in_a_row(seed, n_groups, n_each, distance, **columns):
+    """The match with equal groups that follow each other on axis 1, each `distance` further."""
+    truth = np.arange(n_groups).repeat(n_each)
+    embedding = one_population(np.random.default_rng(seed), len(truth))
+    embedding[:, 0] += distance * truth
+    return adjusted_rand_score(truth, run(embedding, seed, **columns).obs["svhc_populations"])

@@ -35,6 +35,11 @@ class Cloud:
     def has_many(self) -> bool:
         return self.n_tested >= settings.MANY_CELLS
 
+    @property
+    def free_share(self) -> float:
+        """What a cell counts for. Centred within pairs, each has its mirror image, and is half."""
+        return max(self.n_tested - self.design.n_terms, 1) / self.n_tested
+
     @cached_property
     def weights(self) -> np.ndarray:
         """The weight of each axis in a shrunken linear discriminant.

@@ -52,7 +52,6 @@ def try_many(
     With `keep_sides`, the gap must lie between the groups. Otherwise they are only a first guess.
     """
     sides = candidates.sides
-    free_share = max(cloud.n_tested - cloud.design.n_terms, 1) / cloud.n_tested
     pvalue = np.empty(len(sides))
     separation = np.empty(len(sides))
     is_refitted = np.empty(len(sides), dtype=bool)
@@ -65,7 +64,7 @@ def try_many(
         refitted = _refitted(sample, on_side, first.position, keep_sides=keep_sides)
         ascending = np.concatenate([first.ascending, refitted.ascending])
         n_below = np.concatenate([first.n_below, refitted.n_below])
-        pvalues = valley_pvalues(ascending, n_below, free_share).reshape(2, -1)
+        pvalues = valley_pvalues(ascending, n_below, cloud.free_share).reshape(2, -1)
         widths = separations(ascending, n_below).reshape(2, -1)
         better = np.argmin(pvalues, axis=0)
         pvalue[job.candidates] = simes(pvalues.T)

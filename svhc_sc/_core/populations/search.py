@@ -16,6 +16,7 @@ from .candidates import Candidates, Trial, candidates_of_few, candidates_of_grou
 from .cloud import FEWEST_TO_DIVIDE, Cloud, view_cells
 from .design import Design
 from .few import try_few
+from .ladder import try_ladder
 from .many import try_many
 from .result import Populations
 from .rows import renumbered
@@ -84,41 +85,13 @@ class _Search:
         if cloud is None:
             return None
 
-        if self.groups is None:
-            group_tree = None
-            trial = self._try_cells(cloud, step.share)
-        else:
-            _, groups = renumbered(self.groups[cloud.cells])
-            candidates, group_tree = candidates_of_groups(cloud, groups)
-            trial = self._try_groups(cloud, groups, candidates, step.share)
-        if trial is None:
-            return None
+        groups = None if self.groups is None else renumbered(self.groups[cloud.cells])[1]
 
-        pvalue_adj = np.minimum(trial.pvalue_searched / step.share, 1)
-        holds = bool(pvalue_adj[trial.best] <= self.alpha)
-        on_side = trial.on_side
-        if holds and np.ptp(cloud.design.batch) > 0:
-            batch = self.design.batch[cloud.cells]
-            on_side = cut_each_batch(self.embedding, cloud.cells, trial.position, on_side, batch)
-        if group_tree is not None:
-            side = candidates.sides[trial.best]
-            if holds:
-                side = _groups_by_majority(groups, on_side, side)
-            on_side = side[groups]
-
-        tested_position = trial.position[: cloud.n_tested]
-        tested_position = tested_position / (tested_position.std() or 1)
-        is_tested_side = on_side[: cloud.n_tested]
-        return Division(
-            statistics=np.column_stack([trial.pvalue, pvalue_adj, trial.separation]),
-            best=trial.best,
-            holds=holds,
-            side=cloud.cells[on_side],
-            rest=cloud.cells[~on_side],
-            side_positions=_quantiles(tested_position[is_tested_side]),
-            rest_positions=_quantiles(tested_position[~is_tested_side]),
-            group_tree=group_tree,
-        )
+        ladder_share = settings.LADDER_SHARE * step.share
+        division = self._at_best_candidate(cloud, groups, step.share - ladder_share)
+        if division is not None and division.holds:
+            return division
+        return self._in_ladder(cloud, groups, ladder_share) or division
 
     def shares_of_parts(self, step: Step) -> np.ndarray:
         """Share a divided clade's level out to its side and its rest.
@@ -135,6 +108,55 @@ class _Search:
         if len(cells) < FEWEST_TO_DIVIDE:
             return False
         return self.groups is None or bool(np.ptp(self.groups[cells]) > 0)
+
+    def _at_best_candidate(
+        self, cloud: Cloud, groups: np.ndarray | None, share: float
+    ) -> Division | None:
+        if groups is None:
+            group_tree = None
+            trial = self._try_cells(cloud, share)
+        else:
+            candidates, group_tree = candidates_of_groups(cloud, groups)
+            trial = self._try_groups(cloud, groups, candidates, share)
+        if trial is None:
+            return None
+
+        holds = self._holds(trial, share)
+        on_side = trial.on_side
+        if holds and np.ptp(cloud.design.batch) > 0:
+            batch = self.design.batch[cloud.cells]
+            on_side = cut_each_batch(self.embedding, cloud.cells, trial.position, on_side, batch)
+        if groups is not None:
+            side = candidates.sides[trial.best]
+            if holds:
+                side = _groups_by_majority(groups, on_side, side)
+            on_side = side[groups]
+        return self._division(cloud, replace(trial, on_side=on_side), share, group_tree)
+
+    def _in_ladder(self, cloud: Cloud, groups: np.ndarray | None, share: float) -> Division | None:
+        trial = try_ladder(cloud, groups, self.alpha * share)
+        return None if trial is None else self._division(cloud, trial, share, group_tree=None)
+
+    def _holds(self, trial: Trial, share: float) -> bool:
+        return bool(min(trial.pvalue_searched[trial.best] / share, 1) <= self.alpha)
+
+    def _division(
+        self, cloud: Cloud, trial: Trial, share: float, group_tree: np.ndarray | None
+    ) -> Division:
+        pvalue_adj = np.minimum(trial.pvalue_searched / share, 1)
+        tested_position = trial.position[: cloud.n_tested]
+        tested_position = tested_position / (tested_position.std() or 1)
+        is_tested_side = trial.on_side[: cloud.n_tested]
+        return Division(
+            statistics=np.column_stack([trial.pvalue, pvalue_adj, trial.separation]),
+            best=trial.best,
+            holds=self._holds(trial, share),
+            side=cloud.cells[trial.on_side],
+            rest=cloud.cells[~trial.on_side],
+            side_positions=_quantiles(tested_position[is_tested_side]),
+            rest_positions=_quantiles(tested_position[~is_tested_side]),
+            group_tree=group_tree,
+        )
 
     def _try_cells(self, cloud: Cloud, share: float) -> Trial | None:
         level = self.alpha * share

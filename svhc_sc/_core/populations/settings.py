@@ -149,6 +149,16 @@ DENSEST_VALLEY = 0.75
 dips when it is seen from one side, and many cells would make them significant. By trial."""
 
 
+# --- Groups in a row (ladder.py) ---
+
+LADDER_SHARE = 1 / 50
+"""The share of a clade's level that goes to this test. Its p-values fall so fast with the gaps that
+it needs little, and the main tests hardly miss this much."""
+
+MOST_RUNGS = 100
+"""Set by time, which grows with the square of this."""
+
+
 # --- A thin side beside a dense one (shoulder.py) ---
 
 LARGEST_SHOULDER = 0.2

@@ -30,7 +30,7 @@ def valley_pvalues(
     distribution, set by their numbers of spacings. Any single peak makes that share larger on one
     side at least. So the side with the larger p-value counts.
 
-    A cell counts as `free_share` of one. Centred within pairs, each has its mirror image.
+    A cell counts as `free_share` of one.
     """
     # A rare population is often diffuse. Against a tail, which thins with the distance from the
     # peak, its gap is far less likely than against an even density. But a flat shoulder does not

@@ -7,6 +7,7 @@ from hypothesis import example, given, settings
 from hypothesis import strategies as st
 from population_experiments import (
     SPREADS,
+    in_a_row,
     judged,
     one_population,
     populations,
@@ -140,6 +141,41 @@ def test_links_all_along_two_populations_are_no_bridge():
 @pytest.mark.parametrize("n_cells", [100, 300])
 def test_the_halves_of_a_cycle_are_linked_at_both_ends_and_stay_together(n_cells):
     assert repeat(populations, 8, n_cells, False, "cycle")["false"] <= 1 / 8
+
+
+@pytest.mark.parametrize(("n_groups", "n_each"), [(3, 4), (4, 3), (6, 6), (12, 20)])
+@pytest.mark.parametrize("option", [None, "groups", "batch_key"])
+def test_tight_groups_in_a_row_are_parted(n_groups, n_each, option):
+    cells = np.arange(n_groups * n_each)
+    columns = {"groups": cells // n_each, "batch_key": cells % n_each < 2}
+    chosen = {option: columns[option]} if option else {}
+    assert np.median([in_a_row(seed, n_groups, n_each, 40, **chosen) for seed in range(3)]) == 1
+
+
+def test_a_row_does_not_part_groups_that_span_its_gaps():
+    assert in_a_row(0, 3, 6, 40, groups=np.arange(18) % 3) == 0
+
+
+def test_an_outlier_in_a_row_stays_with_its_group():
+    truth = np.arange(3).repeat(8)
+    embedding = one_population(np.random.default_rng(0), 24)
+    embedding[:, 0] += 40 * truth
+    embedding[0, :2] = 80, 100
+    adata = run(embedding, groups=truth)
+    assert adata.uns["svhc_populations"]["outliers"].tolist() == ["0"]
+    assert adjusted_rand_score(truth, adata.obs["svhc_populations"]) == 1
+
+
+def test_a_gradient_in_a_row_of_tight_groups_stays_whole():
+    truth = np.repeat([0, 1, 2], [8, 8, 30])
+    n_whole = 0
+    for seed in range(10):
+        rng = np.random.default_rng(seed)
+        embedding = one_population(rng, len(truth))
+        embedding[:, 0] += 60 * truth + (truth == 2) * rng.uniform(0, 60, len(truth))
+        labels = run(embedding, seed).obs["svhc_populations"]
+        n_whole += labels[truth == 2].nunique() == 1
+    assert n_whole >= 9
 
 
 def test_a_wide_gap_holds_whatever_links_cross_it():

@@ -18,6 +18,7 @@ from svhc_sc._core.populations.batches import cut_each_batch
 from svhc_sc._core.populations.candidates import candidates_of_few
 from svhc_sc._core.populations.cloud import Cloud, view_cells
 from svhc_sc._core.populations.design import Design
+from svhc_sc._core.populations.ladder import surest_ladder
 from svhc_sc._core.populations.many import _without_strays
 from svhc_sc._core.populations.outliers import find_outliers
 from svhc_sc._core.populations.rows import group_means, median
@@ -282,6 +283,24 @@ def test_a_circle_shows_a_straight_valley_only_where_a_piece_is_missing():
     assert not closeup.has_straight_valley(circle, angle > 0)
     is_kept = np.abs(np.sin(angle)) > 0.1
     assert closeup.has_straight_valley(circle[is_kept], angle[is_kept] > 0)
+
+
+def test_a_ladders_pvalue_is_the_chance_of_such_spacings_on_an_even_line():
+    # Nine cells can be a ladder in only one way: three rungs of three.
+    spacings = np.array([1, 1, 4, 1, 1, 5, 1, 1.0])
+    ladder = surest_ladder(np.append(0, spacings.cumsum()))
+    even = np.diff(np.sort(np.random.default_rng(0).random((400_000, 9))))
+    within = even[:, spacings == 1].sum(axis=1)
+    as_wide = even[:, spacings > 1].min(axis=1) / within >= 4 / 6
+    assert ladder.gaps.tolist() == [5, 2]
+    assert np.exp(ladder.log_pvalue) == pytest.approx(as_wide.mean(), rel=0.1)
+
+
+@pytest.mark.parametrize("shape", ["uniform", "exponential", "standard_cauchy"])
+@pytest.mark.parametrize("n_cells", [9, 15, 60])
+def test_one_peak_is_seldom_a_ladder(shape, n_cells):
+    lines = np.sort(getattr(np.random.default_rng(0), shape)(size=(500, n_cells)))
+    assert np.mean([surest_ladder(line).log_pvalue <= np.log(0.05) for line in lines]) <= 0.05
 
 
 def test_a_wound_line_is_a_chain_and_a_round_cloud_is_not():
