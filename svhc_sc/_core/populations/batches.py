@@ -35,7 +35,9 @@ def cut_each_batch(
     redrawn = np.empty_like(on_side)
     order = np.lexsort((-position, batch))
     for members in np.split(order, np.flatnonzero(np.diff(batch[order])) + 1):
-        redrawn[members] = np.arange(len(members)) < _best_count(position[members], distance)
+        n_present = int(np.count_nonzero(on_side[members]))
+        n_side = _best_count(position[members], distance, n_present)
+        redrawn[members] = np.arange(len(members)) < n_side
     if not redrawn.any():
         return on_side
     return redrawn | _whole_batches_on_side(embedding, cells, redrawn, batch)[batch]
@@ -92,11 +94,33 @@ def _step_and_sums(
     return step / (contrast @ contrast), sums
 
 
-def _best_count(descending: np.ndarray, distance: float) -> int:
-    """How many of a batch's highest cells to lower by `distance`, for the least sum of squares."""
+def _best_count(descending: np.ndarray, distance: float, n_present: int) -> int:
+    """How many of a batch's highest cells are on the side, or 0 if it has no gap."""
+    n_cells = len(descending)
+    squares = _squares_left(descending, distance)
+    # With three populations in a row, the least squares might be at another gap in each batch.
+    if (
+        0 < n_present < n_cells
+        and squares[n_present] <= settings.WORST_CUT_OF_BATCH * squares.min()
+    ):
+        return _nearest_gap(descending, n_present)
+    return int(np.argmin(squares))
+
+
+def _squares_left(descending: np.ndarray, distance: float) -> np.ndarray:
+    """A batch's sum of squares, if its 0, 1, ... highest cells are lowered by `distance`."""
     n_cells = len(descending)
     counts = np.arange(n_cells)
-    deviations = descending.astype(np.float64) - descending.mean()
+    deviations = descending.astype(np.float64) - descending.mean(dtype=np.float64)
     sums = np.cumsum(deviations) - deviations
     change = distance * counts * (n_cells - counts) / n_cells - 2 * sums
-    return int(np.argmin(change))
+    return deviations @ deviations + distance * change
+
+
+def _nearest_gap(descending: np.ndarray, n_above: int) -> int:
+    """The cells above the nearest spacing that is at least half as wide as any other close by."""
+    reach = int(settings.FARTHEST_MOVE_OF_CUT * min(n_above, len(descending) - n_above))
+    counts = np.arange(n_above - reach, n_above + reach + 1)
+    spacings = descending[counts - 1] - descending[counts]
+    at_gaps = counts[spacings >= spacings.max() / 2]
+    return int(at_gaps[np.argmin(np.abs(at_gaps - n_above))])

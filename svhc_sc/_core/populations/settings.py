@@ -231,6 +231,14 @@ CLOSE_UP_LEVEL = 0.005
 allow for a sag that is just within its bound, and for the several balls that are tried."""
 
 
+# --- The gap in each batch (batches.py) ---
+
+WORST_CUT_OF_BATCH = 4.0
+FARTHEST_MOVE_OF_CUT = 1 / 3
+"""A batch's cut is about right if it leaves at most this many times the least sum of squares. It
+then moves only to a gap close by, within this share of its smaller side's cells. By trial."""
+
+
 # --- A batch with no gap, beside one or two that have one (batches.py) ---
 
 MAKE_UP_CONCENTRATION = 2

@@ -152,6 +152,12 @@ def test_tight_groups_in_a_row_are_parted(n_groups, n_each, option):
     assert np.median([in_a_row(seed, n_groups, n_each, 40, **chosen) for seed in range(3)]) == 1
 
 
+@pytest.mark.parametrize("n_batches", [2, 4])
+def test_batches_do_not_divide_the_middle_one_of_three_populations(n_batches):
+    batch = np.arange(600) % n_batches
+    assert min(in_a_row(seed, 3, 200, 10, batch_key=batch) for seed in range(4)) > 0.99
+
+
 def test_a_row_does_not_part_groups_that_span_its_gaps():
     assert in_a_row(0, 3, 6, 40, groups=np.arange(18) % 3) == 0
 
