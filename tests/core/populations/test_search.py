@@ -28,8 +28,9 @@ from svhc_sc._core.populations.search import find_populations
 from svhc_sc._core.runtime.workers import Workers, start_workers
 
 
-def search(embedding, groups=None, workers=None):
-    return find_populations(embedding, groups, workers or Workers(), alpha=0.05, seed=0)
+def search(embedding, groups=None, n_jobs=1):
+    with start_workers(n_jobs) as workers:
+        return find_populations(embedding, groups, workers, alpha=0.05, seed=0)
 
 
 @pytest.mark.parametrize("shape", ["heavy", "skewed", "gradient"])
@@ -253,9 +254,7 @@ def test_thinning_many_cells_keeps_the_gap_for_any_number_of_threads(monkeypatch
     monkeypatch.setattr(tuned, "ENOUGH_ON_A_SIDE", 100)
     embedding, truth = two_populations(np.random.default_rng(0), 1200, 800, 8)
     assert judged(run(embedding), truth) == (False, True)
-    with start_workers(2) as workers:
-        in_parallel = search(embedding, workers=workers)
-    np.testing.assert_array_equal(in_parallel.pvalue, search(embedding).pvalue)
+    np.testing.assert_array_equal(search(embedding, n_jobs=2).pvalue, search(embedding).pvalue)
 
 
 @pytest.mark.parametrize("n_cells", [20, 300])
