@@ -150,3 +150,9 @@ def warn_if_too_few(n_resamples: int, alpha: float) -> None:
             f"{resamples} is too small to resolve p-values near {level}. "
             f"Use at least {round(_ADVISED_IN_TAIL / alpha):,}."
         )
+
+
+def level_columns(key: str, n_levels: int) -> str:
+    """The columns of a nested partition, as a run's last message names them."""
+    first = f"'{key}_level_1'"
+    return first if n_levels == 1 else f"{first} to '{key}_level_{n_levels}'"

@@ -13,7 +13,7 @@ from scanpy import logging as logg
 from .._adata.columns import listing
 from .._adata.input.covariates import resolve_covariates
 from .._adata.input.embedded import EmbeddedCells, choose_source, embed
-from .._adata.messages import log_warning, user_workers
+from .._adata.messages import level_columns, log_warning, user_workers
 from .._adata.result.populations import found_groups_column, write_populations
 from .._adata.result.slots import check_key
 from .._adata.result.store import Result
@@ -228,13 +228,10 @@ def _describe_result(result: Result) -> str:
     n_populations = len(result.flat)
     n_levels = len(result.partitions) - 1  # the other partition is the flat one
     found = "one population" if n_populations == 1 else f"{n_populations} populations"
-    levels = f"'{key}_level_1'"
-    if n_levels > 1:
-        levels += f" to '{key}_level_{n_levels}'"
     return (
         f"    finished: {found}. The {cell_noun()}s of one population are connected, which does "
         "not mean that they are the same; added\n"
         f"    {key!r}, the populations (adata.obs)\n"
-        f"    {levels}, the nested partition (adata.obs)\n"
+        f"    {level_columns(key, n_levels)}, the nested partition (adata.obs)\n"
         f"    {key!r}, the tree and its p-values (adata.uns)"
     )

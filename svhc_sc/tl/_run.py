@@ -10,7 +10,14 @@ from scanpy import logging as logg
 
 from .._adata.columns import listing
 from .._adata.input.select import Selection, select
-from .._adata.messages import log_warning, user_workers, warn, warn_about_scale, warn_if_too_few
+from .._adata.messages import (
+    level_columns,
+    log_warning,
+    user_workers,
+    warn,
+    warn_about_scale,
+    warn_if_too_few,
+)
 from .._adata.result import store
 from .._adata.result.slots import check_key
 from .._adata.result.unvalidated import NOT_VALIDATED_IN_FULL
@@ -127,8 +134,7 @@ def _describe_result(result: store.Result, key: str) -> str:
         f"    finished: {len(result.clusters)} {clusters}, {len(result.flat)} of them in "
         f"the flat partition; added\n"
         f"    {key!r}, the flat partition (adata.{result.axis})\n"
-        f"    '{key}_level_1' to '{key}_level_{n_levels}', the nested partition "
-        f"(adata.{result.axis})\n"
+        f"    {level_columns(key, n_levels)}, the nested partition (adata.{result.axis})\n"
         f"    {key!r}, {tree} (adata.uns)"
     )
 

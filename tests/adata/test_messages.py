@@ -27,6 +27,7 @@ def test_nothing_validated_says_what_to_try(log):
     assert (adata.var[["svhc", "svhc_level_1"]] == "unassigned").all(axis=None)
     assert "Try more samples" in log.getvalue()
     assert "'svhc', the flat partition (adata.var)" in log.getvalue()
+    assert "\n    'svhc_level_1', the nested partition (adata.var)" in log.getvalue()
 
 
 def test_too_few_resamples_warn(blocks):
