@@ -98,15 +98,12 @@ COEXPRESSION = [
         for options in ({}, {"scale": "sparse", "shift": "depth"})
     ),
 ]
+SHAPES = "normal", "heavy", "skewed", "gradient", "path", "cycle", "branches", "shoulder"
 POPULATIONS = [
-    *(
-        {"shape": shape, "clustered": clustered}
-        for shape in ("normal", "heavy", "skewed", "gradient", "path", "branches", "shoulder")
-        for clustered in (False, True)
-    ),
+    *({"shape": shape, "clustered": clustered} for shape in SHAPES for clustered in (False, True)),
     *({"adjusted": name} for name in ("batches", "pairs", "covariate")),
 ]
-POPULATION_SIZES = [
+PAIR_SIZES = [
     (3, 3),
     (6, 6),
     (12, 12),
@@ -116,6 +113,12 @@ POPULATION_SIZES = [
     (1000, 1000),
     (2900, 100),
     (2985, 15),
+]
+POWER = [
+    *((population_experiments.power, *sizes) for sizes in PAIR_SIZES),
+    *((population_experiments.side_by_side, n_cells) for n_cells in (40, 200, 2000)),
+    *((population_experiments.in_uneven_batches, n_cells) for n_cells in (40, 200, 2000)),
+    *((population_experiments.three_in_a_row, n_each) for n_each in (3, 12, 100)),
 ]
 DISTANCES = 3, 4, 5, 6, 8, 12, 20
 
@@ -176,19 +179,17 @@ def line(row):
     return f"| {named} | {n_runs} | {sizes} | {' | '.join(cells)} |"
 
 
-def power_line(sizes):
-    """How often two normal populations are told apart, by the distance between them."""
-    found = (experiments.repeat(population_experiments.power, 20, *sizes, d) for d in DISTANCES)
+def power_line(row):
+    """How often normal populations are told apart, by the distance between them."""
+    experiment, *sizes = row
+    found = (experiments.repeat(experiment, 20, *sizes, distance) for distance in DISTANCES)
     shares = (f"{100 * x['power']:.0f}" for x in found)
-    return f"| {sizes[0]:,} and {sizes[1]:,} | {' | '.join(shares)} |"
+    return f"| {experiment.__name__} | {sizes} | {' | '.join(shares)} |"
 
 
 if __name__ == "__main__":
     with ProcessPoolExecutor(CORES) as pool:
         for part in sys.argv[1:] or PARTS:
-            if part == "power":
-                lines = pool.map(power_line, POPULATION_SIZES)
-            else:
-                lines = pool.map(line, rows(part))
+            lines = pool.map(power_line, POWER) if part == "power" else pool.map(line, rows(part))
             for text in lines:
                 print(text, flush=True)

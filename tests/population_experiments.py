@@ -121,9 +121,33 @@ def side_by_side(seed, n_cells, distance, clustered=False, n_gradients=1):
     return judged(run(embedding, seed, groups), truth)
 
 
-def in_a_row(seed, n_groups, n_each, distance, **columns):
-    """The match with equal groups that follow each other on axis 1, each `distance` further."""
+def in_uneven_batches(seed, n_cells, distance):
+    """Two equal populations in two batches, each of which is four fifths one population."""
+    rng = np.random.default_rng(seed)
+    embedding, truth = two_populations(rng, n_cells // 2, n_cells // 2, distance)
+    batch = truth ^ (np.arange(n_cells) % 5 == 0)
+    embedding += rng.normal(size=(2, N_DIMENSIONS))[batch]
+    return judged(run(embedding, seed, batch_key=batch), truth)
+
+
+def row_of_groups(seed, n_groups, n_each, distance):
+    """An embedding and its truth: equal groups on axis 1, each `distance` beyond the last."""
     truth = np.arange(n_groups).repeat(n_each)
     embedding = one_population(np.random.default_rng(seed), len(truth))
     embedding[:, 0] += distance * truth
+    return embedding, truth
+
+
+def in_a_row(seed, n_groups, n_each, distance, **columns):
+    """The match with a row of groups."""
+    embedding, truth = row_of_groups(seed, n_groups, n_each, distance)
     return adjusted_rand_score(truth, run(embedding, seed, **columns).obs["svhc_populations"])
+
+
+def three_in_a_row(seed, n_each, distance):
+    """Whether one of three groups was divided, and whether all were found."""
+    embedding, truth = row_of_groups(seed, 3, n_each, distance)
+    adata = run(embedding, seed)
+    is_false, is_last_found = judged(adata, truth)
+    _, is_first_found = judged(adata, -truth)
+    return is_false, is_first_found and is_last_found
