@@ -10,7 +10,8 @@ from ..kernels.cuts import upper_parts
 from ..kernels.ward import clades_of, highest_clades, ward_tree
 from . import settings
 from .cloud import Cloud
-from .rows import chunks, group_means, renumbered
+from .grouping import nearest_centre, ward_centres
+from .rows import group_means
 
 
 @dataclass(frozen=True, eq=False)
@@ -70,19 +71,7 @@ def _with_cuts(clades: np.ndarray, points: np.ndarray) -> Candidates:
 def propose_groups(cloud: Cloud) -> np.ndarray:
     """Cut many cells into groups, by Ward's tree of a sample. Each joins the nearest centre."""
     seeds = cloud.coordinates[_seed_cells(cloud)]
-
-    # A seed's group is the last clade that holds it, which is the smallest.
-    clades = highest_clades(seeds[None], settings.N_PROPOSED_GROUPS - 1)[0]
-    last_clade = (clades * np.arange(1, len(clades) + 1)[:, None]).max(axis=0)
-    _, seed_groups = renumbered(last_clade)
-
-    centres = group_means(seeds, seed_groups, seed_groups.max() + 1)
-    centres = centres.astype(np.float32)
-    half_squares = np.square(centres).sum(axis=1) / 2
-    nearest = np.empty(len(cloud.cells), np.int64)
-    for rows in chunks(len(nearest)):
-        nearest[rows] = np.argmax(cloud.coordinates[rows] @ centres.T - half_squares, axis=1)
-    return renumbered(nearest)[1]
+    return nearest_centre(cloud.coordinates, ward_centres(seeds, settings.N_PROPOSED_GROUPS))
 
 
 def _seed_cells(cloud: Cloud) -> np.ndarray | slice:
