@@ -116,6 +116,9 @@ UNUSUAL_SHARE = 0.01
 """The unusual seeds are spread over this share of the cells, or they would all be of the rarest
 population."""
 
+FARTHEST_MOVE_OF_CUT = 1 / 3
+"""A cut may move to a gap that is within this share of its smaller side's cells. By trial."""
+
 STRAY_SHARE = 0.05
 """If a cut takes less of a proposed group than this, those cells are a tail. By trial."""
 
@@ -234,9 +237,8 @@ allow for a sag that is just within its bound, and for the several balls that ar
 # --- The gap in each batch (batches.py) ---
 
 WORST_CUT_OF_BATCH = 4.0
-FARTHEST_MOVE_OF_CUT = 1 / 3
 """A batch's cut is about right if it leaves at most this many times the least sum of squares. It
-then moves only to a gap close by, within this share of its smaller side's cells. By trial."""
+then moves only to a gap close by. By trial."""
 
 
 # --- A batch with no gap, beside one or two that have one (batches.py) ---

@@ -159,6 +159,11 @@ def test_batches_do_not_divide_the_middle_one_of_three_populations(n_batches):
     assert min(in_a_row(seed, 3, 200, 10, batch_key=batch) for seed in range(4)) > 0.99
 
 
+@pytest.mark.parametrize("seed", [1, 24, 83])  # whose best candidates end short of a gap
+def test_a_cut_leaves_no_tail_of_a_population_behind(seed):
+    assert in_a_row(seed, 5, 200, 10) == 1
+
+
 def test_a_row_does_not_part_groups_that_span_its_gaps():
     assert in_a_row(0, 3, 6, 40, groups=np.arange(18) % 3) == 0
 
