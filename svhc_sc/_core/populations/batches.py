@@ -22,21 +22,30 @@ def cut_each_batch(
     position: np.ndarray,
     on_side: np.ndarray,
     batch: np.ndarray,
+    *,
+    are_aligned: bool = False,
 ) -> np.ndarray:
     """Redraw a boundary that holds, with the sides equally far apart in every batch.
 
-    The last three arrays have a value for each of `cells`.
+    The last three arrays have a value for each of `cells`. If the batches `are_aligned`, those with
+    both sides have their gap in one place already, and only the others are redrawn.
     """
     contrast = _within_batches(on_side, batch)
     if contrast @ position <= 0:  # as when no batch has both sides
         return on_side
     distance = contrast @ position / (contrast @ contrast)
 
-    redrawn = np.empty_like(on_side)
+    redrawn = on_side.copy()
     order = np.lexsort((-position, batch))
     for members in np.split(order, np.flatnonzero(np.diff(batch[order])) + 1):
         n_present = int(np.count_nonzero(on_side[members]))
-        n_side = _best_count(position[members], distance, n_present)
+        squares = _squares_left(position[members], distance)
+        if not _is_about_right(squares, n_present):
+            n_side = int(np.argmin(squares))  # 0 if the batch has no gap
+        elif are_aligned:  # a new cut would bring back the strays
+            continue
+        else:
+            n_side = _nearest_gap(position[members], n_present)
         redrawn[members] = np.arange(len(members)) < n_side
     if not redrawn.any():
         return on_side
@@ -94,17 +103,14 @@ def _step_and_sums(
     return step / (contrast @ contrast), sums
 
 
-def _best_count(descending: np.ndarray, distance: float, n_present: int) -> int:
-    """How many of a batch's highest cells are on the side, or 0 if it has no gap."""
-    n_cells = len(descending)
-    squares = _squares_left(descending, distance)
-    # With three populations in a row, the least squares might be at another gap in each batch.
-    if (
-        0 < n_present < n_cells
-        and squares[n_present] <= settings.WORST_CUT_OF_BATCH * squares.min()
-    ):
-        return _nearest_gap(descending, n_present)
-    return int(np.argmin(squares))
+def _is_about_right(squares: np.ndarray, n_above: int) -> bool:
+    """Whether a batch's cut leaves a sum of squares that is near the least.
+
+    With three populations in a row, the very least might be at another gap in each batch.
+    """
+    if not 0 < n_above < len(squares):
+        return False
+    return bool(squares[n_above] <= settings.WORST_CUT_OF_BATCH * squares.min())
 
 
 def _squares_left(descending: np.ndarray, distance: float) -> np.ndarray:

@@ -10,6 +10,7 @@ import numpy as np
 from ..kernels.sides import centred, hold_out
 from . import settings
 from .design import Design
+from .make_up import restore_make_up
 from .outliers import find_outliers
 from .rows import chunks, median
 
@@ -26,6 +27,7 @@ class Cloud:
     coordinates: np.ndarray  # in single precision, so that each kernel is compiled only once
     squares: np.ndarray  # the tested cells' sum of squares on each axis
     design: Design  # of the tested cells
+    is_restored: bool = False  # whether the batches have their make-up back
 
     @property
     def tested(self) -> np.ndarray:
@@ -39,6 +41,11 @@ class Cloud:
     def free_share(self) -> float:
         """What a cell counts for. Centred within pairs, each has its mirror image, and is half."""
         return max(self.n_tested - self.design.n_terms, 1) / self.n_tested
+
+    @property
+    def is_residual(self) -> bool:
+        """Whether the design has taken out all that it explains, and so a part of any gap."""
+        return self.design.n_terms > 0 and not self.is_restored
 
     @cached_property
     def weights(self) -> np.ndarray:
@@ -65,7 +72,7 @@ class Cloud:
         coordinates = self.coordinates[:n_cells]
         squares = self.squares * n_cells / self.n_tested
         design = self.design.take(slice(n_cells))
-        return Cloud(self.cells[:n_cells], n_cells, coordinates, squares, design)
+        return Cloud(self.cells[:n_cells], n_cells, coordinates, squares, design, self.is_restored)
 
     def positions(self, on_side: np.ndarray) -> np.ndarray:
         """Where all cells lie along the discriminant of each row of `on_side`.
@@ -96,8 +103,7 @@ def view_cells(
     cells, n_tested = _outliers_last(cells, is_outlier)
     if n_tested < FEWEST_TO_DIVIDE:
         return None
-    values = embedding[cells]
-    design.take(cells).remove_from(values, n_tested)
+    values, is_restored = _adjusted(embedding, cells, design, n_tested)
 
     is_new_outlier = find_outliers(values[:n_tested])
     if is_new_outlier.any():
@@ -106,8 +112,7 @@ def view_cells(
         cells, n_tested = _outliers_last(cells, is_outlier)
         if n_tested < FEWEST_TO_DIVIDE:
             return None
-        values = embedding[cells]
-        design.take(cells).remove_from(values, n_tested)
+        values, is_restored = _adjusted(embedding, cells, design, n_tested)
 
     tested_design = design.take(cells[:n_tested])
     spreads, axes = principal_axes(values[:n_tested])
@@ -122,7 +127,18 @@ def view_cells(
     for rows in chunks(len(cells)):
         coordinates[rows] = values[rows] @ rotation
     squares = np.square(spreads[:n_axes] / spreads[0])
-    return Cloud(cells, n_tested, coordinates, squares, tested_design)
+    return Cloud(cells, n_tested, coordinates, squares, tested_design, is_restored)
+
+
+def _adjusted(
+    embedding: np.ndarray, cells: np.ndarray, design: Design, n_tested: int
+) -> tuple[np.ndarray, bool]:
+    """The cells' values less the design's effects, and whether their make-up was restored."""
+    values = embedding[cells]
+    own_design = design.take(cells)
+    own_design.remove_from(values, n_tested)
+    is_restored = restore_make_up(values, own_design, n_tested)
+    return values, is_restored
 
 
 def _outliers_last(cells: np.ndarray, is_outlier: np.ndarray) -> tuple[np.ndarray, int]:

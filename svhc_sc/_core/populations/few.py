@@ -29,7 +29,7 @@ def try_few(
         return None
     pvalue = simulation.pvalues(cloud, sharpness, level)
     positions = cloud.positions(sides)
-    restore_step(positions, sides, cloud.design)
+    restore_step(positions, sides, cloud)
 
     # An outlier joins the side that it is nearer.
     means, spreads = side_moments(positions, sides)

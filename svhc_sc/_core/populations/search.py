@@ -125,7 +125,14 @@ class _Search:
         on_side = trial.on_side
         if holds and np.ptp(cloud.design.batch) > 0:
             batch = self.design.batch[cloud.cells]
-            on_side = cut_each_batch(self.embedding, cloud.cells, trial.position, on_side, batch)
+            on_side = cut_each_batch(
+                self.embedding,
+                cloud.cells,
+                trial.position,
+                on_side,
+                batch,
+                are_aligned=cloud.is_restored,
+            )
         if groups is not None:
             side = candidates.sides[trial.best]
             if holds:

@@ -234,6 +234,30 @@ CLOSE_UP_LEVEL = 0.005
 allow for a sag that is just within its bound, and for the several balls that are tried."""
 
 
+# --- Batches of uneven make-up (make_up.py) ---
+
+FINER_GROUPS = (4, 8, 16)
+CELLS_PER_GROUP = 10
+"""Two rough groups are made ever finer, while they have this many cells on average. By trial."""
+
+SEEDS_OF_MAKE_UP = 300
+"""The cells whose tree starts those groups. A population that they miss moves no batch's mean."""
+
+MOST_REGROUPINGS = 4
+SETTLED_SHARE = 0.01
+"""The groups of one size are redrawn this often, or until less than this share of the cells move.
+Set by time."""
+
+LEAST_SHARPNESS_IN_BATCHES = 1.5
+"""In standard errors beyond an even gradient. Simulated batches of one population that differ in
+spread or skew stay below this in 97 runs of 100."""
+
+UNEVENNESS_PER_TERM = 2
+CELLS_IN_LARGE_BATCH = 100
+"""Small batches could each be moved to fit the rough groups, which would make gaps. So below this
+mean size, their make-up must explain this much for each term, as in Akaike's criterion."""
+
+
 # --- The gap in each batch (batches.py) ---
 
 WORST_CUT_OF_BATCH = 4.0

@@ -11,7 +11,6 @@ from ..kernels.sides import centred, hold_out, side_moments
 from . import settings
 from .candidates import Candidates
 from .cloud import Cloud
-from .design import Design
 
 LEAST_SPREAD = 1e-9  # positions are of the order of one, and each side may be a single point
 _LEAST_RATIO = 1e-3  # held-out sides may overlap or even swap, and the ratio is to be logged
@@ -53,7 +52,7 @@ def _held_out_distance(points: np.ndarray, sides: np.ndarray, cloud: Cloud) -> n
     directions = response.reshape(sides.shape) @ points * cloud.weights
     positions = (directions @ points.transpose(0, 2, 1)).reshape(all_sides.shape)
     hold_out(positions, np.square(points) @ cloud.weights, response)
-    efficiency = restore_step(positions, all_sides, cloud.design)
+    efficiency = restore_step(positions, all_sides, cloud)
 
     # A side that the design nearly explains has a step that is mostly guessed.
     distance = distance_in_spreads(positions, all_sides) * efficiency
@@ -66,7 +65,7 @@ def distance_in_spreads(positions: np.ndarray, sides: np.ndarray) -> np.ndarray:
     return (side_mean - rest_mean) / np.maximum(spreads.sum(axis=0), LEAST_SPREAD)
 
 
-def restore_step(positions: np.ndarray, sides: np.ndarray, design: Design) -> np.ndarray:
+def restore_step(positions: np.ndarray, sides: np.ndarray, cloud: Cloud) -> np.ndarray:
     """Put back, in place, the part of the step between the sides that the design took out.
 
     A batch that is mostly on one side has much of the step in its mean, so centring it smears the
@@ -74,12 +73,12 @@ def restore_step(positions: np.ndarray, sides: np.ndarray, design: Design) -> np
 
     Returns each side's *efficiency*: the share of its variance that the design leaves.
     """
-    if design.n_terms == 0:
+    if not cloud.is_residual:
         return np.ones(len(sides))
     n_tested = sides.shape[1]
     response = centred(sides).T
     free = response.copy()
-    design.remove_from(free, n_tested)
+    cloud.design.remove_from(free, n_tested)
 
     tested = positions[:, :n_tested].T
     free_squares = np.square(free).sum(axis=0)

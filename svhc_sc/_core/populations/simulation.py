@@ -59,7 +59,7 @@ def _even_gradients(cloud: Cloud, n_draws: int, rng: np.random.Generator) -> np.
     """
     n_cells, n_axes = cloud.tested.shape
     uniform = rng.random((n_draws, n_axes, n_cells), np.float32)
-    if cloud.design.n_terms > 0:
+    if cloud.is_residual:
         cloud.design.remove_from(uniform.reshape(-1, n_cells).T, n_cells)
     draws = np.empty((n_draws, n_cells, n_axes), np.float32)
     make_orthogonal(uniform, cloud.squares, draws)

@@ -116,7 +116,8 @@ def test_the_restored_positions_are_those_of_a_joint_fit_of_side_and_design(seed
     expected = values - terms @ slopes[:-1]
 
     design.remove_from(values, 30)
-    sharpness.restore_step(values.T, on_side[None], design)
+    cloud = Cloud(np.arange(30), 30, values, np.ones(1), design)
+    sharpness.restore_step(values.T, on_side[None], cloud)
     np.testing.assert_allclose(values, expected - expected.mean(), atol=1e-5)
 
 
