@@ -101,7 +101,7 @@ COEXPRESSION = [
 SHAPES = "normal", "heavy", "skewed", "gradient", "path", "cycle", "branches", "shoulder"
 POPULATIONS = [
     *({"shape": shape, "clustered": clustered} for shape in SHAPES for clustered in (False, True)),
-    *({"adjusted": name} for name in ("batches", "pairs", "covariate")),
+    *({"adjusted": name} for name in ("batches", "narrow", "pairs", "covariate")),
 ]
 PAIR_SIZES = [
     (3, 3),

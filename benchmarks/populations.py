@@ -31,6 +31,7 @@ PROGRAMS = {
     "gradient": lambda rng, n_cells: rng.uniform(-1.7, 1.7, (n_cells, 1)),
 }
 SMALL_SIZES = 24, 50, 100
+BATCH_SHIFT = 1.5  # the standard deviation on each axis
 N_SEEDS = 30
 N_NULL_RUNS = 40
 N_PROCESSES = 5
@@ -52,6 +53,7 @@ def read_cells(data, name):
     adata = anndata.read_h5ad(data / f"{name}.h5ad")
     if name == "cell_lines":
         adata = adata[adata.obs["demuxlet_cls"] == "SNG"].copy()
+    adata.obs["depth"] = np.log(np.ravel(adata.X.sum(axis=1)))
     return embedded(adata)
 
 
@@ -158,6 +160,35 @@ def small_studies(data):
     show(rows)
 
 
+def in_batches(adata, labels, n_batches, seed):
+    """The cells in simulated batches. Each type is shared out unevenly, and each batch is moved."""
+    rng = np.random.default_rng(seed)
+    batch = np.empty(adata.n_obs, dtype=int)
+    for rows in adata.obs.groupby(labels, observed=True).indices.values():
+        batch[rows] = rng.choice(n_batches, len(rows), p=rng.dirichlet(np.ones(n_batches)))
+    embedding = adata.obsm["X_pca"]
+    shifts = rng.normal(0, BATCH_SHIFT, (n_batches, embedding.shape[1]))
+    obs = adata.obs.assign(batch=batch)
+    return anndata.AnnData(obs=obs, obsm={"X_pca": embedding + shifts[batch]})
+
+
+def adjusted(data):
+    """The match if simulated batches of uneven make-up, or the cells' own depth, are taken out."""
+    rows = []
+    for name, labels in CELL_LABELS.items():
+        adata = read_cells(data, name)
+        match = partial(adjusted_rand_score, adata.obs[labels])
+        row = {"data": name}
+        for n_batches in (2, 10):
+            studies = (in_batches(adata, labels, n_batches, seed) for seed in range(N_SEEDS))
+            matches = [match(populations(study, batch_key="batch")) for study in studies]
+            row[f"{n_batches} batches"] = np.mean(matches)
+        found = [populations(adata, covariates="depth", rng=seed) for seed in range(N_SEEDS)]
+        row["depth"] = np.mean([match(one) for one in found])
+        rows.append(row)
+    show(rows)
+
+
 def one_cell_type(programs, seed, n_cells=400, n_genes=800):
     """Overdispersed counts of uneven depth. A program moves a quarter of the genes."""
     rng = np.random.default_rng(seed)
@@ -247,4 +278,5 @@ def scale(_data):
 
 
 if __name__ == "__main__":
-    run_parts(__doc__, [cells, cytocipher, samples, small_studies, nulls, speed, first_call, scale])
+    matches = [cells, cytocipher, samples, small_studies, adjusted]
+    run_parts(__doc__, [*matches, nulls, speed, first_call, scale])

@@ -77,6 +77,7 @@ def populations(seed, n_cells, mixed, shape="normal", clustered=False, adjusted=
 
     If `clustered`, k-means clusters of the same cells are tested. `adjusted` adds the effect of
     "batches" that hold the populations in different shares, of "pairs" or of a "covariate".
+    With "narrow", the first population also has a quarter of its spread in one of the batches.
     """
     rng = np.random.default_rng(seed)
     n_second = n_cells // 3 if mixed else 0
@@ -90,6 +91,8 @@ def populations(seed, n_cells, mixed, shape="normal", clustered=False, adjusted=
         in_pairs = np.arange(n_cells) % (n_cells // 2)
         uneven = (rng.random(n_cells) < np.where(truth, 0.7, 0.4)).astype(int)
         batch = in_pairs if adjusted == "pairs" else uneven
+        if adjusted == "narrow":
+            embedding[(batch == 0) & (truth == 0)] /= 4
         embedding += rng.normal(size=(batch.max() + 1, N_DIMENSIONS))[batch]
         columns["batch_key"] = batch
 
