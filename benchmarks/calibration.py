@@ -102,6 +102,7 @@ SHAPES = "normal", "heavy", "skewed", "gradient", "path", "cycle", "branches", "
 POPULATIONS = [
     *({"shape": shape, "clustered": clustered} for shape in SHAPES for clustered in (False, True)),
     *({"adjusted": name} for name in ("batches", "narrow", "pairs", "covariate")),
+    {"adjusted": "pairs", "shape": "path"},
 ]
 PAIR_SIZES = [
     (3, 3),
