@@ -7,7 +7,7 @@ from functools import cached_property
 
 import numpy as np
 
-from .rows import chunks, group_means
+from .rows import chunks, group_means, least_squares
 
 _NEGLIGIBLE_VARIANCE = 1e-10  # of a combination of covariates, relative to the largest
 _ROUNDING_ERRORS = 16  # the units in the last place that subtracting a fit may leave behind
@@ -50,11 +50,7 @@ class Design:
     def _regress(self, values: np.ndarray, n_fitted: int) -> None:
         terms = self.covariates.astype(np.float64)
         self._centre(terms, n_fitted)
-        products = np.zeros((terms.shape[1], values.shape[1]))
-        for rows in chunks(n_fitted):
-            products += terms[rows].T @ values[rows]
-        scatter = terms[:n_fitted].T @ terms[:n_fitted]
-        slopes = np.linalg.pinv(scatter, _NEGLIGIBLE_VARIANCE, hermitian=True) @ products
+        slopes = least_squares(terms[:n_fitted], values[:n_fitted], _NEGLIGIBLE_VARIANCE)
         for rows in chunks(len(values)):
             values[rows] -= terms[rows] @ slopes
 

@@ -14,7 +14,7 @@ import numpy as np
 from . import settings
 from .design import Design
 from .grouping import nearest_centre, ward_centres
-from .rows import chunks
+from .rows import chunks, least_squares
 
 _NEGLIGIBLE_SQUARES = 1e-5  # relative to the largest; what is smaller is rounding error
 _DISTANCE_IN_EVEN_GRADIENT = np.sqrt(3)  # of its two sides, in the sum of their spreads
@@ -77,7 +77,8 @@ def adjust_with_groups(values: np.ndarray, design: Design, groups: np.ndarray) -
     free = is_member.astype(values.dtype)
     design.remove_from(free, n_fitted)
     design.remove_from(values, n_fitted)
-    centres = _least_squares(free[:n_fitted], values[:n_fitted])
+    centres = least_squares(free[:n_fitted], values[:n_fitted], _NEGLIGIBLE_SQUARES)
+    centres = centres.astype(values.dtype)
     centres -= np.average(centres, axis=0, weights=sizes)
 
     make_up = np.subtract(is_member, free, out=free)
@@ -85,16 +86,6 @@ def adjust_with_groups(values: np.ndarray, design: Design, groups: np.ndarray) -
     for rows in chunks(len(values)):
         values[rows] += make_up[rows] @ centres
     return GroupFit(groups, centres, make_up)
-
-
-def _least_squares(terms: np.ndarray, values: np.ndarray) -> np.ndarray:
-    scatter = np.zeros((terms.shape[1], terms.shape[1]))
-    products = np.zeros((terms.shape[1], values.shape[1]))
-    for rows in chunks(len(terms)):
-        scatter += terms[rows].T @ terms[rows]
-        products += terms[rows].T @ values[rows]
-    slopes = np.linalg.pinv(scatter, _NEGLIGIBLE_SQUARES, hermitian=True) @ products
-    return slopes.astype(values.dtype)
 
 
 def _has_gap_within_batches(values: np.ndarray, fit: GroupFit) -> bool:

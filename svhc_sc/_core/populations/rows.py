@@ -26,6 +26,19 @@ def group_means(values: np.ndarray, codes: np.ndarray, n_groups: int) -> np.ndar
     return means
 
 
+def least_squares(terms: np.ndarray, values: np.ndarray, negligible: float) -> np.ndarray:
+    """The slopes of `values` on `terms`: (terms, dimensions).
+
+    A combination of terms gets none if its sum of squares is a `negligible` share of the largest.
+    """
+    scatter = np.zeros((terms.shape[1], terms.shape[1]))
+    products = np.zeros((terms.shape[1], values.shape[1]))
+    for rows in chunks(len(terms)):
+        scatter += terms[rows].T @ terms[rows]
+        products += terms[rows].T @ values[rows]
+    return np.linalg.pinv(scatter, negligible, hermitian=True) @ products
+
+
 def median(values: np.ndarray) -> np.ndarray:
     """The median of the last axis. On small arrays, NumPy's is several times slower."""
     ascending = np.sort(values)
