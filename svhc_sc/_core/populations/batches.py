@@ -11,6 +11,7 @@ import numpy as np
 from ..data.points import squared_lengths
 from ..kernels.group_sums import add_to_groups
 from . import settings
+from .nearby_gaps import nearest_gap
 from .rows import chunks
 
 _FEWEST_FOR_SPREAD = 3  # batches with both sides, to tell how far batch effects go
@@ -45,7 +46,7 @@ def cut_each_batch(
         elif are_aligned:  # a new cut would bring back the strays
             continue
         else:
-            n_side = _nearest_gap(position[members], n_present)
+            n_side = nearest_gap(position[members], n_present)
         redrawn[members] = np.arange(len(members)) < n_side
     if not redrawn.any():
         return on_side
@@ -121,12 +122,3 @@ def _squares_left(descending: np.ndarray, distance: float) -> np.ndarray:
     sums = np.cumsum(deviations) - deviations
     change = distance * counts * (n_cells - counts) / n_cells - 2 * sums
     return deviations @ deviations + distance * change
-
-
-def _nearest_gap(descending: np.ndarray, n_above: int) -> int:
-    """The cells above the nearest spacing that is at least half as wide as any other close by."""
-    reach = int(settings.FARTHEST_MOVE_OF_CUT * min(n_above, len(descending) - n_above))
-    counts = np.arange(n_above - reach, n_above + reach + 1)
-    spacings = descending[counts - 1] - descending[counts]
-    at_gaps = counts[spacings >= spacings.max() / 2]
-    return int(at_gaps[np.argmin(np.abs(at_gaps - n_above))])

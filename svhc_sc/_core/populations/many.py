@@ -14,6 +14,7 @@ from . import settings
 from .candidates import Candidates, Trial
 from .cloud import Cloud, size_of_smaller
 from .doubts import Doubts
+from .nearby_gaps import in_empty_gap
 from .valley import separations, simes_of_each, valley_pvalues
 
 _POSITIONS_PER_JOB = 2**22  # candidates times cells; a job then takes about 100 MB
@@ -166,23 +167,8 @@ def _divide(
         views = _views(position, tested_side)
     position, ascending, n_below = (rows[0] for rows in views)
     if n_below > 0:
-        on_side = position > ascending[_in_empty_gap(ascending, n_below) - 1]
+        on_side = position > ascending[in_empty_gap(ascending, n_below) - 1]
     return position, on_side
-
-
-def _in_empty_gap(ascending: np.ndarray, n_below: int) -> int:
-    """Move a cut to an empty stretch that is wider than the way there, if there is one.
-
-    A candidate may end just short of its gap. The cells that it leaves on the wrong side would
-    later pass for a population.
-    """
-    reach = int(settings.FARTHEST_MOVE_OF_CUT * min(n_below, len(ascending) - n_below))
-    cuts = np.arange(n_below - reach, n_below + reach + 1)
-    spacings = ascending[cuts] - ascending[cuts - 1]
-    widest = int(cuts[np.argmax(spacings)])
-    span_of_both = ascending[max(widest, n_below)] - ascending[min(widest, n_below) - 1]
-    way_there = span_of_both - spacings.max()
-    return widest if spacings.max() > way_there else n_below
 
 
 def _refitted(

@@ -19,7 +19,8 @@ from svhc_sc._core.populations.candidates import candidates_of_few
 from svhc_sc._core.populations.cloud import Cloud, view_cells
 from svhc_sc._core.populations.design import Design
 from svhc_sc._core.populations.ladder import surest_ladder
-from svhc_sc._core.populations.many import _in_empty_gap, _without_strays
+from svhc_sc._core.populations.many import _without_strays
+from svhc_sc._core.populations.nearby_gaps import in_empty_gap
 from svhc_sc._core.populations.outliers import find_outliers
 from svhc_sc._core.populations.rows import group_means, median
 from svhc_sc._core.populations.shoulder import shoulder_pvalue
@@ -371,7 +372,7 @@ def test_strays_return_to_their_group_unless_they_are_the_side():
 @pytest.mark.parametrize(("n_below", "expected"), [(96, 100), (100, 100), (104, 100), (85, 85)])
 def test_a_cut_moves_to_a_gap_that_is_wider_than_the_way_there(n_below, expected):
     ascending = np.r_[0:100, 109:209]
-    assert _in_empty_gap(ascending, n_below) == expected
+    assert in_empty_gap(ascending, n_below) == expected
 
 
 def test_a_rare_group_within_a_gap_is_not_cut_in_two():
