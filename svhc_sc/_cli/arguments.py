@@ -61,6 +61,15 @@ def _add_run_flags(subparser: argparse.ArgumentParser) -> None:
     add = analysis.add_argument
     add("--axis", choices=["var", "obs"], help="cluster genes (var, default) or samples (obs)")
     add("--groupby", metavar="COLUMN", help="with --axis obs, cluster these groups' means")
+    add(
+        "--n-clusters", type=int, metavar="N", help="cut into N clusters, validated or not"
+    )
+    add(
+        "--no-zero-center",
+        dest="zero_center",
+        action="store_false",
+        help="with --axis obs, the paper's test: genes not centred, any clade may count",
+    )
     add("--metric", choices=METRIC_CHOICES, help="default: pearson")
     add("--method", choices=LINKAGE_CHOICES, help="the linkage (default: average)")
     add("--linkage", type=Path, metavar="FILE", help="test this SciPy tree (.npy, or text)")

@@ -19,22 +19,21 @@ from .._adata.input.sources import resolve_use
 from .._adata.messages import log_warning
 from .._core.data.prepare import Prepared
 from .._core.runtime import audience
-from .._core.runtime.audience import cell_noun, option, option_set, worded
+from .._core.runtime.arguments import check_flag
+from .._core.runtime.audience import cell_noun, option, worded
 from .._core.runtime.workers import Workers
 from .._core.trees.clustering import checked_tree
 from .._core.trees.tree import Tree
-from .._core.validation.clades import Outcome, prepare_run, validate_clades
+from .._core.validation.clades import Outcome, prepare_run, validate_clades, with_n_clusters
 from .._core.validation.groups import GroupTest
 from .._core.validation.options import Options
+from .._core.validation.sample_trees import groups_of_samples
 from .._docs import with_shared_docs
 from .._types import MaskLike, Seed, Use
 from ._arguments import resolve_seed, talking_to_user
+from ._clustered_groups import warn_if_groups_are_clusters
 from ._docs import doc_copy, doc_correction, doc_layer, doc_masks, doc_n_jobs, doc_rng
 from ._run import run, warn_about_input
-from ._sample_warnings import warn_if_not_groups
-
-# With about 40 records and no holdout, the false rate reaches 7 to 9% (docs/calibration.md).
-_FEW_RECORDS = 60
 
 
 @talking_to_user
@@ -55,6 +54,8 @@ def svhc(
     mask_obs: MaskLike | None = None,
     mask_var: MaskLike | EllipsisType | None = ...,
     groupby: str | None = None,
+    zero_center: bool = True,
+    n_clusters: int | None = None,
     metric: str | Callable[[np.ndarray, np.ndarray], float] = "pearson",
     method: Literal["average", "complete", "single", "ward"] = "average",
     linkage: ArrayLike | None = None,
@@ -78,10 +79,9 @@ def svhc(
     parent reliably higher than it forms (Bongiorno, Miccichè and Mantegna). To find gene modules
     in single cells, use :func:`~svhc_sc.tl.modules`.
 
-    A validated clade of samples does not depend on which genes were measured. That does not make
-    it a group, since one population has such clades if its genes are co-regulated. The run warns
-    where it sees that, where clades follow sequencing depth, and where the groups of ``groupby``
-    were clustered from the same cells. ``sv.tl.populations`` tests which samples form groups.
+    In a tree of samples, a clade is validated only where the samples around it are shown not to be
+    one normal population. Such groups may still touch, as subtypes do, whereas
+    :func:`~svhc_sc.tl.populations` asks for a gap between them.
 
     Parameters
     ----------
@@ -98,6 +98,13 @@ def svhc(
         With ``axis="obs"``, cluster the mean profiles of this column's groups, and resample their
         cells. The result also serves as ``dendrogram=key_added`` in scanpy's plots, for whose sake
         the column becomes categorical, without unused categories.
+    zero_center
+        In a tree of samples, whether to centre each gene and test for one population. If no genes
+        are masked or marked as highly variable, the 2,000 most variable are then used. ``False``
+        gives the paper's test. Trees of genes and of groups are never centred.
+    n_clusters
+        Cut the tree into this many flat clusters, validated or not. Outliers stay unassigned, and
+        do not use up the number.
     metric
         ``"pearson"``, ``"spearman"``, ``"cosine"``, ``"abs_pearson"``, ``"euclidean"``, or a
         function that returns the distance between two vectors.
@@ -136,7 +143,8 @@ def svhc(
     {rng}
     {n_jobs}
     key_added
-        Where to store the result. All that an earlier run wrote there is replaced.
+        Where to store the result. It replaces an earlier one of the same axis. One of the other
+        axis moves to ``f"{key_added}_var"`` or ``f"{key_added}_obs"``.
     {copy}
 
     Returns
@@ -149,6 +157,8 @@ def svhc(
     ``[f"{key_added}_level_1"]``, ``[f"{key_added}_level_2"]``, ...
         The nested partition, from the outside in. ``"unassigned"`` is in no cluster; NaN was
         masked or excluded.
+    ``[f"{key_added}_support"]``
+        In a tree of samples, the share of resamples in which each is nearest its own flat cluster.
 
     and ``.uns[key_added]``, the tree and its p-values, and each column's colours.
 
@@ -187,7 +197,9 @@ def svhc(
         pvalue=pvalue,
         tree=given_tree,
         missing=missing,
+        n_clusters=n_clusters,
     )
+    check_flag("zero_center", zero_center)
     select_args = {
         "axis": resolve_axis(axis),
         "use": resolve_use(use, layer),
@@ -197,6 +209,7 @@ def svhc(
         "resample_by": resample_by,
         "batch_key": batch_key,
         "covariates": resolve_covariates(covariates),
+        "zero_center": bool(zero_center),
     }
     tool_params = {
         "metric": _storable_metric(metric),
@@ -204,6 +217,7 @@ def svhc(
         "linkage": None if given_tree is None else given_tree.linkage.copy(),
         "pvalue": pvalue,
         "missing": missing,
+        "n_clusters": None if n_clusters is None else int(n_clusters),
     }
     return run(
         adata,
@@ -218,7 +232,12 @@ def svhc(
     )
 
 
-def _advise(_prepared: Prepared, _outcome: Outcome) -> str:
+def _advise(prepared: Prepared, outcome: Outcome) -> str:
+    if "pvalue_groups" in outcome.extra:
+        return (
+            f"These {prepared.whole.n_elements:,} {audience.elements()} cannot be told from one "
+            f"population. To divide them all the same, pass {option('n_clusters')}."
+        )
     modules_tool = worded(python="`sv.tl.modules`", command="`svhc-sc modules`")
     return (
         f"Try more {audience.records()}, only the most informative genes (highly variable ones), a "
@@ -239,17 +258,18 @@ def _analyse(
         prepared = prepare_run(selection.data, options, workers)
         warn_about_input(selection, prepared, options, ranked=ranked)
         outcome = validate_clades(prepared, options, workers)
-        if outcome.validated.any():
-            _warn_if_few_records(prepared, options)
     else:
         group_test = GroupTest.start(selection.data, selection.cells, options, workers)
         prepared = group_test.prepared
         warn_about_input(selection, prepared, options, ranked=ranked)
         _warn_about_untestable_groups(selection, group_test)
         outcome = group_test.run(workers)
+        if outcome.validated.any():
+            warn_if_groups_are_clusters(adata, selection, options.seed, workers)
 
-    warn_if_not_groups(adata, selection, prepared, outcome, options, workers)
-    return prepared, outcome
+    if selection.axis == "obs" and selection.cells is None:
+        return prepared, groups_of_samples(outcome, prepared.whole, options)
+    return prepared, with_n_clusters(outcome, options.n_clusters)
 
 
 def _storable_metric(metric: str | Callable[..., float]) -> str:
@@ -267,18 +287,6 @@ def _warn_about_inversions(tree: Tree) -> None:
             f"{option('linkage')} has {n_inversions:,} inversions: clades that are higher than "
             "their parent. Each parent is raised to its highest child, and that child cannot be "
             "validated."
-        )
-
-
-def _warn_if_few_records(prepared: Prepared, options: Options) -> None:
-    """Warn if the same few records both chose the tree and tested it."""
-    design = prepared.test.design
-    tested_on_same_records = options.holdout is None and options.tree is None
-    if tested_on_same_records and not design.grouped and design.n_units < _FEW_RECORDS:
-        log_warning(
-            f"The same {design.n_units} {audience.records()} chose and tested the tree. With so "
-            f"few, the false discovery rate can be nearly twice {option('alpha')}. "
-            f"{option_set('holdout', 0.5)} keeps it below."
         )
 
 

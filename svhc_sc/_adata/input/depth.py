@@ -8,8 +8,8 @@ from typing import Any
 import numpy as np
 from anndata import AnnData
 
-from ..._core.data.depth import Detection, depth_from_values, depth_in_matrix, is_varying, log_depth
-from ..._core.data.matrix import Matrix, is_in_memory
+from ..._core.data.depth import Detection, depth_in_matrix, is_varying, log_depth
+from ..._core.data.matrix import Matrix
 from ..._core.runtime.workers import Workers
 from ..columns import column, has_column, is_numeric
 from .covariates import finite_values, numeric_values
@@ -61,26 +61,6 @@ def depth_of_cells(
     if usual is None:
         return np.zeros((len(cells), 1)), False
     return _centred_log_depth(usual), origin
-
-
-def library_sizes(
-    adata: AnnData, use: str, samples: np.ndarray, workers: Workers
-) -> np.ndarray | None:
-    """Find something in proportion to each sample's depth: in a column, or else in the values."""
-    name = _first_usable(adata, DEPTH_COLUMNS, samples)
-    if name is not None:
-        depth = numeric_values(adata, "obs", name, "adjust_depth")[samples]
-        if (depth > 0).all():
-            return depth
-    sources = list(adata.layers.values())
-    if not use.startswith("obsm."):
-        sources.append(find_matrix(adata, use))
-    matrices = (
-        Matrix.of(by_row(source, use), samples, np.arange(source.shape[1]))
-        for source in sources
-        if is_in_memory(source) and source.dtype.kind in "iuf"
-    )
-    return depth_from_values(matrices, workers)
 
 
 def describe_depth(adjust_depth: str | bool) -> str:

@@ -13,11 +13,13 @@ from typing import Any, NamedTuple
 import numpy as np
 import pandas as pd
 from anndata import AnnData
+from scanpy import logging as logg
 
+from ..._core.data.centring import most_variable_records
 from ..._core.data.depth import depth_terms
 from ..._core.data.groups import GroupedCells
 from ..._core.data.matrix import Matrix
-from ..._core.data.prepare import Input, check_finite
+from ..._core.data.prepare import MIN_ELEMENTS, Input, check_finite
 from ..._core.data.summary import summarise
 from ..._core.runtime.audience import cell_noun, option, option_set, worded
 from ..._core.runtime.workers import Workers
@@ -29,6 +31,9 @@ from .sample_effects import Adjustment, SampleColumns
 from .sources import by_column, by_row, feature_names, find_matrix, raw_columns
 
 _AXES: dict[Any, Axis] = {"var": "var", "obs": "obs", 1: "var", 0: "obs"}
+
+N_VARIABLE_GENES = 2000
+"""As in scanpy and Seurat. The other genes add more noise than they tell of the groups."""
 
 
 @dataclass(frozen=True, eq=False)
@@ -88,11 +93,13 @@ def select(
     covariates: Any = None,
     for_modules: bool = False,
     adjust_depth: Any = False,
+    zero_center: bool = False,
 ) -> Selection:
     """Select the data that the options of `tl.svhc` or `tl.modules` describe.
 
     `mask_var=...` takes the highly variable genes, if they are marked. `for_modules` lets a
-    covariate with many levels serve as the batches, and heeds `adjust_depth`.
+    covariate with many levels serve as the batches, and heeds `adjust_depth`. `zero_center`
+    applies to a tree of samples, whose default genes are then the most variable.
     """
     # Settle what the options mean.
     covariates = resolve_covariates(covariates)
@@ -109,22 +116,31 @@ def select(
     record_batch_key = batch_key if of_samples.batch_key is None else None
     record_covariates = [name for name in covariates or () if name not in of_samples.covariates]
     record_options = (record_donor_key, record_batch_key, record_covariates or None)
+    zero_center = zero_center and axis == "obs" and groupby is None
+    chooses_genes = zero_center and is_default_mask and mask_var is None
+    chooses_genes &= adata.n_vars > N_VARIABLE_GENES and not use.startswith("obsm.")
     needs_var = axis == "var" or any(value is not None for value in (mask_var, *record_options))
+    needs_var |= chooses_genes
     if needs_var:
         _refuse_embedding(use)
 
     # Choose the cells and the genes.
     source = find_matrix(adata, use)
+    n_columns = source.shape[1]
     cell_mask = resolve_mask(adata, "obs", mask_obs)
     gene_mask = resolve_mask(adata, "var", mask_var, by_default=is_default_mask)
+    if axis == "obs" and groupby is None:
+        source = by_column(source, use)
+    if chooses_genes:
+        mask_var = gene_mask = _most_variable_genes(adata, source, use, cell_mask, workers)
     record_axis = other_axis(axis)
     records = np.flatnonzero(cell_mask if record_axis == "obs" else gene_mask)
     # `.raw` and embeddings have other columns than `.var`. All are used, unless it is needed.
     follows_var = needs_var or not (use == "raw" or use.startswith("obsm."))
-    columns = columns_of_genes(adata, use, gene_mask) if follows_var else np.arange(source.shape[1])
+    columns = columns_of_genes(adata, use, gene_mask) if follows_var else np.arange(n_columns)
     n_only_in_raw = 0
-    if use == "raw" and mask_var is None:
-        n_only_in_raw = source.shape[1] - len(columns)
+    if use == "raw" and follows_var and (mask_var is None or chooses_genes):
+        n_only_in_raw = adata.raw.n_vars - adata.n_vars
     donor = _optional_codes(adata, record_axis, record_donor_key, "resample_by", records)
     batch = _optional_codes(adata, record_axis, record_batch_key, "batch_key", records)
 
@@ -133,7 +149,6 @@ def select(
         source = by_row(source, use)
         elements = _masked_elements(adata, axis, gene_mask, Matrix.of(source, records, columns))
     elif groupby is None:
-        source = by_column(source, use)
         matrix = Matrix.of(source, columns, np.flatnonzero(cell_mask))
         elements = _masked_elements(adata, axis, cell_mask, matrix)
     else:
@@ -167,13 +182,15 @@ def select(
         matrix = replace(matrix, covariates=terms)
     if for_modules:
         matrix, params["adjust_depth"] = _with_depth(adata, matrix, adjust_depth, workers)
+    else:
+        params["zero_center"] = zero_center
     if batch is not None:
         matrix = replace(matrix, batch=batch)
     is_adjusted = batch is not None or matrix.covariates.size > 0
 
     return Selection(
         axis=axis,
-        data=Input(_with_ascending_rows(matrix), elements.names, is_adjusted, donor),
+        data=Input(_with_ascending_rows(matrix), elements.names, is_adjusted, donor, zero_center),
         positions=elements.positions,
         records=records if follows_var else None,
         params=params,
@@ -211,6 +228,24 @@ def default_mask_var(adata: AnnData, use: str) -> str | None:
     if not use.startswith("obsm.") and has_column(adata, "var", "highly_variable"):
         return "highly_variable"
     return None
+
+
+def _most_variable_genes(
+    adata: AnnData, by_gene: Any, use: str, cell_mask: np.ndarray, workers: Workers
+) -> np.ndarray:
+    """A mask of the genes that vary most among the samples that can be clustered."""
+    rows = columns_of_genes(adata, use, np.ones(adata.n_vars, dtype=bool))
+    samples = np.flatnonzero(cell_mask)
+    if len(samples) < MIN_ELEMENTS:  # the core will say so
+        return np.ones(adata.n_vars, dtype=bool)
+    matrix = Matrix.of(by_gene, rows, samples)
+    summary = summarise(matrix, 1, workers)
+    check_finite(summary, names_of(adata, "obs")[samples])
+    is_usable = summary.flaws() == ""
+    if is_usable.any():
+        matrix = matrix.take_elements(np.flatnonzero(is_usable))
+    logg.info(f"    using the {N_VARIABLE_GENES:,} most variable of {adata.n_vars:,} genes")
+    return np.isin(np.arange(adata.n_vars), most_variable_records(matrix, N_VARIABLE_GENES))
 
 
 def _donor_keys(

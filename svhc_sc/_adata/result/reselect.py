@@ -9,6 +9,7 @@ import numpy as np
 import pandas as pd
 from anndata import AnnData
 
+from ..._core.data.centring import with_centred_records
 from ..._core.data.checked import CheckedMatrix
 from ..._core.data.prepare import check_matrix
 from ..._core.runtime.workers import Workers
@@ -55,16 +56,19 @@ def reselect(
     if matrix.n_records < 2 or (elements < 0).any():
         msg = f"Too little of the data behind key={result.key!r} is left. Subset less."
         raise ValueError(msg)
-    if not matrix.n_depth_terms:
+    is_centred = params.get("zero_center", False)
+    if not (matrix.n_depth_terms or is_centred):
         data = replace(selection.data, matrix=matrix.take_elements(elements), names=present.names)
         return check_matrix(data, workers), selection.records
 
-    # What depth does to a gene is judged from all the genes of the run, however few are wanted.
+    # Means and the effects of depth come from all the run's elements, however few are wanted.
     of_run = pd.Index(selection.positions).get_indexer(find_present(adata, result.key).positions)
     names = selection.data.names[of_run]
     checked = check_matrix(
         replace(selection.data, matrix=matrix.take_elements(of_run), names=names), workers
     )
+    if is_centred:
+        checked = with_centred_records(checked)
     return checked.take_elements(pd.Index(of_run).get_indexer(elements)), selection.records
 
 

@@ -59,6 +59,11 @@ class CheckedMatrix:
         return self.matrix.n_records
 
     @property
+    def record_means(self) -> np.ndarray | None:
+        """What was subtracted from each record, if the records are centred."""
+        return self.matrix.labels.get("mean")
+
+    @property
     def degrees_of_freedom(self) -> int:
         """The number of records, less the means and slopes that are taken out."""
         n_means = int(np.count_nonzero(self.summary.n_records))

@@ -2,7 +2,6 @@
 
 from __future__ import annotations
 
-from collections.abc import Iterable
 from functools import partial
 
 import numpy as np
@@ -62,14 +61,10 @@ def depth_in_matrix(matrix: Matrix, detection: Detection, workers: Workers) -> n
     if not detection.is_sparse:
         return None
     if detection.is_bulk:
-        return _if_varying(depth_from_values([matrix], workers))
+        return _library_sizes(matrix, workers)
     if detection.is_scaled:
         return _count_detected(matrix, summarise(matrix, 1, workers).low, workers)
     return _count_detected(matrix, 0.0, workers)
-
-
-def _if_varying(depth: np.ndarray | None) -> np.ndarray | None:
-    return depth if depth is not None and is_varying(depth) else None
 
 
 def is_varying(depth: np.ndarray) -> bool:
@@ -103,25 +98,22 @@ def _add_counts(
     by_tile.extend(workers.map(count, chunk.spans()))
 
 
-def depth_from_values(matrices: Iterable[Matrix], workers: Workers) -> np.ndarray | None:
-    """Read the samples' depths, up to a factor, off some matrices of (samples, genes).
+def _library_sizes(matrix: Matrix, workers: Workers) -> np.ndarray | None:
+    """Read the samples' depths, up to a factor, off a matrix of (samples, genes).
 
-    They are the totals of the first that holds counts. Failing that, the last is taken to be
-    normalised. If each sample has zeros there, its least positive value is what one read became.
+    They are the totals of counts. If each sample of normalised data has zeros, its least positive
+    value is what one read became.
     """
-    depth = None
-    for matrix in matrices:
-        if matrix.n_elements < _FEWEST_GENES_FOR_DEPTH:
-            continue
-        by_tile: list[np.ndarray] = accumulate(matrix, list, _add_extremes, workers, lambda _: None)
-        table = np.hstack(by_tile)
-        _, total, lowest, one_read, has_fractions = table[:, np.argsort(table[0])]
-        if (lowest >= 0).all() and (total > 0).all() and not has_fractions.any():
-            return total
-        depth = None
-        if (lowest == 0).all() and np.isfinite(one_read).all():
-            depth = 1 / one_read
-    return depth
+    by_tile: list[np.ndarray] = accumulate(matrix, list, _add_extremes, workers, lambda _: None)
+    table = np.hstack(by_tile)
+    _, total, lowest, one_read, has_fractions = table[:, np.argsort(table[0])]
+    if (lowest >= 0).all() and (total > 0).all() and not has_fractions.any():
+        depth = total
+    elif (lowest == 0).all() and np.isfinite(one_read).all():
+        depth = 1 / one_read
+    else:
+        return None
+    return depth if is_varying(depth) else None
 
 
 def _add_extremes(by_tile: list[np.ndarray], chunk: Chunk, _workers: Workers) -> None:

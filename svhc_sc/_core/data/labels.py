@@ -6,7 +6,8 @@ import numpy as np
 from scipy import sparse
 
 
-def indicators(labels: np.ndarray) -> sparse.csr_array:
+def indicators(labels: np.ndarray, n_labels: int | None = None) -> sparse.csr_array:
     """Return a matrix (labels, rows) with 1 where the row has the label. Labels count from 0."""
     n_rows = len(labels)
-    return sparse.csr_array((np.ones(n_rows), (labels, np.arange(n_rows))))
+    shape = None if n_labels is None else (n_labels, n_rows)
+    return sparse.csr_array((np.ones(n_rows), (labels, np.arange(n_rows))), shape)

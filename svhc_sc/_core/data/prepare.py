@@ -2,6 +2,7 @@
 
 from __future__ import annotations
 
+from collections.abc import Callable
 from dataclasses import dataclass, replace
 
 import numpy as np
@@ -30,6 +31,7 @@ class Input:
     names: np.ndarray  # of the elements
     centre_batches: bool = False
     donor: np.ndarray | None = None  # of each record
+    zero_center: bool = False  # whether each record is to be centred over the elements
 
 
 @dataclass(frozen=True, eq=False)
@@ -48,6 +50,13 @@ class Prepared:
     def kept(self) -> np.ndarray:
         """A mask of the input's elements that are not left out."""
         return self.flaws == ""
+
+    def changed_by(self, change: Callable[[CheckedMatrix], CheckedMatrix]) -> Prepared:
+        """Change each part from its records alone, so that the two stay independent."""
+        whole = change(self.whole)
+        if self.test.n_records == whole.n_records:
+            return Prepared(whole, whole, whole, self.flaws)
+        return Prepared(whole, change(self.train), change(self.test), self.flaws)
 
     def without(self, elements: np.ndarray, flaw: str) -> Prepared:
         """Leave out more elements, for a `flaw`. `elements` is a mask over those kept so far."""

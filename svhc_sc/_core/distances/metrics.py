@@ -11,7 +11,7 @@ import numpy as np
 
 from ..data.checked import CheckedMatrix
 from ..data.scaling import Scaling
-from ..data.tiles import Tile
+from ..data.tiles import DenseTile, Tile
 from ..kernels import pairs, ranks
 from ..runtime import memory
 from ..runtime.audience import option_set
@@ -30,6 +30,7 @@ Distances = Callable[[np.ndarray], np.ndarray]
 """A function from each record's count to condensed distances."""
 
 _BYTES_TO_RANK_A_VALUE = 16  # the value in dense form, and its place in the sorted order
+_BYTES_TO_RANK_A_CENTRED_VALUE = 64  # also its record, its element, and its rank in each thread
 
 # For the user's function:
 _MAX_KEPT_VALUES = 2**23  # in all vectors of a resample, 64 MiB; beyond that each is made anew
@@ -145,7 +146,7 @@ class Spearman(Metric):
     """1 - Pearson's correlation of the ranks, which are found anew in each resample."""
 
     def resampled(self, checked: CheckedMatrix) -> Distances:
-        tile = checked.matrix.whole()
+        tile = tile_to_rank(checked)
         if checked.summary.has_missing:
             return self._ranked_by_pair(checked, tile)
         return self._ranked_by_element(checked, tile)
@@ -225,6 +226,18 @@ class Custom(Metric):
             return _as_distances(results)
 
         return distances
+
+
+def tile_to_rank(checked: CheckedMatrix) -> Tile:
+    """Return all values as one tile. Centred zeros are no longer tied, so it is then dense."""
+    if checked.record_means is None:
+        return checked.matrix.whole()
+    memory.require(
+        _BYTES_TO_RANK_A_CENTRED_VALUE * checked.n_elements * checked.n_records,
+        "Ranking the centred values",
+        f"Use fewer genes, or {option_set('metric', 'pearson')}.",
+    )
+    return DenseTile(checked.matrix.whole().dense() - checked.record_means)
 
 
 def ranker(tile: Tile) -> Callable[[np.ndarray], np.ndarray]:

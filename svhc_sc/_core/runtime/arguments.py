@@ -6,6 +6,8 @@ from collections.abc import Collection
 from numbers import Integral, Real
 from typing import Any
 
+import numpy as np
+
 from .audience import option
 
 
@@ -20,6 +22,13 @@ def check_choice(name: str, value: Any, choices: Collection[Any], also: str = ""
     listed = ", ".join(repr(choice) for choice in choices)
     msg = f"{option(name)} must be one of {listed}{also}, not {value!r}."
     raise ValueError(msg)
+
+
+def check_flag(name: str, value: Any) -> None:
+    """Require True or False, since any other text or number would pass for one of them."""
+    if not isinstance(value, bool | np.bool_):
+        msg = f"{option(name)} must be True or False, not {value!r}."
+        raise ValueError(msg)
 
 
 def check_integer(name: str, value: Any, least: int) -> None:

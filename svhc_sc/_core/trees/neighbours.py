@@ -20,6 +20,7 @@ from scipy import sparse
 
 from ..data.checked import CheckedMatrix
 from ..data.labels import indicators
+from ..data.scaling import Scaling
 from ..distances.metrics import Angular
 from ..kernels.correlation import varies
 from ..kernels.pairs import GRID
@@ -271,9 +272,9 @@ def _standardised_vectors(checked: CheckedMatrix, metric: Angular, extra: np.nda
 
     _, squares = tile.sums(np.ones(checked.n_records))
     spread = squares - np.square(means) @ basis_squares
-    if checked.fit is not None and checked.fit.kept_slopes.size:
+    kept = _spared(checked, metric, scaling, means, basis_squares)
+    if kept.size:
         # What the adjustment spares is orthogonal to these residuals, like further records.
-        kept = (checked.fit.kept_slopes * scaling.scale).T * np.sqrt(checked.n_records)
         spread += np.square(kept).sum(axis=1)
         values = (
             sparse.hstack([values, kept], "csr")
@@ -284,6 +285,24 @@ def _standardised_vectors(checked: CheckedMatrix, metric: Angular, extra: np.nda
     scale = np.where(varies(spread, squares), spread, np.inf) ** -0.5
     values = sparse.diags_array(scale) @ values
     return _Vectors(values, means * scale[:, None], basis, extra.copy())
+
+
+def _spared(
+    checked: CheckedMatrix,
+    metric: Angular,
+    scaling: Scaling,
+    fitted: np.ndarray,
+    basis_squares: np.ndarray,
+) -> np.ndarray:
+    """What least squares would take out and the adjustment does not, as (elements, terms)."""
+    if checked.fit is None:
+        return np.empty(0)
+    if checked.record_means is None:
+        return (checked.fit.kept_slopes * scaling.scale).T * np.sqrt(checked.n_records)
+    assert scaling.offsets is not None
+    subtracted = np.vstack([scaling.offsets, scaling.slopes]).T
+    spared = (fitted - subtracted) * np.sqrt(basis_squares)
+    return spared[:, len(scaling.offsets) :] if metric.centred else spared
 
 
 def _centring_basis(checked: CheckedMatrix, metric: Angular) -> sparse.csr_array:

@@ -22,6 +22,13 @@ _CLEAR_DROP = 0.25
 """Clusters that lie this share of a clade's height below it are groups. Those that mere variation
 among replicates gives lie higher."""
 
+_FLOOR_SHARE = 0.1
+"""Centred samples belong together if they correlate above this share of what neighbours do. That
+is about 0.05 in bulk studies, and far less among noisy cells."""
+
+_SMALLEST_SHARE = 0.05
+"""A clade with less than this share of the mean size of the clusters asked for is outliers."""
+
 
 @dataclass(frozen=True, eq=False)
 class Nesting:
@@ -160,3 +167,37 @@ def persistence(tree: Tree, validated: np.ndarray, *, correlations: bool) -> np.
     else:
         lifetime = np.maximum(birth - tree.height, 0)
     return tree.size * lifetime
+
+
+def excess_correlation(tree: Tree) -> np.ndarray:
+    """Each clade's sum over its pairs of r less a floor, if heights are 1 - mean correlation."""
+    correlation = 1 - tree.height
+    floor = _FLOOR_SHARE * max(np.median(correlation), 0)
+    return tree.sum_below(tree.n_pairs * (correlation - floor))
+
+
+def chain_below(tree: Tree, node: int) -> np.ndarray:
+    """A node and what remains of it as single leaves part from it, down to a fork or a pair."""
+    chain = [node]
+    while tree.side_sizes[node].min() == 1 and tree.size[node] > 2:
+        node = tree.children[node].max() - tree.n_leaves
+        chain.append(node)
+    return np.array(chain)
+
+
+def cut_into(tree: Tree, n_clusters: int) -> np.ndarray:
+    """The nodes of the clusters that the highest forks give. There may be fewer than asked for.
+
+    Outliers that part from the tree make no fork, and so do not use up the number.
+    """
+    smaller_side = tree.side_sizes.min(axis=1)
+    smallest = max(2, _SMALLEST_SHARE * tree.n_leaves / n_clusters)
+    # If such forks are too few, the largest of the others must do.
+    smallest = min(smallest, np.sort(smaller_side)[::-1][: n_clusters - 1].min())
+    forks = np.flatnonzero(smaller_side >= max(2, smallest))
+    highest = forks[np.argsort(tree.height[forks], kind="stable")[::-1][: n_clusters - 1]]
+
+    is_cut = np.zeros(len(tree.linkage))
+    is_cut[highest] = 1
+    sides = tree.children[highest].ravel() - tree.n_leaves
+    return sides[tree.sum_below(is_cut)[sides] == 0]

@@ -145,7 +145,7 @@ class Tree:
     def sum_below(self, values: np.ndarray) -> np.ndarray:
         """For each node, the sum of `values` (first axis: nodes) over it and its descendants."""
         sums = np.array(values, dtype=np.float64, order="C").reshape(len(values), -1)
-        _add_descendants(self.children, sums)
+        add_descendants(self.children, sums)
         return sums.reshape(values.shape)
 
     def pruned(self, keep: np.ndarray) -> tuple[Tree, np.ndarray]:
@@ -175,7 +175,7 @@ def from_children(children: np.ndarray, height: np.ndarray) -> Tree:
     # Count the leaves directly below each node, and then those below its descendants.
     is_leaf = children < n_leaves
     size = is_leaf.sum(axis=1, keepdims=True).astype(np.float64)
-    _add_descendants(children, size)
+    add_descendants(children, size)
     return Tree(np.column_stack([children, height, size]))
 
 
@@ -218,7 +218,7 @@ def _first_positions(children: np.ndarray, side_sizes: np.ndarray) -> np.ndarray
 
 
 @kernel
-def _add_descendants(children: np.ndarray, values: np.ndarray) -> None:
+def add_descendants(children: np.ndarray, values: np.ndarray) -> None:
     """Add to each node's row of `values` the rows of its descendants."""
     n_leaves = len(children) + 1
     for node in range(n_leaves - 1):

@@ -3,16 +3,19 @@
 from __future__ import annotations
 
 from dataclasses import dataclass, field, replace
+from functools import partial
 
 import numpy as np
 
+from ..data.centring import with_centred_records
 from ..data.filling import with_missing_filled
 from ..data.prepare import Input, Prepared, prepare
 from ..distances.metrics import Custom
+from ..runtime import audience
 from ..runtime.audience import option_set
 from ..runtime.workers import Workers
 from ..trees.clustering import build_tree, restricted_tree
-from ..trees.partition import flat_partition, persistence
+from ..trees.partition import chain_below, cut_into, flat_partition, persistence
 from ..trees.tree import Tree
 from . import feasibility
 from .options import Options
@@ -51,7 +54,8 @@ class Outcome:
     n_unconfirmed: int = 0
     """If no module is validated, how many a search without validation would keep."""
     proposed: np.ndarray | None = None
-    """If nothing was tested, a mask of the clades that are kept all the same."""
+    """A mask of the clades that get a label, if those are not just the validated ones."""
+    support: np.ndarray | None = None
 
     @property
     def clusters(self) -> np.ndarray:
@@ -68,21 +72,13 @@ def prepare_run(data: Input, options: Options, workers: Workers) -> Prepared:
     options.check_combination(has_donors=data.donor is not None, has_batches=data.centre_batches)
     feasibility.check_feasible(data.matrix, options, workers.n_jobs, has_missing=False)
     prepared = prepare(data, options.holdout, options.seed, workers)
+    if data.zero_center:
+        prepared = prepared.changed_by(with_centred_records)
     if options.missing == "mean":
-        return _fill_missing(prepared, options, workers)
+        return prepared.changed_by(partial(with_missing_filled, workers=workers))
     if prepared.whole.summary.has_missing:
         feasibility.check_feasible(prepared.whole.matrix, options, workers.n_jobs, has_missing=True)
     return prepared
-
-
-def _fill_missing(prepared: Prepared, options: Options, workers: Workers) -> Prepared:
-    whole = with_missing_filled(prepared.whole, workers)
-    if options.holdout is None:
-        return Prepared(whole, whole, whole, prepared.flaws)
-    # Each part is filled from its records alone, so that the two stay independent.
-    train = with_missing_filled(prepared.train, workers)
-    test = with_missing_filled(prepared.test, workers)
-    return Prepared(whole, train, test, prepared.flaws)
 
 
 def tree_to_test(prepared: Prepared, options: Options, workers: Workers) -> TreeUnderTest:
@@ -126,13 +122,7 @@ def conclude(tested: TreeUnderTest, evidence: Evidence, options: Options) -> Out
     pvalue_adj = _with_root(adjust_pvalues(pvalue, options.correction))
     validated = pvalue_adj <= options.alpha
 
-    # A user's tree keeps its heights, which may be on any scale.
-    heights_are_correlations = (
-        tested.metric.unitless
-        and tested.method == "average"
-        and tree.height.max() <= _HIGHEST_CORRELATION_DISTANCE
-    )
-    worth = persistence(tree, validated, correlations=heights_are_correlations)
+    worth = persistence(tree, validated, correlations=heights_are_correlations(tree, options))
     return Outcome(
         tree=tree,
         pvalue=_with_root(pvalue),
@@ -143,6 +133,34 @@ def conclude(tested: TreeUnderTest, evidence: Evidence, options: Options) -> Out
         extra={name: _with_root(values) for name, values in evidence.extra.items()},
         caveat=evidence.caveat or _calibration_caveat(evidence, validated[:-1], options),
     )
+
+
+def heights_are_correlations(tree: Tree, options: Options) -> bool:
+    """Whether heights are 1 - mean correlation. A user's tree may be on any scale."""
+    in_range = tree.height.max() <= _HIGHEST_CORRELATION_DISTANCE
+    return bool(options.metric.unitless and options.method == "average" and in_range)
+
+
+def with_n_clusters(outcome: Outcome, n_clusters: int | None) -> Outcome:
+    """Make the flat partition a cut into `n_clusters`, whether they are validated or not."""
+    if n_clusters is None:
+        return outcome
+    tree = outcome.tree
+    nodes = cut_into(tree, n_clusters)
+    if len(nodes) < n_clusters:
+        msg = (
+            f"{option_set('n_clusters', n_clusters)} is too many: this tree has at most "
+            f"{max(len(nodes), 1):,} separate clades of two or more {audience.elements()}. "
+            "Ask for fewer."
+        )
+        raise ValueError(msg)
+    flat = np.zeros_like(outcome.flat)
+    for node in nodes:
+        # A group that is validated without the strays at its edge keeps that label.
+        chain = chain_below(tree, node)
+        validated = chain[outcome.validated[chain] & (2 * tree.size[chain] > tree.size[node])]
+        flat[validated[0] if len(validated) else node] = True
+    return replace(outcome, flat=flat, proposed=outcome.validated | flat)
 
 
 def _inverted(tree: Tree) -> np.ndarray:

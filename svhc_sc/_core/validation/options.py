@@ -27,6 +27,7 @@ class Options:
     pvalue: str = "bootstrap"
     tree: Tree | None = None  # the user's `linkage`
     missing: str = "pairwise"
+    n_clusters: int | None = None
 
     def __post_init__(self) -> None:
         if not callable(self.metric_name):
@@ -39,6 +40,8 @@ class Options:
         check_share("alpha", self.alpha)
         if self.holdout is not None:
             check_share("holdout", self.holdout)
+        if self.n_clusters is not None:
+            check_integer("n_clusters", self.n_clusters, 2)
 
     @property
     def metric(self) -> Metric:

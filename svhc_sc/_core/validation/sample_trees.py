@@ -1,224 +1,148 @@
-"""Signs that the validated clades of a tree of samples are not groups of samples.
+"""What a tree of samples needs beyond the bootstrap: its groups, and each sample's support.
 
-Resampling genes treats them as independent. If they are, given the groups, then two samples of one
-group differ by noise, which has nothing in common with the difference between any two clades.
+Resampling genes shows which clades do not depend on the genes that were measured. One population
+has such clades too, so a clade counts only where the samples around it are not one population.
 """
 
 from __future__ import annotations
 
-from typing import Any
+from dataclasses import replace
 
 import numpy as np
-from scipy import special, stats
 
-from ..data.adjustment import decorrelated
+from ..data.centring import Profiles
 from ..data.checked import CheckedMatrix
 from ..data.labels import indicators
-from ..data.passes import load
-from ..runtime.workers import Workers
-from ..trees.partition import enclosing_clades
-from ..trees.tree import Tree
-from .clades import Outcome
+from ..data.resampling import Design
+from ..trees.partition import (
+    best_disjoint,
+    chain_below,
+    excess_correlation,
+    flat_partition,
+    persistence,
+)
+from .clades import Outcome, heights_are_correlations, with_n_clusters
+from .one_population import pvalue_of_one_population
 from .options import Options
 
-# A few of each are enough, so the cost does not grow with the samples.
-_MOST_CLADES = 24
-_MOST_PAIRS = 24
-_MOST_PER_SIDE = 8
+_SHARE_OF_ALPHA = 1 / 3
+"""The level of each test of one population. A study gets several such tests, one in each group."""
 
-_FALSE_ALARMS = 0.002  # the level of the check for co-regulation, over all clades
-_FALSE_ALARMS_BY_DEPTH = 0.01  # higher, since few samples say little about depth
-_LEAST_INFLATION = 4.0  # of a variance, so that standard errors are at least twice too small
-# In inflated standard errors. The pieces of an even gradient are nearer than this to each other.
-_SAFE_GAP = 6.0
-_LEAST_DEPTH_RATIO = 1.3  # a smaller difference leaves little mark on normalised data
-_LEAST_DEPTH_SEPARATION = 1.5  # standard deviations between the depths inside and outside a clade
-_LEAST_DEPTH_CORRELATION = 0.6  # with the number of clades around a sample
-_FEWEST_LEVELS = 3  # of nesting, for a trend
+_SAMPLES_TESTED = (96, 512)
+"""A large clade is judged on a random few of its samples, and on more if those show no groups."""
+
+_GROUPS_STREAM = 101  # these keep the random numbers apart from the seed's other uses
+_SUPPORT_STREAM = 102
+
+_BLOCKS = 64
+"""The support resamples this many random sets of genes, which vary as single genes would."""
+_RIVALS = 4  # a sample strays only to one of the few clusters that are nearest in the data
+_MOST_SUPPORT_RESAMPLES = 400  # a share is then known to ±0.025
+_SAMPLES_AT_ONCE = 512
 
 
-def variance_inflation(
-    checked: CheckedMatrix, outcome: Outcome, options: Options, workers: Workers
-) -> float | None:
-    """How many times more replicates differ along the clades than independent genes allow.
+def groups_of_samples(outcome: Outcome, checked: CheckedMatrix, options: Options) -> Outcome:
+    """Finish a tested tree of samples. Unless the genes are centred, all its clades count."""
+    profiles = Profiles.of(checked, by_correlation=options.metric.unitless)
+    if checked.record_means is not None:
+        outcome = _with_groups_only(outcome, profiles, options)
+    outcome = with_n_clusters(outcome, options.n_clusters)
+    return replace(outcome, support=_support(outcome, profiles, checked.design, options))
 
-    It is that of the weakest validated clade that this puts in doubt, or None if there is none.
+
+def _with_groups_only(outcome: Outcome, profiles: Profiles, options: Options) -> Outcome:
+    """Keep the validated clades that are groups, from the root down, and choose the flat ones.
+
+    A clade and those that remain as single samples leave it are one group, with one label.
     """
     tree = outcome.tree
-    with np.errstate(divide="ignore", invalid="ignore"):
-        gap_z = np.nan_to_num(tree.gap / outcome.gap_se)
-    validated = np.flatnonzero(outcome.validated)
-    clades = _evenly(validated[np.argsort(gap_z[validated])], _MOST_CLADES)
-    pairs = _evenly(_pairs_of_replicates(tree, outcome.validated), _MOST_PAIRS)
-    sides = [
-        (_some_leaves(tree, tree.n_leaves + clade), _some_leaves(tree, tree.sibling[clade]))
-        for clade in clades
-    ]
+    correlations = heights_are_correlations(tree, options)
+    level = options.alpha * _SHARE_OF_ALPHA
+    root = len(tree.linkage) - 1
+    worth = excess_correlation(tree) if correlations else tree.size
+    n_significant = tree.sum_below(outcome.validated)
+    is_group = np.zeros_like(outcome.validated)
+    pvalue = np.full(len(is_group), np.nan)
 
-    leaves = np.unique(np.concatenate([pairs.ravel(), *map(np.concatenate, sides)]))
-    pair_rows = np.searchsorted(leaves, pairs)
-    views, is_observed = _views(checked.take_elements(leaves), options, workers)
-    first, second = pair_rows.T
-    both_observed = is_observed[first] & is_observed[second]
-    differences = [(view[first] - view[second]) * both_observed for view in views]
-    in_unit = indicators(checked.design.unit) if checked.design.grouped else None
-    level = _FALSE_ALARMS / len(clades)
+    waiting = [root]
+    while waiting:
+        chain = chain_below(tree, waiting.pop())
+        top, bottom = chain[0], chain[-1]
+        significant = chain[outcome.validated[chain]]
+        if top != root and len(significant):
+            is_group[significant[worth[significant].argmax()]] = True
+        if tree.size[bottom] == 2 or n_significant[bottom] == outcome.validated[bottom]:
+            continue  # nothing inside could be a group
+        pvalue[top] = _test_clade(profiles, tree.members(top), level, options.seed)
+        if pvalue[top] <= level:
+            waiting.extend(tree.children[bottom] - tree.n_leaves)
 
-    for clade, (inside, outside) in zip(clades, sides, strict=True):
-        weights, is_usable = _contrasts(inside, outside, pairs)
-        rows = np.searchsorted(leaves, np.concatenate([inside, outside]))
-        inflation = np.inf
-        for view, difference in zip(views, differences, strict=True):
-            products = (weights @ view[rows]) * difference[is_usable]
-            inflation = min(inflation, _proven_inflation(products, in_unit, level))
-            if inflation < _LEAST_INFLATION:
-                break
-        if inflation >= _LEAST_INFLATION and gap_z[clade] < _SAFE_GAP * np.sqrt(inflation):
-            return inflation
-    return None
+    if correlations:
+        flat = best_disjoint(tree, is_group, np.maximum(worth, 0))
+    else:
+        flat = flat_partition(tree, is_group, persistence(tree, is_group, correlations=False))
+    extra = outcome.extra | {"pvalue_groups": pvalue}
+    return replace(outcome, validated=is_group, flat=flat, extra=extra)
 
 
-def depth_ratio(outcome: Outcome, log_depth: np.ndarray) -> float | None:
-    """How many times deeper some samples are than others, if the clades follow that. Or None."""
-    difference = max(_between_clades(outcome, log_depth), _along_nesting(outcome, log_depth))
-    ratio = float(np.exp(difference))
-    return ratio if ratio > _LEAST_DEPTH_RATIO else None
+def _test_clade(profiles: Profiles, members: np.ndarray, level: float, seed: int) -> float:
+    rng = np.random.default_rng([seed, _GROUPS_STREAM, len(members)])
+    shuffled = rng.permutation(members)
+    for n_tested in _SAMPLES_TESTED:
+        pvalue = pvalue_of_one_population(profiles.rows(shuffled[:n_tested]), level, rng)
+        if pvalue <= level or n_tested >= len(members):
+            break
+    return pvalue
 
 
-def _along_nesting(outcome: Outcome, log_depth: np.ndarray) -> float:
-    """The rise in depth from the outermost samples to the innermost, if it is steady, or else 0.
+def _support(outcome: Outcome, profiles: Profiles, design: Design, options: Options) -> np.ndarray:
+    """Return the share of resamples in which each sample is nearest its own flat cluster.
 
-    The deepest samples are the most alike, and each shallower one adds a clade around them.
+    Its distance to a cluster is the mean squared distance to the other members. For samples of unit
+    length, that follows their mean correlation. A sample in no cluster gets NaN.
     """
-    n_clades_around = np.zeros(outcome.tree.n_leaves)
-    for clade in np.flatnonzero(outcome.validated).tolist():
-        n_clades_around[outcome.tree.members(clade)] += 1
-    if len(np.unique(n_clades_around)) < _FEWEST_LEVELS or np.ptp(log_depth) == 0:
-        return 0.0
-    trend = stats.linregress(n_clades_around, log_depth, alternative="greater")
-    if trend.pvalue > _FALSE_ALARMS_BY_DEPTH or trend.rvalue < _LEAST_DEPTH_CORRELATION:
-        return 0.0
-    return float(trend.slope * np.ptp(n_clades_around))
-
-
-def _between_clades(outcome: Outcome, log_depth: np.ndarray) -> float:
-    """The largest clear difference between a validated clade and the rest of one around it."""
     tree = outcome.tree
-    centred = log_depth - log_depth.mean()
-    by_leaf = np.column_stack([np.ones_like(centred), centred, np.square(centred)])
-    running = np.vstack([np.zeros(3), np.cumsum(by_leaf[tree.order], axis=0)])
-    sums = running[tree.spans[:, 2]] - running[tree.spans[:, 0]]
-    enclosing = enclosing_clades(tree, outcome.validated)
+    shares = np.full(tree.n_leaves, np.nan)
+    clusters = [tree.members(node) for node in np.flatnonzero(outcome.flat)]
+    if not clusters:
+        return shares
+    sizes = np.array([len(members) for members in clusters])
+    samples = np.concatenate(clusters)
+    cluster_of = np.repeat(np.arange(len(clusters)), sizes)
+    pieces = [slice(i, i + _SAMPLES_AT_ONCE) for i in range(0, len(samples), _SAMPLES_AT_ONCE)]
 
-    clades = np.flatnonzero(outcome.validated)
-    level = _FALSE_ALARMS_BY_DEPTH / len(clades)
-    around = clades
-    largest = 0.0
-    while len(clades):
-        around = enclosing[around]  # -1 is the root
-        differences = _clear_differences(sums[clades], sums[around] - sums[clades], level)
-        largest = max(largest, differences.max(initial=0))
-        clades = clades[around >= 0]
-        around = around[around >= 0]
-    return largest
+    rng = np.random.default_rng([options.seed, _SUPPORT_STREAM])
+    n_blocks = min(_BLOCKS, design.n_units)
+    block_of = (rng.permutation(design.n_units) % n_blocks)[design.unit]
+    in_block = indicators(block_of)  # (blocks, genes)
+    genes_of_block = np.split(in_block.indices, in_block.indptr[1:-1])
+    n_resamples = min(options.n_resamples, _MOST_SUPPORT_RESAMPLES)
+    counts = rng.multinomial(n_blocks, np.full(n_blocks, 1 / n_blocks), n_resamples)
 
+    centres = np.zeros((len(clusters), len(block_of)))
+    mean_squares = np.zeros((len(clusters), n_blocks))
+    for piece in pieces:
+        values = profiles.points(samples[piece])
+        averaging = indicators(cluster_of[piece], len(clusters)) / sizes[:, None]
+        centres += averaging @ values
+        mean_squares += averaging @ np.square(values) @ in_block.T
 
-def _clear_differences(inside: np.ndarray, outside: np.ndarray, level: float) -> np.ndarray:
-    """The differences in means that are large and pass a t-test. Rows are (n, Σ x, Σ x²)."""
-    n_inside, sum_inside, squares_inside = inside.T
-    n_outside, sum_outside, squares_outside = outside.T
-    difference = np.abs(sum_inside / n_inside - sum_outside / n_outside)
-    explained = np.square(sum_inside) / n_inside + np.square(sum_outside) / n_outside
-    degrees_of_freedom = n_inside + n_outside - 2
-    sd = np.sqrt(np.maximum(squares_inside + squares_outside - explained, 0) / degrees_of_freedom)
-    least_t = stats.t.isf(level / 2, degrees_of_freedom)
-    is_significant = difference > least_t * sd * np.sqrt(1 / n_inside + 1 / n_outside)
-    is_large = difference > _LEAST_DEPTH_SEPARATION * sd
-    return difference[is_significant & is_large & (n_outside > 1)]  # one is an outlier, no trend
+    for piece in pieces:
+        values = profiles.points(samples[piece])
+        own = cluster_of[piece]
+        distance = mean_squares.sum(axis=1) - 2 * values @ centres.T
+        distance[np.arange(len(own)), own] = -np.inf
+        nearest = np.argsort(distance, axis=1)[:, : _RIVALS + 1]  # its own cluster comes first
+        compared, place = np.unique(nearest, return_inverse=True)
 
-
-def _pairs_of_replicates(tree: Tree, validated: np.ndarray) -> np.ndarray:
-    """Pair the two halves of each largest clade that has no validated one inside it."""
-    is_undivided = tree.sum_below(validated) == validated
-    pairs = []
-    for node in np.flatnonzero(is_undivided & ~is_undivided[tree.parent]).tolist():
-        members = tree.members(node)
-        half = len(members) // 2
-        pairs.append(np.column_stack([members[:half], members[-half:]]))
-    return np.vstack(pairs)
-
-
-def _evenly(values: np.ndarray, most: int) -> np.ndarray:
-    return values[np.linspace(0, len(values) - 1, min(len(values), most)).astype(np.int64)]
-
-
-def _some_leaves(tree: Tree, clade_id: int) -> np.ndarray:
-    if clade_id < tree.n_leaves:
-        return np.array([clade_id])
-    return _evenly(tree.members(clade_id - tree.n_leaves), _MOST_PER_SIDE)
-
-
-def _views(
-    checked: CheckedMatrix, options: Options, workers: Workers
-) -> tuple[list[np.ndarray], np.ndarray]:
-    """The samples, (samples, genes), as they are and, for a correlation, at equal lengths.
-
-    Samples of uneven scale seem to have genes that vary together in the first view, and samples of
-    uneven noise in the second. Co-regulation shows in both. Also returns the observed values' mask.
-    """
-    matrix = checked.matrix
-    values = load(matrix, workers)
-    if options.metric_name == "spearman":
-        values = stats.rankdata(values, axis=1, nan_policy="omit")
-    is_missing = np.isnan(values)
-    values = _filled_by_gene(values, is_missing)
-
-    if checked.centre_batches or options.metric_name in ("pearson", "abs_pearson", "spearman"):
-        in_batch = indicators(matrix.batch)
-        batch_means = in_batch @ values.T / np.maximum(in_batch.sum(axis=1), 1)[:, None]
-        values = values - batch_means[matrix.batch].T
-        covariates = decorrelated(matrix.covariates, matrix.batch)
-        values -= values @ covariates @ covariates.T / matrix.n_records
-    values /= np.abs(values).max() or 1  # so that fourth powers stay in range
-    lengths = np.linalg.norm(values, axis=1, keepdims=True)
-    if not options.metric.unitless:
-        return [values], ~is_missing
-    return [values, values / np.where(lengths > 0, lengths, 1)], ~is_missing
-
-
-def _filled_by_gene(values: np.ndarray, is_missing: np.ndarray) -> np.ndarray:
-    n_observed = np.maximum(np.count_nonzero(~is_missing, axis=0), 1)
-    return np.where(is_missing, np.nansum(values, axis=0) / n_observed, values)
-
-
-def _contrasts(
-    inside: np.ndarray, outside: np.ndarray, pairs: np.ndarray
-) -> tuple[np.ndarray, np.ndarray]:
-    """For each usable pair, weights that give the difference of the two sides' means without it.
-
-    A direction that held the pair's own noise would correlate with their difference. Also returns
-    a mask of the usable pairs, which are those that leave something of each side.
-    """
-    other_inside = (inside != pairs[:, :1]) & (inside != pairs[:, 1:])
-    other_outside = (outside != pairs[:, :1]) & (outside != pairs[:, 1:])
-    is_usable = other_inside.any(axis=1) & other_outside.any(axis=1)
-    other_inside = other_inside[is_usable]
-    other_outside = other_outside[is_usable]
-    inside_weights = other_inside / other_inside.sum(axis=1, keepdims=True)
-    outside_weights = other_outside / other_outside.sum(axis=1, keepdims=True)
-    return np.hstack([inside_weights, -outside_weights]), is_usable
-
-
-def _proven_inflation(products: np.ndarray, in_unit: Any, level: float) -> float:
-    """The mean squared z-score of the rows' sums, or 1 if chance explains it.
-
-    `products` are (pairs, genes). `in_unit` marks the sets of genes that are resampled whole.
-    """
-    if in_unit is not None:
-        products = (in_unit @ products.T).T
-    variances = np.einsum("ij,ij->i", products, products)
-    varies = variances > 0
-    squares = np.square(products.sum(axis=1)[varies]) / variances[varies]
-    if len(squares) == 0 or special.chdtrc(len(squares), squares.sum()) > level:
-        return 1.0
-    return float(squares.mean())
+        by_block = np.empty((*nearest.shape, n_blocks), np.float32)
+        for block, genes in enumerate(genes_of_block):
+            part = values[:, genes]
+            to_all = mean_squares[compared, block] - 2 * part @ centres[np.ix_(compared, genes)].T
+            to_nearest = np.take_along_axis(to_all, place.reshape(nearest.shape), axis=1)
+            by_block[:, :, block] = to_nearest + np.square(part).sum(axis=1, keepdims=True)
+        by_block[:, 0] *= (sizes / (sizes - 1))[own, None]  # without its distance of 0 to itself
+        margins = (by_block[:, 1:] - by_block[:, :1]).reshape(-1, n_blocks)
+        is_nearer = (margins @ counts.T.astype(np.float32) > 0).reshape(len(own), -1, n_resamples)
+        shares[samples[piece]] = is_nearer.all(axis=1).mean(axis=1)
+    return shares

@@ -6,7 +6,7 @@ from collections.abc import Iterator
 
 import numpy as np
 
-from ...distances.metrics import ranker
+from ...distances.metrics import ranker, tile_to_rank
 from ...kernels.ranks import correlation_sums
 from ...runtime.workers import Advance
 from ..under_test import TreeUnderTest
@@ -16,7 +16,7 @@ from .block import DOUBLE_NOISE, Block, each_resample
 def spearman_heights(tested: TreeUnderTest, advance: Advance) -> Iterator[Block]:
     """Rank each resample anew, since a record that is drawn twice is two tied values."""
     tree = tested.tree
-    tile = tested.leaves.matrix.whole()
+    tile = tile_to_rank(tested.leaves)
     rank = ranker(tile)
     indptr = tile.indptr
     records = tile.records  # a dense tile would make these anew for each resample

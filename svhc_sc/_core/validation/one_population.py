@@ -1,0 +1,157 @@
+"""The test that some samples are one normal population, by rotation (Langsrud 2005).
+
+Mixing centred samples by a random orthogonal matrix keeps the covariance of all genes, and destroys
+groups. It leaves the variances of the principal components, and gives them random scores. So the
+data's tree is compared with trees of random scores, in two ways:
+
+- How close neighbours are, which shows many small groups.
+- How well the leading components predict the sides of the sharpest split, which shows a few groups,
+  even beside programs that vary more.
+"""
+
+from __future__ import annotations
+
+import numpy as np
+from scipy import special
+
+from ..kernels.linkage import average_linkage
+from ..trees.tree import add_descendants
+
+_COMPONENTS = (1, 2, 4, 8, 16)  # a split is sought in each of these numbers of leading components
+_SAMPLES_PER_COMPONENT = 3  # with fewer, chance alone predicts some split perfectly
+_REFITS = 2  # a tree misplaces a few samples, and this is enough to move them
+_RIDGE = 1e-3  # of the mean variance: keeps the products invertible if the genes are few
+_ROUNDING = 1e-9
+
+# The first rotations settle most tests. More are drawn only for a p-value near the level.
+_ROTATIONS = (32, 96, 384)
+_NEAR = 10  # within this factor of the level
+
+
+def pvalue_of_one_population(values: np.ndarray, level: float, rng: np.random.Generator) -> float:
+    """Test the rows of `values`, (samples, genes). A missing value counts as the gene's mean."""
+    n_observed = np.maximum(np.count_nonzero(~np.isnan(values), axis=0), 1)
+    centred = np.nan_to_num(values - np.nansum(values, axis=0) / n_observed, copy=False)
+    products = centred @ centred.T
+    if not products.trace() > _ROUNDING**2 * np.nansum(np.square(values)):  # they are all the same
+        return 1.0
+
+    scores, spreads = _components(products[None])
+    statistics = _statistics(scores, spreads)
+    for n_rotations in _ROTATIONS:
+        rotated = _rotated(products, spreads, n_rotations, rng)
+        statistics = np.vstack([statistics, _statistics(*rotated)])
+        pvalue = _pvalue_of_first(statistics)
+        if not level / _NEAR < pvalue < level * _NEAR:
+            break
+    return pvalue
+
+
+def _components(products: np.ndarray) -> tuple[np.ndarray, np.ndarray]:
+    """Return the leading components' unit scores and their spreads, for each matrix of a stack.
+
+    A noisy sample, such as an outlier or a shallow library, would be a component of its own. So the
+    variance that a sample shares with no other is first made the same for all. That is its squared
+    distance from the space that the others span, 1 / (G⁻¹)ᵢᵢ.
+    """
+    n_samples = products.shape[1]
+    identity = np.eye(n_samples)
+    mean_variance = np.trace(products[0]) / n_samples
+    # Centred samples sum to zero. The large constant takes that direction out of the inverse.
+    inverse = np.linalg.inv(products + mean_variance * (_RIDGE * identity + 1 / _RIDGE))
+    private = 1 / np.diagonal(inverse, axis1=1, axis2=2)
+    excess = private - np.median(private, axis=1, keepdims=True)
+    products = products - excess[:, None] * identity
+    products -= products.mean(axis=1, keepdims=True)
+    products -= products.mean(axis=2, keepdims=True)
+
+    # The constant vector is no component, and is sorted last.
+    variances, scores = np.linalg.eigh(products - mean_variance)
+    n_components = min(_COMPONENTS[-1], n_samples - 1)
+    variances = np.maximum(variances[:, ::-1][:, :n_components], 0)
+    return scores[:, :, ::-1][:, :, :n_components], np.sqrt(variances)
+
+
+def _rotated(
+    products: np.ndarray, spreads: np.ndarray, n_rotations: int, rng: np.random.Generator
+) -> tuple[np.ndarray, np.ndarray]:
+    """Return the `_components` of random rotations of the samples."""
+    n_samples = len(products)
+    n_components = spreads.shape[1]
+    normal = rng.standard_normal((n_rotations, n_samples, n_components))
+    scores, _ = np.linalg.qr(normal - normal.mean(axis=1, keepdims=True))
+    if n_components < n_samples - 1:
+        return scores, spreads
+    # Among few samples, evening out their noise moves the components, so the rotations need it too.
+    variances = np.linalg.eigvalsh(products)[1:]
+    return _components(scores * variances @ scores.transpose(0, 2, 1))
+
+
+def _statistics(scores: np.ndarray, spreads: np.ndarray) -> np.ndarray:
+    """Return a row for each data set: its neighbours' closeness, then its splits' sharpness."""
+    n_sets, n_samples, n_components = scores.shape
+    points = scores * spreads[:, None]
+    lengths = np.linalg.norm(points, axis=2, keepdims=True)
+    points = (points / np.where(lengths > 0, lengths, 1)).astype(np.float32)
+
+    # For each leaf and each clade: the sum of its scores, and its size.
+    sums = np.zeros((n_sets, 2 * n_samples - 1, n_components + 1))
+    sums[:, :n_samples, :-1] = scores
+    sums[:, :n_samples, -1] = 1
+    closeness = np.empty(n_sets)
+    for index, directions in enumerate(points):
+        children, similarity = average_linkage(directions @ directions.T)
+        closeness[index] = similarity.sum() / n_samples
+        sums[index, n_samples:] = sums[index, children].sum(axis=1)
+        add_descendants(children, sums[index, n_samples:])
+
+    # Components of which only rounding error is left have arbitrary scores.
+    n_real = np.count_nonzero(spreads.min(axis=0) > _RIDGE * spreads.max())
+    n_usable = max(1, min(n_real, n_samples // _SAMPLES_PER_COMPONENT))
+    is_leading = np.arange(n_components) < np.unique(np.minimum(_COMPONENTS, n_usable))[:, None]
+    explained = _sharpest_splits(scores, sums[:, n_samples:], is_leading)
+    return np.column_stack([closeness, -np.log(np.maximum(1 - explained, _ROUNDING))])
+
+
+def _sharpest_splits(scores: np.ndarray, clades: np.ndarray, is_leading: np.ndarray) -> np.ndarray:
+    """Return the R² of a split's sides on each set of leading components: (data sets, sets).
+
+    The scores are orthonormal, so a side's sum of scores is its regression's coefficients.
+    """
+    n_samples = scores.shape[1]
+    sizes = np.arange(n_samples + 1)
+    has_two_sides = (sizes >= 2) & (sizes <= n_samples - 2)
+    weight = has_two_sides * n_samples / np.maximum(sizes * (n_samples - sizes), 1)
+
+    # Start from the clade that the components predict best.
+    clade_sums = clades[..., :-1]
+    clade_weight = weight[clades[..., -1:].astype(np.int64)]
+    best = (np.square(clade_sums) @ is_leading.T * clade_weight).argmax(axis=1)
+    coefficients = np.take_along_axis(clade_sums, best[..., None], axis=1) * is_leading
+
+    # Cut the predictions where they part best, and fit again.
+    for _ in range(_REFITS):
+        predicted = coefficients @ scores.transpose(0, 2, 1)
+        ascending = np.sort(predicted, axis=2)
+        last = (np.square(ascending.cumsum(axis=2)) * weight[1:]).argmax(axis=2)
+        side = predicted <= np.take_along_axis(ascending, last[..., None], axis=2)
+        coefficients = side @ scores * is_leading
+    return np.square(coefficients).sum(axis=2) * weight[side.sum(axis=2)]
+
+
+def _pvalue_of_first(statistics: np.ndarray) -> float:
+    """Compare the first row's most extreme statistic with those of the rotations in the others.
+
+    The p-value is the share of rotations that reach it, or the tail of Gumbel's distribution for a
+    maximum if that is larger, as it is where none does.
+    """
+    largest = _in_standard_deviations(statistics).max(axis=1)
+    z = _in_standard_deviations(largest)[0]
+    tail = -special.expm1(-np.exp(-z * np.pi / np.sqrt(6) - np.euler_gamma))
+    return float(max(np.mean(largest[1:] >= largest[0]), tail))
+
+
+def _in_standard_deviations(statistics: np.ndarray) -> np.ndarray:
+    rotations = statistics[1:]
+    spread = rotations.std(axis=0, ddof=1)
+    return (statistics - rotations.mean(axis=0)) / np.where(spread > _ROUNDING, spread, np.inf)
