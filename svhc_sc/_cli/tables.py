@@ -28,7 +28,7 @@ def element_table(adata: AnnData, key: str, gene_symbols: str | None) -> pd.Data
     annotations = getattr(adata, result.axis)
     table = annotations[result.columns].rename_axis("name").reset_index()
 
-    labels = table[key].astype(object)
+    labels = table[result.key_added].astype(object)
     for name in ("pvalue", "pvalue_adj"):
         pvalues = result.clades[name]
         pvalue_of_cluster = {label: pvalues.iloc[node] for label, node in result.flat.items()}

@@ -88,14 +88,15 @@ def name_modules(
         check_choice("names", names, ("terms", "hubs", None), " or a dict from label to name")
         new_names = _automatic_names(adata, present, names)
     module_names = _merge_names(present, new_names)
-    name_column = _name_column(present, key, module_names, adata.n_vars)
+    name_column = _name_column(present, module_names, adata.n_vars)
 
     if copy:
         adata = adata.copy()
     store.write_names(adata, present.result, module_names, name_column)
     rename_modules(adata, key, module_names)
     logg.info(
-        f"    finished: {len(module_names)} modules have names; added '{key}_name' (adata.var)"
+        f"    finished: {len(module_names)} modules have names; added "
+        f"'{present.result.key_added}_name' (adata.var)"
     )
     return adata if copy else None
 
@@ -153,10 +154,10 @@ def _merge_names(present: PresentElements, new_names: Mapping[str, str | None]) 
 
 
 def _name_column(
-    present: PresentElements, key: str, names: Mapping[str, str], n_genes: int
+    present: PresentElements, names: Mapping[str, str], n_genes: int
 ) -> pd.Categorical:
     """Give the flat partition for each row of `.var`, with names in place of labels."""
-    labels = present.result.partitions[key]
+    labels = present.result.partitions[present.result.key_added]
     values = np.full(n_genes, None, dtype=object)
     values[present.positions] = [names.get(label, label) for label in labels[present.leaves]]
     categories = pd.Index([names.get(label, label) for label in labels.categories], dtype=object)

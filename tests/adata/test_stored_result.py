@@ -104,14 +104,64 @@ def test_a_second_run_leaves_nothing_of_the_first(blocks):
     blocks.var["x_level_note"] = 1
     blocks.X = blocks.X + blocks.X[::-1, ::-1] / 9 + np.eye(240, 24)
     blocks.X[:, 0] += 1
-    fresh = sv.tl.svhc(blocks, "obs", key_added="x", copy=True)
+    fresh = sv.tl.svhc(blocks, key_added="x", copy=True)
     sv.tl.modules(blocks, key_added="x")
     sv.tl.score_modules(blocks, "x", key_added="s")
     sv.tl.module_traits(blocks, "age", key="s")
-    sv.tl.svhc(blocks, "obs", key_added="x")
+    sv.tl.svhc(blocks, "obs", groupby="kind", key_added="x")
+    sv.tl.svhc(blocks, key_added="x")
+    for adata in (fresh, blocks):
+        sv.tl.svhc(adata, "obs", groupby="kind", key_added="x")
+    assert not blocks.varm
     pd.testing.assert_frame_equal(blocks.var, fresh.var)
     pd.testing.assert_frame_equal(blocks.obs, fresh.obs)
     assert (set(blocks.uns), set(blocks.obsm)) == (set(fresh.uns), set())
+
+
+@pytest.mark.parametrize("axes", [("var", "obs"), ("obs", "var"), ("var", "obs", "var", "obs")])
+def test_trees_of_both_axes_stay(blocks, axes, log):
+    blocks.X += np.eye(240, 24)[np.arange(240) % 24]  # so that no sample is constant
+    alone = {axis: sv.tl.svhc(blocks, axis, n_resamples=100, copy=True) for axis in set(axes)}
+    for axis in axes:
+        sv.tl.svhc(blocks, axis, n_resamples=100)
+    *_, earlier, latest = axes
+    assert f"kept as key='svhc_{earlier}'" in log.getvalue()
+    both = reloaded(blocks, "h5ad")
+    assert {key for key in both.uns if "colors" not in key} == {"svhc", f"svhc_{earlier}"}
+    assert sv.get.newick(both) == sv.get.newick(alone[latest])
+    assert sv.get.clusters(both, f"svhc_{earlier}") == sv.get.clusters(alone[earlier])
+    for axis, colors in (("obs", "svhc_colors"), ("var", "svhc_var_colors")):
+        assert list(getattr(both, axis)["svhc"]) == list(getattr(alone[axis], axis)["svhc"])
+        assert list(both.uns[colors]) == list(alone[axis].uns["svhc_colors"])
+    drawn = sv.pl.svhc_heatmap(both, show=False)
+    assert drawn["heatmap_ax"].images[0].get_array().shape[0] == 24
+    assert drawn["dendrogram_ax"].collections
+    assert drawn["column_dendrogram_ax"].collections
+
+
+def test_what_was_derived_follows_a_tree_that_moves(blocks, tmp_path):
+    sv.tl.svhc(blocks)
+    sv.tl.score_modules(blocks)
+    traits = sv.tl.module_traits(blocks, "age")
+    sv.tl.module_enrichment(blocks, {"a term": sorted(BLOCKS[0])})
+    sv.tl.name_modules(blocks)
+    modules = sv.get.modules(blocks)
+    blocks.uns["svhc_var"] = "the user's"
+    sv.tl.svhc(blocks, "obs", groupby="kind")
+    assert blocks.uns["svhc_var"] == "the user's"
+    assert list(blocks.obsm) == ["svhc_var_2_scores"]
+    for key in ((), ("svhc",), ("svhc_var_2",)):
+        pd.testing.assert_frame_equal(sv.get.modules(blocks, *key), modules)
+        assert sv.pl.module_traits(blocks, *key, show=False).images
+    np.testing.assert_allclose(sv.tl.module_traits(blocks, "age")["pvalue"], traits["pvalue"])
+    sv.tl.name_modules(blocks, {blocks.var["svhc"].iloc[0]: "First"})
+    assert blocks.var["svhc_name"].iloc[0] == "First"
+    sv.report(blocks, tmp_path / "latest.html")
+    assert "Clustered 4 groups" in (tmp_path / "latest.html").read_text("utf-8")
+
+    sv.tl.svhc(blocks)
+    left = [*blocks.uns, *blocks.obsm, *blocks.obs, *blocks.var]
+    assert not [x for x in left if any(word in x for word in ("var_2", "scores", "name", "First"))]
 
 
 def test_subsets_are_matched_by_name(result):

@@ -55,7 +55,7 @@ def find_population_cells(adata: AnnData, key: str) -> PopulationCells:
     """
     result = read_populations(adata, key)
     labels = pd.Index(list(result.flat), dtype=object)
-    population = _populations_in_column(adata, key, labels)
+    population = _populations_in_column(adata, result.key_added, labels)
     names: dict[str, str] = {}
     if population is None:
         population, names = _populations_of_leaves(adata, result, labels)

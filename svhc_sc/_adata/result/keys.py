@@ -5,10 +5,10 @@ from __future__ import annotations
 from anndata import AnnData
 from scanpy import logging as logg
 
-from ..columns import check_anndata, listing
+from ..columns import Axis, check_anndata, listing
 from .derived import has_derived_table
 from .scores import has_scores
-from .slots import is_populations, result_keys
+from .slots import is_populations, key_of_run, result_keys
 
 
 class Default(str):
@@ -21,8 +21,9 @@ POPULATIONS = Default("svhc_populations")
 
 
 def result_key(adata: AnnData, key: str) -> str:
-    """Choose among all stored results."""
-    return _choose_key(key, result_keys(adata))
+    """Choose among all stored results. Of two with one `key_added`, the later is meant."""
+    keys = result_keys(adata)
+    return _choose_key(key, [name for name in keys if adata.uns[name].get("key_added") not in keys])
 
 
 def module_key(adata: AnnData, key: str, *, or_scores: bool = False) -> str:
@@ -34,8 +35,10 @@ def module_key(adata: AnnData, key: str, *, or_scores: bool = False) -> str:
     scored = []
     if or_scores:
         scored = [name.removesuffix("_scores") for name in adata.uns if has_scores(adata, name)]
-    if key in results or key in scored:
+    if key in scored:
         return str(key)
+    if key in results:
+        return str(_after_moving(adata, key, "var"))
     of_genes = [name for name in results if adata.uns[name].get("params", {}).get("axis") == "var"]
     of_modules = [name for name in of_genes if "membership" in adata.uns[name]]
     return _choose_key(key, of_modules or scored or of_genes)
@@ -44,14 +47,22 @@ def module_key(adata: AnnData, key: str, *, or_scores: bool = False) -> str:
 def population_key(adata: AnnData, key: str) -> str:
     """Choose among the results of `tl.populations`."""
     candidates = [name for name in result_keys(adata) if is_populations(adata.uns[name])]
-    return _choose_key(key, candidates)
+    return _choose_key(_after_moving(adata, key, "obs"), candidates)
 
 
 def table_key(adata: AnnData, key: str, kind: str) -> str:
     """Choose among the keys that have a derived table of this `kind`, such as "traits"."""
     check_anndata(adata)
+    if not has_derived_table(adata, key, kind):
+        key = _after_moving(adata, key, "var")
     stems = dict.fromkeys(str(name).removesuffix(f"_{kind}") for name in adata.uns)
     return _choose_key(key, [stem for stem in stems if has_derived_table(adata, stem, kind)])
+
+
+def _after_moving(adata: AnnData, key: str, axis: Axis) -> str:
+    """The key that a result has now, if one of the other axis has taken its own."""
+    found = key_of_run(adata, key, axis)
+    return key if found is None or found == key else found
 
 
 def _choose_key(key: str, candidates: list[str]) -> str:

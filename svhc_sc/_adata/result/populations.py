@@ -39,7 +39,7 @@ def write_populations(
     """
     entry = _entry(adata, cells, found, params)
     result = Result(key, entry)
-    colors = partition_colors(result)
+    colors = partition_colors(adata, result)
     leaf_columns = dict(result.partitions)
 
     if cells.categories is not None:

@@ -54,7 +54,7 @@ class PresentElements:
     @property
     def flat_labels(self) -> pd.Categorical:
         """Each element's stored label in the flat partition."""
-        return self.result.partitions[self.result.key][self.leaves]
+        return self.result.partitions[self.result.key_added][self.leaves]
 
     def places_of_rows(self, adata: AnnData, rows: np.ndarray) -> np.ndarray:
         """The place of each row of the data, or with `groupby` of its group; -1 for none."""
@@ -245,9 +245,9 @@ def _renamed_labels(
     adata: AnnData, result: Result, leaves: np.ndarray, positions: np.ndarray
 ) -> dict[str, str]:
     """Find the flat clusters whose members all have one new text in place of their label."""
-    if not has_column(adata, result.axis, result.key):
+    if not has_column(adata, result.axis, result.key_added):
         return {}
-    labels = column(adata, result.axis, result.key, "key")
+    labels = column(adata, result.axis, result.key_added, "key")
     rows = positions
     if result.groupby is not None:  # each group's first cell with a label stands for it
         groups = groups_of(adata, "obs", result.groupby)
@@ -260,7 +260,7 @@ def _renamed_labels(
     if not new_texts:
         return {}
 
-    stored_labels = np.asarray(result.partitions[result.key])[leaves]
+    stored_labels = np.asarray(result.partitions[result.key_added])[leaves]
     renamed = {}
     for label, distinct in values.groupby(stored_labels).unique().items():
         if label != UNASSIGNED and len(distinct) == 1 and distinct[0] in new_texts:

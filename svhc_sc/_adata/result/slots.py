@@ -5,10 +5,12 @@ from __future__ import annotations
 import re
 from collections.abc import Iterable, Mapping
 from importlib.metadata import version
+from itertools import chain, count
 from typing import Any
 
 import pandas as pd
 from anndata import AnnData
+from scanpy import logging as logg
 
 from ..._core.runtime.audience import option, option_set
 from ..columns import Axis, check_anndata, column, other_axis, replace_columns
@@ -16,6 +18,7 @@ from .colors import UNASSIGNED
 
 PACKAGE_VERSION = version("svhc_sc")
 _LABEL = re.compile(rf"\d+([.-]\d+)*|{UNASSIGNED}")
+_DERIVED_KINDS = ("scores", "traits", "enrichment", "preservation", "coexpression")
 
 
 def is_result(entry: Any) -> bool:
@@ -36,6 +39,24 @@ def is_derived(entry: Any) -> bool:
 def result_keys(adata: AnnData) -> list[str]:
     check_anndata(adata)
     return [key for key, entry in adata.uns.items() if is_result(entry)]
+
+
+def key_of_run(adata: AnnData, key_added: str, axis: Axis) -> str | None:
+    """Where the result is that was made with this `key_added` on this axis. It may have moved."""
+    for key in result_keys(adata):
+        entry = adata.uns[key]
+        if entry.get("key_added", key) == key_added and _axis_of(entry) == axis:
+            return key
+    return None
+
+
+def colors_key(adata: AnnData, key_added: str, axis: Axis, name: str) -> str:
+    """The entry of `.uns` with the colours of a result's column.
+
+    scanpy has one for a name in both tables. It plots `.obs`, so the genes give way.
+    """
+    is_shared = axis == "var" and key_of_run(adata, key_added, "obs") is not None
+    return f"{name}_var_colors" if is_shared else f"{name}_colors"
 
 
 def written_columns(adata: AnnData) -> list[str]:
@@ -69,26 +90,75 @@ def check_key(key: Any, inputs: Iterable[Any] = ()) -> None:
 def replace_entries(
     adata: AnnData, key: str, axis: Axis, columns: Mapping[str, Any], uns: Mapping[str, Any]
 ) -> None:
-    """Remove all that earlier runs wrote under `key` or derived from it, and write anew."""
-    stale_keys = _keys_depending_on(adata, key)
-    stale_columns = _stale_columns(adata, axis, stale_keys)
-    if is_result(uns[key]):
-        stale_columns[axis] += _earlier_labels(adata, key, axis, columns)
-    stale_colors = [f"{name}_colors" for name in stale_columns["obs"] + stale_columns["var"]]
-    stale_scores = [
-        name for name in stale_keys if name in adata.obsm and is_derived(adata.uns[name])
-    ]
+    """Remove all that earlier runs wrote under `key` or derived from it, and write anew.
+
+    A tree replaces only that of its own axis. One of the other axis moves aside.
+    """
+    is_tree = is_result(uns[key])
+    earlier = adata.uns.get(key)
+    moves_aside = is_tree and _axis_of(earlier) == other_axis(axis)
+    stale_keys = [] if moves_aside else _keys_depending_on(adata, key)
+    if is_tree and (moved := key_of_run(adata, key, axis)) not in (None, key):
+        stale_keys += _keys_depending_on(adata, str(moved))
+
+    stale_columns: dict[Axis, list[str]] = {"obs": [], "var": []}
+    stale_colors = []
+    stale_arrays = []
+    for name in stale_keys:
+        entry = adata.uns[name]
+        key_added = entry.get("key_added", name)
+        # Scores are in `.obs`. A result may have lost its axis in a concatenation.
+        table = (_axis_of(entry) or axis) if is_result(entry) else "obs"
+        written = list(entry.get("columns", ()))
+        stale_columns[table] += written
+        stale_colors += [colors_key(adata, key_added, table, each) for each in written]
+        if is_derived(entry):
+            stale_arrays.append(("obsm", name))
+        elif "membership" in entry:  # only `tl.modules` writes this
+            stale_arrays.append(("varm", f"{key_added}_kme"))
+    if is_tree:
+        labels = _earlier_labels(adata, key, axis, columns)
+        stale_columns[axis] += labels
+        stale_colors += [colors_key(adata, key, axis, each) for each in labels]
 
     detach_view(adata)
     replace_columns(adata, axis, stale_columns[axis], columns)
     replace_columns(adata, other_axis(axis), stale_columns[other_axis(axis)], {})
-    for name in stale_scores:
-        del adata.obsm[name]
-    if key in stale_keys and "membership" in adata.uns[key]:  # only `tl.modules` writes this
-        adata.varm.pop(f"{key}_kme", None)
+    for slot, name in stale_arrays:
+        getattr(adata, slot).pop(name, None)
     for name in stale_keys + stale_colors:
         adata.uns.pop(name, None)
+    if moves_aside:
+        _move_aside(adata, key, other_axis(axis))
     adata.uns.update(uns)
+
+
+def _move_aside(adata: AnnData, key: str, axis: Axis) -> None:
+    """Give a result, and the entries named after it, a key that is free. Its columns stay."""
+    derived = _keys_depending_on(adata, key)[1:]
+    suffixes = ["", *(f"_{kind}" for kind in _DERIVED_KINDS if f"{key}_{kind}" in derived)]
+    taken = {*adata.uns, *adata.obsm}
+    candidates = chain([f"{key}_{axis}"], (f"{key}_{axis}_{number}" for number in count(2)))
+    new_key = next(x for x in candidates if taken.isdisjoint(x + suffix for suffix in suffixes))
+    new_names = {key + suffix: new_key + suffix for suffix in suffixes}
+
+    adata.uns[key] = {"key_added": key, **adata.uns[key]}
+    for name in derived:
+        source = adata.uns[name]["derived_from"]
+        adata.uns[name] = {**adata.uns[name], "derived_from": new_names.get(source, source)}
+        if name in new_names and name in adata.obsm:
+            adata.obsm[new_names[name]] = adata.obsm.pop(name)
+    if axis == "var":  # as `colors_key` says
+        for name in adata.uns[key].get("columns", ()):
+            new_names[f"{name}_colors"] = f"{name}_var_colors"
+    for name, new_name in new_names.items():
+        if name in adata.uns:
+            adata.uns[new_name] = adata.uns.pop(name)
+    logg.info(f"    the tree of `.{axis}` is kept as key={new_key!r}; its columns keep their names")
+
+
+def _axis_of(entry: Any) -> Axis | None:
+    return entry.get("params", {}).get("axis") if is_result(entry) else None
 
 
 def detach_view(adata: AnnData) -> None:
@@ -111,19 +181,6 @@ def _keys_depending_on(adata: AnnData, key: str) -> list[str]:
                 keys.append(name)
                 sources.append(name)
     return keys
-
-
-def _stale_columns(adata: AnnData, axis: Axis, stale_keys: list[str]) -> dict[Axis, list[str]]:
-    """By table, the columns that go with the stale entries."""
-    stale: dict[Axis, list[str]] = {"obs": [], "var": []}
-    for name in stale_keys:
-        entry = adata.uns[name]
-        entry_axis: Axis = "obs"  # where scores are
-        if is_result(entry):
-            # A result may have lost entries in a concatenation, and a new run is the cure for that.
-            entry_axis = entry.get("params", {}).get("axis", axis)
-        stale[entry_axis] += list(entry.get("columns", ()))
-    return stale
 
 
 def _earlier_labels(adata: AnnData, key: str, axis: Axis, written: Iterable[str]) -> list[str]:

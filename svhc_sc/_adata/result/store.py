@@ -28,9 +28,9 @@ from ..messages import recorded_warnings
 from .colors import UNASSIGNED, cluster_colors, natural_key
 from .identity import fingerprint
 from .scanpy_dendrogram import dendrogram_entries, groupby_for_scanpy
-from .slots import PACKAGE_VERSION, is_populations, replace_entries, result_keys
+from .slots import PACKAGE_VERSION, colors_key, is_populations, replace_entries, result_keys
 
-FORMAT_VERSION = 3
+FORMAT_VERSION = 4
 """Each version only adds to the one before, so older results are read as they are."""
 
 _ALWAYS_STORED = ("params", "names", "positions", "shares_name", "linkage", "columns")
@@ -43,6 +43,11 @@ class Result:
 
     key: str
     entry: Mapping[str, Any]  # `.uns[key]`
+
+    @property
+    def key_added(self) -> str:
+        """The flat column's name, with which the others start. It stays if the result moves."""
+        return self.entry.get("key_added", self.key)
 
     @property
     def params(self) -> Mapping[str, Any]:
@@ -194,14 +199,14 @@ class Result:
 
         flat_codes = np.full(self.tree.n_leaves, unassigned_code)
         assign(flat_codes, is_flat)
-        partitions = {self.key: as_partition(flat_codes)}
+        partitions = {self.key_added: as_partition(flat_codes)}
 
         # A leaf keeps its label from the level before, unless it is in a deeper cluster.
         level_codes = np.full(self.tree.n_leaves, unassigned_code)
         n_levels = levels.max(initial=1)
         for level in range(1, n_levels + 1):
             assign(level_codes, levels == level)
-            partitions[f"{self.key}_level_{level}"] = as_partition(level_codes)
+            partitions[f"{self.key_added}_level_{level}"] = as_partition(level_codes)
         return partitions
 
     @cached_property
@@ -274,7 +279,7 @@ def write_result(
     """
     entry = _tree_entry(adata, selection, flaws, outcome, params)
     result = Result(key, entry)
-    colors = partition_colors(result)
+    colors = partition_colors(adata, result)
 
     leaf_columns: dict[str, Any] = dict(result.partitions)
     if outcome.membership is not None:
@@ -307,7 +312,7 @@ def write_result(
 
 def write_names(adata: AnnData, result: Result, names: Mapping[str, str], by_row: Any) -> None:
     """Store the clusters' names. `by_row` is the flat partition by name, for each row of `.var`."""
-    name_column = f"{result.key}_name"
+    name_column = f"{result.key_added}_name"
     labels = pd.Index(list(names), dtype=object)
     columns = dict.fromkeys([*result.columns, name_column])
     entry = dict(result.entry)  # a view shares the stored one with its parent
@@ -372,12 +377,14 @@ def _leaf_of_each_row(adata: AnnData, selection: Selection, positions: np.ndarra
     return leaves[selection.groups.codes]
 
 
-def partition_colors(result: Result) -> dict[str, np.ndarray]:
+def partition_colors(adata: AnnData, result: Result) -> dict[str, np.ndarray]:
     """The entries of `.uns` from which scanpy takes each partition's colours."""
     entries = {}
     for name, partition in result.partitions.items():
         colors = [result.colors[label] for label in partition.categories]
-        entries[f"{name}_colors"] = np.array(colors, dtype=object)
+        entries[colors_key(adata, result.key_added, result.axis, name)] = np.array(
+            colors, dtype=object
+        )
     return entries
 
 

@@ -7,6 +7,7 @@ from anndata import AnnData
 from ..._adata.columns import column, has_column
 from ..._adata.result.names import caption
 from ..._adata.result.present import PresentElements
+from ..._adata.result.slots import colors_key
 from ..._adata.result.unvalidated import NOT_VALIDATED
 from .colors import stored_colors
 
@@ -47,12 +48,13 @@ def current_cluster_colors(adata: AnnData, present: PresentElements) -> dict[str
     """Each cluster's stored colour, unless the user has changed it in `.uns["<key>_colors"]`."""
     result = present.result
     colors = dict(result.colors)
-    if not has_column(adata, result.axis, result.key):
+    name = result.key_added
+    if not has_column(adata, result.axis, name):
         return colors
 
-    flat_column = column(adata, result.axis, result.key, "key")
+    flat_column = column(adata, result.axis, name, "key")
     categories = flat_column.astype("category").cat.categories
-    palette = stored_colors(adata, result.key)
+    palette = stored_colors(adata, colors_key(adata, name, result.axis, name))
     if len(palette) != len(categories):  # then it is not known which colour is whose
         return colors
 

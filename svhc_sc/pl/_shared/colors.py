@@ -25,9 +25,9 @@ ORDERED_CMAPS = ("Greens", "Purples", "YlOrBr", "Greys")
 _LIGHTEST = 0.12  # of such a map, since white is for missing values
 
 
-def stored_colors(adata: AnnData, name: str) -> list[str]:
-    """The colours that scanpy keeps for a column. None of them if one cannot be read."""
-    colors = [_read_color(color) for color in adata.uns.get(f"{name}_colors", ())]
+def stored_colors(adata: AnnData, key: str) -> list[str]:
+    """The colours that scanpy keeps under `key`. None of them if one cannot be read."""
+    colors = [_read_color(color) for color in adata.uns.get(key, ())]
     return [color for color in colors if color is not None] if all(colors) else []
 
 
@@ -43,7 +43,7 @@ def level_colors(
     Without stored colours, they take a ramp if they have an order, and otherwise the next `unused`.
     """
     n_levels = len(levels.categories)
-    stored = stored_colors(adata, str(values.name))
+    stored = stored_colors(adata, f"{values.name}_colors")
     if len(stored) >= n_levels:
         return [
             stored[code] for code in levels_of(values).categories.get_indexer(levels.categories)
