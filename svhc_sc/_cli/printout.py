@@ -13,6 +13,7 @@ from .._adata.downstream.findings import name_of_change, strongest_first, trait_
 from .._adata.input.depth import describe_depth
 from .._adata.result.derived import best_terms, own_table, significant
 from .._adata.result.store import read_result
+from .._adata.result.unvalidated import doubts
 from .._core.runtime.audience import cell_noun
 
 # The printout is for a first look. The files have everything.
@@ -25,7 +26,8 @@ def describe_result(adata: AnnData, key: str, gene_symbols: str | None) -> list[
     """Lines that list the flat clusters, each with its first members, best term and traits."""
     result = read_result(adata, key)
     kind = "Validated clusters" if result.is_validated else "Proposed clusters, not validated"
-    lines = [f"{kind}: {len(result.clusters):,}. Flat partition: {len(result.flat):,}."]
+    n_clusters = len(result.clusters) - len(result.unvalidated)
+    lines = [f"{kind}: {n_clusters:,}. Flat partition: {len(result.flat):,}.", *doubts(result)]
     if result.membership is None:
         clusters = get.clusters(adata, key, flat=True, gene_symbols=gene_symbols)
     else:
@@ -44,7 +46,8 @@ def describe_result(adata: AnnData, key: str, gene_symbols: str | None) -> list[
 
     findings = _findings_by_module(terms, traits, changes)
     for label, members in list(clusters.items())[:_MOST_CLUSTERS]:
-        lines.append(f"  {label} ({len(members):,}): {first_few(members, _MOST_MEMBERS)}")
+        mark = ", not validated" if label in result.unvalidated else ""
+        lines.append(f"  {label} ({len(members):,}{mark}): {first_few(members, _MOST_MEMBERS)}")
         lines += [f"      {finding}" for finding in findings[label]]
     if len(clusters) > _MOST_CLUSTERS:
         lines.append(f"  and {len(clusters) - _MOST_CLUSTERS:,} more")

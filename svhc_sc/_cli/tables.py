@@ -29,10 +29,10 @@ def element_table(adata: AnnData, key: str, gene_symbols: str | None) -> pd.Data
     table = annotations[result.columns].rename_axis("name").reset_index()
 
     labels = table[result.key_added].astype(object)
-    for name in ("pvalue", "pvalue_adj"):
-        pvalues = result.clades[name]
-        pvalue_of_cluster = {label: pvalues.iloc[node] for label, node in result.flat.items()}
-        table[name] = labels.map(pvalue_of_cluster)
+    may_fail = result.params.get("n_clusters") is not None
+    for name in ("pvalue", "pvalue_adj", *(["validated"] if may_fail else [])):
+        values = result.clades[name]
+        table[name] = labels.map({label: values.iloc[row] for label, row in result.flat.items()})
     table = with_validation(table, is_validated=result.is_validated)
 
     if gene_symbols is not None and result.axis == "var":

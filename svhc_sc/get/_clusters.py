@@ -24,6 +24,9 @@ def clusters(
 ) -> dict[str, list[str]]:
     """Get every validated cluster, or after ``validate=False`` every proposed one.
 
+    With ``n_clusters``, the flat clusters are included even if they are not validated. The column
+    ``validated`` of :func:`~svhc_sc.get.clades` tells which.
+
     Parameters
     ----------
     adata

@@ -158,6 +158,8 @@ def _summary_table(adata: AnnData, present: PresentElements, n_hubs: int) -> pd.
     table.insert(0, "name", names)
     table["hubs"] = pd.Series(hub_genes, dtype=object)
     table["depth_correlation"] = _depth_correlation(adata, present)
+    if result.unvalidated:
+        table["validated"] = ~labels.isin(result.unvalidated)
 
     terms = best_terms(adata, result.key)
     if terms is None:

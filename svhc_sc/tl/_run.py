@@ -20,7 +20,7 @@ from .._adata.messages import (
 )
 from .._adata.result import store
 from .._adata.result.slots import check_key
-from .._adata.result.unvalidated import NOT_VALIDATED_IN_FULL
+from .._adata.result.unvalidated import NOT_VALIDATED_IN_FULL, doubts
 from .._core.data.prepare import Prepared
 from .._core.runtime import audience
 from .._core.runtime.audience import annotations_of, option_set, worded
@@ -57,7 +57,8 @@ def run(
     """
     check_target(adata, copy=copy)
     check_key(key, _input_columns(select_args))
-    doing = "validating" if tool_params.get("validate", True) else "proposing"
+    validates = tool_params.get("validate", True)
+    doing = "validating" if validates else "proposing"
     start_time = logg.info(f"{doing} clusters of `.{select_args['axis']}`")
 
     with user_workers(n_jobs) as workers, audience.about_clustering(_clustered(select_args)):
@@ -68,7 +69,7 @@ def run(
     # These come before the result is written, since the warnings so far are stored with it.
     if outcome.caveat is not None:
         warn(outcome.caveat)
-    if outcome.proposed is not None and outcome.proposed.any():
+    if not validates and outcome.clusters.any():
         log_warning(NOT_VALIDATED_IN_FULL)
 
     if copy:
@@ -81,6 +82,8 @@ def run(
         if result.is_validated:
             verdict = f"No cluster was validated at {option_set('alpha', params['alpha'])}."
         logg.warning(f"{verdict} {advice}")
+    elif result.unvalidated:
+        logg.warning(" ".join(doubts(result)))
     logg.info(_describe_result(result, key), time=start_time)
     return adata if copy else None
 
@@ -129,13 +132,18 @@ def _test_params(options: Options) -> dict[str, Any]:
 def _describe_result(result: store.Result, key: str) -> str:
     n_levels = len(result.partitions) - 1  # the other partition is the flat one
     clusters = "validated clusters" if result.is_validated else "clusters that are not validated"
+    if result.unvalidated:
+        clusters = f"clusters ({len(result.unvalidated)} not validated)"
+    support = ""
+    if result.support is not None:
+        support = f"    '{key}_support', how surely each is in its cluster (adata.{result.axis})\n"
     tree = "the tree and its p-values" if result.is_validated else "the tree"
     return (
         f"    finished: {len(result.clusters)} {clusters}, {len(result.flat)} of them in "
         f"the flat partition; added\n"
         f"    {key!r}, the flat partition (adata.{result.axis})\n"
         f"    {level_columns(key, n_levels)}, the nested partition (adata.{result.axis})\n"
-        f"    {key!r}, {tree} (adata.uns)"
+        f"{support}    {key!r}, {tree} (adata.uns)"
     )
 
 

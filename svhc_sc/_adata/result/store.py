@@ -127,6 +127,11 @@ class Result:
         return self.entry.get("membership")
 
     @property
+    def support(self) -> np.ndarray | None:
+        """The share of resamples in which each sample is nearest its own flat cluster."""
+        return self.entry.get("support")
+
+    @property
     def moments(self) -> pd.DataFrame | None:
         """Each leaf's mean and sd. Only `tl.modules` stores this, since format 2."""
         return self.entry.get("moments")
@@ -160,10 +165,7 @@ class Result:
     @cached_property
     def clusters(self) -> dict[str, int]:
         """Each cluster's row of `clades`, by label, in natural order."""
-        if self.is_validated:
-            nodes = np.flatnonzero(self.clades["validated"])
-        else:
-            nodes = np.flatnonzero(self.clades["label"].notna())
+        nodes = np.flatnonzero(self.clades["label"].notna())
         labels = self.clades["label"].to_numpy()[nodes]
         node_by_label = dict(zip(labels, nodes.tolist(), strict=True))
         return {label: node_by_label[label] for label in sorted(node_by_label, key=natural_key)}
@@ -173,6 +175,20 @@ class Result:
         """Those of `clusters` that make up the flat partition."""
         is_flat = self.clades["flat"].to_numpy()
         return {label: node for label, node in self.clusters.items() if is_flat[node]}
+
+    @cached_property
+    def unvalidated(self) -> list[str]:
+        """The flat clusters that were tested and failed, but were kept to make up `n_clusters`."""
+        validated = self.clades["validated"].to_numpy()
+        failed = [label for label, node in self.flat.items() if not validated[node]]
+        return failed if self.is_validated else []
+
+    @property
+    def is_one_population(self) -> bool:
+        """Whether the samples were tested for being one population, and no groups were shown."""
+        if "pvalue_groups" not in self.clades or self.clades["validated"].any():
+            return False
+        return bool(self.clades["pvalue_groups"].iloc[-1] > self.params["alpha"])
 
     @cached_property
     def modules_id(self) -> str:
@@ -287,6 +303,8 @@ def write_result(
         entry["moments"] = pd.DataFrame(outcome.membership.moments.T, columns=["mean", "sd"])
         for name, values in entry["membership"].items():
             leaf_columns[f"{key}_{name}"] = values.array
+    if outcome.support is not None:
+        entry["support"] = leaf_columns[f"{key}_support"] = outcome.support
 
     leaf_of_row = _leaf_of_each_row(adata, selection, result.positions)
     columns = {}

@@ -1,14 +1,28 @@
-"""How tables, plots and text say that modules were kept without validation."""
+"""How tables, plots and text say that clusters are not validated."""
 
 from __future__ import annotations
 
 import pandas as pd
+
+from ..columns import first_few
+from .store import Result
 
 NOT_VALIDATED = "Modules not validated"
 NOT_VALIDATED_IN_FULL = (
     "The modules are not validated: they were proposed, but not tested, and have no p-values. "
     "Take them as leads, to be confirmed in other data."
 )
+_MOST_NAMED = 20  # clusters; the tables have them all
+
+
+def doubts(result: Result) -> list[str]:
+    """What a reader must know before taking a tested tree's branches or clusters for groups."""
+    sentences = []
+    if result.is_one_population:
+        sentences.append("The samples are one population: no groups were shown.")
+    if result.unvalidated:
+        sentences.append(f"Clusters not validated: {first_few(result.unvalidated, _MOST_NAMED)}.")
+    return sentences
 
 
 def with_validation(table: pd.DataFrame, *, is_validated: bool) -> pd.DataFrame:
