@@ -168,7 +168,6 @@ def test_a_tree_of_samples(time_course):
     sv.tl.svhc(time_course, "obs")
     axes = heatmap(time_course)
     assert set(strips(axes)) == {"time", "strain"}
-    assert "since abundant genes are abundant in all" in note(axes)
     matrix = shown(heatmap(time_course, values="expression"))
     expected = time_course.to_df().apply(stats.zscore)
     np.testing.assert_allclose(matrix, expected.loc[matrix.index, matrix.columns], atol=1e-5)

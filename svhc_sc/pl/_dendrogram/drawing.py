@@ -8,6 +8,7 @@ from matplotlib.axis import Axis
 from matplotlib.collections import PolyCollection
 from matplotlib.patches import Patch
 
+from ..._adata.result.colors import PALETTE
 from ..._adata.result.names import caption
 from ..._adata.result.present import PresentElements
 from .._shared.branches import clade_heights, draw_branches, node_colors
@@ -101,13 +102,13 @@ def set_up_axes(
 def add_cluster_legend(
     ax: Axes, present: PresentElements, layout: DendrogramLayout, colors: dict[str, str]
 ) -> None:
-    """Put a legend of the populations or named clusters above the tree, and any title over it."""
+    """Put a legend of the flat clusters above the tree, and any title over it."""
     result = present.result
     names = present.cluster_names
-    if result.is_populations:
-        labels = list(present.slices(result.flat))
-    else:
-        labels = [label for label in present.slices(result.clusters) if label in names]
+    labels = list(present.slices(result.flat))
+    # Clusters of genes are many, and with so many colours a legend would repeat itself.
+    if not result.is_populations and (result.axis == "var" or len(labels) > len(PALETTE)):
+        labels = [label for label in labels if label in names]
     if not labels:
         return
     fontsize = layout.fontsize

@@ -10,13 +10,14 @@ from matplotlib.axes import Axes
 from ..._adata.result.keys import CLUSTERS, result_key
 from ..._adata.result.present import find_present
 from ..._adata.result.store import Result
+from ..._adata.result.unvalidated import doubts
 from ..._core.runtime.arguments import check_choice
 from ..._docs import with_shared_docs
 from .._shared.clusters import current_cluster_colors, title_with_validation
 from .._shared.docs import DOC_AXES, DOC_CLUSTER, DOC_GENE_SYMBOLS, DOC_SHOW, DOC_STORED_RESULT
 from .._shared.figures import check_figsize, new_figure, save_and_show
 from .._shared.style import AS_TYPED
-from .._shared.text import TITLE_SCALE
+from .._shared.text import TITLE_SCALE, wrapped
 from .drawing import add_cluster_legend, draw_tree, set_up_axes
 from .layout import DendrogramLayout, default_figsize
 from .leaves import Leaves
@@ -53,7 +54,7 @@ def svhc_dendrogram(
     ax: Axes | None = None,
     show: bool | None = None,
 ) -> Axes | None:
-    """Draw the tree, with its validated clades in colour and marked by a dot.
+    """Draw the tree, with a colour for each flat cluster and a dot on each validated clade.
 
     Parameters
     ----------
@@ -64,7 +65,8 @@ def svhc_dendrogram(
         leave out the elements in none. By default, above 150 elements.
     support
         What to write on the nodes, wherever there is room, validated ones first. ``"auto"`` is
-        AU and BP for ``pvalue="au"``, and otherwise the adjusted p-value.
+        AU and BP for ``pvalue="au"``, and otherwise the adjusted p-value. In a tree of centred
+        samples it is written on clusters only, since any clade may have a small one.
     orientation
         Where the root is.
     {gene_symbols}
@@ -114,6 +116,9 @@ def svhc_dendrogram(
     draw_tree(ax, leaves, layout, colors)
     set_up_axes(ax, leaves, layout, _height_label(leaves, support_column))
     title = title_with_validation(title, is_validated=present.result.is_validated)
+    if sentences := doubts(present.result):
+        lines = [wrapped(x, TITLE_SCALE * layout.fontsize, 0.8 * layout.width) for x in sentences]
+        title = "\n".join(filter(None, [title, *lines]))
     if title:
         ax.set_title(title, size=TITLE_SCALE * layout.fontsize, **AS_TYPED)
     if not leaves.are_wedges:  # a wedge's label already has its cluster's name
@@ -123,7 +128,8 @@ def svhc_dendrogram(
     nodes = locate_nodes(leaves, layout, colors)
     dot_validated(ax, nodes, layout)
     if support_column is not None:
-        write_support(ax, nodes, layout, support_column)
+        clusters_only = support == "auto" and "pvalue_groups" in present.result.clades
+        write_support(ax, nodes, layout, support_column, clusters_only=clusters_only)
     return save_and_show(ax, "svhc_dendrogram", show, in_users_axes=in_users_axes)
 
 
@@ -135,6 +141,8 @@ def _support_column(result: Result, support: str | None) -> str | None:
         return None
     if support != "auto":
         return support
+    if "pvalue_groups" in result.clades and not result.clusters:
+        return None
     return "au" if "au" in available else "pvalue_adj"
 
 

@@ -59,7 +59,9 @@ def dot_validated(ax: Axes, nodes: DrawnNodes, layout: DendrogramLayout) -> None
     ax.scatter(x, y, s=area, c=list(nodes.colors[validated]), lw=0, zorder=3)
 
 
-def write_support(ax: Axes, nodes: DrawnNodes, layout: DendrogramLayout, column: str) -> None:
+def write_support(
+    ax: Axes, nodes: DrawnNodes, layout: DendrogramLayout, column: str, *, clusters_only: bool
+) -> None:
     """Write `column` beside each node's stem, unless a more important label is there already."""
     is_crowded = layout.name_font is None
     fontsize = max(SMALLEST_FONT, 0.85 * (layout.name_font or 0))
@@ -72,7 +74,7 @@ def write_support(ax: Axes, nodes: DrawnNodes, layout: DendrogramLayout, column:
     y_direction = -1 if layout.orientation == "bottom" else 1
 
     occupied: list[Bbox] = []
-    for index in _by_importance(nodes, column, validated_only=is_crowded):
+    for index in _by_importance(nodes, column, clusters_only=clusters_only or is_crowded):
         text = _support_text(nodes.clades.iloc[index], column)
         is_wedge = nodes.is_wedge[index]
         along_stem = is_wedge and layout.upright
@@ -106,12 +108,12 @@ def write_support(ax: Axes, nodes: DrawnNodes, layout: DendrogramLayout, column:
         )
 
 
-def _by_importance(nodes: DrawnNodes, column: str, *, validated_only: bool) -> np.ndarray:
+def _by_importance(nodes: DrawnNodes, column: str, *, clusters_only: bool) -> np.ndarray:
     """The nodes to label: wedges, then validated clades, then the rest, and large before small."""
     validated = nodes.clades["validated"].to_numpy()
     wanted = nodes.clades[column].notna().to_numpy()
-    if validated_only:
-        wanted = wanted & validated
+    if clusters_only:
+        wanted = wanted & nodes.clades["label"].notna().to_numpy()
     order = np.lexsort((-nodes.clades["size"].to_numpy(), ~validated, ~nodes.is_wedge))
     return order[wanted[order]][:_MOST_LABELS]
 

@@ -18,7 +18,6 @@ from .columns import ColumnTree
 from .images import pair_image
 from .strips import Strip, StripPainter
 
-_HIGH_CORRELATION = 0.8  # a median between samples above this is the work of genes' abundance
 _LEAST_TYPICAL_SHARE = 0.8
 _MOST_CLUSTERS_EXPLAINED = 30  # in choosing annotations, which bounds the memory
 
@@ -61,22 +60,8 @@ def pair_content(adata: AnnData, present: PresentElements, annotate: Sequence[st
         column_names=present.names,
         n_columns=len(present.names),
         row_strips=row_strips(adata, present, of_elements, StripPainter(adata)),
-        notes=_note_on_abundance(present, image, quantity),
+        notes=["Each gene was centred."] if present.result.params.get("zero_center") else [],
     )
-
-
-def _note_on_abundance(present: PresentElements, image: np.ndarray, quantity: str) -> list[str]:
-    result = present.result
-    is_over_genes = result.axis == "obs" and not result.params["use"].startswith("obsm.")
-    if not is_over_genes or "distance" in quantity or len(image) < 2:
-        return []
-    typical = pd.Series(image[np.triu_indices(len(image), 1)]).median()
-    if not typical >= _HIGH_CORRELATION:
-        return []
-    return [
-        f"Even unlike samples correlate highly (median {typical:.2f}), since abundant genes are "
-        "abundant in all. Only the differences tell."
-    ]
 
 
 def annotations_of_samples(adata: AnnData, present: PresentElements) -> list[str]:

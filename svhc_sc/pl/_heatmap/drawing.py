@@ -78,13 +78,14 @@ def _draw_matrix(ax: Axes, parts: HeatmapParts) -> None:
 
 
 def _box_clusters(ax: Axes, parts: HeatmapParts) -> None:
-    """Box the validated clusters on the diagonal, those of the flat partition in bold."""
+    """Box the clusters on the diagonal: flat ones in bold, and dashed if they failed their test."""
     present = parts.present
     spans = present.slices(parts.boxed_clusters)
     boxes = [_box(span.start, span.stop, span) for span in spans.values()]
     bold = 1.0 if len(present.names) <= _MOST_ROWS_FOR_BOLD else 0.6
     linewidths = [bold if label in present.result.flat else bold / 2 for label in spans]
-    ax.add_collection(PolyCollection(boxes, fc="none", ec="black", linewidths=linewidths))
+    styles = ["--" if label in present.result.unvalidated else "-" for label in spans] or "-"
+    ax.add_collection(PolyCollection(boxes, fc="none", ec="black", lw=linewidths, ls=styles))
 
 
 def _separate_clusters(ax: Axes, present: PresentElements) -> None:

@@ -16,6 +16,7 @@ from ..._adata.input.genes import symbols
 from ..._adata.messages import user_workers
 from ..._adata.result.present import PresentElements
 from ..._adata.result.reselect import reselect
+from ..._adata.result.unvalidated import doubts
 from ..._core.data.checked import CheckedMatrix
 from .._shared.annotations import informative_columns, levels_in_order
 from .._shared.clusters import flat_spans_in_order
@@ -85,6 +86,8 @@ def expression_content(
         image = values.image(columns.image_column, standardize=options.standardize)
 
     notes = _note_on_adjustment(present)
+    if leaves is not None:
+        notes += doubts(leaves.present.result)
     if checked.n_records < n_records:
         notes.append(f"Left out: {n_records - checked.n_records:,} genes in no cluster.")
     if columns.widening is not None:
@@ -96,6 +99,8 @@ def expression_content(
     if leaves is not None and arranged.groupby is None:
         strips.insert(0, _strip_of_clusters(leaves, columns))
     quantity = "z-score" if options.standardize else "expression"
+    if not options.standardize and present.result.params.get("zero_center"):
+        quantity = "centred expression"
     return Content(
         image=image,
         quantity=f"mean {quantity}" if options.average else quantity,

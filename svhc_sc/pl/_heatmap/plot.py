@@ -14,6 +14,7 @@ from matplotlib.colors import Colormap
 
 from ..._adata.result.keys import CLUSTERS, Default
 from ..._adata.result.present import PresentElements, find_present
+from ..._adata.result.unvalidated import doubts
 from ..._core.runtime.arguments import check_choice, check_integer
 from ..._docs import with_shared_docs
 from .._shared.clusters import current_cluster_colors, title_with_validation
@@ -73,8 +74,8 @@ def svhc_heatmap(
     and the samples, it draws both trees.
 
     The values are those of the data now in ``adata``, adjusted for the run's batches and
-    covariates. Only correlations are adjusted for depth too. Above 2,000 rows or columns,
-    neighbours are averaged.
+    covariates, and with genes centred if it centred them. Only correlations are adjusted for depth
+    too. Above 2,000 rows or columns, neighbours are averaged.
 
     Parameters
     ----------
@@ -190,7 +191,7 @@ def svhc_heatmap(
             annotate, groupby, average, standardize, gene_symbols, fits_result
         )
         content = expression_content(adata, present, options)
-    content = replace(content, notes=[*notes, *content.notes])
+    content = replace(content, notes=[*doubts(present.result), *notes, *content.notes])
 
     parts = HeatmapParts(
         present=present,

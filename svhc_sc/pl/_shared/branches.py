@@ -1,4 +1,4 @@
-"""Drawing a tree's branches, coloured by validated cluster."""
+"""Drawing a tree's branches, coloured by flat cluster."""
 
 from __future__ import annotations
 
@@ -15,11 +15,15 @@ MOST_VECTOR_SHAPES = 3000  # more are saved as an image, which keeps a PDF or an
 
 
 def node_colors(result: Result, colors: dict[str, str]) -> np.ndarray:
-    """The colour of each stored node: its cluster's if it is validated, and otherwise grey."""
-    by_node = np.full(len(result.clades), UNVALIDATED_COLOR, dtype=object)
-    validated_nodes = list(result.clusters.values())
-    by_node[validated_nodes] = [colors[label] for label in result.clusters]
-    return by_node
+    """The colour of each stored node: that of the flat cluster that holds it, or else grey."""
+    color_of_place = np.empty(result.tree.n_leaves, dtype=object)
+    stop_of_place = np.zeros(result.tree.n_leaves, np.int64)
+    for label, row in result.flat.items():
+        start, stop = result.spans[row]
+        color_of_place[start:stop] = colors[label]
+        stop_of_place[start:stop] = stop
+    starts, stops = result.spans.T
+    return np.where(stops <= stop_of_place[starts], color_of_place[starts], UNVALIDATED_COLOR)
 
 
 def clade_heights(result: Result) -> np.ndarray:
@@ -59,7 +63,7 @@ def draw_branches(
         corners = np.stack([heights, positions], axis=-1)
         linewidths = _linewidths(tree, colors, inches=height)
 
-    # Validated branches come last, and so lie on top.
+    # Coloured branches come last, and so lie on top.
     order = np.argsort(colors != UNVALIDATED_COLOR, kind="stable")
     lines = LineCollection(
         list(corners[order]), colors=list(colors[order]), linewidths=linewidths[order].tolist()
@@ -69,9 +73,8 @@ def draw_branches(
 
 
 def _linewidths(tree: Tree, colors: np.ndarray, inches: float) -> np.ndarray:
-    """Lines get thinner as the leaves crowd, but main and validated branches stay visible."""
+    """Lines get thinner as the leaves crowd, but the main branches stay visible."""
     thin = float(np.clip(15 * inches / tree.n_leaves, 0.25, 1.0))
-    is_grey = colors == UNVALIDATED_COLOR
     has_small_side = tree.side_sizes.min(axis=1) < tree.n_leaves / 50
-    thick = max(0.5, thin) * np.where(is_grey, 1, 1.6)
-    return np.where(is_grey & has_small_side, thin, thick)
+    thick = max(0.5, thin) * np.where(colors == UNVALIDATED_COLOR, 1, 1.4)
+    return np.where(has_small_side, thin, thick)
