@@ -69,6 +69,12 @@ def _clustering_steps(subject: Subject) -> list[str]:
         clustered += f" {n_excluded:,} more could not be used."
 
     steps = [clustered]
+    if params.get("zero_center"):
+        steps.append("The genes were centred across the samples.")
+        if (genes := result.selected("var")) is not None:
+            steps[-1] += f" {len(genes):,} of them were used."
+    if params.get("n_clusters") is not None:
+        steps.append(f"Asked for {params['n_clusters']:,} flat clusters.")
     if "adjust_depth" in params:
         steps.append(f"The genes were {describe_depth(params['adjust_depth'])}.")
     for name, phrase in _ADJUSTMENT_PHRASES.items():
@@ -84,7 +90,10 @@ def _testing_step(subject: Subject) -> str:
     if subject.has_modules:
         return f"Confirmed each module in random splits of the data, at {_describe_alpha(params)}."
     tested_on = "held-out data" if params.get("holdout") else "the data that chose it"
-    return f"Tested each {subject.cluster_noun} on {tested_on}, at {_describe_alpha(params)}."
+    step = f"Tested each {subject.cluster_noun} on {tested_on}, at {_describe_alpha(params)}."
+    if "pvalue_groups" in subject.result.clades:
+        step += " It is validated only if the samples around it are not one normal population."
+    return step
 
 
 def _describe_alpha(params: Mapping[str, Any]) -> str:

@@ -74,6 +74,11 @@ def overview_section(subject: Subject, best: BestRows) -> Html:
         else:
             legend += "No module was tested. "
         legend += "Hubs are the genes that correlate most with a module. "
+    if subject.result.support is not None:
+        legend += (
+            "A sample's support is the share of resamples of the genes in which it is nearest its "
+            "own cluster. "
+        )
     if best.terms is not None or best.traits is not None:
         legend += f"Terms and traits are named here if their adjusted p is at most {SIGNIFICANT}. "
         legend += "Of many levels, those are named in which the module is highest."
@@ -113,8 +118,12 @@ def _testing_columns(subject: Subject) -> dict[str, list[Any]]:
         columns["Adjusted p"] = [format_pvalue(pvalue) for pvalue in clades["pvalue_adj"]]
         if "support" in clades:
             columns["Support"] = [f"{support:.0%}" for support in clades["support"]]
-    else:
-        columns["Validated"] = ["no"] * len(labels)
+    if not clades["validated"].all():
+        columns["Validated"] = ["yes" if passed else "no" for passed in clades["validated"]]
+    if (support := subject.result.support) is not None:
+        leaves = subject.present.leaves
+        members = subject.present.members_by_centrality.values()
+        columns["Mean support"] = [f"{support[leaves[places]].mean():.0%}" for places in members]
     if subject.has_modules:
         with_depth = get.modules(subject.adata, subject.key)["depth_correlation"]
         if with_depth.notna().any():
@@ -181,7 +190,7 @@ def _titled_table(title: str, headings: list[str], rows: list[list[str]], n_show
 
 
 def coloured_caption(subject: Subject, label: str) -> Html:
-    swatch = tag("i", style=f"background:{subject.result.colors[label]}")
+    swatch = tag("i", style=f"background:{subject.colors[label]}")
     return joined([swatch, subject.caption(label)])
 
 

@@ -133,7 +133,9 @@ def _tree_plots(subject: Subject) -> Iterator[_Plot]:
         dendrogram = partial(
             pl.svhc_dendrogram, subject.adata, subject.key, gene_symbols=subject.gene_symbols
         )
-        yield _Plot("The tree, with validated clades in colour", dendrogram)
+        yield _Plot(
+            "The tree, with flat clusters in colour and a dot on each validated clade", dendrogram
+        )
 
 
 def _population_plots(subject: Subject) -> Iterator[_Plot]:

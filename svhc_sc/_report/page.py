@@ -12,7 +12,7 @@ from anndata import AnnData
 
 from .._adata.columns import column, plain_columns
 from .._adata.result.present import find_present
-from .._adata.result.unvalidated import NOT_VALIDATED_IN_FULL
+from .._adata.result.unvalidated import NOT_VALIDATED_IN_FULL, doubts
 from .._read.kind import in_words_of
 from .._read.names import symbol_column
 from .account import steps_section, warnings_section
@@ -28,6 +28,7 @@ from .populations import (
     read_table,
 )
 from .search import search_box, search_index
+from .sheet import sheet_section
 from .subject import Subject
 
 _MOST_ROWS_ABOVE_FIGURES = 30  # a screen's worth; a longer table would bury them
@@ -67,6 +68,8 @@ def _default_title(subject: Subject) -> str:
         return "Populations"
     if not subject.result.is_validated:
         return "Gene modules, not validated"
+    if subject.result.unvalidated:
+        return "Clusters"
     return "Gene modules" if subject.has_modules else "Validated clusters"
 
 
@@ -103,7 +106,7 @@ def _sections(subject: Subject) -> Html:
         return joined([*parts, figures], "\n")
 
     best_rows = find_best_rows(subject)
-    overview = overview_section(subject, best_rows)
+    overview = joined([overview_section(subject, best_rows), sheet_section(subject)])
     if len(subject.present.members_by_centrality) <= _MOST_ROWS_ABOVE_FIGURES:
         parts += [overview, figures]
     else:
@@ -133,15 +136,17 @@ def _headline(subject: Subject) -> str:
     noun = subject.cluster_noun
     status = "validated" if subject.result.is_validated else "proposed"
     if not clusters:
-        return f"No {noun} was {status}."
+        return " ".join([f"No {noun} was {status}.", *doubts(subject.result)])
 
     n_members = sum(len(members) for members in clusters.values())
     n_elements = len(subject.present.leaves)
+    if not subject.result.unvalidated:
+        noun = f"{status} {noun}"
     clusters_hold = f"{noun} holds" if len(clusters) == 1 else f"{noun}s hold"
     headline = (
-        f"{len(clusters):,} {status} {clusters_hold} {n_members:,} of the {n_elements:,} "
+        f"{len(clusters):,} {clusters_hold} {n_members:,} of the {n_elements:,} "
         f"{subject.element_noun}s that were clustered."
     )
     if not subject.result.is_validated:
         headline += f" {NOT_VALIDATED_IN_FULL}"
-    return headline
+    return " ".join([headline, *doubts(subject.result)])

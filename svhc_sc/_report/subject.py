@@ -13,6 +13,7 @@ from .._adata.result.derived import own_table
 from .._adata.result.names import caption
 from .._adata.result.present import PresentElements
 from .._adata.result.store import Result
+from ..pl._shared.clusters import current_cluster_colors
 
 
 @dataclass(frozen=True, eq=False)
@@ -57,6 +58,11 @@ class Subject:
         return {
             label: f"c{index}" for index, label in enumerate(self.present.members_by_centrality)
         }
+
+    @cached_property
+    def colors(self) -> dict[str, str]:
+        """By label, as in the figures."""
+        return current_cluster_colors(self.adata, self.present)
 
     def caption(self, label: str) -> str:
         """A cluster's label, with its name if it was given one."""
