@@ -93,14 +93,14 @@ def test_a_groups_mean_keeps_to_its_own_column(study):
     assert np.diff(image.astype(int), axis=1).any(axis=(0, 2)).sum() == 6
 
 
-def test_only_validated_nodes_have_a_colour(result):
-    n_validated = sv.get.clades(result, KEY)["validated"].sum()
+def test_only_nodes_within_flat_clusters_have_a_colour(result):
+    n_within = sum(len(genes) - 1 for genes in sv.get.clusters(result, KEY, flat=True).values())
     for ax in (
         heatmap(result, KEY)["dendrogram_ax"],
         sv.pl.svhc_dendrogram(result, KEY, show=False),
     ):
         (lines,) = (x for x in ax.collections if hasattr(x, "get_segments"))
-        assert (np.ptp(lines.get_colors()[:, :3], axis=1) > 0).sum() == n_validated
+        assert (np.ptp(lines.get_colors()[:, :3], axis=1) > 0).sum() == n_within
     assert ax.get_ylabel() == "1 − Pearson correlation\non nodes: adjusted p-value"
 
 
