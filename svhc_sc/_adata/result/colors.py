@@ -3,6 +3,7 @@
 from __future__ import annotations
 
 from collections.abc import Iterable
+from itertools import cycle
 
 UNASSIGNED = "unassigned"
 GREY = "#d3d3d3"
@@ -23,23 +24,21 @@ ANNOTATION_PALETTE = (
     "#330033", "#0088ff", "#5544cc", "#002200",
 )
 # fmt: on
+_FEWEST_TO_SHARE = 6  # colours; with fewer, nested clusters could not be told from their neighbours
 
 
 def cluster_colors(labels: Iterable[str], first: Iterable[str]) -> dict[str, str]:
     """Give each label a colour.
 
-    Those in `first` take the palette in turn. The others follow from the outside in, and skip the
-    colour of their parent.
+    Those in `first` take the palette in turn. The others share what is left of it, so that none is
+    taken for one of those. They go from the outside in, and skip the colour of their parent.
     """
-    colors = {label: _palette_color(turn) for turn, label in enumerate(first)}
-    turn = len(colors)
-    remaining = set(labels) - set(colors)
-    for label in sorted(remaining, key=_outermost_first):
+    colors = dict(zip(first, cycle(PALETTE)))
+    left = PALETTE[len(colors) :]
+    turns = cycle(left if len(left) >= _FEWEST_TO_SHARE else left + PALETTE[: len(colors)])
+    for label in sorted(set(labels) - set(colors), key=_outermost_first):
         parent, _, _ = label.rpartition(".")
-        if _palette_color(turn) == colors.get(parent):
-            turn += 1
-        colors[label] = _palette_color(turn)
-        turn += 1
+        colors[label] = next(color for color in turns if color != colors.get(parent))
     return colors | {UNASSIGNED: GREY}
 
 
@@ -53,7 +52,3 @@ def natural_key(label: str) -> tuple[int, ...]:
 
 def _outermost_first(label: str) -> tuple[int, tuple[int, ...]]:
     return label.count("."), natural_key(label)
-
-
-def _palette_color(turn: int) -> str:
-    return PALETTE[turn % len(PALETTE)]

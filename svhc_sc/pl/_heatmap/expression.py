@@ -87,7 +87,7 @@ def expression_content(
 
     notes = _note_on_adjustment(present)
     if leaves is not None:
-        notes += doubts(leaves.present.result)
+        notes += [f"Upper tree: {x[0].lower()}{x[1:]}" for x in doubts(leaves.present.result)]
     if checked.n_records < n_records:
         notes.append(f"Left out: {n_records - checked.n_records:,} genes in no cluster.")
     if columns.widening is not None:

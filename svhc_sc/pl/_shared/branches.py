@@ -73,8 +73,9 @@ def draw_branches(
 
 
 def _linewidths(tree: Tree, colors: np.ndarray, inches: float) -> np.ndarray:
-    """Lines get thinner as the leaves crowd, but the main branches stay visible."""
+    """Lines get thinner as the leaves crowd, but main and coloured branches stay visible."""
     thin = float(np.clip(15 * inches / tree.n_leaves, 0.25, 1.0))
+    is_grey = colors == UNVALIDATED_COLOR
     has_small_side = tree.side_sizes.min(axis=1) < tree.n_leaves / 50
-    thick = max(0.5, thin) * np.where(colors == UNVALIDATED_COLOR, 1, 1.4)
-    return np.where(has_small_side, thin, thick)
+    thick = max(0.5, thin) * np.where(is_grey, 1, 1.3)
+    return np.where(is_grey & has_small_side, thin, thick)
