@@ -176,7 +176,7 @@ def test_a_tree_of_samples(time_course):
 def test_a_deep_tree_shows_few_levels_and_no_long_labels():
     rng = np.random.default_rng(0)
     x = rng.normal(size=(24, 3000)) * np.geomspace(0.1, 3, 24)[:, None] + rng.normal(size=3000)
-    adata = sv.tl.svhc(named(x), "obs", n_resamples=200, copy=True)
+    adata = sv.tl.svhc(named(x), "obs", zero_center=False, n_resamples=200, copy=True)
     assert adata.uns["svhc"]["clades"]["level"].max() > 10
     axes = heatmap(adata)
     assert axes["levels_ax"].get_xlim()[1] < 3

@@ -185,10 +185,8 @@ class Result:
 
     @property
     def is_one_population(self) -> bool:
-        """Whether the samples were tested for being one population, and no groups were shown."""
-        if "pvalue_groups" not in self.clades or self.clades["validated"].any():
-            return False
-        return bool(self.clades["pvalue_groups"].iloc[-1] > self.params["alpha"])
+        """Whether groups were sought in a tree of centred samples, and none was shown."""
+        return "pvalue_groups" in self.clades and not self.clades["validated"].any()
 
     @cached_property
     def modules_id(self) -> str:

@@ -19,7 +19,7 @@ def doubts(result: Result) -> list[str]:
     """What a reader must know before taking a tested tree's branches or clusters for groups."""
     sentences = []
     if result.is_one_population:
-        sentences.append("The samples are one population: no groups were shown.")
+        sentences.append("The samples cannot be told from one population.")
     if result.unvalidated:
         sentences.append(f"Clusters not validated: {first_few(result.unvalidated, _MOST_NAMED)}.")
     return sentences
