@@ -50,7 +50,10 @@ def test_a_covariates_cluster_goes_and_the_real_ones_stay(confounded, tool, key,
 def test_the_tree_is_that_of_the_residuals(confounded, way, monkeypatch):
     expected = literal.tree(adjusted(confounded).X)
     monkeypatch.setattr(clustering, "is_matrix_free", lambda *_, **__: way == "no matrix")
-    options = {"callable": {"metric": distance.correlation}, "obs": {"axis": "obs"}}.get(way, {})
+    options = {
+        "callable": {"metric": distance.correlation},
+        "obs": {"axis": "obs", "zero_center": False},
+    }.get(way, {})
     adata = confounded.T if way == "obs" else confounded
     pvalue = "gaussian" if way == "gaussian" else "bootstrap"
     sv.tl.svhc(adata, covariates=("share", "lab"), n_resamples=40, pvalue=pvalue, **options)
@@ -71,7 +74,9 @@ def test_held_out_pvalues_stay_calibrated(n_records, n_covariates):
         sv.tl.svhc(adata, covariates=list(adata.obs), holdout=0.5, n_resamples=200)
         return np.mean(adata.uns["svhc"]["clades"]["pvalue"][:-1] < 0.05)
 
-    assert 0.025 < np.mean([small_share(seed, n_covariates) for seed in range(20)]) < 0.08
+    # Thirty held-out records are tested by Student's t, which is a little cautious.
+    least = 0.025 if n_records > 100 else 0.015
+    assert least < np.mean([small_share(seed, n_covariates) for seed in range(20)]) < 0.08
 
 
 def test_an_element_that_is_the_covariate_is_left_out(confounded):

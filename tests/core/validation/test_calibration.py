@@ -2,7 +2,6 @@
 
 import numpy as np
 import pytest
-import simulations
 from experiments import repeat, tree
 from helpers import block_values, named
 from scipy.spatial import distance
@@ -63,8 +62,7 @@ def test_a_metric_that_is_a_maximum_warns():
     sv.tl.svhc(adata, metric=distance.cityblock, n_resamples=40)
 
 
-@pytest.mark.parametrize(("n", "holdout", "says"), [(50, None, 1), (58, 0.5, 0), (200, None, 0)])
-def test_the_log_says_when_few_records_chose_and_tested_the_tree(log, n, holdout, says):
-    adata = sv.tl.svhc(simulations.bulk(0, n, [5], 12, 0.95)[0], holdout=holdout, copy=True)
-    assert sv.get.clusters(adata)
-    assert log.getvalue().count("chose and tested") == says
+def test_the_false_rate_holds_at_forty_records():
+    found = repeat(tree, 150, 40, True, n_resamples=480)
+    assert found["false"] <= 0.06
+    assert found["power"] >= 0.5

@@ -16,6 +16,7 @@ from ..under_test import TreeUnderTest
 from .result import Evidence
 
 _NEARLY_ONE = 1 - 1e-6  # keeps Fisher's z finite
+_MANY_RECORDS = 100  # from here on the paper's count holds its level as it is
 
 
 @dataclass(frozen=True)
@@ -48,7 +49,14 @@ class Tally:
             shrinkage = (degrees_of_freedom + design.n_slopes) / design.n_units
             return self.at_least_student(degrees_of_freedom, shrinkage)
         tail = np.minimum(special.ndtr(-self.z), 1 / self.n_resamples)
-        return np.where(self.share > 0, self.share, tail)
+        pvalue = np.where(self.share > 0, self.share, tail)
+        if design.n_units >= _MANY_RECORDS:
+            return pvalue
+        # The resamples' spread is itself an estimate, and a little small. So the percentile is
+        # expanded as a t interval is (Hesterberg 2015). A correlation costs one degree of freedom.
+        degrees_of_freedom = max(1, design.degrees_of_freedom - 1)
+        z = special.ndtri(pvalue) * np.sqrt(degrees_of_freedom / design.n_units)
+        return np.maximum(pvalue, special.stdtr(degrees_of_freedom, z))
 
     def at_least_student(
         self, degrees_of_freedom: float | np.ndarray, shrinkage: float | np.ndarray
