@@ -161,7 +161,7 @@ def lung(effort, path):
     au_resamples = min(effort.lung_resamples, 1000 if effort.au_realisations else 10_000)
     figure, axes = plt.subplots(2, 3, figsize=(11, 7.5), layout="constrained")
     for kind, axis, row in zip(("tissues", "genes"), ("obs", "var"), axes, strict=True):
-        run = partial(sv.tl.svhc, adata, axis)
+        run = partial(sv.tl.svhc, adata, axis, zero_center=False)
         times = {
             "SVHC, s": seconds(partial(run, pvalue="count", n_resamples=effort.lung_resamples))
         }

@@ -26,7 +26,7 @@ AVX2["OPENBLAS_CORETYPE"] = "Haswell"
 
 
 def set_up_repeated(adata, axis):
-    call = partial(sv.tl.svhc, adata, axis)
+    call = partial(sv.tl.svhc, adata, axis, zero_center=False)
     call()
     return lambda: {"median": seconds(call, 9)}
 
@@ -51,7 +51,7 @@ def against_svhc(data):
 
 def against_pvclust(data):
     lung = read_lung(data / "lung.csv")
-    call = partial(sv.tl.svhc, lung, "obs", pvalue="au")
+    call = partial(sv.tl.svhc, lung, "obs", zero_center=False, pvalue="au")
     call()
     ours, theirs = seconds(call, 3), r_peer("pvclust", dense(lung.X).T)
     clades, elapsed = lung.uns["svhc"]["clades"], theirs["seconds"][0]
@@ -144,7 +144,10 @@ def other_options(data):
         ("pbmc3k", {"metric": "spearman"}),
         ("pbmc3k", {"metric": "euclidean", "method": "ward"}),
         ("pbmc3k", {"method": "complete"}),
-        *(("lung", {"axis": "obs", "pvalue": "au", "n_resamples": n}) for n in (500, 5000)),
+        *(
+            ("lung", {"axis": "obs", "zero_center": False, "pvalue": "au", "n_resamples": n})
+            for n in (500, 5000)
+        ),
     ]
     show([{"data": x, "options": y, **in_new_process(warmed_up, data, x, y)} for x, y in cases])
 

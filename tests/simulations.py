@@ -108,3 +108,27 @@ def smoothed(seed, how, n_cells=300, n_genes=150):
 def is_false(module, truth):
     """Whether most of its genes are in no program."""
     return 2 * len(module & set().union(*truth)) < len(module)
+
+
+def cohort(seed, sizes, shape="normal", effect=0.0, n_genes=600):
+    """Logged bulk samples in groups, with genes of unequal abundance and twelve programs.
+
+    The programs' activities have that `shape`. Groups differ in each gene by about `effect`.
+    """
+    rng = np.random.default_rng([seed, 29])
+    size = sum(sizes), 12
+    activity = {
+        "normal": rng.normal(size=size),
+        "heavy": rng.standard_t(4, size),
+        "skewed": rng.lognormal(0, 0.7, size),
+        "gradient": rng.uniform(-1.7, 1.7, size),
+    }[shape]
+    programs = rng.normal(size=(12, n_genes)) * 0.6 / np.arange(1, 13)[:, None] ** 0.75
+    x = (
+        rng.normal(8, 2, n_genes)
+        + activity @ programs
+        + rng.normal(0, 0.7, (len(activity), n_genes))
+    )
+    group = np.repeat(np.arange(len(sizes)), sizes)
+    x += rng.normal(0, 1, (len(sizes), n_genes))[group] * effect
+    return named(x.astype(np.float32), group=group)

@@ -47,7 +47,7 @@ def beside_reference(adata, names, file):
 )
 def test_lung_matches_the_authors_package(axis, kind):
     adata = lung()
-    sv.tl.svhc(adata, axis, pvalue="count", n_resamples=2000)
+    sv.tl.svhc(adata, axis, zero_center=False, pvalue="count", n_resamples=2000)
     ours, theirs = beside_reference(adata, getattr(adata, axis).index, f"lung_{kind}_svhc")
     assert (ours["pvalue"] - theirs["pvalue"]).abs().max() <= 0.06
 
@@ -55,7 +55,7 @@ def test_lung_matches_the_authors_package(axis, kind):
 @pytest.mark.slow
 def test_lung_matches_pvclust():
     adata = lung()
-    sv.tl.svhc(adata, "obs", pvalue="au", correction=None)
+    sv.tl.svhc(adata, "obs", zero_center=False, pvalue="au", correction=None)
     ours, theirs = beside_reference(adata, adata.obs_names, "lung_tissues_pvclust")
     np.testing.assert_allclose(ours["height"], theirs["height"], atol=1e-9)
     assert (ours["au"] - theirs["au"]).abs().mean() <= 0.03

@@ -61,9 +61,7 @@ def _add_run_flags(subparser: argparse.ArgumentParser) -> None:
     add = analysis.add_argument
     add("--axis", choices=["var", "obs"], help="cluster genes (var, default) or samples (obs)")
     add("--groupby", metavar="COLUMN", help="with --axis obs, cluster these groups' means")
-    add(
-        "--n-clusters", type=int, metavar="N", help="cut into N clusters, validated or not"
-    )
+    add("--n-clusters", type=int, metavar="N", help="cut into N clusters, validated or not")
     add(
         "--no-zero-center",
         dest="zero_center",

@@ -232,8 +232,8 @@ def svhc(
     )
 
 
-def _advise(prepared: Prepared, outcome: Outcome) -> str:
-    if "pvalue_groups" in outcome.extra:
+def _advise(prepared: Prepared, _outcome: Outcome) -> str:
+    if prepared.whole.record_means is not None:
         return (
             f"These {prepared.whole.n_elements:,} {audience.elements()} cannot be told from one "
             f"population. To divide them all the same, pass {option('n_clusters')}."
@@ -269,7 +269,7 @@ def _analyse(
 
     if selection.axis == "obs" and selection.cells is None:
         return prepared, groups_of_samples(outcome, prepared.whole, options)
-    return prepared, with_n_clusters(outcome, options.n_clusters)
+    return prepared, with_n_clusters(outcome, options)
 
 
 def _storable_metric(metric: str | Callable[..., float]) -> str:

@@ -48,7 +48,7 @@ def test_every_form_gives_the_same_result(form, axis):
     stored = FORMS[form](x)
     before = stored.copy()
     adata = named(stored if axis == "var" else stored.T)
-    sv.tl.svhc(adata, axis)
+    sv.tl.svhc(adata, axis, zero_center=False)
     assert_same_result(adata, sv.tl.svhc(named(x), copy=True))
     if sparse.issparse(stored):
         np.testing.assert_array_equal(stored.indices, before.indices)
@@ -107,7 +107,9 @@ def test_use_finds_the_embedding(blocks):
     cells.obsm["X_decoy"] = block_values(seed=1).T
     cells.obsm["X_pca"] = blocks.X.T
     expected = sv.tl.svhc(blocks, copy=True)
-    assert_same_result(sv.tl.svhc(cells, 0, use="obsm.X_pca", copy=True), expected)
+    assert_same_result(
+        sv.tl.svhc(cells, 0, use="obsm.X_pca", zero_center=False, copy=True), expected
+    )
 
 
 def test_use_takes_an_accessor():

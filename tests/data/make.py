@@ -32,6 +32,8 @@ adata.write_h5ad(sys.argv[1])
 adata = sv.read(sys.argv[1])
 sv.tl.svhc(adata, mask_obs=cell > 4)
 sv.tl.svhc(adata, "obs", groupby="kind", metric="euclidean", key_added="kinds")
+sv.tl.svhc(adata, "obs", n_clusters=3, key_added="both")
+sv.tl.svhc(adata, key_added="both")
 sv.tl.modules(adata)
 sv.tl.score_modules(adata)
 sv.tl.module_traits(adata, ["age", "kind"])
@@ -58,7 +60,7 @@ expected = {
         "newick": sv.get.newick(adata, key),
         "clades": sv.get.clades(adata, key).to_csv(),
     }
-    for key in ("svhc", "kinds", "svhc_modules", "proposed", *population_keys)
+    for key in ("svhc", "kinds", "both", "both_obs", "svhc_modules", "proposed", *population_keys)
 }
 for key in population_keys:
     expected[key]["populations"] = sv.get.populations(adata, key).to_csv()

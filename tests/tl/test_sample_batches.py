@@ -88,7 +88,7 @@ def test_plots_get_the_data_that_was_clustered():
     result = read_result(adata, "svhc")
     with user_workers(1) as workers:
         checked, _ = reselect(adata, find_present(adata, "svhc"), workers)
-        distances = 1 - np.corrcoef(load(checked.matrix, workers))
+        distances = 1 - np.corrcoef(load(checked.matrix, workers) - checked.record_means)
     assert distances[np.triu_indices(15, 1)].min() == pytest.approx(result.tree.height[0], rel=1e-4)
 
 

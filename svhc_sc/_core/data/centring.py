@@ -6,16 +6,15 @@ A gene's mean abundance is the same in every sample, and would fill their correl
 from __future__ import annotations
 
 from collections.abc import Iterator
-from dataclasses import dataclass, replace
-from typing import Any
+from dataclasses import replace
 
 import numpy as np
 from scipy import sparse
 
 from .adjustment import decorrelated
 from .checked import CheckedMatrix, Fit
+from .labels import indicators
 from .matrix import Matrix
-from .scaling import Scaling
 
 _VALUES_AT_ONCE = 2**21  # in a dense piece of sparse data
 
@@ -26,7 +25,7 @@ def with_centred_records(checked: CheckedMatrix) -> CheckedMatrix:
     The means become a last covariate whose slope is 1, so sparse data stays sparse.
     """
     matrix = checked.matrix
-    means = _record_means(matrix)
+    means = _record_means(matrix, has_missing=checked.summary.has_missing)
     fit = checked.fit
     n_elements = checked.n_elements
     if checked.centre_batches:
@@ -66,7 +65,9 @@ def most_variable_records(matrix: Matrix, n_wanted: int) -> np.ndarray:
     return np.sort(np.argsort(-variance, kind="stable")[:n_wanted])
 
 
-def _record_means(matrix: Matrix) -> np.ndarray:
+def _record_means(matrix: Matrix, *, has_missing: bool) -> np.ndarray:
+    if not has_missing:
+        return matrix.whole().array().mean(axis=0, dtype=np.float64)
     means = np.empty(matrix.n_records)
     for records, values in _dense_pieces(matrix):
         means[records] = _observed_mean(values)
@@ -87,37 +88,57 @@ def _dense_pieces(matrix: Matrix) -> Iterator[tuple[np.ndarray, np.ndarray]]:
             yield chunk.records[span], chunk.tile(span).dense()
 
 
-@dataclass(frozen=True, eq=False)
 class Profiles:
-    """The elements' adjusted values, of which a few rows at a time are made dense."""
+    """The elements' adjusted values, of which a few rows at a time are made dense.
 
-    values: Any  # scaled but not adjusted, (elements, records)
-    matrix: Matrix
-    scaling: Scaling
-    by_correlation: bool  # whether an element's own mean and scale do not count
+    If they are compared `by_correlation`, an element's own mean and scale do not count.
+    """
 
-    @classmethod
-    def of(cls, checked: CheckedMatrix, *, by_correlation: bool) -> Profiles:
+    def __init__(self, checked: CheckedMatrix, *, by_correlation: bool) -> None:
+        matrix = checked.matrix
         scaling = checked.for_distance()
-        tile = checked.matrix.whole().rescaled(scaling.shift, scaling.scale)
-        return cls(tile.array(), checked.matrix, scaling, by_correlation)
+        self.by_correlation = by_correlation
+        self._has_missing = checked.summary.has_missing
+        self._values = matrix.whole().rescaled(scaling.shift, scaling.scale).array()
+        self._values = self._values.astype(np.float32)
 
-    def rows(self, elements: np.ndarray) -> np.ndarray:
-        """Return these elements' values. A missing one stays NaN."""
-        values = self.values[elements]
-        if sparse.issparse(values):
-            values = values.toarray()
-        if self.scaling.offsets is not None:
-            values -= self.scaling.offsets.T[elements][:, self.matrix.batch]
-            values -= self.scaling.slopes.T[elements] @ self.matrix.covariates.T
-        if self.by_correlation:
-            values -= _observed_mean(values.T)[:, None]
-        return values
+        # The product of these two is subtracted from the values.
+        basis = np.vstack([indicators(matrix.batch).toarray(), matrix.covariates.T])
+        coefficients = np.zeros((len(basis), matrix.n_elements))
+        if scaling.offsets is not None:
+            coefficients = np.vstack([scaling.offsets[: matrix.batch.max() + 1], scaling.slopes])
+        self._basis = basis.astype(np.float32)
+        self._coefficients = coefficients.T.astype(np.float32)
+
+    def products(self, elements: np.ndarray) -> np.ndarray:
+        """Return the inner products of these elements, once centred on their own mean."""
+        values = self._rows(elements)
+        values = self._centred(values.T).T
+        return (values @ values.T).astype(np.float64)
 
     def points(self, elements: np.ndarray) -> np.ndarray:
-        """Return `rows` without NaN, and of length 1 if they are compared by correlation."""
-        values = np.nan_to_num(self.rows(elements), copy=False)
+        """Return these elements' values, of length 1 if they are compared by correlation."""
+        values = self._rows(elements)
+        if self._has_missing:
+            values = np.nan_to_num(values, copy=False)
         if self.by_correlation:
-            lengths = np.linalg.norm(values, axis=1, keepdims=True)
+            lengths = np.sqrt(np.einsum("ij,ij->i", values, values))[:, None]
             values /= np.where(lengths > 0, lengths, 1)
         return values
+
+    def _rows(self, elements: np.ndarray) -> np.ndarray:
+        values = self._values[elements]
+        if sparse.issparse(values):
+            values = values.toarray()
+        values -= self._coefficients[elements] @ self._basis
+        if self.by_correlation:
+            values -= self._row_means(values)
+        return values
+
+    def _centred(self, values: np.ndarray) -> np.ndarray:
+        """Centre the rows in place. A missing value becomes its row's mean."""
+        values -= self._row_means(values)
+        return np.nan_to_num(values, copy=False) if self._has_missing else values
+
+    def _row_means(self, values: np.ndarray) -> np.ndarray:
+        return (_observed_mean(values.T) if self._has_missing else values.mean(axis=1))[:, None]

@@ -26,6 +26,9 @@ _FLOOR_SHARE = 0.1
 """Centred samples belong together if they correlate above this share of what neighbours do. That
 is about 0.05 in bulk studies, and far less among noisy cells."""
 
+_STRAY_SHARE = 1 / 3
+"""Outliers correlate a little, by the biology beneath their noise, but below this share."""
+
 _SMALLEST_SHARE = 0.05
 """A clade with less than this share of the mean size of the clusters asked for is outliers."""
 
@@ -176,21 +179,33 @@ def excess_correlation(tree: Tree) -> np.ndarray:
     return tree.sum_below(tree.n_pairs * (correlation - floor))
 
 
-def chain_below(tree: Tree, node: int) -> np.ndarray:
-    """A node and what remains of it as single leaves part from it, down to a fork or a pair."""
+def shedding_strays(tree: Tree, *, correlations: bool) -> np.ndarray:
+    """A mask of the nodes whose smaller side is a leaf, or has no members that correlate."""
+    is_stray = tree.side_sizes.min(axis=1) == 1
+    if correlations:
+        smaller = tree.children[np.arange(len(is_stray)), tree.side_sizes.argmin(axis=1)]
+        correlation = 1 - tree.height
+        has_likeness = tree.sum_below(correlation > _STRAY_SHARE * np.median(correlation)) > 0
+        is_stray |= ~np.append(np.zeros(tree.n_leaves, dtype=bool), has_likeness)[smaller]
+    return is_stray
+
+
+def chain_below(tree: Tree, node: int, sheds_strays: np.ndarray) -> np.ndarray:
+    """A node and what remains of it as strays part from it, down to a fork or a pair."""
     chain = [node]
-    while tree.side_sizes[node].min() == 1 and tree.size[node] > 2:
-        node = tree.children[node].max() - tree.n_leaves
+    while sheds_strays[node] and tree.size[node] > 2:
+        larger = 1 - tree.side_sizes[node].argmin()
+        node = tree.children[node, larger] - tree.n_leaves
         chain.append(node)
     return np.array(chain)
 
 
-def cut_into(tree: Tree, n_clusters: int) -> np.ndarray:
+def cut_into(tree: Tree, n_clusters: int, sheds_strays: np.ndarray) -> np.ndarray:
     """The nodes of the clusters that the highest forks give. There may be fewer than asked for.
 
     Outliers that part from the tree make no fork, and so do not use up the number.
     """
-    smaller_side = tree.side_sizes.min(axis=1)
+    smaller_side = np.where(sheds_strays, 1, tree.side_sizes.min(axis=1))
     smallest = max(2, _SMALLEST_SHARE * tree.n_leaves / n_clusters)
     # If such forks are too few, the largest of the others must do.
     smallest = min(smallest, np.sort(smaller_side)[::-1][: n_clusters - 1].min())

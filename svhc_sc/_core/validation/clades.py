@@ -15,7 +15,7 @@ from ..runtime import audience
 from ..runtime.audience import option_set
 from ..runtime.workers import Workers
 from ..trees.clustering import build_tree, restricted_tree
-from ..trees.partition import chain_below, cut_into, flat_partition, persistence
+from ..trees.partition import chain_below, cut_into, flat_partition, persistence, shedding_strays
 from ..trees.tree import Tree
 from . import feasibility
 from .options import Options
@@ -141,23 +141,25 @@ def heights_are_correlations(tree: Tree, options: Options) -> bool:
     return bool(options.metric.unitless and options.method == "average" and in_range)
 
 
-def with_n_clusters(outcome: Outcome, n_clusters: int | None) -> Outcome:
+def with_n_clusters(outcome: Outcome, options: Options) -> Outcome:
     """Make the flat partition a cut into `n_clusters`, whether they are validated or not."""
+    n_clusters = options.n_clusters
     if n_clusters is None:
         return outcome
     tree = outcome.tree
-    nodes = cut_into(tree, n_clusters)
+    sheds_strays = shedding_strays(tree, correlations=heights_are_correlations(tree, options))
+    nodes = cut_into(tree, n_clusters, sheds_strays)
     if len(nodes) < n_clusters:
         msg = (
             f"{option_set('n_clusters', n_clusters)} is too many: this tree has at most "
-            f"{max(len(nodes), 1):,} separate clades of two or more {audience.elements()}. "
+            f"{max(len(nodes), 1):,} separate clades of two or more like {audience.elements()}. "
             "Ask for fewer."
         )
         raise ValueError(msg)
     flat = np.zeros_like(outcome.flat)
     for node in nodes:
         # A group that is validated without the strays at its edge keeps that label.
-        chain = chain_below(tree, node)
+        chain = chain_below(tree, node, sheds_strays)
         validated = chain[outcome.validated[chain] & (2 * tree.size[chain] > tree.size[node])]
         flat[validated[0] if len(validated) else node] = True
     return replace(outcome, flat=flat, proposed=outcome.validated | flat)

@@ -11,6 +11,8 @@ data's tree is compared with trees of random scores, in two ways:
 
 from __future__ import annotations
 
+from collections.abc import Sequence
+
 import numpy as np
 from scipy import special
 
@@ -21,24 +23,30 @@ _COMPONENTS = (1, 2, 4, 8, 16)  # a split is sought in each of these numbers of 
 _SAMPLES_PER_COMPONENT = 3  # with fewer, chance alone predicts some split perfectly
 _REFITS = 2  # a tree misplaces a few samples, and this is enough to move them
 _RIDGE = 1e-3  # of the mean variance: keeps the products invertible if the genes are few
+_OUTLIER_FACTOR = 2  # an outlier's noise and its best correlation are this far from the usual
+_FEWEST_SAMPLES = 4  # two on each side of a split
 _ROUNDING = 1e-9
-
-# The first rotations settle most tests. More are drawn only for a p-value near the level.
-_ROTATIONS = (32, 96, 384)
-_NEAR = 10  # within this factor of the level
+_NEAR = 5  # a p-value within this factor of the level is not settled yet
 
 
-def pvalue_of_one_population(values: np.ndarray, level: float, rng: np.random.Generator) -> float:
-    """Test the rows of `values`, (samples, genes). A missing value counts as the gene's mean."""
-    n_observed = np.maximum(np.count_nonzero(~np.isnan(values), axis=0), 1)
-    centred = np.nan_to_num(values - np.nansum(values, axis=0) / n_observed, copy=False)
-    products = centred @ centred.T
-    if not products.trace() > _ROUNDING**2 * np.nansum(np.square(values)):  # they are all the same
+def pvalue_of_one_population(
+    products: np.ndarray, rotations: Sequence[int], level: float, rng: np.random.Generator
+) -> float:
+    """Test the samples by the inner `products` of their centred values.
+
+    The `rotations` are drawn in rounds of these sizes, until the p-value is far from `level`.
+    """
+    if not products.any():  # they are all the same
+        return 1.0
+
+    is_kept = ~_outliers(products)
+    products = _centred(products[np.ix_(is_kept, is_kept)])
+    if is_kept.sum() < _FEWEST_SAMPLES or not products.trace() > 0:
         return 1.0
 
     scores, spreads = _components(products[None])
     statistics = _statistics(scores, spreads)
-    for n_rotations in _ROTATIONS:
+    for n_rotations in rotations:
         rotated = _rotated(products, spreads, n_rotations, rng)
         statistics = np.vstack([statistics, _statistics(*rotated)])
         pvalue = _pvalue_of_first(statistics)
@@ -47,23 +55,44 @@ def pvalue_of_one_population(values: np.ndarray, level: float, rng: np.random.Ge
     return pvalue
 
 
+def _outliers(products: np.ndarray) -> np.ndarray:
+    """A mask of the samples that are noisy, and unlike any other. A noisy group is none."""
+    private = _private_variances(products)
+    lengths = np.sqrt(np.maximum(products.diagonal(), _ROUNDING * products.max()))
+    correlations = products / np.outer(lengths, lengths)
+    np.fill_diagonal(correlations, -1)
+    nearest = correlations.max(axis=1)
+    is_noisy = private > _OUTLIER_FACTOR * np.median(private)
+    return is_noisy & (nearest < np.median(nearest) / _OUTLIER_FACTOR)
+
+
+def _private_variances(products: np.ndarray) -> np.ndarray:
+    """Return what each sample shares with no other: its squared distance from their span.
+
+    That is 1 / (G⁻¹)ᵢᵢ for the products G, or for each of a stack of them.
+    """
+    mean_variance = np.diagonal(products, axis1=-2, axis2=-1).mean()
+    # Centred samples sum to zero. The large constant takes that direction out of the inverse.
+    padding = mean_variance * (_RIDGE * np.eye(products.shape[-1]) + 1 / _RIDGE)
+    return 1 / np.diagonal(np.linalg.inv(products + padding), axis1=-2, axis2=-1)
+
+
+def _centred(products: np.ndarray) -> np.ndarray:
+    products = products - products.mean(axis=-1, keepdims=True)
+    return products - products.mean(axis=-2, keepdims=True)
+
+
 def _components(products: np.ndarray) -> tuple[np.ndarray, np.ndarray]:
     """Return the leading components' unit scores and their spreads, for each matrix of a stack.
 
-    A noisy sample, such as an outlier or a shallow library, would be a component of its own. So the
-    variance that a sample shares with no other is first made the same for all. That is its squared
-    distance from the space that the others span, 1 / (G⁻¹)ᵢᵢ.
+    A noisy sample, such as a shallow library, would be a component of its own. So the samples'
+    private variances are first made the same.
     """
     n_samples = products.shape[1]
-    identity = np.eye(n_samples)
     mean_variance = np.trace(products[0]) / n_samples
-    # Centred samples sum to zero. The large constant takes that direction out of the inverse.
-    inverse = np.linalg.inv(products + mean_variance * (_RIDGE * identity + 1 / _RIDGE))
-    private = 1 / np.diagonal(inverse, axis1=1, axis2=2)
+    private = _private_variances(products)
     excess = private - np.median(private, axis=1, keepdims=True)
-    products = products - excess[:, None] * identity
-    products -= products.mean(axis=1, keepdims=True)
-    products -= products.mean(axis=2, keepdims=True)
+    products = _centred(products - excess[:, None] * np.eye(n_samples))
 
     # The constant vector is no component, and is sorted last.
     variances, scores = np.linalg.eigh(products - mean_variance)
@@ -79,12 +108,13 @@ def _rotated(
     n_samples = len(products)
     n_components = spreads.shape[1]
     normal = rng.standard_normal((n_rotations, n_samples, n_components))
-    scores, _ = np.linalg.qr(normal - normal.mean(axis=1, keepdims=True))
+    normal -= normal.mean(axis=1, keepdims=True)
+    scores, _ = np.linalg.qr(normal)
     if n_components < n_samples - 1:
         return scores, spreads
     # Among few samples, evening out their noise moves the components, so the rotations need it too.
     variances = np.linalg.eigvalsh(products)[1:]
-    return _components(scores * variances @ scores.transpose(0, 2, 1))
+    return _components(scores * variances @ scores.swapaxes(1, 2))
 
 
 def _statistics(scores: np.ndarray, spreads: np.ndarray) -> np.ndarray:
@@ -94,23 +124,26 @@ def _statistics(scores: np.ndarray, spreads: np.ndarray) -> np.ndarray:
     lengths = np.linalg.norm(points, axis=2, keepdims=True)
     points = (points / np.where(lengths > 0, lengths, 1)).astype(np.float32)
 
-    # For each leaf and each clade: the sum of its scores, and its size.
-    sums = np.zeros((n_sets, 2 * n_samples - 1, n_components + 1))
-    sums[:, :n_samples, :-1] = scores
-    sums[:, :n_samples, -1] = 1
-    closeness = np.empty(n_sets)
+    children = np.empty((n_sets, n_samples - 1, 2), np.int64)
+    similarity = np.empty((n_sets, n_samples - 1))
     for index, directions in enumerate(points):
-        children, similarity = average_linkage(directions @ directions.T)
-        closeness[index] = similarity.sum() / n_samples
-        sums[index, n_samples:] = sums[index, children].sum(axis=1)
-        add_descendants(children, sums[index, n_samples:])
+        children[index], similarity[index] = average_linkage(directions @ directions.T)
+
+    # For each clade, the sum of its samples' scores, and their number. Only leaves count at first.
+    by_id = np.zeros((n_sets, 2 * n_samples - 1, n_components + 1))
+    by_id[:, :n_samples, :-1] = scores
+    by_id[:, :n_samples, -1] = 1
+    each_set = np.arange(n_sets)[:, None]
+    clades = by_id[each_set, children[..., 0]] + by_id[each_set, children[..., 1]]
+    for index in range(n_sets):
+        add_descendants(children[index], clades[index])
 
     # Components of which only rounding error is left have arbitrary scores.
     n_real = np.count_nonzero(spreads.min(axis=0) > _RIDGE * spreads.max())
     n_usable = max(1, min(n_real, n_samples // _SAMPLES_PER_COMPONENT))
     is_leading = np.arange(n_components) < np.unique(np.minimum(_COMPONENTS, n_usable))[:, None]
-    explained = _sharpest_splits(scores, sums[:, n_samples:], is_leading)
-    return np.column_stack([closeness, -np.log(np.maximum(1 - explained, _ROUNDING))])
+    explained = _sharpest_splits(scores, clades, is_leading)
+    return np.column_stack([similarity.mean(axis=1), -np.log(np.maximum(1 - explained, _ROUNDING))])
 
 
 def _sharpest_splits(scores: np.ndarray, clades: np.ndarray, is_leading: np.ndarray) -> np.ndarray:
@@ -131,7 +164,7 @@ def _sharpest_splits(scores: np.ndarray, clades: np.ndarray, is_leading: np.ndar
 
     # Cut the predictions where they part best, and fit again.
     for _ in range(_REFITS):
-        predicted = coefficients @ scores.transpose(0, 2, 1)
+        predicted = coefficients @ scores.swapaxes(1, 2)
         ascending = np.sort(predicted, axis=2)
         last = (np.square(ascending.cumsum(axis=2)) * weight[1:]).argmax(axis=2)
         side = predicted <= np.take_along_axis(ascending, last[..., None], axis=2)

@@ -20,16 +20,23 @@ from ..trees.partition import (
     excess_correlation,
     flat_partition,
     persistence,
+    shedding_strays,
 )
 from .clades import Outcome, heights_are_correlations, with_n_clusters
 from .one_population import pvalue_of_one_population
 from .options import Options
 
 _SHARE_OF_ALPHA = 1 / 3
-"""The level of each test of one population. A study gets several such tests, one in each group."""
+"""The level of the test of all samples. It is strict, as no real population is quite normal.
+A clade gets its samples' share of it, so the level holds for the whole tree (Meinshausen 2008)."""
 
-_SAMPLES_TESTED = (96, 512)
-"""A large clade is judged on a random few of its samples, and on more if those show no groups."""
+# A clade is judged on a random few of its samples, by a few rotations. That settles most tests. One
+# that is a main part of the study gets more rotations if it is near the level, and more samples.
+_FEW_SAMPLES = 64
+_MORE_SAMPLES = 256
+_FEW_ROTATIONS = (32,)
+_MORE_ROTATIONS = (32, 96, 256)
+_MAIN_SHARE = 1 / 3
 
 _GROUPS_STREAM = 101  # these keep the random numbers apart from the seed's other uses
 _SUPPORT_STREAM = 102
@@ -43,37 +50,39 @@ _SAMPLES_AT_ONCE = 512
 
 def groups_of_samples(outcome: Outcome, checked: CheckedMatrix, options: Options) -> Outcome:
     """Finish a tested tree of samples. Unless the genes are centred, all its clades count."""
-    profiles = Profiles.of(checked, by_correlation=options.metric.unitless)
+    profiles = Profiles(checked, by_correlation=options.metric.unitless)
     if checked.record_means is not None:
         outcome = _with_groups_only(outcome, profiles, options)
-    outcome = with_n_clusters(outcome, options.n_clusters)
+    outcome = with_n_clusters(outcome, options)
     return replace(outcome, support=_support(outcome, profiles, checked.design, options))
 
 
 def _with_groups_only(outcome: Outcome, profiles: Profiles, options: Options) -> Outcome:
     """Keep the validated clades that are groups, from the root down, and choose the flat ones.
 
-    A clade and those that remain as single samples leave it are one group, with one label.
+    A clade and those that remain as outliers leave it are one group, with one label.
     """
     tree = outcome.tree
     correlations = heights_are_correlations(tree, options)
-    level = options.alpha * _SHARE_OF_ALPHA
     root = len(tree.linkage) - 1
     worth = excess_correlation(tree) if correlations else tree.size
+    sheds_strays = shedding_strays(tree, correlations=correlations)
     n_significant = tree.sum_below(outcome.validated)
     is_group = np.zeros_like(outcome.validated)
     pvalue = np.full(len(is_group), np.nan)
 
     waiting = [root]
     while waiting:
-        chain = chain_below(tree, waiting.pop())
+        chain = chain_below(tree, waiting.pop(), sheds_strays)
         top, bottom = chain[0], chain[-1]
         significant = chain[outcome.validated[chain]]
         if top != root and len(significant):
             is_group[significant[worth[significant].argmax()]] = True
         if tree.size[bottom] == 2 or n_significant[bottom] == outcome.validated[bottom]:
             continue  # nothing inside could be a group
-        pvalue[top] = _test_clade(profiles, tree.members(top), level, options.seed)
+        share = tree.size[top] / tree.n_leaves
+        level = options.alpha * _SHARE_OF_ALPHA * share
+        pvalue[top] = _test_clade(profiles, tree.members(top), share, level, options.seed)
         if pvalue[top] <= level:
             waiting.extend(tree.children[bottom] - tree.n_leaves)
 
@@ -85,13 +94,18 @@ def _with_groups_only(outcome: Outcome, profiles: Profiles, options: Options) ->
     return replace(outcome, validated=is_group, flat=flat, extra=extra)
 
 
-def _test_clade(profiles: Profiles, members: np.ndarray, level: float, seed: int) -> float:
+def _test_clade(
+    profiles: Profiles, members: np.ndarray, share: float, level: float, seed: int
+) -> float:
     rng = np.random.default_rng([seed, _GROUPS_STREAM, len(members)])
     shuffled = rng.permutation(members)
-    for n_tested in _SAMPLES_TESTED:
-        pvalue = pvalue_of_one_population(profiles.rows(shuffled[:n_tested]), level, rng)
-        if pvalue <= level or n_tested >= len(members):
-            break
+    is_main = share >= _MAIN_SHARE
+    products = profiles.products(shuffled[:_FEW_SAMPLES])
+    rotations = _MORE_ROTATIONS if is_main else _FEW_ROTATIONS
+    pvalue = pvalue_of_one_population(products, rotations, level, rng)
+    if pvalue > level and is_main and len(members) > _FEW_SAMPLES:
+        products = profiles.products(shuffled[:_MORE_SAMPLES])
+        pvalue = pvalue_of_one_population(products, _FEW_ROTATIONS, level, rng)
     return pvalue
 
 
@@ -103,7 +117,7 @@ def _support(outcome: Outcome, profiles: Profiles, design: Design, options: Opti
     """
     tree = outcome.tree
     shares = np.full(tree.n_leaves, np.nan)
-    clusters = [tree.members(node) for node in np.flatnonzero(outcome.flat)]
+    clusters = [tree.members(node) for node in np.flatnonzero(outcome.flat).tolist()]
     if not clusters:
         return shares
     sizes = np.array([len(members) for members in clusters])
@@ -119,11 +133,12 @@ def _support(outcome: Outcome, profiles: Profiles, design: Design, options: Opti
     n_resamples = min(options.n_resamples, _MOST_SUPPORT_RESAMPLES)
     counts = rng.multinomial(n_blocks, np.full(n_blocks, 1 / n_blocks), n_resamples)
 
-    centres = np.zeros((len(clusters), len(block_of)))
-    mean_squares = np.zeros((len(clusters), n_blocks))
+    centres = np.zeros((len(clusters), len(block_of)), np.float32)
+    mean_squares = np.zeros((len(clusters), n_blocks), np.float32)
     for piece in pieces:
         values = profiles.points(samples[piece])
         averaging = indicators(cluster_of[piece], len(clusters)) / sizes[:, None]
+        averaging = averaging.astype(np.float32)
         centres += averaging @ values
         mean_squares += averaging @ np.square(values) @ in_block.T
 

@@ -43,7 +43,9 @@ class TestWithoutAMatrix:
         if batches:
             x = x - np.tile(x.reshape(n, 15, 2).mean(axis=1), 15)
         batch_key = "batch" if batches else None
-        sv.tl.svhc(adata, "obs", metric=metric, batch_key=batch_key, n_resamples=40)
+        sv.tl.svhc(
+            adata, "obs", zero_center=False, metric=metric, batch_key=batch_key, n_resamples=40
+        )
         expected = hierarchy.linkage(pdist(x, metric.replace("pearson", "correlation")), "average")
         np.testing.assert_allclose(adata.uns["svhc"]["linkage"], expected, atol=1e-9)
 

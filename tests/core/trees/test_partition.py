@@ -66,17 +66,19 @@ def flat_sizes(x, **options):
 @pytest.mark.parametrize(
     ("sizes", "n_outliers"), [([6, 8], 1), ([3, 3], 2), ([4, 4, 5, 5], 3), ([20, 25], 8)]
 )
-def test_outliers_do_not_hide_groups(sizes, n_outliers, options):
-    assert flat_sizes(samples(sizes, n_outliers, effect=0.5), **options) == sizes
+@pytest.mark.parametrize("zero_center", [True, False])
+def test_outliers_do_not_hide_groups(sizes, n_outliers, options, zero_center):
+    x = samples(sizes, n_outliers, effect=0.5)
+    assert flat_sizes(x, zero_center=zero_center, **options) == sizes
 
 
 def test_one_group_beside_outliers_stays_whole():
     x = samples([20], 2)
     x[1] = 0.7 * x[1] + 0.3 * x[0]  # a validated pair inside it
-    assert flat_sizes(x) == [20]
+    assert flat_sizes(x, zero_center=False) == [20]
 
 
 def test_a_small_group_does_not_break_up_a_large_one():
     x = samples([30, 4], 0, effect=2)
     x[:15] += np.random.default_rng(1).normal(0, 0.5, 1000)  # slight, but validated
-    assert flat_sizes(x) == [4, 30]
+    assert flat_sizes(x) == flat_sizes(x, zero_center=False) == [4, 30]

@@ -16,7 +16,7 @@ are the N elements, then the covariates, then the constant 1. The sums are, in o
 from __future__ import annotations
 
 from collections.abc import Callable, Iterator
-from dataclasses import dataclass
+from dataclasses import dataclass, replace
 from functools import partial
 
 import numpy as np
@@ -54,6 +54,9 @@ def angular_heights(tested: TreeUnderTest, advance: Advance) -> Iterator[Block]:
     tree = tested.tree
     centred = tested.metric.centred
     scaling = tested.metric.scaling(tested.leaves)
+    if centred and tested.checked.record_means is not None and not tested.matrix.batch.any():
+        # A shift changes no correlation, and would cost a pass.
+        scaling = replace(scaling, offsets=np.zeros((1, tree.n_leaves)))
     dtype: type = np.float32 if centred and not _is_tight(tree, tree.height) else np.float64
     n_arrays = _ARRAYS + _ARRAYS_PER_COVARIATE * len(scaling.slopes)
     for draws, advance_round in rounds(tested, n_arrays, advance):
@@ -208,7 +211,7 @@ class _Round:
         tile = self.scaling.tile(chunk, span)
         offset = self.scaling.offset(chunk, span)
         add_cross = tile.cross(self.tree, self.dtype)
-        if offset is None:
+        if offset is None or not offset.any():
             return add_cross
         add_moments = tile.moments(self.dtype)
 
