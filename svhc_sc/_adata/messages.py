@@ -16,9 +16,8 @@ from joblib import effective_n_jobs, parallel_config
 from scanpy import logging as logg
 from scanpy import settings
 
-from .._core.data.summary import HIGHEST_LOG, Summary
 from .._core.kernels import check_compiler, on_compiling
-from .._core.runtime.audience import option_set, pass_in_memory, worded
+from .._core.runtime.audience import option_set, worded
 from .._core.runtime.workers import Workers, start_workers
 from .progress import UserReporter, announce_compiling, say_no_more_of_cores
 
@@ -98,46 +97,6 @@ def warn(message: str) -> None:
         frame = frame.f_back
         stacklevel += 1
     warnings.warn(message, UserWarning, stacklevel=stacklevel)
-
-
-def warn_about_scale(summary: Summary, *, ranked: bool = False) -> None:
-    """Warn if the data seems not to be normalised and logged."""
-    if summary.looks_like_counts:
-        warn(
-            "The data looks like raw counts, whose correlations mostly follow sequencing depth. "
-            f"{_cure_for_counts(summary)}"
-        )
-    elif summary.looks_unlogged and not ranked:  # a logarithm would not change the ranks
-        cure = worded(
-            python="Run `sc.pp.log1p` first.",
-            command=f"{pass_in_memory('--log')}.",
-        )
-        if not summary.has_missing:
-            step = worded(python="`sv.pp.normalize_bulk`", command="--normalize-bulk")
-            cure += f" For estimated counts of bulk samples, use {step} instead."
-        warn(
-            "The data looks like TPM or intensities without a log: it is skewed, and reaches "
-            f"{summary.high.max():,.0f}. A few large values then decide each correlation, and "
-            f"real clusters are lost. {cure}"
-        )
-
-
-def _cure_for_counts(summary: Summary) -> str:
-    pass_normalize = pass_in_memory("--normalize")
-    cure = worded(
-        python=(
-            "Run `sc.pp.normalize_total` and `sc.pp.log1p` first, or `sv.pp.normalize_bulk` for "
-            "bulk samples."
-        ),
-        command=f"{pass_normalize} for scRNA-seq, or --normalize-bulk for bulk samples.",
-    )
-    if not summary.has_missing:
-        return cure
-    cure += " Before that, write 0 for the missing counts."
-    if summary.high.max() > HIGHEST_LOG:
-        step = worded(python="`sc.pp.log1p`", command="--log")
-        cure += f" If the values are intensities, use only {step}."
-    return cure
 
 
 def warn_if_too_few(n_resamples: int, alpha: float) -> None:

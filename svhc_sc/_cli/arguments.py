@@ -158,7 +158,19 @@ def _add_reading_flags(subparser: argparse.ArgumentParser) -> None:
     add("--backed", action="store_true", help="stream an h5ad file instead of loading it")
     add("--n-top-genes", type=int, metavar="N", help="use only the N most variable genes")
     add = reading.add_mutually_exclusive_group().add_argument
-    add("--normalize", action="store_true", help="cells' counts: scale to the median total, log1p")
+    add(
+        "--no-normalize",
+        dest="normalize",
+        action="store_false",
+        default=argparse.SUPPRESS,
+        help="take the values as they are (default: normalise and log them if they need it)",
+    )
+    add(
+        "--normalize",
+        dest="normalize_cells",
+        action="store_true",
+        help="cells' counts: scale to the median total, log1p",
+    )
     add("--normalize-bulk", action="store_true", help="bulk counts: filter, size factors, log2")
     add("--log", action="store_true", help="TPM or intensities: take log2(value + 1)")
 

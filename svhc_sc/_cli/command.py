@@ -150,7 +150,6 @@ def _load(arguments: Namespace, options: dict[str, Any], command_line: CommandLi
     print(describe_shape(adata, arguments.input))
     _print_indented(notes)
     command_line.has_samples = arguments.normalize_bulk or not is_single_cell(adata)
-    command_line.is_backed = adata.isbacked
     accept_own_headings(adata, arguments, options)
 
     adata, steps = preprocess(adata, arguments, options)

@@ -13,20 +13,26 @@ from scipy import sparse
 
 from .._adata.columns import listing
 from .._adata.input.masks import resolve_mask
-from .._adata.input.sources import find_matrix, resolve_use
+from .._adata.input.sources import by_row, find_matrix, resolve_use
+from .._adata.input.study import read_values
 from .._adata.messages import log_warning, recording, warn
 from .._adata.result import history
 from .._core.data.bulk import error_of_totals
-from .._core.data.summary import HIGHEST_LOG
+from .._core.data.normalisation import (
+    HIGHEST_LOG,
+    Scale,
+    have_one_total,
+    normalised,
+)
 from .._core.runtime.arguments import check_integer
 from .._core.runtime.audience import cell_noun
+from .._core.runtime.workers import Workers
 from ..pp._counts import are_counts, way_to_counts
 from ..pp._layers import store_logs
 from ..pp._normalize_bulk import normalize_counts
 
 _SURELY_LOGGED = 20  # log2 of a million. Estimated counts are fractions too, but larger.
 _LEAST_INTENSITY = 100  # counts that reach down to zero have smaller values on the way
-_EQUAL_TOTALS = 1e-3  # the relative difference that is put down to rounding
 _MISLEADING_TOTAL = 1.5  # an error this large would pass for differential expression
 _FEWEST_TOP_GENES = 3  # the tools refuse fewer
 _VALUES_PER_BLOCK = 2**22  # 32 MB as float64
@@ -49,7 +55,7 @@ def preprocess(
     if arguments.n_top_genes is not None:
         check_integer("n_top_genes", arguments.n_top_genes, _FEWEST_TOP_GENES)
     matrix = find_matrix(adata, use)  # (cells, genes)
-    if arguments.normalize:
+    if arguments.normalize_cells:
         _check_counts(adata, matrix)
     elif arguments.log:
         _check_unlogged(matrix)
@@ -60,16 +66,18 @@ def preprocess(
         use = "X"
         steps.append(f"Took the {adata.n_vars:,} genes of .raw in place of X.")
 
+    is_log2 = arguments.normalize_bulk or arguments.log
     is_kept = np.ones(adata.n_obs, dtype=bool)
-    if arguments.normalize:
+    if arguments.normalize_cells:
         counts = matrix
         totals = _cell_totals(counts)
         _warn_if_totals_mislead(adata.obs_names, counts, totals)
         is_kept = totals > 0
-        # scanpy's target is the median of all cells in some versions, which may be 0.
         target = float(np.median(totals[is_kept]))
-        matrix = _log_normalised(counts, target)
-        use = store_logs(adata, use, matrix, "counts")
+        matrix = normalised(by_row(counts, use), Scale("counts", is_bulk=False), Workers()).source
+        if sparse.issparse(matrix):
+            matrix = sparse.csr_matrix(matrix)
+        use = store_logs(adata, use, matrix, "counts", base=None)
         steps.append(f"Scaled the counts to the median total, {target:,.0f}, and took log1p.")
         if not is_kept.all():
             steps.append(f"Left out {(~is_kept).sum():,} {cell_noun()}s that have no counts.")
@@ -85,14 +93,19 @@ def preprocess(
         steps.extend(bulk_steps)
     elif arguments.log:
         matrix = _log2_plus_one(matrix)
-        use = store_logs(adata, use, matrix, "unlogged")
+        use = store_logs(adata, use, matrix, "unlogged", base=2)
         steps.append("Took log2(value + 1).")
+    else:  # only --n-top-genes, which must choose among the values that the tool will see
+        values = read_values(adata, use, Workers(), normalize=options.get("normalize", True))
+        matrix = values.source
+        is_log2 = values.logs is not None and values.logs.is_log2
+    if arguments.normalize_cells or arguments.normalize_bulk or arguments.log:
+        options["normalize"] = False
 
     if arguments.n_top_genes is not None:
         if not is_kept.all():
             matrix = matrix[is_kept]
         n_genes = min(arguments.n_top_genes, adata.n_vars)
-        is_log2 = arguments.normalize_bulk or arguments.log
         is_variable, measure = _most_variable(matrix, n_genes, is_log2=is_log2)
         adata.var["highly_variable"] = is_variable  # the tools' default mask
         steps.append(f"Marked the {is_variable.sum():,} genes of highest {measure}.")
@@ -106,7 +119,7 @@ def preprocess(
 def _first_flag(arguments: Namespace) -> str | None:
     """The first of the flags of preparation that was given."""
     is_given = {
-        "--normalize": arguments.normalize,
+        "--normalize": arguments.normalize_cells,
         "--normalize-bulk": arguments.normalize_bulk,
         "--log": arguments.log,
         "--n-top-genes": arguments.n_top_genes is not None,
@@ -126,7 +139,7 @@ def _check_counts(adata: AnnData, matrix: Any) -> None:
     elif not values.any():
         fault = "only zeros"
         cure = "Check the file"
-    elif values.max() > HIGHEST_LOG or are_counts(matrix) or _are_shares(matrix):
+    elif values.max() > HIGHEST_LOG or are_counts(matrix) or have_one_total(matrix):
         return
     elif values.max() > _SURELY_LOGGED:
         warn(
@@ -195,28 +208,14 @@ def _log2_plus_one(matrix: Any) -> Any:
     return logs
 
 
-def _are_shares(matrix: Any) -> bool:
-    """Whether all cells have the same total, as proportions do and logarithms do not."""
-    totals = _cell_totals(matrix)
-    return bool(np.allclose(totals[totals > 0], totals.max(), rtol=_EQUAL_TOTALS))
-
-
-def _log_normalised(counts: Any, target: float) -> Any:
-    scratch = AnnData(counts.astype(np.float32))  # scanpy's versions name a layer differently
-    with warnings.catch_warnings():
-        warnings.filterwarnings("ignore", "Some cells have zero counts")  # those are left out
-        sc.pp.normalize_total(scratch, target_sum=target)
-    sc.pp.log1p(scratch)
-    return scratch.X
-
-
 def _most_variable(matrix: Any, n_genes: int, *, is_log2: bool) -> tuple[np.ndarray, str]:
     """Return a mask of the most variable genes, and the name of the measure that chose them."""
     values = _stored_values(matrix)
     # scanpy's measure undoes a log1p, so it is for such data only.
     looks_like_log1p = ((values >= 0) & (values <= HIGHEST_LOG)).all()
     if looks_like_log1p and not is_log2:
-        scratch = AnnData(matrix.astype(np.float32))
+        logs = sparse.csr_matrix(matrix) if sparse.issparse(matrix) else matrix  # for scanpy
+        scratch = AnnData(logs.astype(np.float32))
         sc.pp.highly_variable_genes(scratch, n_top_genes=n_genes)
         return scratch.var["highly_variable"].to_numpy(), "normalised dispersion"
 

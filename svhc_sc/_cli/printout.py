@@ -27,7 +27,11 @@ def describe_result(adata: AnnData, key: str, gene_symbols: str | None) -> list[
     result = read_result(adata, key)
     kind = "Validated clusters" if result.is_validated else "Proposed clusters, not validated"
     n_clusters = len(result.clusters) - len(result.unvalidated)
-    lines = [f"{kind}: {n_clusters:,}. Flat partition: {len(result.flat):,}.", *doubts(result)]
+    lines = [
+        *result.reading,
+        f"{kind}: {n_clusters:,}. Flat partition: {len(result.flat):,}.",
+        *doubts(result),
+    ]
     if result.membership is None:
         clusters = get.clusters(adata, key, flat=True, gene_symbols=gene_symbols)
     else:
@@ -72,7 +76,7 @@ def describe_populations(adata: AnnData, key: str, table: pd.DataFrame) -> list[
     source = f"the principal components of {use}"
     if use.startswith("obsm."):
         source = f"the embedding {use.removeprefix('obsm.')}"
-    lines = [f"Populations: {len(table):,}, tested in {source}."]
+    lines = [*result.reading, f"Populations: {len(table):,}, tested in {source}."]
 
     # The names of many cells would say nothing.
     members = {} if result.has_found_groups else get.clusters(adata, key, flat=True)

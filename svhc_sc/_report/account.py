@@ -44,7 +44,7 @@ def warnings_section(subject: Subject) -> Html:
 def steps_section(subject: Subject) -> Html:
     """The steps from the file to the last test, and the analysis's options."""
     result = subject.result
-    steps = history.entries(subject.adata, "steps")
+    steps = history.entries(subject.adata, "steps") + result.reading
     if result.is_populations:
         steps += population_steps(subject)
     else:

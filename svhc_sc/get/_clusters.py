@@ -52,10 +52,7 @@ def clusters(
     Clusters nest: ``"1.1"`` lies within ``"1"``.
 
     >>> import svhc_sc as sv
-    >>> import scanpy as sc
     >>> adata = sv.datasets.blood()
-    >>> sc.pp.normalize_total(adata)
-    >>> sc.pp.log1p(adata)
     >>> sv.tl.svhc(adata, axis="obs", groupby="cell_type")
     >>> clusters = sv.get.clusters(adata)
     >>> clusters["2"]
@@ -100,10 +97,7 @@ def clades(adata: AnnData, key: str = CLUSTERS, *, gene_symbols: str | None = No
     Ten cell types give nine clades. Which has the strongest evidence?
 
     >>> import svhc_sc as sv
-    >>> import scanpy as sc
     >>> adata = sv.datasets.blood()
-    >>> sc.pp.normalize_total(adata)
-    >>> sc.pp.log1p(adata)
     >>> sv.tl.svhc(adata, axis="obs", groupby="cell_type")
     >>> table = sv.get.clades(adata)
     >>> len(table)

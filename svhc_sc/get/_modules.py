@@ -74,10 +74,7 @@ def modules(
     Examples
     --------
     >>> import svhc_sc as sv
-    >>> import scanpy as sc
     >>> adata = sv.datasets.blood()
-    >>> sc.pp.normalize_total(adata)
-    >>> sc.pp.log1p(adata)
     >>> sv.tl.modules(adata)
     >>> summary = sv.get.modules(adata, n_hubs=3)
     >>> cytotoxic = summary.loc[adata.var.loc["GZMA", "svhc_modules"]]
@@ -129,10 +126,7 @@ def hubs(
     The hubs of the module that holds LDHB show that it is that of T cells.
 
     >>> import svhc_sc as sv
-    >>> import scanpy as sc
     >>> adata = sv.datasets.blood()
-    >>> sc.pp.normalize_total(adata)
-    >>> sc.pp.log1p(adata)
     >>> sv.tl.modules(adata)
     >>> hubs = sv.get.hubs(adata, n=2)
     >>> hubs[adata.var.loc["LDHB", "svhc_modules"]]

@@ -61,10 +61,7 @@ def network(
     Examples
     --------
     >>> import svhc_sc as sv
-    >>> import scanpy as sc
     >>> adata = sv.datasets.blood()
-    >>> sc.pp.normalize_total(adata)
-    >>> sc.pp.log1p(adata)
     >>> sv.tl.modules(adata)
     >>> edges = sv.get.network(adata, module=adata.var.loc["NKG7", "svhc_modules"], n_edges=20)
     >>> len(edges), "NKG7" in set(edges["source"]) | set(edges["target"])

@@ -55,10 +55,7 @@ def newick(
     Export a tree of cell types for a tree viewer.
 
     >>> import svhc_sc as sv
-    >>> import scanpy as sc
     >>> adata = sv.datasets.blood()
-    >>> sc.pp.normalize_total(adata)
-    >>> sc.pp.log1p(adata)
     >>> sv.tl.svhc(adata, axis="obs", groupby="cell_type")
     >>> print(sv.get.newick(adata))  # doctest: +ELLIPSIS
     (('CD14+ Monocyte':0.14...,Dendritic:0.14...)1:0.38...);

@@ -77,10 +77,7 @@ def populations(
     Examples
     --------
     >>> import svhc_sc as sv
-    >>> import scanpy as sc
     >>> adata = sv.datasets.blood()
-    >>> sc.pp.normalize_total(adata)
-    >>> sc.pp.log1p(adata)
     >>> sv.tl.populations(adata, "cell_type")
     >>> table = sv.get.populations(adata)
     >>> b_cells = adata.obs.loc[adata.obs["cell_type"] == "CD19+ B", "svhc_populations"].iloc[0]

@@ -76,10 +76,7 @@ def module_enrichment(
     Examples
     --------
     >>> import svhc_sc as sv
-    >>> import scanpy as sc
     >>> adata = sv.datasets.planted_modules(n_cells=500, n_genes=500)
-    >>> sc.pp.normalize_total(adata)
-    >>> sc.pp.log1p(adata)
     >>> sv.tl.modules(adata)
     >>> table = sv.tl.module_enrichment(adata, adata.uns["true_clusters"])
     >>> ax = sv.pl.module_enrichment(adata, n_terms=1, show=False)

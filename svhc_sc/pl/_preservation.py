@@ -60,10 +60,7 @@ def module_preservation(
     Find modules in one half of the cells, and see whether they hold in the other.
 
     >>> import svhc_sc as sv
-    >>> import scanpy as sc
     >>> adata = sv.datasets.planted_modules(n_cells=1000, n_genes=500)
-    >>> sc.pp.normalize_total(adata)
-    >>> sc.pp.log1p(adata)
     >>> reference = adata[:500].copy()
     >>> other = adata[500:].copy()
     >>> sv.tl.modules(reference)

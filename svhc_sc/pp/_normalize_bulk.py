@@ -15,30 +15,29 @@ from .._core.runtime.audience import worded
 from ._counts import dense_counts
 from ._layers import store_logs
 
-_MIN_COUNTS = 10  # as in edgeR's filterByExpr
-_MIN_SAMPLES = 2  # the smallest group that has a replicate
-
 
 @recording
 def normalize_bulk(
     adata: AnnData,
     *,
-    min_counts: int = _MIN_COUNTS,
-    min_samples: int = _MIN_SAMPLES,
+    min_counts: int = bulk.MIN_COUNTS,
+    min_samples: int = bulk.MIN_SAMPLES,
     copy: bool = False,
 ) -> AnnData | None:
     """Prepare bulk RNA-seq counts: filter the genes, scale the samples, and take logarithms.
 
-    The samples are scaled by median-of-ratios size factors, as in DESeq2, which a few abundant
-    genes cannot sway. The values become ``log2(count / size factor + 5)``. Adding 5 keeps the
-    chance differences between low counts small. Libraries that look poor are named in a warning,
-    but stay in the data. :doc:`/choosing` has the rules.
+    The tools do this by themselves, without changing the data. Call it to have the logarithms for
+    scanpy too. The samples are scaled by median-of-ratios size factors, as in DESeq2, which a few
+    abundant genes cannot sway. The values become ``log2(count / size factor + 5)``. Adding 5
+    keeps the chance differences between low counts small. Libraries that look poor are named in a
+    warning, but stay in the data. :doc:`/choosing` has the rules.
 
     Parameters
     ----------
     adata
         Counts in ``.X``, dense or sparse, with samples in rows. Estimated counts, as from Salmon,
-        may have fractions. For TPM, FPKM or intensities use :func:`scanpy.pp.log1p` instead.
+        may have fractions. The sums of :func:`scanpy.get.aggregate` are taken from their layer.
+        For TPM, FPKM or intensities use :func:`scanpy.pp.log1p` instead.
     min_counts, min_samples
         Keep the genes that have `min_counts`, at the median depth, in at least `min_samples`
         samples. The others are removed from `adata`.
@@ -79,7 +78,7 @@ def normalize_bulk(
 
 
 def normalize_counts(
-    adata: AnnData, use: str, min_counts: int = _MIN_COUNTS, min_samples: int = _MIN_SAMPLES
+    adata: AnnData, use: str, min_counts: int = bulk.MIN_COUNTS, min_samples: int = bulk.MIN_SAMPLES
 ) -> tuple[str, list[str]]:
     """Normalise X or a layer in place. Return the `use` that names the logs, and the steps."""
     counts = dense_counts(adata, use)
@@ -98,12 +97,12 @@ def normalize_counts(
     _check_no_empty_samples(adata, counts, "counts only in barely counted genes")
 
     factors, from_complete_genes = bulk.size_factors(counts)
-    logs = bulk.shifted_log(counts, factors)
+    logs = bulk.shifted_log(counts, factors, bulk.PSEUDOCOUNT)
     poor_libraries = _name_poor_libraries(adata, logs, factors)
 
     # Nothing was changed up to here, so a refusal leaves the data as it was.
     adata._inplace_subset_var(is_kept)  # as scanpy's filters do; a view gets data of its own
-    use = store_logs(adata, use, logs, "counts")
+    use = store_logs(adata, use, logs, "counts", base=2)
     adata.obs["size_factors"] = factors
     adata.uns["svhc_bulk"] = {"poor_libraries": poor_libraries}
 

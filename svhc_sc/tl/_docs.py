@@ -52,3 +52,14 @@ doc_copy = """
 copy
     Whether to write into a copy and return it.
 """
+
+doc_normalize = """
+normalize
+    Whether counts, logged counts and unlogged values are normalised and logged for the analysis.
+    ``adata`` keeps its values. Data that is normalised already is always taken as it is.
+"""
+
+doc_normalize_as_run = """
+normalize
+    Whether to normalise and log counts for this call. By default as the modules' run did.
+"""

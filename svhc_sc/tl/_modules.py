@@ -36,6 +36,7 @@ from ._docs import (
     doc_layer,
     doc_masks,
     doc_n_jobs,
+    doc_normalize,
     doc_rng,
 )
 from ._module_advice import advise_on_no_modules
@@ -47,6 +48,7 @@ from ._run import run, warn_about_input
 @talking_to_user
 @with_shared_docs(
     layer=doc_layer,
+    normalize=doc_normalize,
     masks=doc_masks,
     correction=doc_correction,
     batch_key=doc_batch_key,
@@ -61,6 +63,7 @@ def modules(
     validate: bool = True,
     use: Use | None = None,
     layer: str | None = None,
+    normalize: bool = True,
     mask_obs: MaskLike | None = None,
     mask_var: MaskLike | EllipsisType | None = ...,
     metric: Literal["pearson", "spearman"] = "pearson",
@@ -87,7 +90,7 @@ def modules(
     Parameters
     ----------
     adata
-        Normalised data: dense, sparse, backed or Dask.
+        Counts or normalised data: dense, sparse, backed or Dask.
     min_size
         The fewest genes in a module.
     validate
@@ -97,6 +100,7 @@ def modules(
     use
         ``"X"`` (the default), ``"raw"``, ``"layers.<key>"``, or an anndata accessor for one.
     {layer}
+    {normalize}
     {masks}
     metric
         The correlation. ``"spearman"`` resists outlying samples, and needs the data in memory.
@@ -155,10 +159,7 @@ def modules(
     Find the modules of blood cells, and the central genes of the one that holds granzyme A.
 
     >>> import svhc_sc as sv
-    >>> import scanpy as sc
     >>> adata = sv.datasets.blood()
-    >>> sc.pp.normalize_total(adata)
-    >>> sc.pp.log1p(adata)
     >>> sv.tl.modules(adata)
     >>> module = adata.var.loc["GZMA", "svhc_modules"]
     >>> sv.get.hubs(adata, n=3)[module]
@@ -210,6 +211,7 @@ def modules(
         adata,
         analyse,
         options,
+        normalize=normalize,
         select_args=select_args,
         tool_params=tool_params,
         advise=advise_on_no_modules,
@@ -235,7 +237,7 @@ def _analyse(
 
     prepared = start_search(selection.data, options, workers, ranks=ranked, validate=validate)
     logg.info(f"    {describe_depth(selection.params['adjust_depth'])}")
-    warn_about_input(selection, prepared, options, ranked=ranked)
+    warn_about_input(selection, prepared, options)
 
     is_regressed_out = find_regressed_out(adata, cells, prepared.whole, workers)
     if is_regressed_out.any():

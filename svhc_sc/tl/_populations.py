@@ -13,6 +13,7 @@ from scanpy import logging as logg
 from .._adata.columns import listing
 from .._adata.input.covariates import resolve_covariates
 from .._adata.input.embedded import EmbeddedCells, choose_source, embed
+from .._adata.input.study import announce_study, read_values
 from .._adata.messages import level_columns, log_warning, user_workers
 from .._adata.result.populations import found_groups_column, write_populations
 from .._adata.result.slots import check_key
@@ -25,7 +26,7 @@ from .._core.runtime.audience import cell_noun, cells_or_samples, option, option
 from .._docs import with_shared_docs
 from .._types import MaskLike, Seed, Use
 from ._arguments import accepting_stored_params, check_target, resolve_seed, talking_to_user
-from ._docs import doc_copy, doc_layer, doc_n_jobs, doc_rng
+from ._docs import doc_copy, doc_layer, doc_n_jobs, doc_normalize, doc_rng
 
 # Groups are confounded if the batches explain this much of some contrast between them.
 _CONFOUNDED_SHARE = 0.9
@@ -33,13 +34,16 @@ _CONFOUNDED_SHARE = 0.9
 
 @accepting_stored_params("cells", axis="obs")
 @talking_to_user
-@with_shared_docs(layer=doc_layer, rng=doc_rng, n_jobs=doc_n_jobs, copy=doc_copy)
+@with_shared_docs(
+    layer=doc_layer, normalize=doc_normalize, rng=doc_rng, n_jobs=doc_n_jobs, copy=doc_copy
+)
 def populations(
     adata: AnnData,
     groupby: str | None = None,
     *,
     use: Use | None = None,
     layer: str | None = None,
+    normalize: bool = True,
     mask_obs: MaskLike | None = None,
     mask_var: MaskLike | EllipsisType | None = ...,
     batch_key: str | None = None,
@@ -59,7 +63,7 @@ def populations(
     Parameters
     ----------
     adata
-        Six or more cells or samples, with an embedding or with normalised, logged data. Backed and
+        Six or more cells or samples, with an embedding, counts or normalised data. Backed and
         Dask data need an embedding.
     groupby
         A column of ``.obs`` with the clusters to test, such as Leiden's. They may have been made
@@ -71,6 +75,7 @@ def populations(
         tested in its principal components: all of them for up to 500 samples, and else 50. It may
         have missing values. A cell with missing values in an embedding is left out.
     {layer}
+    {normalize}
     mask_obs
         The cells to use: a boolean column of ``.obs``, a boolean array, or a list of names.
     mask_var
@@ -116,11 +121,8 @@ def populations(
     from the monocytes.
 
     >>> import svhc_sc as sv
-    >>> import scanpy as sc
     >>> import numpy as np
     >>> adata = sv.datasets.blood()
-    >>> sc.pp.normalize_total(adata)
-    >>> sc.pp.log1p(adata)
     >>> half = np.random.default_rng(0).choice([" a", " b"], adata.n_obs)
     >>> adata.obs["cluster"] = adata.obs["cell_type"].astype(str) + half
     >>> sv.tl.populations(adata, "cluster")
@@ -139,8 +141,10 @@ def populations(
     start_time = logg.info("finding populations")
 
     with user_workers(n_jobs) as workers:
+        values = read_values(adata, source, workers, normalize=normalize)
         cells = embed(
             adata,
+            values,
             workers,
             use=source,
             mask_obs=mask_obs,
@@ -150,7 +154,7 @@ def populations(
             covariates=covariate_names,
             seed=seed,
         )
-        logg.info(f"    {_describe_source(cells)}")
+        study = announce_study(adata, source, values, _describe_source(cells))
         _warn_if_confounded(cells)
         found = find_populations(
             cells.embedding,
@@ -167,8 +171,8 @@ def populations(
 
     if copy:
         adata = adata.copy()
-    params = {**cells.params, "alpha": float(alpha), "rng": seed}
-    result = write_populations(adata, key_added, cells, found, params)
+    params = {**cells.params, "normalize": bool(normalize), "alpha": float(alpha), "rng": seed}
+    result = write_populations(adata, key_added, cells, found, params, study)
     logg.info(_describe_result(result), time=start_time)
     return adata if copy else None
 

@@ -25,7 +25,15 @@ from .._core.validation.pvalues import adjust_pvalues
 from .._docs import with_shared_docs
 from .._types import GeneMapLike, GeneSetsLike, Seed, Use
 from ._arguments import check_target, resolve_reference, resolve_seed, talking_to_user
-from ._docs import doc_batch_key, doc_gene_matching, doc_layer, doc_n_jobs, doc_result_key, doc_rng
+from ._docs import (
+    doc_batch_key,
+    doc_gene_matching,
+    doc_layer,
+    doc_n_jobs,
+    doc_normalize_as_run,
+    doc_result_key,
+    doc_rng,
+)
 
 _ROUNDING_ERROR = 1e-12  # random sets with a smaller spread are all alike, and give no z-score
 
@@ -35,6 +43,7 @@ _ROUNDING_ERROR = 1e-12  # random sets with a smaller spread are all alike, and 
     result_key=doc_result_key,
     gene_matching=doc_gene_matching,
     layer=doc_layer,
+    normalize=doc_normalize_as_run,
     batch_key=doc_batch_key,
     rng=doc_rng,
     n_jobs=doc_n_jobs,
@@ -48,6 +57,7 @@ def module_preservation(
     gene_map: GeneMapLike | None = None,
     use: Use | None = None,
     layer: str | None = None,
+    normalize: bool | None = None,
     batch_key: str | None = None,
     n_resamples: int = 1000,
     alpha: float = 0.05,
@@ -73,6 +83,7 @@ def module_preservation(
     use
         The matrix of ``adata``: ``"X"`` (the default), ``"raw"`` or ``"layers.<key>"``.
     {layer}
+    {normalize}
     {batch_key}
     n_resamples
         The number of random sets for each module.
@@ -127,7 +138,7 @@ def module_preservation(
     check_share("alpha", alpha)
     seed = resolve_seed(rng)
     warn_if_too_few(n_resamples, alpha)
-    matching = Matching(use, layer, batch_key, gene_symbols, gene_map)
+    matching = Matching(use, layer, batch_key, gene_symbols, gene_map, normalize)
     modules, key = resolve_reference(adata, reference, key, matching)
 
     with user_workers(n_jobs) as workers:

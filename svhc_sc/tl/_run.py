@@ -10,12 +10,12 @@ from scanpy import logging as logg
 
 from .._adata.columns import listing
 from .._adata.input.select import Selection, select
+from .._adata.input.study import announce_study, read_values
 from .._adata.messages import (
     level_columns,
     log_warning,
     user_workers,
     warn,
-    warn_about_scale,
     warn_if_too_few,
 )
 from .._adata.result import store
@@ -35,6 +35,7 @@ def run(
     analyse: Callable[[Selection, Workers], tuple[Prepared, Outcome]],
     options: Options,
     *,
+    normalize: bool,
     select_args: Mapping[str, Any],
     tool_params: Mapping[str, Any],
     advise: Callable[[Prepared, Outcome], str],
@@ -62,7 +63,9 @@ def run(
     start_time = logg.info(f"{doing} clusters of `.{select_args['axis']}`")
 
     with user_workers(n_jobs) as workers, audience.about_clustering(_clustered(select_args)):
-        selection = select(adata, workers, **select_args)
+        values = read_values(adata, select_args["use"], workers, normalize=normalize)
+        study = announce_study(adata, select_args["use"], values)
+        selection = select(adata, values, workers, **select_args)
         prepared, outcome = analyse(selection, workers)
         advice = advise(prepared, outcome)
 
@@ -75,7 +78,8 @@ def run(
     if copy:
         adata = adata.copy()
     params = {**selection.params, **tool_params, **_test_params(options)}
-    result = store.write_result(adata, key, selection, prepared.flaws, outcome, params)
+    params["normalize"] = bool(normalize)
+    result = store.write_result(adata, key, selection, prepared.flaws, outcome, params, study)
 
     if not result.clusters:
         verdict = "No module was proposed."
@@ -88,19 +92,12 @@ def run(
     return adata if copy else None
 
 
-def warn_about_input(
-    selection: Selection, prepared: Prepared, options: Options, *, ranked: bool
-) -> None:
-    """Warn of what is left out or looks wrong. A tool calls this before its long computation."""
+def warn_about_input(selection: Selection, prepared: Prepared, options: Options) -> None:
+    """Warn of what is left out. A tool calls this before its long computation."""
     if not prepared.kept.all():
         _warn_about_excluded(selection, prepared)
     if selection.n_only_in_raw:
         _warn_about_genes_only_in_raw(selection)
-
-    # Raw counts cannot be recognised in the means of groups, or once they are adjusted.
-    measured = selection.cells or selection.adjustment or prepared.whole
-    warn_about_scale(measured.summary, ranked=ranked)
-
     if options.test.resamples:
         warn_if_too_few(options.n_resamples, options.alpha)
 

@@ -21,7 +21,15 @@ from .._core.runtime.arguments import check_choice
 from .._docs import with_shared_docs
 from .._types import GeneMapLike, GeneSetsLike, Use
 from ._arguments import check_target, resolve_reference, talking_to_user
-from ._docs import doc_batch_key, doc_copy, doc_gene_matching, doc_layer, doc_n_jobs, doc_result_key
+from ._docs import (
+    doc_batch_key,
+    doc_copy,
+    doc_gene_matching,
+    doc_layer,
+    doc_n_jobs,
+    doc_normalize_as_run,
+    doc_result_key,
+)
 
 _KEY_BESIDE_OWN_SCORES = "reference_scores"
 
@@ -31,6 +39,7 @@ _KEY_BESIDE_OWN_SCORES = "reference_scores"
     result_key=doc_result_key,
     gene_matching=doc_gene_matching,
     layer=doc_layer,
+    normalize=doc_normalize_as_run,
     batch_key=doc_batch_key,
     n_jobs=doc_n_jobs,
     copy=doc_copy,
@@ -45,6 +54,7 @@ def score_modules(
     gene_map: GeneMapLike | None = None,
     use: Use | None = None,
     layer: str | None = None,
+    normalize: bool | None = None,
     batch_key: str | None = None,
     n_jobs: int | None = None,
     key_added: str | None = None,
@@ -58,7 +68,7 @@ def score_modules(
     Parameters
     ----------
     adata
-        Normalised data: dense, sparse, backed or Dask.
+        Counts or normalised data: dense, sparse, backed or Dask.
     {result_key}
     reference
         Another data set that holds that result. Or your own gene lists, as
@@ -74,6 +84,7 @@ def score_modules(
         ``"X"``, ``"raw"`` or ``"layers.<key>"``. By default the matrix in which the modules were
         found, or ``"X"`` with a ``reference``.
     {layer}
+    {normalize}
     {batch_key}
     {n_jobs}
     key_added
@@ -127,7 +138,7 @@ def score_modules(
         raise ValueError(msg)
 
     found_here = reference is None
-    matching = Matching(use, layer, batch_key, gene_symbols, gene_map)
+    matching = Matching(use, layer, batch_key, gene_symbols, gene_map, normalize)
     modules, key = resolve_reference(adata, adata if found_here else reference, key, matching)
     if key_added is None:
         key_added = _default_key(adata, key, modules)

@@ -32,13 +32,22 @@ from .._docs import with_shared_docs
 from .._types import MaskLike, Seed, Use
 from ._arguments import resolve_seed, talking_to_user
 from ._clustered_groups import warn_if_groups_are_clusters
-from ._docs import doc_copy, doc_correction, doc_layer, doc_masks, doc_n_jobs, doc_rng
+from ._docs import (
+    doc_copy,
+    doc_correction,
+    doc_layer,
+    doc_masks,
+    doc_n_jobs,
+    doc_normalize,
+    doc_rng,
+)
 from ._run import run, warn_about_input
 
 
 @talking_to_user
 @with_shared_docs(
     layer=doc_layer,
+    normalize=doc_normalize,
     masks=doc_masks,
     correction=doc_correction,
     rng=doc_rng,
@@ -51,6 +60,7 @@ def svhc(
     *,
     use: Use | None = None,
     layer: str | None = None,
+    normalize: bool = True,
     mask_obs: MaskLike | None = None,
     mask_var: MaskLike | EllipsisType | None = ...,
     groupby: str | None = None,
@@ -86,13 +96,14 @@ def svhc(
     Parameters
     ----------
     adata
-        Normalised data: dense, sparse, backed or Dask. NaN is a missing value.
+        Counts or normalised data: dense, sparse, backed or Dask. NaN is a missing value.
     axis
         ``"var"`` clusters genes and resamples cells. ``"obs"`` does the reverse.
     use
         ``"X"`` (the default), ``"raw"``, ``"layers.<key>"``, ``"obsm.<key>"``, or an anndata
         accessor for one of these.
     {layer}
+    {normalize}
     {masks}
     groupby
         With ``axis="obs"``, cluster the mean profiles of this column's groups, and resample their
@@ -173,10 +184,7 @@ def svhc(
     Which branches of a tree of cell types are real? The monocytes and dendritic cells form one.
 
     >>> import svhc_sc as sv
-    >>> import scanpy as sc
     >>> adata = sv.datasets.blood()
-    >>> sc.pp.normalize_total(adata)
-    >>> sc.pp.log1p(adata)
     >>> sv.tl.svhc(adata, axis="obs", groupby="cell_type")
     >>> sv.get.clusters(adata)["2"]
     ['CD14+ Monocyte', 'Dendritic']
@@ -223,6 +231,7 @@ def svhc(
         adata,
         partial(_analyse, adata, options=options),
         options,
+        normalize=normalize,
         select_args=select_args,
         tool_params=tool_params,
         advise=_advise,
@@ -249,19 +258,18 @@ def _analyse(
     adata: AnnData, selection: Selection, workers: Workers, *, options: Options
 ) -> tuple[Prepared, Outcome]:
     """Test the tree of the elements, or with `groupby` that of the groups' means."""
-    ranked = options.metric_name == "spearman"
-    if selection.adjustment is not None:
+    if selection.fitted_exactly is not None:
         options.check_combination(has_donors=False, has_batches=True)
-        check_adjustment(selection.adjustment)
+        check_adjustment(selection.fitted_exactly)
 
     if selection.cells is None:
         prepared = prepare_run(selection.data, options, workers)
-        warn_about_input(selection, prepared, options, ranked=ranked)
+        warn_about_input(selection, prepared, options)
         outcome = validate_clades(prepared, options, workers)
     else:
         group_test = GroupTest.start(selection.data, selection.cells, options, workers)
         prepared = group_test.prepared
-        warn_about_input(selection, prepared, options, ranked=ranked)
+        warn_about_input(selection, prepared, options)
         _warn_about_untestable_groups(selection, group_test)
         outcome = group_test.run(workers)
         if outcome.validated.any():

@@ -39,7 +39,7 @@ def complaint(command, call, *args, **options):
         ("run", {"layer": "a"}, "No 'a' in the layers."),
         ("run", {"axis": "obs", "use": "obsm.a"}, "No 'a' in the embeddings."),
         ("run", {"axis": "obs", "use": "obsm.text"}, "Choose another with --use."),
-        ("modules", {"use": "obsm.text"}, "it needs `svhc-sc run --axis obs`"),
+        ("modules", {"use": "obsm.numbers"}, "it needs `svhc-sc run --axis obs`"),
         ("run", {"groupby": "kind"}, "groups of samples, so it needs --axis obs."),
         ("run", {"mask_var": "a"}, "--mask-var: no column 'a' in the gene annotations."),
         ("run", {"mask_obs": "age"}, "The column 'age', which --mask-obs names"),
@@ -57,14 +57,8 @@ def test_a_bad_option_is_named_by_its_flag(blocks, command, options, expected):
     blocks.obs["holes"] = [np.nan, *range(239)]
     blocks.obs["name"] = blocks.obs_names
     blocks.obsm["text"] = pd.DataFrame({"a": "text"}, index=blocks.obs_names)
+    blocks.obsm["numbers"] = blocks.X
     assert expected in complaint(command, TOOLS[command], blocks, **options)
-
-
-def test_unprepared_data_is_sent_to_normalize():
-    counts = named(np.round(30 * block_values()))
-    unlogged = named(np.exp(2 * block_values() + 3))
-    assert "Pass --normalize" in complaint("run", sv.tl.svhc, counts)
-    assert "Pass --log" in complaint("run", sv.tl.svhc, unlogged)
 
 
 def test_missing_annotations_are_sent_to_the_sheet():

@@ -48,7 +48,7 @@ def test_every_form_gives_the_same_result(form, axis):
     stored = FORMS[form](x)
     before = stored.copy()
     adata = named(stored if axis == "var" else stored.T)
-    sv.tl.svhc(adata, axis, zero_center=False)
+    sv.tl.svhc(adata, axis, zero_center=False, normalize=False)
     assert_same_result(adata, sv.tl.svhc(named(x), copy=True))
     if sparse.issparse(stored):
         np.testing.assert_array_equal(stored.indices, before.indices)
@@ -59,11 +59,9 @@ def test_every_form_gives_the_same_result(form, axis):
 
 @pytest.mark.parametrize("dtype", [np.uint8, np.int32, np.int64])
 @pytest.mark.parametrize("form", [np.array, sparse.csr_matrix])
-def test_integers_work_and_look_like_counts(form, dtype):
+def test_integers_work(form, dtype):
     counts = np.round(30 * block_values())
-    with pytest.warns(UserWarning, match="raw counts") as caught:
-        adata = sv.tl.svhc(named(form(counts.astype(dtype))), copy=True)
-    assert caught[0].filename == __file__
+    adata = sv.tl.svhc(named(form(counts.astype(dtype))), normalize=False, copy=True)
     assert_same_result(adata, sv.tl.svhc(named(counts / 7), copy=True))
 
 
@@ -199,7 +197,7 @@ CHAIN = np.array([[0, 1, 1, 2], *([k + 1, 23 + k, k + 1, k + 2] for k in range(1
         ({"layer": "counts", "use": "X"}, ValueError, "not both"),
         ({"use": "raw"}, ValueError, "`.raw` is empty"),
         ({"use": "counts"}, ValueError, "`use` must be"),
-        ({"use": "obsm.X_pca"}, ValueError, "needs axis='obs'"),
+        ({"use": "obsm.X_pca"}, KeyError, "No 'X_pca' in `.obsm`"),
         ({"mask_obs": "nope"}, KeyError, "'nope'.*'kind', 'donor'"),
         ({"mask_obs": "age"}, ValueError, "must be boolean"),
         ({"mask_var": [True] * 3}, ValueError, "length must be 24"),

@@ -88,15 +88,14 @@ def test_normalize_bulk_takes_a_layer_and_chooses_genes_by_variance(prepared):
 
 
 @pytest.mark.parametrize("form", [np.asarray, sparse.csr_matrix])
-def test_the_advice_for_intensities_with_holes_works(prepared, capsys, form):
+def test_log_takes_intensities_with_holes(prepared, capsys, form):
     intensities = 10 ** (1 + block_values(120))
     intensities[::9, ::3] = np.nan
     adata = named(form(intensities))
-    prepared(adata, command="run")
-    assert "Pass --log.\n" in capsys.readouterr().err
     found = prepared(adata, "--log", command="run")
     assert "--log" not in capsys.readouterr().err
     np.testing.assert_allclose(found.to_df(), np.log2(intensities + 1), rtol=1e-5)
+    assert found.uns["log1p"] == {"base": 2}
     np.testing.assert_array_equal(found.to_df("unlogged"), intensities)
 
 
@@ -114,10 +113,13 @@ def test_whole_intensities_with_zeros_are_not_taken_for_counts(tmp_path, capsys)
     assert "raw counts" not in capsys.readouterr().err
 
 
-def test_the_advice_for_backed_counts_is_to_load_them(tmp_path, capsys):
-    write_data(named(COUNTS), tmp_path / "a.h5ad")
-    assert run("run", tmp_path / "a.h5ad", "--backed") == 0
-    assert "Leave out --backed, and pass --normalize" in capsys.readouterr().err
+@pytest.mark.parametrize("flags", [[], ["--backed"], ["--n-top-genes", 24]])
+def test_counts_need_no_flag(tmp_path, capsys, flags):
+    write_data(named(sparse.csr_matrix(np.maximum(COUNTS - 2, 0))), tmp_path / "a.h5ad")
+    assert run("run", tmp_path / "a.h5ad", *flags) == 0
+    assert "The values are counts, and are scaled to the median total" in capsys.readouterr().out
+    assert run("run", tmp_path / "a.h5ad", *flags, "--no-normalize") == 0
+    assert "The values are taken as they are" in capsys.readouterr().out
 
 
 @pytest.mark.parametrize("form", [np.asarray, sparse.csr_matrix])

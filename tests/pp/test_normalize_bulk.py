@@ -5,7 +5,9 @@ import statistics
 
 import anndata
 import numpy as np
+import pandas as pd
 import pytest
+import scanpy as sc
 from helpers import named, reloaded, saved, shared, untouched
 from scipy import sparse
 
@@ -162,3 +164,32 @@ def test_the_named_yeast_cultures_are_ones_that_their_authors_rejected():
     names = poor(adata)
     assert len(names) >= 5
     assert adata.obs.loc[names, "bad_replicate"].all()
+
+
+def test_scanpy_reports_the_true_fold_change():
+    counts = COUNTS.copy()
+    counts[6:, :20] *= 4
+    adata = named(counts, arm=pd.Categorical(np.repeat(["control", "drug"], 6)))
+    sv.pp.normalize_bulk(adata)
+    sc.tl.rank_genes_groups(adata, "arm", reference="control", method="t-test")
+    changes = sc.get.rank_genes_groups_df(adata, "drug").set_index("names")["logfoldchanges"]
+    assert changes.reindex([f"g{i}" for i in range(20)]).median() == pytest.approx(2, abs=0.2)
+
+
+def test_pseudobulk_sums_are_taken_and_means_are_refused():
+    rng = np.random.default_rng(0)
+    counts = rng.poisson(np.append(90, rng.lognormal(-2, 1.5, 300)), (600, 301))
+    cells = named(counts, donor=pd.Categorical(np.arange(600) // 100))
+    sums, means = (sc.get.aggregate(cells, "donor", func) for func in ("sum", "mean"))
+    expected = sv.pp.normalize_bulk(named(sums.layers["sum"]), copy=True)
+    np.testing.assert_array_equal(sv.pp.normalize_bulk(sums, copy=True).X, expected.X)
+    with pytest.raises(ValueError, match="func='sum'"):
+        sv.pp.normalize_bulk(means)
+    with pytest.raises(ValueError, match="means.*take the sum"):
+        sv.pp.normalize_bulk(named(means.layers["mean"]))
+
+
+def test_genes_in_rows_are_refused():
+    adata = named(COUNTS.T)
+    with untouched(adata), pytest.raises(ValueError, match=r"genes in rows.*adata\.T"):
+        sv.pp.normalize_bulk(adata)

@@ -92,11 +92,11 @@ def test_plots_get_the_data_that_was_clustered():
     assert distances[np.triu_indices(15, 1)].min() == pytest.approx(result.tree.height[0], rel=1e-4)
 
 
-def test_counts_and_empty_samples_are_still_noticed():
+def test_empty_samples_are_still_noticed():
     adata = batched()
     adata.X = np.round(np.abs(adata.X) * 5)
     adata.X[2] = 0
-    with pytest.warns(UserWarning, match="raw counts"), pytest.warns(UserWarning, match="'c2'"):
+    with pytest.warns(UserWarning, match="'c2'"):
         sv.tl.svhc(adata, "obs", batch_key="batch")
 
 

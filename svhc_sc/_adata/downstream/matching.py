@@ -17,8 +17,9 @@ from ..._core.data.matrix import Matrix
 from ..._core.data.prepare import Input, check_matrix
 from ..._core.runtime.workers import Workers
 from ..columns import label_codes, listing, names_of
-from ..input.sources import adata_or_raw, by_row, find_matrix, resolve_use
-from ..messages import log_warning, warn_about_scale
+from ..input.sources import adata_or_raw, by_row, resolve_use
+from ..input.study import read_values, values_of_run
+from ..messages import log_warning
 from ..result.names import with_names
 from ..result.scores import has_enough_genes
 from ..result.unvalidated import with_validation
@@ -114,6 +115,7 @@ class Matching:
     batch_key: str | None = None
     gene_symbols: str | None = None
     gene_map: Any = None
+    normalize: bool | None = None
 
 
 def match_modules(
@@ -139,7 +141,7 @@ def match_modules(
         Whether a gene that does not vary in this data is usable.
     """
     use = matrix_to_use(wanted, options, in_same_data=in_same_data)
-    source = by_row(find_matrix(adata, use), use)
+    source = by_row(_values(adata, wanted, options, use, workers, in_same_data=in_same_data), use)
     cells = np.arange(adata.n_obs)
     if options.batch_key is None:
         batch = np.zeros_like(cells)
@@ -176,6 +178,28 @@ def match_modules(
     return Matched(wanted, checked.take_elements(kept) if len(kept) else None, element_of)
 
 
+def _values(
+    adata: AnnData,
+    wanted: Modules,
+    options: Matching,
+    use: str,
+    workers: Workers,
+    *,
+    in_same_data: bool,
+) -> Any:
+    """The run's data is read as the run read it. Other data is normalised, unless that was not."""
+    entry = {"params": {}} if wanted.result is None else wanted.result.entry
+    if options.normalize is None and in_same_data and wanted.result is not None:
+        return values_of_run(adata, entry, use, workers).source
+    normalize = options.normalize
+    if normalize is None:
+        normalize = bool(entry["params"].get("normalize", True))
+    values = read_values(adata, use, workers, normalize=normalize)
+    if values.logs is not None:
+        logg.info(f"    {values.phrase}")
+    return values.source
+
+
 def _other_columns(wanted: Modules, candidates: Candidates, n_columns: int) -> np.ndarray:
     """The columns of no wanted gene, if the background needs them."""
     n_outside = len(np.setdiff1d(candidates.genes, wanted.assigned))
@@ -196,9 +220,7 @@ def _best_probes(candidates: Candidates, is_usable: np.ndarray, mean: np.ndarray
 
 
 def report_match(matched: Matched) -> None:
-    """Warn of data on the wrong scale, and of genes that could not be used."""
-    if matched.checked is not None:
-        warn_about_scale(matched.checked.summary)
+    """Warn of genes that could not be used."""
     counts = matched.counts()
     n_missing = counts["n_missing"]
     if not n_missing.any():

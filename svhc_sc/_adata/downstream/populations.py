@@ -9,13 +9,13 @@ import pandas as pd
 from anndata import AnnData
 
 from ..._core.data.matrix import Matrix
-from ..._core.data.summary import summarise
-from ..._core.runtime.audience import cell_noun, option, worded
-from ..._core.runtime.workers import Workers
+from ..._core.data.normalisation import sample_rows
+from ..._core.runtime.audience import cell_noun, option
 from ..._core.stats.markers import marker_scores
 from ..columns import column, groups_of, has_column, levels_of, listing
 from ..input.genes import symbols
 from ..input.sources import adata_or_raw, by_row, find_matrix
+from ..input.study import values_of_run
 from ..messages import log_warning, user_workers
 from ..result.names import with_names
 from ..result.present import find_present
@@ -23,7 +23,6 @@ from ..result.reselect import mask_of_run
 from ..result.store import Result, read_populations
 
 _STATISTICS = ["pvalue", "pvalue_adj", "separation"]
-_CELLS_TO_JUDGE_SCALE = 1000  # the first cells tell counts from logarithms as well as all do
 
 # A population is of one donor if the others have at most this part of their due share of its cells.
 # A few stray cells, such as doublets, then do not hide that.
@@ -92,7 +91,7 @@ def population_table(
 
     if use is None:
         use = expression_source(adata, result)
-    gene_names = symbols(adata_or_raw(adata, use), gene_symbols)
+    gene_names = marker_names(adata, use, gene_symbols)
     markers = find_markers(adata, found, use, n_markers)
     table["markers"] = pd.Series([gene_names[genes].tolist() for genes in markers], index, object)
 
@@ -102,12 +101,30 @@ def population_table(
 
 
 def expression_source(adata: AnnData, result: Result) -> str:
-    """The matrix that the run read, if that holds genes and is still there, and else "X"."""
+    """The matrix that the run read, if that holds genes and is still there, and else "X".
+
+    Scaled values have lost how much a gene is expressed, so they give way to `.raw`.
+    """
     use = result.params["use"]
     slot, _, layer = use.partition(".")
-    if (slot == "raw" and adata.raw is not None) or (slot == "layers" and layer in adata.layers):
+    if not (
+        (slot == "raw" and adata.raw is not None) or (slot == "layers" and layer in adata.layers)
+    ):
+        use = "X"
+    if adata.raw is None or (use == "X" and not _has_x(adata)):
         return use
-    return "X"
+    is_scaled, is_raw_scaled = (
+        (sample_rows(find_matrix(adata, x)) < 0).any() for x in (use, "raw")
+    )
+    return "raw" if is_scaled and not is_raw_scaled else use
+
+
+def marker_names(adata: AnnData, use: str, gene_symbols: str | None) -> np.ndarray:
+    """Name the columns of the matrix `use`. `.raw` may lack the symbols that `.var` has."""
+    if use != "raw" or gene_symbols is None or gene_symbols in adata.raw.var:
+        return symbols(adata_or_raw(adata, use), gene_symbols)
+    known = dict(zip(adata.var_names, symbols(adata, gene_symbols), strict=True))
+    return np.array([known.get(name, name) for name in adata.raw.var_names], dtype=object)
 
 
 def find_markers(
@@ -118,16 +135,14 @@ def find_markers(
     has_genes = use != "X" or (adata.n_vars > 0 and _has_x(adata))
     if n_markers == 0 or len(found.labels) < 2 or not has_genes:
         return no_markers
-    source = find_matrix(adata, use)
-    try:
-        source = by_row(source, use)
-    except ValueError as error:  # the populations themselves need no genes
-        log_warning(f"The populations have no markers. {error}")
-        return no_markers
-
-    matrix = Matrix.of(source, found.cells, np.arange(source.shape[1]))
     with user_workers(None) as workers:
-        _warn_if_not_logged(matrix, workers)
+        source = values_of_run(adata, found.result.entry, use, workers).source
+        try:
+            source = by_row(source, use)
+        except ValueError as error:  # the populations themselves need no genes
+            log_warning(f"The populations have no markers. {error}")
+            return no_markers
+        matrix = Matrix.of(source, found.cells, np.arange(source.shape[1]))
         scores = marker_scores(matrix, found.population, _batches(adata, found), workers)
     markers = []
     for population_scores in scores:
@@ -181,20 +196,6 @@ def _merged_groups(result: Result, row: int) -> list[str]:
     if result.params["groupby"] is None:
         return []
     return result.names[np.sort(result.members(row))].tolist()
-
-
-def _warn_if_not_logged(matrix: Matrix, workers: Workers) -> None:
-    summary = summarise(matrix.take_records(slice(_CELLS_TO_JUDGE_SCALE)), 1, workers)
-    if summary.infinite.any() or not (summary.looks_like_counts or summary.looks_unlogged):
-        return
-    cure = worded(
-        python="Pass normalised, logged data as `layer` or `use`.",
-        command="For better ones, give a file with normalised, logged data in X.",
-    )
-    log_warning(
-        "The markers are ranked on what looks like counts or other data without a log, so they "
-        f"may follow sequencing depth. {cure}"
-    )
 
 
 def _donor_table(adata: AnnData, found: PopulationCells, donor_key: str) -> pd.DataFrame:

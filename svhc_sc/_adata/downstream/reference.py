@@ -12,7 +12,8 @@ from ..._core.data.matrix import Matrix
 from ..._core.data.prepare import MIN_RECORDS, Input, check_matrix
 from ..._core.runtime.workers import Workers
 from ..columns import label_codes
-from ..input.sources import by_row, find_matrix
+from ..input.sources import by_row
+from ..input.study import values_of_run
 from ..result.present import find_present
 from ..result.reselect import reselect
 from .design import cells_of_run
@@ -33,7 +34,7 @@ def values_in_run(
         raise ValueError(msg)
     params = modules.result.params
     use = params["use"]
-    source = by_row(find_matrix(adata, use), use)
+    source = by_row(values_of_run(adata, modules.result.entry, use, workers).source, use)
     left = find_in_same_data(adata, modules, use, None, None).of(genes)
     cells = cells_of_run(adata, modules.result.key, quiet=True)
     if len(cells) < MIN_RECORDS or len(left.genes) == 0:

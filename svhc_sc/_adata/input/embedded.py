@@ -20,7 +20,7 @@ from ..._core.runtime import memory
 from ..._core.runtime.audience import cell_noun, cells_or_samples, option, option_set, worded
 from ..._core.runtime.workers import Workers
 from ..columns import groups_of, label_codes, listing
-from ..messages import warn, warn_about_scale
+from ..messages import warn
 from .covariates import covariate_terms
 from .masks import resolve_mask
 from .select import columns_of_genes, default_mask_var, storable_mask
@@ -32,6 +32,7 @@ from .sources import (
     names_a_slot,
     resolve_use,
 )
+from .study import Values
 
 _USUAL_EMBEDDING = "X_pca"
 _FEWEST_DEGREES_OF_FREEDOM = 2  # with one, the cells lie on a line whatever they are
@@ -79,6 +80,7 @@ def choose_source(adata: AnnData, use: Any, layer: str | None, mask_var: Any) ->
 
 def embed(
     adata: AnnData,
+    values: Values,
     workers: Workers,
     *,
     use: str,
@@ -94,6 +96,7 @@ def embed(
     `mask_var=...` takes the highly variable genes, if they are marked and genes are read.
     """
     cell_mask = resolve_mask(adata, "obs", mask_obs)
+    mask_obs, cell_mask = values.without_empty(mask_obs, cell_mask)
     groups = None if groupby is None else _read_groups(adata, groupby)
     cells = np.flatnonzero(cell_mask if groups is None else cell_mask & (groups.codes >= 0))
     _check_enough_cells(len(cells), groupby)
@@ -104,7 +107,7 @@ def embed(
         mask_var = None
         embedding = _stored_embedding(adata, use, cells)
     else:
-        source = _matrix_in_memory(adata, use)
+        source = _matrix_in_memory(adata, values.source, use)
         columns, mask_var = _choose_genes(adata, use, mask_var, source.shape[1])
         n_genes = len(columns)
         gene_names = feature_names(adata, use, source.shape[1])[columns]
@@ -188,8 +191,7 @@ def _stored_embedding(adata: AnnData, use: str, cells: np.ndarray) -> np.ndarray
     return embedding if embedding.dtype == np.float32 else embedding.astype(np.float64, copy=False)
 
 
-def _matrix_in_memory(adata: AnnData, use: str) -> Any:
-    source = find_matrix(adata, use)
+def _matrix_in_memory(adata: AnnData, source: Any, use: str) -> Any:
     if is_in_memory(source):
         return by_row(source, use)
     cure = worded(
@@ -230,7 +232,6 @@ def _components(matrix: Matrix, gene_names: np.ndarray, seed: int, workers: Work
             f"Check {option('mask_var')} and {option('mask_obs')}."
         )
         raise ValueError(msg)
-    warn_about_scale(summary)
     return principal_components(matrix.take_elements(varying), summary.mean[varying], seed)
 
 

@@ -12,7 +12,7 @@ from ..._core.data.element_effects import leverage, without_effects
 from ..._core.data.matrix import Matrix
 from ..._core.data.passes import load
 from ..._core.data.prepare import MIN_ELEMENTS, check_finite
-from ..._core.data.summary import Summary, summarise
+from ..._core.data.summary import summarise
 from ..._core.runtime import memory
 from ..._core.runtime.audience import annotations_of, cells_or_samples, option, worded
 from ..._core.runtime.workers import Workers
@@ -21,14 +21,6 @@ from .covariates import covariate_terms, indicator_terms
 
 _BYTES_PER_VALUE = 40  # five dense copies in double precision
 _FULL_LEVERAGE = 1 - 1e-6
-
-
-@dataclass(frozen=True, eq=False)
-class Adjustment:
-    """What is known of the samples from before they were adjusted."""
-
-    summary: Summary
-    fitted_exactly: np.ndarray  # the names of those of which adjusting leaves nothing
 
 
 @dataclass(frozen=True)
@@ -68,8 +60,11 @@ class SampleColumns:
 
     def take_out(
         self, adata: AnnData, matrix: Matrix, names: np.ndarray, rows: np.ndarray, workers: Workers
-    ) -> tuple[Matrix, Adjustment | None]:
-        """Adjust each gene of `matrix`, whose elements are these `rows` of `.obs`."""
+    ) -> tuple[Matrix, np.ndarray | None]:
+        """Adjust each gene of `matrix`, whose elements are these `rows` of `.obs`.
+
+        Also returns the names of the samples of which adjusting leaves nothing.
+        """
         if matrix.n_records == 0 or matrix.n_elements == 0:  # the core will say so
             return matrix, None
         summary = summarise(matrix, 1, workers)
@@ -90,7 +85,7 @@ class SampleColumns:
         adjusted = Matrix.of(
             np.ascontiguousarray(values.T), np.arange(matrix.n_records), np.arange(len(values))
         )
-        return adjusted, Adjustment(summary, names[usable][leverage(terms) > _FULL_LEVERAGE])
+        return adjusted, names[usable][leverage(terms) > _FULL_LEVERAGE]
 
     def _terms(self, adata: AnnData, rows: np.ndarray) -> np.ndarray:
         terms = covariate_terms(adata, "obs", list(self.covariates), rows)
@@ -102,12 +97,12 @@ class SampleColumns:
         )
 
 
-def check_adjustment(adjustment: Adjustment) -> None:
+def check_adjustment(fitted_exactly: np.ndarray) -> None:
     """Refuse samples that cannot be told from their batch."""
-    if len(adjustment.fitted_exactly):
+    if len(fitted_exactly):
         msg = (
             f"{option('batch_key')} or {option('covariates')} would leave nothing of "
-            f"{listing(adjustment.fitted_exactly, 5)}, as when a sample is alone in its batch. "
+            f"{listing(fitted_exactly, 5)}, as when a sample is alone in its batch. "
             f"Merge such batches, adjust for less, or leave those out with {option('mask_obs')}."
         )
         raise ValueError(msg)

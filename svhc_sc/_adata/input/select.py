@@ -27,8 +27,9 @@ from ..columns import Axis, groups_of, has_column, label_codes, names_of, other_
 from .covariates import batches_and_terms, covariate_terms, resolve_covariates
 from .depth import find_depth
 from .masks import resolve_mask
-from .sample_effects import Adjustment, SampleColumns
-from .sources import by_column, by_row, feature_names, find_matrix, raw_columns
+from .sample_effects import SampleColumns
+from .sources import by_column, by_row, feature_names, raw_columns
+from .study import Values
 
 _AXES: dict[Any, Axis] = {"var": "var", "obs": "obs", 1: "var", 0: "obs"}
 
@@ -56,8 +57,8 @@ class Selection:
     """How many genes no mask excludes, but are left out since they have no row of `.var`."""
     all_genes_asked: bool = False
     """Whether the user passed `mask_var`, and did not leave it at its default."""
-    adjustment: Adjustment | None = None
-    """Set if the elements are samples, and were adjusted for columns of `.obs`."""
+    fitted_exactly: np.ndarray | None = None
+    """If samples were adjusted for columns of `.obs`, the names of those that have nothing left."""
 
 
 class _Elements(NamedTuple):
@@ -81,6 +82,7 @@ def resolve_axis(axis: Any) -> Axis:
 
 def select(
     adata: AnnData,
+    values: Values,
     workers: Workers,
     *,
     axis: Axis,
@@ -125,14 +127,19 @@ def select(
         _refuse_embedding(use)
 
     # Choose the cells and the genes.
-    source = find_matrix(adata, use)
+    source = values.source
     n_columns = source.shape[1]
     cell_mask = resolve_mask(adata, "obs", mask_obs)
     gene_mask = resolve_mask(adata, "var", mask_var, by_default=is_default_mask)
     if axis == "obs" and groupby is None:
         source = by_column(source, use)
+    else:
+        mask_obs, cell_mask = values.without_empty(mask_obs, cell_mask)
     if chooses_genes:
         mask_var = gene_mask = _most_variable_genes(adata, source, use, cell_mask, workers)
+    elif axis == "var" and is_default_mask and mask_var is None and not np.all(values.well_counted):
+        mask_var = gene_mask = values.well_counted[columns_of_genes(adata, use, gene_mask)]
+        logg.info(f"    left out {np.sum(~gene_mask):,} genes that are barely counted")
     record_axis = other_axis(axis)
     records = np.flatnonzero(cell_mask if record_axis == "obs" else gene_mask)
     # `.raw` and embeddings have other columns than `.var`. All are used, unless it is needed.
@@ -169,9 +176,9 @@ def select(
 
     # Attach what is to be adjusted for.
     matrix = elements.matrix
-    adjustment = None
+    fitted_exactly = None
     if of_samples:
-        matrix, adjustment = of_samples.take_out(
+        matrix, fitted_exactly = of_samples.take_out(
             adata, matrix, elements.names, elements.positions, workers
         )
     if record_covariates and for_modules:
@@ -198,7 +205,7 @@ def select(
         cells=elements.cells,
         n_only_in_raw=n_only_in_raw,
         all_genes_asked=not is_default_mask,
-        adjustment=adjustment,
+        fitted_exactly=fitted_exactly,
     )
 
 

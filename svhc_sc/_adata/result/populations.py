@@ -31,13 +31,18 @@ def found_groups_column(key: str) -> str:
 
 
 def write_populations(
-    adata: AnnData, key: str, cells: EmbeddedCells, found: Populations, params: Mapping[str, Any]
+    adata: AnnData,
+    key: str,
+    cells: EmbeddedCells,
+    found: Populations,
+    params: Mapping[str, Any],
+    study: Mapping[str, Any],
 ) -> Result:
     """Store a run's populations.
 
     The entries and columns are made before `adata` is touched, so a failure leaves it as it was.
     """
-    entry = _entry(adata, cells, found, params)
+    entry = _entry(adata, cells, found, params) | {"study": dict(study)}
     result = Result(key, entry)
     colors = partition_colors(adata, result)
     leaf_columns = dict(result.partitions)

@@ -15,6 +15,7 @@ from ..._core.data.prepare import check_matrix
 from ..._core.runtime.workers import Workers
 from ..columns import Axis, column, has_column, names_of
 from ..input.select import select
+from ..input.study import values_of_run
 from .present import PresentElements, find_present
 from .store import Result
 
@@ -40,6 +41,7 @@ def reselect(
         mask_obs = np.isin(np.arange(adata.n_obs), present.positions)
     selection = select(
         adata,
+        values_of_run(adata, result.entry, params["use"], workers),
         workers,
         axis=result.axis,
         use=params["use"],

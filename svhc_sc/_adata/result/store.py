@@ -68,6 +68,12 @@ class Result:
         return bool(self.params.get("validate", True))
 
     @property
+    def reading(self) -> list[str]:
+        """The sentence that says how the run read the study. Before format 4 there is none."""
+        summary = self.entry.get("study", {}).get("summary")
+        return [f"{summary[0].upper()}{summary[1:]}."] if summary else []
+
+    @property
     def has_found_groups(self) -> bool:
         """Whether the leaves are groups that `tl.populations` found, and not the user's."""
         return "found_groups" in self.entry
@@ -286,12 +292,13 @@ def write_result(
     flaws: np.ndarray,
     outcome: Outcome,
     params: Mapping[str, Any],
+    study: Mapping[str, Any],
 ) -> Result:
     """Store a run's outcome. `flaws` say why each selected element was left out, or are "".
 
     The entries and columns are made before `adata` is touched, so a failure leaves it as it was.
     """
-    entry = _tree_entry(adata, selection, flaws, outcome, params)
+    entry = _tree_entry(adata, selection, flaws, outcome, params) | {"study": dict(study)}
     result = Result(key, entry)
     colors = partition_colors(adata, result)
 

@@ -9,6 +9,8 @@ import numpy as np
 # For negative binomial counts, 1 / (4 * dispersion) evens out the variance of the logarithms.
 # Replicates that differ by 20 to 25% have a dispersion of 0.05.
 PSEUDOCOUNT = 5
+MIN_COUNTS = 10  # as in edgeR's filterByExpr
+MIN_SAMPLES = 2  # the smallest group that has a replicate
 
 # If a smaller share of the genes is counted in every sample, they do not stand for the rest.
 _LEAST_COMPLETE_SHARE = 0.1
@@ -17,7 +19,9 @@ _FEWEST_RATIOS = 10  # the median of fewer is noisier than the total
 _FEWEST_GENES_TO_JUDGE_TOTALS = 200  # among fewer, the median may be one program's doing
 
 
-def well_counted_genes(counts: np.ndarray, min_counts: int, min_samples: int) -> np.ndarray:
+def well_counted_genes(
+    counts: np.ndarray, min_counts: int = MIN_COUNTS, min_samples: int = MIN_SAMPLES
+) -> np.ndarray:
     """Mask the genes that reach `min_counts`, at the median depth, in `min_samples` samples."""
     totals = counts.sum(axis=1, keepdims=True)
     needed = min_counts * totals / np.median(totals)
@@ -35,9 +39,9 @@ def size_factors(counts: np.ndarray) -> tuple[np.ndarray, bool]:
     return _median_of_counted_ratios(counts), False
 
 
-def shifted_log(counts: np.ndarray, factors: np.ndarray) -> np.ndarray:
+def shifted_log(counts: np.ndarray, factors: np.ndarray, pseudocount: float) -> np.ndarray:
     scaled = counts / factors[:, None]
-    return np.log2(scaled + PSEUDOCOUNT).astype(np.float32)
+    return np.log2(scaled + pseudocount).astype(np.float32)
 
 
 def error_of_totals(counts: Any, totals: np.ndarray) -> np.ndarray | None:

@@ -8,6 +8,7 @@ import numpy as np
 
 from ..runtime.workers import Workers
 from .matrix import Chunk, Matrix
+from .normalisation import is_bulk
 from .passes import accumulate, load
 from .summary import summarise
 
@@ -15,9 +16,6 @@ _FEWEST_GENES_FOR_DEPTH = 200  # among fewer, how many are detected may be one p
 # Data counts as sparse if this share of the values of its first few cells is undetected.
 _UNDETECTED_SHARE = 0.2
 _PROBE_CELLS = 128
-# The chance that a gene which one sample detects is detected in another. It is over 0.9 in bulk
-# studies, and about 0.6 in deeply sequenced cells.
-_LEAST_SHARED_IN_BULK = 0.8
 _LEAST_VARIATION = 1e-3  # totals that vary by a smaller share were taken after normalising
 # The polynomial of log depth gains a degree for each so many cells.
 _CELLS_PER_DEGREE = 100
@@ -49,7 +47,7 @@ class Detection:
 
         # Residuals, as from `regress_out`, no longer show what was detected.
         if self.is_sparse or not self.is_scaled:
-            self.is_bulk = bool(np.square(detected).sum() > _LEAST_SHARED_IN_BULK * detected.sum())
+            self.is_bulk = is_bulk(detected)
 
 
 def depth_in_matrix(matrix: Matrix, detection: Detection, workers: Workers) -> np.ndarray | None:

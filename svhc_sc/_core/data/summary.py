@@ -21,15 +21,6 @@ _ADDITIVE = slice(_OBSERVED, _SUM + 1)
 
 _BYTES_PER_MEAN = 128  # about three copies of the table's five numbers
 
-# Rules of thumb for the warnings about the data's scale.
-HIGHEST_LOG = 50  # data with a larger value is not taken for logarithms
-_HIGHEST_CODE = 2  # whole numbers up to this are not taken for counts
-_HIGHEST_COUNT = 2**31
-_HIGHEST_INTENSITY = 2**40
-_SKEW = 2  # a skewed element reaches this many times farther above its mean than below
-_MEAN_OVER_MEDIAN = 20  # the highest mean, over the median one, when the means are skewed
-_WIDE_MATRIX_ELEMENTS = 100  # the fewest whose means are judged
-
 
 @dataclass
 class Summary:
@@ -37,7 +28,6 @@ class Summary:
 
     n_records: np.ndarray  # (batches,)
     table: np.ndarray  # (5, batches, elements): observed, zeros, sum, min, max
-    whole_numbers: bool = True
 
     @classmethod
     def empty(cls, n_batches: int, n_elements: int) -> Summary:
@@ -50,14 +40,13 @@ class Summary:
         """Combine the summaries of different records."""
         table = self.table.copy()
         _merge(table, other.table)
-        whole_numbers = self.whole_numbers and other.whole_numbers
-        return Summary(self.n_records + other.n_records, table, whole_numbers)
+        return Summary(self.n_records + other.n_records, table)
 
     def take_batches(self, batches: slice) -> Summary:
-        return Summary(self.n_records[batches], self.table[:, batches], self.whole_numbers)
+        return Summary(self.n_records[batches], self.table[:, batches])
 
     def take_elements(self, elements: np.ndarray) -> Summary:
-        return Summary(self.n_records, self.table[:, :, elements], self.whole_numbers)
+        return Summary(self.n_records, self.table[:, :, elements])
 
     def pooled(self) -> Summary:
         """Return the summary as if all records were of one batch."""
@@ -65,7 +54,7 @@ class Summary:
         table[_ADDITIVE, 0] = self.table[_ADDITIVE].sum(axis=1)
         table[_MIN, 0] = self.table[_MIN].min(axis=0)
         table[_MAX, 0] = self.table[_MAX].max(axis=0)
-        return Summary(self.n_records.sum(keepdims=True), table, self.whole_numbers)
+        return Summary(self.n_records.sum(keepdims=True), table)
 
     @property
     def observed(self) -> np.ndarray:
@@ -101,34 +90,6 @@ class Summary:
         """A mask of the elements that have an infinite value."""
         return np.isinf(self.low) | np.isinf(self.high)
 
-    @property
-    def looks_like_counts(self) -> bool:
-        if not self.whole_numbers or self.low.min() < 0:
-            return False
-        return bool(_HIGHEST_CODE < self.high.max() < _HIGHEST_COUNT)
-
-    @property
-    def looks_unlogged(self) -> bool:
-        """Whether the values are too large for logarithms, and skewed.
-
-        The skew may show within most elements, or among the elements' means.
-        """
-        varying = self.high > self.low
-        if not varying.any():
-            return False
-        low = self.low[varying]
-        mean = self.mean[varying]
-        high = self.high[varying]
-        if low.min() < 0 or not HIGHEST_LOG < high.max() < _HIGHEST_INTENSITY:
-            return False
-
-        skewed = high - mean > np.maximum(_SKEW * (mean - low), mean)
-        if skewed.mean() > 0.5 and high[skewed].max() > HIGHEST_LOG:
-            return True
-        if len(mean) < _WIDE_MATRIX_ELEMENTS:
-            return False
-        return bool(mean.max() > _MEAN_OVER_MEDIAN * np.median(mean))
-
     def flaws(self) -> np.ndarray:
         """Return why each element cannot be clustered, or an empty string if it can."""
         varies_in_a_batch = (self.table[_MAX] > self.table[_MIN]).any(axis=0)
@@ -154,16 +115,15 @@ def summarise(matrix: Matrix, n_batches: int, workers: Workers) -> Summary:
 
 
 def _add_chunk(total: Summary, chunk: Chunk, workers: Workers) -> None:
-    def summarise_tile(span: slice) -> tuple[np.ndarray, bool]:
+    def summarise_tile(span: slice) -> np.ndarray:
         tile = chunk.tile(span)
         return layout.summarise_elements(tile.indptr, tile.values.ravel(), tile.n_records)
 
     spans = chunk.spans()
     by_tile = workers.map(summarise_tile, spans)
-    for span, (table, whole_numbers) in zip(spans, by_tile, strict=True):
+    for span, table in zip(spans, by_tile, strict=True):
         batch = chunk.batch[span.start]
         total.n_records[batch] += span.stop - span.start
-        total.whole_numbers &= whole_numbers
         _merge(total.table[:, batch], table)
 
 

@@ -88,16 +88,13 @@ def non_zeros(values: np.ndarray, max_entries: int) -> tuple[np.ndarray, np.ndar
 
 
 @kernel
-def summarise_elements(
-    indptr: np.ndarray, values: np.ndarray, n_records: int
-) -> tuple[np.ndarray, bool]:
-    """Summarise each element, and say whether all values are whole numbers. NaN is skipped.
+def summarise_elements(indptr: np.ndarray, values: np.ndarray, n_records: int) -> np.ndarray:
+    """Summarise each element. NaN is skipped.
 
     The summary is (5, N): the number of observed values, that of zeros, the sum, the minimum and
     the maximum. Zeros that are not stored count too.
     """
     summary = np.empty((5, len(indptr) - 1))
-    all_whole = True
     for element in range(len(indptr) - 1):
         n_zeros = n_records - (indptr[element + 1] - indptr[element])
         n_observed = n_zeros
@@ -119,14 +116,13 @@ def summarise_elements(
                     low = value
                 if value > high:
                     high = value
-                all_whole &= value == np.floor(value)
 
         summary[0, element] = n_observed
         summary[1, element] = n_zeros
         summary[2, element] = total
         summary[3, element] = low
         summary[4, element] = high
-    return summary, all_whole
+    return summary
 
 
 @kernel

@@ -24,7 +24,6 @@ class CommandLine:
 
     options: Collection[str]  # those that have a flag, by their names in Python
     has_samples: bool = False  # and not cells; known once the input is read
-    is_backed: bool = False  # likewise
 
 
 _command_line: ContextVar[CommandLine | None] = ContextVar("command_line", default=None)
@@ -118,14 +117,6 @@ def records() -> str:
 def cells_or_samples() -> str:
     """The rows of the data, in a message that is as likely to be about bulk data."""
     return "samples" if _has_samples() else "cells or samples"
-
-
-def pass_in_memory(flags: str) -> str:
-    """The advice to pass flags that --backed rules out, as a sentence without its full stop."""
-    command_line = _command_line.get()
-    if command_line is not None and command_line.is_backed:
-        return f"Leave out --backed, and pass {flags}"
-    return f"Pass {flags}"
 
 
 def _has_samples() -> bool:

@@ -15,9 +15,10 @@ from ..._adata.downstream.populations import (
     expression_source,
     find_markers,
     find_population_cells,
+    marker_names,
 )
-from ..._adata.input.genes import symbols
-from ..._adata.input.sources import adata_or_raw, by_row, find_matrix
+from ..._adata.input.sources import by_row
+from ..._adata.input.study import values_of_run
 from ..._adata.messages import user_workers
 from ..._adata.result.present import PresentElements
 from ..._core.data.matrix import Matrix
@@ -53,7 +54,7 @@ class Markers:
             return None
 
         columns = np.concatenate(by_population)
-        gene_names = symbols(adata_or_raw(adata, use), gene_symbols)
+        gene_names = marker_names(adata, use, gene_symbols)
         means = _leaf_means(adata, present, use, found.cells, columns, gene_names)
         return cls(gene_names[columns], np.repeat(found.labels, n_markers), means)
 
@@ -113,8 +114,9 @@ def _leaf_means(
 
     # A gene may mark several populations, but is read once.
     distinct, distinct_of_column = np.unique(columns, return_inverse=True)
-    matrix = Matrix.of(by_row(find_matrix(adata, use), use), cells[is_in_leaf], distinct)
     with user_workers(None) as workers:
+        source = values_of_run(adata, present.result.entry, use, workers).source
+        matrix = Matrix.of(by_row(source, use), cells[is_in_leaf], distinct)
         data = Standardised.of(check_matrix(Input(matrix, gene_names[distinct]), workers), workers)
         means = expression_image(data, row_of_cell, workers, standardize=False)
     return pd.DataFrame(means[distinct_of_column].T, index=present.leaves[places])

@@ -74,10 +74,7 @@ def populations(
     Examples
     --------
     >>> import svhc_sc as sv
-    >>> import scanpy as sc
     >>> adata = sv.datasets.blood()
-    >>> sc.pp.normalize_total(adata)
-    >>> sc.pp.log1p(adata)
     >>> sv.tl.populations(adata, "cell_type")
     >>> axes = sv.pl.populations(adata, show=False)
     >>> axes["tree_ax"].figure.savefig("populations.pdf")

@@ -98,10 +98,7 @@ def module_enrichment(
     Which markers does the module of NKG7 hold? A GMT file's path can take the dict's place.
 
     >>> import svhc_sc as sv
-    >>> import scanpy as sc
     >>> adata = sv.datasets.blood()
-    >>> sc.pp.normalize_total(adata)
-    >>> sc.pp.log1p(adata)
     >>> sv.tl.modules(adata)
     >>> markers = {"B cell": ["CD79A", "CD79B", "MS4A1"], "NK cell": ["GNLY", "GZMB", "NKG7"]}
     >>> table = sv.tl.module_enrichment(adata, markers)
