@@ -120,7 +120,7 @@ def _add_populations_flags(subparser: argparse.ArgumentParser) -> None:
     analysis = _analysis_group(subparser)
     add = analysis.add_argument
     add("--groupby", metavar="COLUMN", help="the clusters to test (default: find the groups)")
-    _add_selection_flags(analysis, use="an embedding, X, raw or layers.KEY (default: X_pca, or X)")
+    _add_selection_flags(analysis, use="an embedding, X, raw or layers.KEY (default: chosen)")
     add("--alpha", type=float, help="the chance of any false split (default: 0.05)")
     _add_adjusting_flags(analysis)
     _add_running_flags(analysis)

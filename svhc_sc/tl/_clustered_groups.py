@@ -7,6 +7,7 @@ import pandas as pd
 from anndata import AnnData
 
 from .._adata.columns import is_clustering, plain_columns
+from .._adata.input.embedding_choice import pca_key
 from .._adata.input.select import Selection
 from .._adata.messages import log_warning
 from .._core.data.matrix import Matrix
@@ -58,8 +59,8 @@ def _look_cut(adata: AnnData, selection: Selection, seed: int, workers: Workers)
     cells = selection.cells
     assert cells is not None
     matrix = cells.matrix
-    if not selection.params["use"].startswith("obsm.") and "X_pca" in adata.obsm:
-        components = adata.obsm["X_pca"]
+    if not selection.params["use"].startswith("obsm.") and (key := pca_key(adata)):
+        components = adata.obsm[key]
         if isinstance(components, np.ndarray) and components.ndim == 2:
             matrix = Matrix.of(components, matrix.rows, np.arange(components.shape[1]))
     # A file is not read once more for a warning.

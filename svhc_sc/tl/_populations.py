@@ -12,7 +12,8 @@ from scanpy import logging as logg
 
 from .._adata.columns import listing
 from .._adata.input.covariates import resolve_covariates
-from .._adata.input.embedded import EmbeddedCells, choose_source, embed
+from .._adata.input.embedded import EmbeddedCells, embed
+from .._adata.input.embedding_choice import choose_embedding
 from .._adata.input.study import announce_study, read_values
 from .._adata.messages import level_columns, log_warning, user_workers
 from .._adata.result.populations import found_groups_column, write_populations
@@ -70,8 +71,9 @@ def populations(
         from these same cells. By default, the groups are found here.
     use
         An embedding, as ``"obsm.X_harmony"`` or ``"X_harmony"``; or the data, as ``"X"``,
-        ``"raw"`` or ``"layers.<key>"``; or an anndata accessor for one of these. By default
-        ``.obsm["X_pca"]``, unless there is none, or ``layer`` or ``mask_var`` is given. The data is
+        ``"raw"`` or ``"layers.<key>"``; or an anndata accessor for one of these. By default the
+        embedding of ``sc.pp.neighbors``, an integrated one, or a PCA that is not stale. Failing
+        those, or with ``layer`` or ``mask_var``, the data. UMAP and t-SNE are refused. The data is
         tested in its principal components: all of them for up to 500 samples, and else 50. It may
         have missing values. A cell with missing values in an embedding is left out.
     {layer}
@@ -137,7 +139,9 @@ def populations(
     seed = resolve_seed(rng)
     covariate_names = resolve_covariates(covariates)
     _check_key(key_added, [groupby, mask_obs, batch_key, *(covariate_names or ())])
-    source = choose_source(adata, use, layer, mask_var)
+    source, why = choose_embedding(
+        adata, use=use, layer=layer, mask_obs=mask_obs, mask_var=mask_var, normalize=normalize
+    )
     start_time = logg.info("finding populations")
 
     with user_workers(n_jobs) as workers:
@@ -154,7 +158,7 @@ def populations(
             covariates=covariate_names,
             seed=seed,
         )
-        study = announce_study(adata, source, values, _describe_source(cells))
+        study = announce_study(adata, source, values, f"{_describe_source(cells)}, {why}")
         _warn_if_confounded(cells)
         found = find_populations(
             cells.embedding,

@@ -13,6 +13,7 @@ from numpy.typing import ArrayLike
 
 from .._adata.columns import listing
 from .._adata.input.covariates import resolve_covariates
+from .._adata.input.embedding_choice import refuse_layout
 from .._adata.input.sample_effects import check_adjustment
 from .._adata.input.select import Selection, resolve_axis
 from .._adata.input.sources import resolve_use
@@ -210,7 +211,7 @@ def svhc(
     check_flag("zero_center", zero_center)
     select_args = {
         "axis": resolve_axis(axis),
-        "use": resolve_use(use, layer),
+        "use": refuse_layout(resolve_use(use, layer)),
         "mask_obs": mask_obs,
         "mask_var": mask_var,
         "groupby": groupby,

@@ -185,7 +185,8 @@ def test_scanpy_draws_the_tree_of_groups(cells):
 @pytest.mark.parametrize(
     ("options", "use", "n_dimensions"),
     [
-        ({}, "obsm.X_pca", 9),
+        ({}, "obsm.X_harmony", 10),
+        ({"use": "X_pca"}, "obsm.X_pca", 9),
         ({"use": "X_harmony"}, "obsm.X_harmony", 10),
         ({"use": "obsm.X_harmony"}, "obsm.X_harmony", 10),
         ({"use": "X"}, "X", 12),
@@ -244,8 +245,8 @@ def test_data_out_of_memory_works_through_its_embedding(cells, tmp_path, storage
     else:
         cells = anndata.experimental.read_lazy(tmp_path / "a.h5ad")
     with pytest.raises(ValueError, match=r"Run `sc.pp.pca` first.*'X_scVI'"):
-        sv.tl.populations(cells, "cluster")
-    sv.tl.populations(cells, "cluster", use="X_scVI")
+        sv.tl.populations(cells, "cluster", use="X")
+    sv.tl.populations(cells, "cluster")
     table = sv.get.populations(cells, n_markers=3, donor_key="donor")
     markers = {tuple(row.groups): set(row.markers) for row in table.itertuples()}
     assert markers == {(f"{kind}1", f"{kind}2"): genes for kind, genes in MARKERS.items()}

@@ -29,12 +29,9 @@ from .sources import (
     by_row,
     feature_names,
     find_matrix,
-    names_a_slot,
-    resolve_use,
 )
 from .study import Values
 
-_USUAL_EMBEDDING = "X_pca"
 _FEWEST_DEGREES_OF_FREEDOM = 2  # with one, the cells lie on a line whatever they are
 
 
@@ -57,25 +54,6 @@ class EmbeddedCells:
     """How many genes the embedding was made from. None if it is the user's."""
     params: dict[str, Any]
     """The options that made the selection, as plain values."""
-
-
-def choose_source(adata: AnnData, use: Any, layer: str | None, mask_var: Any) -> str:
-    """Settle which matrix a run reads. It is the usual embedding, unless genes were asked for."""
-    asks_for_genes = layer is not None or mask_var is not ...
-    if use is None and not asks_for_genes and _USUAL_EMBEDDING in adata.obsm:
-        return f"obsm.{_USUAL_EMBEDDING}"
-    if isinstance(use, str) and not names_a_slot(use):
-        if use in adata.obsm and use in adata.layers:
-            msg = (
-                f"{option_set('use', use)} is both an embedding and a layer. Pass "
-                f"{option_set('use', f'obsm.{use}')} or {option_set('layer', use)}."
-            )
-            raise ValueError(msg)
-        if use in adata.layers:
-            msg = f"{option_set('use', use)} is a layer. Pass {option_set('layer', use)}."
-            raise ValueError(msg)
-        use = f"obsm.{use}"
-    return resolve_use(use, layer)
 
 
 def embed(
