@@ -17,10 +17,15 @@ from .._adata.result.keys import MODULES, module_key
 from .._adata.result.names import told_apart
 from .._adata.result.present import PresentElements, find_genes
 from .._adata.result.renaming import rename_modules
+from .._adata.result.slots import key_of_run
 from .._core.runtime.arguments import check_choice
 from .._docs import with_shared_docs
 from ._arguments import check_target
 from ._docs import doc_copy
+
+# Of their genes together, what two modules must share to be the same. Some genes at a module's edge
+# come and go with the seed, whereas neither half of a module that has split should take its name.
+_LEAST_JACCARD = 0.8
 
 
 @with_shared_docs(copy=doc_copy)
@@ -33,6 +38,9 @@ def name_modules(
     copy: bool = False,
 ) -> AnnData | None:
     """Give modules names, which every plot and table then shows beside their labels.
+
+    A rerun under the same key keeps a name if a new module and the named one share at least 80% of
+    all their genes, whatever its label.
 
     Parameters
     ----------
@@ -87,18 +95,62 @@ def name_modules(
     else:
         check_choice("names", names, ("terms", "hubs", None), " or a dict from label to name")
         new_names = _automatic_names(adata, present, names)
-    module_names = _merge_names(present, new_names)
-    name_column = _name_column(present, module_names, adata.n_vars)
 
     if copy:
         adata = adata.copy()
-    store.write_names(adata, present.result, module_names, name_column)
-    rename_modules(adata, key, module_names)
+    module_names = _store_names(adata, present, new_names)
     logg.info(
         f"    finished: {len(module_names)} modules have names; added "
         f"'{present.result.key_added}_name' (adata.var)"
     )
     return adata if copy else None
+
+
+def genes_by_name(adata: AnnData, key_added: str) -> dict[str, set[str]]:
+    """The genes of each named cluster that a run with this `key_added` is about to replace."""
+    key = key_of_run(adata, key_added, "var")
+    if key is None:
+        return {}
+    try:
+        present = find_genes(adata, key)
+    except ValueError:  # it is damaged, or of other genes, which is a reason to run again
+        return {}
+    genes = _genes_by_label(present.result)
+    return {name: genes[label] for label, name in present.cluster_names.items()}
+
+
+def keep_names(adata: AnnData, result: store.Result, earlier: Mapping[str, set[str]]) -> None:
+    """Give each of the `earlier` names to the new cluster with the same genes, or nearly."""
+    if not earlier:
+        return
+    matches = [
+        (len(genes & named) / len(genes | named), label, name)
+        for label, genes in _genes_by_label(result).items()
+        for name, named in earlier.items()
+        if not genes.isdisjoint(named)
+    ]
+    names: dict[str, str] = {}
+    for jaccard, label, name in sorted(matches, reverse=True):
+        if jaccard >= _LEAST_JACCARD and label not in names and name not in names.values():
+            names[label] = name
+    if names:
+        _store_names(adata, find_genes(adata, result.key), names)
+    if lost := [name for name in earlier if name not in names.values()]:
+        logg.warning(f"No cluster has the genes of {listing(lost)} now. Those names are dropped.")
+
+
+def _genes_by_label(result: store.Result) -> dict[str, set[str]]:
+    names = result.names
+    return {label: set(names[result.members(row)]) for label, row in result.clusters.items()}
+
+
+def _store_names(
+    adata: AnnData, present: PresentElements, new_names: Mapping[str, str | None]
+) -> dict[str, str]:
+    names = _merge_names(present, new_names)
+    store.write_names(adata, present.result, names, _name_column(present, names, adata.n_vars))
+    rename_modules(adata, present.result.key, names)
+    return names
 
 
 def _checked_names(

@@ -28,6 +28,7 @@ from .._core.runtime.workers import Workers
 from .._core.validation.clades import Outcome
 from .._core.validation.options import Options
 from ._arguments import check_target
+from ._names import genes_by_name, keep_names
 
 
 def run(
@@ -79,7 +80,9 @@ def run(
         adata = adata.copy()
     params = {**selection.params, **tool_params, **_test_params(options)}
     params["normalize"] = bool(normalize)
+    named = genes_by_name(adata, key) if selection.axis == "var" else {}
     result = store.write_result(adata, key, selection, prepared.flaws, outcome, params, study)
+    keep_names(adata, result, named)
 
     if not result.clusters:
         verdict = "No module was proposed."

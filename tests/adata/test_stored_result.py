@@ -161,7 +161,8 @@ def test_what_was_derived_follows_a_tree_that_moves(blocks, tmp_path):
 
     sv.tl.svhc(blocks)
     left = [*blocks.uns, *blocks.obsm, *blocks.obs, *blocks.var]
-    assert not [x for x in left if any(word in x for word in ("var_2", "scores", "name", "First"))]
+    assert not [x for x in left if any(word in x for word in ("var_2", "scores", "First"))]
+    assert blocks.var["svhc_name"].iloc[0] == "First"
 
 
 def test_subsets_are_matched_by_name(result):

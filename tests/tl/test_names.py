@@ -64,7 +64,7 @@ def test_names_can_be_changed_and_removed_and_go_with_their_result(result):
     sv.tl.name_modules(result, {"1": None, "2": None})
     assert (list(result.obsm[SCORES]), list(result.obs)) == (before, columns)
     sv.tl.name_modules(result)
-    sv.tl.modules(result)
+    sv.tl.modules(result, min_size=20)
     assert (list(result.obs), f"{KEY}_name" in result.var) == (["kind", "donor", "age"], False)
 
 
@@ -176,3 +176,16 @@ def test_the_only_result_that_fits_is_used(blocks):
     assert {"mine_scores", "mine_traits", "mine_enrichment"} <= set(blocks.uns)
     assert sv.get.hubs(blocks) == sv.get.hubs(blocks, "mine")
     assert sv.pl.module_traits(blocks, show=False).images
+
+
+@pytest.mark.parametrize(("n_left_out", "is_kept"), [(0, True), (1, True), (2, False)])
+def test_a_rerun_keeps_the_name_of_a_module_with_nearly_the_same_genes(result, n_left_out, is_kept):
+    hubs = sv.get.hubs(result)
+    sv.tl.name_modules(result, {"1": "gone", "2": "T cells"})
+    result.var[KEY] = result.var[KEY].cat.rename_categories({"3": "B cells"})
+    left_out = hubs["1"] + hubs["2"][:n_left_out]
+    sv.tl.modules(result, mask_var=~result.var_names.isin(left_out), min_size=3)
+    names = result.var[f"{KEY}_name"]
+    assert set(names[hubs["3"]]) == {"B cells"}
+    assert (names[hubs["2"][-1]] == "T cells") == is_kept
+    assert "gone" not in set(sv.get.modules(result)["name"])
