@@ -34,7 +34,7 @@ def t_cells(_t_cells):
 def test_a_module_is_described_by_where_it_is_high(t_cells, tmp_path):
     table = sv.tl.module_traits(t_cells)
     assert table["level"][table["effect"].abs().idxmax()] == "B"
-    sv.report(t_cells, tmp_path / "a.html")
+    sv.report(t_cells, tmp_path / "a.html", annotate="kind")
     assert "<td>kind: T2 (r" in (tmp_path / "a.html").read_text("utf-8")
     findings = [line.strip() for line in describe_result(t_cells, KEY, None)[3:5]]
     assert [line.partition(" (")[0] for line in findings] == ["kind: T2", "age"]

@@ -14,6 +14,7 @@ import pytest
 import scanpy as sc
 from helpers import DATA, named, run, saved, separate_groups, untouched
 from matplotlib import pyplot as plt
+from matplotlib.text import Text
 
 import svhc_sc as sv
 
@@ -208,3 +209,36 @@ def test_a_long_table_comes_after_the_figures(n_pairs, table_is_first, tmp_path)
     sv.report(adata, tmp_path / "r.html")
     texts = Page(tmp_path / "r.html").texts
     assert (texts.index("Clusters") < texts.index("Figures")) == table_is_first
+
+
+@pytest.mark.parametrize("tool", ["modules", "svhc", "populations"])
+def test_it_shows_no_text_that_may_name_people(tmp_path, monkeypatch, tool):
+    rng, person = np.random.default_rng(0), np.arange(24) // 4
+    x = rng.normal(size=(24, 120))
+    x[:, :90] += (4 * rng.normal(size=(6, 3))[person]).repeat(30, axis=1)
+    adata = named(
+        x,
+        who=[f"Doe {k}" for k in person],
+        treatment_physician=[f"Dr O'Doe {k // 2}" for k in person],
+        record=770_001 + person % 3,
+        tissue=np.where(person < 3, "liver", "lung"),
+    )
+    getattr(sv.tl, tool)(adata, *["obs"] * (tool == "svhc"), key_added="k")
+    if tool == "modules":
+        sv.tl.module_traits(adata, key="k", donor_key=False)
+    adata.uns["k"]["warnings"] = np.array(["'Doe 2' is unlike \"Dr O'Doe 1\"."], dtype=object)
+    drawn, draw = [], Text.draw
+    monkeypatch.setattr(Text, "draw", lambda x, to: (drawn.append(x.get_text()), draw(x, to)))
+
+    def all_shown(**options):
+        with untouched(adata):
+            sv.report(adata, tmp_path / "r.html", "k", **options)
+        page = re.sub('"data:image.*?"', "", (tmp_path / "r.html").read_text("utf-8"))
+        return " ".join([unescape(page), *drawn])
+
+    text = all_shown()
+    assert not re.search("Doe|77000", text)
+    for said in ("liver", "#3 is unlike #2.", "name it in `annotate`"):
+        assert said in text
+    assert "Dr O" not in all_shown(annotate="who")
+    assert "Doe 5" in drawn

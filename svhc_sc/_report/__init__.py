@@ -46,7 +46,8 @@ def report(
         The page's title. By default "Gene modules", "Populations" or "Validated clusters".
     annotate
         Columns of ``.obs`` for the heatmaps to carry. By default a few informative ones; ``[]`` for
-        none.
+        none. A report is passed on, so the levels of a column that you have not named are only
+        numbered, unless its heading says that it is a condition, tissue, cell type or the like.
 
     See Also
     --------

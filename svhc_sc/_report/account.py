@@ -12,6 +12,7 @@ from .._adata.columns import listing
 from .._adata.input.depth import describe_depth
 from .._adata.result import history
 from .._adata.result.derived import correlations_by_group, is_about
+from .._core.runtime.audience import option
 from .markup import Html, bullets, html_table, section, tag
 from .populations import population_steps
 from .subject import Subject
@@ -49,6 +50,12 @@ def steps_section(subject: Subject) -> Html:
         steps += population_steps(subject)
     else:
         steps += [*_clustering_steps(subject), _testing_step(subject), *_derived_steps(subject)]
+    if subject.numbered:
+        steps.append(
+            f"The values of {listing(subject.numbered, _MOST_TRAITS_NAMED)} might identify people, "
+            f"so they appear only as #1, #2 and so on. To show a column's text, name it in "
+            f"{option('annotate')}."
+        )
     options = [[name, _format_option(value)] for name, value in sorted(result.params.items())]
     version = result.entry.get("package_version", "0.1.0")  # the one release that did not store it
     details = tag(

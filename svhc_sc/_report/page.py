@@ -27,6 +27,7 @@ from .populations import (
     populations_section,
     read_table,
 )
+from .privacy import with_levels_numbered
 from .search import search_box, search_index
 from .sheet import sheet_section
 from .subject import Subject
@@ -45,7 +46,9 @@ def write_page(
     for name in annotate or ():
         column(adata, "obs", name, "annotate")  # a figure would only say that it was not drawn
     gene_symbols = gene_symbols or symbol_column(plain_columns(adata, "var"))
-    subject = Subject(adata, find_present(adata, key, gene_symbols), gene_symbols, annotate)
+    adata, numbered = with_levels_numbered(adata, annotate or ())
+    present = find_present(adata, key, gene_symbols)
+    subject = Subject(adata, present, gene_symbols, annotate, numbered)
     if not title:
         title = _default_title(subject)
 

@@ -6,7 +6,7 @@ import pandas as pd
 from scipy.stats import chi2_contingency
 
 from .._adata.columns import column
-from .._adata.downstream.trait_columns import default_traits, is_identifier
+from .._adata.downstream.trait_columns import default_traits
 from .._adata.input.depth import DEPTH_COLUMNS
 from .._read.headings import heads_samples
 from ..pl._shared.annotations import levels_in_order
@@ -16,8 +16,7 @@ from .subject import Subject
 
 _MOST_TABLES = 8  # more would bury the figures
 _MOST_LEVELS = 12  # that fit across the page
-# With fewer samples for each level, a column may name patients, and a report is passed on.
-_SAMPLES_PER_LEVEL = 3
+_SAMPLES_PER_LEVEL = 3  # with fewer, a table of counts says little
 _FEW_LEVELS = 3  # are taken for a design however small the study, such as three doses in duplicate
 
 
@@ -30,8 +29,7 @@ def sheet_section(subject: Subject) -> Html:
     tables = {}
     for name in default_traits(subject.adata, rows, skip=DEPTH_COLUMNS):
         values = column(subject.adata, "obs", name, "annotate").iloc[rows]
-        names_samples = heads_samples(str(name)) or is_identifier(values)
-        if values.nunique() <= most_levels and not names_samples:
+        if values.nunique() <= most_levels and not heads_samples(str(name)):
             tables[name] = _counts(subject.present.flat_labels, values)
     if not tables:
         return Html("")

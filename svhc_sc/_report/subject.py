@@ -24,6 +24,7 @@ class Subject:
     present: PresentElements
     gene_symbols: str | None
     annotate: Sequence[str] | None  # the heatmaps' strips; None has them chosen
+    numbered: list[str]  # the columns of `.obs` whose text is hidden
 
     @property
     def result(self) -> Result:
