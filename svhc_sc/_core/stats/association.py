@@ -309,24 +309,38 @@ def _test_donor_slopes(
 ) -> Association:
     """The one-sample t-test of the donors' slopes. `covariates` are centred within each donor."""
     least_spread = NEGLIGIBLE * trait.std()
+    n_fitted = _fitted_among_slopes(trait, covariates, cells_by_donor)
     scores = regression.residuals(scores, covariates)
     trait = regression.residuals(trait, covariates)
     # The covariates may leave nothing of the trait in some donors.
     varying = [cells for cells in cells_by_donor if trait[cells].std() > least_spread]
     n_donors = len(varying)
-    if n_donors < 2:
+    degrees_of_freedom = n_donors - 1 - n_fitted
+    if degrees_of_freedom < 1:
         return Association.untested(scores.shape[1])
 
     slopes = np.array([_slope(trait[cells], scores[cells]) for cells in varying])
     mean_slope = slopes.mean(axis=0)
     with np.errstate(divide="ignore", invalid="ignore"):
-        t = mean_slope / slopes.std(axis=0, ddof=1) * np.sqrt(n_donors)
-        pvalue = _two_sided_pvalue(t, n_donors - 1)
+        t = mean_slope / slopes.std(axis=0, ddof=1 + n_fitted) * np.sqrt(n_donors)
+        pvalue = _two_sided_pvalue(t, degrees_of_freedom)
 
     # A score that is constant in a donor counts as uncorrelated there. A missing one stays NaN.
     correlations = np.array([correlation(trait[cells], scores[cells]) for cells in varying])
     effect = np.where(np.isnan(mean_slope), np.nan, np.nan_to_num(correlations).mean(axis=0))
     return Association("donors, paired", n_donors, effect, mean_slope, pvalue)
+
+
+def _fitted_among_slopes(
+    trait: np.ndarray, covariates: np.ndarray, cells_by_donor: list[np.ndarray]
+) -> int:
+    """The degrees of freedom that covariates cost the slopes, by differing as the trait does."""
+    covariates = regression.standardised(covariates) if covariates.size else covariates
+    along_trait = 0.0
+    for cells in cells_by_donor:
+        centred = trait[cells] - trait[cells].mean()
+        along_trait += np.square(centred @ covariates[cells]).sum() / (centred @ centred)
+    return round(along_trait / len(trait))
 
 
 def _standardise(covariates: np.ndarray | None, n_rows: int) -> np.ndarray:
