@@ -106,8 +106,8 @@ def _add_modules_flags(subparser: argparse.ArgumentParser) -> None:
     add = subparser.add_argument_group("from modules to biology").add_argument
     add("--traits", nargs="*", metavar="COLUMN", help="test the scores against these; alone: all")
     add("--coexpression", metavar="COLUMN", help="compare how tight modules are in these groups")
-    add("--baseline", metavar="LEVEL", help="the control level (default: each against the rest)")
-    add("--donor-key", metavar="COLUMN", help="the units of those tests (default: --resample-by)")
+    add("--baseline", metavar="LEVEL", help="the control level (default: detected, or the rest)")
+    add("--donor-key", metavar="COLUMN", help="the donors, for all tests (default: detected)")
     add("--gene-sets", nargs="+", type=Path, metavar="GMT", help="test for enriched terms")
     add("--background", metavar="GENES", help="for those: clustered, annotated, all, or a column")
     add("--network", type=Path, metavar="FILE", help="each module's 100 strongest edges, a table")
@@ -227,7 +227,9 @@ def _add_testing_flags(analysis: argparse._ArgumentGroup, *, default_holdout: st
         metavar="SHARE",
         help=f"the data kept to test (default: {default_holdout})",
     )
+    add = analysis.add_mutually_exclusive_group().add_argument
     add("--resample-by", metavar="COLUMN", help="resample these groups, such as donors, whole")
+    add("--no-donors", dest="resample_by", action="store_false", help="count cells, not donors")
     _add_adjusting_flags(analysis)
 
 

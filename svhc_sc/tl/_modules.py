@@ -8,27 +8,36 @@ from types import EllipsisType
 from typing import Literal
 
 import numpy as np
+import pandas as pd
 from anndata import AnnData
 from scanpy import logging as logg
 
-from .._adata.columns import listing
+from .._adata.columns import listing, plain_columns
 from .._adata.input.covariates import resolve_covariates
 from .._adata.input.depth import describe_depth
 from .._adata.input.select import Selection
 from .._adata.input.sources import resolve_use
+from .._adata.input.units import DonorKey, donor_columns, resolve_donor_key, sample_codes
 from .._adata.messages import warn
 from .._core.data.prepare import Prepared
-from .._core.modules.feasibility import start_search
+from .._core.modules.feasibility import keep_unvalidated, start_search
 from .._core.modules.search import find_modules
+from .._core.modules.smoothing import looks_smoothed
 from .._core.runtime.arguments import check_choice, check_integer
-from .._core.runtime.audience import annotations_of, cell_noun, option, option_set, worded
+from .._core.runtime.audience import (
+    annotations_of,
+    cell_noun,
+    cells_or_samples,
+    option,
+    option_set,
+    worded,
+)
 from .._core.runtime.workers import Workers
 from .._core.validation.clades import Outcome
 from .._core.validation.options import Options
 from .._docs import with_shared_docs
 from .._types import MaskLike, Seed, Use
 from ._arguments import accepting_stored_params, resolve_seed, talking_to_user
-from ._dependence_warnings import warn_about_dependence
 from ._docs import (
     doc_batch_key,
     doc_copy,
@@ -71,7 +80,8 @@ def modules(
     alpha: float = 0.05,
     correction: Literal["bh", "by"] | None = "bh",
     holdout: float = 0.5,
-    resample_by: str | None = None,
+    donor_key: DonorKey = None,
+    resample_by: DonorKey = None,
     batch_key: str | None = None,
     covariates: str | Sequence[str] | None = None,
     adjust_depth: bool | str = True,
@@ -96,7 +106,7 @@ def modules(
     validate
         ``False`` keeps the proposed modules without testing them, for studies that are too small
         to confirm any. It needs six samples. The modules then have no p-values, and tables, plots
-        and the report say that they are not validated.
+        and the report say that they are not validated. Smoothed or imputed data needs it too.
     use
         ``"X"`` (the default), ``"raw"``, ``"layers.<key>"``, or an anndata accessor for one.
     {layer}
@@ -111,9 +121,12 @@ def modules(
     {correction}
     holdout
         The share of the cells that tests the modules in each split, to the nearest twelfth.
+    donor_key
+        The column of ``.obs`` with the donors. A module must hold within them or across them, and
+        later tests count them. By default it is found by its name; ``False`` counts cells.
     resample_by
         A column of ``.obs``, such as the donor, whose groups are resampled and held out whole.
-        Membership is then judged across them too.
+        That is stricter than ``donor_key``, and needs seven groups. ``False`` counts cells.
     {batch_key}
     covariates
         Numeric or categorical columns of ``.obs``, such as the mitochondrial share. Each gene is
@@ -184,19 +197,20 @@ def modules(
         holdout=holdout,
         seed=resolve_seed(rng),
     )
+    donor_key = resolve_donor_key(adata, donor_key, resample_by, mask_obs)
     select_args = {
         "axis": "var",
         "use": resolve_use(use, layer),
         "mask_obs": mask_obs,
         "mask_var": mask_var,
-        "resample_by": resample_by,
+        "resample_by": None if resample_by is False else resample_by,
         "batch_key": batch_key,
         "covariates": resolve_covariates(covariates),
         "for_modules": True,
         "adjust_depth": adjust_depth,
     }
     ranked = metric == "spearman"
-    tool_params = {"min_size": int(min_size), "metric": metric}
+    tool_params = {"min_size": int(min_size), "metric": metric, "donor_key": donor_key}
     if not validate:
         tool_params["validate"] = False
     analyse = partial(
@@ -206,6 +220,7 @@ def modules(
         min_size=min_size,
         ranked=ranked,
         validate=validate,
+        donor_key=donor_key,
     )
     return run(
         adata,
@@ -230,6 +245,7 @@ def _analyse(
     min_size: int,
     ranked: bool,
     validate: bool,
+    donor_key: DonorKey,
 ) -> tuple[Prepared, Outcome]:
     """Check the selected genes, and search them for modules."""
     cells = selection.records
@@ -245,21 +261,59 @@ def _analyse(
         _warn_about_regressed_out(genes[is_regressed_out])
         prepared = prepared.without(is_regressed_out, "made to vary by regress_out")
 
-    by_donor = selection.data.donor is not None
+    donor = None
+    if selection.data.donor is not None:
+        donor = prepared.whole.design.unit
+    elif validate:
+        donor = _samples_to_hold_in(adata, selection, donor_key)
+    if validate:
+        _refuse_smoothed(adata, cells, prepared, workers)
+
     outcome, outliers = find_modules(
         prepared.whole,
         options,
         workers,
         min_size,
-        by_donor=by_donor,
+        donor=donor,
         ranks=ranked,
         validate=validate,
     )
     if outliers:
         _warn_about_outliers(adata, cells, outliers, ranked=ranked)
-    if outcome.flat.any():  # without modules, none is false
-        warn_about_dependence(adata, selection, prepared.whole, workers)
     return prepared, outcome
+
+
+def _samples_to_hold_in(
+    adata: AnnData, selection: Selection, donor_key: DonorKey
+) -> np.ndarray | None:
+    """The groups within or across which a module must hold, unless their means are taken out."""
+    cells = selection.records
+    assert cells is not None
+    if donor_key is False:
+        return None
+    names = donor_columns(adata, cells) if donor_key is None else [donor_key]
+    taken_out = [selection.params["batch_key"], *(selection.params["covariates"] or ())]
+    names = [name for name in names if name not in taken_out]
+    if not names:
+        return None
+    samples = sample_codes(adata, names, cells)
+    return samples if 0 < samples.max() < len(cells) - 1 else None
+
+
+def _refuse_smoothed(
+    adata: AnnData, cells: np.ndarray, prepared: Prepared, workers: Workers
+) -> None:
+    labels = (pd.factorize(values)[0][cells] for values in plain_columns(adata, "obs"))
+    if looks_smoothed(prepared.whole, labels, workers):
+        msg = (
+            f"The data looks smoothed or imputed: similar {cells_or_samples()} share their noise, "
+            "so unrelated genes correlate, and no module can be validated. Use the values from "
+            f"before that step, with {option('layer')} or {option_set('use', 'raw')} if they are "
+            f"kept there. If these are measured replicates, add a column to "
+            f"{annotations_of('obs')} that names each set. Or pass {keep_unvalidated()} for "
+            "modules without a test."
+        )
+        raise ValueError(msg)
 
 
 def _warn_about_regressed_out(genes: np.ndarray) -> None:

@@ -5,7 +5,7 @@ from __future__ import annotations
 from collections.abc import Callable, Sequence
 from functools import partial
 from types import EllipsisType
-from typing import Literal
+from typing import Any, Literal
 
 import numpy as np
 from anndata import AnnData
@@ -17,6 +17,7 @@ from .._adata.input.embedding_choice import refuse_layout
 from .._adata.input.sample_effects import check_adjustment
 from .._adata.input.select import Selection, resolve_axis
 from .._adata.input.sources import resolve_use
+from .._adata.input.units import DonorKey, resolve_donor_key
 from .._adata.messages import log_warning
 from .._core.data.prepare import Prepared
 from .._core.runtime import audience
@@ -43,6 +44,7 @@ from ._docs import (
     doc_rng,
 )
 from ._run import run, warn_about_input
+from ._tree_units import with_donors
 
 
 @talking_to_user
@@ -75,7 +77,8 @@ def svhc(
     alpha: float = 0.05,
     correction: Literal["bh", "by"] | None = "bh",
     holdout: float | None = None,
-    resample_by: str | None = None,
+    donor_key: DonorKey = None,
+    resample_by: DonorKey = None,
     batch_key: str | None = None,
     covariates: str | Sequence[str] | None = None,
     missing: Literal["pairwise", "mean"] = "pairwise",
@@ -137,9 +140,13 @@ def svhc(
     holdout
         A share of the records to keep out of the tree and test on. Without it, the same records
         choose and test the tree, and raw p-values run small.
+    donor_key
+        For a tree of genes or of groups, the column of ``.obs`` with the donors. They are resampled
+        if they are enough, and otherwise genes are centred within them. By default the column is
+        found by its name; ``False`` counts cells.
     resample_by
         A column of the records' table, such as the donor, whose groups are resampled and held
-        out whole. With ``groupby``, a column of ``.obs``.
+        out whole. With ``groupby``, a column of ``.obs``. ``False`` counts cells.
     batch_key
         A column of the records' table. Each element is centred, and records are resampled,
         within its groups. With ``axis="obs"`` and no ``groupby``, it may instead be a column of
@@ -209,18 +216,23 @@ def svhc(
         n_clusters=n_clusters,
     )
     check_flag("zero_center", zero_center)
-    select_args = {
+    select_args: dict[str, Any] = {
         "axis": resolve_axis(axis),
         "use": refuse_layout(resolve_use(use, layer)),
         "mask_obs": mask_obs,
         "mask_var": mask_var,
         "groupby": groupby,
-        "resample_by": resample_by,
+        "resample_by": None if resample_by is False else resample_by,
         "batch_key": batch_key,
         "covariates": resolve_covariates(covariates),
         "zero_center": bool(zero_center),
     }
+    if select_args["axis"] == "var" or groupby is not None:
+        donor_key = resolve_donor_key(adata, donor_key, resample_by, mask_obs)
+        if donor_key and not resample_by:
+            select_args = with_donors(adata, donor_key, select_args, options)
     tool_params = {
+        "donor_key": donor_key,
         "metric": _storable_metric(metric),
         "method": method,
         "linkage": None if given_tree is None else given_tree.linkage.copy(),

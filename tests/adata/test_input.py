@@ -104,7 +104,7 @@ def test_use_finds_the_embedding(blocks):
     cells.var["highly_variable"] = True
     cells.obsm["X_decoy"] = block_values(seed=1).T
     cells.obsm["X_pca"] = blocks.X.T
-    expected = sv.tl.svhc(blocks, copy=True)
+    expected = sv.tl.svhc(blocks, donor_key=False, copy=True)
     assert_same_result(
         sv.tl.svhc(cells, 0, use="obsm.X_pca", zero_center=False, copy=True), expected
     )

@@ -12,12 +12,12 @@ Start at `search.py`, which calls the steps in order. docs/modules.md describes 
     confirm     find cores in each split, and combine their p-values for each module
     held_out    test a split's cores on the cells that it held out
     assign      decide which genes are members of the validated modules
-    donors      check that the members follow their module across donors
+    donors      check that the members follow their module within donors, or across them
     families    nest related modules, and build the tree that is stored
     outliers    name outlying cells, or rank the data to resist them
 
 `settings.py` has their tuned numbers, and `feasibility.py` the checks before the search.
-`dependence`, `repeats` and `smoothing` only warn of cells that are not independent.
+`smoothing.py` tells values that were smoothed, which cannot be validated.
 
 What the rest of `_core` calls elements and records are always genes and cells here. A bulk sample
 counts as a cell.

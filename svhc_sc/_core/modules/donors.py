@@ -28,25 +28,55 @@ _LARGEST_CORRELATION = 0.9999  # so that Fisher's z is finite
 
 
 def members_not_across_donors(
-    data: Standardised, weights: np.ndarray, assignment: Assignment, workers: Workers
+    data: Standardised,
+    weights: np.ndarray,
+    assignment: Assignment,
+    donor: np.ndarray,
+    workers: Workers,
 ) -> np.ndarray:
     """The members that pass neither the test within donors nor the jackknife over them."""
     members, module_of_member = np.nonzero(assignment.members)
-    sums = _sum_by_donor(data, weights, members, module_of_member, workers)
+    sums = _sum_by_donor(data, weights, members, module_of_member, donor, workers)
 
     design = data.checked.design
-    donor_sizes = np.bincount(design.unit).astype(np.float64)[:, None]
-    n_tests = weights.size
-    within = _holds_within_donors(sums, donor_sizes, n_tests)
-    across = _holds_by_jackknife(sums, donor_sizes, design.degrees_of_freedom, n_tests)
-    return members[~(within | across)]
+    donor_sizes = np.bincount(donor).astype(np.float64)[:, None]
+    are_resampled = np.array_equal(donor, design.unit)
+    degrees_of_freedom = min(design.degrees_of_freedom, len(donor_sizes) - 1)
+
+    def holds(n_tests: int) -> np.ndarray:
+        within = _holds_within_donors(sums, donor_sizes, n_tests)
+        if are_resampled:  # a few of them must then not carry a member
+            within &= _is_consistent(sums, donor_sizes)
+        else:
+            within |= _owes_little_to_donors(sums, donor_sizes)
+        return within | _holds_by_jackknife(sums, donor_sizes, degrees_of_freedom, n_tests)
+
+    is_kept = holds(weights.size)
+    if not are_resampled:
+        # A module that holds is no work of the donors, and its other members were chosen by the
+        # strict test of cells. So the donors need only bear those out, and not pick them from all.
+        n_kept = np.bincount(module_of_member, is_kept)
+        module_holds = n_kept >= settings.LEAST_SHARE_HOLDING * np.bincount(module_of_member)
+        is_kept |= module_holds[module_of_member] & holds(len(members))
+    return members[~is_kept]
 
 
 def _holds_within_donors(sums: np.ndarray, donor_sizes: np.ndarray, n_tests: int) -> np.ndarray:
-    """Whether each member correlates within donors, which their shifts cannot cause.
+    """Whether each member correlates within donors, which their shifts cannot cause."""
+    pooled = _correlation(_centre(sums, donor_sizes).sum(axis=1))
+    degrees_of_freedom = max(2, int(donor_sizes.sum()) - len(donor_sizes))
+    return pooled >= least_member_correlation(degrees_of_freedom, n_tests)
 
-    The pooled correlation must be strong enough, and its sign must hold among the donors.
-    """
+
+def _owes_little_to_donors(sums: np.ndarray, donor_sizes: np.ndarray) -> np.ndarray:
+    """Whether each member's correlation stays about as it is without the donors' means."""
+    pooled = _correlation(_centre(sums, donor_sizes).sum(axis=1))
+    overall = _correlation(_centre(sums.sum(axis=1), donor_sizes.sum(axis=0)))
+    return overall - pooled <= settings.MOST_OWED_TO_DONORS * np.abs(overall)
+
+
+def _is_consistent(sums: np.ndarray, donor_sizes: np.ndarray) -> np.ndarray:
+    """Whether the sign of each member's correlation holds among the donors."""
     centred = _centre(sums, donor_sizes)
     by_donor = _correlation(centred)[donor_sizes[:, 0] > 1]  # a single cell has no correlation
     n_donors, n_members = by_donor.shape
@@ -55,11 +85,7 @@ def _holds_within_donors(sums: np.ndarray, donor_sizes: np.ndarray, n_tests: int
 
     standard_error = by_donor.std(axis=0, ddof=1) / np.sqrt(n_donors)
     critical_t = -special.stdtrit(n_donors - 1, settings.WITHIN_DONOR_ALPHA)
-    is_consistent = by_donor.mean(axis=0) > critical_t * standard_error
-
-    pooled = _correlation(centred.sum(axis=1))
-    degrees_of_freedom = int(donor_sizes.sum()) - len(donor_sizes)
-    return is_consistent & (pooled >= least_member_correlation(degrees_of_freedom, n_tests))
+    return by_donor.mean(axis=0) > critical_t * standard_error
 
 
 def _holds_by_jackknife(
@@ -69,13 +95,15 @@ def _holds_by_jackknife(
 
     This serves donors with one sample, and programs that differ only between donors.
     """
+    if degrees_of_freedom < 2:  # one of two donors shows no difference between them
+        return np.zeros(sums.shape[-1], dtype=bool)
     without_each_donor = _centre(
         sums.sum(axis=1, keepdims=True) - sums, donor_sizes.sum() - donor_sizes
     )
     correlations = _correlation(without_each_donor)
     fisher_z = np.arctanh(np.clip(correlations, -_LARGEST_CORRELATION, _LARGEST_CORRELATION))
 
-    critical_t = -special.stdtrit(max(1, degrees_of_freedom - 1), settings.MEMBER_ALPHA / n_tests)
+    critical_t = -special.stdtrit(degrees_of_freedom - 1, settings.MEMBER_ALPHA / n_tests)
     # The jackknife's standard error is √(n - 1) times the spread of the n estimates.
     n_donors = len(donor_sizes)
     return fisher_z.mean(axis=0) > critical_t * fisher_z.std(axis=0) * np.sqrt(n_donors - 1)
@@ -103,10 +131,10 @@ def _sum_by_donor(
     weights: np.ndarray,
     members: np.ndarray,
     module_of_member: np.ndarray,
+    donor: np.ndarray,
     workers: Workers,
 ) -> np.ndarray:
     """The five sums as (sums, donors, members), in one pass."""
-    donor = data.checked.design.unit
     n_donors = int(donor.max()) + 1
     memory.require(
         _BYTES_PER_DONOR_AND_MEMBER * n_donors * len(members),

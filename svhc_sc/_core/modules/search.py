@@ -28,13 +28,14 @@ def find_modules(
     workers: Workers,
     min_size: int,
     *,
-    by_donor: bool,
+    donor: np.ndarray | None,
     ranks: bool,
     validate: bool,
 ) -> tuple[Outcome, dict[int, float]]:
     """Find the modules. Also returns any outlying cells, each with its share of the variance.
 
-    Unless asked to `validate` them, it keeps all that are proposed.
+    Unless asked to `validate` them, it keeps all that are proposed. With each cell's `donor`,
+    members must hold within donors or across them.
     """
     checked = rank_genes(whole, workers) if ranks else whole
     data = Standardised.of(checked, workers)
@@ -59,8 +60,8 @@ def find_modules(
             min_size=min_size,
             lenient=not validate,
         )
-        if by_donor and assignment.members.any():
-            doubtful = members_not_across_donors(data, tested.weights, assignment, workers)
+        if donor is not None and assignment.members.any():
+            doubtful = members_not_across_donors(data, tested.weights, assignment, donor, workers)
             assignment = assignment.without_genes(doubtful, "not across donors")
         assignment = assignment.without_small_modules(min_size)
     else:

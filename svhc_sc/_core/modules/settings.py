@@ -182,6 +182,14 @@ WITHIN_DONOR_ALPHA = 0.05
 """The level of the one-sided t-test of a member's correlations within donors, which keeps a few
 donors from carrying it. The customary 5%."""
 
+LEAST_SHARE_HOLDING = 0.5
+"""Where cells are resampled, a module holds in the donors if this share of its members does. Its
+other members are then tested at `MEMBER_ALPHA` among members, not among all genes. By trial."""
+
+MOST_OWED_TO_DONORS = 0.2
+"""Where cells are resampled, a member stays if the donors' means make up no more than this share of
+its correlation. So donors that do not differ cost no weak member. By trial."""
+
 
 # --- Families (families.py) ---
 

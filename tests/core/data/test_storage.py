@@ -125,13 +125,16 @@ def test_every_storage_gives_the_same_results(kind, store, tmp_path, monkeypatch
     np.testing.assert_allclose(*edges, atol=1e-5)
 
 
-@pytest.mark.parametrize(("tool", "n_passes"), [(sv.tl.svhc, 4), (sv.tl.modules, 5)])
-def test_a_file_is_read_in_chunks(tmp_path, monkeypatch, tool, n_passes):
+@pytest.mark.parametrize(
+    ("tool", "donor_key", "n_passes"),
+    [(sv.tl.svhc, None, 4), (sv.tl.modules, False, 5), (sv.tl.modules, None, 6)],
+)
+def test_a_file_is_read_in_chunks(tmp_path, monkeypatch, tool, donor_key, n_passes):
     adata, lengths = STORES["backed sparse"](cells(), tmp_path), []
     as_rows = matrix.as_rows
     monkeypatch.setattr(matrix, "_CHUNK_BYTES", 200_000)
     monkeypatch.setattr(matrix, "as_rows", lambda x: lengths.append(x.shape[0]) or as_rows(x))
-    tool(adata)
+    tool(adata, donor_key=donor_key)
     assert sum(lengths) == n_passes * N_CELLS
     assert max(lengths) < N_CELLS / 3
 

@@ -85,15 +85,15 @@ def test_shuffled_genes_rarely_give_a_module(planted):
     assert found <= 2
 
 
-def test_donor_shifts_give_modules_only_without_resample_by():
+def test_donor_shifts_give_modules_only_if_cells_are_counted():
     donor, n_found = np.arange(1200) // 30, 0
     for seed in range(10):
         rng = np.random.default_rng(seed)
         adata = named(rng.normal(size=(1200, 200)) + rng.normal(size=(40, 200))[donor], donor=donor)
         n_found += bool(found_in(adata, resample_by="donor"))
     assert n_found <= 2
-    with pytest.warns(UserWarning, match="Pass resample_by='donor'"):
-        assert found_in(adata)
+    assert not found_in(adata)
+    assert found_in(adata, resample_by=False)
 
 
 @pytest.mark.parametrize("n_batches", [2, 100, 400])

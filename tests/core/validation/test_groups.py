@@ -90,7 +90,11 @@ def test_random_groups_are_not_validated_and_types_are(options):
 
 
 def test_donors_that_differ_make_clades_unless_they_are_resampled():
-    assert repeat(groups, 5, 1000, False, n_donors=5, n_resamples=200)["false"] >= 0.8
+    assert (
+        repeat(groups, 5, 1000, False, n_donors=5, n_resamples=200, resample_by=False)["false"]
+        >= 0.8
+    )
+    assert repeat(groups, 5, 1000, False, n_donors=5, n_resamples=200)["false"] == 0
 
 
 @pytest.mark.parametrize(

@@ -137,7 +137,7 @@ def test_the_users_tree_loses_its_excluded_leaves(blocks):
 def test_donor_shifts_are_not_clusters():
     rng, donor = np.random.default_rng(0), np.arange(1600) // 40
     adata = named(rng.normal(size=(1600, 60)) + rng.normal(size=(40, 60))[donor], donor=donor)
-    assert len(sv.get.clusters(sv.tl.svhc(adata, copy=True))) > 10
+    assert len(sv.get.clusters(sv.tl.svhc(adata, resample_by=False, copy=True))) > 10
     assert not sv.get.clusters(sv.tl.svhc(adata, resample_by="donor", holdout=0.5, copy=True))
 
 
