@@ -14,16 +14,19 @@ from matplotlib.figure import Figure
 from matplotlib.lines import Line2D
 
 from .._adata.columns import column, has_column, is_numeric, listing
-from .._adata.downstream.design import cells_of_run
+from .._adata.downstream.design import StudyDesign, cells_of_run
 from .._adata.downstream.scoring import find_scores
 from .._adata.downstream.trait_columns import default_traits, read_column
+from .._adata.input.covariates import covariate_terms
 from .._adata.input.genes import symbols
+from .._adata.input.units import is_within
 from .._adata.messages import user_workers
 from .._adata.result.colors import PALETTE
 from .._adata.result.keys import MODULES, module_key
 from .._adata.result.names import caption
 from .._adata.result.present import find_present
 from .._adata.result.scores import Scores, name_of_scores
+from .._core.stats.regression import without_nuisance
 from .._docs import with_shared_docs
 from ._shared.annotations import informative_columns, levels_in_order
 from ._shared.clusters import caption_with_members, title_with_validation
@@ -68,7 +71,8 @@ def module_profiles(
     """Draw each module's mean score, and its standard deviation, across groups or time.
 
     Up to 200 samples are drawn as dots too. Groups that have an order, such as times, are joined by
-    a line. The cells are those that the modules were found in.
+    a line. The cells are those that the modules were found in. The run's batches and covariates
+    are taken out, as :func:`~svhc_sc.tl.module_traits` does.
 
     Parameters
     ----------
@@ -116,10 +120,11 @@ def module_profiles(
     )
     labels = _chosen_labels(scores, modules)
     cells = cells_of_run(adata, scores.origin.key, quiet=True)
-    values = pd.DataFrame(scores.values[cells], columns=scores.labels)
     if groupby is None:
-        groupby = _best_grouping(adata, cells, values.to_numpy(), hue)
+        groupby = _best_grouping(adata, cells, scores.values[cells], hue)
     design = _design(adata, cells, groupby, hue)
+    adjusted, adjusted_for = _adjusted(adata, scores, cells, groupby, design)
+    values = pd.DataFrame(adjusted, columns=scores.labels)
 
     figure, axes = _make_panels(len(labels), design, figsize)
     fontsize = base_font(figure.get_figwidth() if figsize else np.inf)
@@ -131,7 +136,8 @@ def module_profiles(
     _label_axes(axes, design, fontsize, panel_width)
 
     n_hidden = len(scores.labels) - len(labels) if modules is None else 0
-    heading = groupby + f"\nLeft out: {n_hidden} more modules." * bool(n_hidden)
+    heading = groupby + f", adjusted for {', '.join(adjusted_for)}" * bool(adjusted_for)
+    heading += f"\nLeft out: {n_hidden} more modules." * bool(n_hidden)
     figure.supxlabel(heading, size=fontsize, **AS_TYPED)
     figure.supylabel("score, mean ± sd", size=fontsize)
     if hue is not None:
@@ -200,6 +206,23 @@ def _design(adata: AnnData, cells: np.ndarray, groupby: str, hue: str | None) ->
     hues = _used_levels(all_hues[cells], hue, _MOST_HUES)
     used = all_hues.categories.get_indexer(hues.categories)
     return _Design(groups, x, has_order, hues, [colors[code] for code in used])
+
+
+def _adjusted(
+    adata: AnnData, scores: Scores, cells: np.ndarray, groupby: str, design: _Design
+) -> tuple[np.ndarray, list[str]]:
+    """The scores of `cells` without the run's batches and covariates, and the names of those."""
+    study = StudyDesign.of(adata, scores.origin.key, False, None, scores.batch_key)
+    numbers, groupings = study.columns_of_run(adata, groupby, cells)
+    place = design.groups.codes.astype(np.int64) * (_MOST_HUES + 1) + design.hues.codes
+    level = pd.factorize(place)[0]
+    # As in the test, batches that each lie in one group cannot be told from it.
+    groupings = {name: codes for name, codes in groupings.items() if not is_within(codes, level)}
+    if not numbers and not groupings:
+        return scores.values[cells], []
+    terms = covariate_terms(adata, "obs", numbers, cells)
+    adjusted = without_nuisance(scores.values[cells], level, list(groupings.values()), terms)
+    return adjusted, [*numbers, *groupings]
 
 
 def _used_levels(levels: pd.Categorical, name: str, most: int) -> pd.Categorical:

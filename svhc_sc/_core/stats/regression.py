@@ -6,6 +6,7 @@ import numpy as np
 from scipy import linalg, sparse, special
 
 from ..data.adjustment import decorrelated
+from ..data.labels import indicators
 
 VARIES_WITHIN = 0.25
 """A variable with at least this share of its variance within donors is better judged there.
@@ -17,6 +18,7 @@ NEGLIGIBLE = 1e-6
 
 _LARGEST_PAIR_CORRELATION = 0.95  # at 1, the covariance of the rows could not be inverted
 _SINGLE_PRECISION = 1e-5  # the rounding error of stored scores, with room to spare
+_ROUNDING = 1e-10  # of a sum of squares in double precision, for each row
 _TINY = 1e-300  # keeps a divisor above zero
 
 
@@ -73,6 +75,21 @@ def adjust_cells(
     slopes = np.linalg.lstsq(within @ cell_directions, np.nan_to_num(scores), rcond=None)[0]
     adjusted = scores - covariates @ cell_directions @ slopes
     return adjusted, covariates @ unit_directions
+
+
+def without_nuisance(
+    scores: np.ndarray, level: np.ndarray, groupings: list[np.ndarray], covariates: np.ndarray
+) -> np.ndarray:
+    """Take out the effects that batches and covariates have within the levels of a trait."""
+    terms = sparse.hstack(
+        [*(indicators(codes).T for codes in groupings), sparse.csr_array(covariates)], "csr"
+    )
+    # The normal equations of the terms once centred in each level, which would make them dense.
+    sums = (indicators(level) @ terms).toarray()
+    products = (terms.T @ terms).toarray() - sums.T @ (sums / np.bincount(level)[:, None])
+    inverse = linalg.pinvh(products, atol=_ROUNDING * len(level))
+    effects = terms @ (inverse @ (terms.T @ deviations(scores, level)))
+    return scores - effects + effects.mean(axis=0)
 
 
 def with_donor_terms(
