@@ -77,6 +77,7 @@ TRAITS = [
     ("cases", BY_DONOR | {"n_cases": 3, "spread": 3}),
     *((design, {"n_cells": 1} | x) for design in ("cases", "number") for x in ({}, ADJUSTED)),
     ("cases", {}),
+    ("cases", {"donor_key": False}),
 ]
 LEVELS = [
     *((design, {}) for design in ("samples", "donors", "paired", "partly paired")),

@@ -12,6 +12,7 @@ from anndata import AnnData
 
 from .. import tl
 from .._adata.columns import column
+from .._adata.downstream.design import StudyDesign
 from .._adata.downstream.trait_columns import default_traits, find_level, refuse_baseline
 from .._adata.input.genes import better_column, count_in_any_case, symbols
 from .._adata.messages import warn
@@ -28,12 +29,10 @@ def check_trait_flags(adata: AnnData, arguments: Namespace) -> None:
 
     if arguments.donor_key is not None:
         column(adata, "obs", arguments.donor_key, "donor_key")
-        if not has_tests:
-            msg = (
-                "--donor-key is for the test of --traits or --coexpression. For the modules, use "
-                "--resample-by."
-            )
-            raise ValueError(msg)
+    elif not hasattr(arguments, "resample_by") and not hasattr(arguments, "mask_obs"):
+        design = StudyDesign.of(adata, None, None, None)
+        for values in tested if arguments.traits != [] else []:
+            design.check_replicated(adata, values, np.arange(adata.n_obs))
     if arguments.baseline is not None:
         if not has_tests:
             msg = "--baseline is a level of --traits or --coexpression. Pass one of those."

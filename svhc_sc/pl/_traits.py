@@ -12,7 +12,7 @@ from matplotlib import colormaps
 from matplotlib.axes import Axes
 from matplotlib.colors import Colormap
 
-from .._adata.downstream.traits import name_of_test
+from .._adata.downstream.traits import EFFECT_ONLY, name_of_test
 from .._adata.result.derived import SIGNIFICANT
 from .._adata.result.keys import MODULES
 from .._adata.result.unvalidated import is_about_validated
@@ -123,7 +123,8 @@ def _make_grid(table: pd.DataFrame, captions: dict[str, str]) -> _TraitGrid:
     rows, modules = _grid_rows(table, captions)
     columns, traits = _grid_columns(table)
     effects = np.full((len(modules), len(traits)), np.nan)
-    effects[rows, columns] = table["effect"].where(table["pvalue_adj"].notna())
+    is_shown = table["pvalue_adj"].notna() | (table.get("test") == EFFECT_ONLY)
+    effects[rows, columns] = table["effect"].where(is_shown)
 
     texts, columns_by_note = _texts_and_notes(table, columns)
     if len(columns_by_note) > 1:
@@ -164,7 +165,7 @@ def _texts_and_notes(
     texts = []
     sample_sizes: dict[tuple[str, str], dict[int, int]] = {}  # by (method, unit), then by column
     for column, test in zip(columns, tests.itertuples(index=False), strict=True):
-        if np.isnan(test.pvalue_adj) or np.isnan(test.effect):
+        if np.isnan(test.effect) or (np.isnan(test.pvalue_adj) and test.test != EFFECT_ONLY):
             texts.append(_UNTESTED)
             continue
         design = str(test.test) if pd.notna(test.test) else "cells"  # such as "donors, paired"
@@ -200,6 +201,8 @@ def _note_on_marks(table: pd.DataFrame, texts: list[str]) -> str:
 
 
 def _note_on_test(method: str, unit: str, sample_sizes: list[int]) -> str:
+    if unit == EFFECT_ONLY:
+        return "Clusters of the same data differ by construction, and are not tested."
     fewest = f"{min(sample_sizes):,.0f}"
     most = f"{max(sample_sizes):,.0f}"
     count = fewest if fewest == most else f"{fewest}–{most}"

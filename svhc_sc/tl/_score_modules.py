@@ -7,10 +7,10 @@ from typing import Literal
 from anndata import AnnData
 from scanpy import logging as logg
 
-from .._adata.downstream.matching import Matching, match_modules, report_match
+from .._adata.downstream.matching import Matching, match_modules, matrix_to_use, report_match
 from .._adata.downstream.modules import Modules
 from .._adata.downstream.reference import reference_moments
-from .._adata.downstream.scoring import centring_of, mean_scores
+from .._adata.downstream.scoring import centring_of, mean_scores, probe_of
 from .._adata.messages import user_workers, warn
 from .._adata.result.derived import Origin, is_about
 from .._adata.result.keys import MODULES
@@ -162,13 +162,15 @@ def score_modules(
         if batch_key is not None:
             matched = matched.fitted(workers)
         scores = mean_scores(matched, adata.n_obs, workers, moments)  # (cells, modules)
+        use = matrix_to_use(modules, matching, in_same_data=found_here)
+        probe = probe_of(adata, matched, use, workers)
 
     if copy:
         adata = adata.copy()
     # Scores of this data's modules are removed when those are replaced. Other scores stay.
     origin = Origin(key if found_here else None, modules.identity)
     centring = centring_of(adata, matched, batch_key)
-    write_scores(adata, key_added, origin, matched.counts(), scores, centring)
+    write_scores(adata, key_added, origin, matched.counts(), scores, centring, probe)
     logg.info(
         f"    finished: added {scores.shape[1]} scores, '{key_added}_<module>' (adata.obs) and "
         f"{key_added!r} (adata.obsm)",

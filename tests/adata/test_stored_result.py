@@ -264,7 +264,7 @@ def test_scores_after_concatenating(result, join, second_has):
         with pytest.raises(ValueError, match="no longer fit.*score_modules"):
             sv.tl.module_traits(both, "age")
         sv.tl.score_modules(both)
-    table = sv.tl.module_traits(both, "age")
+    table = sv.tl.module_traits(both, "age", donor_key=False)
     assert table["n"].tolist() == [340] * 3
     assert table["pvalue"].notna().all()
 

@@ -71,7 +71,7 @@ def test_conditions_and_the_network(tmp_path, capsys):
 def test_traits_alone_means_all(study):
     assert run(*study, "--traits") == 0
     table = anndata.read_h5ad("o.h5ad").uns["svhc_modules_traits"]["table"]
-    assert set(table["trait"]) == {"weight", "batch", "mouse"}
+    assert set(table["trait"]) == {"weight", "batch"}
 
 
 def test_a_fault_in_masked_samples_costs_only_the_scores(blocks, tmp_path, capsys):
@@ -89,7 +89,7 @@ def test_a_rare_level_leads_by_its_effect(blocks, tmp_path, capsys):
     blocks.obs["age"] = score + np.random.default_rng(0).normal(0, 1.3 * score.std(), 240)
     write_data(blocks, tmp_path / "a.h5ad")
     flags = "--traits", "kind", "age", "--report", tmp_path / "r.html", "-o", tmp_path / "o.h5ad"
-    assert run("modules", tmp_path / "a.h5ad", *flags) == 0
+    assert run("modules", tmp_path / "a.h5ad", "--no-donors", *flags) == 0
     table = anndata.read_h5ad(tmp_path / "o.h5ad").uns["svhc_modules_traits"]["table"]
     assert table["trait"][table["pvalue"].idxmin()] == "age"
     assert re.search(r"\): g[0-5], .*\n +kind: rare", capsys.readouterr().out)
@@ -109,7 +109,7 @@ def test_no_modules_is_no_error(study, capsys):
         (["--traits", "wieght"], "--traits: no column 'wieght' in the sample annotations. It has:"),
         (["--gene-sets", "none.gmt"], "--gene-sets: there is no file 'none.gmt'"),
         (["--gene-symbols", "x"], "--gene-symbols: no column 'x' in the gene annotations"),
-        (["--donor-key", "mouse"], "--donor-key is for the test of --traits"),
+        (["--donor-key", "nope"], "--donor-key: no column"),
         (["--coexpression", "x"], "--coexpression: no column 'x'"),
         (["--baseline", "x"], "--baseline is a level of --traits"),
         (["--traits", "batch", "--baseline", "x"], "--baseline is 'x', but there is no such level"),

@@ -12,7 +12,7 @@ from helpers import block_values, named, run, write_data
 from release import surface
 from scipy import sparse
 from scipy.cluster import hierarchy
-from simulations import smoothed, visits
+from simulations import smoothed
 
 import svhc_sc as sv
 from svhc_sc._core.runtime import audience
@@ -108,7 +108,9 @@ ERRORS = [
     ("run cells.h5ad --mask-obs age", "must be boolean"),
     ("run numeric_mask.h5ad", "--all-genes"),
     ("modules cells.h5ad --adjust-depth kind", "--adjust-depth must name a numeric column"),
-    ("modules cells.h5ad --donor-key donor", "--donor-key is for the test of --traits"),
+    ("modules low_rank.csv", "with --layer or --use raw"),
+    ("modules averaged.csv", "Or pass --no-validate"),
+    ("modules cells.h5ad --traits cage", "pass --no-donors"),
     # Too little data
     ("run cells.h5ad --mask-obs nobody", "Too few"),
     ("modules cells.h5ad --mask-obs nobody", "Too few"),
@@ -143,12 +145,7 @@ WARNINGS = [
     ("run repeats.h5ad", "gene names are repeated: 'g0'"),
     ("modules repeats.h5ad", "sample names are repeated: 'c0'"),
     ("run larger_raw.h5ad --use raw", "genes that are only in"),
-    ("modules cells.h5ad --traits treated", "Pass --donor-key donor"),
     ("populations counts.csv", "Pass --normalize for scRNA-seq, or --normalize-bulk for bulk"),
-    ("modules visits.h5ad", "Pass --resample-by patient"),
-    ("modules visits.csv", "pass it as --resample-by"),
-    ("modules low_rank.csv", "with --layer or --use raw"),
-    ("modules averaged.csv", "may be smoothed or imputed"),
     ("populations cells.h5ad --groupby kind --batch-key kind", "a run without --batch-key"),
 ]
 
@@ -198,7 +195,6 @@ def _write_tables(folder):
         "unlogged.csv": 10**bulk,
         "infinite.csv": bulk.replace(0, -np.inf),
         "odd_column.csv": bulk.assign(size=rng.uniform(1000, 2000, len(bulk))),
-        "visits.csv": visits(0).to_df().T,
         "low_rank.csv": smoothed(0, "low rank", n_cells=60).to_df().T,
         "averaged.csv": smoothed(0, "neighbours").to_df().T,
         "noise.csv": named(rng.normal(size=(120, 12))).to_df().T,
@@ -221,6 +217,7 @@ def _write_h5ad_files(folder):
         kind=np.where(cell % 2, "a", "b"),
         donor=(cell // 10).astype(str),
         treated=cell < 60,
+        cage=(cell // 10).astype(str),
         age=cell / 10,
         barcode=cell.astype(str),
         nobody=False,
@@ -251,7 +248,6 @@ def _write_h5ad_files(folder):
         "larger_raw": larger_raw,
         "numeric_mask": numeric_mask,
         "repeats": repeats,
-        "visits": visits(0),
     }
     for name, adata in files.items():
         write_data(adata, folder / f"{name}.h5ad")

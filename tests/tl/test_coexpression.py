@@ -126,23 +126,23 @@ def test_the_runs_batches_and_missing_values():
         mask_obs=~ill,
         copy=True,
     )
-    with pytest.warns(UserWarning, match="found in the cells of 'False', and so are favoured"):
-        table = sv.tl.module_coexpression(adata, "ill").set_index("module")
+    table = sv.tl.module_coexpression(adata, "ill").set_index("module")
+    assert set(table["test"]) == {"effect only"}
+    assert table["pvalue"].isna().all()
     found = table.filter(like="correlation_").loc[adata.var.loc["g0", KEY]]
     np.testing.assert_allclose(found, expected, atol=0.03)
 
 
 def test_a_reference_that_is_one_of_the_groups(arms):
     part = sv.tl.modules(arms[arms.obs["arm"] == "a"].copy(), copy=True)
-    with pytest.warns(UserWarning, match="samples of 'a', and so are favoured"):
-        sv.tl.module_coexpression(arms, "arm", reference=part)
+    table = sv.tl.module_coexpression(arms, "arm", reference=part, baseline="d")
+    assert table["pvalue"].isna().tolist() == (table["group"] == "a").tolist()
+    assert table["difference"].notna().all()
 
 
 def test_hidden_donors_and_too_few_of_them(result, log):
     result.obs["ill"] = np.arange(240) < 24
-    with pytest.warns(UserWarning, match="donor_key='donor'"):
-        sv.tl.module_coexpression(result, "ill")
-    assert sv.tl.module_coexpression(result, "ill", donor_key="donor")["pvalue"].isna().all()
+    assert sv.tl.module_coexpression(result, "ill")["pvalue"].isna().all()
     assert "'True' could not be tested: a group needs 3 donors" in log.getvalue()
     assert "n/a" in all_texts(sv.pl.module_coexpression(result, show=False))
 

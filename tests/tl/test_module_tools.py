@@ -63,7 +63,7 @@ def test_traits_of_cells_equal_scipy(result):
     result.obs.loc["c0", "age"] = np.nan
     sv.tl.score_modules(result)
     score, obs = score_of(result, "g0"), result.obs
-    table = sv.tl.module_traits(result, ["age", "kind"])
+    table = sv.tl.module_traits(result, ["age", "kind"], donor_key=False)
     np.testing.assert_allclose(table["pvalue_adj"], stats.false_discovery_control(table["pvalue"]))
     rows = table[table["module"] == result.var.loc["g0", KEY]].set_index("level")
     fit = stats.linregress(obs["age"][1:], score[1:])

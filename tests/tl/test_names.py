@@ -58,7 +58,7 @@ def test_names_can_be_changed_and_removed_and_go_with_their_result(result):
     reloaded(result, "zarr")
     sv.tl.name_modules(result, {"2": "C"})
     assert sv.get.modules(result)["name"].tolist() == ["G2/M", "C", "3"]
-    assert set(sv.tl.module_traits(result)["trait"]) == {"kind", "donor", "age"}
+    assert set(sv.tl.module_traits(result)["trait"]) == {"kind", "age"}
     sv.tl.name_modules(view := result[:50], {"3": "D"})
     assert [sv.get.modules(x)["name"].iloc[2] for x in (view, result)] == ["D", "3"]
     sv.tl.name_modules(result, {"1": None, "2": None})

@@ -72,8 +72,7 @@ def test_the_runs_donors_and_their_batches():
     given = sv.tl.module_traits(adata, ["case", "age"], donor_key="donor", covariates="batch")
     np.testing.assert_allclose(table["pvalue"], given["pvalue"])
     assert set(table["n"]) == {24}
-    with pytest.warns(UserWarning, match="donor_key='donor'"):
-        assert set(sv.tl.module_traits(adata, "case", donor_key=False)["n"]) == {240}
+    assert set(sv.tl.module_traits(adata, "case", donor_key=False)["n"]) == {240}
 
 
 def test_the_pairs_of_a_run_give_a_paired_test():
@@ -116,8 +115,7 @@ def test_scores_that_were_centred_in_each_sample(log):
     assert rows["difference"].item() == pytest.approx(score[ill].mean() - score[~ill].mean(), 1e-4)
     assert rows["pvalue"].item() < 1e-5
 
-    with pytest.warns(UserWarning, match="donor_key='sample'"):
-        sv.tl.module_traits(adata, "ill")
+    sv.tl.module_traits(adata, "ill", donor_key=False)
     assert "'ill' are not adjusted for 'sample'" in log.getvalue()
 
     del adata.uns[f"{KEY}_scores"]["batch_key"]  # as in format 2
@@ -130,10 +128,10 @@ def test_scores_that_were_centred_in_each_sample(log):
 def test_numbers_as_text_are_numbers(result, log, dtype):
     result.obs["weight"] = np.round(50 + 10 * result.X[:, :6].mean(axis=1) + result.obs["age"], 1)
     result.obs.loc["c0", "weight"] = np.nan
-    expected = sv.tl.module_traits(result, "weight")
+    expected = sv.tl.module_traits(result, "weight", donor_key=False)
     text = [f" {x}".replace(".", ",").replace("nan", "n/a") for x in result.obs["weight"]]
     result.obs["weight"] = pd.Series(text, result.obs_names, dtype)
-    table = sv.tl.module_traits(result)
+    table = sv.tl.module_traits(result, donor_key=False)
     np.testing.assert_allclose(table["effect"][table["trait"] == "weight"], expected["effect"])
     assert "'weight' holds numbers as text. It was tested as a number" in log.getvalue()
     assert table["level"][table["trait"] == "donor"].nunique() == 20
@@ -160,7 +158,7 @@ def arms(_arms):
 
 def test_each_level_against_a_baseline(arms):
     obs = with_score(arms)
-    rest = first_module(arms, sv.tl.module_traits(arms, ["arm", "sex", "dose"]))
+    rest = first_module(arms, sv.tl.module_traits(arms, ["arm", "sex", "dose"], baseline={}))
     assert rest["versus"].tolist() == ["the rest"] * 3 + ["False", ""]
 
     rows = first_module(arms, sv.tl.module_traits(arms, ["arm", "sex"], baseline="control"))

@@ -71,7 +71,7 @@ def test_covariates_equal_the_textbook_models(scored):
         {"score": "mean", "age": "mean", "weight": "first", "sex": "first", "case": "first"}
     )
     for trait, data, more in (
-        ("age", obs, {}),
+        ("age", obs, {"donor_key": False}),
         ("age", donors, BY_DONOR),
         ("case", donors, BY_DONOR),
     ):

@@ -2,9 +2,9 @@
 
 from __future__ import annotations
 
-from collections.abc import Mapping
-from dataclasses import dataclass
-from typing import Any, Literal, NamedTuple
+from collections.abc import Callable, Mapping
+from dataclasses import dataclass, replace
+from typing import Any, NamedTuple
 
 import numpy as np
 import pandas as pd
@@ -15,9 +15,20 @@ from ..._core.runtime.audience import cell_noun, option, worded
 from ..columns import column, has_column, is_known, is_numeric, label_codes
 from ..input.covariates import covariate_terms, indicator_terms, resolve_covariates
 from ..input.masks import resolve_mask
+from ..input.units import (
+    DonorKey,
+    check_replicated,
+    columns_nested_in,
+    donor_codes,
+    donor_columns,
+    is_within,
+    refuse_several,
+)
 from ..messages import log_warning
 from ..result import store
+from ..result.derived import SIGNIFICANT
 from ..result.reselect import mask_of_run
+from .trait_columns import is_identifier
 
 # Batches as small as pairs are better tested as donors than fitted, once there are a few.
 _LARGEST_PAIRING = 3
@@ -51,13 +62,15 @@ class StudyDesign:
     run_donor_key: str | None
     run_batches: list[str]  # which are groups even if they are numbered
     run_covariates: list[str]
+    seeks_donors: bool = False  # no option has named them, or said to count cells
+    found_donor_key: str | None = None  # by the run, or by `settled`
 
     @classmethod
     def of(
         cls,
         adata: AnnData,
         key: str | None,
-        donor_key: str | Literal[False] | None,
+        donor_key: DonorKey,
         covariates: Any,
         centred_by: str | None = None,
     ) -> StudyDesign:
@@ -69,17 +82,47 @@ class StudyDesign:
             batches.append(params.get("batch_key"))
             run_covariates = resolve_covariates(params.get("covariates")) or []
         covariates = resolve_covariates(covariates) or []
+        resampled = params.get("resample_by")
+        of_run = params.get("donor_key")
+        inherits = donor_key is None and resampled is not False and of_run is not False
         return cls(
             donor_key=None if donor_key is False else donor_key,
             covariates=covariates,
-            run_donor_key=params.get("resample_by") if donor_key is None else None,
+            run_donor_key=resampled if donor_key is None and resampled and not of_run else None,
             run_batches=[name for name in batches if name and name not in covariates],
             run_covariates=run_covariates,
+            seeks_donors=inherits and bool(of_run or not resampled),
+            found_donor_key=of_run if inherits else None,
         )
+
+    def settled(self, adata: AnnData, trait: pd.Series, cells: np.ndarray) -> list[StudyDesign]:
+        """A design for each column that could hold the donors. `trait` is that of `cells`."""
+        if not self.seeks_donors:
+            return [self]
+        of_run = self.found_donor_key
+        if has_column(adata, "obs", of_run) and donor_codes(adata, str(of_run), cells).any():
+            names = [str(of_run)]
+        else:
+            names = donor_columns(adata, cells) or columns_nested_in(adata, trait, cells)
+        if not names or trait.name in names:
+            return [replace(self, found_donor_key=None)]
+        return [replace(self, found_donor_key=name) for name in names]
+
+    def check_replicated(self, adata: AnnData, trait: pd.Series, cells: np.ndarray) -> None:
+        """Refuse a trait, a whole column, that has no replicate among the donors of `cells`."""
+        cells = cells[is_known(trait.iloc[cells])]
+        known = trait.iloc[cells]
+        if known.nunique() < 2 or is_identifier(known):
+            return
+        design, *others = self.settled(adata, known, cells)
+        if design.found_donor_key is not None and not others:
+            check_replicated(adata, known, design.found_donor_key, cells)
 
     def donors(self, adata: AnnData, trait: str, cells: np.ndarray) -> np.ndarray | None:
         if self.donor_key is not None:
             return label_codes(adata, "obs", self.donor_key, "donor_key", cells)
+        if self.found_donor_key is not None:
+            return donor_codes(adata, self.found_donor_key, cells)
         if self.run_donor_key in (None, trait):
             return None
         values = _complete_column(adata, str(self.run_donor_key), cells)
@@ -135,6 +178,17 @@ class StudyDesign:
         return numbers, groupings
 
 
+def agreed_design(
+    designs: list[StudyDesign], pvalues_of: Callable[[StudyDesign], np.ndarray]
+) -> StudyDesign:
+    """The first of the `designs`, if all find the same."""
+    if len(designs) > 1:
+        first, *others = (pvalues_of(design) <= SIGNIFICANT for design in designs)
+        if any((found != first).any() for found in others):
+            raise refuse_several([str(design.found_donor_key) for design in designs])
+    return designs[0]
+
+
 def params_of_run(adata: AnnData, key: str | None) -> Mapping[str, Any]:
     """The options of the run under `key`. Modules from elsewhere have none."""
     return {} if key is None else store.read_result(adata, key).params
@@ -186,13 +240,6 @@ def widened_if_constant(trait: pd.Series, cells: np.ndarray) -> np.ndarray:
         )
         return np.arange(len(trait))
     return cells
-
-
-def is_within(fine: np.ndarray, coarse: np.ndarray) -> bool:
-    """Whether each group of `fine` has one value of `coarse`. Both are codes from 0."""
-    any_value = np.zeros(fine.max() + 1, dtype=np.int64)
-    any_value[fine] = coarse
-    return bool((any_value[fine] == coarse).all())
 
 
 def _terms_of_donors(groupings: list[np.ndarray], donor: np.ndarray) -> np.ndarray | None:

@@ -8,10 +8,11 @@ import numpy as np
 import pandas as pd
 
 from ..result.derived import SIGNIFICANT
-from .traits import THE_REST, name_of_test
+from .traits import EFFECT_ONLY, THE_REST, name_of_test
 
 _MOST_LEVELS = 3  # in one finding
 _LEAST_SHARE_OF_HIGHEST = 0.5  # a level that is less above the rest is not where a module is high
+_LEAST_EFFECT = 0.3  # at which a module marks a cluster, which has no p-value to say so
 
 
 def strongest_first(traits: pd.DataFrame) -> pd.DataFrame:
@@ -20,7 +21,7 @@ def strongest_first(traits: pd.DataFrame) -> pd.DataFrame:
     Effect leads because a rare level has a modest p-value, however well a module marks it. That a
     module is low in one of many levels says least, since it is low in most.
     """
-    is_significant = traits["pvalue_adj"] <= SIGNIFICANT
+    is_significant = _is_finding(traits)
     is_low = _is_against_rest(traits) & (traits["effect"] < 0)
     strength = traits["effect"].abs().where(is_significant, 0)
     order = np.lexsort((traits["pvalue"], -strength, is_low & is_significant, ~is_significant))
@@ -36,7 +37,7 @@ def trait_findings(
         versus=traits.get("versus", ""),  # tables from before format 3 do not say
         is_against_rest=_is_against_rest(traits),
     )
-    rows = strongest_first(traits[traits["pvalue_adj"] <= SIGNIFICANT])
+    rows = strongest_first(traits[_is_finding(traits)])
     found: dict[str, list[tuple[float, str]]] = {}
     for (module, *_), of_trait in rows.groupby(
         ["module", "trait", "group"], observed=True, sort=False
@@ -73,6 +74,11 @@ def _finding(rows: pd.DataFrame, show_effect: Callable[[float], str]) -> tuple[f
     return float(np.linalg.norm(rows["effect"])), name_of_test(
         first["trait"], phrase, first["group"]
     )
+
+
+def _is_finding(traits: pd.DataFrame) -> pd.Series:
+    marks_cluster = (traits.get("test") == EFFECT_ONLY) & (traits["effect"] >= _LEAST_EFFECT)
+    return (traits["pvalue_adj"] <= SIGNIFICANT) | marks_cluster
 
 
 def _is_against_rest(traits: pd.DataFrame) -> pd.Series:

@@ -24,6 +24,7 @@ _WORDS_FOR_MISSING = ("", "-", "?", ".", "na", "n/a", "nan", "nd", "none", "null
 class Trait(NamedTuple):
     values: pd.Series  # of all cells
     baseline: Any = None  # the level that the others are compared with
+    seeks_control: bool = False  # without one, whether a level may serve by its name
 
     @property
     def name(self) -> str:
@@ -60,7 +61,9 @@ def read_traits(adata: AnnData, names: str | Sequence[str], baseline: Any) -> li
         if name in baselines:  # even a dose is then tested level by level
             traits.append(Trait(pd.Series(levels_of(values), name=name), baselines[name]))
         else:
-            traits.append(Trait(_as_numbers_if_text(values)))
+            traits.append(
+                Trait(_as_numbers_if_text(values), None, not isinstance(baseline, Mapping))
+            )
     return traits
 
 

@@ -18,10 +18,12 @@ from ..._core.stats.association import (
 )
 from ..._core.stats.overall import overall_pvalues
 from ..columns import column, is_known, is_numeric, levels_of
+from ..input.units import control_level
 from .design import Model, StudyDesign
 from .trait_columns import Trait, is_identifier, refuse_baseline
 
 THE_REST = "the rest"
+EFFECT_ONLY = "effect only"  # the `test` of groups that differ by construction
 
 
 @dataclass(frozen=True, eq=False)
@@ -106,6 +108,9 @@ def trait_in_groups(
         raise ValueError(msg)
     if trait.baseline is not None and not (known == trait.baseline).any():
         raise refuse_baseline(trait.baseline, [known])
+
+    if trait.seeks_control:
+        trait = trait._replace(baseline=control_level(known))
 
     model = design.model(adata, known, cells)
     if is_numeric(known):

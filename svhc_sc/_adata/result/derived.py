@@ -14,7 +14,7 @@ import pandas as pd
 from anndata import AnnData
 
 from ..._core.runtime.audience import worded
-from ..columns import check_anndata
+from ..columns import as_categorical, check_anndata
 from ..messages import recorded_warnings
 from .names import with_term_captions
 from .slots import PACKAGE_VERSION, is_derived, is_result, replace_entries
@@ -26,6 +26,8 @@ SIGNIFICANT = 0.05  # the largest adjusted p-value of a trait or term that is re
 _LEAST_SHARE_OF_MODULE = 0.15
 _LEAST_SHARE_OF_TERM = 0.5  # which will do instead, as for a short list of markers
 _OVERLAPS_TO_DESCRIBE = (3, 10)  # fewer genes never do, and this many always
+
+_ROUNDING = 1e-6  # of scores, which are stored in single precision
 
 CORRELATION_PREFIX = "correlation_"  # of each group's column in a table of co-expression
 
@@ -42,6 +44,34 @@ def write_derived_table(
 ) -> None:
     """Store a table of this `kind`, such as "traits"."""
     write_entry(adata, f"{key}_{kind}", origin, {"table": table.copy()}, {})
+
+
+def add_to_traits_table(
+    adata: AnnData, key: str, table: pd.DataFrame, origin: Origin, scores: np.ndarray
+) -> None:
+    """Store tests of traits, and keep those of other traits that were made on the same scores."""
+    name = f"{key}_traits"
+    checksum = float(np.nansum(np.abs(scores)))
+    earlier = adata.uns[name] if has_derived_table(adata, key, "traits") else {}
+    has_same_modules = earlier.get("modules_id") == origin.modules_id
+    earlier_warnings = []
+    if has_same_modules and np.isclose(earlier.get("checksum", np.nan), checksum, rtol=_ROUNDING):
+        kept = earlier["table"][~earlier["table"]["trait"].isin(table["trait"])]
+        if len(kept):
+            table = _joined(kept, table)
+            earlier_warnings = list(earlier["warnings"])
+    write_entry(adata, name, origin, {"table": table.copy(), "checksum": checksum}, {})
+    warnings = dict.fromkeys([*earlier_warnings, *adata.uns[name]["warnings"]])
+    adata.uns[name]["warnings"] = np.array(list(warnings), dtype=object)
+
+
+def _joined(earlier: pd.DataFrame, later: pd.DataFrame) -> pd.DataFrame:
+    """Both tables' rows, module by module. A label that one lacks, such as the group, is ""."""
+    table = pd.concat([earlier, later], ignore_index=True)
+    table = table.iloc[np.argsort(pd.factorize(table["module"])[0], kind="stable")]
+    for name in table.select_dtypes(exclude=["number", "bool"]):
+        table[name] = as_categorical(table[name].astype(object).fillna(""))
+    return table.reset_index(drop=True)
 
 
 def has_derived_table(adata: AnnData, key: str, kind: str) -> bool:

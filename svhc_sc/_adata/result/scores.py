@@ -52,14 +52,18 @@ def write_scores(
     modules: pd.DataFrame,
     values: np.ndarray,
     centring: Centring | None,
+    probe: Mapping[str, Any],
 ) -> None:
-    """Store (cells, modules) scores. The table `modules` has a row for each of their columns."""
+    """Store (cells, modules) scores. The table `modules` has a row for each of their columns.
+
+    `probe` has a few of the values that were scored, by which a change of the data shows.
+    """
     label_columns = [storable_name(f"{key}_{label}") for label in modules.index]
     shown = shown_columns(adata, key, label_columns, modules)
     # A module without a name is shown by its label's column, and so gets no second one.
     columns = dict(zip(label_columns, values.T, strict=True))
     columns.update(zip(shown, values.T, strict=True))
-    content = {"modules": modules, "shown": np.array(shown, dtype=object)}
+    content = {"modules": modules, "shown": np.array(shown, dtype=object), **probe}
     if centring is not None:
         content |= centring._asdict()
     _refuse_users_data(adata, key, label_columns)

@@ -2,13 +2,15 @@
 
 from __future__ import annotations
 
-from collections.abc import Mapping
+from collections.abc import Callable, Mapping
+from dataclasses import replace
 from itertools import combinations
 
 import numpy as np
 import pandas as pd
 
 from ..._adata.columns import as_categorical, storable_name
+from ..._adata.downstream.traits import EFFECT_ONLY
 from ..._adata.result.derived import CORRELATION_PREFIX
 from ..._core.stats.association import Association
 from ..._core.stats.coexpression import Group, compare_coherence
@@ -20,6 +22,7 @@ def coexpression_table(
     groups: Mapping[str, Group | None],
     baseline: str | None,
     has_floor: np.ndarray,
+    can_test: Callable[[str, str], bool],
 ) -> pd.DataFrame:
     """A row for each module, and with a `baseline` for each other group."""
     if baseline is None:
@@ -27,6 +30,11 @@ def coexpression_table(
     else:
         pairs = [(name, baseline) for name in groups if name != baseline]
     tests = [_test(groups[name], groups[versus], has_floor) for name, versus in pairs]
+    no_pvalues = np.full(len(labels), np.nan)
+    tests = [
+        test if can_test(*pair) else replace(test, test=EFFECT_ONLY, pvalue=no_pvalues)
+        for test, pair in zip(tests, pairs, strict=True)
+    ]
     pvalues = np.array([test.pvalue for test in tests]).T  # (modules, pairs)
     differences = np.array([test.difference for test in tests]).T
 

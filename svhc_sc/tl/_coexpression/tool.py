@@ -4,7 +4,6 @@ from __future__ import annotations
 
 from collections.abc import Hashable
 from types import EllipsisType
-from typing import Literal
 
 import numpy as np
 import pandas as pd
@@ -14,6 +13,7 @@ from scanpy import logging as logg
 from ..._adata.columns import column, has_column, levels_of, listing
 from ..._adata.downstream.design import (
     StudyDesign,
+    agreed_design,
     cells_of_run,
     cells_to_test,
     depth_key_of_run,
@@ -22,10 +22,11 @@ from ..._adata.downstream.design import (
 )
 from ..._adata.downstream.matching import Matching, match_modules, matrix_to_use, report_match
 from ..._adata.downstream.modules import Modules
-from ..._adata.downstream.scoring import mean_scores
 from ..._adata.downstream.trait_columns import find_level, refuse_baseline
+from ..._adata.downstream.traits import EFFECT_ONLY
 from ..._adata.input.depth import depth_of_cells
-from ..._adata.messages import log_warning, user_workers, warn
+from ..._adata.input.units import DonorKey, is_made_of_clusters
+from ..._adata.messages import log_warning, user_workers
 from ..._adata.result.derived import Origin, write_derived_table
 from ..._adata.result.keys import MODULES
 from ..._adata.result.names import with_names
@@ -37,7 +38,6 @@ from ..._docs import with_shared_docs
 from ..._types import GeneMapLike, GeneSetsLike, MaskLike, Use
 from .._arguments import check_target, resolve_reference, talking_to_user
 from .._docs import doc_gene_matching, doc_layer, doc_n_jobs, doc_result_key
-from .._donor_warning import warn_if_nested_in_donors
 from .groups import Cells, measure_group, modules_with_floor
 from .table import coexpression_table
 
@@ -55,7 +55,7 @@ def module_coexpression(
     *,
     key: str = MODULES,
     baseline: Hashable | None = None,
-    donor_key: str | Literal[False] | None = None,
+    donor_key: DonorKey = None,
     mask_obs: MaskLike | EllipsisType | None = ...,
     reference: AnnData | GeneSetsLike | None = None,
     gene_symbols: str | None = None,
@@ -81,7 +81,8 @@ def module_coexpression(
         The control group, with which each other is compared. By default all pairs are.
     donor_key
         A column of ``.obs``. Its groups, not the cells, are then the independent units, paired
-        where a donor has both conditions. By default the run's ``resample_by``; ``False`` for none.
+        where a donor has both conditions. By default the run's donors, or else the column is found
+        by its name. ``False`` counts cells.
     mask_obs
         The cells to test, such as those of one type. By default those that the modules were found
         in; ``None`` for all.
@@ -107,7 +108,8 @@ def module_coexpression(
         Without a ``baseline``, they are the pair that differs most surely.
     ``pvalue``, ``pvalue_adj``
         Two-sided and corrected for the choice of that pair, and then adjusted by
-        Benjamini-Hochberg over the table. NaN if a group is too small.
+        Benjamini-Hochberg over the table. NaN if a group is too small, if the modules were found
+        in only one of the two, or if the groups are clusters of the same cells.
     ``test``
         What the units were.
 
@@ -148,30 +150,38 @@ def module_coexpression(
     conditions = _conditions(labels)
     baseline = _baseline(labels, baseline)
 
+    design = StudyDesign.of(adata, run, donor_key, None)
+    design.check_replicated(adata, column(adata, "obs", groupby, "groupby"), positions)
+    shares = _shares_in_run(adata, modules, groupby, positions, conditions)
+    are_clusters = is_made_of_clusters(adata, groupby)
+
+    def can_test(group: str, versus: str) -> bool:
+        # Chance alone makes a module tighter in the cells that chose it.
+        return not are_clusters and abs(shares[group] - shares[versus]) < _FAVOURING_GAP
+
     with user_workers(n_jobs) as workers:
         use = matrix_to_use(modules, matching, in_same_data=found_here)
         log_depth = _log_depth(adata, run, use, workers)
-        design = StudyDesign.of(adata, run, donor_key, None)
-        cells = Cells.of(adata, positions, groupby, design, log_depth)
         matched = match_modules(adata, modules, matching, workers, in_same_data=found_here)
         report_match(matched)
 
-        groups: dict[str, Group | None] = dict.fromkeys(map(str, conditions.categories))
-        has_floor = np.zeros(len(modules.members), dtype=bool)
-        if matched.checked is not None:
-            has_floor = modules_with_floor(matched, matched.checked)
-            for code, name in enumerate(groups):
-                rows = np.flatnonzero(conditions.codes == code)
-                groups[name] = measure_group(matched, cells, rows, workers)
-        if cells.donor is None:
-            trait = pd.Series(conditions, name=groupby)
-            warn_if_nested_in_donors(
-                adata, [trait], positions, lambda: mean_scores(matched, adata.n_obs, workers)
-            )
+        def compare(design: StudyDesign) -> tuple[pd.DataFrame, dict[str, Group | None]]:
+            cells = Cells.of(adata, positions, groupby, design, log_depth)
+            groups: dict[str, Group | None] = dict.fromkeys(map(str, conditions.categories))
+            has_floor = np.zeros(len(modules.members), dtype=bool)
+            if matched.checked is not None:
+                has_floor = modules_with_floor(matched, matched.checked)
+                for code, name in enumerate(groups):
+                    rows = np.flatnonzero(conditions.codes == code)
+                    groups[name] = measure_group(matched, cells, rows, workers)
+            names = list(modules.members)
+            return coexpression_table(names, groups, baseline, has_floor, can_test), groups
 
-    table = coexpression_table(list(modules.members), groups, baseline, has_floor)
-    _warn_about_untested(table, groups)
-    _warn_if_favoured(adata, modules, groupby, positions, conditions)
+        designs = design.settled(adata, labels, positions)
+        design = agreed_design(designs, lambda each: compare(each)[0]["pvalue_adj"].to_numpy())
+        table, groups = compare(design)
+
+    _warn_about_untested(table, groups, are_clusters=are_clusters)
     table = with_names(table, modules.names)
     table = with_validation(table, is_validated=modules.is_validated)
     write_derived_table(adata, key, "coexpression", table, Origin(run, modules.identity))
@@ -208,11 +218,21 @@ def _log_depth(adata: AnnData, run: str | None, use: str, workers: Workers) -> n
     return np.zeros(adata.n_obs)
 
 
-def _warn_about_untested(table: pd.DataFrame, groups: dict[str, Group | None]) -> None:
+def _warn_about_untested(
+    table: pd.DataFrame, groups: dict[str, Group | None], *, are_clusters: bool
+) -> None:
     too_small = [
         name for name, group in groups.items() if group is None or not group.has_enough_units
     ]
-    if too_small and len(table):
+    if are_clusters:
+        log_warning(f"Clusters of the same {cell_noun()}s get differences, but no p-values.")
+    elif (table["test"] == EFFECT_ONLY).any():
+        cure = worded(python=f", or in other data as {option('reference')}", command="")
+        log_warning(
+            f"Some groups got no p-values, since the modules were found in the {cell_noun()}s of "
+            f"one, where chance alone makes them tighter. Find them in all groups together{cure}."
+        )
+    elif too_small and len(table):
         log_warning(
             f"{listing(too_small)} could not be tested: a group needs {FEWEST_UNITS} donors, and "
             f"a few more {cells_or_samples()} than it has batches and covariates."
@@ -222,29 +242,23 @@ def _warn_about_untested(table: pd.DataFrame, groups: dict[str, Group | None]) -
         log_warning(f"{modules} have no p-value: too few of their genes vary in some group.")
 
 
-def _warn_if_favoured(
+def _shares_in_run(
     adata: AnnData,
     modules: Modules,
     groupby: str,
     positions: np.ndarray,
     conditions: pd.Categorical,
-) -> None:
-    """Warn if the cells of some groups chose the modules, and those of others did not."""
+) -> dict[str, float]:
+    """By group, the share of its cells that the modules were found in."""
+    names = [str(name) for name in conditions.categories]
     if modules.result is None or modules.adata is None:
-        return
+        return dict.fromkeys(names, 0.0)
     in_run = cells_of_run(modules.adata, modules.result.key, quiet=True)
     if modules.adata is adata:
         has_chosen = np.isin(positions, in_run)
     elif has_column(modules.adata, "obs", groupby):  # the reference may be a part of this data
         has_chosen = adata.obs_names[positions].isin(modules.adata.obs_names[in_run])
     else:
-        return
+        return dict.fromkeys(names, 0.0)
     shares = np.bincount(conditions.codes, has_chosen) / np.bincount(conditions.codes)
-    is_favoured = shares >= shares.min() + _FAVOURING_GAP
-    if is_favoured.any():
-        cure = worded(python=f", or in other data as {option('reference')}", command="")
-        warn(
-            f"The modules were found in the {cell_noun()}s of "
-            f"{listing(conditions.categories[is_favoured])}, and so are favoured there: chance "
-            f"alone makes them tighter. Find them in all groups together{cure}."
-        )
+    return dict(zip(names, shares, strict=True))

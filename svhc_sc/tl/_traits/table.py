@@ -2,18 +2,22 @@
 
 from __future__ import annotations
 
+from collections.abc import Callable
+from dataclasses import replace
 from typing import Any, NamedTuple
 
 import numpy as np
 import pandas as pd
 
 from ..._adata.columns import as_categorical
-from ..._adata.downstream.traits import TraitInGroup
+from ..._adata.downstream.traits import EFFECT_ONLY, TraitInGroup
 from ..._adata.result.derived import SIGNIFICANT
 from ..._core.stats.association import Association
 from ..._core.validation.pvalues import adjust_pvalues
 
 _MOST_OF_VARIANCE = 0.5  # a score follows depth if log depth explains more than this share of it
+# A module's genes may feel depth more than those of any whole range of abundance. By trial.
+_DEPTH_MARGIN = 1.25
 
 
 class TraitTest(NamedTuple):
@@ -29,13 +33,36 @@ class TraitTest(NamedTuple):
     overall_pvalue: np.ndarray  # likewise, of the whole trait in this group
     depth: Association  # the same test of log depth, with one value
 
+    def without_pvalues(self) -> TraitTest:
+        missing = np.full_like(self.overall_pvalue, np.nan)
+        scores = replace(self.scores, test=EFFECT_ONLY, pvalue=missing)
+        return self._replace(scores=scores, overall_pvalue=missing)
 
-def tests_of(tested: TraitInGroup, scores: np.ndarray, log_depth: np.ndarray) -> list[TraitTest]:
-    """Test `scores` (all cells, modules) and `log_depth` (all cells, 1) against one trait."""
-    overall = tested.overall_pvalues(scores)
+
+def tests_of(
+    tested: TraitInGroup,
+    scores: np.ndarray,
+    log_depth: np.ndarray,
+    get_controls: Callable[[], np.ndarray],
+) -> list[TraitTest]:
+    """Test `scores` (all cells, modules) and `log_depth` (all cells, 1) against one trait.
+
+    Where depth follows the trait, it moves every gene. A module must then move further than each
+    of the control scores, which are of ordinary genes from the rarest to the most abundant.
+    """
+    comparisons = list(tested.comparisons())
+    depths = [comparison.test(log_depth, adjusted=False) for comparison in comparisons]
+    differs_in_depth = [depth.pvalue[0] <= SIGNIFICANT for depth in depths]
+    controls = _DEPTH_MARGIN * get_controls().T if any(differs_in_depth) else []
+
     tests = []
-    for comparison in tested.comparisons():
+    for comparison, depth, differs in zip(comparisons, depths, differs_in_depth, strict=True):
         association = comparison.test(scores)
+        for control in controls if differs else []:
+            beyond = comparison.test(scores - control[:, None])
+            is_explained = beyond.difference * association.difference <= 0
+            pvalue = np.maximum(association.pvalue, np.where(is_explained, 1, beyond.pvalue))
+            association = replace(association, pvalue=pvalue)
         test = TraitTest(
             trait=tested.trait.name,
             level=comparison.level,
@@ -44,11 +71,18 @@ def tests_of(tested: TraitInGroup, scores: np.ndarray, log_depth: np.ndarray) ->
             adjusted_for=", ".join(tested.model.adjusted_for),
             confounded_with=tested.model.confounded_with,
             scores=association,
-            overall_pvalue=association.pvalue if overall is None else overall,
-            depth=comparison.test(log_depth, adjusted=False),
+            overall_pvalue=association.pvalue,
+            depth=depth,
         )
         tests.append(test)
-    return tests
+
+    overall = tested.overall_pvalues(scores)
+    if overall is None:
+        return tests
+    if len(controls):  # some level must then differ by more than depth explains
+        least = np.fmin.reduce([test.scores.pvalue for test in tests])
+        overall = np.where(np.isnan(overall), np.nan, np.fmax(overall, least))
+    return [test._replace(overall_pvalue=overall) for test in tests]
 
 
 def traits_table(
@@ -104,9 +138,3 @@ def lopsided_traits(tests: list[TraitTest]) -> list[str]:
     """List the traits where two units against more have a small p-value, before adjustment."""
     lopsided = [test for test in tests if test.scores.lopsided]
     return [test.trait for test in lopsided if (test.scores.pvalue < SIGNIFICANT).any()]
-
-
-def depth_ratios(tests: list[TraitTest], n_modules: int) -> np.ndarray:
-    """For each row of the table, give the ratio of the compared depths; 1 for a numeric trait."""
-    log_ratios = [test.depth.difference[0] if test.level else 0.0 for test in tests]
-    return np.exp(np.tile(log_ratios, n_modules))

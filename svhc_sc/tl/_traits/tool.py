@@ -3,43 +3,45 @@
 from __future__ import annotations
 
 from collections.abc import Hashable, Mapping, Sequence
+from functools import cache, partial
 from types import EllipsisType
-from typing import Literal
 
+import numpy as np
 import pandas as pd
 from anndata import AnnData
 from scanpy import logging as logg
 
-from ..._adata.columns import listing
+from ..._adata.columns import is_known, listing
 from ..._adata.downstream.design import (
     StudyDesign,
+    agreed_design,
     cells_to_test,
     depth_key_of_run,
     params_of_run,
     widened_if_constant,
 )
-from ..._adata.downstream.scoring import find_scores
-from ..._adata.downstream.trait_columns import default_traits, read_traits
+from ..._adata.downstream.scoring import control_scores, find_scores
+from ..._adata.downstream.trait_columns import Trait, default_traits, read_traits
 from ..._adata.downstream.traits import trait_in_groups
 from ..._adata.input.depth import depth_of_cells
+from ..._adata.input.units import DonorKey, donor_columns, is_made_of_clusters
 from ..._adata.messages import user_workers, warn
-from ..._adata.result.derived import Origin, is_about, write_derived_table
+from ..._adata.result.derived import Origin, add_to_traits_table, is_about
 from ..._adata.result.keys import MODULES, module_key
 from ..._adata.result.names import with_names
-from ..._adata.result.slots import is_result
+from ..._adata.result.slots import is_populations, is_result
 from ..._adata.result.unvalidated import with_validation
 from ..._core.runtime.audience import annotations_of, option
 from ..._core.stats.association import correlation
+from ..._core.validation.pvalues import adjust_pvalues
 from ..._types import MaskLike
 from .._arguments import check_target, talking_to_user
-from .._donor_warning import warn_if_nested_in_donors
 from .caveats import (
     warn_about_untested,
     warn_if_confounded,
-    warn_if_depth_differs,
     warn_if_lopsided,
 )
-from .table import TraitTest, depth_ratios, lopsided_traits, tests_of, traits_table
+from .table import TraitTest, lopsided_traits, tests_of, traits_table
 
 
 @talking_to_user
@@ -48,7 +50,7 @@ def module_traits(
     traits: str | Sequence[str] | None = None,
     *,
     key: str = MODULES,
-    donor_key: str | Literal[False] | None = None,
+    donor_key: DonorKey = None,
     depth_key: str | None = None,
     mask_obs: MaskLike | EllipsisType | None = ...,
     groupby: str | None = None,
@@ -60,13 +62,15 @@ def module_traits(
     A numeric trait is tested by correlation. Each level of a categorical trait is compared with
     the ``baseline``, or else with the rest, by a t-test; of two levels, the second with the first.
     Cells where a trait is missing are left out of its test. The tests take over the cells, donors,
-    batches and covariates of the run that found the modules.
+    batches and covariates of the run that found the modules. Where sequencing depth follows a
+    trait, a module must move further than depth moves ordinary genes. Clusters of the same cells
+    get effects but no p-values.
 
     Parameters
     ----------
     adata
         Data with modules, or with scores from :func:`~svhc_sc.tl.score_modules`. Stored scores
-        are used if there are any.
+        are used if there are any, unless the data has changed since.
     traits
         Columns of ``.obs``. By default all that are numeric or have 2 to 50 levels, except
         those that this package wrote.
@@ -74,8 +78,8 @@ def module_traits(
         The modules' ``key_added``, or that of their scores.
     donor_key
         A column of ``.obs``. Its groups, not the cells, are then the independent units, paired
-        where a donor has both conditions. By default the run's ``resample_by``; ``False`` for none.
-        Without donors, p-values speak of these cells only.
+        where a donor has both conditions. By default the run's donors, or else the column is found
+        by its name. ``False`` counts cells, and p-values then speak of these cells only.
     depth_key
         A column with each cell's sequencing depth. By default the run's, or else it is found as
         :func:`~svhc_sc.tl.modules` finds it.
@@ -90,12 +94,13 @@ def module_traits(
         default the run's ``covariates`` and ``batch_key``; ``[]`` for none.
     baseline
         The control level, which serves each trait that has it. Or a dict from trait to level. A
-        numeric trait with a baseline, such as a dose of 0, is tested level by level.
+        numeric trait with a baseline, such as a dose of 0, is tested level by level. By default a
+        level with a name such as ``"control"``, ``"WT"`` or ``"DMSO"``; ``{}`` for none.
 
     Returns
     -------
     A table with a row for each module, trait and level, and with ``groupby`` each ``group``. It is
-    also stored as ``.uns[f"{key}_traits"]["table"]``:
+    also stored in ``.uns[f"{key}_traits"]["table"]``, beside the rows of traits tested before:
 
     ``versus``
         What the level was compared with: another level, or ``"the rest"``.
@@ -128,7 +133,7 @@ def module_traits(
     >>> sc.pp.normalize_total(adata)
     >>> sc.pp.log1p(adata)
     >>> sv.tl.modules(adata)
-    >>> table = sv.tl.module_traits(adata, "condition", donor_key="donor")
+    >>> table = sv.tl.module_traits(adata, "condition")
     >>> best = table.sort_values("pvalue").iloc[0]
     >>> best["level"], best["test"], round(float(best["effect"]), 1)
     ('treated', 'donors, paired', 0.9)
@@ -144,8 +149,11 @@ def module_traits(
 
     cells = cells_to_test(adata, mask_obs, run)
     design = StudyDesign.of(adata, run, donor_key, covariates, scores.batch_key)
+    is_named = traits is not None
     if traits is None:
         skip = [design.donor_key, design.run_donor_key, groupby, *design.covariates]
+        if design.seeks_donors:
+            skip += [design.found_donor_key, *donor_columns(adata, cells)]
         traits = default_traits(adata, cells, skip)
     chosen = read_traits(adata, traits, baseline)
     if not chosen:
@@ -161,29 +169,45 @@ def module_traits(
     with user_workers(None) as workers:
         log_depth, _ = depth_of_cells(adata, depth_key, use, workers)
 
+    @cache
+    def get_controls() -> np.ndarray:
+        with user_workers(None) as workers:
+            return control_scores(adata, run, workers)
+
+    def test(trait: Trait, cells: np.ndarray, design: StudyDesign) -> list[TraitTest]:
+        groups = trait_in_groups(adata, trait, cells, groupby, design)
+        return [
+            x for each in groups for x in tests_of(each, scores.values, log_depth, get_controls)
+        ]
+
+    def pvalues(trait: Trait, cells: np.ndarray, design: StudyDesign) -> np.ndarray:
+        found = np.concatenate([each.scores.pvalue for each in test(trait, cells, design)])
+        return adjust_pvalues(found, "bh")
+
     tests: list[TraitTest] = []
     for trait in chosen:
         trait_cells = widened_if_constant(trait.values, cells) if mask_obs is ... else cells
-        for tested in trait_in_groups(adata, trait, trait_cells, groupby, design):
-            tests += tests_of(tested, scores.values, log_depth)
+        known = trait_cells[is_known(trait.values.iloc[trait_cells])]
+        designs = design.settled(adata, trait.values.iloc[known], known) if len(known) else [design]
+        of_trait = test(trait, known, agreed_design(designs, partial(pvalues, trait, known)))
+        if is_made_of_clusters(adata, trait.name) or is_populations(adata.uns.get(trait.name)):
+            of_trait = [each.without_pvalues() for each in of_trait]
+        tests += of_trait
     depth_correlation = correlation(log_depth[cells, 0], scores.values[cells])
     table = traits_table(scores.labels, tests, depth_correlation)
     if groupby is None:
         table = table.drop(columns="group")
 
-    values = [trait.values.iloc[cells] for trait in chosen]
-    of_cells = {test.trait for test in tests if test.scores.test == "cells"}
-    without_donors = [trait for trait in values if trait.name in of_cells]
+    if is_named and table["pvalue"].isna().all():
+        for trait in chosen:
+            design.check_replicated(adata, trait.values, cells)
     warn_about_untested(table, has_covariates=any(test.adjusted_for for test in tests))
     warn_if_confounded(tests)
-    warn_if_nested_in_donors(adata, without_donors, cells, lambda: scores.values)
     warn_if_lopsided(lopsided_traits(tests))
-    ratios = depth_ratios(tests, len(scores.labels))
-    warn_if_depth_differs(table, ratios, values, scores.values[cells])
 
     table = with_names(table, scores.names)
     table = with_validation(table, is_validated=scores.is_validated)
-    write_derived_table(adata, key, "traits", table, origin)
+    add_to_traits_table(adata, key, table, origin, scores.values)
     logg.info(f"    finished: added '{key}_traits', {len(table)} tests (adata.uns)")
     return table
 
