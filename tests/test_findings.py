@@ -36,7 +36,7 @@ def test_a_module_is_described_by_where_it_is_high(t_cells, tmp_path):
     assert table["level"][table["effect"].abs().idxmax()] == "B"
     sv.report(t_cells, tmp_path / "a.html", annotate="kind")
     assert "<td>kind: T2 (r" in (tmp_path / "a.html").read_text("utf-8")
-    findings = [line.strip() for line in describe_result(t_cells, KEY, None)[3:5]]
+    findings = [line.strip() for line in describe_result(t_cells, KEY, None)[4:6]]
     assert [line.partition(" (")[0] for line in findings] == ["kind: T2", "age"]
 
     ax = sv.pl.module_traits(t_cells, show=False)

@@ -103,7 +103,7 @@ def test_the_commands_report_tells_what_was_read_in_its_own_terms(blocks, tmp_pa
     text = Page(tmp_path / "r.html").text
     assert "Read 24 genes x 240 samples from 'counts.csv'" in text
     assert "'Length'" in text
-    assert "Pass --normalize for scRNA-seq" in text
+    assert "The values are counts" in text
     assert tmp_path.name not in (tmp_path / "r.html").read_text("utf-8")
 
 

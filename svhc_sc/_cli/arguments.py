@@ -107,7 +107,6 @@ def _add_modules_flags(subparser: argparse.ArgumentParser) -> None:
     add("--traits", nargs="*", metavar="COLUMN", help="test the scores against these; alone: all")
     add("--coexpression", metavar="COLUMN", help="compare how tight modules are in these groups")
     add("--baseline", metavar="LEVEL", help="the control level (default: detected, or the rest)")
-    add("--donor-key", metavar="COLUMN", help="the donors, for all tests (default: detected)")
     add("--gene-sets", nargs="+", type=Path, metavar="GMT", help="test for enriched terms")
     add("--background", metavar="GENES", help="for those: clustered, annotated, all, or a column")
     add("--network", type=Path, metavar="FILE", help="each module's 100 strongest edges, a table")
@@ -158,19 +157,8 @@ def _add_reading_flags(subparser: argparse.ArgumentParser) -> None:
     add("--backed", action="store_true", help="stream an h5ad file instead of loading it")
     add("--n-top-genes", type=int, metavar="N", help="use only the N most variable genes")
     add = reading.add_mutually_exclusive_group().add_argument
-    add(
-        "--no-normalize",
-        dest="normalize",
-        action="store_false",
-        default=argparse.SUPPRESS,
-        help="take the values as they are (default: normalise and log them if they need it)",
-    )
-    add(
-        "--normalize",
-        dest="normalize_cells",
-        action="store_true",
-        help="cells' counts: scale to the median total, log1p",
-    )
+    add("--no-normalize", action="store_true", help="take even counts as they are")
+    add("--normalize", action="store_true", help="cells' counts: scale to the median total, log1p")
     add("--normalize-bulk", action="store_true", help="bulk counts: filter, size factors, log2")
     add("--log", action="store_true", help="TPM or intensities: take log2(value + 1)")
 
@@ -228,6 +216,7 @@ def _add_testing_flags(analysis: argparse._ArgumentGroup, *, default_holdout: st
         help=f"the data kept to test (default: {default_holdout})",
     )
     add = analysis.add_mutually_exclusive_group().add_argument
+    add("--donor-key", metavar="COLUMN", default=None, help="the donors (default: detected)")
     add("--resample-by", metavar="COLUMN", help="resample these groups, such as donors, whole")
     add("--no-donors", dest="resample_by", action="store_false", help="count cells, not donors")
     _add_adjusting_flags(analysis)

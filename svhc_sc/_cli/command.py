@@ -139,6 +139,9 @@ def _options_for(tool: Callable[..., Any], arguments: Namespace) -> dict[str, An
     options = {name: value for name, value in vars(arguments).items() if name in parameters}
     options.setdefault("key_added", parameters["key_added"].default)
     options.setdefault("n_jobs", -1)  # the tool's default is scanpy's setting, which has no flag
+    # A flag that normalises the data itself has the last word too.
+    flags = (arguments.no_normalize, arguments.normalize, arguments.normalize_bulk, arguments.log)
+    options["normalize"] = not any(flags)
     if options.get("correction") == "none":
         options["correction"] = None
     return options

@@ -55,7 +55,7 @@ def preprocess(
     if arguments.n_top_genes is not None:
         check_integer("n_top_genes", arguments.n_top_genes, _FEWEST_TOP_GENES)
     matrix = find_matrix(adata, use)  # (cells, genes)
-    if arguments.normalize_cells:
+    if arguments.normalize:
         _check_counts(adata, matrix)
     elif arguments.log:
         _check_unlogged(matrix)
@@ -68,7 +68,7 @@ def preprocess(
 
     is_log2 = arguments.normalize_bulk or arguments.log
     is_kept = np.ones(adata.n_obs, dtype=bool)
-    if arguments.normalize_cells:
+    if arguments.normalize:
         counts = matrix
         totals = _cell_totals(counts)
         _warn_if_totals_mislead(adata.obs_names, counts, totals)
@@ -96,11 +96,9 @@ def preprocess(
         use = store_logs(adata, use, matrix, "unlogged", base=2)
         steps.append("Took log2(value + 1).")
     else:  # only --n-top-genes, which must choose among the values that the tool will see
-        values = read_values(adata, use, Workers(), normalize=options.get("normalize", True))
+        values = read_values(adata, use, Workers(), normalize=options["normalize"])
         matrix = values.source
         is_log2 = values.logs is not None and values.logs.is_log2
-    if arguments.normalize_cells or arguments.normalize_bulk or arguments.log:
-        options["normalize"] = False
 
     if arguments.n_top_genes is not None:
         if not is_kept.all():
@@ -119,7 +117,7 @@ def preprocess(
 def _first_flag(arguments: Namespace) -> str | None:
     """The first of the flags of preparation that was given."""
     is_given = {
-        "--normalize": arguments.normalize_cells,
+        "--normalize": arguments.normalize,
         "--normalize-bulk": arguments.normalize_bulk,
         "--log": arguments.log,
         "--n-top-genes": arguments.n_top_genes is not None,

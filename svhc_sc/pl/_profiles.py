@@ -104,10 +104,7 @@ def module_profiles(
     Examples
     --------
     >>> import svhc_sc as sv
-    >>> import scanpy as sc
     >>> adata = sv.datasets.blood()
-    >>> sc.pp.normalize_total(adata)
-    >>> sc.pp.log1p(adata)
     >>> sv.tl.modules(adata)
     >>> module = adata.var.loc["NKG7", "svhc_modules"]
     >>> axes = sv.pl.module_profiles(adata, groupby="cell_type", modules=module, show=False)

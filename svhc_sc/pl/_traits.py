@@ -89,10 +89,7 @@ def module_traits(
     Examples
     --------
     >>> import svhc_sc as sv
-    >>> import scanpy as sc
     >>> adata = sv.datasets.blood("bulk")
-    >>> sc.pp.normalize_total(adata)
-    >>> sc.pp.log1p(adata)
     >>> sv.tl.modules(adata)
     >>> table = sv.tl.module_traits(adata, ["crp", "age"])
     >>> ax = sv.pl.module_traits(adata, show=False)

@@ -73,10 +73,7 @@ def name_modules(
     Name every module by its hubs, and then one of them by hand.
 
     >>> import svhc_sc as sv
-    >>> import scanpy as sc
     >>> adata = sv.datasets.blood()
-    >>> sc.pp.normalize_total(adata)
-    >>> sc.pp.log1p(adata)
     >>> sv.tl.modules(adata)
     >>> sv.tl.name_modules(adata, "hubs")
     >>> adata.var.loc["GZMA", "svhc_modules_name"]

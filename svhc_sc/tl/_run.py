@@ -10,7 +10,7 @@ from scanpy import logging as logg
 
 from .._adata.columns import listing
 from .._adata.input.select import Selection, select
-from .._adata.input.study import announce_study, read_values
+from .._adata.input.study import announce_study, describe_units, read_values
 from .._adata.messages import (
     level_columns,
     log_warning,
@@ -65,7 +65,10 @@ def run(
 
     with user_workers(n_jobs) as workers, audience.about_clustering(_clustered(select_args)):
         values = read_values(adata, select_args["use"], workers, normalize=normalize)
-        study = announce_study(adata, select_args["use"], values)
+        units = ""  # a tree of samples resamples genes
+        if _clustered(select_args) != "cells":
+            units = describe_units(tool_params["donor_key"], select_args["resample_by"])
+        study = announce_study(adata, select_args["use"], values, units)
         selection = select(adata, values, workers, **select_args)
         prepared, outcome = analyse(selection, workers)
         advice = advise(prepared, outcome)

@@ -113,10 +113,7 @@ def score_modules(
     In which cell type is the module of NKG7 most active?
 
     >>> import svhc_sc as sv
-    >>> import scanpy as sc
     >>> adata = sv.datasets.blood()
-    >>> sc.pp.normalize_total(adata)
-    >>> sc.pp.log1p(adata)
     >>> sv.tl.modules(adata)
     >>> sv.tl.score_modules(adata)
     >>> module = adata.var.loc["NKG7", "svhc_modules"]

@@ -34,7 +34,7 @@ def test_run_equals_the_api(blocks, tmp_path, capsys, kind, figures):
     flags += ["--backed"] * ("backed" in kind)
     assert run("run", source, "--rng", 5, "--correction", "none", *flags) == 0
     assert "Read 12 genes x 240 samples" in capsys.readouterr().out
-    sv.tl.svhc(blocks, rng=5, correction=None)
+    sv.tl.svhc(blocks, rng=5, correction=None, donor_key=False if kind == "a.csv" else None)
     assert_same_result(anndata.read_h5ad(tmp_path / "o.h5ad"), blocks, atol=0)
     table = pd.read_csv(tmp_path / "t.tsv", sep="\t", dtype=str)
     assert table["svhc"].tolist() == blocks.var["svhc"].tolist()

@@ -135,8 +135,6 @@ WARNINGS = [
     ("run latin.csv", "you can also pass --encoding"),
     ("run odd_column.csv", "name only the others in --drop-columns"),
     ("run odd_column.csv --drop-columns", "Name any that is none in --drop-columns"),
-    ("run counts.csv", "Pass --normalize for scRNA-seq, or --normalize-bulk for bulk"),
-    ("run unlogged.csv", "Pass --log."),
     ("run counts.csv --log", "--log does not correct for sequencing depth"),
     ("run bulk.csv --n-resamples 10", "--n-resamples 10 is too small"),
     ("run bulk.csv --pvalue gaussian", "Use --pvalue bootstrap"),
@@ -145,7 +143,6 @@ WARNINGS = [
     ("run repeats.h5ad", "gene names are repeated: 'g0'"),
     ("modules repeats.h5ad", "sample names are repeated: 'c0'"),
     ("run larger_raw.h5ad --use raw", "genes that are only in"),
-    ("populations counts.csv", "Pass --normalize for scRNA-seq, or --normalize-bulk for bulk"),
     ("populations cells.h5ad --groupby kind --batch-key kind", "a run without --batch-key"),
 ]
 
@@ -315,11 +312,6 @@ def test_too_little_memory(command, monkeypatch, subcommand):
 def test_the_least_size_of_a_gene_set_is_not_taken_for_that_of_a_module(command):
     _, lines = command("modules bulk.csv --gene-sets foreign.gmt")
     assert "--min-size" not in lines[-1]
-
-
-def test_a_warning_of_both_the_search_and_the_scores_is_said_once(command):
-    _, lines = command("modules counts.csv")
-    assert sum("looks like raw counts" in line for line in lines) == 1
 
 
 @pytest.mark.parametrize(("form", "noun"), [(np.asarray, "samples"), (sparse.csr_matrix, "cells")])

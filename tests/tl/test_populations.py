@@ -313,14 +313,6 @@ def test_groups_that_follow_the_batches_are_pointed_out(cells, batch_key, n_warn
     assert sum("batch effect" in text for text in cells.uns[KEY]["warnings"]) == n_warnings
 
 
-def test_counts_get_the_usual_warning(cells, log):
-    cells.X = cells.X.round()
-    with pytest.warns(UserWarning, match="looks like raw counts"):
-        sv.tl.populations(cells, "cluster")
-    sv.get.populations(cells)
-    assert "markers are ranked on what looks like counts" in log.getvalue()
-
-
 @pytest.mark.parametrize(
     ("options", "error", "cause"),
     [

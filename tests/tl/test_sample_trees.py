@@ -65,7 +65,7 @@ def test_the_tree_without_a_matrix_is_scipys(metric, monkeypatch):
     monkeypatch.setattr("svhc_sc._core.trees.clustering.is_matrix_free", lambda *_, **__: True)
     x = sparse_cells(1)
     adata = named(sparse.csr_matrix(x))
-    flat(adata, metric=metric.replace("correlation", "pearson"))
+    flat(adata, normalize=False, metric=metric.replace("correlation", "pearson"))
     expected = hierarchy.linkage(x - x.mean(axis=0), "average", metric)
     np.testing.assert_allclose(adata.uns["svhc"]["linkage"], expected, atol=1e-7)
 

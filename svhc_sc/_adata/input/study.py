@@ -1,6 +1,7 @@
 """One reading of a study, for all tools: its values' scale, its donors and its embedding.
 
 A run says in one line what it chose, and stores that with its result. Later calls inherit it.
+The scale is settled here, the donors in `units.py` and the embedding in `embedding_choice.py`.
 """
 
 from __future__ import annotations
@@ -87,6 +88,12 @@ def values_of_run(adata: AnnData, entry: Mapping[str, Any], use: str, workers: W
     """Read a matrix as the run that stored `entry` would have. Format 3 took values as they are."""
     normalize = bool(entry["params"].get("normalize", False))
     return read_values(adata, use, workers, normalize=normalize, earlier=entry.get("study"))
+
+
+def describe_units(donor_key: str | bool | None, resample_by: str | None) -> str:
+    if resample_by or donor_key:
+        return f"the independent units are the groups of {resample_by or donor_key!r}"
+    return f"each {cell_noun()} counts as independent"
 
 
 def announce_study(adata: AnnData, use: str, values: Values, *phrases: str) -> dict[str, Any]:

@@ -47,9 +47,17 @@ def write_derived_table(
 
 
 def add_to_traits_table(
-    adata: AnnData, key: str, table: pd.DataFrame, origin: Origin, scores: np.ndarray
+    adata: AnnData,
+    key: str,
+    table: pd.DataFrame,
+    origin: Origin,
+    scores: np.ndarray,
+    named: list[str],
 ) -> None:
-    """Store tests of traits, and keep those of other traits that were made on the same scores."""
+    """Store tests of traits, and keep those of other traits that were made on the same scores.
+
+    The report may show the levels of the columns that the user `named`.
+    """
     name = f"{key}_traits"
     checksum = float(np.nansum(np.abs(scores)))
     earlier = adata.uns[name] if has_derived_table(adata, key, "traits") else {}
@@ -60,7 +68,10 @@ def add_to_traits_table(
         if len(kept):
             table = _joined(kept, table)
             earlier_warnings = list(earlier["warnings"])
-    write_entry(adata, name, origin, {"table": table.copy(), "checksum": checksum}, {})
+            named = [*earlier["named_columns"], *named]
+    named_columns = np.array(list(dict.fromkeys(named)), dtype=object)
+    content = {"table": table.copy(), "checksum": checksum, "named_columns": named_columns}
+    write_entry(adata, name, origin, content, {})
     warnings = dict.fromkeys([*earlier_warnings, *adata.uns[name]["warnings"]])
     adata.uns[name]["warnings"] = np.array(list(warnings), dtype=object)
 

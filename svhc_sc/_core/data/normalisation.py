@@ -110,10 +110,13 @@ def judge_scale(sample: np.ndarray) -> Scale | None:
     is_unlogged = skew > _LEAST_UNLOGGED_SKEW and (is_large or are_shares)
     if not (is_unlogged or (are_shares and not in_bulk)):
         return None
-    if len(negative) > _MOST_NEGATIVE * len(values):
-        return None
     if len(negative):
         noise = np.sqrt(np.square(negative).mean())
+        is_background = len(negative) <= _MOST_NEGATIVE * len(values) and noise < np.median(
+            positive
+        )
+        if not is_background or n_genes < _FEWEST_TO_COMPARE:
+            return None
         return Scale("unlogged values", is_bulk=True, pseudocount=_NOISE_SPREADS * noise)
     # Shares of one total have no natural unit.
     pseudocount = 1 if is_large else float(np.median(positive))

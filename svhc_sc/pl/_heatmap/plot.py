@@ -140,10 +140,7 @@ def svhc_heatmap(
     Draw the modules' genes in each cell type.
 
     >>> import svhc_sc as sv
-    >>> import scanpy as sc
     >>> adata = sv.datasets.blood()
-    >>> sc.pp.normalize_total(adata)
-    >>> sc.pp.log1p(adata)
     >>> sv.tl.modules(adata)
     >>> axes = sv.pl.svhc_heatmap(adata, groupby="cell_type", show=False)
     >>> axes["heatmap_ax"].figure.savefig("modules.pdf")

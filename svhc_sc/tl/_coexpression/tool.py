@@ -37,7 +37,7 @@ from ..._core.stats.coexpression import FEWEST_UNITS, Group
 from ..._docs import with_shared_docs
 from ..._types import GeneMapLike, GeneSetsLike, MaskLike, Use
 from .._arguments import check_target, resolve_reference, talking_to_user
-from .._docs import doc_gene_matching, doc_layer, doc_n_jobs, doc_result_key
+from .._docs import doc_gene_matching, doc_layer, doc_n_jobs, doc_normalize_as_run, doc_result_key
 from .groups import Cells, measure_group, modules_with_floor
 from .table import coexpression_table
 
@@ -47,7 +47,11 @@ _FAVOURING_GAP = 0.5  # between two groups, in the share of their cells that fou
 
 @talking_to_user
 @with_shared_docs(
-    result_key=doc_result_key, gene_matching=doc_gene_matching, layer=doc_layer, n_jobs=doc_n_jobs
+    result_key=doc_result_key,
+    gene_matching=doc_gene_matching,
+    layer=doc_layer,
+    normalize=doc_normalize_as_run,
+    n_jobs=doc_n_jobs,
 )
 def module_coexpression(
     adata: AnnData,
@@ -62,6 +66,7 @@ def module_coexpression(
     gene_map: GeneMapLike | None = None,
     use: Use | None = None,
     layer: str | None = None,
+    normalize: bool | None = None,
     n_jobs: int | None = None,
 ) -> pd.DataFrame:
     """Test whether each module's genes correlate more in one group of cells than in another.
@@ -94,6 +99,7 @@ def module_coexpression(
         ``"X"``, ``"raw"`` or ``"layers.<key>"``. By default the matrix in which the modules were
         found, or ``"X"`` with a ``reference``.
     {layer}
+    {normalize}
     {n_jobs}
 
     Returns
@@ -137,7 +143,7 @@ def module_coexpression(
     """
     check_target(adata, copy=False)
     found_here = reference is None
-    matching = Matching(use, layer, None, gene_symbols, gene_map)
+    matching = Matching(use, layer, None, gene_symbols, gene_map, normalize)
     modules, key = resolve_reference(adata, adata if found_here else reference, key, matching)
     run = key if found_here else None
 

@@ -128,10 +128,7 @@ def module_traits(
     Eight donors each gave treated and control cells. One module responds: the simulated genes.
 
     >>> import svhc_sc as sv
-    >>> import scanpy as sc
     >>> adata = sv.datasets.blood("donors")
-    >>> sc.pp.normalize_total(adata)
-    >>> sc.pp.log1p(adata)
     >>> sv.tl.modules(adata)
     >>> table = sv.tl.module_traits(adata, "condition")
     >>> best = table.sort_values("pvalue").iloc[0]
@@ -207,7 +204,8 @@ def module_traits(
 
     table = with_names(table, scores.names)
     table = with_validation(table, is_validated=scores.is_validated)
-    add_to_traits_table(adata, key, table, origin, scores.values)
+    named = [trait.name for trait in chosen if is_named] + ([groupby] if groupby else [])
+    add_to_traits_table(adata, key, table, origin, scores.values, named)
     logg.info(f"    finished: added '{key}_traits', {len(table)} tests (adata.uns)")
     return table
 

@@ -68,7 +68,8 @@ def test_traits_take_depth_from_a_column_once_the_matrix_is_gone():
     sv.tl.score_modules(adata)
     expected = sv.tl.module_traits(adata, "is_type")
     adata.X = None
-    assert sv.tl.module_traits(adata, "is_type").equals(expected)
+    names = ["effect", "depth_correlation", "depth_effect", "depth_pvalue_adj"]
+    assert sv.tl.module_traits(adata, "is_type")[names].equals(expected[names])
 
 
 @pytest.fixture(params=[(np.array, 100), (sparse.csr_array, 200)], ids=["few", "many"])

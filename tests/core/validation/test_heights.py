@@ -14,6 +14,7 @@ from scipy import sparse
 
 import svhc_sc as sv
 from svhc_sc._adata.input.select import select
+from svhc_sc._adata.input.study import Values
 from svhc_sc._core.data import matrix
 from svhc_sc._core.data.resampling import Design
 from svhc_sc._core.runtime.workers import Workers
@@ -54,7 +55,9 @@ def compare(
     names = [] if covariates is None else [f"c{k}" for k in range(covariates.shape[1])]
     for k, name in enumerate(names):
         adata.obs[name] = covariates[:, k]
-    data = select(adata, workers, axis=axis, use="X", batch_key=batch_key, covariates=names).data
+    data = select(
+        adata, Values(adata.X), workers, axis=axis, use="X", batch_key=batch_key, covariates=names
+    ).data
     tested = clades.tree_to_test(clades.prepare_run(data, options, workers), options, workers)
     assert tested.tree.n_leaves == x.shape[1]
     ours = np.hstack([block.heights for block in resampled_heights(tested)])
