@@ -11,12 +11,13 @@ from anndata import AnnData
 from scanpy import logging as logg
 
 from .._adata.columns import listing
+from .._adata.input.artefacts import artefact_finder
 from .._adata.input.covariates import resolve_covariates
 from .._adata.input.embedded import EmbeddedCells, embed
 from .._adata.input.embedding_choice import choose_embedding
 from .._adata.input.study import announce_study, read_values
 from .._adata.messages import level_columns, log_warning, user_workers
-from .._adata.result.populations import found_groups_column, write_populations
+from .._adata.result.populations import connected_column, found_groups_column, write_populations
 from .._adata.result.slots import check_key
 from .._adata.result.store import Result
 from .._core.data.labels import indicators
@@ -27,7 +28,7 @@ from .._core.runtime.audience import cell_noun, cells_or_samples, option, option
 from .._docs import with_shared_docs
 from .._types import MaskLike, Seed, Use
 from ._arguments import accepting_stored_params, check_target, resolve_seed, talking_to_user
-from ._docs import doc_copy, doc_layer, doc_n_jobs, doc_normalize, doc_rng
+from ._docs import doc_copy, doc_layer, doc_n_jobs, doc_normalize
 
 # Groups are confounded if the batches explain this much of some contrast between them.
 _CONFOUNDED_SHARE = 0.9
@@ -35,9 +36,7 @@ _CONFOUNDED_SHARE = 0.9
 
 @accepting_stored_params("cells", axis="obs")
 @talking_to_user
-@with_shared_docs(
-    layer=doc_layer, normalize=doc_normalize, rng=doc_rng, n_jobs=doc_n_jobs, copy=doc_copy
-)
+@with_shared_docs(layer=doc_layer, normalize=doc_normalize, n_jobs=doc_n_jobs, copy=doc_copy)
 def populations(
     adata: AnnData,
     groupby: str | None = None,
@@ -57,9 +56,9 @@ def populations(
 ) -> AnnData | None:
     """Find which groups of cells or samples are separate populations.
 
-    The null is one population, which may be skewed or a gradient, so a split needs a gap. Groups
-    with no gap between them are merged. They are *connected*, which does not mean that they are
-    the same: the two ends of a gradient can differ in many genes.
+    Neighbouring groups are merged until a valley in the density of cells parts every pair. One
+    population may be skewed or a gradient, so its two ends can differ in many genes. Populations
+    that a bridge of cells joins, as along a trajectory, are reported as *connected*.
 
     Parameters
     ----------
@@ -68,7 +67,8 @@ def populations(
         Dask data need an embedding.
     groupby
         A column of ``.obs`` with the clusters to test, such as Leiden's. They may have been made
-        from these same cells. By default, the groups are found here.
+        from these same cells. A group stays whole, unless it straddles a gap between others: then
+        it is *mixed*, and its cells go with their own side. By default, the groups are found here.
     use
         An embedding, as ``"obsm.X_harmony"`` or ``"X_harmony"``; or the data, as ``"X"``,
         ``"raw"`` or ``"layers.<key>"``; or an anndata accessor for one of these. By default the
@@ -88,8 +88,9 @@ def populations(
     covariates
         Numeric or categorical columns of ``.obs`` to adjust for, such as the mitochondrial share.
     alpha
-        The chance of any false split in the whole tree.
-    {rng}
+        The chance of any false split in the whole run.
+    rng
+        A seed or a generator, for the simulation that tests fewer than 150 cells.
     {n_jobs}
     key_added
         Where to store the result. An earlier result there is replaced.
@@ -102,10 +103,13 @@ def populations(
     ``.obs[key_added]``
         Each cell's population, ``"1"``, ``"2"``, ... Data with no gap is one population. Cells that
         are masked or have no group are NaN.
+    ``.obs[f"{key_added}_connected"]``
+        The same, with the populations that bridges join put together, such as ``"1-3"``.
     ``.obs[f"{key_added}_level_1"]``, ...
         The same, from the first split down. ``"1-4"`` holds the populations 1 to 4.
     ``.obs[f"{key_added}_group"]``
-        For many cells without ``groupby``: the groups that were found.
+        For many cells without ``groupby``: the groups that were found. If a group is mixed: the
+        groups, with a part of that one for each of its populations.
     ``.uns[key_added]``
         The tree, with a p-value and a ``separation`` for each boundary, even one that failed.
         ``"params"`` says which matrix was used. ``"outliers"`` names the cells that were left out
@@ -160,12 +164,14 @@ def populations(
         )
         study = announce_study(adata, source, values, f"{_describe_source(cells)}, {why}")
         _warn_if_confounded(cells)
+        expression = values.source if cells.n_genes else _x_in_memory(adata)
         found = find_populations(
             cells.embedding,
             cells.group,
             workers,
             batch=cells.batch,
             covariates=cells.covariates,
+            find_artefacts=artefact_finder(adata, expression, cells.positions),
             alpha=float(alpha),
             seed=seed,
         )
@@ -177,14 +183,23 @@ def populations(
         adata = adata.copy()
     params = {**cells.params, "normalize": bool(normalize), "alpha": float(alpha), "rng": seed}
     result = write_populations(adata, key_added, cells, found, params, study)
+    if result.mixed_groups:
+        logg.warning(
+            f"These groups of {groupby!r} straddle a gap, so their {cell_noun()}s went with their "
+            f"own sides: {listing(result.mixed_groups)}."
+        )
     logg.info(_describe_result(result), time=start_time)
     return adata if copy else None
+
+
+def _x_in_memory(adata: AnnData) -> Any:
+    return None if adata.isbacked else adata.X
 
 
 def _check_key(key: str, inputs: list[Any]) -> None:
     """Refuse a key whose columns would replace one of the run's `inputs`."""
     names = [name for name in inputs if isinstance(name, str)]
-    if found_groups_column(key) in names:
+    if {found_groups_column(key), connected_column(key)} & set(names):
         names.append(key)  # that column is replaced whenever this one is
     check_key(key, names)
 
@@ -237,9 +252,9 @@ def _describe_result(result: Result) -> str:
     n_levels = len(result.partitions) - 1  # the other partition is the flat one
     found = "one population" if n_populations == 1 else f"{n_populations} populations"
     return (
-        f"    finished: {found}. The {cell_noun()}s of one population are connected, which does "
-        "not mean that they are the same; added\n"
+        f"    finished: {found}; added\n"
         f"    {key!r}, the populations (adata.obs)\n"
+        f"    {connected_column(key)!r}, those that bridges join, together (adata.obs)\n"
         f"    {level_columns(key, n_levels)}, the nested partition (adata.obs)\n"
         f"    {key!r}, the tree and its p-values (adata.uns)"
     )

@@ -63,6 +63,12 @@ def depth_of_cells(
     return _centred_log_depth(usual), origin
 
 
+def depth_column(adata: AnnData, cells: np.ndarray) -> np.ndarray | None:
+    """The depth of `cells`, if a column with one of the usual names has it."""
+    name = _first_usable(adata, DEPTH_COLUMNS, cells)
+    return None if name is None else finite_values(adata, "obs", name, "adjust_depth", cells)
+
+
 def describe_depth(adjust_depth: str | bool) -> str:
     """Put into words the origin that `find_depth` returned."""
     if isinstance(adjust_depth, str):

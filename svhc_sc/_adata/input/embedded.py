@@ -13,9 +13,9 @@ from scipy import sparse
 from ..._core.data.matrix import Matrix, as_rows, is_dask, is_in_memory
 from ..._core.data.prepare import check_finite
 from ..._core.data.summary import summarise
-from ..._core.populations.cloud import FEWEST_TO_DIVIDE
+from ..._core.populations.cells import chunks
 from ..._core.populations.embedding import principal_components
-from ..._core.populations.rows import chunks
+from ..._core.populations.search import FEWEST_TO_DIVIDE
 from ..._core.runtime import memory
 from ..._core.runtime.audience import cell_noun, cells_or_samples, option, option_set, worded
 from ..._core.runtime.workers import Workers

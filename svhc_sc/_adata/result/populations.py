@@ -12,9 +12,10 @@ from typing import Any
 import numpy as np
 import pandas as pd
 from anndata import AnnData
+from anndata.utils import make_index_unique
 
-from ..._core.populations.result import Boundary, Populations
-from ..._core.populations.rows import group_means
+from ..._core.populations.cells import group_means
+from ..._core.populations.tree import Boundary, Populations
 from ..._core.trees.tree import Tree
 from ..columns import as_categorical, categorical, names_of
 from ..input.embedded import EmbeddedCells
@@ -28,6 +29,11 @@ from .store import FORMAT_VERSION, Result, partition_colors
 def found_groups_column(key: str) -> str:
     """The column of `.obs` for the groups that a run found."""
     return f"{key}_group"
+
+
+def connected_column(key: str) -> str:
+    """The column of `.obs` in which the populations that bridges join are together."""
+    return f"{key}_connected"
 
 
 def write_populations(
@@ -46,17 +52,23 @@ def write_populations(
     result = Result(key, entry)
     colors = partition_colors(adata, result)
     leaf_columns = dict(result.partitions)
+    connected = leaf_columns[connected_column(key)] = _connected(result)
+    connected_colors = [result.colors[label.partition("-")[0]] for label in connected.categories]
+    colors[f"{connected_column(key)}_colors"] = np.array(connected_colors, dtype=object)
 
-    if cells.categories is not None:
-        entry.update(_given_groups(cells))
-    elif found.leaves_are_cells:
+    if found.leaves_are_cells:
         entry.update(_cells_as_leaves(adata, cells, found))
-    else:
-        groups = _found_groups(result)
+    elif cells.categories is not None and found.tree.n_leaves == len(cells.group_positions):
+        entry.update(_leaf_entries(cells.categories.astype(str), cells.group_positions))
+    else:  # no column of the user's has the leaves
+        if cells.categories is None:
+            groups = _found_groups(result)
+        else:
+            given = cells.categories.astype(str)[cells.group_positions[found.group_of_leaf]]
+            entry["given_groups"] = np.asarray(given, dtype=object)
+            groups = _parts_of_groups(given, leaf_columns[key])
         entry["found_groups"] = found_groups_column(key)
-        entry["names"] = np.asarray(groups, dtype=object)
-        entry["positions"] = groups.codes.astype(np.int64)
-        entry["shares_name"] = np.zeros(len(groups), dtype=bool)
+        entry.update(_leaf_entries(groups.categories, groups.codes.astype(np.int64)))
         leaf_columns[found_groups_column(key)] = groups
 
     leaf_of_row = np.full(adata.n_obs, -1)
@@ -64,12 +76,14 @@ def write_populations(
     columns = {name: of.take(leaf_of_row, allow_fill=True) for name, of in leaf_columns.items()}
     entry["columns"] = np.array(list(columns), dtype=object)
 
-    if cells.categories is not None and found.tree.n_leaves > 1:
+    if cells.categories is not None and len(cells.group_positions) > 1:
         groupby = params["groupby"]
-        centres = group_means(cells.embedding, found.leaf_of_cell, found.tree.n_leaves)
-        means = pd.DataFrame(centres.T, columns=result.positions)
+        means = pd.DataFrame(
+            group_means(cells.embedding, cells.group).T, columns=cells.group_positions
+        )
+        tree = _tree_of_groups(found)
         entry.update(
-            dendrogram_entries(groupby, cells.categories, means, found.tree, result.positions)
+            dendrogram_entries(groupby, cells.categories, means, tree, cells.group_positions)
         )
         # The user's column is not listed in "columns", so that no later run removes it.
         groupby_column, groupby_colors = groupby_for_scanpy(adata, groupby)
@@ -107,10 +121,30 @@ def _entry(
     return entry
 
 
-def _given_groups(cells: EmbeddedCells) -> dict[str, np.ndarray]:
-    assert cells.categories is not None
-    assert cells.group_positions is not None
-    return _leaf_entries(cells.categories.astype(str), cells.group_positions)
+def _connected(result: Result) -> pd.Categorical:
+    """Label each leaf by the highest clade above it whose populations are all joined by bridges."""
+    population = np.asarray(result.partitions[result.key], dtype=object)
+    labels = population.copy()
+    bridged = result.boundaries["clade"][result.boundaries["bridged"]]
+    for row in sorted(bridged):  # a clade comes after those within it
+        leaves = result.members(row)
+        labels[leaves] = f"{population[leaves[0]]}-{population[leaves[-1]]}"
+    categories = pd.Index(sorted(set(labels), key=natural_key), dtype=object)
+    return categorical(categories.get_indexer(labels), categories)
+
+
+def _parts_of_groups(given: pd.Index, population: pd.Categorical) -> pd.Categorical:
+    """Name each leaf for its group, and a part of a mixed one also for its population."""
+    is_mixed = given.duplicated(keep=False)
+    names = np.where(is_mixed, given + " in " + pd.Index(population).astype(str), given)
+    return categorical(np.arange(len(names)), make_index_unique(pd.Index(names, dtype=object)))
+
+
+def _tree_of_groups(found: Populations) -> Tree:
+    """scanpy's plots need one leaf for each group, so a mixed one is where most of it is."""
+    by_leaf = pd.Series(np.bincount(found.leaf_of_cell))
+    largest = by_leaf.groupby(found.group_of_leaf).idxmax()
+    return found.tree.pruned(by_leaf.index.isin(largest))[0]
 
 
 def _cells_as_leaves(
@@ -211,7 +245,10 @@ def _boundary_table(found: Populations) -> pd.DataFrame:
         {
             "clade": row_of_id[[boundary.clade for boundary in boundaries]],
             "side": row_of_id[[boundary.side for boundary in boundaries]],
+            "near": row_of_id[[boundary.near for boundary in boundaries]],
+            "far": row_of_id[[boundary.far for boundary in boundaries]],
             "holds": np.array([boundary.holds for boundary in boundaries], dtype=bool),
+            "bridged": np.array([boundary.is_bridged for boundary in boundaries], dtype=bool),
         }
     )
 

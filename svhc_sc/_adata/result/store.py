@@ -76,7 +76,18 @@ class Result:
     @property
     def has_found_groups(self) -> bool:
         """Whether the leaves are groups that `tl.populations` found, and not the user's."""
-        return "found_groups" in self.entry
+        return "found_groups" in self.entry and self.params["groupby"] is None
+
+    @property
+    def given_groups(self) -> np.ndarray:
+        """Each leaf's name, or for a part of a mixed group the name of that group."""
+        return np.asarray(self.entry.get("given_groups", self.names), dtype=object)
+
+    @property
+    def mixed_groups(self) -> list[str]:
+        """The user's groups whose cells are in several populations."""
+        names = pd.Index(self.entry.get("given_groups", ()))
+        return names[names.duplicated()].unique().tolist()
 
     @property
     def groupby(self) -> str | None:

@@ -25,11 +25,6 @@ def ward_tree(points: np.ndarray) -> np.ndarray:
     return children[0]
 
 
-def clades_of(tree: np.ndarray) -> np.ndarray:
-    """A mask of the points of each id but the root: (ids, points)."""
-    return _clades(tree[None], np.arange(tree.size)[None])[0]
-
-
 def highest_clades(points: np.ndarray, n_merges: int) -> np.ndarray:
     """Masks of the sides of the highest merges, from the root down: (sets, sides, points).
 

@@ -1,4 +1,4 @@
-"""Whether the cells thin out at one place along a line.
+"""The test for many cells: do they thin out at one place along a line?
 
 One population has one peak. So between any two stretches of the line it is at least as dense as
 the thinner of them, whatever its shape. A gap is a *valley* that is thinner than both its sides.
@@ -6,93 +6,63 @@ the thinner of them, whatever its shape. A gap is a *valley* that is thinner tha
 
 from __future__ import annotations
 
-from collections.abc import Sequence
-from typing import NamedTuple
-
 import numpy as np
 from scipy.special import betainc
 
-from ..kernels.simes import simes
-from ..kernels.valleys import compare_stretches
 from . import settings
 
 
-def valley_pvalues(
-    ascending: np.ndarray,
-    n_below: np.ndarray,
-    free_share: float = 1.0,
-    *,
-    tails_thin_out: bool = True,
-) -> np.ndarray:
-    """Test each row of sorted positions for a valley after its first `n_below`.
+def best_cut(position: np.ndarray, on_side: np.ndarray) -> int:
+    """Return how many cells lie below the cut that misplaces the fewest. The side is the higher.
+
+    It is 0 if that cut misplaces half of either part. A gap there is within it, and not between.
+    """
+    order = np.argsort(position)
+    side_below = np.cumsum(on_side[order])[:-1]
+    n_side = np.count_nonzero(on_side)
+    n_rest = len(position) - n_side
+    rest_above = n_rest - (np.arange(1, len(position)) - side_below)
+    is_tied = np.diff(position[order]) == 0
+    cut = np.where(is_tied, np.inf, side_below + rest_above).argmin()
+    is_between = 2 * side_below[cut] < n_side and 2 * rest_above[cut] < n_rest
+    return int(cut) + 1 if is_between and not is_tied[cut] else 0
+
+
+def valley_pvalue(ascending: np.ndarray, n_below: int, free_share: float = 1.0) -> float:
+    """Test sorted positions for a valley after the first `n_below`. A cell counts as `free_share`.
 
     If the density is even, a window's share of the width of window and valley together has a beta
     distribution, set by their numbers of spacings. Any single peak makes that share larger on one
     side at least. So the side with the larger p-value counts.
-
-    A cell counts as `free_share` of one.
     """
-    # A rare population is often diffuse. Against a tail, which thins with the distance from the
-    # peak, its gap is far less likely than against an even density. But a flat shoulder does not
-    # thin, so this is for valleys that are wide by any measure.
-    densest_in_tail = 1 - settings.WIDE_SEPARATION if tails_thin_out else 0.0
-    valley = _compare(
-        ascending, n_below, settings.VALLEY_REACHES, settings.SIDE_WINDOWS, densest_in_tail
-    )
+    n_cells = len(ascending)
+    n_smaller = min(n_below, n_cells - n_below)
+    if n_smaller < settings.SMALLEST_POPULATION:
+        return 1.0
+    line = ascending.astype(np.float64)
 
-    is_deep = valley.density < settings.DENSEST_VALLEY
-    window_spacings = free_share * valley.window_spacings[is_deep]
-    valley_spacings = free_share * valley.spacings[is_deep]
-    by_window = np.ones(is_deep.shape)
-    by_window[is_deep] = betainc(window_spacings, valley_spacings, valley.window_share[is_deep])
-    by_side = simes(by_window)
-    return simes(np.maximum(by_side[..., 0], by_side[..., 1]))
+    # The arrays are (valleys, 2 sides, windows). Cells are counted outwards from the innermost.
+    reach = (np.array(settings.VALLEY_REACHES) * n_smaller).astype(np.int64)[:, None, None]
+    innermost = np.array([[n_below - 1], [n_below]])
+    outwards = np.array([[-1], [1]])
+    n_beyond = np.array([[n_below], [n_cells - n_below]]) - 1 - reach
+    first_share, last_share = np.array(settings.SIDE_WINDOWS).T
+    first = reach + (first_share * n_beyond).astype(np.int64)
+    last = reach + np.ceil(last_share * n_beyond).astype(np.int64)
+    valley = line[innermost - outwards * (reach + 1)], line[innermost + outwards * reach]
+    window = line[innermost + outwards * first], line[innermost + outwards * last]
+    valley_spacings = 2 * reach + 1
+    window_spacings = last - first
 
-
-def separations(ascending: np.ndarray, n_below: np.ndarray) -> np.ndarray:
-    """For each row, one less the density of the valley as a share of the thinner side's."""
-    valley = _compare(ascending, n_below, [settings.SEPARATION_REACH], [settings.SEPARATION_WINDOW])
-    return np.fmax(1 - valley.density.max(axis=(1, 2, 3)), 0)
-
-
-class _Valleys(NamedTuple):
-    """Valleys around a cut, against windows beyond them: (rows, valleys, 2 sides, windows)."""
-
-    spacings: np.ndarray
-    window_spacings: np.ndarray
-    density: np.ndarray  # as a share of the window's; NaN if there is nothing to compare
-    window_share: np.ndarray  # of the width of both
+    with np.errstate(divide="ignore", invalid="ignore"):  # tied cells give widths of zero
+        ratio = np.abs((valley[1] - valley[0]) / (window[1] - window[0]))
+        density = valley_spacings / (window_spacings * ratio)  # as a share of the window's
+    pvalues = betainc(free_share * window_spacings, free_share * valley_spacings, 1 / (1 + ratio))
+    pvalues = np.where(density < settings.DENSEST_VALLEY, np.nan_to_num(pvalues, nan=1), 1)
+    return float(simes(simes(pvalues).max(axis=1)))
 
 
-def _compare(
-    ascending: np.ndarray,
-    n_below: np.ndarray,
-    reaches: Sequence[float],
-    windows: Sequence[tuple[float, float]],
-    densest_in_tail: float = 0.0,
-) -> _Valleys:
-    valleys = np.full(
-        (len(_Valleys._fields), len(ascending), len(reaches), 2, len(windows)), np.nan
-    )
-    compare_stretches(
-        ascending,
-        n_below,
-        settings.SMALLEST_POPULATION,
-        np.array(reaches),
-        np.array(windows),
-        densest_in_tail,
-        valleys,
-    )
-    return _Valleys(*valleys)
-
-
-def simes_of_each(pvalues: np.ndarray) -> np.ndarray:
-    """Benjamini and Hochberg's adjusted p-values, of which Simes's is the least.
-
-    SciPy's function for this takes as long as testing the valleys.
-    """
-    order = np.argsort(pvalues)
-    over_rank = pvalues[order] * len(pvalues) / np.arange(1, len(pvalues) + 1)
-    adjusted = np.empty_like(pvalues)
-    adjusted[order] = np.minimum.accumulate(over_rank[::-1])[::-1]
-    return adjusted
+def simes(pvalues: np.ndarray) -> np.ndarray:
+    """Combine the p-values along the last axis. It suits tests that are positively dependent."""
+    n_tests = pvalues.shape[-1]
+    return (np.sort(pvalues) * n_tests / np.arange(1, n_tests + 1)).min(axis=-1)

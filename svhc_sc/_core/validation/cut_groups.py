@@ -10,8 +10,7 @@ import numpy as np
 
 from ..data.matrix import Matrix
 from ..data.passes import load
-from ..data.points import squared_distances
-from ..kernels.nearest import nearest_neighbours
+from ..data.points import nearest_neighbours, squared_distances
 from ..runtime.workers import Workers
 
 # Enough to see a border, and few enough to take a fraction of a second.

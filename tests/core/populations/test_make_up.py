@@ -14,7 +14,6 @@ from population_experiments import (
     two_populations,
 )
 from sklearn.metrics import adjusted_rand_score
-
 from svhc_sc._core.populations.design import Design
 from svhc_sc._core.populations.make_up import adjust_with_groups, restore_make_up
 

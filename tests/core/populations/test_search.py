@@ -19,11 +19,11 @@ from population_experiments import (
 )
 from scipy.cluster.hierarchy import is_monotonic, is_valid_linkage
 from sklearn.metrics import adjusted_rand_score
-
-from svhc_sc._core.populations import settings as tuned
 from svhc_sc._core.populations.bridge import Links
 from svhc_sc._core.populations.cloud import view_cells
 from svhc_sc._core.populations.design import Design
+
+from svhc_sc._core.populations import settings as tuned
 from svhc_sc._core.populations.search import find_populations
 from svhc_sc._core.runtime.workers import Workers, start_workers
 

@@ -7,13 +7,10 @@ from hypothesis import strategies as st
 from scipy import stats
 from scipy.cluster.hierarchy import linkage, to_tree
 from scipy.spatial.distance import cdist
-
 from svhc_sc._core.kernels.cuts import best_cuts, upper_parts
 from svhc_sc._core.kernels.nearest import nearest_neighbours
 from svhc_sc._core.kernels.sides import move_to_nearer_side, side_moments
 from svhc_sc._core.kernels.simes import simes
-from svhc_sc._core.kernels.ward import clades_of, highest_clades, ward_tree
-from svhc_sc._core.populations import chain, closeup, sharpness, simulation, valley
 from svhc_sc._core.populations.batches import cut_each_batch
 from svhc_sc._core.populations.candidates import candidates_of_few
 from svhc_sc._core.populations.cloud import Cloud, view_cells
@@ -24,6 +21,9 @@ from svhc_sc._core.populations.nearby_gaps import in_empty_gap
 from svhc_sc._core.populations.outliers import find_outliers
 from svhc_sc._core.populations.rows import group_means, median
 from svhc_sc._core.populations.shoulder import shoulder_pvalue
+
+from svhc_sc._core.kernels.ward import clades_of, highest_clades, ward_tree
+from svhc_sc._core.populations import chain, closeup, sharpness, simulation, valley
 from svhc_sc._core.populations.simulation import Simulation
 
 SEEDS = st.integers(0, 2**16)

@@ -1,0 +1,235 @@
+"""The cells before any test: what is taken out of them, their outliers, and their fine groups.
+
+`tl.modules` uses the same fine groups to look for the programs of rare cells.
+"""
+
+from __future__ import annotations
+
+from dataclasses import dataclass
+
+import numpy as np
+
+from ..data.adjustment import decorrelated
+from ..data.labels import indicators
+from ..data.points import nearest_neighbours, squared_lengths
+from ..kernels.ward import highest_clades
+from . import settings
+from .embedding import FEW_CELLS
+
+_ROWS_PER_CHUNK = 8192  # a chunk in double precision stays within a few megabytes
+_COLLINEAR = 1e-10  # the variance of a combination of covariates, relative to the largest
+_ROUNDING = 1e-5  # a spread this far below the values' size is rounding error
+_MOST_DIMENSIONS = 100  # of many cells; a pair's time grows with the cube of this
+_FEWEST_IN_BATCH = 4  # on average
+_SEEDS_TO_ALIGN = 500  # a population that they miss moves no batch's mean
+_REGROUPINGS = 3  # few cells move after these
+_SUSPECTS = 80  # only the cells farthest from the centre can be outliers. Set by time
+_ROBUST_DEVIATIONS = 3 * 1.4826  # three standard deviations, in median absolute deviations
+
+
+def chunks(n_rows: int) -> list[slice]:
+    return [slice(start, start + _ROWS_PER_CHUNK) for start in range(0, n_rows, _ROWS_PER_CHUNK)]
+
+
+def group_means(values: np.ndarray, group: np.ndarray) -> np.ndarray:
+    """Each group's mean row, or zeros for a group that has none."""
+    sizes = np.bincount(group)
+    sums = np.zeros((len(sizes), values.shape[1]))
+    for rows in chunks(len(values)):
+        sums += indicators(group[rows], len(sizes)) @ values[rows]
+    return sums / np.maximum(sizes, 1)[:, None]
+
+
+def principal(centred: np.ndarray, n_axes: int, *, like: np.ndarray) -> np.ndarray:
+    """The cells on their leading principal axes, or on one axis of zeros if they are all alike.
+
+    They were made from the values `like`, whose rounding error has gaps, and is left out.
+    """
+    n_cells, n_dimensions = centred.shape
+    products = centred @ centred.T if n_cells < n_dimensions else centred.T @ centred
+    squares, axes = (x[..., ::-1] for x in np.linalg.eigh(products.astype(np.float64)))
+    rounding = n_cells * (_ROUNDING * float(max(like.max(), -like.min()))) ** 2
+    n_real = np.count_nonzero(squares > max(rounding, _ROUNDING**1.2 * squares[0]))
+    if n_real == 0:
+        return np.zeros((n_cells, 1))
+    kept = slice(max(min(n_axes, n_real), 1))
+    if n_cells < n_dimensions:
+        return axes[:, kept] * np.sqrt(squares[kept])
+    return centred @ axes[:, kept].astype(centred.dtype)
+
+
+def few_axes(n_cells: int) -> int:
+    """In more dimensions than this, any few cells can be set apart from the rest."""
+    return min(settings.FEW_MOST_AXES, n_cells // settings.FEW_CELLS_PER_AXIS)
+
+
+def in_own_units(embedding: np.ndarray) -> tuple[np.ndarray, float]:
+    """Return a centred copy in single precision whose usual value is one, and that unit."""
+    sample = embedding[:: 1 + len(embedding) // settings.MOST_SEEDS].astype(np.float64)
+    centre = np.median(sample, axis=0)
+    sample -= centre
+    sizes = np.abs(sample).max(axis=1)
+    unit = float(np.median(sizes) or sizes.max() or 1)
+    axes = None
+    if embedding.shape[1] > _MOST_DIMENSIONS and len(embedding) > FEW_CELLS:
+        axes = np.linalg.eigh(np.cov(sample.T / unit))[1][:, -_MOST_DIMENSIONS:]
+    points = np.empty(
+        (len(embedding), embedding.shape[1] if axes is None else axes.shape[1]), np.float32
+    )
+    for rows in chunks(len(points)):
+        values = (embedding[rows] - centre) / unit
+        points[rows] = values if axes is None else values @ axes
+    return points, unit
+
+
+def renumbered(codes: np.ndarray) -> np.ndarray:
+    """Number the codes that occur from 0, in their order."""
+    return (np.cumsum(np.bincount(codes) > 0) - 1)[codes]
+
+
+@dataclass(frozen=True, eq=False)
+class Design:
+    """What is taken out of the cells: each batch's mean, and the covariates' effects."""
+
+    batch: np.ndarray  # codes from 0, all zero if there are no batches
+    covariates: np.ndarray  # (cells, terms)
+
+    @classmethod
+    def plain(cls, n_cells: int) -> Design:
+        return cls(np.zeros(n_cells, np.int64), np.empty((n_cells, 0)))
+
+    def take(self, cells: np.ndarray) -> Design:
+        return Design(renumbered(self.batch[cells]), self.covariates[cells])
+
+    @property
+    def n_terms(self) -> int:
+        """The degrees of freedom that the adjustment takes, beside that of the mean."""
+        return int(self.batch.max() + np.count_nonzero(np.ptp(self.covariates, axis=0)))
+
+    def centred(self, values: np.ndarray) -> np.ndarray:
+        if not self.batch.any():
+            return values - values.mean(axis=0, dtype=np.float64).astype(values.dtype)
+        centred = group_means(values, self.batch).astype(values.dtype)[self.batch]
+        return np.subtract(values, centred, out=centred)
+
+    def residuals(self, values: np.ndarray) -> np.ndarray:
+        """Take the least-squares fit out of `values`, (cells, dimensions)."""
+        values = self.centred(values)
+        if self.covariates.shape[1]:
+            terms = self.centred(self.covariates.astype(np.float64))
+            terms /= np.where(terms.any(axis=0), np.abs(self.covariates).max(axis=0), np.inf)
+            products = sum(terms[rows].T @ values[rows] for rows in chunks(len(values)))
+            slopes = np.linalg.pinv(terms.T @ terms, _COLLINEAR, hermitian=True) @ products
+            for rows in chunks(len(values)):
+                values[rows] -= terms[rows] @ slopes
+        return values
+
+    def beside(self, values: np.ndarray, group: np.ndarray) -> np.ndarray:
+        """Take the design's effects out of `values`, as fitted together with some groups.
+
+        A batch that is mostly of one group has much of the step between the groups in its mean, so
+        plain centring would smear the gap. A step between groups that share almost no batch is
+        taken for the batches'. So is any among tiny batches, which could be moved to fit any groups.
+        """
+        residuals = self.residuals(values)
+        if self.n_terms == 0 or len(values) < _FEWEST_IN_BATCH * (self.batch.max() + 1):
+            return residuals
+        in_group = np.eye(group.max() + 1)[group.astype(np.int64)]
+        contrasts = decorrelated(in_group, np.zeros(len(group), np.int64)) / np.sqrt(len(group))
+        within = self.centred(contrasts)
+        share_within, turn = np.linalg.eigh(within.T @ within)
+        contrasts = contrasts @ turn[:, share_within > settings.LEAST_WITHIN_BATCHES]
+
+        free = self.residuals(contrasts)  # what the design does not explain of them
+        padding = _COLLINEAR * np.eye(free.shape[1])
+        steps = np.linalg.solve(free.T @ free + padding, free.T.astype(values.dtype) @ residuals)
+        residuals += (contrasts - free).astype(values.dtype) @ steps.astype(values.dtype)
+        return residuals
+
+
+def aligned(points: np.ndarray, design: Design) -> np.ndarray:
+    """Take the design out of all cells, as fitted with rough groups that are made ever finer."""
+    if design.n_terms == 0:
+        return points
+    adjusted = design.residuals(points)
+    seeds = np.flatnonzero(~find_outliers(adjusted))[:: 1 + len(points) // _SEEDS_TO_ALIGN]
+    for n_groups in settings.ROUGH_GROUPS:
+        if n_groups > 2 and n_groups * settings.CELLS_PER_AXIS > len(points):
+            break
+        centres = group_means(adjusted[seeds], _ward_groups(adjusted[seeds], n_groups))
+        for _ in range(_REGROUPINGS):
+            group = renumbered(nearest_centre(adjusted, centres))
+            adjusted = design.beside(points, group)
+            centres = group_means(adjusted, group)
+    return adjusted
+
+
+def find_outliers(points: np.ndarray) -> np.ndarray:
+    """A mask of the cells that lie far from all others, alone or in twos. `points` are centred.
+
+    A cell's *isolation* is the distance within which it has enough neighbours for the smallest
+    population. An outlier's is large by three measures.
+    """
+    squared_radii = squared_lengths(points)
+    farthest = np.argsort(squared_radii)[-_SUSPECTS:]
+    # Their neighbours are far out too, and some evenly spaced cells stand for all the rest.
+    examined = np.union1d(farthest, np.arange(0, len(points), 1 + len(points) // _SUSPECTS))
+    values = points[examined].astype(np.float64)
+    neighbours, distances = nearest_neighbours(values, settings.SMALLEST_POPULATION)
+    isolation = distances[:, settings.SMALLEST_POPULATION - 2]
+    is_outlier = np.zeros(len(points), dtype=bool)
+    if not np.median(isolation) > 0:  # among duplicates no distance is typical
+        return is_outlier
+
+    # Against the radius, since leaving out the cells of a thin stretch would make a gap.
+    is_far = np.isin(examined, farthest) & (np.square(isolation) > np.median(squared_radii))
+    # Against its neighbours', since one population may be more diffuse than another.
+    is_far &= isolation > settings.OUTLIER_RATIO * np.median(isolation[neighbours], axis=1)
+    # Against all cells', since shallow cells are noisier than deep ones by degrees.
+    deviation = np.log(np.maximum(isolation / np.median(isolation), np.finfo(np.float64).tiny))
+    is_outlier[examined] = is_far & (deviation > _ROBUST_DEVIATIONS * np.median(np.abs(deviation)))
+    return is_outlier
+
+
+def fine_groups(points: np.ndarray, is_usable: np.ndarray) -> np.ndarray:
+    """Cut centred cells into groups too small to span a gap, by Ward's tree of the usable ones."""
+    usable = np.flatnonzero(is_usable)
+    n_groups = max(2 * np.sqrt(len(usable)), min(len(usable), settings.MANY_CELLS) / 2.5)
+    n_groups = int(min(n_groups, len(usable) / 2, settings.MOST_GROUPS))
+    seeds = usable if len(usable) <= settings.MOST_SEEDS else _drawn_seeds(points, usable)
+    values = points[seeds]
+    if len(seeds) < settings.MANY_CELLS:  # on the axes that their tests will see
+        values = principal(values - values.mean(axis=0), few_axes(len(seeds)), like=values)
+    group_of_seed = _ward_groups(values, n_groups)
+    group = nearest_centre(points, group_means(points[seeds], group_of_seed))
+    if seeds is usable:
+        group[seeds] = group_of_seed
+    return renumbered(group)
+
+
+def _ward_groups(points: np.ndarray, n_groups: int) -> np.ndarray:
+    # A point's group is the last clade that holds it, which is the smallest.
+    clades = highest_clades(points[None], max(n_groups - 1, 1))[0]
+    return renumbered(np.vstack([clades[::-1], np.ones(len(points), dtype=bool)]).argmax(axis=0))
+
+
+def _drawn_seeds(points: np.ndarray, usable: np.ndarray) -> np.ndarray:
+    """A fixed draw of the cells, and the most unusual, which may be of rare types."""
+    drawn = np.random.default_rng(0).choice(usable, settings.MOST_SEEDS, replace=False)
+    precision = np.linalg.pinv(np.atleast_2d(np.cov(points[drawn].T))).astype(points.dtype)
+    by_chunk = [
+        (points[rows] @ precision * points[rows]).sum(axis=1) for rows in chunks(len(points))
+    ]
+    by_leverage = usable[np.argsort(np.concatenate(by_chunk)[usable])]
+    return np.union1d(drawn, by_leverage[-4 * _SUSPECTS :])
+
+
+def nearest_centre(points: np.ndarray, centres: np.ndarray) -> np.ndarray:
+    centres = centres.astype(points.dtype)
+    half_squares = np.square(centres).sum(axis=1) / 2
+    nearest = np.empty(len(points), np.int64)
+    for rows in chunks(len(points)):
+        closeness = points[rows] @ centres.T
+        closeness -= half_squares
+        nearest[rows] = closeness.argmax(axis=1)
+    return nearest
