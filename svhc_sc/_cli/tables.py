@@ -77,7 +77,7 @@ def clade_table(adata: AnnData, key: str, *, for_excel: bool) -> pd.DataFrame:
 
 def population_summary(populations: pd.DataFrame) -> pd.DataFrame:
     """The table of `get.populations`, with its lists joined by semicolons."""
-    joined = {name: populations[name].map(";".join) for name in ("groups", "markers")}
+    joined = {name: populations[name].map(";".join) for name in ("groups", "markers", "mixed")}
     return populations.assign(**joined).reset_index()
 
 

@@ -2,6 +2,8 @@
 
 from __future__ import annotations
 
+from typing import Literal
+
 import pandas as pd
 from anndata import AnnData
 
@@ -19,7 +21,7 @@ def populations(
     adata: AnnData,
     key: str = POPULATIONS,
     *,
-    donor_key: str | None = None,
+    donor_key: str | Literal[False] | None = None,
     n_markers: int = 5,
     use: Use | None = None,
     layer: str | None = None,
@@ -33,7 +35,8 @@ def populations(
         Data with a result of :func:`~svhc_sc.tl.populations`: dense, sparse, backed or Dask.
     {result_key}
     donor_key
-        A column of ``.obs``. The table then says how many donors each population is seen in.
+        A column of ``.obs``. By default it is found by its name, such as ``"patient"``. The
+        batches are the run's ``batch_key``, or are found likewise. ``False`` counts neither.
     n_markers
         How many markers to list. With 0, the data is not read.
     use
@@ -51,23 +54,34 @@ def populations(
     ``size``
         The number of cells or samples.
     ``pvalue``, ``pvalue_adj``, ``separation``
-        Of the gap that sets it apart. Separation runs from 0, for no dip in density, to 1, for
-        empty space. All are NaN if there is only one population.
+        Of the boundary that sets it apart. Separation is 1 if no links between mutual nearest
+        neighbours cross it, and 0 if as many do as cross the middle of a side. All are NaN if there
+        is only one population.
     ``groups``
-        A list of the groups of ``groupby`` that it merged.
+        A list of the groups of ``groupby`` that lie wholly in it.
     ``inner_pvalue``, ``inner_pvalue_adj``, ``inner_separation``
-        Of the best boundary within it, which failed. Its sides are connected, which does not mean
-        that they are the same. NaN if there was nothing to divide.
+        Of the best boundary within it, where no gap was shown. That does not mean that its sides
+        are the same. NaN if there was nothing to divide.
     ``markers``
         A list of the genes that are most clearly higher than in all other cells: by the difference
         in their means over their spread. They describe the population and are no test of it, since
         the same data defined it. The run's batches are allowed for while their column is there,
         but not its covariates.
+    ``mixed``
+        A list of the groups of ``groupby`` that have cells both in it and in other populations.
+    ``connected``
+        Its label in ``.obs[f"{key}_connected"]``, such as ``"1-3"`` if bridges join it to others.
+    ``boundary``, ``compared_with``
+        Whether the boundary that sets it apart is ``"empty"``, or ``"bridged"`` with a separation
+        of 0.9 or less; and the population across it. A result of version 0.3 has only ``"gap"``,
+        and no ``connected``.
     ``n_donors``, ``main_donor``, ``main_donor_share``
-        With ``donor_key``: how many donors have cells in it, who has the most, and what share.
+        If there are donors: how many have cells in it, who has the most, and what share.
     ``one_donor``
         Whether the other donors have at most a tenth of the share that they have of all cells.
         Such a population may be a donor's own, or a batch effect.
+    ``n_batches``, ``main_batch``, ``main_batch_share``, ``one_batch``
+        The same for batches, if they have a column other than the donors'.
 
     See Also
     --------

@@ -1,8 +1,9 @@
-"""Stored populations matched to the cells: their table, their markers and their donors."""
+"""Stored populations matched to the cells: their table, boundaries, markers and donors."""
 
 from __future__ import annotations
 
 from dataclasses import dataclass
+from typing import NamedTuple
 
 import numpy as np
 import pandas as pd
@@ -16,8 +17,10 @@ from ..columns import column, groups_of, has_column, levels_of, listing
 from ..input.genes import symbols
 from ..input.sources import adata_or_raw, by_row, find_matrix
 from ..input.study import values_of_run
+from ..input.units import DonorKey, find_batch_key, find_donor_key
 from ..messages import log_warning, user_workers
 from ..result.names import with_names
+from ..result.populations import _connected
 from ..result.present import find_present
 from ..result.reselect import mask_of_run
 from ..result.store import Result, read_populations
@@ -27,6 +30,32 @@ _STATISTICS = ["pvalue", "pvalue_adj", "separation"]
 # A population is of one donor if the others have at most this part of their due share of its cells.
 # A few stray cells, such as doublets, then do not hide that.
 _STRAY_SHARE = 0.1
+
+ORIGINS = {"donor": "donors", "batch": "batches"}  # what a population may be peculiar to
+
+EMPTY = "empty"
+BRIDGED = "bridged"
+GAP = "gap"  # format 3 does not say which of those two it is
+NO_GAP = "no gap shown"
+
+
+class Boundary(NamedTuple):
+    """A stored boundary of any format. `clade`, `side`, `near` and `far` are rows of `clades`."""
+
+    row: int  # of `boundaries`
+    clade: int  # the one that it divides
+    side: int
+    near: int  # what was compared in `side`
+    far: int  # and beyond it; if the boundary failed, the population whose other cells those are
+    verdict: str
+    pvalue_adj: float
+    separation: float
+    n_near: int
+    n_far: int
+
+    @property
+    def holds(self) -> bool:
+        return self.verdict != NO_GAP
 
 
 @dataclass(frozen=True, eq=False)
@@ -63,6 +92,35 @@ def find_population_cells(adata: AnnData, key: str) -> PopulationCells:
     return PopulationCells(result, labels[remaining].tolist(), cells, population, names)
 
 
+def read_boundaries(result: Result) -> list[Boundary]:
+    """Those that hold, from the root down, and then the best within each population."""
+    parent, n_cells, pvalue_adj, separation = (
+        result.clades[name].to_numpy() for name in ("parent", "n_cells", "pvalue_adj", "separation")
+    )
+    boundaries = []
+    for row, stored in enumerate(result.boundaries.to_dict("records")):
+        clade, side = stored["clade"], stored["side"]
+        if not stored["holds"]:
+            near, far, verdict = side, clade, NO_GAP
+        elif "bridged" in stored:
+            near, far = stored["near"], stored["far"]
+            verdict = BRIDGED if stored["bridged"] else EMPTY
+        else:  # format 3 compared the two whole sides
+            (far,) = set(np.flatnonzero(parent == clade).tolist()) - {side}
+            near, verdict = side, GAP
+        n_far = n_cells[far] if stored["holds"] else n_cells[far] - n_cells[near]
+        statistics = pvalue_adj[side], separation[side], n_cells[near], n_far
+        boundaries.append(Boundary(row, clade, side, near, far, verdict, *statistics))
+    return sorted(boundaries, key=lambda boundary: not boundary.holds)
+
+
+def connected_labels(result: Result) -> dict[str, str]:
+    """Each population's label in the column of connected ones. Format 3 has none."""
+    if "bridged" not in result.boundaries:
+        return {}
+    return dict(zip(result.partitions[result.key_added], _connected(result), strict=True))
+
+
 def population_table(
     adata: AnnData,
     key: str,
@@ -70,7 +128,7 @@ def population_table(
     n_markers: int,
     use: str | None = None,
     gene_symbols: str | None = None,
-    donor_key: str | None = None,
+    donor_key: DonorKey = None,
 ) -> pd.DataFrame:
     """Make the table that `get.populations` describes."""
     found = find_population_cells(adata, key)
@@ -78,11 +136,16 @@ def population_table(
     index = pd.Index(found.labels, dtype=object, name="population")
     rows = [result.flat[label] for label in found.labels]
     # The donors come first, so that a wrong column is refused before the data is read.
-    donors = None if donor_key is None else _donor_table(adata, found, donor_key).set_axis(index)
+    origins = []
+    for kind, name in origin_columns(adata, found, donor_key).items():
+        origins.append(origin_table(adata, found, kind, name))
+        _warn_of_one_origin(origins[-1], kind, name)
 
     table = result.clades.iloc[rows][["n_cells", *_STATISTICS]].set_axis(index)
     table = table.rename(columns={"n_cells": "size"})
-    table["groups"] = pd.Series([_merged_groups(result, row) for row in rows], index, object)
+    groups = [_groups_in(result, row) for row in rows]
+    mixed = set(result.mixed_groups)
+    table["groups"] = pd.Series([[x for x in of if x not in mixed] for of in groups], index, object)
 
     failed = result.boundaries[~result.boundaries["holds"]]
     inner = result.clades.iloc[failed["side"]].set_axis(failed["clade"]).reindex(rows)
@@ -95,9 +158,26 @@ def population_table(
     markers = find_markers(adata, found, use, n_markers)
     table["markers"] = pd.Series([gene_names[genes].tolist() for genes in markers], index, object)
 
-    if donors is not None:
-        table = table.join(donors)
+    table["mixed"] = pd.Series([[x for x in of if x in mixed] for of in groups], index, object)
+    table["connected"] = pd.Series(connected_labels(result), dtype=object).reindex(index)
+    table = pd.concat([table, _own_boundaries(result).reindex(index), *origins], axis=1)
     return with_names(table, found.names, "population")
+
+
+def origin_columns(adata: AnnData, found: PopulationCells, donor_key: DonorKey) -> dict[str, str]:
+    """The columns of `.obs` with the "donor" and the "batch", where there are such."""
+    if donor_key is False:
+        return {}
+    batch_key = found.result.params["batch_key"]
+    if batch_key is None or not has_column(adata, "obs", batch_key):
+        batch_key = find_batch_key(adata, found.cells)
+    elif column(adata, "obs", batch_key, "batch_key").iloc[found.cells].nunique() < 2:
+        batch_key = None  # as after subsetting to one batch
+    if donor_key is None:
+        donor_key = find_donor_key(adata, found.cells)
+    columns = {"donor": donor_key, "batch": None if batch_key == donor_key else batch_key}
+    own = found.result.columns  # `key_added="second_run"` is headed as a batch is
+    return {kind: name for kind, name in columns.items() if name is not None and name not in own}
 
 
 def expression_source(adata: AnnData, result: Result) -> str:
@@ -191,47 +271,59 @@ def _populations_of_leaves(
     return population, present.cluster_names
 
 
-def _merged_groups(result: Result, row: int) -> list[str]:
-    """The user's groups in a population, in the order of their column."""
+def _groups_in(result: Result, row: int) -> list[str]:
+    """The user's groups with cells in a population, in the order of their column."""
     if result.params["groupby"] is None:
         return []
-    return result.names[np.sort(result.members(row))].tolist()
+    return result.given_groups[np.sort(result.members(row))].tolist()
 
 
-def _donor_table(adata: AnnData, found: PopulationCells, donor_key: str) -> pd.DataFrame:
-    """Count the donors of each population. Cells without a donor are not counted."""
-    donors = levels_of(column(adata, "obs", donor_key, "donor_key"))[found.cells]
-    donors = donors.remove_unused_categories()
-    is_known = donors.codes >= 0
+def _own_boundaries(result: Result) -> pd.DataFrame:
+    """By label, the boundary at the fork just above a population, and what lies across it."""
+    label = result.clades["label"].to_numpy()
+    rows = {}
+    for boundary in read_boundaries(result):  # a deeper one replaces those above it
+        if boundary.holds:
+            rows[label[boundary.near]] = boundary.verdict, label[boundary.far]
+            rows[label[boundary.far]] = boundary.verdict, label[boundary.near]
+    return pd.DataFrame(list(rows.values()), list(rows), ["boundary", "compared_with"], object)
+
+
+def origin_table(adata: AnnData, found: PopulationCells, kind: str, name: str) -> pd.DataFrame:
+    """Count each population's donors or batches, in the column `name`. Cells may lack one."""
+    origins = levels_of(column(adata, "obs", name, f"{kind}_key"))[found.cells]
+    origins = origins.remove_unused_categories()
+    is_known = origins.codes >= 0
     if not is_known.any():
         msg = (
-            f"{option('donor_key')}: no {cell_noun()} of a population has a label in "
-            f"{donor_key!r}. Choose another column."
+            f"{option(f'{kind}_key')}: no {cell_noun()} of a population has a label in "
+            f"{name!r}. Choose another column."
         )
         raise ValueError(msg)
-    n_donors = len(donors.categories)
-    pair = found.population[is_known] * n_donors + donors.codes[is_known]
-    counts = np.bincount(pair, minlength=len(found.labels) * n_donors).reshape(-1, n_donors)
+    n_origins = len(origins.categories)
+    pair = found.population[is_known] * n_origins + origins.codes[is_known]
+    counts = np.bincount(pair, minlength=len(found.labels) * n_origins).reshape(-1, n_origins)
 
     n_known = counts.sum(axis=1)
-    main_donor = counts.argmax(axis=1)
+    main = counts.argmax(axis=1)
     main_share = counts.max(axis=1) / np.where(n_known > 0, n_known, np.nan)
-    due_share = counts.sum(axis=0)[main_donor] / n_known.sum()
-    is_one_donor = 1 - main_share <= _STRAY_SHARE * (1 - due_share)
-    donor_names = np.asarray(donors.categories.astype(str), dtype=object)
+    due_share = counts.sum(axis=0)[main] / n_known.sum()
+    names = np.asarray(origins.categories.astype(str), dtype=object)
+    columns = {
+        f"n_{ORIGINS[kind]}": np.count_nonzero(counts, axis=1),
+        f"main_{kind}": np.where(n_known > 0, names[main], None),
+        f"main_{kind}_share": main_share,
+        f"one_{kind}": 1 - main_share <= _STRAY_SHARE * (1 - due_share),
+    }
+    return pd.DataFrame(columns, pd.Index(found.labels, dtype=object, name="population"))
 
-    if is_one_donor.any() and n_donors > 1:
-        labels = np.array(found.labels)[is_one_donor]
+
+def _warn_of_one_origin(table: pd.DataFrame, kind: str, name: str) -> None:
+    labels = table.index[table[f"one_{kind}"]]
+    has_several = table[f"main_{kind}"].nunique() > 1 or table[f"n_{ORIGINS[kind]}"].max() > 1
+    if len(labels) and has_several:
         log_warning(
-            f"These populations each come from one donor of {donor_key!r}, wholly or nearly: "
-            f"{listing(labels)}. They may show that donor or its batch, and not a kind of "
-            f"{cell_noun()} that others have too."
+            f"These populations each come from one {kind} of {name!r}, wholly or nearly: "
+            f"{listing(labels)}. They may show that {kind}, and not a kind of {cell_noun()} that "
+            "others have too."
         )
-    return pd.DataFrame(
-        {
-            "n_donors": np.count_nonzero(counts, axis=1),
-            "main_donor": np.where(n_known > 0, donor_names[main_donor], None),
-            "main_donor_share": main_share,
-            "one_donor": is_one_donor,
-        }
-    )
