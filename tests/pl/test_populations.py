@@ -2,9 +2,10 @@
 
 from itertools import combinations
 
+import anndata
 import numpy as np
 import pytest
-from helpers import all_texts, figure_of, separate_groups, untouched, visible_texts
+from helpers import DATA, all_texts, figure_of, named, separate_groups, untouched, visible_texts
 from matplotlib import pyplot as plt
 from matplotlib.colors import to_hex
 from scipy import stats
@@ -67,16 +68,47 @@ def test_each_boundary_has_a_panel_and_its_letter_in_the_tree(found):
     for letter, ax in panels(axes).items():
         badge, verdict, pvalue, separation, *_ = panel_texts(ax)
         (in_tree,) = (x for x in axes["tree_ax"].texts if x.get_text() == letter == badge)
-        assert (in_tree.get_color() == "white") == (verdict == "gap")
-        drawn.append((verdict == "gap", separation, float(pvalue[4:].replace("−", "-"))))
-    assert sum(holds for holds, _, _ in drawn) == 2
+        holds = verdict != "no gap shown"
+        assert (in_tree.get_color() == "white") == holds == separation.startswith("separation")
+        drawn.append((holds and separation, float(pvalue[4:].replace("−", "-"))))
+    assert sum(bool(separation) for separation, _ in drawn) == 2
     assert len(drawn) == len(sides)
     for holds, separation, pvalue in expected:
         rounded = pytest.approx(pvalue, rel=0.34, abs=1e-300)
-        assert (holds, f"separation {separation:.2f}", rounded) in drawn
+        assert (holds and f"separation {separation:.2f}", rounded) in drawn
     sizes = {f"{label} ({n})" for label, n in found.obs[KEY].value_counts().items()}
     assert sizes | set(stored["names"]) <= set(all_texts(axes))
-    assert "Connected does not mean the same" in notes(axes)
+    assert "no gap shown, which does not mean" in notes(axes)
+
+
+def test_a_fork_shows_its_closest_populations_and_whether_a_bridge_joins_them():
+    rng = np.random.default_rng(0)
+    along = np.concatenate([np.repeat([0, 8, 40], 500), rng.uniform(0, 8, 250)])
+    x = rng.normal(size=(len(along), 3)) + np.outer(along, [1, 0, 0])
+    adata = named(x, truth=np.array(list("abc"))[np.digitize(along, [4, 20])])
+    sv.tl.populations(adata, "truth")
+    a, b, c = (f"pop. {label_of(adata, truth)}" for truth in "abc")
+    axes = evidence(adata)
+    shown = {
+        texts[1]: {texts[4], texts[6]}
+        for texts in map(panel_texts, panels(axes).values())
+        if texts[1] != "no gap shown"
+    }
+    assert shown == {"empty": {b, c}, "bridged": {a, b}}
+    assert [line.get_marker() for line in axes["tree_ax"].lines].count("s") == 1
+
+    table = sv.get.populations(adata).loc[[label_of(adata, truth) for truth in "abc"]]
+    assert table["boundary"].tolist() == ["bridged", "bridged", "empty"]
+    assert ("pop. " + table["compared_with"]).tolist() == [b, a, b]
+    assert table["connected"].tolist() == ["1-2", "1-2", "3"]
+
+
+@pytest.mark.parametrize("key", ["of_groups", "of_cells", "of_found_groups"])
+def test_format_3_has_gaps_and_nothing_connected(key):
+    axes = evidence(anndata.read_h5ad(DATA / "format_3_full.h5ad"), key=key)
+    verdicts = [panel_texts(ax)[1] for ax in panels(axes).values()]
+    assert verdicts == ["gap"] * 2 + ["no gap shown"] * 3
+    assert "connected" not in " ".join(all_texts(axes)).lower()
 
 
 def test_a_rare_side_shows_on_one_scale_with_the_other():
@@ -95,7 +127,7 @@ def test_a_rare_side_shows_on_one_scale_with_the_other():
 
 def test_six_samples_are_six_points():
     adata = sv.tl.populations(separate_groups([3, 3]), copy=True)
-    (ax,) = panels(evidence(adata)).values()
+    ax = panels(evidence(adata))["A"]
     (points,) = ax.collections
     assert len(np.unique(points.get_offsets(), axis=0)) == 6
     left_to_right = points.get_facecolors()[np.argsort(points.get_offsets()[:, 0])]
@@ -107,7 +139,7 @@ def test_a_name_is_shown_as_typed_and_zooms_in(grouped):
     grouped.obs[KEY] = grouped.obs[KEY].cat.rename_categories({label: r"$\no$"})
     axes = evidence(grouped, cluster=r"$\no$", title=r"$\nix$")
     gap, within = map(panel_texts, panels(axes).values())
-    assert (gap[1], within[1]) == ("gap", "connected")
+    assert (gap[1], within[1]) == ("empty", "no gap shown")
     assert rf"{label}: $\no$" in gap
     assert {"a0", "a1", "b0", "c", r"$\nix$"} & set(all_texts(axes)) == {"a0", "a1", r"$\nix$"}
 
@@ -133,7 +165,7 @@ def test_thirty_populations_can_be_read_and_what_is_left_out_is_said(thirty, fig
     assert f"No panel for {29 - len(panels(axes))} of the 29 boundaries" in notes(axes)
 
 
-@pytest.mark.parametrize(("groupby", "verdicts"), [("half", ["connected"]), ("truth", [])])
+@pytest.mark.parametrize(("groupby", "verdicts"), [("half", ["no gap shown"]), ("truth", [])])
 def test_one_population(groupby, verdicts):
     adata = sv.tl.populations(separate_groups([200]), groupby, copy=True)
     axes = evidence(adata)

@@ -13,12 +13,13 @@ from typing import NamedTuple
 import numpy as np
 from matplotlib.colors import to_hex, to_rgb
 
+from ..._adata.downstream.populations import Boundary, read_boundaries
 from ..._adata.result.names import caption
 from ..._adata.result.store import Result
 from .._shared.style import INK
 
 _MOST_POINTS = 100  # more cells are drawn as a histogram
-_LEAST_COLOR_DISTANCE = 0.35  # in RGB; nearer colours look like the two tints of one population
+_LEAST_COLOR_DISTANCE = 0.2  # in RGB; of two sides with nearer colours, one is tinted
 _TINT_STRENGTH = 0.4  # of the full colour, for the rest of a population
 
 
@@ -29,17 +30,8 @@ class Side(NamedTuple):
     positions: np.ndarray  # of its cells, or evenly spaced quantiles of those
 
 
-class Boundary(NamedTuple):
-    clade: int  # the one that it divides
-    side: int  # the clade that was tested against the rest of that
-    holds: bool
-    pvalue_adj: float
-    separation: float
-    sides: tuple[Side, Side]  # in the tree's order, the first with the lower positions
-
-    @property
-    def is_drawn_as_points(self) -> bool:
-        return sum(side.n_cells for side in self.sides) <= _MOST_POINTS
+def is_drawn_as_points(boundary: Boundary) -> bool:
+    return boundary.n_near + boundary.n_far <= _MOST_POINTS
 
 
 @dataclass(frozen=True, eq=False)
@@ -63,12 +55,12 @@ class Evidence:
     @cached_property
     def boundaries(self) -> list[Boundary]:
         """Those within the root and the one that sets it apart, the most important first."""
-        boundaries = []
-        table = self.result.boundaries[["clade", "side", "holds"]]
-        for row, (clade, side, holds) in enumerate(table.itertuples(index=False)):
-            sets_root_apart = holds and self.root in self.children(clade)
-            if self.contains(clade) or sets_root_apart:
-                boundaries.append(self._read_boundary(row, clade, side, holds=holds))
+        parent = self.result.clades["parent"].iloc[self.root]
+        boundaries = [
+            boundary
+            for boundary in read_boundaries(self.result)
+            if self.contains(boundary.clade) or boundary.clade == parent
+        ]
         return sorted(boundaries, key=self._rank)
 
     @property
@@ -92,10 +84,9 @@ class Evidence:
         return np.where(ids < tree.n_leaves, ids + n_nodes, ids - tree.n_leaves).tolist()
 
     def color_of(self, clade: int) -> str:
-        """A validated clade's colour. A population always has its own."""
-        if clade in self._like_their_sibling:
-            return INK
-        return self.colors[self.label_of_clade[clade]]
+        """A population's colour. The clades above them have none."""
+        is_population = self.result.clades["flat"].iloc[clade]
+        return self.colors[self.label_of_clade[clade]] if is_population else INK
 
     def caption_of(self, clade: int) -> str:
         """A validated clade's label, with its name if it has one."""
@@ -104,19 +95,6 @@ class Evidence:
     def n_cells(self, clade: int) -> int:
         return int(self.result.clades["n_cells"].iloc[clade])
 
-    @cached_property
-    def _like_their_sibling(self) -> set[int]:
-        """The clades of several populations whose colour is too like that across their gap."""
-        boundaries = self.result.boundaries
-        alike = set()
-        for clade in boundaries.loc[boundaries["holds"], "clade"]:
-            sides = self.children(clade)
-            first, second = (to_rgb(self.colors[self.label_of_clade[side]]) for side in sides)
-            divided = [side for side in sides if side not in self.result.flat.values()]
-            if dist(first, second) < _LEAST_COLOR_DISTANCE:
-                alike.update(divided[:1])
-        return alike
-
     def _rank(self, boundary: Boundary) -> tuple[float, ...]:
         """Gaps from the root down, and then the others from the nearest miss."""
         if not boundary.holds:
@@ -124,41 +102,38 @@ class Evidence:
         level = self.result.clades["level"].iloc[boundary.side]
         return 0, level, self.result.spans[boundary.clade, 0]
 
-    def _read_boundary(self, row: int, clade: int, side: int, *, holds: bool) -> Boundary:
+    def sides(self, boundary: Boundary) -> tuple[Side, Side]:
+        """What was compared, in the tree's order. The first has the lower positions."""
         projections = self.result.projections
-        projections = projections[projections["boundary"] == row]
-        on_side = projections["on_side"].to_numpy()
+        projections = projections[projections["boundary"] == boundary.row]
+        is_near = projections["on_side"].to_numpy()
         positions = projections["position"].to_numpy(np.float64)
-        side_comes_first = self.result.spans[side, 0] == self.result.spans[clade, 0]
-        if side_comes_first:  # it is stored as the higher
+        near_comes_first = (
+            self.result.spans[boundary.side, 0] == self.result.spans[boundary.clade, 0]
+        )
+        if near_comes_first:  # it is stored as the higher
             positions = -positions
 
-        if holds:
-            (other,) = set(self.children(clade)) - {side}
-            tested = self._validated_side(side, positions[on_side])
-            rest = self._validated_side(other, positions[~on_side])
+        far_color = self.color_of(boundary.far)
+        if boundary.holds:
+            captions = self._side_caption(boundary.near), self._side_caption(boundary.far)
+            near_color = self.color_of(boundary.near)
         else:
-            color = self.color_of(clade)
-            n_others = self.n_cells(clade) - self.n_cells(side)
-            tested = Side(self._part_caption(side), self.n_cells(side), color, positions[on_side])
-            rest_caption = f"rest of {self.label_of_clade[clade]}"
-            rest = Side(rest_caption, n_others, tint(color), positions[~on_side])
+            captions = (
+                self._part_caption(boundary.near),
+                f"rest of {self.label_of_clade[boundary.far]}",
+            )
+            near_color = far_color
+        if dist(to_rgb(near_color), to_rgb(far_color)) < _LEAST_COLOR_DISTANCE:
+            far_color = tint(far_color)
+        near = Side(captions[0], boundary.n_near, near_color, positions[is_near])
+        far = Side(captions[1], boundary.n_far, far_color, positions[~is_near])
+        return (near, far) if near_comes_first else (far, near)
 
-        statistics = self.result.clades.iloc[side]
-        return Boundary(
-            clade=clade,
-            side=side,
-            holds=holds,
-            pvalue_adj=statistics["pvalue_adj"],
-            separation=statistics["separation"],
-            sides=(tested, rest) if side_comes_first else (rest, tested),
-        )
-
-    def _validated_side(self, clade: int, positions: np.ndarray) -> Side:
+    def _side_caption(self, clade: int) -> str:
         text = self.caption_of(clade)
-        if text == self.label_of_clade[clade]:  # a bare number would be read as one on the axis
-            text = f"pop. {text}"
-        return Side(text, self.n_cells(clade), self.color_of(clade), positions)
+        is_bare = text == self.label_of_clade[clade]  # it would be read as a number on the axis
+        return f"pop. {text}" if is_bare else text
 
     def _part_caption(self, clade: int) -> str:
         """A part of a population goes by its groups, if it has any."""

@@ -11,6 +11,7 @@ from functools import cached_property
 from math import ceil, sqrt
 from string import ascii_uppercase
 
+from ..._adata.downstream.populations import Boundary
 from .._shared.text import (
     TITLE_SCALE,
     base_font,
@@ -20,7 +21,7 @@ from .._shared.text import (
     text_inches,
     wrapped,
 )
-from .evidence import Boundary, Evidence
+from .evidence import Evidence, is_drawn_as_points
 from .notes import note_sentences
 
 MOST_PANELS = 18  # three by six fill a page
@@ -34,13 +35,14 @@ _POINTS_PANEL_HEIGHT = 8  # if no panel has a histogram
 _LARGEST_GROWTH = 1.1  # of a panel's height, where there is room to spare
 _TREE_WIDTH = 9  # without its labels, and with few populations
 _WIDTH_PER_POPULATION = 0.2
-_WIDEST_TREE = 15
+_WIDEST_TREE = 24
 _LONGEST_LABEL = 12
 _MARGIN = 0.5
 POPULATION_GAP = 0.5
 _LEAF_HEIGHT = 0.8
 _SMALLEST_LEAF_HEIGHT = 0.6
 _POPULATION_HEIGHT = 1.5
+_SMALLEST_POPULATION_HEIGHT = 0.85
 
 _MOST_COLUMNS = 3
 _MOST_NAMED = 100  # leaves up to which the default figure grows, so that their names can be read
@@ -185,7 +187,7 @@ class PopulationsLayout:
     @property
     def _panel_height(self) -> float:
         """The line heights that a panel should have."""
-        if all(boundary.is_drawn_as_points for boundary in self.evidence.boundaries):
+        if all(is_drawn_as_points(boundary) for boundary in self.evidence.boundaries):
             return _POINTS_PANEL_HEIGHT
         return _PANEL_HEIGHT
 
@@ -198,7 +200,9 @@ class PopulationsLayout:
         if n_leaves <= _MOST_NAMED:
             leaf_height = _LEAF_HEIGHT if n_leaves <= _MOST_NAMED / 2 else _SMALLEST_LEAF_HEIGHT
             leaves = leaf_height * n_leaves + POPULATION_GAP * n_populations + 1
-        return max(leaves, _POPULATION_HEIGHT * (n_populations + 2))
+        is_crowded = n_populations > _MOST_NAMED / 2
+        population_height = _SMALLEST_POPULATION_HEIGHT if is_crowded else _POPULATION_HEIGHT
+        return max(leaves, population_height * (n_populations + 2))
 
     def _n_rows(self, n_panels: int) -> int:
         return ceil(n_panels / self.n_columns) if n_panels else 0

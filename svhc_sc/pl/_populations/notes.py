@@ -2,8 +2,16 @@
 
 from __future__ import annotations
 
+from ..._adata.downstream.populations import BRIDGED, EMPTY, GAP, NO_GAP, Boundary
 from ..._core.runtime.audience import cells_or_samples, worded
-from .evidence import Boundary, Evidence
+from .evidence import Evidence, is_drawn_as_points
+
+_LEGEND = {
+    EMPTY: "Disc: an empty boundary.",
+    BRIDGED: "Square: a bridged boundary. A line joins the populations that are so connected.",
+    GAP: "Disc: a gap.",
+    NO_GAP: "Ring: no gap shown, which does not mean that the sides are the same.",
+}
 
 
 def note_sentences(evidence: Evidence, n_panels: int) -> list[str]:
@@ -12,17 +20,19 @@ def note_sentences(evidence: Evidence, n_panels: int) -> list[str]:
     if not boundaries:
         return ["No boundary could be tested, which does not mean that there is none."]
 
-    sentences = [
-        f"Panels show the {cells_or_samples()} along a boundary's direction, with its adjusted p "
-        "and its separation, from 0 (no dip) to 1 (empty gap)."
-    ]
+    verdicts = {boundary.verdict for boundary in boundaries}
+    sentences = [sentence for verdict, sentence in _LEGEND.items() if verdict in verdicts]
+    sentences.append(
+        f"Panels show the {cells_or_samples()} that were compared, along the boundary's direction, "
+        "with its adjusted p."
+    )
+    if verdicts != {NO_GAP}:
+        sentences.append("Separation runs from 0 (no dip) to 1 (empty).")
     shown = boundaries[:n_panels]
-    if not all(boundary.is_drawn_as_points for boundary in shown):
+    if not all(is_drawn_as_points(boundary) for boundary in shown):
         sentences.append("Counts are on a square-root scale.")
-    if any(boundary.is_drawn_as_points and not boundary.holds for boundary in shown):
+    if any(is_drawn_as_points(boundary) and not boundary.holds for boundary in shown):
         sentences.append("A few points can look apart by chance.")
-    if not all(boundary.holds for boundary in boundaries):
-        sentences.append("Connected does not mean the same, only that no gap was shown.")
     n_outliers = len(evidence.result.outliers)
     if n_outliers:
         outliers = "1 outlier was" if n_outliers == 1 else f"{n_outliers:,} outliers were"

@@ -9,12 +9,13 @@ import pandas as pd
 from matplotlib.axes import Axes
 from matplotlib.transforms import ScaledTranslation
 
+from ..._adata.downstream.populations import Boundary
 from .._shared.figures import size_in_inches
 from .._shared.grid import Grid, Interval
 from .._shared.style import AS_TYPED, FAINT_INK, INK
 from .._shared.text import POINTS_PER_INCH, SMALLEST_FONT, line_inches, shortened, text_inches
 from .badges import draw_badge
-from .evidence import Boundary
+from .evidence import Side, is_drawn_as_points
 from .layout import PopulationsLayout
 
 # The room around a panel's axes, in line heights.
@@ -37,11 +38,10 @@ def draw_panels(grid: Grid, layout: PopulationsLayout) -> dict[str, Axes]:
     for index, (letter, boundary) in enumerate(layout.shown.items()):
         ax = _add_axes(grid, layout, index)
         ax.spines["bottom"].set_visible(True)
-        if boundary.is_drawn_as_points:
-            _draw_points(ax, boundary, layout.fontsize)
-        else:
-            _draw_histogram(ax, boundary, layout.fontsize)
-        _write_labels(ax, letter, boundary, layout.fontsize)
+        sides = layout.evidence.sides(boundary)
+        draw = _draw_points if is_drawn_as_points(boundary) else _draw_histogram
+        draw(ax, sides, layout.fontsize)
+        _write_labels(ax, letter, boundary, sides, layout.fontsize)
         axes[f"boundary_ax:{letter}"] = ax
     return axes
 
@@ -57,21 +57,20 @@ def _add_axes(grid: Grid, layout: PopulationsLayout, index: int) -> Axes:
     return grid.add_axes_at(x, y)
 
 
-def _bin_edges(boundary: Boundary, n_bins: int) -> np.ndarray:
-    positions = np.concatenate([side.positions for side in boundary.sides])
+def _bin_edges(sides: tuple[Side, Side], n_bins: int) -> np.ndarray:
+    positions = np.concatenate([side.positions for side in sides])
     margin = _MARGIN * np.ptp(positions) or 1.0
     return np.linspace(positions.min() - margin, positions.max() + margin, n_bins + 1)
 
 
-def _draw_points(ax: Axes, boundary: Boundary, fontsize: float) -> None:
+def _draw_points(ax: Axes, sides: tuple[Side, Side], fontsize: float) -> None:
     """Draw a point for each cell in bins as wide as a point, in which they are stacked."""
-    sides = boundary.sides
     positions = np.concatenate([side.positions for side in sides])
     colors = np.repeat([side.color for side in sides], [len(side.positions) for side in sides])
     width, height = POINTS_PER_INCH * size_in_inches(ax)
     diameter = fontsize * (0.55 if len(positions) <= _MOST_LARGE_POINTS else 0.4)
 
-    edges = _bin_edges(boundary, max(_FEWEST_BINS, int(width / diameter)))
+    edges = _bin_edges(sides, max(_FEWEST_BINS, int(width / diameter)))
     bins = np.digitize(positions, edges) - 1
     centres = (edges[bins] + edges[bins + 1]) / 2
     storeys = pd.Series(bins).groupby(bins).cumcount().to_numpy()
@@ -80,27 +79,27 @@ def _draw_points(ax: Axes, boundary: Boundary, fontsize: float) -> None:
     ax.set(xlim=(edges[0], edges[-1]), ylim=(-0.8, n_storeys - 0.5))
 
 
-def _draw_histogram(ax: Axes, boundary: Boundary, fontsize: float) -> None:
+def _draw_histogram(ax: Axes, sides: tuple[Side, Side], fontsize: float) -> None:
     """Stack the sides' counts, since scaling each to its own peak would fake a gap.
 
     A small side shows all the same, by the square-root scale and by a tick for each cell.
     """
-    n_cells = sum(side.n_cells for side in boundary.sides)
-    edges = _bin_edges(boundary, int(np.clip(np.sqrt(n_cells), _FEWEST_BINS, _MOST_BINS)))
+    n_cells = sum(side.n_cells for side in sides)
+    edges = _bin_edges(sides, int(np.clip(np.sqrt(n_cells), _FEWEST_BINS, _MOST_BINS)))
     counts = []
-    for side in boundary.sides:
+    for side in sides:
         n_stored, _ = np.histogram(side.positions, edges)
         counts.append(n_stored * side.n_cells / len(side.positions))
     total = counts[0] + counts[1]
     heights = np.sqrt(total)
     # Each side gets its share of a bar's height, so that the lower is not favoured.
     divide = heights * counts[0] / np.where(total > 0, total, 1)
-    first, second = boundary.sides
+    first, second = sides
     ax.stairs(divide, edges, fill=True, color=first.color, lw=0)
     ax.stairs(heights, edges, baseline=divide, fill=True, color=second.color, lw=0)
 
     rug = _RUG_SHARE * heights.max()
-    for index, side in enumerate(boundary.sides):
+    for index, side in enumerate(sides):
         top = -rug * (index + 0.5)
         # One broken line is much quicker to draw than a line for each tick.
         x = side.positions.repeat(3)
@@ -122,7 +121,9 @@ def _mark_counts(ax: Axes, highest: float, fontsize: float) -> None:
     ax.spines["left"].set_bounds(0, np.sqrt(highest))
 
 
-def _write_labels(ax: Axes, letter: str, boundary: Boundary, fontsize: float) -> None:
+def _write_labels(
+    ax: Axes, letter: str, boundary: Boundary, sides: tuple[Side, Side], fontsize: float
+) -> None:
     """Write the verdict above the axes, and each side's name and size beneath its end."""
     line = line_inches(fontsize)
     width, height = size_in_inches(ax)
@@ -133,14 +134,18 @@ def _write_labels(ax: Axes, letter: str, boundary: Boundary, fontsize: float) ->
     style |= AS_TYPED
 
     first_line = height + 1.8 * line
-    draw_badge(ax, inches, (-0.8 * line, first_line), letter, fontsize, holds=boundary.holds)
-    ax.text(0, first_line, "gap" if boundary.holds else "connected", weight="bold", **style)
-    ax.text(width, first_line, _format_pvalue(boundary.pvalue_adj), ha="right", **style)
-    ax.text(0, first_line - line, f"separation {boundary.separation:.2f}", **style)
+    draw_badge(ax, inches, (-0.8 * line, first_line), letter, fontsize, boundary)
+    ax.text(0, first_line, boundary.verdict, weight="bold", **style)
+    pvalue = _format_pvalue(boundary.pvalue_adj)
+    if boundary.holds:
+        ax.text(width, first_line, pvalue, ha="right", **style)
+        ax.text(0, first_line - line, f"separation {boundary.separation:.2f}", **style)
+    else:  # sides that chose themselves can be well separated by chance
+        ax.text(0, first_line - line, pvalue, **style)
 
-    first, second = boundary.sides
+    first, second = sides
     room = width - line / 2
-    shorter = min(text_inches([side.caption], fontsize) for side in boundary.sides)
+    shorter = min(text_inches([side.caption], fontsize) for side in sides)
     for side, x, alignment in ((first, 0, "left"), (second, width, "right")):
         (caption,) = shortened([side.caption], fontsize, max(room / 2, room - shorter))
         ax.text(x, -0.6 * line, caption, ha=alignment, **style)

@@ -33,10 +33,11 @@ def populations(
 ) -> dict[str, Axes] | None:
     """Draw the tree of populations, and the evidence for each of its boundaries.
 
-    Each boundary has a letter in the tree, and a panel with the cells of its two sides along the
-    direction that parts them. A filled letter marks a gap. A hollow one marks the best boundary
-    within a population, whose sides are *connected*. That does not mean that they are the same:
-    the ends of a gradient are connected, and so are groups too small to show a gap.
+    Each boundary has a letter in the tree, and a panel with the cells that were compared, along
+    the direction that parts them. At a fork, those are the two populations that come closest
+    across it. A disc marks an *empty* boundary, and a square a *bridged* one; a line joins the
+    populations that bridges connect. A ring marks the best boundary within a population, where no
+    gap was shown. Its sides may still differ, as the ends of a gradient do.
 
     Each cell is placed by a direction that was fitted without it. A few samples may still look
     further apart than they are, since they chose their sides; their p-value allows for it.

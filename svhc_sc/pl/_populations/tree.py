@@ -15,10 +15,11 @@ import numpy as np
 from matplotlib.axes import Axes
 from matplotlib.collections import LineCollection
 
+from ..._adata.downstream.populations import BRIDGED
 from ..._adata.messages import warn
 from .._shared.style import AS_TYPED, FAINT_INK, INK
 from .._shared.text import POINTS_PER_INCH, SMALLEST_FONT, fitting_font, shortened, text_inches
-from .badges import draw_badge
+from .badges import BRIDGE_COLOR, draw_badge
 from .evidence import Evidence, tint
 from .layout import POPULATION_GAP, PopulationsLayout
 
@@ -136,7 +137,7 @@ def draw_tree(ax: Axes, layout: PopulationsLayout) -> Axes:
 
     caption_x = width - text_inches(layout.population_captions, layout.fontsize) - _SPACE * line
     bar_x = caption_x - (_SPACE + _BAR_WIDTH) * line
-    leaf_x = bar_x - _SPACE * line
+    leaf_x = bar_x - 2 * _SPACE * line
     names = []
     if layout.leaf_font is not None:
         names = layout.leaf_names(layout.leaf_font)
@@ -148,6 +149,7 @@ def draw_tree(ax: Axes, layout: PopulationsLayout) -> Axes:
     for name, y in zip(names, places.leaf_y, strict=False):
         ax.text(leaf_x + _SPACE * line, y, name, size=layout.leaf_font, **_CENTRED)
     _label_populations(ax, places, bar_x, caption_x)
+    _draw_bridges(ax, places, bar_x - _SPACE * line)
     heading = _heading(layout)
     ax.text(width, line / 2, heading, size=layout.fontsize, ha="right", color=FAINT_INK, **_CENTRED)
     return ax
@@ -162,7 +164,7 @@ def _heading(layout: PopulationsLayout) -> str:
 
 
 def _draw_branches(ax: Axes, places: _Places) -> None:
-    """Each branch leads to a clade, and has the colour that this has in the panels."""
+    """The branches of a population have its colour."""
     evidence = places.evidence
     colors = _branch_colors(evidence)
     thin = min(_THIN_LINE, 0.4 * POINTS_PER_INCH * places.leaf_height)
@@ -182,11 +184,10 @@ def _draw_branches(ax: Axes, places: _Places) -> None:
 
 def _branch_colors(evidence: Evidence) -> dict[int, str]:
     """Within a population, only the side of its best boundary has the full colour."""
-    colors = {clade: evidence.color_of(clade) for clade in evidence.label_of_clade}
-    colors.setdefault(evidence.root, INK)  # a divided root is not validated
+    colors = dict.fromkeys([evidence.root, *evidence.label_of_clade], INK)
     side_of = {boundary.clade: boundary.side for boundary in evidence.boundaries}
     for population in evidence.populations.values():
-        color = colors[population]
+        color = evidence.color_of(population)
         colors |= dict.fromkeys(_from_the_top(evidence, population), tint(color))
         colors |= dict.fromkeys(_from_the_top(evidence, side_of.get(population, population)), color)
         colors[population] = color
@@ -201,7 +202,16 @@ def _draw_badges(ax: Axes, places: _Places) -> None:
     for boundary in layout.evidence.boundaries:
         xy = places.xy.get(boundary.clade, on_stem)
         letter = letters.get(boundary.clade, "")
-        draw_badge(ax, ax.transData, xy, letter, layout.fontsize, holds=boundary.holds)
+        draw_badge(ax, ax.transData, xy, letter, layout.fontsize, boundary)
+
+
+def _draw_bridges(ax: Axes, places: _Places, x: float) -> None:
+    """Draw a line along the bars of the populations that are connected."""
+    evidence = places.evidence
+    for boundary in evidence.boundaries:
+        if boundary.verdict == BRIDGED and evidence.contains(boundary.clade):
+            y = places.y_of_leaves(boundary.clade)[[0, -1]]
+            ax.plot([x, x], y, color=BRIDGE_COLOR, lw=_THIN_LINE)
 
 
 def _label_populations(ax: Axes, places: _Places, bar_x: float, caption_x: float) -> None:
