@@ -126,12 +126,26 @@ def test_populations_have_one(tmp_path, sizes, groupby, said):
         sv.report(adata, tmp_path / "r.html")
     page = Page(tmp_path / "r.html")
     assert (page.count("script"), page.count("img")) == (2, len(sizes))
-    for text in (said, "embedding 'X_pca'", "Connected does not mean the same", NAMES[1] + "!"):
+    for text in (said, "embedding 'X_pca'", "No gap was shown within", NAMES[1] + "!"):
         assert text in page.text
-    assert page.texts.count("gap") == len(sizes) - 1
+    assert page.texts.count("empty") == len(sizes) - 1
     for markers in sv.get.populations(adata, gene_symbols="symbol")["markers"]:
         assert ", ".join(markers) in page.text
     assert (NAMES[0] in page.texts) == (len(sizes) > 1)
+
+
+@pytest.mark.parametrize("heading", ["patient", "origin", "group"])
+def test_a_population_of_one_donor_is_marked_without_the_name(tmp_path, heading):
+    adata = separate_groups([200, 160])
+    person = np.where(adata.obs["truth"] == "b", 0, np.arange(360) % 3)
+    adata.obs[heading] = [f"patient_7700{k}" for k in person]
+    sv.tl.populations(adata, "truth")
+    sv.report(adata, tmp_path / "r.html")
+    page = Page(tmp_path / "r.html")
+    assert page.texts.count(f"one donor of {heading!r}") == 1
+    assert "patient_7700" not in page.text
+    pair, sizes = page.texts[page.texts.index("empty") - 2 :][:2]
+    assert (pair, sizes) in {("1 and 2", "200 and 160"), ("2 and 1", "160 and 200")}
 
 
 def test_it_refuses_to_replace_another_kind_of_file(result, tmp_path):

@@ -28,7 +28,8 @@ def report(
     It has what was read and done, the warnings, the table of modules, the figures, and each
     module's genes, with a search for a gene. Stored terms, traits and co-expression are included.
     For a tree of samples it counts the clusters against the columns of ``.obs`` with few levels.
-    For populations it has their markers, the evidence for each boundary, and the outliers.
+    For populations it has their markers, the evidence for each boundary, and the outliers, and it
+    marks those that come from one donor or batch.
 
     Parameters
     ----------

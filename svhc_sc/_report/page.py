@@ -11,6 +11,7 @@ from pathlib import Path
 from anndata import AnnData
 
 from .._adata.columns import column, plain_columns
+from .._adata.input.units import DonorKey
 from .._adata.result.present import find_present
 from .._adata.result.unvalidated import NOT_VALIDATED_IN_FULL, doubts
 from .._read.kind import in_words_of
@@ -21,6 +22,7 @@ from .figures import figures_section
 from .markup import Html, as_json, joined, tag
 from .populations import (
     boundaries_section,
+    origin_marks,
     outliers_section,
     population_details,
     population_headline,
@@ -42,23 +44,27 @@ def write_page(
     gene_symbols: str | None,
     title: str | None,
     annotate: Sequence[str] | None,
+    donor_key: DonorKey = None,
 ) -> None:
     for name in annotate or ():
         column(adata, "obs", name, "annotate")  # a figure would only say that it was not drawn
     gene_symbols = gene_symbols or symbol_column(plain_columns(adata, "var"))
-    adata, numbered = with_levels_numbered(adata, annotate or ())
-    present = find_present(adata, key, gene_symbols)
-    subject = Subject(adata, present, gene_symbols, annotate, numbered)
+    shown, numbered = with_levels_numbered(adata, annotate or ())
+    present = find_present(shown, key, gene_symbols)
+    subject = Subject(shown, present, gene_symbols, annotate, numbered)
     if not title:
         title = _default_title(subject)
 
     script = _read_resource("search.js")
-    with in_words_of(adata):
-        sections = _population_sections if subject.result.is_populations else _sections
+    with in_words_of(shown):
+        if subject.result.is_populations:
+            sections = _population_sections(subject, origin_marks(adata, key, donor_key))
+        else:
+            sections = _sections(subject)
         body = tag(
             "body",
             tag("h1", title),
-            sections(subject),
+            sections,
             tag("script", as_json(search_index(subject)), type="application/json", id="index"),
             tag("script", script),
         )
@@ -118,14 +124,14 @@ def _sections(subject: Subject) -> Html:
     return joined(parts, "\n")
 
 
-def _population_sections(subject: Subject) -> Html:
+def _population_sections(subject: Subject, marks: dict[str, list[str]]) -> Html:
     table = read_table(subject)
     parts = [
         tag("p", population_headline(subject), class_="lead"),
         search_box(subject),
         steps_section(subject),
         warnings_section(subject),
-        populations_section(subject, table),
+        populations_section(subject, table, marks),
         figures_section(subject),
         boundaries_section(subject),
         outliers_section(subject),

@@ -7,9 +7,21 @@ from typing import Any
 
 import numpy as np
 import pandas as pd
+from anndata import AnnData
 
 from .. import get
 from .._adata.columns import first_few, listing
+from .._adata.downstream.populations import (
+    GAP,
+    Boundary,
+    connected_labels,
+    find_population_cells,
+    origin_columns,
+    origin_table,
+    read_boundaries,
+)
+from .._adata.input.units import DonorKey
+from .._adata.result.colors import natural_key
 from .._core.runtime.audience import cells_or_samples
 from .clusters import coloured_caption
 from .markup import Html, format_pvalue, html_table, joined, section, tag
@@ -20,9 +32,9 @@ _MARKERS_IN_DETAILS = 25
 _MOST_GROUPS_IN_ROW = 12
 _MOST_OUTLIERS_NAMED = 200
 
-_CONNECTED = (
-    "What is in one population is connected: no gap was shown in it. Connected does not mean the "
-    "same. The two ends of a gradient are connected, and so are groups too small to show a gap."
+_NO_GAP = (
+    "No gap was shown within a population, which does not mean that it is uniform: it may be a "
+    "gradient, or hold groups too small to show a gap."
 )
 
 
@@ -31,11 +43,17 @@ def population_headline(subject: Subject) -> str:
     n_cells = result.clades["n_cells"].max()
     tested = f"The {n_cells:,} {_cell_noun(subject)}"
     if result.params["groupby"] is not None:
-        groups = "one group" if len(result.names) == 1 else f"{len(result.names):,} groups"
-        tested += f", in {groups} of {result.groupby!r},"
+        n_groups = len(set(result.given_groups))
+        groups = "one group" if n_groups == 1 else f"{n_groups:,} groups"
+        tested += f", in {groups} of {result.params['groupby']!r},"
     if len(result.flat) == 1:
         return f"{tested} are one population: no gap was found among them."
-    return f"{tested} form {len(result.flat):,} populations, with gaps between them."
+    headline = f"{tested} form {len(result.flat):,} populations."
+    connected = [label for label in connected_labels(result).values() if label not in result.flat]
+    if connected:
+        ranges = sorted(set(connected), key=natural_key)
+        headline += f" Bridges connect {first_few(ranges, _MOST_GROUPS_IN_ROW)}."
+    return headline
 
 
 def population_steps(subject: Subject) -> list[str]:
@@ -46,7 +64,14 @@ def population_steps(subject: Subject) -> list[str]:
     if params["groupby"] is None:
         steps = [f"Looked for groups among the {cells}, and tested them for gaps."]
     else:
-        steps = [f"Tested the groups of {result.groupby!r} for gaps, and merged those with none."]
+        steps = [
+            f"Tested the groups of {params['groupby']!r} for gaps, and merged those with none."
+        ]
+    if result.mixed_groups:
+        steps.append(
+            f"These groups straddle a gap, so they are mixed, and their {cells} went with their "
+            f"own sides: {listing(result.mixed_groups)}."
+        )
 
     slot, _, name = params["use"].partition(".")
     if slot == "obsm":
@@ -73,13 +98,28 @@ def read_table(subject: Subject) -> pd.DataFrame:
     table = get.populations(
         subject.adata,
         subject.key,
+        donor_key=False,
         n_markers=_MARKERS_IN_DETAILS,
         gene_symbols=subject.gene_symbols,
     )
     return table[table.index.isin(subject.anchors)]
 
 
-def populations_section(subject: Subject, table: pd.DataFrame) -> Html:
+def origin_marks(adata: AnnData, key: str, donor_key: DonorKey) -> dict[str, list[str]]:
+    """By label, the marks of a population of one donor or batch. They name a column, and no one.
+
+    `adata` is as the user gave it, since levels such as "patient_7" can tell what a column is.
+    """
+    found = find_population_cells(adata, key)
+    marks: dict[str, list[str]] = {label: [] for label in found.labels}
+    for kind, name in origin_columns(adata, found, donor_key).items():
+        table = origin_table(adata, found, kind, name)
+        for label in table.index[table[f"one_{kind}"]]:
+            marks[label].append(f"one {kind} of {name!r}")
+    return marks
+
+
+def populations_section(subject: Subject, table: pd.DataFrame, marks: dict[str, list[str]]) -> Html:
     """A table with a row for each population."""
     links = [
         tag("a", coloured_caption(subject, label), href=f"#{subject.anchors[label]}")
@@ -89,13 +129,23 @@ def populations_section(subject: Subject, table: pd.DataFrame) -> Html:
         "Population": links,
         "Size": [f"{size:,}" for size in table["size"]],
     }
-    legend = _CONNECTED
-    if table["pvalue_adj"].notna().any():
+    legend = _NO_GAP
+    if any(marks.values()):
+        columns["Comes from"] = [tag("b", ", ".join(marks[label])) for label in table.index]
+        legend += " One that comes from one donor or batch, wholly or nearly, may show only that."
+    is_connected = table["connected"].notna() & (table["connected"] != table.index)
+    if is_connected.any():
+        columns["Connected"] = table["connected"].where(is_connected, "").tolist()
+        legend += " Connected populations are joined by bridges."
+    if table["boundary"].notna().all():
+        others = table["compared_with"].map(subject.caption)
+        columns["Boundary"] = (table["boundary"] + ", with " + others).tolist()
         columns["Adjusted p"] = [format_pvalue(pvalue) for pvalue in table["pvalue_adj"]]
         columns["Separation"] = [_format_separation(value) for value in table["separation"]]
-        legend += " The p-value and the separation are those of the gap that sets it apart."
-    if subject.result.params["groupby"] is not None:
-        columns["Groups"] = [first_few(groups, _MOST_GROUPS_IN_ROW) for groups in table["groups"]]
+        legend += " The boundary is the one that sets it apart in the tree."
+    for heading, name in (("Groups", "groups"), ("Mixed groups", "mixed")):
+        if any(table[name]):
+            columns[heading] = [first_few(x, _MOST_GROUPS_IN_ROW) if x else "" for x in table[name]]
     if any(table["markers"]):
         columns["Markers"] = [", ".join(genes[:_MARKERS_IN_OVERVIEW]) for genes in table["markers"]]
         legend += " Markers are higher there than elsewhere. They describe it, and are no test."
@@ -106,30 +156,29 @@ def populations_section(subject: Subject, table: pd.DataFrame) -> Html:
 
 def boundaries_section(subject: Subject) -> Html:
     """A table of all boundaries, of which the figure may show only some."""
-    result = subject.result
-    if result.boundaries.empty:
+    boundaries = read_boundaries(subject.result)
+    if not boundaries:
         return section("Boundaries", tag("p", "None could be tested."), id="boundaries")
-    gaps_first = result.boundaries.sort_values("holds", ascending=False, kind="stable")
-    rows = []
-    for clade, side, holds in gaps_first[["clade", "side", "holds"]].itertuples(index=False):
-        statistics = result.clades.iloc[side]
-        n_others = result.clades["n_cells"].iloc[clade] - statistics["n_cells"]
-        rows.append(
-            [
-                _describe_gap(subject, clade, side)
-                if holds
-                else _describe_part(subject, clade, side),
-                f"{statistics['n_cells']:,} and {n_others:,}",
-                "gap" if holds else "connected",
-                format_pvalue(statistics["pvalue_adj"]),
-                _format_separation(statistics["separation"]),
-            ]
-        )
+    rows = [
+        [
+            _describe_sides(subject, boundary),
+            f"{boundary.n_near:,} and {boundary.n_far:,}",
+            boundary.verdict,
+            format_pvalue(boundary.pvalue_adj),
+            _format_separation(boundary.separation) if boundary.holds else "",
+        ]
+        for boundary in boundaries
+    ]
     body = html_table(["Between", "Sizes", "Outcome", "Adjusted p", "Separation"], rows)
-    legend = (
-        "Each gap is listed, and each population's best boundary, which failed. Separation runs "
-        "from 0, for no dip in density between the sides, to 1, for empty space."
-    )
+    legend = "Each fork of the tree is listed, and then the best boundary within each population."
+    if boundaries[0].verdict == GAP:
+        legend += " Separation runs from 0, for no dip in density, to 1, for empty space."
+    elif boundaries[0].holds:
+        legend += (
+            " At a fork, the two populations that come closest were compared. Separation is 1 if "
+            "no links between neighbours cross the boundary, and 0 if as many do as cross the "
+            "middle of a side. At 0.9 or less it is bridged."
+        )
     return section("Boundaries", body, tag("p", legend, class_="note"), id="boundaries")
 
 
@@ -166,18 +215,15 @@ def _titled_names(title: str, names: Iterable[str]) -> list[Html]:
     return [tag("h3", title), tag("p", joined(spans, " "), class_="members")]
 
 
-def _describe_gap(subject: Subject, clade: int, side: int) -> str:
-    clades = subject.result.clades
-    (other,) = set(np.flatnonzero(clades["parent"] == clade)) - {side}
-    return " and ".join(subject.caption(clades["label"].iloc[row]) for row in (side, other))
-
-
-def _describe_part(subject: Subject, clade: int, side: int) -> str:
+def _describe_sides(subject: Subject, boundary: Boundary) -> str:
     result = subject.result
-    members = first_few(result.names[result.members(side)].tolist(), _MOST_GROUPS_IN_ROW)
-    population = subject.caption(result.clades["label"].iloc[clade])
-    noun = subject.element_noun + ("" if len(result.members(side)) == 1 else "s")
-    return f"{noun} {members} and the rest of {population}"
+    labels = result.clades["label"]
+    if boundary.holds:
+        return " and ".join(map(subject.caption, labels.iloc[[boundary.near, boundary.far]]))
+    members = result.names[result.members(boundary.near)].tolist()
+    noun = subject.element_noun + ("" if len(members) == 1 else "s")
+    population = subject.caption(labels.iloc[boundary.clade])
+    return f"{noun} {first_few(members, _MOST_GROUPS_IN_ROW)} and the rest of {population}"
 
 
 def _cell_noun(subject: Subject) -> str:

@@ -9,7 +9,7 @@ import pandas as pd
 import pytest
 import scanpy as sc
 from Bio import Phylo
-from helpers import named, reloaded, saved, untouched
+from helpers import all_texts, named, reloaded, saved, untouched
 from scipy import sparse
 
 import svhc_sc as sv
@@ -124,10 +124,8 @@ def test_boundaries_and_projections(found):
         assert side["validated"] == boundary.holds != clades["flat"][boundary.clade]
         assert (side["pvalue_adj"] <= 0.05) == boundary.holds
         if boundary.holds:
-            assert (rows["on_side"].sum(), len(rows)) == (
-                side["n_cells"],
-                clades["n_cells"][boundary.clade],
-            )
+            sizes = [rows["on_side"].sum(), (~rows["on_side"]).sum()]
+            assert sizes == clades["n_cells"][[boundary.near, boundary.far]].tolist()
             position = rows["position"]
             assert position[rows["on_side"]].min() > position[~rows["on_side"]].max()
 
@@ -140,14 +138,15 @@ def test_it_survives_a_file_and_its_params_repeat_it(found):
 
 
 @pytest.mark.parametrize("groupby", [None, "kind", "cluster"])
-def test_no_gap_is_one_population(cells, groupby, log):
+def test_no_gap_is_one_population(cells, groupby):
     one = cells[cells.obs["kind"] == "a"].copy()
     sv.tl.populations(one, groupby, alpha=0.001)
     one = reloaded(one, "h5ad")
     assert set(one.obs[KEY]) == set(one.obs[f"{KEY}_level_1"]) == {"1"}
-    assert "connected, which does not mean that they are the same" in log.getvalue()
     (row,) = sv.get.populations(one).to_dict("records")
     assert (row["size"], row["markers"]) == (200, [])
+    assert row["connected"] == "1"
+    assert pd.isna(row["boundary"])
     assert np.isnan(row["pvalue"])
     assert np.isnan(row["inner_pvalue"]) == (groupby == "kind")  # one group has no boundary
     assert list(sv.get.clusters(one)) == ["1"]
@@ -159,8 +158,9 @@ def test_a_new_run_replaces_all(cells):
     with untouched(cells), pytest.raises(ValueError, match="would overwrite a column"):
         sv.tl.populations(cells, f"{KEY}_group")
     sv.tl.populations(cells, "cluster", mask_obs=cells.obs["kind"] != "c")
-    assert list(cells.obs.filter(like=KEY)) == [KEY, f"{KEY}_level_1"]
-    assert set(cells.uns) == {KEY, f"{KEY}_colors", f"{KEY}_level_1_colors"}
+    columns = [KEY, f"{KEY}_level_1", f"{KEY}_connected"]
+    assert list(cells.obs.filter(like=KEY)) == columns
+    assert set(cells.uns) == {KEY, *(f"{name}_colors" for name in columns)}
 
 
 def test_views_and_copies_spare_the_original(cells):
@@ -411,12 +411,56 @@ def test_a_population_of_one_donor_is_pointed_out(cells, log):
 
     cells.obs.loc[cells.obs["kind"] == "c", "donor"] = "3"
     cells.obs.loc[["c2", "c5"], "donor"] = ["0", None]  # a stray cell, and an unknown one
-    table = sv.get.populations(cells, donor_key="donor")
+    table = sv.get.populations(cells)
     label = label_of_kind(cells)["c"]
     assert table.index[table["one_donor"]].tolist() == [label]
     assert table["n_donors"].drop(label).tolist() == [4, 4]
     assert table.loc[label, "n_donors":"main_donor_share"].tolist() == [2, "3", 198 / 199]
     assert f"one donor of 'donor', wholly or nearly: '{label}'" in log.getvalue()
+
+
+@pytest.mark.parametrize(("name", "batch_key"), [("lane", None), ("site", "site")])
+def test_a_population_of_one_batch_is_pointed_out(cells, log, name, batch_key):
+    cells.obs[name] = np.where(cells.obs["kind"] == "c", 1, np.arange(600) // 300)
+    sv.tl.populations(cells, "cluster", batch_key=batch_key)
+    table = sv.get.populations(cells)
+    label = label_of_kind(cells)["c"]
+    assert table.index[table["one_batch"]].tolist() == [label]
+    assert f"one batch of {name!r}, wholly or nearly: '{label}'" in log.getvalue()
+    assert "one_batch" not in sv.get.populations(cells[300:])
+    assert sv.get.populations(cells, donor_key=False).filter(regex="donor|batch").empty
+
+
+@pytest.mark.filterwarnings("ignore:::scanpy")
+@pytest.mark.parametrize("kinds", ["abc", "ac"])
+def test_a_mixed_group_is_shown_in_its_parts(cells, kinds, tmp_path):
+    cells.obs["given"] = np.where(np.arange(600) < 90, "Unknown", cells.obs["kind"])
+    sv.tl.populations(cells, "given")
+    label = label_of_kind(cells)
+    adata = reloaded(cells[cells.obs["kind"].isin(list(kinds))][::-1].copy(), "h5ad")
+
+    table = sv.get.populations(adata)
+    assert table["groups"].to_dict() == {label[kind]: [kind] for kind in kinds}
+    assert table["mixed"].tolist() == [["Unknown"]] * len(kinds)
+    parts = {label[kind]: {kind, f"Unknown in {label[kind]}"} for kind in kinds}
+    assert {x: set(of) for x, of in sv.get.clusters(adata, flat=True).items()} == parts
+    leaves = set().union(*parts.values())
+    assert set(sv.get.clades(adata)["members"].sum()) == leaves
+    tree = Phylo.read(io.StringIO(sv.get.newick(adata)), "newick")
+    assert {leaf.name for leaf in tree.get_terminals()} == leaves
+
+    assert leaves <= set(all_texts(sv.pl.populations(adata, show=False)))
+    assert leaves <= set(all_texts(sv.pl.svhc_dendrogram(adata, show=False)))
+    for values in ("markers", "correlation", "expression"):
+        assert leaves <= set(all_texts(sv.pl.svhc_heatmap(adata, values=values, show=False)))
+    axes = sc.pl.matrixplot(cells, ["g0", "g3"], "given", dendrogram=KEY, show=False)
+    assert {x.get_text() for x in axes["mainplot_ax"].get_yticklabels()} == {*"abc", "Unknown"}
+
+    sv.report(adata, tmp_path / "r.html")
+    page = (tmp_path / "r.html").read_text("utf-8")
+    assert "in 4 groups of &#x27;given&#x27;" in page
+    assert page.count("<td>Unknown</td>") == len(kinds)
+    assert page.count("<img") == 2
 
 
 @pytest.mark.parametrize("renamed", [False, True])
