@@ -104,13 +104,14 @@ def _populations(arguments: Namespace, command_line: CommandLine) -> None:
     check_integer("n_markers", arguments.n_markers, 0)
     adata = _load(arguments, options, command_line)
     gene_symbols = choose_gene_symbols(adata, arguments)
-    if arguments.donor_key is not None:
+    if isinstance(arguments.donor_key, str):
         column(adata, "obs", arguments.donor_key, "donor_key")  # refuses a wrong one now
 
     tl.populations(adata, **options)
 
     analysis = Analysis(adata, key, gene_symbols, arguments.input, arguments.annotate)
-    _deliver(analysis._replace(populations=_tabulate_populations(analysis, arguments)), outputs)
+    table = _tabulate_populations(analysis, arguments)
+    _deliver(analysis._replace(populations=table, donor_key=arguments.donor_key), outputs)
 
 
 DRIVERS: dict[str, Callable[[Namespace, CommandLine], None]] = {

@@ -19,6 +19,7 @@ from anndata import AnnData
 from matplotlib import pyplot as plt
 
 from .. import get, pl
+from .._adata.input.units import DonorKey
 from .._adata.result.store import read_result
 from .._read.files import is_zarr
 from .._read.mtx import find_triplet, is_matrix
@@ -41,6 +42,7 @@ class Analysis(NamedTuple):
     input_path: Path
     annotate: list[str] | None  # the heatmaps' strips; None has them chosen
     populations: pd.DataFrame | None = None  # the table of `get.populations`
+    donor_key: DonorKey = None  # of the populations
 
 
 class _Format(NamedTuple):
@@ -190,7 +192,15 @@ def _save_figure(path: Path) -> None:
 
 def _write_report(analysis: Analysis, path: Path) -> None:
     title = analysis.input_path.resolve().name  # a report is passed on, so it names no folder
-    write_page(analysis.adata, path, analysis.key, analysis.gene_symbols, title, analysis.annotate)
+    write_page(
+        analysis.adata,
+        path,
+        analysis.key,
+        analysis.gene_symbols,
+        title,
+        analysis.annotate,
+        analysis.donor_key,
+    )
 
 
 def _write_data(analysis: Analysis, path: Path) -> None:

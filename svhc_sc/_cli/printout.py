@@ -10,11 +10,12 @@ from anndata import AnnData
 from .. import get
 from .._adata.columns import first_few
 from .._adata.downstream.findings import name_of_change, strongest_first, trait_findings
+from .._adata.downstream.populations import ORIGINS, read_boundaries
 from .._adata.input.depth import describe_depth
+from .._adata.result.colors import natural_key
 from .._adata.result.derived import best_terms, own_table, significant
-from .._adata.result.store import read_result
+from .._adata.result.store import Result, read_result
 from .._adata.result.unvalidated import doubts
-from .._core.runtime.audience import cell_noun
 
 # The printout is for a first look. The files have everything.
 _MOST_CLUSTERS = 30
@@ -83,36 +84,54 @@ def describe_populations(adata: AnnData, key: str, table: pd.DataFrame) -> list[
     for label, row in table.head(_MOST_CLUSTERS).iterrows():
         heading = f"  {label} ({row['size']:,})"
         if label in members:
-            kind = f"{result.groupby} " if result.groupby else ""  # its groups may be numbers
+            kind = (
+                f"{result.params['groupby']} " if result.groupby else ""
+            )  # its groups may be numbers
             heading += f": {kind}{first_few(members[label], _MOST_MEMBERS)}"
         lines.append(heading)
-        lines += [f"      {finding}" for finding in _findings_of_population(row)]
+        lines += [f"      {finding}" for finding in _findings_of_population(label, row)]
     if len(table) > _MOST_CLUSTERS:
         lines.append(f"  and {len(table) - _MOST_CLUSTERS:,} more")
 
+    lines += _describe_boundaries(result)
+    if result.mixed_groups:
+        mixed = first_few(result.mixed_groups, _MOST_CLUSTERS)
+        lines.append(f"Mixed groups, which straddle a gap: {mixed}")
     if result.outliers:
         outliers = first_few(result.outliers, _MOST_MEMBERS)
         lines.append(f"Outliers ({len(result.outliers):,}): {outliers}")
-    lines.append(
-        f"No gap was shown inside any population. Its {cell_noun()}s are connected, or too few "
-        "to divide, which does not mean that they are the same."
-    )
+    lines.append("No gap was shown within any population, which does not mean that it is uniform.")
     return lines
 
 
-def _findings_of_population(row: pd.Series) -> list[str]:
+def _findings_of_population(label: str, row: pd.Series) -> list[str]:
     findings = []
-    for boundary, prefix in (("its gap", ""), ("best boundary within", "inner_")):
-        pvalue = row[f"{prefix}pvalue_adj"]
-        separation = row[f"{prefix}separation"]
-        if pd.notna(pvalue):
-            findings.append(f"{boundary}: adjusted p = {pvalue:.2g}, separation {separation:.2f}")
+    if row["connected"] != label:
+        findings.append(f"connected: {row['connected']}")
+    if pd.notna(row["inner_pvalue_adj"]):
+        findings.append(f"within it: no gap shown, adjusted p = {row['inner_pvalue_adj']:.2g}")
     if row["markers"]:
         findings.append(f"markers: {first_few(row['markers'], _MOST_MEMBERS)}")
-    if row.get("n_donors"):
-        share = row["main_donor_share"]
-        findings.append(f"donors: {row['n_donors']:,}, with {share:.0%} from {row['main_donor']}")
+    for kind, plural in ORIGINS.items():
+        if row.get(f"n_{plural}"):
+            main = f"{row[f'main_{kind}_share']:.0%} from {row[f'main_{kind}']}"
+            mark = f" (one {kind})" if row[f"one_{kind}"] else ""
+            findings.append(f"{plural}: {row[f'n_{plural}']:,}, with {main}{mark}")
     return findings
+
+
+def _describe_boundaries(result: Result) -> list[str]:
+    holding = [boundary for boundary in read_boundaries(result) if boundary.holds]
+    lines = ["Boundaries, between the closest populations at each fork:"] if holding else []
+    for boundary in holding[:_MOST_CLUSTERS]:
+        pair = sorted(result.clades["label"].iloc[[boundary.near, boundary.far]], key=natural_key)
+        lines.append(
+            f"  {' and '.join(pair)}: {boundary.verdict}, adjusted p = {boundary.pvalue_adj:.2g}, "
+            f"separation {boundary.separation:.2f}"
+        )
+    if len(holding) > _MOST_CLUSTERS:
+        lines.append(f"  and {len(holding) - _MOST_CLUSTERS:,} more")
+    return lines
 
 
 def _significant_traits(adata: AnnData, key: str) -> pd.DataFrame | None:

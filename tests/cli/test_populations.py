@@ -29,13 +29,15 @@ def test_from_counts_and_a_sample_sheet(capsys):
     donor = np.where(is_treated, "ann", ["bo", "", "cy", ""] * 3)
     pd.DataFrame({"donor": donor}, names).to_csv("sheet.csv", index_label="name")
 
-    reading = "counts.csv", "--normalize", "--samples", "sheet.csv", "--donor-key", "donor"
+    reading = "counts.csv", "--normalize", "--samples", "sheet.csv"
     writing = "--summary", "s.csv", "--table", "t.csv", "--clades", "c.csv", "--newick", "t.nwk"
     assert run("populations", *reading, *writing, "-o", "o.h5ad") == 0
 
     said = capsys.readouterr()
     assert "Populations: 2, tested in the principal components of X." in said.out
-    assert "samples are connected, or too few to divide" in said.out
+    assert "  1 and 2: empty, adjusted p = " in said.out
+    assert "donors: 1, with 100% from ann (one donor)" in said.out
+    assert "connected" not in said.out
     assert "come from one donor" in said.err
     treated = pd.read_csv("s.csv").query("one_donor").squeeze()
     assert set(treated["markers"].split(";")) == {f"gene{k}" for k in range(5)}
@@ -77,4 +79,17 @@ def test_the_figures_and_the_report():
     drawings = {Path(name).read_text("utf-8") for name in figures[1::2]}
     assert len(drawings) == 3
     assert all("<svg" in drawing for drawing in drawings)
-    assert "connected" in Path("r.html").read_text("utf-8")
+    assert "<td>empty</td>" in Path("r.html").read_text("utf-8")
+
+
+def test_a_mixed_group_and_the_named_donors_reach_every_output(capsys):
+    cell = np.arange(600)
+    x = np.random.default_rng(0).normal(size=(600, 8)) + 15 * np.eye(8)[cell % 2]
+    given = np.where(cell < 80, "Unknown", np.array(["a", "b"])[cell % 2])
+    write_data(named(x, given=given, who=np.array(["Doe", "Roe"])[cell % 2]), Path("c.h5ad"))
+    flags = "--groupby", "given", "--donor-key", "who", "--summary", "s.csv", "--report", "r.html"
+    files = "--table", "t.csv", "--clades", "c.csv", "--newick", "t.nwk", "-o", "o.h5ad"
+    assert run("populations", "c.h5ad", *flags, *files) == 0
+    assert "Mixed groups, which straddle a gap: Unknown\n" in capsys.readouterr().out
+    assert pd.read_csv("s.csv")["mixed"].tolist() == ["Unknown"] * 2
+    assert Path("r.html").read_text("utf-8").count("<b>one donor of &#x27;who&#x27;</b>") == 2
