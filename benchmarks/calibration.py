@@ -101,9 +101,9 @@ COEXPRESSION = [
 ]
 SHAPES = "normal", "heavy", "skewed", "gradient", "path", "cycle", "branches", "shoulder"
 POPULATIONS = [
-    *({"shape": shape, "clustered": clustered} for shape in SHAPES for clustered in (False, True)),
+    *({"shape": shape} for shape in SHAPES),
+    *({"shape": shape, "clustered": True} for shape in ("normal", "gradient")),
     *({"adjusted": name} for name in ("batches", "narrow", "pairs", "covariate")),
-    {"adjusted": "pairs", "shape": "path"},
 ]
 PAIR_SIZES = [
     (3, 3),
@@ -122,7 +122,7 @@ POWER = [
     *((population_experiments.in_uneven_batches, n_cells) for n_cells in (40, 200, 2000)),
     *((population_experiments.three_in_a_row, n_each) for n_each in (3, 12, 100)),
 ]
-DISTANCES = 3, 4, 5, 6, 8, 12, 20
+DISTANCES = 4, 5, 6, 8, 12
 
 
 def cell(experiment, n_runs, variants, options):
@@ -165,8 +165,8 @@ def rows(part):
             yield {"design": design} | options, 100, experiments.coexpression, options, columns
     elif part == "populations":
         for options in POPULATIONS:
-            columns = [[(n, False), (n, True)] for n in (12, 24, 50, 100, 250, 1000)]
-            yield options, 100, population_experiments.populations, options, columns
+            columns = [[(n, False), (n, True)] for n in (12, 50, 250, 1000)]
+            yield options, 40, population_experiments.populations, options, columns
     else:
         for n_kept in (0, 3, 5):
             columns = [[(n, n_kept, r)] for n, r in ((12, 0.5), (100, 0.1), (2000, 0.03))]
@@ -184,7 +184,7 @@ def line(row):
 def power_line(row):
     """How often normal populations are told apart, by the distance between them."""
     experiment, *sizes = row
-    found = (experiments.repeat(experiment, 20, *sizes, distance) for distance in DISTANCES)
+    found = (experiments.repeat(experiment, 10, *sizes, distance) for distance in DISTANCES)
     shares = (f"{100 * x['power']:.0f}" for x in found)
     return f"| {experiment.__name__} | {sizes} | {' | '.join(shares)} |"
 

@@ -63,9 +63,9 @@ def run(embedding, seed=0, groups=None, **columns):
     return adata
 
 
-def judged(adata, truth):
+def judged(adata, truth, column="svhc_populations"):
     """Whether a true population was divided, and whether the last one was found."""
-    counts = pd.crosstab(adata.obs["svhc_populations"].to_numpy(), truth).to_numpy()
+    counts = pd.crosstab(adata.obs[column].to_numpy(), truth).to_numpy()
     main_truth = counts.argmax(axis=1)
     is_false = len(set(main_truth)) < len(main_truth)
     overlap = 2 * counts[:, -1] / (counts.sum(axis=1) + counts[:, -1].sum())
@@ -100,7 +100,9 @@ def populations(seed, n_cells, mixed, shape="normal", clustered=False, adjusted=
     if clustered:
         n_clusters = min(n_cells // 3, 10)
         groups = KMeans(n_clusters, n_init=1, random_state=seed).fit_predict(embedding)
-    return judged(run(embedding, seed, groups, **columns), truth)
+    # A curved path has valleys where it bends, so its pieces need only be connected.
+    suffix = "_connected" * (shape in ("path", "cycle", "branches"))
+    return judged(run(embedding, seed, groups, **columns), truth, f"svhc_populations{suffix}")
 
 
 def power(seed, n_first, n_second, distance):

@@ -126,6 +126,7 @@ def _add_populations_flags(subparser: argparse.ArgumentParser) -> None:
 
     add = subparser.add_argument_group("describing the populations").add_argument
     add("--donor-key", metavar="COLUMN", help="count the donors of each population")
+    add("--no-donors", dest="donor_key", action="store_false", default=None, help="mark no donors")
     add("--n-markers", type=int, default=5, metavar="N", help="for each population (default: 5)")
     add("--summary", type=Path, metavar="FILE", help="a row for each (.csv, .tsv or .xlsx)")
     add("--plot", type=Path, metavar="FILE", help="the evidence for each gap (.png, .pdf or .svg)")

@@ -167,7 +167,7 @@ def populations(
         expression = values.source if cells.n_genes else _x_in_memory(adata)
         found = find_populations(
             cells.embedding,
-            cells.group,
+            None if cells.groups is None else cells.groups.of_cell,
             workers,
             batch=cells.batch,
             covariates=cells.covariates,
@@ -213,9 +213,9 @@ def _describe_source(cells: EmbeddedCells) -> str:
 
 
 def _warn_if_confounded(cells: EmbeddedCells) -> None:
-    if cells.group is None or cells.batch is None:
+    if cells.groups is None or cells.batch is None:
         return
-    counts = (indicators(cells.group) @ indicators(cells.batch).T).toarray()
+    counts = (indicators(cells.groups.of_cell) @ indicators(cells.batch).T).toarray()
     if min(counts.shape) < 2:
         return
     # As in correspondence analysis: after the first, which is 1, the singular values are the

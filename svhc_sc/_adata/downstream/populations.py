@@ -20,7 +20,7 @@ from ..input.study import values_of_run
 from ..input.units import DonorKey, find_batch_key, find_donor_key
 from ..messages import log_warning, user_workers
 from ..result.names import with_names
-from ..result.populations import _connected
+from ..result.populations import connected_partition
 from ..result.present import find_present
 from ..result.reselect import mask_of_run
 from ..result.store import Result, read_populations
@@ -118,7 +118,7 @@ def connected_labels(result: Result) -> dict[str, str]:
     """Each population's label in the column of connected ones. Format 3 has none."""
     if "bridged" not in result.boundaries:
         return {}
-    return dict(zip(result.partitions[result.key_added], _connected(result), strict=True))
+    return dict(zip(result.partitions[result.key_added], connected_partition(result), strict=True))
 
 
 def population_table(

@@ -3,7 +3,7 @@
 from __future__ import annotations
 
 from dataclasses import dataclass
-from typing import Any
+from typing import Any, NamedTuple
 
 import numpy as np
 import pandas as pd
@@ -35,6 +35,14 @@ from .study import Values
 _FEWEST_DEGREES_OF_FREEDOM = 2  # with one, the cells lie on a line whatever they are
 
 
+class GivenGroups(NamedTuple):
+    """The groups of `groupby`. A mask may leave some without cells, so they are numbered anew."""
+
+    categories: pd.Index  # those in use, even by masked cells only
+    positions: np.ndarray  # where each group is among them
+    of_cell: np.ndarray
+
+
 @dataclass(frozen=True, eq=False)
 class EmbeddedCells:
     """The cells that a run tests. The arrays have a row for each."""
@@ -43,11 +51,7 @@ class EmbeddedCells:
     embedding: np.ndarray  # it may be the user's own array
     batch: np.ndarray | None
     covariates: np.ndarray | None
-    group: np.ndarray | None  # from 0 without gaps
-    categories: pd.Index | None
-    """With `groupby`, its categories that are in use, even by masked cells only."""
-    group_positions: np.ndarray | None
-    """Where each group is among the `categories`."""
+    groups: GivenGroups | None
     unplaced: np.ndarray
     """The positions of selected cells that are left out, since values are missing."""
     n_genes: int | None
@@ -99,11 +103,10 @@ def embed(
         _check_enough_cells(len(cells), groupby)
         embedding = embedding[is_placed]
 
-    group = None
-    group_positions = None
+    given = None
     if groups is not None:
-        # The mask may leave a group without cells, so the others are numbered anew.
-        group_positions, group = np.unique(groups.codes[cells], return_inverse=True)
+        codes = groups.codes[cells].astype(np.int64)
+        given = GivenGroups(groups.categories, *np.unique(codes, return_inverse=True))
 
     batch = None if batch_key is None else label_codes(adata, "obs", batch_key, "batch_key", cells)
     terms = None if covariates is None else covariate_terms(adata, "obs", covariates, cells)
@@ -123,9 +126,7 @@ def embed(
         embedding=embedding,
         batch=batch,
         covariates=terms,
-        group=group,
-        categories=None if groups is None else groups.categories,
-        group_positions=None if group_positions is None else group_positions.astype(np.int64),
+        groups=given,
         unplaced=unplaced,
         n_genes=n_genes,
         params=params,

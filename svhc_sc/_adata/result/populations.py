@@ -52,21 +52,22 @@ def write_populations(
     result = Result(key, entry)
     colors = partition_colors(adata, result)
     leaf_columns = dict(result.partitions)
-    connected = leaf_columns[connected_column(key)] = _connected(result)
+    connected = leaf_columns[connected_column(key)] = connected_partition(result)
     connected_colors = [result.colors[label.partition("-")[0]] for label in connected.categories]
     colors[f"{connected_column(key)}_colors"] = np.array(connected_colors, dtype=object)
 
+    given = cells.groups
     if found.leaves_are_cells:
         entry.update(_cells_as_leaves(adata, cells, found))
-    elif cells.categories is not None and found.tree.n_leaves == len(cells.group_positions):
-        entry.update(_leaf_entries(cells.categories.astype(str), cells.group_positions))
+    elif given is not None and found.tree.n_leaves == len(given.positions):
+        entry.update(_leaf_entries(given.categories.astype(str), given.positions))
     else:  # no column of the user's has the leaves
-        if cells.categories is None:
+        if given is None:
             groups = _found_groups(result)
         else:
-            given = cells.categories.astype(str)[cells.group_positions[found.group_of_leaf]]
-            entry["given_groups"] = np.asarray(given, dtype=object)
-            groups = _parts_of_groups(given, leaf_columns[key])
+            names = given.categories.astype(str)[given.positions[found.group_of_leaf]]
+            entry["given_groups"] = np.asarray(names, dtype=object)
+            groups = _parts_of_groups(names, leaf_columns[key])
         entry["found_groups"] = found_groups_column(key)
         entry.update(_leaf_entries(groups.categories, groups.codes.astype(np.int64)))
         leaf_columns[found_groups_column(key)] = groups
@@ -76,15 +77,11 @@ def write_populations(
     columns = {name: of.take(leaf_of_row, allow_fill=True) for name, of in leaf_columns.items()}
     entry["columns"] = np.array(list(columns), dtype=object)
 
-    if cells.categories is not None and len(cells.group_positions) > 1:
+    if given is not None and len(given.positions) > 1:
         groupby = params["groupby"]
-        means = pd.DataFrame(
-            group_means(cells.embedding, cells.group).T, columns=cells.group_positions
-        )
+        means = pd.DataFrame(group_means(cells.embedding, given.of_cell).T, columns=given.positions)
         tree = _tree_of_groups(found)
-        entry.update(
-            dendrogram_entries(groupby, cells.categories, means, tree, cells.group_positions)
-        )
+        entry.update(dendrogram_entries(groupby, given.categories, means, tree, given.positions))
         # The user's column is not listed in "columns", so that no later run removes it.
         groupby_column, groupby_colors = groupby_for_scanpy(adata, groupby)
         columns.update(groupby_column)
@@ -121,7 +118,7 @@ def _entry(
     return entry
 
 
-def _connected(result: Result) -> pd.Categorical:
+def connected_partition(result: Result) -> pd.Categorical:
     """Label each leaf by the highest clade above it whose populations are all joined by bridges."""
     population = np.asarray(result.partitions[result.key], dtype=object)
     labels = population.copy()

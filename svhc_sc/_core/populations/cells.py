@@ -129,7 +129,7 @@ class Design:
 
         A batch that is mostly of one group has much of the step between the groups in its mean, so
         plain centring would smear the gap. A step between groups that share almost no batch is
-        taken for the batches'. So is any among tiny batches, which could be moved to fit any groups.
+        taken for the batches'. So is any among tiny batches, which could be moved to fit anything.
         """
         residuals = self.residuals(values)
         if self.n_terms == 0 or len(values) < _FEWEST_IN_BATCH * (self.batch.max() + 1):
@@ -151,7 +151,7 @@ def aligned(points: np.ndarray, design: Design) -> np.ndarray:
     """Take the design out of all cells, as fitted with rough groups that are made ever finer."""
     if design.n_terms == 0:
         return points
-    adjusted = design.residuals(points)
+    adjusted = points  # centring would move a batch that lacks a type on to the wrong types
     seeds = np.flatnonzero(~find_outliers(adjusted))[:: 1 + len(points) // _SEEDS_TO_ALIGN]
     for n_groups in settings.ROUGH_GROUPS:
         if n_groups > 2 and n_groups * settings.CELLS_PER_AXIS > len(points):

@@ -102,7 +102,7 @@ class Merger:
         if group.halves is None:
             return None
         side, rest = map(self._cells_of, group.halves)
-        comparison = group.inner or self._comparer.compare(side, rest)
+        comparison = group.inner or self._compare(side, rest)
         return None if self._holds(comparison) else (side, comparison)
 
     def _try_closest(self) -> None:
@@ -111,12 +111,15 @@ class Merger:
             return
         first, second = (self.groups[number] for number in numbers)
         if distance >= settings.OVERLAPPING or first.size + second.size >= settings.MANY_CELLS:
-            comparison = self._comparer.compare(first.cells, second.cells)
+            comparison = self._compare(first.cells, second.cells)
             if self._holds(comparison):
                 self._parted[first.number, second.number] = comparison
                 return
         merged = self._merge(first, second)
         self._offer((merged, other) for other in self._neighbours(merged))
+
+    def _compare(self, first: np.ndarray, second: np.ndarray) -> Comparison:
+        return self._comparer.compare(first, second, len(self.groups))
 
     def _holds(self, comparison: Comparison) -> bool:
         return comparison.pvalue_adj <= self._comparer.alpha
@@ -181,7 +184,7 @@ class Merger:
         if on_side.all() or not on_side.any():
             return []
         group.halves = group.parts[on_side], group.parts[~on_side]
-        group.inner = self._comparer.compare(*map(self._cells_of, group.halves))
+        group.inner = self._compare(*map(self._cells_of, group.halves))
         if not self._holds(group.inner):
             return []
         del self.groups[group.number]

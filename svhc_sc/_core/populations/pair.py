@@ -12,7 +12,7 @@ from ..data.points import squared_lengths
 from . import settings
 from .cells import Design, few_axes, find_outliers, principal
 from .simulation import distance_in_spreads, held_out_positions, simulated_pvalue
-from .valley import best_cut, simes, valley_pvalue
+from .valley import best_cut, simes, valley_pvalues
 
 _MOST_IN_PAIR = 10_000  # beyond this, a pair is thinned while that leaves enough to see a gap
 _FEWEST_IF_THINNED = 100
@@ -44,7 +44,7 @@ class Comparison:
         Two cells are linked if each is among the other's nearest. The yardstick is a cut through
         the middle of either side, whichever breaks fewer. Unlike a valley, links follow a bend.
         """
-        n_smaller = min(self.on_side.sum(), (~self.on_side).sum())
+        n_smaller = int(min(self.on_side.sum(), (~self.on_side).sum()))
         if n_smaller < settings.SMALLEST_POPULATION:
             return 0.0
         thinned = np.arange(0, len(self.on_side), 1 + n_smaller // _LINKED_CELLS)
@@ -61,7 +61,7 @@ class Comparison:
         first, second = np.nonzero(is_near & is_near.T)
 
         def n_broken(part: np.ndarray, other: np.ndarray) -> int:
-            return np.count_nonzero(part[first] & other[second])
+            return int(np.count_nonzero(part[first] & other[second]))
 
         n_within = []
         for side in (on_side, ~on_side):
@@ -84,8 +84,8 @@ class Comparer:
     alpha: float
     seed: int
 
-    def compare(self, first: np.ndarray, second: np.ndarray) -> Comparison:
-        """Test the cells of two groups for a valley between them."""
+    def compare(self, first: np.ndarray, second: np.ndarray, n_groups: int) -> Comparison:
+        """Test the cells of two of the present `n_groups` for a valley between them."""
         n_both = len(first) + len(second)
         n_smaller = min(len(first), len(second))
         # Both sides are thinned alike, which leaves the shape of the density as it is.
@@ -96,11 +96,13 @@ class Comparer:
         design = self.design.take(cells)
 
         # Populations do not overlap, so their shares of alpha sum to one (Meinshausen 2008). The
-        # simulation pays for the choice of the sides, whereas the valley test pays by their size.
+        # simulation pays for the choice of the sides itself. A valley gets half of its share by the
+        # smaller side's cells, and half as one of the groups, so that rare types keep some power.
         if n_both < settings.MANY_CELLS:
             test = partial(self._test_few, cells, on_side, n_both / len(self.points))
         else:
-            test = partial(self._test_many, cells, on_side, 2 * n_smaller / len(self.points))
+            share = n_smaller / len(self.points) + 1 / (2 * max(n_groups, 2))
+            test = partial(self._test_many, cells, on_side, share)
         comparison = test(design)
         if self.find_artefacts is None or comparison.pvalue_adj > self.alpha:
             return comparison
@@ -125,16 +127,13 @@ class Comparer:
         # Groups seldom end exactly at a gap, and the cells that they misplace tilt the direction.
         is_nearer = position > (position[on_side].mean() + position[~on_side].mean()) / 2
         refitted = held_out_positions(points[None], is_nearer[None, None])[0, 0]
-        n_moved = np.count_nonzero(is_nearer != on_side)
-        has_stayed = 2 * n_moved < min(on_side.sum(), (~on_side).sum())  # or it is some other gap
         lines = position, refitted
-        cuts = best_cut(position, on_side), best_cut(refitted, is_nearer if has_stayed else on_side)
         free_share = n_free / len(cells)
-        pvalues = np.array(
-            [valley_pvalue(np.sort(x), cut, free_share) for x, cut in zip(lines, cuts, strict=True)]
-        )
-        position = lines[pvalues.argmin()]
-        return Comparison(float(simes(pvalues)), share, on_side, position, cells[:0], get_points)
+        by_line = [valley_pvalues(np.sort(x), best_cut(x, on_side), free_share) for x in lines]
+        if_even, if_tail = np.column_stack(by_line)
+        pvalue = max(simes(if_tail), simes(if_even) * min(share / settings.SHARE_FOR_SHOULDER, 1))
+        position = lines[if_tail.argmin()]
+        return Comparison(float(pvalue), share, on_side, position, cells[:0], get_points)
 
     def _test_few(
         self, cells: np.ndarray, on_side: np.ndarray, share: float, design: Design

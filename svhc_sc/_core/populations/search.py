@@ -87,19 +87,18 @@ def _population_of_cells(
 def _cut_if_mixed(groups: np.ndarray, unaided: np.ndarray) -> np.ndarray:
     """Cut the groups that straddle a gap into pieces, by the populations found without them.
 
-    A piece is *foreign* if it is not its group's largest, and other groups have at least half of
-    its population. So a gap within a group that no other group reaches across does not count.
+    A gap within a group does not count if the group has its populations to itself, since the user
+    may have joined them on purpose.
     """
     n_populations = unaided.max() + 1
     piece = groups * n_populations + unaided
     counts = np.bincount(piece, minlength=(groups.max() + 1) * n_populations)
     counts = counts.reshape(-1, n_populations)
-    is_foreign = 2 * counts <= counts.sum(axis=0)
-    largest = counts.argmax(axis=1)
-    is_foreign[np.arange(len(counts)), largest] = False
-    is_mixed = (counts * is_foreign).sum(axis=1) >= settings.MIXED_SHARE * counts.sum(axis=1)
-    is_cut_off = (is_foreign & is_mixed[:, None])[groups, unaided]
-    return np.where(is_cut_off, piece, groups * n_populations + largest[groups])
+    shares = counts / counts.sum(axis=1, keepdims=True)
+    is_shared = counts <= (1 - settings.MIXED_SHARE) * counts.sum(axis=0)
+    straddles = 1 - shares.max(axis=1) >= settings.MIXED_SHARE
+    is_mixed = straddles & (shares.sum(axis=1, where=is_shared) >= settings.MIXED_SHARE)
+    return np.where(is_mixed[groups], piece, groups * n_populations)
 
 
 def _check_size(embedding: np.ndarray, groups: np.ndarray | None) -> None:

@@ -22,8 +22,8 @@ ROUGH_GROUPS = (2, 4, 8, 16)
 """Batches are fitted with this many groups in turn. Fine ones would each lie in one batch."""
 
 MIXED_SHARE = 0.25
-"""A group is mixed if this share of its cells lies in populations of other groups. Stray labels and
-doublets stay below it."""
+"""A group straddles a gap if this share of its cells lies beyond it, and shares a population of
+which other groups have as much. Stray labels and doublets stay below it."""
 
 # --- Merging (search.py) ---
 
@@ -73,6 +73,13 @@ valley. A small side needs all its cells, and one with a long tail is better wit
 DENSEST_VALLEY = 0.75
 """A valley must be thinner than this share of a side's density. A curved gradient shows shallower
 dips when it is seen from one side, and many cells would make them significant. By trial."""
+
+DENSEST_IN_TAIL = 0.25
+"""A valley that is thinner than this is compared with a tail too. By trial."""
+
+SHARE_FOR_SHOULDER = 1 / 4
+"""Poor cells may be strewn evenly, far out from a body. So whatever a tail says, the valley must
+hold against an even density at this share of alpha."""
 
 # --- The simulation (simulation.py) ---
 

@@ -154,7 +154,8 @@ def as_tree(
             halves = builder.graft(side), builder.graft(rest)
             ids.append(builder.divide(*halves, *halves, boundary[1], holds=False))
     for join in joins:
-        ids.append(builder.divide(*(ids[index] for index in join[:4]), join.comparison, holds=True))
+        clades = ids[join.side], ids[join.rest], ids[join.near], ids[join.far]
+        ids.append(builder.divide(*clades, join.comparison, holds=True))
     builder.validated[-1] = not joins
 
     tree, old_id = builder.sorted_tree(unit)

@@ -28,18 +28,21 @@ def best_cut(position: np.ndarray, on_side: np.ndarray) -> int:
     return int(cut) + 1 if is_between and not is_tied[cut] else 0
 
 
-def valley_pvalue(ascending: np.ndarray, n_below: int, free_share: float = 1.0) -> float:
+def valley_pvalues(ascending: np.ndarray, n_below: int, free_share: float = 1.0) -> np.ndarray:
     """Test sorted positions for a valley after the first `n_below`. A cell counts as `free_share`.
 
     If the density is even, a window's share of the width of window and valley together has a beta
     distribution, set by their numbers of spacings. Any single peak makes that share larger on one
     side at least. So the side with the larger p-value counts.
+
+    Returns that p-value, and one for a tail that thins with the distance from the peak. A rare
+    population is often diffuse, and its wide gap is far less likely in such a tail.
     """
     n_cells = len(ascending)
     n_smaller = min(n_below, n_cells - n_below)
     if n_smaller < settings.SMALLEST_POPULATION:
-        return 1.0
-    line = ascending.astype(np.float64)
+        return np.ones(2)
+    line = ascending.astype(np.float64) - ascending[n_cells // 2]  # from the peak
 
     # The arrays are (valleys, 2 sides, windows). Cells are counted outwards from the innermost.
     reach = (np.array(settings.VALLEY_REACHES) * n_smaller).astype(np.int64)[:, None, None]
@@ -57,9 +60,12 @@ def valley_pvalue(ascending: np.ndarray, n_below: int, free_share: float = 1.0) 
     with np.errstate(divide="ignore", invalid="ignore"):  # tied cells give widths of zero
         ratio = np.abs((valley[1] - valley[0]) / (window[1] - window[0]))
         density = valley_spacings / (window_spacings * ratio)  # as a share of the window's
-    pvalues = betainc(free_share * window_spacings, free_share * valley_spacings, 1 / (1 + ratio))
+        in_tail = (density < settings.DENSEST_IN_TAIL) & (valley[0] * window[1] > 0)
+        log_ratio = np.abs(np.log(valley[1] / valley[0]) / np.log(window[1] / window[0]))
+        window_share = 1 / (1 + np.stack([ratio, np.where(in_tail, log_ratio, ratio)]))
+    pvalues = betainc(free_share * window_spacings, free_share * valley_spacings, window_share)
     pvalues = np.where(density < settings.DENSEST_VALLEY, np.nan_to_num(pvalues, nan=1), 1)
-    return float(simes(simes(pvalues).max(axis=1)))
+    return simes(simes(pvalues).max(axis=2))
 
 
 def simes(pvalues: np.ndarray) -> np.ndarray:
