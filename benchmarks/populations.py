@@ -1,12 +1,12 @@
 """`tl.populations` on real cells and samples, on simulated counts, and at scale. Needs igraph."""
 
 from functools import partial
-from itertools import pairwise
 
 import anndata
 import numpy as np
 import pandas as pd
 from common import dense, in_new_process, python_peer, run_parts, sc, seconds, show
+from scipy import sparse
 from sklearn.metrics import adjusted_rand_score
 
 import svhc_sc as sv
@@ -17,11 +17,26 @@ CELL_LABELS = {
     "pbmc_facs": "subpop",
     "pbmc3k": "cell_type",
 }
+MORE_CELLS = (
+    "kang_ifnb_2k",
+    "pdac_tumour",
+    "pbmc_3chemistries",
+    "interneurons_2studies",
+    "oligodendroglioma",
+    "mob_spatial",
+    "paul_myeloid",
+)
+RESOLUTIONS = 0.1, 0.2, 0.3, 0.5, 0.8, 1, 2
 SAMPLE_LABELS = {
     "mammary": "CellType",
     "yeast_snf2": "strain",
     "fission": "time",
     "bladder": "cancer",
+    "golub72": "leukaemia",
+    "srbct": "tumour",
+    "breast_tcga": "subtype",
+    "su_tissues": "tissue",
+    "liver_toxicity": "group",
 }
 PROGRAMS = {
     "none": lambda rng, n_cells: np.zeros((n_cells, 1)),
@@ -30,10 +45,9 @@ PROGRAMS = {
     "skewed": lambda rng, n_cells: rng.exponential(size=(n_cells, 1)) - 1,
     "gradient": lambda rng, n_cells: rng.uniform(-1.7, 1.7, (n_cells, 1)),
 }
-SMALL_SIZES = 24, 50, 100
 BATCH_SHIFT = 1.5  # the standard deviation on each axis
-N_SEEDS = 30
-N_NULL_RUNS = 40
+N_SEEDS = 20
+N_NULL_RUNS = 20
 N_PROCESSES = 5
 N_TIMED_ROUNDS = 9  # the calls take turns, so that a busy moment slows them alike
 
@@ -72,28 +86,35 @@ def populations(adata, groupby=None, **options):
 TIMED_CALLS = leiden, partial(populations, groupby="leiden_1"), populations
 
 
+def as_in_the_tutorial(adata):
+    """scanpy's steps to 50 principal components, which leave the genes unscaled."""
+    if "log1p" not in adata.uns:
+        adata.X = sparse.csr_matrix(adata.X, dtype=np.float32)
+        sc.pp.filter_genes(adata, min_cells=5)
+        sc.pp.normalize_total(adata)
+        sc.pp.log1p(adata)
+        sc.pp.highly_variable_genes(adata, n_top_genes=min(2000, adata.n_vars), subset=True)
+    sc.pp.pca(adata, 50)
+    adata.obsm["X_30"] = adata.obsm["X_pca"][:, :30]
+    return adata
+
+
 def cells(data):
-    """The match with published labels, and the agreement between resolutions and between seeds."""
-    rows = []
-    for name, labels in CELL_LABELS.items():
-        adata = read_cells(data, name)
-        match = partial(adjusted_rand_score, adata.obs[labels])
-        keys = [leiden(adata, resolution) for resolution in (1, 2)]
-        merged = [populations(adata, key) for key in keys]
-        unaided = [populations(adata, rng=seed) for seed in range(N_SEEDS)]
-        rows.append(
-            {
-                "data": name,
-                "Leiden": np.mean([match(adata.obs[key]) for key in keys]),
-                "merged": np.mean([match(found) for found in merged]),
-                "unaided": match(unaided[0]),
-                "unaided, all seeds": np.mean([match(found) for found in unaided]),
-                "resolutions": adjusted_rand_score(*merged),
-                "seeds, merged": adjusted_rand_score(merged[1], populations(adata, keys[1], rng=1)),
-                "seeds, unaided": np.mean([adjusted_rand_score(*x) for x in pairwise(unaided)]),
-            }
-        )
-    show(rows)
+    """The match with published labels, and the agreement between seeds and numbers of axes."""
+    rows = {}
+    for name, labels in (CELL_LABELS | dict.fromkeys(MORE_CELLS, "cell_type")).items():
+        adata = anndata.read_h5ad(data / f"{name}.h5ad")
+        is_singlet = adata.obs.get("demuxlet_cls", "SNG") == "SNG"
+        adata = as_in_the_tutorial(adata[adata.obs[labels].notna() & is_singlet].copy())
+        found = {resolution: adata.obs[leiden(adata, resolution)] for resolution in RESOLUTIONS}
+        found["merged"] = populations(adata, "leiden_2")
+        found["unaided"] = unaided = populations(adata)
+        found["labels"] = populations(adata, labels)
+        rows[name] = {key: adjusted_rand_score(adata.obs[labels], x) for key, x in found.items()}
+        rows[name]["seeds"] = adjusted_rand_score(unaided, populations(adata, rng=1))
+        rows[name]["axes"] = adjusted_rand_score(unaided, populations(adata, use="X_30"))
+    rows["mean"] = pd.DataFrame(rows).mean(axis=1).to_dict()
+    show([{"data": name, **row} for name, row in rows.items()])
 
 
 def cytocipher(data):
@@ -111,10 +132,10 @@ def cytocipher(data):
     show(rows)
 
 
-def variable(adata, name):
+def variable(adata):
     """Bulk samples as log counts per million, on their 2,000 most variable genes."""
     x = dense(adata.X)
-    if name != "bladder":  # which is logged already
+    if x.max() > 1000:  # the others are logged already
         x = np.log2(1 + 1e6 * x / x.sum(axis=1, keepdims=True))
     return anndata.AnnData(x[:, np.argsort(x.var(axis=0))[-2000:]], adata.obs.copy())
 
@@ -134,29 +155,9 @@ def samples(data):
 
     rows = []
     for name, (adata, labels) in designs.items():
-        studied = variable(adata, name)
-        found = [populations(studied, rng=seed) for seed in range(N_SEEDS)]
-        matches = [adjusted_rand_score(adata.obs[labels], one) for one in found]
-        row = {"populations": found[0].nunique(), "match": matches[0]}
-        rows.append({"data": name, **row, "all seeds": np.mean(matches)})
-    show(rows)
-
-
-def small_studies(data):
-    """The match in random parts of the real data, which shows what the checks for bends cost."""
-    studies = {name: read_cells(data, name) for name in CELL_LABELS}
-    for name in ("yeast_snf2", "bladder"):
-        studies[name] = variable(anndata.read_h5ad(data / f"{name}.h5ad"), name)
-
-    rows = []
-    for name, adata in studies.items():
-        labels = (CELL_LABELS | SAMPLE_LABELS)[name]
-        row = {"data": name}
-        for n_cells in (size for size in SMALL_SIZES if size < adata.n_obs):
-            parts = [sc.pp.sample(adata, n=n_cells, rng=seed, copy=True) for seed in range(N_SEEDS)]
-            matches = [adjusted_rand_score(part.obs[labels], populations(part)) for part in parts]
-            row[n_cells] = np.mean(matches)
-        rows.append(row)
+        found = populations(variable(adata))
+        match = adjusted_rand_score(adata.obs[labels], found)
+        rows.append({"data": name, "populations": found.nunique(), "match": match})
     show(rows)
 
 
@@ -178,13 +179,13 @@ def adjusted(data):
     for name, labels in CELL_LABELS.items():
         adata = read_cells(data, name)
         match = partial(adjusted_rand_score, adata.obs[labels])
-        row = {"data": name}
+        merged = [match(populations(adata, leiden(adata, resolution))) for resolution in (1, 2)]
+        row = {"data": name, "merged": np.mean(merged), "unaided": match(populations(adata))}
         for n_batches in (2, 10):
             studies = (in_batches(adata, labels, n_batches, seed) for seed in range(N_SEEDS))
             matches = [match(populations(study, batch_key="batch")) for study in studies]
             row[f"{n_batches} batches"] = np.mean(matches)
-        found = [populations(adata, covariates="depth", rng=seed) for seed in range(N_SEEDS)]
-        row["depth"] = np.mean([match(one) for one in found])
+        row["depth"] = match(populations(adata, covariates="depth"))
         rows.append(row)
     show(rows)
 
@@ -212,14 +213,14 @@ def nulls(_data):
     show(rows)
 
 
-def mixture(n_cells):
-    """Twelve populations in 50 dimensions, from 0.1% to 42% of the cells, each in two groups."""
+def mixture(n_cells, n_types=12):
+    """Populations in 50 dimensions, each in two groups. Twelve range from 0.1% to 42%."""
     rng = np.random.default_rng(0)
-    shares = np.geomspace(0.001, 0.4, 12)
-    truth = rng.choice(12, n_cells, p=shares / shares.sum())
+    shares = np.geomspace(0.001, 0.4, 12) if n_types == 12 else np.ones(n_types)
+    truth = rng.choice(n_types, n_cells, p=shares / shares.sum())
     embedding = rng.standard_normal((n_cells, 50), dtype=np.float32)
     groups = 2 * truth + (embedding[:, 0] > 0)
-    embedding += rng.normal(0, 1.5, (12, 50)).astype(np.float32)[truth]
+    embedding += rng.normal(0, 1.5, (n_types, 50)).astype(np.float32)[truth]
     obs = pd.DataFrame({"truth": truth, "leiden_1": pd.Categorical(groups)})
     obs.index = obs.index.astype(str)
     return anndata.AnnData(obs=obs, obsm={"X_pca": embedding})
@@ -257,9 +258,9 @@ def _time_ratios(name, adata, peer, merging, unaided):
     return {"data": name, "cells": adata.n_obs, "Leiden, seconds": peer, **ratios}
 
 
-def _set_up_mixture(n_cells, groupby):
+def _set_up_mixture(n_cells, n_types, groupby):
     populations(mixture(3000), groupby)
-    adata = mixture(n_cells)
+    adata = mixture(n_cells, n_types)
 
     def call():
         sv.tl.populations(adata, groupby)
@@ -271,12 +272,12 @@ def _set_up_mixture(n_cells, groupby):
 def scale(_data):
     rows = []
     for groupby in ("leiden_1", None):
-        for n_cells in (100_000, 1_000_000):
-            measured = in_new_process(_set_up_mixture, n_cells, groupby)
-            rows.append({"groupby": groupby, "cells": n_cells, **measured})
+        for size in ((3000, 20), (30_000, 200), (1_000_000, 200), (1_000_000, 12)):
+            measured = in_new_process(_set_up_mixture, *size, groupby)
+            rows.append({"groupby": groupby, "cells": size[0], "types": size[1], **measured})
     show(rows)
 
 
 if __name__ == "__main__":
-    matches = [cells, cytocipher, samples, small_studies, adjusted]
+    matches = [cells, cytocipher, samples, adjusted]
     run_parts(__doc__, [*matches, nulls, speed, first_call, scale])

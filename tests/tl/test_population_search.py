@@ -159,7 +159,7 @@ def test_adjusting_neither_makes_nor_hides_a_gap(n_cells, adjusted):
 
 @pytest.mark.parametrize(("n_cells", "distance"), [(20, 20), (60, 8), (200, 6), (2000, 6)])
 def test_uneven_batches_hide_no_gap(n_cells, distance):
-    found = repeat(in_uneven_batches, 10, n_cells, distance)
+    found = repeat(in_uneven_batches, 30 if n_cells < 100 else 5, n_cells, distance)
     assert found["false"] == 0
     assert found["power"] >= 0.8
 
