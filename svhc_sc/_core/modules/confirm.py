@@ -107,9 +107,10 @@ def _search_split(
     """Find a split's cores in one layer, and their similarity to its modules (modules, cores)."""
     held_out = splits.held_out[split]
     allowed = screened & layer.available
-    cores = find_cores(
-        FoldResiduals.of(layer.sums, ~held_out), allowed, criteria, settings.SPLIT_CORE_THRESHOLD
-    )
+    residuals = FoldResiduals.of(layer.sums, ~held_out)
+    cores = find_cores(residuals, allowed, criteria, settings.SPLIT_CORE_THRESHOLD)
+    if layer.sample is not None:
+        cores = layer.sample.add_cores(cores, residuals, allowed, criteria.min_size)
 
     factors = Factors.of(layer.correlations, equal_weights(cores.members, len(allowed)))
     hypotheses = Hypotheses.of(split, cores, FoldResiduals.of(layer.sums, held_out))

@@ -12,6 +12,7 @@ from ..runtime.workers import Workers
 from . import settings
 from .assign import hub_correlation, member_floor, nearest_modules, protected_hubs
 from .cores import CoreCriteria, Factors, equal_weights, find_cores
+from .markers import CellSample
 from .residuals import FoldResiduals
 from .sums import FoldSums
 
@@ -21,10 +22,12 @@ class Layer:
     """The modules of one search: in the data, or in what the first modules leave of it."""
 
     sums: FoldSums
+    sample: CellSample | None  # only the first layer has the values themselves
     available: np.ndarray  # a mask of the genes that are not protected hubs of the layer above
     correlations: np.ndarray  # (genes, genes), in all cells
     weights: np.ndarray  # (genes, modules): of each module's score, the most coherent first
     factors: Factors
+    n_grown: int  # these come first and share no gene. The others are markers of small groups
     n_cores: int  # before they were grown, which not all survive
 
     @property
@@ -49,7 +52,12 @@ class Proposals:
 
 
 def propose_modules(
-    sums: FoldSums, screened: np.ndarray, criteria: CoreCriteria, known: Factors, workers: Workers
+    sums: FoldSums,
+    sample: CellSample | None,
+    screened: np.ndarray,
+    criteria: CoreCriteria,
+    known: Factors,
+    workers: Workers,
 ) -> Proposals:
     """Find modules among the `screened` genes, regress them out, and look again beneath them.
 
@@ -57,21 +65,23 @@ def propose_modules(
     """
     every_fold = np.ones(sums.n_folds, dtype=bool)
     residuals = FoldResiduals.of(sums, every_fold)
-    first = _find_layer(residuals, screened, criteria, known, above=None)
+    first = _find_layer(residuals, sample, screened, criteria, known, above=None)
 
     most_scores = residuals.degrees_of_freedom // settings.CELLS_PER_REGRESSED_SCORE
+    most_scores = min(most_scores, first.n_grown)
     # The weights are of standardised genes, but the sums are of v.
     regressed_out = first.weights[:, :most_scores] * residuals.scale[:, None]
     if not regressed_out.size:
         return Proposals([first], regressed_out)
 
     beneath = FoldResiduals.of(sums.with_scores(regressed_out, workers), every_fold)
-    second = _find_layer(beneath, screened, criteria, known, above=first)
+    second = _find_layer(beneath, None, screened, criteria, known, above=first)
     return Proposals([first, second], regressed_out)
 
 
 def _find_layer(
     residuals: FoldResiduals,
+    sample: CellSample | None,
     screened: np.ndarray,
     criteria: CoreCriteria,
     known: Factors,
@@ -91,20 +101,28 @@ def _find_layer(
     cores = find_cores(residuals, allowed, criteria, threshold)
     correlations = residuals.correlations(np.arange(n_genes))
 
-    modules = equal_weights(cores.members, n_genes)
-    modules = _drop_repeats(modules, correlations, degrees_of_freedom, known, above)
+    def distinct(modules: sparse.csr_array) -> sparse.csr_array:
+        return _drop_repeats(modules, correlations, degrees_of_freedom, known, above)
+
+    modules = distinct(equal_weights(cores.members, n_genes))
     for _ in range(settings.GROWTH_ROUNDS):
-        if modules.shape[0] == 0:
-            break
-        modules = _grow(modules, correlations, degrees_of_freedom, allowed, criteria)
-        modules = _drop_repeats(modules, correlations, degrees_of_freedom, known, above)
+        if modules.shape[0]:
+            modules = distinct(_grow(modules, correlations, degrees_of_freedom, allowed, criteria))
+    n_grown = modules.shape[0]
+    if sample is not None:
+        # Markers do not grow, since a few cells' chance genes would draw them away.
+        markers = sample.add_cores(cores, residuals, allowed, criteria.min_size).members
+        markers = markers[len(cores.members) :]
+        modules = distinct(sparse.vstack([modules, equal_weights(markers, n_genes)], "csr"))
 
     return Layer(
         sums=residuals.sums,
+        sample=sample,
         available=available,
         correlations=correlations,
         weights=modules.toarray().T,
         factors=Factors.of(correlations, modules),
+        n_grown=n_grown,
         n_cores=len(cores.members),
     )
 

@@ -19,6 +19,7 @@ from . import settings
 from .assign import HiddenLayer, follows_clearly
 from .confirm import ModulePvalues, TestedCores, confirm_in_splits, module_pvalues
 from .cores import CoreCriteria, Factors
+from .markers import CellSample
 from .propose import Proposals, propose_modules
 from .screen import ScreenedGenes, screen_all_genes
 from .splits import Splits
@@ -122,8 +123,9 @@ class _Rounds:
         weights, covariances = self._standing()
         known = Factors.of_covariances(covariances.T, sparse.csr_array(weights.T))
         sums = FoldSums.of(checked, self.splits, workers)
+        sample = CellSample.draw(self.data, genes, self.splits, workers)
         proposals = propose_modules(
-            sums, screened.in_all_cells, criteria, known.take_genes(genes), workers
+            sums, sample, screened.in_all_cells, criteria, known.take_genes(genes), workers
         )
 
         first_layer = proposals.layers[0]

@@ -98,6 +98,32 @@ CORE_ALPHA = 0.05
 its size. The customary 5%."""
 
 
+# --- The markers of fine groups of cells (markers.py) ---
+
+FEWEST_TO_GROUP = 200
+"""Among fewer cells or samples, a type large enough to confirm is not rare."""
+
+MOST_GROUPED = 4096
+"""The cells that are drawn for the fine groups. Set by time."""
+
+AXES_TO_GROUP = 30
+AXIS_ITERATIONS = 2
+"""The groups are made on this many rough principal axes. The customary number; set by time."""
+
+LARGEST_Z = 10
+"""Standardised values are clipped here, as in scanpy's tutorials."""
+
+LARGEST_RARE_SHARE = 0.05
+"""The tree of genes finds the program of a larger share of the cells."""
+
+QUANTILE_ELSEWHERE = 0.9
+"""A marker is measured against this quantile of the fine groups, so that genes which a common type
+shares come last. By trial."""
+
+N_MARKERS = 8
+"""The genes in a group's core, or `min_size` if that is more. By trial."""
+
+
 # --- Proposing modules (propose.py) ---
 
 PROPOSED_CORE_THRESHOLD = LikelihoodThreshold(bonferroni_weight=1, margin=40)
