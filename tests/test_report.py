@@ -214,15 +214,15 @@ def test_in_a_browser(full, tmp_path):
     assert (seen["images"], seen["visible"]) == ([True] * 5, True)
 
 
-@pytest.mark.parametrize(("n_pairs", "table_is_first"), [(3, True), (40, False)])
-def test_a_long_table_comes_after_the_figures(n_pairs, table_is_first, tmp_path):
+@pytest.mark.parametrize(("n_pairs", "fits"), [(3, True), (40, False)])
+def test_the_end_of_a_long_table_is_folded(n_pairs, fits, tmp_path):
     rng = np.random.default_rng(0)
     pairs = np.repeat(rng.normal(size=(200, n_pairs)), 2, axis=1)
     adata = anndata.AnnData(pairs + 0.3 * rng.normal(size=pairs.shape))
     sv.tl.svhc(adata, n_resamples=100)
     sv.report(adata, tmp_path / "r.html")
     texts = Page(tmp_path / "r.html").texts
-    assert (texts.index("Clusters") < texts.index("Figures")) == table_is_first
+    assert ("Show the other 10" in texts) != fits
 
 
 @pytest.mark.parametrize("tool", ["modules", "svhc", "populations"])

@@ -10,12 +10,12 @@ from typing import Any
 import numpy as np
 from anndata import AnnData
 
-from .._adata.columns import listing, plain_columns
+from .._adata.columns import listing
 from .._adata.input.genes import symbols
 from .._adata.messages import warn
 from .._core.runtime.audience import cell_noun
 from .._read.cells.fields import stored_heading
-from .._read.names import symbol_column
+from .._read.names import symbols_to_show
 from .._read.options import Request, TableOptions
 
 
@@ -59,7 +59,7 @@ def read_linkage(path: Path) -> np.ndarray:
 
 def choose_gene_symbols(adata: AnnData, arguments: Namespace) -> str | None:
     """The column with the gene names to show: --gene-symbols, or one headed like symbols."""
-    gene_symbols = arguments.gene_symbols or symbol_column(plain_columns(adata, "var"))
+    gene_symbols = symbols_to_show(adata, arguments.gene_symbols)
     symbols(adata, gene_symbols)  # refuses a wrong column now, before the analysis
     return gene_symbols
 

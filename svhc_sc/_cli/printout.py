@@ -11,14 +11,16 @@ from .. import get
 from .._adata.columns import first_few
 from .._adata.downstream.findings import name_of_change, strongest_first, trait_findings
 from .._adata.downstream.populations import ORIGINS, read_boundaries
+from .._adata.downstream.ranking import MOST_MODULES, ranked
 from .._adata.input.depth import describe_depth
 from .._adata.result.colors import natural_key
 from .._adata.result.derived import best_terms, own_table, significant
+from .._adata.result.present import find_present
 from .._adata.result.store import Result, read_result
 from .._adata.result.unvalidated import doubts
 
 # The printout is for a first look. The files have everything.
-_MOST_CLUSTERS = 30
+_MOST_CLUSTERS = MOST_MODULES
 _MOST_MEMBERS = 6  # of each cluster
 _MOST_TRAITS = 3  # of each module
 
@@ -26,18 +28,18 @@ _MOST_TRAITS = 3  # of each module
 def describe_result(adata: AnnData, key: str, gene_symbols: str | None) -> list[str]:
     """Lines that list the flat clusters, each with its first members, best term and traits."""
     result = read_result(adata, key)
-    kind = "Validated clusters" if result.is_validated else "Proposed clusters, not validated"
-    n_clusters = len(result.clusters) - len(result.unvalidated)
-    lines = [
-        *result.reading,
-        f"{kind}: {n_clusters:,}. Flat partition: {len(result.flat):,}.",
-        *doubts(result),
-    ]
+    present = ranked(adata, find_present(adata, key, gene_symbols))
+    noun = "clusters" if result.membership is None else "modules"
+    kind = f"Validated {noun}" if result.is_validated else f"Proposed {noun}, not validated"
+    count = f"{kind}: {len(result.flat) - len(result.unvalidated):,}."
+    if n_nested := len(result.clusters) - len(result.flat):
+        count += f" Clusters above or within them in the tree: {n_nested:,}."
+    lines = [*result.reading, count, *doubts(result)]
     if result.membership is None:
         clusters = get.clusters(adata, key, flat=True, gene_symbols=gene_symbols)
     else:
         lines.append(f"The genes were {describe_depth(result.params['adjust_depth'])}.")
-        clusters = get.hubs(adata, key, gene_symbols=gene_symbols)
+        clusters = {label: present.names[hubs].tolist() for label, hubs in present.hubs().items()}
 
     # Each is None if it was not tested.
     terms = best_terms(adata, key)
@@ -52,7 +54,9 @@ def describe_result(adata: AnnData, key: str, gene_symbols: str | None) -> list[
     findings = _findings_by_module(terms, traits, changes)
     for label, members in list(clusters.items())[:_MOST_CLUSTERS]:
         mark = ", not validated" if label in result.unvalidated else ""
-        lines.append(f"  {label} ({len(members):,}{mark}): {first_few(members, _MOST_MEMBERS)}")
+        mark += f", {present.technical[label]}" if label in present.technical else ""
+        size = len(present.members_by_centrality[label])
+        lines.append(f"  {label} ({size:,}{mark}): {first_few(members, _MOST_MEMBERS)}")
         lines += [f"      {finding}" for finding in findings[label]]
     if len(clusters) > _MOST_CLUSTERS:
         lines.append(f"  and {len(clusters) - _MOST_CLUSTERS:,} more")

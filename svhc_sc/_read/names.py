@@ -7,9 +7,10 @@ from collections import Counter
 from collections.abc import Callable, Iterable, Sequence
 
 import pandas as pd
+from anndata import AnnData
 from anndata.utils import make_index_unique
 
-from .._adata.columns import as_categorical, listing
+from .._adata.columns import as_categorical, check_anndata, listing, plain_columns
 from .._adata.messages import warn
 from .cells.numbers import MISSING
 from .headings import is_symbol
@@ -107,6 +108,12 @@ def symbol_column(columns: Iterable[pd.Series]) -> str | None:
         if are_names(cells) and not _mostly(_PROBE_ID.fullmatch, cells):
             return str(values.name)
     return None
+
+
+def symbols_to_show(adata: AnnData, gene_symbols: str | None) -> str | None:
+    """The column of `.var` that the user named, or else one that is headed like symbols."""
+    check_anndata(adata)
+    return gene_symbols or symbol_column(plain_columns(adata, "var"))
 
 
 def check_gene_names(genes: list[str], var: pd.DataFrame, notes: list[str]) -> None:

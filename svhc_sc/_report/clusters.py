@@ -7,8 +7,8 @@ from typing import Any, NamedTuple
 import numpy as np
 import pandas as pd
 
-from .. import get
 from .._adata.downstream.findings import name_of_change, strongest_first, trait_findings
+from .._adata.downstream.ranking import MOST_MODULES
 from .._adata.downstream.traits import name_of_test
 from .._adata.result.derived import SIGNIFICANT, best_terms, significant
 from .._adata.result.names import with_term_captions
@@ -74,6 +74,11 @@ def overview_section(subject: Subject, best: BestRows) -> Html:
         else:
             legend += "No module was tested. "
         legend += "Hubs are the genes that correlate most with a module. "
+        legend += "Modules that follow a tested trait come first, and then the strongest. "
+        if columns.keys() & {"Batch", "Donor", "Depth"}:
+            legend += "Batch, donor or depth is the share of a module's score that it explains. "
+        if subject.present.technical:
+            legend += "A note in brackets says why a module may be technical. "
     if subject.result.support is not None:
         legend += (
             "A sample's support is the share of resamples of the genes in which it is nearest its "
@@ -83,9 +88,13 @@ def overview_section(subject: Subject, best: BestRows) -> Html:
         legend += f"Terms and traits are named here if their adjusted p is at most {SIGNIFICANT}. "
         legend += "Of many levels, those are named in which the module is highest."
 
-    table = html_table(list(columns), zip(*columns.values(), strict=True))
+    rows = list(zip(*columns.values(), strict=True))
+    tables = [html_table(list(columns), rows[:MOST_MODULES])]
+    if others := rows[MOST_MODULES:]:  # folded, or they would bury the figures
+        summary = tag("summary", f"Show the other {len(others):,}")
+        tables.append(tag("details", summary, html_table(list(columns), others)))
     heading = f"{subject.cluster_noun.capitalize()}s"
-    return section(heading, table, tag("p", legend, class_="note"), id="overview")
+    return section(heading, *tables, tag("p", legend, class_="note"), id="overview")
 
 
 def _describing_columns(subject: Subject) -> dict[str, list[Any]]:
@@ -124,10 +133,11 @@ def _testing_columns(subject: Subject) -> dict[str, list[Any]]:
         leaves = subject.present.leaves
         members = subject.present.members_by_centrality.values()
         columns["Mean support"] = [f"{support[leaves[places]].mean():.0%}" for places in members]
-    if subject.has_modules:
-        with_depth = get.modules(subject.adata, subject.key)["depth_correlation"]
-        if with_depth.notna().any():
-            columns["r with depth"] = [format_correlation(value) for value in with_depth]
+    if subject.shares is not None:
+        for source in ("batch", "donor", "depth"):
+            shares = subject.shares[f"{source}_share"][labels]
+            if shares.notna().any():
+                columns[source.capitalize()] = ["" if np.isnan(x) else f"{x:.0%}" for x in shares]
     return columns
 
 
@@ -191,7 +201,7 @@ def _titled_table(title: str, headings: list[str], rows: list[list[str]], n_show
 
 def coloured_caption(subject: Subject, label: str) -> Html:
     swatch = tag("i", style=f"background:{subject.colors[label]}")
-    return joined([swatch, subject.caption(label)])
+    return joined([swatch, subject.present.marked(label, subject.caption(label))])
 
 
 def _term_fields(row: Record) -> list[str]:

@@ -4,7 +4,7 @@ from __future__ import annotations
 
 import io
 from base64 import b64encode
-from collections.abc import Callable, Iterator
+from collections.abc import Callable, Iterator, Sequence
 from contextlib import contextmanager
 from functools import partial
 from typing import Any, NamedTuple
@@ -16,8 +16,9 @@ from scanpy import settings
 
 from .. import pl
 from .._adata.downstream.findings import strongest_first
+from .._adata.downstream.ranking import MOST_MODULES, note_on_left_out
 from .._adata.result.derived import significant
-from ..pl._heatmap.defaults import FITTED_EXPRESSION
+from ..pl._heatmap.defaults import FITTED_CORRELATION, FITTED_EXPRESSION
 from .markup import Html, section, tag
 from .subject import Subject
 
@@ -25,7 +26,6 @@ from .subject import Subject
 _DPI = 160
 _LARGEST_IMAGE_PIXELS = 2_500_000
 _MOST_BYTES = 1_200_000
-_MOST_MODULES = 30
 _MOST_TRAITS = 30
 _TERMS_PER_MODULE = 2
 _MOST_IN_PROFILES = 500  # samples; for more, the heatmap says it better
@@ -39,6 +39,7 @@ class _Plot(NamedTuple):
     caption: str
     draw: Callable[..., Any]  # a function of `pl`, with all its arguments but `show`
     is_optional: bool = False  # if the data does not suit it, nothing is said
+    note: str = ""  # on what is left out
 
 
 def figures_section(subject: Subject) -> Html:
@@ -59,54 +60,41 @@ def _trait_plots(subject: Subject) -> Iterator[_Plot]:
     # The plot has a column for each combination of these, so number them.
     test_columns = [name for name in ("trait", "level", "group") if name in traits]
     traits = traits.assign(test_number=traits.groupby(test_columns, observed=True).ngroup())
-    shown = _keep_strongest(traits, "module", _MOST_MODULES)
-    shown = _keep_strongest(shown, "test_number", _MOST_TRAITS)
-
-    caption = "Scores against traits"
-    if len(shown) < len(traits):
-        caption += ", for the strongest"
-    yield _Plot(caption, partial(pl.module_traits, _with_module_names(subject, shown)))
+    shown, note = _leading_rows(subject, traits)
+    tests = strongest_first(shown)["test_number"].unique()
+    if len(tests) > _MOST_TRAITS:
+        shown = shown[shown["test_number"].isin(tests[:_MOST_TRAITS])]
+        note += f" Only the strongest {_MOST_TRAITS} of {len(tests):,} comparisons are shown."
+    yield _Plot("Scores against traits", partial(pl.module_traits, shown), note=note)
 
 
 def _coexpression_plots(subject: Subject) -> Iterator[_Plot]:
     changes = subject.derived_table("coexpression")
     if changes is None:
         return
-    shown = _keep_strongest(changes, "module", _MOST_MODULES)
+    # A module that holds together in one group only is what this figure is for.
+    shown, note = _leading_rows(subject, changes, first=significant(changes)["module"].tolist())
     caption = "How tightly the modules hold together in each group"
-    if len(shown) < len(changes):
-        caption += ", for those that differ most surely"
-    yield _Plot(caption, partial(pl.module_coexpression, _with_module_names(subject, shown)))
+    yield _Plot(caption, partial(pl.module_coexpression, shown), note=note)
 
 
 def _term_plots(subject: Subject) -> Iterator[_Plot]:
     terms = subject.derived_table("enrichment")
     if terms is None:
         return
-    n_enriched_modules = significant(terms)["module"].nunique()
-    if n_enriched_modules == 0:
+    enriched = significant(terms)["module"].unique()
+    if len(enriched) == 0:
         return
-
-    caption = "Enriched terms"
-    if n_enriched_modules > _MOST_MODULES:
-        terms = _keep_strongest(terms, "module", _MOST_MODULES)
-        caption += ", for the strongest"
-    terms = _with_module_names(subject, terms)
-    yield _Plot(caption, partial(pl.module_enrichment, terms, n_terms=_TERMS_PER_MODULE))
+    shown, note = _leading_rows(subject, terms, first=[x for x in subject.anchors if x in enriched])
+    draw = partial(pl.module_enrichment, shown, n_terms=_TERMS_PER_MODULE)
+    yield _Plot("Enriched terms", draw, note=note)
 
 
 def _profile_plots(subject: Subject) -> Iterator[_Plot]:
     """For a study of a few samples in groups."""
     adata = subject.adata
     if subject.has_modules and subject.anchors and adata.n_obs <= _MOST_IN_PROFILES:
-        labels = list(subject.anchors)[:_MOST_MODULES]
-        draw = partial(
-            pl.module_profiles,
-            adata,
-            subject.key,
-            modules=labels,
-            gene_symbols=subject.gene_symbols,
-        )
+        draw = partial(pl.module_profiles, adata, subject.key, gene_symbols=subject.gene_symbols)
         yield _Plot("The modules' scores in each group", draw, is_optional=True)
 
 
@@ -123,7 +111,9 @@ def _tree_plots(subject: Subject) -> Iterator[_Plot]:
     if result.axis == "var":
         genes = f"the {subject.cluster_noun}s' genes" if subject.anchors else "the genes"
         yield _Plot(f"Expression of {genes}", partial(heatmap, values=FITTED_EXPRESSION))
-        correlations = partial(heatmap, values="correlation", assigned_only=True, annotate=None)
+        correlations = partial(heatmap, values=FITTED_CORRELATION, annotate=None)
+        if not subject.has_modules:
+            correlations = partial(correlations, assigned_only=True)
         yield _Plot(f"Correlations of {genes}", correlations)
     else:
         rows = f"the {subject.element_noun}s"
@@ -146,18 +136,19 @@ def _population_plots(subject: Subject) -> Iterator[_Plot]:
         yield _Plot(f"The populations' markers in each {subject.element_noun}", heatmap)
 
 
-def _keep_strongest(table: pd.DataFrame, column: str, n_kept: int) -> pd.DataFrame:
-    """All rows of the `n_kept` values of `column` whose best row is strongest."""
-    is_about_traits = "effect" in table
-    ranked = strongest_first(table) if is_about_traits else table.sort_values("pvalue")
-    kept = ranked[column].unique()[:n_kept]
-    return table[table[column].isin(kept)]
+def _leading_rows(
+    subject: Subject, table: pd.DataFrame, first: Sequence[str] = ()
+) -> tuple[pd.DataFrame, str]:
+    """The rows of the modules that come `first` or else lead, and a note on the others.
 
-
-def _with_module_names(subject: Subject, table: pd.DataFrame) -> pd.DataFrame:
-    """Name each module that has no name by its hubs, which a plot cannot find in a bare table."""
-    names = {label: subject.present.name_or_hubs(label) for label in table["module"].unique()}
-    return table.assign(name=table["module"].map(names))
+    They are named and marked, since a plot cannot find their hubs in a bare table.
+    """
+    present = subject.present
+    tested = dict.fromkeys(table["module"])
+    labels = [x for x in dict.fromkeys([*first, *subject.anchors, *tested]) if x in tested]
+    names = {x: present.marked(x, present.name_or_hubs(x)) for x in labels[:MOST_MODULES]}
+    rows = table.set_index("module").loc[list(names)].reset_index()
+    return rows.assign(name=rows["module"].map(names)), note_on_left_out(len(names), len(labels))
 
 
 def _embed(plot: _Plot) -> Html:
@@ -177,7 +168,7 @@ def _embed(plot: _Plot) -> Html:
     source = _data_url(figure, "jpeg" if "heatmap_ax" in axes_by_name else "png")
     width = round(_SCREEN_PIXELS_PER_INCH * figure.get_figwidth())
     image = tag("img", src=source, alt=plot.caption, width=width)
-    return tag("figure", image, tag("figcaption", f"{plot.caption}."))
+    return tag("figure", image, tag("figcaption", f"{plot.caption}. {plot.note.strip()}".strip()))
 
 
 def _data_url(figure: Figure, image_format: str) -> str:

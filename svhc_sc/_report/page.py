@@ -10,12 +10,13 @@ from pathlib import Path
 
 from anndata import AnnData
 
-from .._adata.columns import column, plain_columns
+from .._adata.columns import column
+from .._adata.downstream.ranking import explained_shares, ranked
 from .._adata.input.units import DonorKey
 from .._adata.result.present import find_present
 from .._adata.result.unvalidated import NOT_VALIDATED_IN_FULL, doubts
 from .._read.kind import in_words_of
-from .._read.names import symbol_column
+from .._read.names import symbols_to_show
 from .account import steps_section, warnings_section
 from .clusters import details_section, find_best_rows, overview_section
 from .figures import figures_section
@@ -34,8 +35,6 @@ from .search import search_box, search_index
 from .sheet import sheet_section
 from .subject import Subject
 
-_MOST_ROWS_ABOVE_FIGURES = 30  # a screen's worth; a longer table would bury them
-
 
 def write_page(
     adata: AnnData,
@@ -48,10 +47,12 @@ def write_page(
 ) -> None:
     for name in annotate or ():
         column(adata, "obs", name, "annotate")  # a figure would only say that it was not drawn
-    gene_symbols = gene_symbols or symbol_column(plain_columns(adata, "var"))
+    gene_symbols = symbols_to_show(adata, gene_symbols)
     shown, numbered = with_levels_numbered(adata, annotate or ())
-    present = find_present(shown, key, gene_symbols)
-    subject = Subject(shown, present, gene_symbols, annotate, numbered)
+    found = find_present(shown, key, gene_symbols)
+    shares = None if found.result.membership is None else explained_shares(adata, found)
+    present = ranked(adata, found, shares)
+    subject = Subject(shown, present, gene_symbols, annotate, numbered, shares)
     if not title:
         title = _default_title(subject)
 
@@ -116,12 +117,7 @@ def _sections(subject: Subject) -> Html:
 
     best_rows = find_best_rows(subject)
     overview = joined([overview_section(subject, best_rows), sheet_section(subject)])
-    if len(subject.present.members_by_centrality) <= _MOST_ROWS_ABOVE_FIGURES:
-        parts += [overview, figures]
-    else:
-        parts += [figures, overview]
-    parts.append(details_section(subject, best_rows))
-    return joined(parts, "\n")
+    return joined([*parts, overview, figures, details_section(subject, best_rows)], "\n")
 
 
 def _population_sections(subject: Subject, marks: dict[str, list[str]]) -> Html:

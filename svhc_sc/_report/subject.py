@@ -25,6 +25,7 @@ class Subject:
     gene_symbols: str | None
     annotate: Sequence[str] | None  # the heatmaps' strips; None has them chosen
     numbered: list[str]  # the columns of `.obs` whose text is hidden
+    shares: pd.DataFrame | None  # of the modules' scores, that batch, donor and depth explain
 
     @property
     def result(self) -> Result:

@@ -8,18 +8,15 @@ import numpy as np
 import pandas as pd
 from anndata import AnnData
 
-from .._adata.downstream.design import cells_of_run, depth_key_of_run
-from .._adata.downstream.scoring import own_scores
-from .._adata.input.depth import depth_of_cells
-from .._adata.messages import user_workers
+from .._adata.downstream.ranking import explained_shares, ranked
 from .._adata.result.derived import best_terms
 from .._adata.result.keys import MODULES, module_key
 from .._adata.result.names import with_names
 from .._adata.result.present import PresentElements, find_genes, find_present
 from .._adata.result.unvalidated import with_validation
 from .._core.runtime.arguments import check_choice, check_integer
-from .._core.stats.association import correlation
 from .._docs import with_shared_docs
+from .._read.names import symbols_to_show
 from ._docs import doc_gene_symbols, doc_result_key
 
 
@@ -61,6 +58,17 @@ def modules(
     ``depth_correlation``
         The correlation of the module's score with log sequencing depth. NaN without a depth or a
         matrix. Unless scores are stored, this reads the data.
+    ``batch_share``, ``donor_share``, ``depth_share``
+        The share of the score's variance that each explains on its own, from 0 to 1. Batches and
+        donors are those of the run, or columns of ``.obs`` that are named so. NaN without one.
+    ``technical``
+        Why the module may be technical, or ``""``. It ``"follows batch"``, donor or depth if that
+        share is over half, unless it was found within batches. Or half of its genes or hubs are
+        ``"ribosomal"``, ``"mitochondrial"``, ``"haemoglobin"`` or ``"controls"`` (spike-ins and
+        control probes), or half of its probes are of ``"one gene"``.
+    ``rank``
+        Its place in the report, from 1: first the modules that follow a tested trait, then the
+        strongest programs, and last the other technical ones.
     ``term``, ``term_pvalue_adj``
         The best term of :func:`~svhc_sc.tl.module_enrichment`, if its adjusted p-value is at most
         0.05 and it holds more than a few of the module's genes.
@@ -87,7 +95,7 @@ def modules(
     check_integer("n_hubs", n_hubs, 1)
     present = find_genes(adata, module_key(adata, key), gene_symbols)
     if form == "summary":
-        table = _summary_table(adata, present, n_hubs)
+        table = _summary_table(adata, present, n_hubs, gene_symbols)
     else:
         table = _long_table(present)
         if form == "decoupler":
@@ -114,8 +122,9 @@ def hubs(
 
     Returns
     -------
-    Each module of the flat partition with its genes, the most central first. It can be passed
-    to :func:`scanpy.pl.dotplot`. The correlations are in ``.var[f"{key}_correlation"]``.
+    Each module of the flat partition with its genes, the most central first, and each name
+    once. It can be passed to :func:`scanpy.pl.dotplot`. The correlations are in
+    ``.var[f"{key}_correlation"]``.
 
     See Also
     --------
@@ -138,7 +147,9 @@ def hubs(
     return {label: present.names[genes[:n]].tolist() for label, genes in present.hubs().items()}
 
 
-def _summary_table(adata: AnnData, present: PresentElements, n_hubs: int) -> pd.DataFrame:
+def _summary_table(
+    adata: AnnData, present: PresentElements, n_hubs: int, gene_symbols: str | None
+) -> pd.DataFrame:
     """Make a row for each module that has any genes left."""
     result = present.result
     labels = pd.Index(list(present.members_by_centrality), dtype=object, name="module")
@@ -151,7 +162,12 @@ def _summary_table(adata: AnnData, present: PresentElements, n_hubs: int) -> pd.
     table = table.reindex(columns=["size", "pvalue", "pvalue_adj", "support", "hidden"])
     table.insert(0, "name", names)
     table["hubs"] = pd.Series(hub_genes, dtype=object)
-    table["depth_correlation"] = _depth_correlation(adata, present)
+    shares = explained_shares(adata, present)
+    by_symbol = find_genes(adata, result.key, symbols_to_show(adata, gene_symbols))
+    in_order = ranked(adata, by_symbol, shares)
+    table[shares.columns] = shares.reindex(labels)
+    table["technical"] = [in_order.technical.get(label, "") for label in labels]
+    table["rank"] = pd.Index(list(in_order.members_by_centrality)).get_indexer(labels) + 1
     if result.unvalidated:
         table["validated"] = ~labels.isin(result.unvalidated)
 
@@ -183,21 +199,3 @@ def _long_table(present: PresentElements) -> pd.DataFrame:
     )
     # Several genes may have one symbol. The most central of them stays.
     return table.drop_duplicates(["module", "gene"], ignore_index=True)
-
-
-def _depth_correlation(adata: AnnData, present: PresentElements) -> pd.Series | float:
-    """Correlate each module's score with log depth, or give NaN if either is not to be had."""
-    key = present.result.key
-    params = present.result.params
-    depth_key = depth_key_of_run(adata, key)
-    try:
-        with user_workers(None) as workers:
-            log_depth, depth_source = depth_of_cells(adata, depth_key, params["use"], workers)
-            if not depth_source:
-                return np.nan
-            scores = own_scores(adata, key, workers, quiet=True)
-    except (KeyError, ValueError):  # the rest of the table needs no matrix
-        return np.nan
-
-    cells = cells_of_run(adata, key, quiet=True)
-    return pd.Series(correlation(log_depth[cells, 0], scores.values[cells]), index=scores.labels)

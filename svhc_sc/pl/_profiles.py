@@ -15,6 +15,7 @@ from matplotlib.lines import Line2D
 
 from .._adata.columns import column, has_column, is_numeric, listing
 from .._adata.downstream.design import StudyDesign, cells_of_run
+from .._adata.downstream.ranking import MOST_MODULES, note_on_left_out
 from .._adata.downstream.scoring import find_scores
 from .._adata.downstream.trait_columns import default_traits, read_column
 from .._adata.input.covariates import covariate_terms
@@ -24,19 +25,25 @@ from .._adata.messages import user_workers
 from .._adata.result.colors import PALETTE
 from .._adata.result.keys import MODULES, module_key
 from .._adata.result.names import caption
-from .._adata.result.present import find_present
 from .._adata.result.scores import Scores, name_of_scores
 from .._core.stats.regression import without_nuisance
 from .._docs import with_shared_docs
 from ._shared.annotations import informative_columns, levels_in_order
-from ._shared.clusters import caption_with_members, title_with_validation
+from ._shared.clusters import caption_with_members, find_shown, title_with_validation
 from ._shared.colors import level_colors
 from ._shared.docs import DOC_GENE_SYMBOLS, DOC_SHOW
 from ._shared.figures import check_figsize, new_figure, save_and_show
 from ._shared.style import AS_TYPED, INK, LIGHT_GREY, bare, set_labels, set_number_ticks
-from ._shared.text import SMALLEST_FONT, TITLE_SCALE, base_font, shortened, text_inches, wrapped
+from ._shared.text import (
+    SMALLEST_FONT,
+    TITLE_SCALE,
+    base_font,
+    shortened,
+    split_note,
+    text_inches,
+    wrapped,
+)
 
-_MOST_PANELS = 48  # without `modules`; more would be too small, and slow
 _MOST_GROUPS = 50
 _MOST_HUES = 8
 _MOST_DOTS = 200  # samples up to which each is drawn
@@ -85,7 +92,8 @@ def module_profiles(
     hue
         A second column, such as the strain, with a colour for each of its levels.
     modules
-        The labels or names of the modules to draw. By default the first 48.
+        The labels or names of the modules to draw. By default the 30 that
+        :func:`~svhc_sc.get.modules` ranks first. A note says how many are left out.
     {gene_symbols}
     title
         The figure's title.
@@ -115,7 +123,7 @@ def module_profiles(
     scores, captions = _scores_and_captions(
         adata, module_key(adata, key, or_scores=True), gene_symbols
     )
-    labels = _chosen_labels(scores, modules)
+    labels = _chosen_labels(scores, list(captions)[:MOST_MODULES] if modules is None else modules)
     cells = cells_of_run(adata, scores.origin.key, quiet=True)
     if groupby is None:
         groupby = _best_grouping(adata, cells, scores.values[cells], hue)
@@ -126,15 +134,15 @@ def module_profiles(
     figure, axes = _make_panels(len(labels), design, figsize)
     fontsize = base_font(figure.get_figwidth() if figsize else np.inf)
     panel_width = figure.get_figwidth() / axes[0].get_subplotspec().get_geometry()[1]
-    titles = shortened([captions[label] for label in labels], fontsize, 0.8 * panel_width)
+    titles = [_title(captions[label], fontsize, 0.8 * panel_width) for label in labels]
     for ax, label, text in zip(axes, labels, titles, strict=True):
         _draw_profile(ax, values[label], design)
         ax.set_title(text, size=fontsize, pad=2, **AS_TYPED)
     _label_axes(axes, design, fontsize, panel_width)
 
-    n_hidden = len(scores.labels) - len(labels) if modules is None else 0
     heading = groupby + f", adjusted for {', '.join(adjusted_for)}" * bool(adjusted_for)
-    heading += f"\nLeft out: {n_hidden} more modules." * bool(n_hidden)
+    if modules is None and (note := note_on_left_out(len(labels), len(scores.labels))):
+        heading += "\n" + wrapped(note, fontsize, figure.get_figwidth())
     figure.supxlabel(heading, size=fontsize, **AS_TYPED)
     figure.supylabel("score, mean ± sd", size=fontsize)
     if hue is not None:
@@ -148,6 +156,7 @@ def module_profiles(
 def _scores_and_captions(
     adata: AnnData, key: str, gene_symbols: str | None
 ) -> tuple[Scores, dict[str, str]]:
+    """The captions are by label, with the modules that matter most first."""
     if has_column(adata, "obs", key) and key not in adata.uns and not name_of_scores(adata, key):
         msg = f"The second argument is the modules' `key`. For a column, pass groupby={key!r}."
         raise KeyError(msg)
@@ -156,15 +165,22 @@ def _scores_and_captions(
         scores = find_scores(adata, key, workers)
     captions = {label: caption(label, scores.names) for label in scores.labels}
     if scores.origin.key is not None:
-        present = find_present(adata, scores.origin.key, gene_symbols)
-        captions |= {x: caption_with_members(present, x) for x in present.members_by_centrality}
+        present = find_shown(adata, scores.origin.key, gene_symbols)
+        leading = {x: caption_with_members(present, x) for x in present.members_by_centrality}
+        captions = leading | captions | leading
     return scores, captions
 
 
-def _chosen_labels(scores: Scores, modules: str | Sequence[str] | None) -> list[str]:
+def _title(text: str, fontsize: float, inches: float) -> str:
+    """A mark gets a line of its own, or it would leave the hubs no room."""
+    name, note = split_note(text)
+    return f"{shortened([name], fontsize, inches)[0]}\n{wrapped(note, fontsize, inches)}".strip()
+
+
+def _chosen_labels(scores: Scores, modules: str | Sequence[str]) -> list[str]:
     label_of = {name: label for label, name in scores.names.items()}
     label_of |= {label: label for label in scores.labels}
-    wanted = scores.labels[:_MOST_PANELS] if modules is None else np.atleast_1d(modules).tolist()
+    wanted = np.atleast_1d(modules).tolist()
     unknown = [name for name in wanted if str(name) not in label_of]
     if not wanted:
         msg = "There are no modules to draw. Run `sv.tl.modules`, or name some in `modules`."

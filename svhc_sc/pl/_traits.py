@@ -63,7 +63,7 @@ def module_traits(
 
     The colour and the number are the correlation. A star marks an adjusted p-value of at most 0.05,
     and with cells as units also a correlation of at least 0.2. A note names each test and its
-    units. Modules that mostly follow sequencing depth are labelled so.
+    units. Modules that may be technical, such as those that follow depth, are labelled so.
 
     Parameters
     ----------
@@ -139,8 +139,8 @@ def _grid_rows(table: pd.DataFrame, captions: dict[str, str]) -> tuple[np.ndarra
     following_depth = set(table["module"][table["follows_depth"]])
     modules = []
     for label in labels:
-        note = " (follows depth)" if label in following_depth else ""
-        modules.append(captions[label] + note)
+        needs_note = label in following_depth and not captions[label].endswith("depth)")
+        modules.append(captions[label] + " (follows depth)" * needs_note)
     return rows, modules
 
 

@@ -11,6 +11,7 @@ from anndata import AnnData
 from scanpy import logging as logg
 
 from .._adata.columns import listing
+from .._adata.downstream.ranking import kind_of_genes
 from .._adata.result import derived, store
 from .._adata.result.colors import UNASSIGNED
 from .._adata.result.keys import MODULES, module_key
@@ -50,7 +51,8 @@ def name_modules(
         A dict from label to name. Other modules keep theirs, and ``None`` removes one. ``"hubs"``
         names all by their two most central genes. ``"terms"`` names them by their best
         significant term from :func:`~svhc_sc.tl.module_enrichment`, or by their hubs if they have
-        none or it holds only a few of their genes. The default is ``"terms"`` if those were tested,
+        none, it holds only a few of their genes, or they are of a technical kind such as ribosomal.
+        The default is ``"terms"`` if those were tested,
         and otherwise ``"hubs"``. No two modules share a name: their hubs are added to a shared
         term, and their labels to any other.
     key
@@ -185,6 +187,8 @@ def _automatic_names(
     if named_by == "hubs" or best_terms is None:
         return names
     terms = best_terms.get("term_name", best_terms["term"]).astype(object)
+    # Ribosomal genes fill sets such as MYC's targets, which would be a false name.
+    terms = terms.drop([label for label in terms.index if kind_of_genes(present, label)])
     is_shared = terms.duplicated(keep=False)
     for label, term in terms.to_dict().items():
         names[label] = f"{term} ({names.get(label, label)})" if is_shared[label] else term

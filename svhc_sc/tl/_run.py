@@ -134,7 +134,8 @@ def _test_params(options: Options) -> dict[str, Any]:
 
 def _describe_result(result: store.Result, key: str) -> str:
     n_levels = len(result.partitions) - 1  # the other partition is the flat one
-    clusters = "validated clusters" if result.is_validated else "clusters that are not validated"
+    noun = "clusters" if result.membership is None else "modules"
+    clusters = f"validated {noun}" if result.is_validated else f"{noun} that are not validated"
     if result.unvalidated:
         clusters = f"clusters ({len(result.unvalidated)} not validated)"
     support = ""
@@ -142,8 +143,7 @@ def _describe_result(result: store.Result, key: str) -> str:
         support = f"    '{key}_support', how surely each is in its cluster (adata.{result.axis})\n"
     tree = "the tree and its p-values" if result.is_validated else "the tree"
     return (
-        f"    finished: {len(result.clusters)} {clusters}, {len(result.flat)} of them in "
-        f"the flat partition; added\n"
+        f"    finished: {len(result.flat)} {clusters}; added\n"
         f"    {key!r}, the flat partition (adata.{result.axis})\n"
         f"    {level_columns(key, n_levels)}, the nested partition (adata.{result.axis})\n"
         f"{support}    {key!r}, {tree} (adata.uns)"

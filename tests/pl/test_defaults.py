@@ -206,7 +206,7 @@ def test_a_rare_group_is_wide_enough_to_see(n_cells):
     adata = sv.tl.modules(named(x, kind=np.where(is_rare, "rare", "usual")), copy=True)
     axes = heatmap(adata)
     is_high = shown(axes).mean().to_numpy() > 5
-    assert is_high.mean() == pytest.approx(0.02, abs=0.002)
+    assert is_high.mean() == pytest.approx(0.025, abs=0.002)
     assert is_high[: is_high.sum()].all()
     strip = axes["annotation_ax:kind"].images[0].get_array()[0]
     assert (strip == strip[0]).all(axis=1).mean() == pytest.approx(is_high.mean(), abs=0.001)

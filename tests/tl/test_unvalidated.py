@@ -138,7 +138,7 @@ def test_the_command_says_so(tmp_path, capsys):
     study().write_h5ad(tmp_path / "in.h5ad")
     outputs = ["--table", str(tmp_path / "genes.csv"), "--report", str(tmp_path / "report.html")]
     main(["modules", str(tmp_path / "in.h5ad"), "--no-validate", *outputs])
-    assert "Proposed clusters, not validated: 2." in capsys.readouterr().out
+    assert "Proposed modules, not validated: 2." in capsys.readouterr().out
     table = pd.read_csv(tmp_path / "genes.csv")
     assert set(table["validated"]) == {False}
     assert table["pvalue"].isna().all()

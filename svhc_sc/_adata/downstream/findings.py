@@ -12,7 +12,7 @@ from .traits import EFFECT_ONLY, THE_REST, name_of_test
 
 _MOST_LEVELS = 3  # in one finding
 _LEAST_SHARE_OF_HIGHEST = 0.5  # a level that is less above the rest is not where a module is high
-_LEAST_EFFECT = 0.3  # at which a module marks a cluster, which has no p-value to say so
+_LEAST_EFFECT = 0.3  # at which a module marks a group; a p-value may be absent, or always small
 
 
 def strongest_first(traits: pd.DataFrame) -> pd.DataFrame:
@@ -26,6 +26,19 @@ def strongest_first(traits: pd.DataFrame) -> pd.DataFrame:
     strength = traits["effect"].abs().where(is_significant, 0)
     order = np.lexsort((traits["pvalue"], -strength, is_low & is_significant, ~is_significant))
     return traits.iloc[order]
+
+
+def best_of_each_test(traits: pd.DataFrame) -> pd.DataFrame:
+    """The clear findings: each comparison's strongest, then each one's second, and so on.
+
+    Taking turns keeps a trait that moves many modules from crowding out a rare subtype.
+    """
+    effect = traits["effect"].where(_is_against_rest(traits), traits["effect"].abs())
+    is_clear = _is_finding(traits) & (effect >= _LEAST_EFFECT)
+    rows = traits.assign(strength=effect)[is_clear].sort_values("strength", ascending=False)
+    tests = [name for name in ("trait", "level", "group") if name in rows]
+    turn = rows.groupby(tests, observed=True).cumcount()
+    return rows.iloc[np.argsort(turn.to_numpy(), kind="stable")]
 
 
 def trait_findings(

@@ -8,7 +8,7 @@ that remain.
 from __future__ import annotations
 
 from collections.abc import Mapping
-from dataclasses import dataclass, replace
+from dataclasses import dataclass, field, replace
 from functools import cached_property
 from typing import NamedTuple
 
@@ -37,6 +37,9 @@ class PresentElements:
     names: np.ndarray  # to show, which may be gene symbols
     cluster_names: dict[str, str]  # by label
     renamed: dict[str, str]  # the labels that the user replaced in the flat column
+    # Only `ranked` sets these.
+    order: tuple[str, ...] = ()  # the modules' labels, those that matter most first
+    technical: dict[str, str] = field(default_factory=dict)  # by label, why it may be so
 
     @cached_property
     def spans(self) -> np.ndarray:
@@ -91,22 +94,31 @@ class PresentElements:
         else:
             distance = -membership["correlation"].to_numpy()
         places = {}
-        for label, span in self.slices(self.result.flat).items():
+        flat = self.result.flat
+        for label, span in self.slices({x: flat[x] for x in self.order or flat}).items():
             order = np.argsort(distance[self.leaves[span]], kind="stable")
             places[label] = span.start + order
         return places
 
     def hubs(self) -> dict[str, np.ndarray]:
-        """The same as `members_by_centrality`, but only for a result of `tl.modules`."""
+        """As `members_by_centrality`, for a result of `tl.modules`, with each name only once."""
         if self.result.membership is None:
             msg = f"key={self.result.key!r} has no hubs: only `sv.tl.modules` ranks genes."
             raise ValueError(msg)
-        return self.members_by_centrality
+        return {label: self._distinct(label) for label in self.members_by_centrality}
 
     def leading(self, label: str, n: int) -> list[str]:
         """The names of a flat cluster's `n` most central members."""
-        places = self.members_by_centrality[label][:n]
-        return self.names[places].tolist()
+        return self.names[self._distinct(label)[:n]].tolist()
+
+    def _distinct(self, label: str) -> np.ndarray:
+        """Of the probes of one gene, the most central stands for all."""
+        places = self.members_by_centrality[label]
+        return places[~pd.Index(self.names[places]).duplicated()]
+
+    def marked(self, label: str, text: str) -> str:
+        """A module's caption, followed by why it may be technical."""
+        return f"{text} ({self.technical[label]})" if label in self.technical else text
 
     def name_or_hubs(self, label: str) -> str:
         """A flat cluster's name. Without one its hubs, or its label if none of them is left."""

@@ -8,12 +8,11 @@ from anndata import AnnData
 from matplotlib.axes import Axes
 
 from ..._adata.result.keys import CLUSTERS, result_key
-from ..._adata.result.present import find_present
 from ..._adata.result.store import Result
 from ..._adata.result.unvalidated import doubts
 from ..._core.runtime.arguments import check_choice
 from ..._docs import with_shared_docs
-from .._shared.clusters import current_cluster_colors, title_with_validation
+from .._shared.clusters import current_cluster_colors, find_shown, title_with_validation
 from .._shared.docs import DOC_AXES, DOC_CLUSTER, DOC_GENE_SYMBOLS, DOC_SHOW, DOC_STORED_RESULT
 from .._shared.figures import check_figsize, new_figure, save_and_show
 from .._shared.style import AS_TYPED
@@ -100,7 +99,7 @@ def svhc_dendrogram(
     """
     check_choice("orientation", orientation, ("top", "bottom", "left", "right"))
     figsize = check_figsize(figsize)
-    present = find_present(adata, result_key(adata, key), gene_symbols)
+    present = find_shown(adata, result_key(adata, key), gene_symbols)
     support_column = _support_column(present.result, support)
     if cluster is not None:
         present = present.zoom(cluster)

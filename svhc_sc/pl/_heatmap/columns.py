@@ -18,7 +18,7 @@ from .._shared.clusters import current_cluster_colors, is_short
 from .images import pixel_of_each
 from .legends import MISSING_LABEL
 
-_NARROWEST_GROUP = 0.02  # as a share of the cells; a narrower one could not be seen
+_NARROWEST_GROUP = 0.025  # as a share of the width; a narrower one has no room for its name
 _MOST_WIDENED_GROUPS = 30
 _MOST_CLUSTERED = 300  # columns; the best order of more takes seconds, and cannot be seen
 
@@ -137,8 +137,13 @@ def _widths(group_starts: np.ndarray, n_records: int) -> np.ndarray:
     if n_records <= _MOST_CLUSTERED or not 1 < len(group_starts) <= _MOST_WIDENED_GROUPS:
         return np.ones(n_records, np.int64)
     sizes = np.diff(group_starts, append=n_records)
-    widths = np.maximum(np.round(_NARROWEST_GROUP * n_records / sizes), 1)
-    return np.repeat(widths.astype(np.int64), sizes)
+    # Widening some groups makes the others narrower, so try each number of widened groups.
+    n_widened = np.arange(len(sizes))
+    cells_in_others = np.cumsum(np.sort(sizes)[::-1])[::-1]
+    n_columns = np.max(cells_in_others / (1 - _NARROWEST_GROUP * n_widened))
+    widths = np.maximum(sizes, int(_NARROWEST_GROUP * n_columns))
+    edges = (np.arange(size + 1) * width // size for size, width in zip(sizes, widths, strict=True))
+    return np.concatenate([np.diff(each) for each in edges])
 
 
 def group_columns(groups: pd.Categorical, leaves: Leaves | None) -> Columns:

@@ -8,6 +8,7 @@ from typing import Any, NamedTuple
 import numpy as np
 from anndata import AnnData
 
+from ..._adata.downstream.ranking import MOST_MODULES, note_on_left_out
 from ..._adata.result.keys import MODULES, POPULATIONS, Default, result_key
 from ..._adata.result.present import PresentElements, find_present
 from ..._adata.result.slots import result_keys
@@ -31,6 +32,7 @@ class _UnsetNames(tuple[str, ...]):
 # These equal the defaults in the signature, but can be told from the same values given by a user.
 UNSET_VALUES: Any = Default("correlation")
 FITTED_EXPRESSION: Any = Default("expression")  # for the report: all else is chosen as if unset
+FITTED_CORRELATION: Any = Default("correlation")
 UNSET_FLAG: Any = _UnsetFlag(False)
 UNSET_NAMES: Any = _UnsetNames()
 
@@ -76,15 +78,19 @@ def choose_rows(
     if not members or not (has_modules or is_crowded):
         return Rows(present, [])
 
+    is_assigned = np.isin(np.arange(len(present.leaves)), np.concatenate(members))
+    notes = []
+    if has_modules and len(members) > MOST_MODULES:
+        notes.append(note_on_left_out(MOST_MODULES, len(members)))
+        members = members[:MOST_MODULES]
+
     n_each = _genes_of_each(np.array([len(places) for places in members]), has_modules=has_modules)
     shown = np.union1d(np.concatenate([places[:n_each] for places in members]), marked)
-    is_assigned = np.isin(np.arange(len(present.leaves)), np.concatenate(members))
     is_left_out = ~np.isin(np.arange(len(present.leaves)), shown)
-    notes = []
     if n_unassigned := np.count_nonzero(is_left_out & ~is_assigned):
         genes = "1 gene" if n_unassigned == 1 else f"{n_unassigned:,} genes"
         notes.append(f"Left out: {genes} in no {'module' if has_modules else 'cluster'}.")
-    if n_members := np.count_nonzero(is_left_out & is_assigned):
+    if n_members := np.count_nonzero(is_left_out[np.concatenate(members)]):
         notes.append(f"Of large modules, only the {n_each} most central genes are shown.")
         notes.append(f"That leaves out {n_members:,}.")
     return Rows(in_label_order(present.take(shown)), notes)

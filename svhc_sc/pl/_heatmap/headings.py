@@ -11,7 +11,7 @@ import numpy as np
 from matplotlib.axes import Axes
 
 from .._shared.style import AS_TYPED, FAINT_INK
-from .._shared.text import fitting_font, line_inches, shortened, text_inches
+from .._shared.text import SMALLEST_FONT, fitting_font, line_inches, shortened, text_inches
 from .marks import spread
 
 _LEADER_HEIGHT = 0.8  # in line heights
@@ -40,7 +40,7 @@ class Headings:
         # x is in columns of the matrix, and y in inches.
         ax.set(xlim=(-0.5, self.n_columns - 0.5), ylim=(0, self.height), facecolor="none")
         style: dict[str, Any] = {"ha": "center", "size": self._fontsize, **AS_TYPED}
-        middles = np.array([(start + stop - 1) / 2 for _, start, stop in self._shown])
+        middles = self._middles
         if self._are_level:
             for (name, _, _), middle in zip(self._shown, middles, strict=True):
                 ax.text(middle, self.height / 2, name, va="center", **style)
@@ -63,6 +63,10 @@ class Headings:
             return []
         return named
 
+    @property
+    def _middles(self) -> np.ndarray:
+        return np.array([(start + stop - 1) / 2 for _, start, stop in self._shown])
+
     @cached_property
     def _are_level(self) -> bool:
         """Whether no name would reach its neighbour's, or beyond the matrix."""
@@ -80,7 +84,9 @@ class Headings:
     def _fontsize(self) -> float:
         if self._are_level:
             return self.largest_font
-        return fitting_font(len(self._shown), self.width, self.largest_font) or self.largest_font
+        # Smaller type, so that no name pushes its neighbour away from its group.
+        closest = np.diff(self._middles).min(initial=self.n_columns) / self.n_columns * self.width
+        return float(np.clip(closest / line_inches(1), SMALLEST_FONT, self.largest_font))
 
     @property
     def _leader_height(self) -> float:

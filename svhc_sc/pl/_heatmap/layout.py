@@ -289,20 +289,22 @@ class HeatmapLayout:
 
     @cached_property
     def cluster_marks(self) -> MarkColumn:
-        """The labels of the flat clusters. If not all fit, the largest clusters keep theirs."""
+        """The labels of the flat clusters. If not all fit, leading or large ones keep theirs."""
         present = self.parts.present
         element_labels = self.row_names.inches if self.row_names else self.element_marks.width
         marks = []
-        for label, rows in present.slices(present.result.flat).items():
+        spans = present.slices(present.result.flat)
+        for label in present.members_by_centrality:
+            rows = spans[label]
             if not element_labels:
                 text = caption_with_members(present, label)
             elif is_short(label) or label in present.cluster_names:  # members are named already
-                text = caption(label, present.cluster_names)
+                text = present.marked(label, caption(label, present.cluster_names))
             else:
                 text = f"n = {rows.stop - rows.start:,}"
             marks.append(Mark(rows, text, self.parts.cluster_colors[label]))
-        marks.sort(key=lambda mark: mark.n_rows, reverse=True)
         if present.result.membership is None:  # the smallest clades of a tree are only pairs
+            marks.sort(key=lambda mark: mark.n_rows, reverse=True)
             marks = marks[:_MOST_LABELLED_CLADES]
 
         if element_labels:

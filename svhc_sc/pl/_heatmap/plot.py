@@ -13,11 +13,12 @@ from matplotlib.axes import Axes
 from matplotlib.colors import Colormap
 
 from ..._adata.result.keys import CLUSTERS, Default
-from ..._adata.result.present import PresentElements, find_present
+from ..._adata.result.present import PresentElements
 from ..._adata.result.unvalidated import doubts
 from ..._core.runtime.arguments import check_choice, check_integer
 from ..._docs import with_shared_docs
-from .._shared.clusters import current_cluster_colors, title_with_validation
+from ..._read.names import symbols_to_show
+from .._shared.clusters import current_cluster_colors, find_shown, title_with_validation
 from .._shared.docs import DOC_CLUSTER, DOC_GENE_SYMBOLS, DOC_SHOW, DOC_STORED_RESULT
 from .._shared.figures import check_figsize, save_and_show
 from .colors import color_scale
@@ -88,7 +89,8 @@ def svhc_heatmap(
     assigned_only
         Whether to leave out what is in no cluster of the flat partition. If neither this nor
         ``values`` is given, such genes are left out for modules and for large trees, and large
-        modules are cut to their most central genes. A note says so.
+        modules are cut to their most central genes. Of many modules, those are shown that
+        :func:`~svhc_sc.get.modules` ranks first. A note says so.
     annotate
         Columns of ``.obs`` or ``.var`` to draw as strips, with legends; ``None`` for none. By
         default a few informative ones of ``.obs``, unless you give ``groupby``, or ``values`` for
@@ -163,10 +165,11 @@ def svhc_heatmap(
     figsize = check_figsize(figsize)
 
     key = choose_key(adata, key, may_show_both=fits_result and cluster is None and mark is None)
-    present = find_present(adata, key, gene_symbols)
+    gene_symbols = symbols_to_show(adata, gene_symbols)
+    present = find_shown(adata, key, gene_symbols)
     if annotate is not UNSET_NAMES:
         annotate = _distinct_names(annotate)
-    if fits_result and _calls_for_expression(adata, present, annotate, groupby):
+    if values is UNSET_VALUES and _calls_for_expression(adata, present, annotate, groupby):
         values = "expression"
     markers = _markers_to_show(adata, present, values, gene_symbols)
 

@@ -5,14 +5,21 @@ from __future__ import annotations
 from anndata import AnnData
 
 from ..._adata.columns import column, has_column
+from ..._adata.downstream.ranking import ranked
 from ..._adata.result.names import caption
-from ..._adata.result.present import PresentElements
+from ..._adata.result.present import PresentElements, find_present
 from ..._adata.result.slots import colors_key
 from ..._adata.result.unvalidated import NOT_VALIDATED
+from ..._read.names import symbols_to_show
 from .colors import stored_colors
 
 _MEMBERS_IN_CAPTION = 2
 _DEEPEST_SHOWN = 3  # levels of a label; "1.1.1.1.1.2" tells a reader nothing
+
+
+def find_shown(adata: AnnData, key: str, gene_symbols: str | None) -> PresentElements:
+    """A result as plots show it: by gene symbol, with its modules ranked and marked."""
+    return ranked(adata, find_present(adata, key, symbols_to_show(adata, gene_symbols)))
 
 
 def flat_spans_in_order(present: PresentElements) -> dict[str, slice]:
@@ -29,12 +36,12 @@ def is_short(label: str) -> bool:
 def caption_with_members(present: PresentElements, label: str) -> str:
     """A flat cluster's label with its name, or else with a few central members."""
     if label in present.cluster_names:
-        return caption(label, present.cluster_names)
+        return present.marked(label, caption(label, present.cluster_names))
     members = [str(name) for name in present.leading(label, _MEMBERS_IN_CAPTION)]
-    if len(present.members_by_centrality[label]) > _MEMBERS_IN_CAPTION:
+    if len(present.leading(label, _MEMBERS_IN_CAPTION + 1)) > _MEMBERS_IN_CAPTION:
         members.append("…")
     listed = ", ".join(members)
-    return f"{label}: {listed}" if is_short(label) else listed
+    return present.marked(label, f"{label}: {listed}" if is_short(label) else listed)
 
 
 def title_with_validation(title: str | None, *, is_validated: bool) -> str | None:

@@ -15,7 +15,7 @@ cluster
 
 DOC_GENE_SYMBOLS = """
 gene_symbols
-    A column of ``.var`` with the names to show.
+    A column of ``.var`` with the names to show. By default one that is headed like symbols.
 """
 
 DOC_TABLE_KEY = """

@@ -13,8 +13,7 @@ from ..._adata.input.genes import symbols
 from ..._adata.result.derived import is_about, read_derived_table
 from ..._adata.result.keys import table_key
 from ..._adata.result.names import caption, names_in
-from ..._adata.result.present import find_present
-from .clusters import caption_with_members
+from .clusters import caption_with_members, find_shown
 
 
 def table_and_captions(
@@ -50,7 +49,7 @@ def table_and_captions(
     if is_adata and is_about(data, f"{key}_{kind}", key):
         # The genes may have been removed since. The table can be drawn without them.
         with suppress(ValueError):
-            present = find_present(data, key, gene_symbols)
+            present = find_shown(data, key, gene_symbols)
             captions |= {
                 label: caption_with_members(present, label)
                 for label in present.members_by_centrality

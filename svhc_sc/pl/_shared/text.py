@@ -26,7 +26,8 @@ _MOST_KEPT = 200  # characters of a shortened text
 
 # A cluster's label, its name or members, and a count or a note: "2.1: CD3D, CD3E, … (40)".
 _CLUSTER_CAPTION = re.compile(
-    r"([\d.]+: )?(.*?)( \((?:[\d,]+|[a-z]|follows depth)\))?",
+    r"([\d.]+: )?(.*?)((?: \((?:[\d,]+|[a-z]|"
+    r"(?:follows|ribosomal|mitochondrial|haemoglobin|controls|one gene)[a-z, ]*)\))*)",
     re.DOTALL,
 )
 _GO_ACCESSION = re.compile(r" \(GO:\d+\)$")
@@ -94,6 +95,13 @@ def shortened(texts: Iterable[object], fontsize: float, inches: float) -> list[s
             label = _shorten(text, fontsize, inches, end_share=0.5)
         labels.append(label)
     return labels
+
+
+def split_note(text: str) -> tuple[str, str]:
+    """A caption, and the count or the mark in brackets at its end."""
+    match = _CLUSTER_CAPTION.fullmatch(text)
+    assert match is not None  # its middle group matches anything
+    return text.removesuffix(match[3]), match[3].strip()
 
 
 def _shorten(text: str, fontsize: float, inches: float, *, end_share: float) -> str:

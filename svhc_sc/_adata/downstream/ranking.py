@@ -1,0 +1,174 @@
+"""Which modules come first, and which may be technical. docs/figures.md gives the rules."""
+
+from __future__ import annotations
+
+import re
+from dataclasses import replace
+from statistics import mode
+
+import numpy as np
+import pandas as pd
+from anndata import AnnData
+
+from ..._core.stats.association import correlation
+from ..._core.stats.regression import deviations
+from ..columns import has_column
+from ..input.depth import DEPTH_COLUMNS, depth_of_cells
+from ..input.units import donor_codes, find_batch_key, find_donor_key
+from ..messages import user_workers
+from ..result.derived import own_table, significant
+from ..result.present import PresentElements
+from .design import cells_of_run, depth_key_of_run
+from .findings import best_of_each_test
+from .scoring import own_scores
+
+MOST_MODULES = 30  # that a figure or a list shows unasked: a screen's worth
+
+_MOST = 0.5  # of a score's variance, or of a module's genes
+_FEWEST_OF_A_KIND = 3  # genes; two may meet by chance
+_N_HUBS = 20  # that speak for a module, so that a long faint tail neither helps nor hides it
+_SOURCES = ("batch", "donor", "depth")
+# The symbols of mammals, flies, worms, yeast and bacteria, in any case.
+_FAMILIES = {
+    "ribosomal": r"rp[ls]-?\d+[abxyl]?\d?|rpl?p[0-2][ab]?|rp[lsm][a-y]|fau|uba52",
+    "mitochondrial": r"mt[-:].+",
+    "haemoglobin": r"hb[abdegmqz]\d?[ab]?(-\w+)?",
+    "controls": r"(affx|ercc)-.+",
+}
+_NO_SYMBOL = re.compile(r"(?!AFFX).*_at|(ENS[A-Z]*G|ILMN_)[\d.]+")  # these tell no kind
+_COPY_NUMBER = re.compile(r"[-.]\d+$")  # by which repeated names are made unique
+
+
+def ranked(
+    adata: AnnData, present: PresentElements, shares: pd.DataFrame | None = None
+) -> PresentElements:
+    """Put the modules in order and mark the technical ones. Other clusters stay as they are.
+
+    First come those that follow a tested trait, and then the strongest that are not marked.
+    `shares` are from `explained_shares`, if they are at hand.
+    """
+    if present.result.membership is None or not present.members_by_centrality:
+        return present
+    if shares is None:
+        shares = explained_shares(adata, present)
+    marks = technical_marks(present, shares)
+    strength = _strength(present)
+    by_strength = sorted(strength, key=lambda label: (label in marks, -strength[label]))
+    order = dict.fromkeys([*_following_traits(adata, present), *by_strength])
+    return replace(present, order=tuple(order), technical=marks)
+
+
+def note_on_left_out(n_shown: int, n_all: int) -> str:
+    """What a figure or a list says if it has only the leading modules."""
+    if n_shown >= n_all:
+        return ""
+    return (
+        f"Left out: {n_all - n_shown:,} of {n_all:,} modules. Those that follow a tested trait "
+        "come first, and then the strongest."
+    )
+
+
+def explained_shares(adata: AnnData, present: PresentElements) -> pd.DataFrame:
+    """By module, the share of its score's variance that each of batch, donor and depth explains.
+
+    It is NaN without that column, or without a matrix.
+    """
+    key = present.result.key
+    columns = ["depth_correlation", *(f"{source}_share" for source in _SOURCES)]
+    table = pd.DataFrame(np.nan, list(present.result.flat), columns)
+    cells = cells_of_run(adata, key, quiet=True)
+    groupings = _groupings(adata, present, cells)
+    try:
+        with user_workers(None) as workers:
+            use = present.result.params["use"]
+            log_depth, has_depth = depth_of_cells(adata, depth_key_of_run(adata, key), use, workers)
+            if not has_depth and not groupings:
+                return table
+            scores = own_scores(adata, key, workers, quiet=True)
+    except (KeyError, ValueError):  # all else that is said of a module needs no matrix
+        return table
+
+    values = scores.values[cells]
+    table = table.reindex(scores.labels)
+    table["depth_correlation"] = correlation(log_depth[cells, 0], values)
+    table["depth_share"] = np.square(table["depth_correlation"])
+    for source, name in groupings.items():
+        table[f"{source}_share"] = _share_between(values, donor_codes(adata, name, cells))
+    return table
+
+
+def technical_marks(present: PresentElements, shares: pd.DataFrame) -> dict[str, str]:
+    """By label, why a module may be technical, as in "ribosomal, follows batch"."""
+    params = present.result.params
+    # A module that was found within batches is not made by them, even if its score differs.
+    sources = [source for source in _SOURCES if source != "batch" or not params.get("batch_key")]
+    marks = {}
+    for label in present.members_by_centrality:
+        followed = [source for source in sources if shares.loc[label, f"{source}_share"] > _MOST]
+        reasons = [kind_of_genes(present, label)]
+        if followed:
+            reasons.append(f"follows {' and '.join(followed)}")
+        if any(reasons):
+            marks[label] = ", ".join(filter(None, reasons))
+    return marks
+
+
+def kind_of_genes(present: PresentElements, label: str) -> str:
+    """The technical kind that most of a module's genes or hubs are of, or "" if there is none."""
+    names = [str(name) for name in present.names[present.members_by_centrality.get(label, [])]]
+    names = [name for name in names if not _NO_SYMBOL.fullmatch(name)]
+    for kind, pattern in _FAMILIES.items():
+        is_of_kind = [re.fullmatch(pattern, name, re.IGNORECASE) is not None for name in names]
+        if _are_most(is_of_kind) or _are_most(is_of_kind[:_N_HUBS]):
+            return kind
+    known = set(names)
+    genes = [stem if (stem := _COPY_NUMBER.sub("", name)) in known else name for name in names]
+    commonest = mode(genes) if genes else None
+    return "one gene" if _are_most([gene == commonest for gene in genes]) else ""
+
+
+def _are_most(is_of_kind: list[bool]) -> bool:
+    return sum(is_of_kind) >= max(_FEWEST_OF_A_KIND, _MOST * len(is_of_kind))
+
+
+def _groupings(adata: AnnData, present: PresentElements, cells: np.ndarray) -> dict[str, str]:
+    """The columns with the batches and the donors: those of the run, or else found by name."""
+    params = present.result.params
+    names = {
+        "batch": params.get("batch_key") or find_batch_key(adata, cells),
+        "donor": params.get("donor_key") or params.get("resample_by"),
+    }
+    if not names["donor"] and params.get("donor_key") is not False:
+        names["donor"] = find_donor_key(adata, cells)
+    return {source: name for source, name in names.items() if has_column(adata, "obs", name)}
+
+
+def _share_between(scores: np.ndarray, groups: np.ndarray) -> np.ndarray:
+    """The adjusted R², since many small groups explain much by chance."""
+    n_free = len(groups) - len(np.unique(groups))
+    with np.errstate(divide="ignore", invalid="ignore"):
+        within = np.square(deviations(scores, groups)).sum(axis=0) / n_free
+        total = scores.var(axis=0) * len(groups) / (len(groups) - 1)
+        return np.clip(1 - within / total, 0, 1)
+
+
+def _strength(present: PresentElements) -> dict[str, float]:
+    """By label, the variance that a module explains in its hubs. Format 1 has no sd."""
+    result = present.result
+    assert result.membership is not None
+    sd = 1 if result.moments is None else result.moments["sd"].to_numpy()
+    explained = np.square(result.membership["correlation"].to_numpy() * sd)[present.leaves]
+    return {label: np.nansum(explained[hubs[:_N_HUBS]]) for label, hubs in present.hubs().items()}
+
+
+def _following_traits(adata: AnnData, present: PresentElements) -> list[str]:
+    """The modules with a finding about anything but batch, donor and depth. Some come twice."""
+    key = present.result.key
+    labels = []
+    if (traits := own_table(adata, key, "traits")) is not None:
+        groupings = _groupings(adata, present, cells_of_run(adata, key, quiet=True))
+        is_technical = traits["trait"].isin([*groupings.values(), *DEPTH_COLUMNS])
+        labels += best_of_each_test(traits[~is_technical])["module"].tolist()
+    if (changes := own_table(adata, key, "coexpression")) is not None:
+        labels += significant(changes)["module"].tolist()
+    return labels
