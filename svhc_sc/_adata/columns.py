@@ -11,8 +11,11 @@ from anndata import AnnData
 from natsort import natsorted
 
 from .._core.runtime import audience
+from .quantities import in_order
 
 Axis = Literal["obs", "var"]
+
+MOST_LEVELS_SORTED = 5000  # more are names, whose order is of no use and takes time
 
 
 def check_anndata(adata: Any, option: str = "adata") -> None:
@@ -140,10 +143,20 @@ def is_clustering(adata: AnnData, name: Any) -> bool:
 
 
 def levels_of(values: pd.Series) -> pd.Categorical:
-    """Make a column categorical.
+    """Make a column categorical, with its text `in_order` unless the user has chosen another."""
+    levels = stored_levels(values)
+    names = levels.categories
+    if levels.ordered or names.inferred_type != "string" or len(names) > MOST_LEVELS_SORTED:
+        return levels
+    is_automatic = list(names) in (natsorted(names), sorted(names))  # by anndata, or by pandas
+    ordered = in_order(names)
+    if is_automatic and ordered != natsorted(names):
+        return levels.reorder_categories(ordered)
+    return levels
 
-    Text is ordered as anndata will order it when saving or plotting: c2 before c10.
-    """
+
+def stored_levels(values: pd.Series) -> pd.Categorical:
+    """A column as anndata will save it. Scanpy's colours and dendrograms go by this order."""
     levels = pd.Categorical(values)
     is_ordered_by_user = isinstance(values.dtype, pd.CategoricalDtype)
     if is_ordered_by_user or levels.categories.inferred_type != "string":
@@ -154,7 +167,7 @@ def levels_of(values: pd.Series) -> pd.Categorical:
 def groups_of(adata: AnnData, axis: Axis, name: str) -> pd.Categorical:
     """A copy of the `groupby` column, with only the categories that are in use."""
     values = column(adata, axis, name, "groupby")
-    return levels_of(values).remove_unused_categories()
+    return stored_levels(values).remove_unused_categories()
 
 
 def label_codes(adata: AnnData, axis: Axis, name: Any, option: str, rows: np.ndarray) -> np.ndarray:

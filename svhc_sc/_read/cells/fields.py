@@ -9,9 +9,9 @@ from typing import Any
 import numpy as np
 import pandas as pd
 from anndata.utils import make_index_unique
-from natsort import natsorted
 
-from ..._adata.columns import categorical
+from ..._adata.columns import MOST_LEVELS_SORTED, categorical
+from ..._adata.quantities import in_order
 from ..headings import is_grouping, is_symbol
 from .numbers import MISSING, is_value, to_numbers, voted_decimal
 
@@ -22,7 +22,6 @@ _BRACKETED = ("[not available]", "[not applicable]", "[not evaluated]", "[unknow
 ABSENT = frozenset(("", "na", "n/a", "nan", "#n/a", "<na>", *_BRACKETED))
 _NO_SYMBOL = ABSENT | MISSING | {"0", "---"}
 _TRUTH = {"true": True, "false": False}
-_MOST_LEVELS_SORTED = 5000
 _LARGEST_EXACT_INTEGER = 2**53
 
 
@@ -54,8 +53,7 @@ def _typed(heading: str, cells: Sequence[str], decimal: str) -> Any:
 
     numbers = None if "none" in spellings else _as_numbers(levels, decimal)
     if numbers is None or _are_labels(heading, levels):
-        # Putting "2" before "10" takes time, and is of no use among thousands of names.
-        order = natsorted(levels) if len(levels) <= _MOST_LEVELS_SORTED else levels
+        order = in_order(levels) if len(levels) <= MOST_LEVELS_SORTED else levels
         return categorical(codes, levels).reorder_categories(pd.Index(order, dtype=object))
     numbers = np.where(codes < 0, np.nan, numbers[codes])
     is_whole = (np.abs(numbers) < _LARGEST_EXACT_INTEGER) & (numbers == np.round(numbers))

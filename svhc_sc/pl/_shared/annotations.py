@@ -2,7 +2,6 @@
 
 from __future__ import annotations
 
-import re
 from itertools import combinations
 from typing import NamedTuple
 
@@ -10,10 +9,12 @@ import numpy as np
 import pandas as pd
 from anndata import AnnData
 
-from ..._adata.columns import is_known, is_numeric, levels_of
+from ..._adata.columns import MOST_LEVELS_SORTED, is_known, is_numeric, levels_of
 from ..._adata.downstream.design import is_within
 from ..._adata.downstream.trait_columns import default_traits, read_column
 from ..._adata.input.depth import DEPTH_COLUMNS
+from ..._adata.input.units import control_level
+from ..._adata.quantities import in_order, is_series, quantities
 from ..._core.stats.association import correlation
 from ..._core.stats.regression import deviations
 
@@ -23,7 +24,6 @@ _MOST_OF_CELLS = 2
 _LEAST_SHARE_IN_CELLS = 0.05  # of the scores' variance, that a column of cells must explain
 _LEAST_SHARE_TO_GROUP = 0.1  # with less, the data's own order shows more than the groups do
 _MOST_GROUPS = 30
-_NUMBER_IN_TEXT = re.compile(r"(\D*?)(\d+(?:\.\d+)?)(\D*)")
 _FEWEST_IN_ORDER = 3
 
 
@@ -59,17 +59,18 @@ def levels_in_order(values: pd.Series) -> tuple[pd.Categorical, bool]:
     levels = levels_of(values)
     if levels.ordered or is_numeric(values):
         return levels, True
-    matches = [_NUMBER_IN_TEXT.fullmatch(str(level)) for level in levels.categories]
-    found = [match for match in matches if match is not None]
-    affixes = {(match[1], match[3]) for match in found}
-    if len(found) < max(len(matches), _FEWEST_IN_ORDER) or len(affixes) > 1:
+    names = [str(level) for level in levels.categories]
+    read = quantities(names[:MOST_LEVELS_SORTED])
+    has_unit = any(x.unit or x.after for x in read.values())
+    baseline = control_level(values) if has_unit else None
+    control = [name for name in names if name == baseline and name not in read]
+    if len(names) < _FEWEST_IN_ORDER or len(read) + len(control) < len(names):
         return levels, False
-
-    numbers = np.array([float(match[2]) for match in found])
-    has_unit = bool(found[0][3])
-    if not has_unit and (np.diff(np.sort(numbers)) == 1).all():  # they count, as clusters do
+    counts_up = not has_unit and (np.diff(sorted(x.size for x in read.values())) == 1).all()
+    if counts_up or not is_series(read.values()):  # clusters count up
         return levels, False
-    return levels.reorder_categories(levels.categories[np.argsort(numbers)]), True
+    places = [names.index(name) for name in [*control, *in_order(read)]]
+    return levels.reorder_categories(levels.categories[places]), True
 
 
 def _annotation(values: pd.Series, scores: np.ndarray) -> Annotation:

@@ -13,7 +13,7 @@ from anndata import AnnData
 from matplotlib import colormaps
 from matplotlib.colors import is_color_like, to_hex, to_rgb
 
-from ..._adata.columns import levels_of
+from ..._adata.columns import stored_levels
 
 # R numbers its shades of a colour, from the brightest at 1, and its greys from black at 0.
 _R_SHADE = re.compile(r"([a-z]+?)([1-4])")
@@ -46,7 +46,7 @@ def level_colors(
     stored = stored_colors(adata, f"{values.name}_colors")
     if len(stored) >= n_levels:
         return [
-            stored[code] for code in levels_of(values).categories.get_indexer(levels.categories)
+            stored[code] for code in stored_levels(values).categories.get_indexer(levels.categories)
         ]
     return list(islice(unused, n_levels)) if ordered_cmap is None else ramp(ordered_cmap, n_levels)
 
