@@ -157,6 +157,12 @@ def _add_reading_flags(subparser: argparse.ArgumentParser) -> None:
     add("--gene-symbols", metavar="COLUMN", help="the gene names to show (default: detected)")
     add("--backed", action="store_true", help="stream an h5ad file instead of loading it")
     add("--n-top-genes", type=int, metavar="N", help="use only the N most variable genes")
+    add(
+        "--control-genes",
+        nargs="+",
+        metavar="GENE",
+        help="with --normalize-bulk: scale by these genes alone, such as 'ERCC-*'",
+    )
     add = reading.add_mutually_exclusive_group().add_argument
     add("--no-normalize", action="store_true", help="take even counts as they are")
     add("--normalize", action="store_true", help="cells' counts: scale to the median total, log1p")

@@ -43,6 +43,9 @@ def preprocess(
     adata: AnnData, arguments: Namespace, options: dict[str, Any]
 ) -> tuple[AnnData, list[str]]:
     """Return the data to analyse, and the steps taken. The tool's `options` are changed to fit."""
+    if arguments.control_genes and not arguments.normalize_bulk:
+        msg = "--control-genes gives the size factors of --normalize-bulk. Pass that too."
+        raise ValueError(msg)
     flag = _first_flag(arguments)
     if flag is None:
         return adata, []
@@ -88,7 +91,7 @@ def preprocess(
             empty = listing(adata.obs_names[~has_counts], 5)
             steps.append(f"Removed the samples that have no counts: {empty}.")
             adata = adata[has_counts].copy()
-        use, bulk_steps = normalize_counts(adata, use)
+        use, bulk_steps = normalize_counts(adata, use, control_genes=arguments.control_genes)
         matrix = find_matrix(adata, use)
         steps.extend(bulk_steps)
     elif arguments.log:

@@ -129,3 +129,11 @@ def test_normalize_says_when_totals_mislead(prepared, capsys, form, milk):
     counts[2, 0] += milk * counts[2].sum()
     prepared(named(form(counts)), "--normalize", command="populations")
     assert ("Totals misjudge the depth of 'c2' by" in capsys.readouterr().err) == bool(milk)
+
+
+def test_control_genes_are_those_of_the_function(prepared):
+    adata = named(expression(30, 30).to_numpy().T)
+    genes = list(adata.var_names[:5])
+    expected = sv.pp.normalize_bulk(adata, control_genes=genes, copy=True)
+    found = prepared(adata, "--normalize-bulk", "--control-genes", *genes)
+    np.testing.assert_array_equal(found.X, expected.X)

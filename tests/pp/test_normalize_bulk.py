@@ -193,3 +193,35 @@ def test_genes_in_rows_are_refused():
     adata = named(COUNTS.T)
     with untouched(adata), pytest.raises(ValueError, match=r"genes in rows.*adata\.T"):
         sv.pp.normalize_bulk(adata)
+
+
+IS_SPIKE = np.arange(400) < 20
+
+
+def spiked():
+    """All genes but the spike-ins triple in half of the samples."""
+    adata = named(COUNTS * np.where(np.outer(np.arange(12) >= 6, ~IS_SPIKE), 3, 1))
+    adata.var_names = [f"ERCC-{k}" if k < 20 else f"G{k}" for k in range(400)]
+    adata.var["spike"] = IS_SPIKE
+    return adata
+
+
+@pytest.mark.parametrize("genes", ["ERCC-*", "spike", IS_SPIKE, spiked().var_names[:20]])
+def test_control_genes_give_the_size_factors(genes):
+    adata = sv.pp.normalize_bulk(spiked(), control_genes=genes, min_counts=0, copy=True)
+    np.testing.assert_allclose(adata.obs["size_factors"], literal_size_factors(COUNTS[:, :20]))
+
+
+@pytest.mark.parametrize("genes", ["ercc", [], IS_SPIKE[:5], IS_SPIKE & False, "ERCC-0"])
+def test_useless_control_genes_are_refused(genes):
+    adata = spiked()
+    adata.X[3, 0] = 0
+    with untouched(adata), pytest.raises(ValueError, match=r"control.genes"):
+        sv.pp.normalize_bulk(adata, control_genes=genes)
+
+
+def test_the_users_size_factors_stay():
+    adata = sv.pp.normalize_bulk(named(COUNTS, size_factors=DEPTHS), copy=True)
+    np.testing.assert_array_equal(adata.obs["size_factors"], DEPTHS)
+    plain = sv.pp.normalize_bulk(named(COUNTS), copy=True)
+    np.testing.assert_array_equal(adata.obs["svhc_size_factors"], plain.obs["size_factors"])

@@ -35,7 +35,7 @@ def default_traits(adata: AnnData, cells: np.ndarray, skip: Sequence[Any]) -> li
     """The columns of `.obs` to test if the user names none. This package's are left out."""
     skip = [*skip, *written_columns(adata)]
     if "svhc_bulk" in adata.uns:
-        skip.append("size_factors")
+        skip += ["size_factors", "svhc_size_factors"]
     traits = []
     for values in plain_columns(adata, "obs"):
         if values.name not in skip and _is_plausible_trait(values, cells):
