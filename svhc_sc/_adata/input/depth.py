@@ -72,10 +72,10 @@ def depth_column(adata: AnnData, cells: np.ndarray) -> np.ndarray | None:
 def describe_depth(adjust_depth: str | bool) -> str:
     """Put into words the origin that `find_depth` returned."""
     if isinstance(adjust_depth, str):
-        return f"adjusted for sequencing depth, from {adjust_depth!r}"
+        return f"adjusted for depth, from {adjust_depth!r}"
     if adjust_depth:
-        return "adjusted for sequencing depth, as read from the values"
-    return "not adjusted for sequencing depth"
+        return "adjusted for depth (how much was detected), as read from the values"
+    return "not adjusted for depth"
 
 
 def _usual_depth(

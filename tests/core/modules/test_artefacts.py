@@ -20,7 +20,7 @@ def n_false(adata, truth, **options):
 def test_depth_makes_a_module_only_if_it_is_not_adjusted_for(log):
     adata, truth = simulations.counts(0, 1000)
     assert n_false(adata, truth, adjust_depth=False) == 1
-    assert "not adjusted for sequencing depth" in log.getvalue()
+    assert "not adjusted for depth" in log.getvalue()
     assert n_false(adata, truth) == 0
     assert "as read from the values" in log.getvalue()
 
