@@ -24,6 +24,7 @@ PARTS = (
     "groups",
     "traits",
     "levels",
+    "interaction",
     "terms",
     "preservation",
     "coexpression",
@@ -84,6 +85,18 @@ LEVELS = [
     *((design, {"covariates": "weight"}) for design in ("samples", "donors", "paired")),
     *((design, {"spread": 3}) for design in ("samples", "paired")),
     ("donors", {"uneven_depth": True}),
+]
+INTERACTION = [
+    *((design, {}) for design in ("samples", "donors", "paired", "across", "crossed")),
+    ("partly crossed", {}),
+    *((design, {"spread": 3}) for design in ("samples", "crossed")),
+    *(
+        (design, options)
+        for options in ({"covariates": "weight"}, {"trait": "number"}, {"n_groups": 5, "spread": 3})
+        for design in ("samples", "crossed")
+    ),
+    ("paired", {"trait": "baseline"}),
+    ("samples", {"trait": "rest"}),
 ]
 COEXPRESSION = [
     ("samples", {}),
@@ -154,6 +167,10 @@ def rows(part):
                 [(n, design, test) for test in ("baseline", "overall")] for n in (12, 24, 64)
             ]
             yield {"design": design} | options, 40, experiments.levels, options, columns
+    elif part == "interaction":
+        for design, options in INTERACTION:
+            columns = [[(n, design)] for n in (3, 6, 20)]
+            yield {"design": design} | options, 20, experiments.interaction, options, columns
     elif part == "terms":
         for bias in ("even", "annotated", "studied"):
             for options in ({}, {"background": "clustered"}):

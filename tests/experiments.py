@@ -173,6 +173,52 @@ def levels(seed, n_donors, design, test, spread=1.0, uneven_depth=False, **optio
     return found[10:].mean(), found[:10].mean()
 
 
+def interaction(seed, n, design, trait="level", n_groups=2, spread=1.0, **options):
+    """A trait moves all fifty modules in every group, and ten by three more in the first.
+
+    Each level has `n` units in each group. A donor has all levels ("paired"), all groups
+    ("across"), both ("crossed"), two thirds of both ("partly crossed"), or one of each ("donors").
+    With a `spread`, one level of the last group varies that many times as much. Unless it is
+    paired, it has half as many units.
+    """
+    rng = np.random.default_rng(seed)
+    n_levels = 3 if trait in ("baseline", "rest") else 2
+    group, arm, unit = np.indices((n_groups, n_levels, n)).reshape(3, -1)
+    is_wide = (group == n_groups - 1) & (arm == 1)
+    is_kept = ~is_wide | (unit < max(3, n // 2)) | (spread == 1) | (design in ("paired", "crossed"))
+    if design == "partly crossed":
+        is_kept &= (group + arm + unit) % 3 > 0
+    if trait == "rest":  # the rest is another mixture in the first group
+        is_kept &= (group > 0) | (arm < 2) | (unit < max(2, n // 2))
+    group, arm, unit, is_wide = (x[is_kept] for x in (group, arm, unit, is_wide))
+    donor = unit + n * arm * (design in ("samples", "donors", "across"))
+    donor += n * n_levels * group * (design in ("samples", "donors", "paired"))
+
+    dose = arm + (trait == "number") * rng.normal(0, 0.3, donor.max() + 1)[donor]
+    own, response = rng.normal(size=(2, donor.max() + 1, 50))[:, donor]
+    scores = rng.normal(size=(len(arm), 50)) * np.where(is_wide, spread, 1)[:, None]
+    if design not in ("samples", "donors"):
+        scores = scores / 2 + own + response * dose[:, None] / 2
+    scores += (2 * dose ** (1 + (n_levels > 2)) + group)[:, None]
+    scores[:, :10] += 3 * ((group == 0) * (dose if trait == "number" else arm == 1))[:, None]
+    weight = dose * (group == 0) + rng.normal(size=len(arm))
+    scores += ("covariates" in options) * weight[:, None]
+
+    cells = np.arange(len(arm)).repeat(1 if design == "samples" else 4)
+    scores = scores[cells] + (design != "samples") * rng.normal(0, 0.5, (len(cells), 50))
+    obs = {"arm": dose if trait == "number" else arm.astype(str), "group": group.astype(str)}
+    obs |= {"donor": donor, "weight": weight}
+    adata = named(scores.repeat(5, axis=1), **{name: x[cells] for name, x in obs.items()})
+    sv.tl.score_modules(adata, reference=_reference())
+    options |= {"donor_key": design != "samples" and "donor", "groupby": "group"}
+    table = sv.tl.module_traits(
+        adata, "arm", baseline="0" if trait == "baseline" else {}, **options
+    )
+    rows = table[table["level"].isin(["", "1"]) & (table["group"] == "0")].set_index("module")
+    found = rows["interaction_pvalue"][_reference().var["svhc_modules"][::5]].to_numpy() < 0.05
+    return found[10:].mean(), found[:10].mean()
+
+
 @cache
 def _modules_of_100():
     rng = np.random.default_rng(0)

@@ -16,6 +16,7 @@ from ..._core.stats.association import (
     compare_within_batches,
     follow_trait,
 )
+from ..._core.stats.interaction import Effect, effect_in_group
 from ..._core.stats.overall import overall_pvalues
 from ..columns import column, is_known, is_numeric, levels_of
 from ..input.units import control_level
@@ -86,6 +87,27 @@ class TraitInGroup:
         model = self.model
         return overall_pvalues(
             scores[self.cells], level, model.donor, model.covariates, model.batch, model.donor_terms
+        )
+
+    def replicated_levels(self) -> set[str]:
+        """Those with at least two donors, or else cells."""
+        if not isinstance(self.values, pd.Categorical):
+            return set()
+        unit = self.cells if self.model.donor is None else self.model.donor
+        n_units = pd.Series(unit).groupby(self.values, observed=True).nunique()
+        return set(map(str, n_units.index[n_units >= 2]))
+
+    def effect(self, scores: np.ndarray, levels: list[str]) -> Effect | None:
+        """The slope of a number, or the first of the `levels` against the others."""
+        trait = self.values
+        rows = np.arange(len(trait))
+        if isinstance(trait, pd.Categorical):
+            trait = pd.Index(levels).get_indexer(trait.categories.map(str))[trait.codes]
+            rows = np.flatnonzero(trait >= 0)
+        model = self.model.take(rows)
+        scores = scores[self.cells[rows]]
+        return effect_in_group(
+            scores, trait[rows], model.donor, model.covariates, model.batch, model.donor_terms
         )
 
     def _baseline_code(self, levels: pd.Categorical) -> int | None:

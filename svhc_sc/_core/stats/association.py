@@ -242,12 +242,7 @@ def follow_trait(
     if donor is None:
         return _test_slope("cells", scores, trait, covariates)
 
-    cells_by_donor = _cells_by_donor(donor)
-    varying = [cells for cells in cells_by_donor if np.ptp(trait[cells]) > 0]
-    varies_in_most = len(varying) >= max(2, len(cells_by_donor) / 2)
-    squares_within = np.square(deviations(trait, donor)).sum()
-    varies_well = squares_within >= VARIES_WITHIN * (trait @ trait)
-    if varies_well and varies_in_most:
+    if varying := donors_with_slopes(trait, donor):
         return _test_donor_slopes(scores, trait, deviations(covariates, donor), varying)
 
     scores, covariates = regression.adjust_cells(scores, covariates, donor)
@@ -280,7 +275,16 @@ def compare_within_batches(
     return Association("cells", len(trait), effect, slope, pvalue)
 
 
-def _cells_by_donor(donor: np.ndarray) -> list[np.ndarray]:
+def donors_with_slopes(trait: np.ndarray, donor: np.ndarray) -> list[np.ndarray]:
+    """The cells of each donor in which the trait varies, if it varies well within most."""
+    by_donor = cells_by_donor(donor)
+    varying = [cells for cells in by_donor if np.ptp(trait[cells]) > 0]
+    varies_in_most = len(varying) >= max(2, len(by_donor) / 2)
+    varies_well = deviations(trait, donor).var() >= VARIES_WITHIN * trait.var()
+    return varying if varies_well and varies_in_most else []
+
+
+def cells_by_donor(donor: np.ndarray) -> list[np.ndarray]:
     order = np.argsort(donor, kind="stable")
     starts = np.flatnonzero(np.diff(donor[order])) + 1
     return np.split(order, starts)
@@ -305,15 +309,15 @@ def _test_slope(
 
 
 def _test_donor_slopes(
-    scores: np.ndarray, trait: np.ndarray, covariates: np.ndarray, cells_by_donor: list[np.ndarray]
+    scores: np.ndarray, trait: np.ndarray, covariates: np.ndarray, by_donor: list[np.ndarray]
 ) -> Association:
     """The one-sample t-test of the donors' slopes. `covariates` are centred within each donor."""
     least_spread = NEGLIGIBLE * trait.std()
-    n_fitted = _fitted_among_slopes(trait, covariates, cells_by_donor)
+    n_fitted = _fitted_among_slopes(trait, covariates, by_donor)
     scores = regression.residuals(scores, covariates)
     trait = regression.residuals(trait, covariates)
     # The covariates may leave nothing of the trait in some donors.
-    varying = [cells for cells in cells_by_donor if trait[cells].std() > least_spread]
+    varying = [cells for cells in by_donor if trait[cells].std() > least_spread]
     n_donors = len(varying)
     degrees_of_freedom = n_donors - 1 - n_fitted
     if degrees_of_freedom < 1:
@@ -332,12 +336,12 @@ def _test_donor_slopes(
 
 
 def _fitted_among_slopes(
-    trait: np.ndarray, covariates: np.ndarray, cells_by_donor: list[np.ndarray]
+    trait: np.ndarray, covariates: np.ndarray, by_donor: list[np.ndarray]
 ) -> int:
     """The degrees of freedom that covariates cost the slopes, by differing as the trait does."""
     covariates = regression.standardised(covariates) if covariates.size else covariates
     along_trait = 0.0
-    for cells in cells_by_donor:
+    for cells in by_donor:
         centred = trait[cells] - trait[cells].mean()
         along_trait += np.square(centred @ covariates[cells]).sum() / (centred @ centred)
     return round(along_trait / len(trait))

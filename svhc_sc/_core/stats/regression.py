@@ -103,7 +103,7 @@ def with_donor_terms(
 
 def residuals(values: np.ndarray, covariates: np.ndarray) -> np.ndarray:
     """What least squares on `covariates` leaves of `values`. No intercept is added."""
-    basis = _orthonormal_basis(covariates)
+    basis = orthonormal_basis(covariates)
     return values - basis @ (basis.T @ values)
 
 
@@ -124,7 +124,7 @@ def fit(
     """
     slope = np.full(scores.shape[1], np.nan)
     pvalue = np.full(scores.shape[1], np.nan)
-    basis = _orthonormal_basis(covariates)
+    basis = orthonormal_basis(covariates)
     leverage = absorbed + np.square(basis).sum(axis=1)
     trait_norm = np.linalg.norm(trait)
     trait = trait - basis @ (basis.T @ trait)
@@ -175,7 +175,7 @@ def _fit_with_pairs(
     return fits
 
 
-def _orthonormal_basis(covariates: np.ndarray) -> np.ndarray:
+def orthonormal_basis(covariates: np.ndarray) -> np.ndarray:
     """Columns that span the same as `covariates`, without those that the others explain."""
     if not covariates.size:
         return covariates[:, :0]

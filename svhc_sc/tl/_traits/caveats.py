@@ -4,32 +4,41 @@ from __future__ import annotations
 
 from collections.abc import Iterable
 
-import pandas as pd
+import numpy as np
 
 from ..._adata.columns import listing
-from ..._adata.downstream.traits import EFFECT_ONLY
+from ..._adata.downstream.traits import EFFECT_ONLY, name_of_test
 from ..._adata.messages import log_warning, warn
 from ..._core.runtime.audience import cell_noun, option
 from .table import TraitTest
 
 
-def warn_about_untested(table: pd.DataFrame, *, has_covariates: bool) -> None:
-    """Say why some rows of the table have no p-value."""
-    is_cluster = table["test"] == EFFECT_ONLY
-    if is_cluster.any():
+def warn_about_untested(tests: list[TraitTest], *, has_batches: bool) -> None:
+    """Say why some tests have no p-value."""
+    clusters = dict.fromkeys(test.trait for test in tests if test.scores.test == EFFECT_ONLY)
+    if clusters:
         log_warning(
-            f"{listing(table.loc[is_cluster, 'trait'].unique())} got effects but no p-values: "
+            f"{listing(clusters)} got effects but no p-values: "
             f"groups that were clustered from the same {cell_noun()}s differ even in noise."
         )
-    traits = table.loc[table["pvalue"].isna() & ~is_cluster, "trait"].unique()
-    if not len(traits):
+    untested = [x for x in tests if x.trait not in clusters and np.isnan(x.scores.pvalue).any()]
+    scarce = [name_of_test(x.trait, level, x.group) for x in untested for level in x.unreplicated]
+    if scarce:
+        log_warning(
+            f"Some tests have no p-value: a level needs 2 donors or {cell_noun()}s, and there are "
+            f"fewer of {listing(dict.fromkeys(scarce), 8)}. Merge such levels, or add replicates."
+        )
+    others = [test for test in untested if not test.unreplicated]
+    if not others:
         return
     message = (
-        f"Some tests of {listing(traits)} have no p-value: a comparison needs 2 donors or "
-        f"{cell_noun()}s on each side, a correlation needs 3, and the score must vary. Scores "
-        "that were centred in each batch do not vary between them."
+        f"Some tests of {listing(dict.fromkeys(x.trait for x in others))} have no p-value: a "
+        f"comparison needs 2 donors or {cell_noun()}s on each side, a correlation needs 3, and "
+        "the score must vary."
     )
-    if has_covariates:
+    if has_batches:
+        message += " Scores that were centred in each batch do not vary between them."
+    if any(test.adjusted_for for test in others):
         message += " The covariates must also leave some of the trait unexplained."
     log_warning(message)
 

@@ -10,9 +10,10 @@ import numpy as np
 import pandas as pd
 
 from ..._adata.columns import as_categorical
-from ..._adata.downstream.traits import EFFECT_ONLY, TraitInGroup
+from ..._adata.downstream.traits import EFFECT_ONLY, THE_REST, TraitInGroup
 from ..._adata.result.derived import SIGNIFICANT
 from ..._core.stats.association import Association
+from ..._core.stats.interaction import interaction_pvalues
 from ..._core.validation.pvalues import adjust_pvalues
 
 _MOST_OF_VARIANCE = 0.5  # a score follows depth if log depth explains more than this share of it
@@ -31,12 +32,14 @@ class TraitTest(NamedTuple):
     confounded_with: list[str]
     scores: Association  # with a value for each module
     overall_pvalue: np.ndarray  # likewise, of the whole trait in this group
+    interaction_pvalue: np.ndarray  # likewise, of this comparison in all groups
+    unreplicated: list[str]  # those of its two levels that have under two units
     depth: Association  # the same test of log depth, with one value
 
     def without_pvalues(self) -> TraitTest:
         missing = np.full_like(self.overall_pvalue, np.nan)
         scores = replace(self.scores, test=EFFECT_ONLY, pvalue=missing)
-        return self._replace(scores=scores, overall_pvalue=missing)
+        return self._replace(scores=scores, overall_pvalue=missing, interaction_pvalue=missing)
 
 
 def tests_of(
@@ -55,6 +58,7 @@ def tests_of(
     differs_in_depth = [depth.pvalue[0] <= SIGNIFICANT for depth in depths]
     controls = _DEPTH_MARGIN * get_controls().T if any(differs_in_depth) else []
 
+    enough = {"", THE_REST, *tested.replicated_levels()}
     tests = []
     for comparison, depth, differs in zip(comparisons, depths, differs_in_depth, strict=True):
         association = comparison.test(scores)
@@ -72,6 +76,8 @@ def tests_of(
             confounded_with=tested.model.confounded_with,
             scores=association,
             overall_pvalue=association.pvalue,
+            interaction_pvalue=np.full(scores.shape[1], np.nan),
+            unreplicated=[x for x in (comparison.level, comparison.versus) if x not in enough],
             depth=depth,
         )
         tests.append(test)
@@ -83,6 +89,41 @@ def tests_of(
         least = np.fmin.reduce([test.scores.pvalue for test in tests])
         overall = np.where(np.isnan(overall), np.nan, np.fmax(overall, least))
     return [test._replace(overall_pvalue=overall) for test in tests]
+
+
+def with_interactions(
+    groups: list[TraitInGroup],
+    tests: list[list[TraitTest]],
+    scores: np.ndarray,
+    get_controls: Callable[[], np.ndarray],
+) -> list[TraitTest]:
+    """Join the `tests` of each of the `groups`, and compare those that have a p-value."""
+    replicated = [group.replicated_levels() for group in groups]
+    joined = [list(of_group) for of_group in tests]
+    for index, alike in enumerate(zip(*tests, strict=True)):
+        tested = [k for k, test in enumerate(alike) if np.isfinite(test.scores.pvalue).any()]
+        if len(tested) < 2:
+            continue
+        level, versus = alike[0].level, alike[0].versus
+        others = [versus]
+        if versus == THE_REST:  # which must be the same mixture in every group
+            others = sorted(set.intersection(*(replicated[k] for k in tested)) - {level})
+        values = [scores]
+        if any(alike[k].depth.pvalue[0] <= SIGNIFICANT for k in tested):
+            values += [scores - _DEPTH_MARGIN * control[:, None] for control in get_controls().T]
+
+        stacked = np.hstack(values)
+        fits = {k: groups[k].effect(stacked, [level, *others]) for k in tested if others}
+        effects = {k: effect for k, effect in fits.items() if effect is not None}
+        if len(effects) < 2:
+            continue
+        pvalues, departures = interaction_pvalues(list(effects.values()))
+        departures = departures.reshape(len(effects), len(values), -1)
+        is_explained = (departures * departures[:, :1]).sum(axis=0) < 0
+        pvalue = np.where(is_explained, 1, pvalues.reshape(len(values), -1)).max(axis=0)
+        for k in effects:
+            joined[k][index] = alike[k]._replace(interaction_pvalue=pvalue)
+    return [test for of_group in joined for test in of_group]
 
 
 def traits_table(
@@ -100,6 +141,10 @@ def traits_table(
         return np.column_stack(values).ravel()
 
     pvalue = per_module_and_test([test.scores.pvalue for test in tests])
+    overall = [test.overall_pvalue for test in tests]
+    overall_adj = _adjusted_once(overall, [(test.trait, test.group) for test in tests])
+    interaction = [test.interaction_pvalue for test in tests]
+    interaction_adj = _adjusted_once(interaction, [(test.trait, test.level) for test in tests])
     depth_pvalue = np.array([test.depth.pvalue[0] for test in tests])
     return pd.DataFrame(
         {
@@ -112,8 +157,10 @@ def traits_table(
             "difference": per_module_and_test([test.scores.difference for test in tests]),
             "pvalue": pvalue,
             "pvalue_adj": adjust_pvalues(pvalue, "bh"),
-            "overall_pvalue": per_module_and_test([test.overall_pvalue for test in tests]),
-            "overall_pvalue_adj": per_module_and_test(_adjusted_overall_pvalues(tests)),
+            "overall_pvalue": per_module_and_test(overall),
+            "overall_pvalue_adj": per_module_and_test(overall_adj),
+            "interaction_pvalue": per_module_and_test(interaction),
+            "interaction_pvalue_adj": per_module_and_test(interaction_adj),
             "test": as_categorical(per_test([test.scores.test for test in tests])),
             "n": per_test([test.scores.n for test in tests], np.int64),
             "adjusted_for": as_categorical(per_test([test.adjusted_for for test in tests])),
@@ -125,13 +172,17 @@ def traits_table(
     )
 
 
-def _adjusted_overall_pvalues(tests: list[TraitTest]) -> list[np.ndarray]:
-    """For each test. The levels of a trait share one overall test, which counts once."""
-    distinct = {(test.trait, test.group): test.overall_pvalue for test in tests}
-    pvalues = np.array(list(distinct.values()))
-    adjusted = adjust_pvalues(pvalues.ravel(), "bh").reshape(pvalues.shape)
-    by_trait = dict(zip(distinct, adjusted, strict=True))
-    return [by_trait[test.trait, test.group] for test in tests]
+def _adjusted_once(pvalues: list[np.ndarray], keys: list[tuple[str, str]]) -> list[np.ndarray]:
+    """Adjust each test's p-values. Tests with one key share theirs, which count once."""
+    distinct: dict[tuple[str, str], np.ndarray] = {}
+    for key, pvalue in zip(keys, pvalues, strict=True):
+        distinct[key] = np.fmin(distinct.get(key, pvalue), pvalue)
+    table = np.array(list(distinct.values()))
+    adjusted = adjust_pvalues(table.ravel(), "bh").reshape(table.shape)
+    by_key = dict(zip(distinct, adjusted, strict=True))
+    return [
+        np.where(np.isnan(x), np.nan, by_key[key]) for key, x in zip(keys, pvalues, strict=True)
+    ]
 
 
 def lopsided_traits(tests: list[TraitTest]) -> list[str]:

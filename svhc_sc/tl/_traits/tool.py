@@ -41,7 +41,7 @@ from .caveats import (
     warn_if_confounded,
     warn_if_lopsided,
 )
-from .table import TraitTest, lopsided_traits, tests_of, traits_table
+from .table import TraitTest, lopsided_traits, tests_of, traits_table, with_interactions
 
 
 @talking_to_user
@@ -88,7 +88,8 @@ def module_traits(
         the modules were found in; ``None`` for all.
     groupby
         A column of ``.obs``, such as the cell type, within each of whose groups to test. A shift
-        in composition is then not read as a change in expression.
+        in composition is then not read as a change in expression. The groups' effects are also
+        compared, as those of a stimulus in two genotypes.
     covariates
         Numeric or categorical columns of ``.obs`` to adjust for, such as sex, age or batch. By
         default the run's ``covariates`` and ``batch_key``; ``[]`` for none.
@@ -112,6 +113,9 @@ def module_traits(
         few units.
     ``overall_pvalue``, ``overall_pvalue_adj``
         One test of the whole trait. With over two levels, it is for any difference between them.
+    ``interaction_pvalue``, ``interaction_pvalue_adj``
+        With ``groupby``: whether this row's effect differs between any of the groups. Groups
+        without a p-value of their own are left out.
     ``test``, ``n``, ``adjusted_for``
         What the units were, how many, and the columns that were allowed for.
     ``depth_correlation``, ``follows_depth``
@@ -172,10 +176,9 @@ def module_traits(
             return control_scores(adata, run, workers)
 
     def test(trait: Trait, cells: np.ndarray, design: StudyDesign) -> list[TraitTest]:
-        groups = trait_in_groups(adata, trait, cells, groupby, design)
-        return [
-            x for each in groups for x in tests_of(each, scores.values, log_depth, get_controls)
-        ]
+        groups = list(trait_in_groups(adata, trait, cells, groupby, design))
+        by_group = [tests_of(each, scores.values, log_depth, get_controls) for each in groups]
+        return with_interactions(groups, by_group, scores.values, get_controls)
 
     def pvalues(trait: Trait, cells: np.ndarray, design: StudyDesign) -> np.ndarray:
         found = np.concatenate([each.scores.pvalue for each in test(trait, cells, design)])
@@ -193,12 +196,12 @@ def module_traits(
     depth_correlation = correlation(log_depth[cells, 0], scores.values[cells])
     table = traits_table(scores.labels, tests, depth_correlation)
     if groupby is None:
-        table = table.drop(columns="group")
+        table = table.drop(columns=["group", "interaction_pvalue", "interaction_pvalue_adj"])
 
     if is_named and table["pvalue"].isna().all():
         for trait in chosen:
             design.check_replicated(adata, trait.values, cells)
-    warn_about_untested(table, has_covariates=any(test.adjusted_for for test in tests))
+    warn_about_untested(tests, has_batches=bool(design.run_batches))
     warn_if_confounded(tests)
     warn_if_lopsided(lopsided_traits(tests))
 
