@@ -90,6 +90,7 @@ def test_a_faint_module_of_a_trait_leads_and_the_rest_are_counted(tmp_path):
     assert list(profiles)[:2] == [faint, strong]
     for axes in (profiles, sv.pl.svhc_heatmap(adata, show=False)):
         assert "Left out: 4 of 34 modules" in texts(axes)
+    assert "of 34" not in texts(sv.pl.svhc_heatmap(adata, mark="hubs", n_hubs=1, show=False))
     sv.report(adata, tmp_path / "r.html")
     links = re.findall(r'href="#c\d+">.*?</i>([\d.]+)', (tmp_path / "r.html").read_text())
     assert links[:2] == [faint, strong]

@@ -140,7 +140,7 @@ def _groupings(adata: AnnData, present: PresentElements, cells: np.ndarray) -> d
     }
     if not names["donor"] and params.get("donor_key") is not False:
         names["donor"] = find_donor_key(adata, cells)
-    return {source: name for source, name in names.items() if has_column(adata, "obs", name)}
+    return {source: str(x) for source, x in names.items() if has_column(adata, "obs", x)}
 
 
 def _share_between(scores: np.ndarray, groups: np.ndarray) -> np.ndarray:

@@ -81,8 +81,11 @@ def choose_rows(
     is_assigned = np.isin(np.arange(len(present.leaves)), np.concatenate(members))
     notes = []
     if has_modules and len(members) > MOST_MODULES:
-        notes.append(note_on_left_out(MOST_MODULES, len(members)))
-        members = members[:MOST_MODULES]
+        n_modules = len(members)
+        with_marks = [places for places in members[MOST_MODULES:] if np.isin(places, marked).any()]
+        members = members[:MOST_MODULES] + with_marks
+        if note := note_on_left_out(len(members), n_modules):
+            notes.append(note)
 
     n_each = _genes_of_each(np.array([len(places) for places in members]), has_modules=has_modules)
     shown = np.union1d(np.concatenate([places[:n_each] for places in members]), marked)
