@@ -2,6 +2,7 @@
 
 import sys
 import warnings
+from functools import partial
 
 import anndata
 import numpy as np
@@ -62,6 +63,16 @@ def mixed_nulls(_data):
         | tally(lambda seed, design=design: simulations.counts(seed, **design), n_runs, **options)
         for design, options, n_runs in designs
     )
+
+
+def odd_cells(_data):
+    """Three cell types beside doublets, poor cells, or a rare type, whose module is the last."""
+    rows = []
+    for kind in ("doublets", "poor", "rare"):
+        for n_cells in (400, 1500, 6000):
+            simulate = partial(simulations.with_odd_cells, kind=kind, n_cells=n_cells)
+            rows.append({"odd cells": kind, "cells": n_cells} | tally(simulate, 10))
+    show(rows)
 
 
 def pure_nulls(data):
@@ -135,4 +146,4 @@ def power(_data):
 
 
 if __name__ == "__main__":
-    run_parts(__doc__, [planted, mixed_nulls, pure_nulls, wide_nulls, hidden, power])
+    run_parts(__doc__, [planted, mixed_nulls, odd_cells, pure_nulls, wide_nulls, hidden, power])

@@ -132,3 +132,24 @@ def cohort(seed, sizes, shape="normal", effect=0.0, n_genes=600):
     group = np.repeat(np.arange(len(sizes)), sizes)
     x += rng.normal(0, 1, (len(sizes), n_genes))[group] * effect
     return named(x.astype(np.float32), group=group)
+
+
+def with_odd_cells(seed, kind, n_cells=1500, n_genes=600):
+    """Three cell types with 30 markers each, and a few cells that are `kind`.
+
+    "rare" ones have eight markers of their own. "doublets" are sums of two cells, and "poor" ones
+    have few counts, of genes that differ from cell to cell.
+    """
+    rng = np.random.default_rng(seed)
+    cell_type = rng.integers(3, size=n_cells)
+    is_odd = np.arange(n_cells) < {"rare": 18, "doublets": 75, "poor": 15}[kind]
+    log_mean = rng.normal(-1.5, 1.2, n_genes) + rng.normal(0, 0.4, (n_cells, 1))
+    log_mean[:, :90] += 2 * (cell_type[:, None] == np.arange(90) // 30)
+    if kind == "rare":
+        log_mean[:, 90:98] = np.where(is_odd[:, None], 0.5, -5)
+    if kind == "poor":
+        log_mean[is_odd] += rng.normal(-3.5, 2, (is_odd.sum(), n_genes))
+    x = rng.poisson(np.exp(log_mean)).astype(np.float32)
+    if kind == "doublets":
+        x[is_odd] += x[rng.integers(n_cells, size=is_odd.sum())]
+    return named(sparse.csr_matrix(x)), _sets([30, 30, 30, 8][: 3 + (kind == "rare")])

@@ -147,7 +147,7 @@ def _trait_steps(traits: pd.DataFrame) -> Iterator[str]:
         return
     for adjusted_for, rows in traits.groupby("adjusted_for", observed=True, sort=False):
         names = listing(rows["trait"].unique(), _MOST_TRAITS_NAMED)
-        how = f"allowing for {adjusted_for}" if adjusted_for else "with no adjustment"
+        how = f"allowing for {adjusted_for}" if adjusted_for else "with no covariates"
         yield f"Tested the scores against {names}, {how}."
 
 

@@ -56,7 +56,7 @@ def modules(
     ``hubs``
         A list of the most central genes.
     ``depth_correlation``
-        The correlation of the module's score with log sequencing depth. NaN without a depth or a
+        The correlation of the module's score with log depth. NaN without a depth or a
         matrix. Unless scores are stored, this reads the data.
     ``batch_share``, ``donor_share``, ``depth_share``
         The share of the score's variance that each explains on its own, from 0 to 1. Batches and

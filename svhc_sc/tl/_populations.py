@@ -123,8 +123,8 @@ def populations(
 
     Examples
     --------
-    Cut each cell type in two at random. No gap parts the halves of the B cells, but one parts them
-    from the monocytes.
+    Cut each cell type in two at random. No gap parts the halves of the monocytes, but one parts them
+    from the NK cells.
 
     >>> import svhc_sc as sv
     >>> import numpy as np
@@ -133,9 +133,9 @@ def populations(
     >>> adata.obs["cluster"] = adata.obs["cell_type"].astype(str) + half
     >>> sv.tl.populations(adata, "cluster")
     >>> population = adata.obs.groupby("cluster", observed=True)["svhc_populations"].first()
-    >>> population["CD19+ B a"] == population["CD19+ B b"]
+    >>> population["CD14+ Monocyte a"] == population["CD14+ Monocyte b"]
     True
-    >>> population["CD19+ B a"] == population["CD14+ Monocyte a"]
+    >>> population["CD14+ Monocyte a"] == population["CD56+ NK a"]
     False
     """
     check_target(adata, copy=copy)

@@ -164,6 +164,16 @@ def test_uneven_batches_hide_no_gap(n_cells, distance):
     assert found["power"] >= 0.8
 
 
+@pytest.mark.parametrize("batch_size", [2, 4, 8, 20])
+@pytest.mark.parametrize("n_second", [0, 300])
+def test_many_small_batches_make_no_population(batch_size, n_second):
+    rng = np.random.default_rng(0)
+    embedding, truth = two_populations(rng, 600 - n_second, n_second, 14)
+    batch = np.arange(600) % (600 // batch_size)
+    embedding += rng.normal(size=(600, N_DIMENSIONS))[batch]
+    assert adjusted_rand_score(truth, run(embedding, batch_key=batch).obs[KEY]) == 1
+
+
 @pytest.mark.parametrize("n_donors", [6, 100])
 def test_a_paired_design_shows_its_two_conditions(n_donors):
     rng = np.random.default_rng(0)

@@ -58,7 +58,7 @@ def test_traits_are_adjusted_as_the_run_was(option, tmp_path):
     sv.report(adata, tmp_path / "a.html")
     text = (tmp_path / "a.html").read_text("utf-8")
     assert "allowing for sex." in text
-    assert "with no adjustment." in text
+    assert "with no covariates." in text
 
 
 def test_the_runs_donors_and_their_batches():

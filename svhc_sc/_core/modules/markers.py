@@ -11,6 +11,7 @@ from dataclasses import dataclass, replace
 import numpy as np
 from scipy import sparse
 
+from ..data.labels import indicators
 from ..data.standardised import Standardised
 from ..kernels.ward import highest_clades
 from ..populations.cells import fine_groups, group_means
@@ -20,7 +21,7 @@ from .cores import Cores, Factors, equal_weights
 from .residuals import FoldResiduals
 from .splits import Splits
 
-_CONSTANT = 1e-2  # the length of a standardised gene that only rounding error is left of
+_CONSTANT = 1e-4  # the squares of a standardised gene that only rounding error is left of
 
 
 @dataclass(frozen=True, eq=False)
@@ -87,10 +88,12 @@ def _markers(values: np.ndarray, allowed: np.ndarray, n_markers: int) -> np.ndar
     is_rare = n_cells < settings.LARGEST_RARE_SHARE * len(values)
     clades = clades[is_rare & (n_cells > settings.DISCOUNTED_CELLS)]
 
-    means = group_means(values, group)
+    means = indicators(group).astype(values.dtype) @ values / sizes[:, None]
     elsewhere = np.sort(means, axis=0)[int(settings.QUANTILE_ELSEWHERE * (len(means) - 1))]
     excess = clades @ means / clades.sum(axis=1, keepdims=True) - elsewhere
-    return np.argsort(np.where(allowed, -excess, np.inf))[:, :n_markers]
+    excess[:, ~allowed] = -np.inf
+    best = np.argpartition(-excess, n_markers)[:, :n_markers]
+    return np.take_along_axis(best, np.argsort(-np.take_along_axis(excess, best, 1)), 1)
 
 
 def _leading_axes(values: np.ndarray) -> np.ndarray:
@@ -106,9 +109,10 @@ def _correlation_without_highest(values: np.ndarray, sets: np.ndarray, n_cells: 
     """The mean correlation in each set of genes, without the `n_cells` in which it is highest."""
     n_genes = sets.shape[1]
     by_set = values.T[sets]  # (sets, genes, cells)
-    others = np.argpartition(by_set.sum(axis=1), -n_cells)[:, None, :-n_cells]
-    by_set = np.take_along_axis(by_set, others, axis=2)
-    by_set -= by_set.mean(axis=2, keepdims=True)
-    lengths = np.linalg.norm(by_set, axis=2, keepdims=True)
-    score = (by_set / np.where(lengths > _CONSTANT, lengths, np.inf)).sum(axis=1)
-    return (np.square(score).sum(axis=1) - n_genes) / (n_genes * (n_genes - 1))
+    highest = np.argpartition(by_set.sum(axis=1), -n_cells)[:, None, -n_cells:]
+    np.put_along_axis(by_set, highest, 0, axis=2)  # which is each gene's mean
+    products = by_set @ by_set.swapaxes(1, 2)
+    squares = products.diagonal(axis1=1, axis2=2)
+    scale = np.where(squares > _CONSTANT, squares, np.inf) ** -0.5
+    total = np.einsum("si,sij,sj->s", scale, products, scale)
+    return (total - n_genes) / (n_genes * (n_genes - 1))

@@ -106,6 +106,11 @@ class Design:
         """The degrees of freedom that the adjustment takes, beside that of the mean."""
         return int(self.batch.max() + np.count_nonzero(np.ptp(self.covariates, axis=0)))
 
+    @property
+    def has_small_batches(self) -> bool:
+        n_batches = int(self.batch.max()) + 1
+        return n_batches > 1 and len(self.batch) < settings.SMALL_BATCH * n_batches
+
     def centred(self, values: np.ndarray) -> np.ndarray:
         if not self.batch.any():
             return values - values.mean(axis=0, dtype=np.float64).astype(values.dtype)
@@ -151,6 +156,8 @@ def aligned(points: np.ndarray, design: Design) -> np.ndarray:
     """Take the design out of all cells, as fitted with rough groups that are made ever finer."""
     if design.n_terms == 0:
         return points
+    if design.has_small_batches and len(points) >= settings.MANY_CELLS:
+        return design.residuals(points)
     adjusted = points  # centring would move a batch that lacks a type on to the wrong types
     seeds = np.flatnonzero(~find_outliers(adjusted))[:: 1 + len(points) // _SEEDS_TO_ALIGN]
     for n_groups in settings.ROUGH_GROUPS:

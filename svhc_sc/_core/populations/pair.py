@@ -3,7 +3,7 @@
 from __future__ import annotations
 
 from collections.abc import Callable
-from dataclasses import dataclass
+from dataclasses import dataclass, replace
 from functools import cached_property, partial
 
 import numpy as np
@@ -79,10 +79,12 @@ class Comparer:
     """What all comparisons of a run share."""
 
     points: np.ndarray  # (cells, dimensions), of the order of one
+    aligned: np.ndarray  # the same without the design, as fitted in all cells
     design: Design
     find_artefacts: ArtefactFinder | None
     alpha: float
     seed: int
+    free_share: float = 1.0  # of a cell, after what was taken out of the `points`
 
     def compare(self, first: np.ndarray, second: np.ndarray, n_groups: int) -> Comparison:
         """Test the cells of two of the present `n_groups` for a valley between them."""
@@ -94,6 +96,8 @@ class Comparer:
         cells = np.concatenate([first[::step], second[::step]])
         on_side = np.arange(len(cells)) < len(first[::step])
         design = self.design.take(cells)
+        if design.has_small_batches and len(self.points) >= settings.MANY_CELLS:
+            return self._without_design.compare(first, second, n_groups)
 
         # Populations do not overlap, so their shares of alpha sum to one (Meinshausen 2008). The
         # simulation pays for the choice of the sides itself. A valley gets half of its share by the
@@ -115,6 +119,14 @@ class Comparer:
             return comparison
         return test(Design(design.batch, np.hstack([design.covariates, suspects.T])))
 
+    @cached_property
+    def _without_design(self) -> Comparer:
+        n_cells = len(self.points)
+        free_share = 1 - self.design.n_terms / n_cells
+        return replace(
+            self, points=self.aligned, design=Design.plain(n_cells), free_share=free_share
+        )
+
     def _test_many(
         self, cells: np.ndarray, on_side: np.ndarray, share: float, design: Design
     ) -> Comparison:
@@ -128,7 +140,7 @@ class Comparer:
         is_nearer = position > (position[on_side].mean() + position[~on_side].mean()) / 2
         refitted = held_out_positions(points[None], is_nearer[None, None])[0, 0]
         lines = position, refitted
-        free_share = n_free / len(cells)
+        free_share = self.free_share * n_free / len(cells)
         by_line = [valley_pvalues(np.sort(x), best_cut(x, on_side), free_share) for x in lines]
         if_even, if_tail = np.column_stack(by_line)
         pvalue = max(simes(if_tail), simes(if_even) * min(share / settings.SHARE_FOR_SHOULDER, 1))

@@ -46,7 +46,7 @@ def find_populations(
     )
     points, unit = in_own_units(embedding)
     adjusted = aligned(points, design)
-    comparer = Comparer(points, design, find_artefacts, alpha, seed)
+    comparer = Comparer(points, adjusted, design, find_artefacts, alpha, seed)
     is_outlier = find_outliers(adjusted)
 
     def merged(start: np.ndarray) -> Merger:

@@ -55,6 +55,10 @@ FEW_CELLS_PER_AXIS = 4
 LEAST_WITHIN_BATCHES = 0.15
 """If less of the contrast between two groups lies within batches, they are confounded. By trial."""
 
+SMALL_BATCH = 16
+"""Among many cells, batches with fewer than this on average are not fitted with two groups, since
+they could be moved until the groups part. By trial."""
+
 N_LINKS = 10
 LEAST_BRIDGE = 0.1
 """A boundary is bridged if it breaks this share of the links between neighbours that a cut through

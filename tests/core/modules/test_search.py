@@ -2,10 +2,12 @@
 
 from itertools import accumulate
 
+import anndata
 import numpy as np
 import pytest
+import scanpy as sc
 import simulations
-from helpers import BLOCKS, block_values, cluster_sets, named, saved
+from helpers import BLOCKS, block_values, cluster_sets, named, normalised, saved, shared
 from scipy import sparse
 from scipy.cluster import hierarchy
 
@@ -337,3 +339,21 @@ def test_genes_that_fail_the_screen_hang_from_the_top_of_a_shallow_tree(monkeypa
     assert hierarchy.is_monotonic(linkage)
     assert np.count_nonzero(linkage[:, 2] == 1) >= n_noise - 1
     assert max(accumulate({"(": 1, ")": -1}.get(x, 0) for x in sv.get.newick(adata, KEY))) < 20
+
+
+@pytest.mark.parametrize("kind", ["rare", "doublets", "poor"])
+def test_a_rare_type_gets_a_module_and_odd_cells_get_none(kind):
+    adata, truth = simulations.with_odd_cells(0, kind)
+    found = found_in(adata)
+    assert len(found) == len(truth)
+    assert recovery(truth[-1:], found) > 0.8
+
+
+def test_mast_cells_get_a_module():
+    adata = anndata.read_h5ad(shared("data/pdac_tumour.h5ad"))
+    sc.pp.filter_genes(adata, min_cells=5)
+    sc.pp.highly_variable_genes(normalised(adata), n_top_genes=2000)
+    sv.tl.modules(adata)
+    sv.tl.score_modules(adata)
+    is_mast = (adata.obs["cell_type"] == "Mast_cells").astype(float)
+    assert adata.obsm[f"{KEY}_scores"].corrwith(is_mast).max() > 0.8
