@@ -123,8 +123,8 @@ def populations(
 
     Examples
     --------
-    Cut each cell type in two at random. No gap parts the halves of the monocytes, but one parts them
-    from the NK cells.
+    Cut each cell type in two at random. No gap parts the halves of the monocytes, but one parts
+    them from the NK cells.
 
     >>> import svhc_sc as sv
     >>> import numpy as np

@@ -110,7 +110,7 @@ def _search_split(
     residuals = FoldResiduals.of(layer.sums, ~held_out)
     cores = find_cores(residuals, allowed, criteria, settings.SPLIT_CORE_THRESHOLD)
     if layer.sample is not None:
-        cores = layer.sample.add_cores(cores, residuals, allowed, criteria.min_size)
+        cores = layer.sample.add_cores(cores, residuals, allowed, criteria)
 
     factors = Factors.of(layer.correlations, equal_weights(cores.members, len(allowed)))
     hypotheses = Hypotheses.of(split, cores, FoldResiduals.of(layer.sums, held_out))

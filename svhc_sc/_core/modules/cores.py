@@ -87,6 +87,25 @@ def equal_weights(gene_sets: list[np.ndarray], n_genes: int) -> sparse.csr_array
     return sparse.csr_array((np.ones(len(genes)), genes, starts), (len(gene_sets), n_genes))
 
 
+def log_ratio(correlation: float, size: int, degrees_of_freedom: int) -> float:
+    """The log likelihood ratio of k normal genes with a common correlation r, to independent ones.
+
+    It is -df / 2 × [log(1 + (k - 1) r) + (k - 1) log(1 - r)].
+    """
+    r = min(max(correlation, 0), 1 - _TINY)
+    return -degrees_of_freedom / 2 * (np.log1p((size - 1) * r) + (size - 1) * np.log1p(-r))
+
+
+def least_log_ratio(
+    size: np.ndarray | int, criteria: CoreCriteria, threshold: LikelihoodThreshold
+) -> np.ndarray:
+    # log C(n, size), the number of sets that a core of this size was chosen from.
+    n_genes = criteria.n_candidate_genes
+    log_n_sets = -np.log1p(n_genes) - special.betaln(n_genes - size + 1, size + 1)
+    bonferroni_bound = log_n_sets - np.log(settings.CORE_ALPHA)
+    return threshold.bonferroni_weight * bonferroni_bound + threshold.margin
+
+
 def find_cores(
     residuals: FoldResiduals,
     allowed: np.ndarray,
@@ -155,26 +174,14 @@ class _ScoredClades:
         discounted = self.mean_correlation - self.from_outliers
         self.coherence = (size - 1) * discounted * abs(discounted)
 
-        # log C(n, size), the number of sets that a clade of this size was chosen from.
-        n_genes = criteria.n_candidate_genes
-        log_n_sets = -np.log1p(n_genes) - special.betaln(n_genes - size + 1, size + 1)
-        bonferroni_bound = log_n_sets - np.log(settings.CORE_ALPHA)
-        self.least_log_ratio = threshold.bonferroni_weight * bonferroni_bound + threshold.margin
+        self.least_log_ratio = least_log_ratio(size, criteria, threshold)
 
     def exceeds_threshold(self, node: int, explained: float = 0.0) -> bool:
-        """Whether a clade's correlation, beyond what is `explained` otherwise, is strong enough.
-
-        For k normal genes with a common correlation r, against independent ones,
-
-            log likelihood ratio = -df / 2 × [log(1 + (k - 1) r) + (k - 1) log(1 - r)]
-        """
+        """Whether a clade's correlation, beyond what is `explained` otherwise, is strong enough."""
         explained += self.from_outliers[node]
         partial_correlation = (self.mean_correlation[node] - explained) / max(1 - explained, _TINY)
-        r = min(max(partial_correlation, 0), 1 - _TINY)
-        n_others = self.tree.size[node] - 1
-        log_determinant = np.log1p(n_others * r) + n_others * np.log1p(-r)
-        log_ratio = -self.degrees_of_freedom / 2 * log_determinant
-        return log_ratio > self.least_log_ratio[node]
+        evidence = log_ratio(partial_correlation, self.tree.size[node], self.degrees_of_freedom)
+        return evidence > self.least_log_ratio[node]
 
     def is_apart(self, node: int, stronger: int) -> bool:
         """Whether the factor of `stronger` leaves enough of a clade's correlation unexplained."""

@@ -17,7 +17,7 @@ from ..kernels.ward import highest_clades
 from ..populations.cells import fine_groups, group_means
 from ..runtime.workers import Workers
 from . import settings
-from .cores import Cores, Factors, equal_weights
+from .cores import CoreCriteria, Cores, Factors, equal_weights, least_log_ratio, log_ratio
 from .residuals import FoldResiduals
 from .splits import Splits
 
@@ -36,7 +36,8 @@ class CellSample:
         cls, data: Standardised, genes: np.ndarray, splits: Splits, workers: Workers
     ) -> CellSample | None:
         n_cells = data.checked.n_records
-        if n_cells < settings.FEWEST_TO_GROUP:
+        # Markers are chosen to differ, so only a test tells them from chance.
+        if splits.n_splits == 0 or splits.design.n_units < settings.FEWEST_TO_GROUP:
             return None
         cells = np.sort(np.random.default_rng(0).permutation(n_cells)[: settings.MOST_GROUPED])
         checked = replace(data.checked, matrix=data.checked.matrix.take_records(cells))
@@ -46,18 +47,20 @@ class CellSample:
         return cls(values, splits.fold[cells])
 
     def add_cores(
-        self, cores: Cores, residuals: FoldResiduals, allowed: np.ndarray, min_size: int
+        self, cores: Cores, residuals: FoldResiduals, allowed: np.ndarray, criteria: CoreCriteria
     ) -> Cores:
         """Add the markers of the residuals' cells that correlate, and follow no earlier factor."""
         values = self.values[np.isin(self.fold, residuals.folds)]
-        n_markers = max(settings.N_MARKERS, min_size)
+        n_markers = max(settings.N_MARKERS, criteria.min_size)
         if len(values) * settings.LARGEST_RARE_SHARE < 1 or allowed.sum() <= n_markers:
             return cores
         markers = _markers(values, allowed, n_markers)
         n_discounted = round(settings.DISCOUNTED_CELLS * len(values) / len(self.values))
         correlation = _correlation_without_highest(values, markers, max(n_discounted, 1))
-        best_first = np.argsort(-correlation, kind="stable")
-        markers = markers[best_first][correlation[best_first] > settings.LEAST_CORE_CORRELATION]
+        needed = least_log_ratio(n_markers, criteria, settings.SPLIT_CORE_THRESHOLD)
+        holds = np.array([log_ratio(r, n_markers, len(values)) > needed for r in correlation], bool)
+        holds &= correlation > settings.LEAST_CORE_CORRELATION
+        markers = markers[holds][np.argsort(-correlation[holds], kind="stable")]
         if len(markers) == 0:
             return cores
 

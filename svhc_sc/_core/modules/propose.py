@@ -111,7 +111,7 @@ def _find_layer(
     n_grown = modules.shape[0]
     if sample is not None:
         # Markers do not grow, since a few cells' chance genes would draw them away.
-        markers = sample.add_cores(cores, residuals, allowed, criteria.min_size).members
+        markers = sample.add_cores(cores, residuals, allowed, criteria).members
         markers = markers[len(cores.members) :]
         modules = distinct(sparse.vstack([modules, equal_weights(markers, n_genes)], "csr"))
 
