@@ -18,8 +18,8 @@ CORE = [
     "distances",
     "trees",
     "validation",
-    "modules",
     "populations",
+    "modules",
     "stats",
 ]
 ADATA = ["quantities", "columns", "progress", "messages", "input", "result", "downstream"]

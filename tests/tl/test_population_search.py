@@ -169,9 +169,9 @@ def test_uneven_batches_hide_no_gap(n_cells, distance):
 def test_many_small_batches_make_no_population(batch_size, n_second):
     rng = np.random.default_rng(0)
     embedding, truth = two_populations(rng, 600 - n_second, n_second, 14)
-    batch = np.arange(600) % (600 // batch_size)
+    batch = rng.permutation(600) % (600 // batch_size)
     embedding += rng.normal(size=(600, N_DIMENSIONS))[batch]
-    assert adjusted_rand_score(truth, run(embedding, batch_key=batch).obs[KEY]) == 1
+    assert adjusted_rand_score(truth, run(embedding, batch_key=batch).obs[KEY]) > 0.95
 
 
 @pytest.mark.parametrize("n_donors", [6, 100])

@@ -8,6 +8,7 @@ from __future__ import annotations
 from dataclasses import dataclass
 
 import numpy as np
+from scipy import linalg
 
 from ..data.adjustment import decorrelated
 from ..data.labels import indicators
@@ -21,6 +22,7 @@ _COLLINEAR = 1e-10  # the variance of a combination of covariates, relative to t
 _ROUNDING = 1e-5  # a spread this far below the values' size is rounding error
 _MOST_DIMENSIONS = 100  # of many cells; a pair's time grows with the cube of this
 _FEWEST_IN_BATCH = 4  # on average
+_KURTOSIS_OF_TWO = 1.4  # two equal heaps have 1, and three have 1.5
 _SEEDS_TO_ALIGN = 500  # a population that they miss moves no batch's mean
 _REGROUPINGS = 3  # few cells move after these
 _SUSPECTS = 80  # only the cells farthest from the centre can be outliers. Set by time
@@ -157,7 +159,7 @@ def aligned(points: np.ndarray, design: Design) -> np.ndarray:
     if design.n_terms == 0:
         return points
     if design.has_small_batches and len(points) >= settings.MANY_CELLS:
-        return design.residuals(points)
+        return _without_random_effects(points, design)
     adjusted = points  # centring would move a batch that lacks a type on to the wrong types
     seeds = np.flatnonzero(~find_outliers(adjusted))[:: 1 + len(points) // _SEEDS_TO_ALIGN]
     for n_groups in settings.ROUGH_GROUPS:
@@ -169,6 +171,27 @@ def aligned(points: np.ndarray, design: Design) -> np.ndarray:
             adjusted = design.beside(points, group)
             centres = group_means(adjusted, group)
     return adjusted
+
+
+def _without_random_effects(points: np.ndarray, design: Design) -> np.ndarray:
+    """Take out only the share of the batches' means that their cells' own spread does not explain.
+
+    A small batch's mean is mostly that of the types which it happens to hold. On an axis where the
+    mean squares between and within batches have the ratio F, a share 1 / F of it is kept. But
+    if centring leaves two heaps, every batch holds both types, and that would only blur them.
+    """
+    residuals = design.residuals(points)
+    squares = np.square(principal(residuals, 1, like=points))
+    if np.mean(squares**2) <= _KURTOSIS_OF_TWO * np.mean(squares) ** 2:
+        return residuals
+    sizes = np.bincount(design.batch)
+    means = group_means(Design(0 * design.batch, design.covariates).residuals(points), design.batch)
+    between = means.T * sizes @ means / (len(sizes) - 1)
+    within = (residuals.T @ residuals).astype(np.float64) / max(len(points) - design.n_terms, 1)
+    within += _ROUNDING * (within.trace() + _ROUNDING) * np.eye(len(within))
+    ratios, axes = linalg.eigh(between, within)
+    kept = means @ axes / np.maximum(ratios, 1) @ np.linalg.inv(axes)
+    return residuals + kept.astype(points.dtype)[design.batch]
 
 
 def find_outliers(points: np.ndarray) -> np.ndarray:

@@ -11,6 +11,7 @@ import numpy as np
 from ..data.points import squared_lengths
 from . import settings
 from .cells import Design, few_axes, find_outliers, principal
+from .embedding import N_COMPONENTS
 from .simulation import distance_in_spreads, held_out_positions, simulated_pvalue
 from .valley import best_cut, simes, valley_pvalues
 
@@ -131,7 +132,7 @@ class Comparer:
         self, cells: np.ndarray, on_side: np.ndarray, share: float, design: Design
     ) -> Comparison:
         n_free = max(len(cells) - design.n_terms, 1)
-        n_axes = min(settings.MOST_AXES, n_free // settings.CELLS_PER_AXIS)
+        n_axes = min(N_COMPONENTS, n_free // settings.CELLS_PER_AXIS)
         get_points = partial(self._own_axes, cells, on_side, design, n_axes)
         points = get_points()
         position = held_out_positions(points[None], on_side[None, None])[0, 0]

@@ -43,7 +43,6 @@ shape. Below, that has too little power, and the test is by simulation. By trial
 ENOUGH_ON_A_SIDE = 1000
 """More cells would add no power against a valley as deep as `DENSEST_VALLEY`."""
 
-MOST_AXES = 50
 CELLS_PER_AXIS = 10
 """Groups are made from the same cells. With fewer cells for each axis, the held-out cells would
 repeat that choice, and show a false gap. By trial."""
@@ -93,6 +92,3 @@ CUT_AXES = 4
 
 HANDICAP_OF_CUT = 0.5
 """An even gradient has a sharp cut on every axis, which real clouds seldom have. By trial."""
-
-DRAWS = (40, 160, 600)
-"""Each further round is drawn only while the p-value is near its level. Set by time."""

@@ -14,6 +14,7 @@ from .cells import Design
 
 _TINY = 1e-9  # positions are of the order of one, and each side may be a single point
 _LEAST_RATIO = 1e-3  # held-out sides may overlap or even swap, and the ratio is to be logged
+_DRAWS = 40, 160, 600  # a further round is drawn only while the p-value is near its level
 _NEAR = 8  # a p-value within this factor of its level is not settled yet
 _IN_TAIL = 10  # the fewest draws to which the tail is fitted; of many, it takes one in this many
 
@@ -41,7 +42,7 @@ def simulated_pvalue(
     if observed <= 0:  # no sharper than the parts of a normal cloud
         return 1.0
     null = np.empty(0)
-    for n_draws in settings.DRAWS:
+    for n_draws in _DRAWS:
         draws = _even_gradients(points, design, n_draws, rng)
         by_split = sharpness(draws, candidate_splits(draws), design)
         by_split[:, -min(settings.CUT_AXES, points.shape[1]) :] -= settings.HANDICAP_OF_CUT
