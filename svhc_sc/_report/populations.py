@@ -172,7 +172,7 @@ def boundaries_section(subject: Subject) -> Html:
     body = html_table(["Between", "Sizes", "Outcome", "Adjusted p", "Separation"], rows)
     legend = "Each fork of the tree is listed, and then the best boundary within each population."
     if boundaries[0].verdict == GAP:
-        legend += " Separation runs from 0, for no dip in density, to 1, for empty space."
+        legend += " Separation is 1 if no neighbouring cells are linked across it."
     elif boundaries[0].holds:
         legend += (
             " At a fork, the two populations that come closest were compared. Separation is 1 if "

@@ -59,6 +59,12 @@ def test_a_trajectory_is_connected_and_a_type_beside_it_is_not(shape):
     assert adjusted_rand_score(truth, run(embedding).obs[f"{KEY}_connected"]) == 1
 
 
+def test_mislabelled_cells_make_no_bridge():
+    embedding, truth = two_populations(np.random.default_rng(0), 300, 300, 12)
+    adata = run(embedding, groups=truth ^ (np.arange(600) % 20 == 0))
+    assert sv.get.populations(adata)["boundary"].tolist() == ["empty", "empty"]
+
+
 def test_populations_that_touch_are_split_and_connected():
     embedding, truth = two_populations(np.random.default_rng(0), 1000, 1000, 4)
     adata = run(embedding)

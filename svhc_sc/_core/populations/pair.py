@@ -45,15 +45,18 @@ class Comparison:
         Two cells are linked if each is among the other's nearest. The yardstick is a cut through
         the middle of either side, whichever breaks fewer. Unlike a valley, links follow a bend.
         """
-        n_smaller = int(min(self.on_side.sum(), (~self.on_side).sum()))
+        # The sides end at the valley, since a mislabelled cell is no bridge.
+        n_below = best_cut(self.position, self.on_side)
+        is_above = self.position >= np.sort(self.position)[n_below] if n_below else self.on_side
+        n_smaller = int(min(is_above.sum(), (~is_above).sum()))
         if n_smaller < settings.SMALLEST_POPULATION:
             return 0.0
-        thinned = np.arange(0, len(self.on_side), 1 + n_smaller // _LINKED_CELLS)
-        outwards = np.where(self.on_side, self.position, -self.position)
+        thinned = np.arange(0, len(is_above), 1 + n_smaller // _LINKED_CELLS)
+        outwards = np.where(is_above, self.position, -self.position)
         thinned = thinned[np.argsort(outwards[thinned], kind="stable")]
-        sides = [thinned[self.on_side[thinned] == x][: 3 * _LINKED_CELLS] for x in (True, False)]
+        sides = [thinned[is_above[thinned] == x][: 3 * _LINKED_CELLS] for x in (True, False)]
         cells = np.concatenate(sides)
-        on_side = self.on_side[cells]
+        on_side = is_above[cells]
         points = self.get_points()[cells]
 
         n_links = min(settings.N_LINKS, n_smaller - 1)

@@ -27,7 +27,7 @@ def note_sentences(evidence: Evidence, n_panels: int) -> list[str]:
         "with its adjusted p."
     )
     if verdicts != {NO_GAP}:
-        sentences.append("Separation runs from 0 (no dip) to 1 (empty).")
+        sentences.append("Separation is 1 if no neighbours are linked across it.")
     shown = boundaries[:n_panels]
     if not all(is_drawn_as_points(boundary) for boundary in shown):
         sentences.append("Counts are on a square-root scale.")
