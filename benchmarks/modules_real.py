@@ -9,7 +9,7 @@ from itertools import combinations
 import anndata
 import numpy as np
 import pandas as pd
-from common import OUTPUT, dense, prepared, read_lung, run_parts, show
+from common import OUTPUT, dense, normalised, prepared, read_lung, run_parts, sc, show
 from module_finders import (
     FINDERS,
     NEED_COUNTS,
@@ -19,10 +19,13 @@ from module_finders import (
     is_single_cell,
     ours,
 )
+from scipy import sparse
+from sklearn.decomposition import NMF
 
 import svhc_sc as sv
 
 SINGLE_CELL = ("pbmc3k", "kang_ifnb_2k", "mouse_pancreas", "endocrinogenesis", "cell_lines")
+TYPED = (*SINGLE_CELL[:3], "pdac_tumour", "pbmc_3chemistries", "paul_myeloid")
 LIBRARIES = ("hallmark", "meta_programs", "cell_markers", "cell_cycle")
 
 
@@ -118,5 +121,31 @@ def other_data(data):
     show(rows)
 
 
+def types(data):
+    """How closely the best module's score, and NMF's best component, follow each cell type."""
+    rows = []
+    for name in TYPED:
+        adata = anndata.read_h5ad(data / f"{name}.h5ad")
+        adata = adata[adata.obs["cell_type"].notna()].copy()
+        adata.X = sparse.csr_matrix(adata.X, dtype=np.float32)
+        sc.pp.filter_genes(adata, min_cells=5)
+        adata.layers["counts"] = adata.X.copy()
+        normalised(adata)
+        sc.pp.highly_variable_genes(adata, n_top_genes=min(2000, adata.n_vars), subset=True)
+        sv.tl.modules(adata)
+        sv.tl.score_modules(adata)
+        scores = adata.obsm["svhc_modules_scores"]
+        counts = adata.layers["counts"].toarray()
+        nmf = NMF(scores.shape[1], init="nndsvd", max_iter=100, random_state=0)
+        usage = pd.DataFrame(nmf.fit_transform(counts / counts.std(axis=0)), adata.obs_names)
+        usage = usage.div(usage.sum(axis=1), axis=0)
+        for _, is_type in pd.get_dummies(adata.obs["cell_type"], dtype=float).items():
+            best = {"svhc_sc": scores.corrwith(is_type).max(), "NMF": usage.corrwith(is_type).max()}
+            rows.append({"data": name, "cells": is_type.sum(), **best})
+    table = pd.DataFrame(rows).query("cells >= 7")
+    means = {"all": table.groupby("data").mean(), "rare": table.query("cells <= 35")}
+    show({"types": name, **rows[["svhc_sc", "NMF"]].mean()} for name, rows in means.items())
+
+
 if __name__ == "__main__":
-    run_parts(__doc__, [single_cells, ecoli, other_data, kang])
+    run_parts(__doc__, [single_cells, ecoli, other_data, kang, types])
