@@ -47,7 +47,8 @@ def test_the_background_is_the_clustered_genes(blocks, tmp_path):
     assert len(table) == 3 * 2
     table = sv.tl.module_enrichment(blocks, SETS)
     again = saved(blocks, tmp_path / "a.h5ad").uns[f"{KEY}_enrichment"]["table"]
-    assert again.to_csv() == table.to_csv()
+    shared = [each.query("overlap > 0").to_csv(index=False) for each in (again, table)]
+    assert shared[0] == shared[1]
     sv.tl.modules(blocks)
     assert f"{KEY}_enrichment" not in blocks.uns
 
@@ -162,3 +163,20 @@ def test_two_runs_in_one_data_set(result):
     assert set(table["term"]) == set(sv.get.clusters(result, "svhc", flat=True))
     with pytest.raises(ValueError, match="must then be an AnnData"):
         sv.tl.module_enrichment(result, SETS, other_key="svhc")
+
+
+def test_few_pairs_without_a_shared_gene_are_stored(blocks, tmp_path, blank_images):
+    sv.tl.modules(blocks, mask_var=np.arange(24) < 22)
+    table = sv.tl.module_enrichment(blocks, {f"t{k}": ["g0", "g1", "g2"] for k in range(40)})
+    stored = blocks.uns[f"{KEY}_enrichment"]["table"]
+    assert len(stored) < len(table) == 3 * 40
+    sv.report(blocks, tmp_path / "a.html")
+    assert "Tested 40 gene sets" in (tmp_path / "a.html").read_text()
+    note = sv.pl.module_enrichment(blocks, show=False).figure.get_supxlabel()
+    assert "No term for 2 of 3 modules" in " ".join(note.split())
+
+
+def test_large_gene_sets_count_towards_the_memory(planted, monkeypatch):
+    monkeypatch.setenv("SVHC_SC_MEMORY_GB", "0.02")
+    with pytest.raises(MemoryError, match="against 1,000 gene sets.*Pass fewer"):
+        sv.tl.module_enrichment(planted, dict.fromkeys(map(str, range(1000)), planted.var_names))

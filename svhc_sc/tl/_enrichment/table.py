@@ -14,14 +14,20 @@ from ..._core.stats.enrichment import overlap_pvalues, sizes_by_annotation
 from ..._core.validation.pvalues import adjust_pvalues
 from .background import Terms
 
-_BYTES_PER_ROW = 240  # an estimate for the table, with the arrays that it is built from
+_BYTES_PER_ROW = 450  # measured: for the table, with the arrays that it is built from
+_BYTES_PER_LISTED_GENE = 40  # and for each gene of each term, which may be listed in it
 
 
 def enrichment_table(modules: Mapping[str, list[str]], libraries: Sequence[Terms]) -> pd.DataFrame:
     """A row for each module and term, each module's best first. Genes are listed hubs first."""
     term_names = [term for terms in libraries for term in terms.genes]
     n_rows = len(modules) * len(term_names)
-    memory.require(_BYTES_PER_ROW * n_rows, "This table", "Pass fewer gene sets.")
+    n_listed = sum(len(genes) for terms in libraries for genes in terms.genes.values())
+    memory.require(
+        _BYTES_PER_ROW * n_rows + _BYTES_PER_LISTED_GENE * n_listed,
+        f"Testing {len(modules):,} modules against {len(term_names):,} gene sets",
+        "Pass fewer gene sets.",
+    )
     tested = [_test(modules, terms) for terms in libraries if terms.genes]
     columns = {name: np.hstack([each[name] for each in tested]).ravel() for name in tested[0]}
 
@@ -34,6 +40,12 @@ def enrichment_table(modules: Mapping[str, list[str]], libraries: Sequence[Terms
     table.insert(3, "pvalue_adj", adjust_pvalues(columns["pvalue"], "bh"))
     order = np.lexsort((-columns["overlap"], columns["pvalue"], module))
     return table.iloc[order].reset_index(drop=True)
+
+
+def rows_to_store(table: pd.DataFrame) -> pd.DataFrame:
+    """The pairs that share a gene, and enough others to name all modules and terms."""
+    is_first = ~table["module"].duplicated() | ~table["term"].duplicated()
+    return table[(table["overlap"] > 0) | is_first].reset_index(drop=True)
 
 
 def _test(modules: Mapping[str, list[str]], terms: Terms) -> dict[str, np.ndarray]:

@@ -26,7 +26,7 @@ from .._arguments import talking_to_user
 from .._docs import doc_result_key
 from .._gene_sets import in_datas_names
 from .background import Terms, among_annotated, by_default, candidate_genes, is_rule, terms_in
-from .table import enrichment_table
+from .table import enrichment_table, rows_to_store
 
 # If fewer than one gene in this many is matched, the sets may use another kind of name.
 _GENES_PER_MATCH = 20
@@ -75,7 +75,7 @@ def module_enrichment(
     Returns
     -------
     A table with a row for each ``module`` and ``term``, each module's best first. It is also
-    stored as ``.uns[f"{key}_enrichment"]["table"]``:
+    stored as ``.uns[f"{key}_enrichment"]["table"]``, without most pairs that share no gene:
 
     ``pvalue``, ``pvalue_adj``
         Adjusted by Benjamini-Hochberg over the whole table.
@@ -135,7 +135,8 @@ def module_enrichment(
         table.insert(2, "term_name", as_categorical(names[label] for label in table["term"]))
     table = with_names(table, present.cluster_names)
     table = with_validation(table, is_validated=present.result.is_validated)
-    write_derived_table(adata, key, "enrichment", table, Origin(key, present.result.modules_id))
+    origin = Origin(key, present.result.modules_id)
+    write_derived_table(adata, key, "enrichment", rows_to_store(table), origin)
     n_terms = len(table["term"].cat.categories)
     logg.info(f"    finished: added '{key}_enrichment', {n_terms:,} terms (adata.uns)")
     return table
