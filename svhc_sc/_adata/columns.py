@@ -19,8 +19,11 @@ MOST_LEVELS_SORTED = 5000  # more are names, whose order is of no use and takes 
 
 
 def check_anndata(adata: Any, option: str = "adata") -> None:
-    """Refuse anything but an AnnData, and say how to get one."""
+    """Refuse anything but an AnnData, and say how to get one. Results on disk are read in."""
     if isinstance(adata, AnnData):
+        for name, entry in adata.uns.items():
+            if isinstance(entry, dict) and (str(name).startswith("svhc") or "columns" in entry):
+                in_memory(entry)
         return
     modalities = getattr(adata, "mod", None)  # a MuData, told apart without importing mudata
     if isinstance(modalities, Mapping):
@@ -30,6 +33,17 @@ def check_anndata(adata: Any, option: str = "adata") -> None:
         cure = "Wrap it: `anndata.AnnData(x)`."
     msg = f"`{option}` must be an AnnData, not a {type(adata).__name__}. {cure}"
     raise TypeError(msg)
+
+
+def in_memory(value: Any) -> Any:
+    """Read what `read_lazy` left on disk. A dict is changed in place, so that it is read once."""
+    if isinstance(value, dict):
+        value.update({name: in_memory(item) for name, item in value.items()})
+    elif hasattr(type(value), "to_memory"):  # a table
+        return value.to_memory()
+    elif hasattr(type(value), "compute"):  # an array
+        return value.compute()
+    return value
 
 
 def other_axis(axis: Axis) -> Axis:

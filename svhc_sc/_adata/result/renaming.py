@@ -8,7 +8,7 @@ import numpy as np
 import pandas as pd
 from anndata import AnnData
 
-from ..columns import replace_columns
+from ..columns import in_memory, replace_columns
 from .derived import is_about
 from .names import with_names
 from .scores import has_scores, obsm_columns, shown_columns
@@ -30,7 +30,7 @@ def rename_modules(adata: AnnData, key: str, names: Mapping[str, str]) -> None:
 def _rename_scores(adata: AnnData, key: str) -> None:
     """Bring the columns of `.obsm` and `.obs` in line with the names in the scores' entry."""
     entry = adata.uns[key]
-    table = adata.obsm[key]
+    table = in_memory(adata.obsm[key])
     shown_before = obsm_columns(entry)
     n_modules = len(entry["modules"])
     label_columns = list(entry["columns"][:n_modules])  # the columns by name come after these

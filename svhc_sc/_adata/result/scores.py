@@ -10,7 +10,7 @@ import pandas as pd
 from anndata import AnnData
 
 from ..._core.runtime.audience import option
-from ..columns import column, has_column, storable_name
+from ..columns import column, has_column, in_memory, storable_name
 from .derived import Origin, is_about, write_entry
 from .names import caption, names_in
 from .slots import is_derived, is_result
@@ -82,7 +82,7 @@ def name_of_scores(adata: AnnData, key: str) -> str | None:
 
 def read_scores(adata: AnnData, name: str) -> Scores:
     entry = adata.uns[name]
-    values = _checked_scores(adata.obsm[name], entry, name)
+    values = _checked_scores(in_memory(adata.obsm[name]), entry, name)
     source = entry["derived_from"]
     if not is_about(adata, name, source):
         source = None

@@ -13,7 +13,7 @@ from anndata import AnnData
 from matplotlib import colormaps
 from matplotlib.colors import is_color_like, to_hex, to_rgb
 
-from ..._adata.columns import stored_levels
+from ..._adata.columns import in_memory, stored_levels
 
 # R numbers its shades of a colour, from the brightest at 1, and its greys from black at 0.
 _R_SHADE = re.compile(r"([a-z]+?)([1-4])")
@@ -27,7 +27,7 @@ _LIGHTEST = 0.12  # of such a map, since white is for missing values
 
 def stored_colors(adata: AnnData, key: str) -> list[str]:
     """The colours that scanpy keeps under `key`. None of them if one cannot be read."""
-    colors = [_read_color(color) for color in adata.uns.get(key, ())]
+    colors = [_read_color(color) for color in in_memory(adata.uns.get(key, ()))]
     return [color for color in colors if color is not None] if all(colors) else []
 
 
