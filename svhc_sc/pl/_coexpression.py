@@ -17,7 +17,7 @@ from .._adata.result.unvalidated import is_about_validated
 from .._docs import with_shared_docs
 from ._shared.clusters import title_with_validation
 from ._shared.docs import DOC_AXES, DOC_HUB_SYMBOLS, DOC_SHOW, DOC_TABLE_KEY
-from ._shared.figures import check_figsize, save_and_show
+from ._shared.figures import check_figsize, in_own_style, save_and_show
 from ._shared.panel import Panel
 from ._shared.style import INK, LIGHT_GREY, set_number_ticks
 from ._shared.tables import table_and_captions
@@ -28,6 +28,7 @@ _NOTE = f"Dark line: adjusted p ≤ {SIGNIFICANT}, beyond what a higher mean or 
 _MARKERS = "osD^v"  # so that groups differ in grey too, and beyond the palette's length
 
 
+@in_own_style
 @with_shared_docs(key=DOC_TABLE_KEY, gene_symbols=DOC_HUB_SYMBOLS, axes=DOC_AXES, show=DOC_SHOW)
 def module_coexpression(
     data: pd.DataFrame | AnnData,

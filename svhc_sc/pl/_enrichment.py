@@ -19,7 +19,7 @@ from .._core.runtime.arguments import check_integer, check_share
 from .._docs import with_shared_docs
 from ._shared.clusters import title_with_validation
 from ._shared.docs import DOC_AXES, DOC_HUB_SYMBOLS, DOC_SHOW, DOC_TABLE_KEY
-from ._shared.figures import check_figsize, save_and_show
+from ._shared.figures import check_figsize, in_own_style, save_and_show
 from ._shared.panel import Panel
 from ._shared.style import INK, SLANTED, set_labels
 from ._shared.tables import table_and_captions
@@ -30,6 +30,7 @@ _LONGEST_TERM = 4.0  # inches
 _SMALLEST_PVALUE = 1e-300  # a p-value of zero has no logarithm
 
 
+@in_own_style
 @with_shared_docs(key=DOC_TABLE_KEY, gene_symbols=DOC_HUB_SYMBOLS, axes=DOC_AXES, show=DOC_SHOW)
 def module_enrichment(
     data: pd.DataFrame | AnnData,

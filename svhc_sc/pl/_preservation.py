@@ -15,7 +15,7 @@ from .._adata.result.unvalidated import is_about_validated
 from .._docs import with_shared_docs
 from ._shared.clusters import title_with_validation
 from ._shared.docs import DOC_AXES, DOC_HUB_SYMBOLS, DOC_SHOW, DOC_TABLE_KEY
-from ._shared.figures import check_figsize, save_and_show
+from ._shared.figures import check_figsize, in_own_style, save_and_show
 from ._shared.panel import Panel
 from ._shared.style import FAINT_INK, INK, LIGHT_GREY, set_number_ticks
 from ._shared.tables import table_and_captions
@@ -24,6 +24,7 @@ from ._shared.text import base_font, text_inches
 _REQUIRED_COLUMNS = ("module", "n_genes", "n_missing", "correlation", "effect", "preserved")
 
 
+@in_own_style
 @with_shared_docs(key=DOC_TABLE_KEY, gene_symbols=DOC_HUB_SYMBOLS, axes=DOC_AXES, show=DOC_SHOW)
 def module_preservation(
     data: pd.DataFrame | AnnData,

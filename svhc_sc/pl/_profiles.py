@@ -32,7 +32,7 @@ from ._shared.annotations import informative_columns, levels_in_order
 from ._shared.clusters import caption_with_members, find_shown, title_with_validation
 from ._shared.colors import level_colors
 from ._shared.docs import DOC_GENE_SYMBOLS, DOC_SHOW
-from ._shared.figures import check_figsize, new_figure, save_and_show
+from ._shared.figures import check_figsize, in_own_style, new_figure, save_and_show
 from ._shared.style import AS_TYPED, INK, LIGHT_GREY, bare, set_labels, set_number_ticks
 from ._shared.text import (
     SMALLEST_FONT,
@@ -49,6 +49,7 @@ _MOST_HUES = 8
 _MOST_DOTS = 200  # samples up to which each is drawn
 _PANEL_INCHES = (1.8, 1.35)
 _NARROWEST_PANEL = 1.1  # inches
+_LONGEST_NAME = 2.0  # inches, of a group or a hue
 _DODGE = 0.5  # the share of a group's width over which the hues are set side by side
 
 
@@ -62,6 +63,7 @@ class _Design(NamedTuple):
     colors: list[str]  # of each hue
 
 
+@in_own_style
 @with_shared_docs(gene_symbols=DOC_GENE_SYMBOLS, show=DOC_SHOW)
 def module_profiles(
     adata: AnnData,
@@ -138,7 +140,8 @@ def module_profiles(
     for ax, label, text in zip(axes, labels, titles, strict=True):
         _draw_profile(ax, values[label], design)
         ax.set_title(text, size=fontsize, pad=2, **AS_TYPED)
-    _label_axes(axes, design, fontsize, panel_width)
+    longest_name = min(_LONGEST_NAME, figsize[1] / 3) if figsize else _LONGEST_NAME
+    _label_axes(axes, design, fontsize, panel_width, longest_name)
 
     heading = groupby + f", adjusted for {', '.join(adjusted_for)}" * bool(adjusted_for)
     if modules is None and (note := note_on_left_out(len(labels), len(scores.labels))):
@@ -146,7 +149,8 @@ def module_profiles(
     figure.supxlabel(heading, size=fontsize, **AS_TYPED)
     figure.supylabel("score, mean ± sd", size=fontsize)
     if hue is not None:
-        _add_legend(figure, design, hue, fontsize)
+        longest_hue = figsize[0] / 4 if figsize else _LONGEST_NAME
+        _add_legend(figure, design, hue, fontsize, longest_hue)
     if title := title_with_validation(title, is_validated=scores.is_validated):
         text = wrapped(title, TITLE_SCALE * fontsize, figure.get_figwidth())
         figure.suptitle(text, size=TITLE_SCALE * fontsize, **AS_TYPED)
@@ -262,8 +266,11 @@ def _make_panels(
             np.clip(n_columns, 1, min(n_panels, max(1, figsize[0] // _NARROWEST_PANEL)))
         )
     n_rows = -(-n_panels // n_columns)
-    names = text_inches(map(str, design.groups.categories), base_font())
-    figure = new_figure(figsize or (n_columns * width + 0.7, n_rows * height + min(names, 2) + 0.6))
+    groups, hues = (
+        min(_LONGEST_NAME, text_inches(map(str, levels.categories), base_font()))
+        for levels in (design.groups, design.hues)
+    )
+    figure = new_figure(figsize or (n_columns * width + hues + 0.7, n_rows * height + groups + 0.6))
     axes = figure.subplots(n_rows, n_columns, squeeze=False).ravel().tolist()
     for unused in axes[n_panels:]:
         unused.remove()
@@ -292,14 +299,17 @@ def _draw_profile(ax: Axes, scores: pd.Series, design: _Design) -> None:
     ax.set_xlim(design.x[0] - step / 2, design.x[-1] + step / 2)
 
 
-def _label_axes(axes: list[Any], design: _Design, fontsize: float, panel_width: float) -> None:
+def _label_axes(
+    axes: list[Any], design: _Design, fontsize: float, panel_width: float, longest_name: float
+) -> None:
     """Name the groups beneath the lowest panel of each column."""
     names = [f"{x:g}" if isinstance(x, float) else str(x) for x in design.groups.categories]
     is_evenly_spaced = np.array_equal(design.x, np.arange(len(names)))
     room = 0.75 * panel_width / len(names)
     rotation = 0 if text_inches(names, fontsize) <= room else 90
     name_font = float(np.clip(65 * room, SMALLEST_FONT, fontsize)) if rotation else fontsize
-    names = shortened(names, name_font, min(2, axes[0].figure.get_figheight() / 5))
+    if rotation:
+        names = shortened(names, name_font, longest_name)
     n_columns = axes[0].get_subplotspec().get_geometry()[1]
     for ax in axes:
         set_number_ticks(ax.yaxis, fontsize)
@@ -313,9 +323,9 @@ def _label_axes(axes: list[Any], design: _Design, fontsize: float, panel_width: 
             label.set_in_layout(ax.get_subplotspec().is_last_row())
 
 
-def _add_legend(figure: Figure, design: _Design, hue: str, fontsize: float) -> None:
+def _add_legend(figure: Figure, design: _Design, hue: str, fontsize: float, inches: float) -> None:
     handles = [Line2D([], [], color=color, linewidth=2) for color in design.colors]
-    names = shortened(design.hues.categories, fontsize, figure.get_figwidth() / 6)
+    names = shortened(design.hues.categories, fontsize, inches)
     legend = figure.legend(
         handles,
         names,

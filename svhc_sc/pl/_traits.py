@@ -21,7 +21,7 @@ from .._docs import with_shared_docs
 from .._read.kind import in_words_of
 from ._shared.clusters import title_with_validation
 from ._shared.docs import DOC_AXES, DOC_HUB_SYMBOLS, DOC_SHOW, DOC_TABLE_KEY
-from ._shared.figures import check_figsize, lay_out_now, save_and_show, size_in_inches
+from ._shared.figures import check_figsize, in_own_style, lay_out_now, save_and_show, size_in_inches
 from ._shared.panel import Panel
 from ._shared.style import DIVERGING_CMAP, SLANTED, set_labels
 from ._shared.tables import table_and_captions
@@ -30,6 +30,7 @@ from ._shared.text import POINTS_PER_INCH, SMALLEST_FONT, base_font, text_inches
 _REQUIRED_COLUMNS = ("module", "trait", "level", "effect", "pvalue_adj", "follows_depth")
 # Among thousands of cells nearly any correlation is significant, so a star also asks for this much.
 _LEAST_STARRED_IN_CELLS = 0.2
+_MOST_NUMBERS = 2000  # more are not read, and each takes a millisecond to draw
 _UNTESTED = "n/a"
 _UNTESTED_COLOR = "#dddddd"
 _BRIGHTNESS_OF_RGB = (0.3, 0.59, 0.11)
@@ -47,6 +48,7 @@ class _TraitGrid(NamedTuple):
     notes: list[str]
 
 
+@in_own_style
 @with_shared_docs(key=DOC_TABLE_KEY, gene_symbols=DOC_HUB_SYMBOLS, axes=DOC_AXES, show=DOC_SHOW)
 def module_traits(
     data: pd.DataFrame | AnnData,
@@ -64,6 +66,7 @@ def module_traits(
     The colour and the number are the correlation. A star marks an adjusted p-value of at most 0.05,
     and with cells as units also a correlation of at least 0.2. A note names each test and its
     units. Modules that may be technical, such as those that follow depth, are labelled so.
+    Above 2,000 squares, or where numbers would not fit, the stars stand alone.
 
     Parameters
     ----------
@@ -194,7 +197,7 @@ def _note_on_marks(table: pd.DataFrame, texts: list[str]) -> str:
     n_starred = sum("*" in text for text in texts)
     if n_starred < (table["pvalue_adj"] <= SIGNIFICANT).sum():
         note += f", and |r| ≥ {_LEAST_STARRED_IN_CELLS}"
-    return f"{note}. {_UNTESTED}: not tested." if _UNTESTED in texts else f"{note}."
+    return f"{note}. Grey or {_UNTESTED}: not tested." if _UNTESTED in texts else f"{note}."
 
 
 def _note_on_test(method: str, unit: str, sample_sizes: list[int]) -> str:
@@ -242,8 +245,9 @@ def _name_trait_once(grid: _TraitGrid, trait: str) -> _TraitGrid:
 def _default_figsize(grid: _TraitGrid) -> tuple[float, float]:
     """Room for the squares, the labels, the notes and the margins."""
     fontsize = base_font()
-    squares_width = fontsize / 14 * len(grid.traits)
-    squares_height = fontsize / 40 * len(grid.modules)
+    has_numbers = len(grid.texts) <= _MOST_NUMBERS
+    squares_width = fontsize / (14 if has_numbers else 45) * len(grid.traits)
+    squares_height = fontsize / (40 if has_numbers else 60) * len(grid.modules)
     traits_height = 0.7 * text_inches(grid.traits, fontsize)  # slanted: sin 45° = 0.7
     notes_height = fontsize / 30 * len(grid.notes)
     width = squares_width + text_inches(grid.modules, fontsize) + 1.2
@@ -265,37 +269,23 @@ def _draw_squares(panel: Panel, grid: _TraitGrid, cmap: Colormap) -> None:
 
 
 def _write_in_squares(panel: Panel, grid: _TraitGrid, cmap: Colormap) -> None:
-    texts, fontsize = _fitting_texts(panel, grid)
-    for row, column, text in zip(grid.rows, grid.columns, texts, strict=True):
-        background = cmap((grid.effects[row, column] + 1) / 2)  # from [-1, 1] to [0, 1]
-        is_dark = np.dot(background[:3], _BRIGHTNESS_OF_RGB) < 0.5
-        color = "white" if is_dark else "black"
-        panel.ax.text(
-            column, row, text, size=fontsize, ha="center", va="center", color=color, in_layout=False
-        )
+    """If there are too many numbers, or they could not be read, stars stand alone."""
+    ax = panel.ax
+    backgrounds = cmap((grid.effects[grid.rows, grid.columns] + 1) / 2)  # from [-1, 1] to [0, 1]
+    colors = np.where(backgrounds[:, :3] @ _BRIGHTNESS_OF_RGB < 0.5, "white", "black")
+    if len(grid.texts) <= _MOST_NUMBERS and (size := _fitting_font(panel, grid)) >= SMALLEST_FONT:
+        for x, y, text, color in zip(grid.columns, grid.rows, grid.texts, colors, strict=True):
+            ax.text(x, y, text, size=size, ha="center", va="center", color=color, in_layout=False)
+        return
+    starred = np.char.endswith(grid.texts, "*")
+    x, y = grid.columns[starred], grid.rows[starred]
+    ax.scatter(x, y, s=(panel.fontsize / 2) ** 2, c=colors[starred], marker=(5, 2), linewidths=0.5)
 
 
-def _fitting_texts(panel: Panel, grid: _TraitGrid) -> tuple[list[str], float]:
-    """The squares' texts and their font size. If numbers could not be read, stars stand alone."""
+def _fitting_font(panel: Panel, grid: _TraitGrid) -> float:
+    """The size at which the numbers fit their squares."""
     lay_out_now(panel.ax)
     width, height = size_in_inches(panel.ax)
-    square_width = width / len(grid.traits)
-    square_height = height / len(grid.modules)
-
-    def font_for(texts: list[str]) -> float:
-        width_at_10_points = text_inches(texts, 10) or 1e-9  # all texts may be empty
-        by_width = 10 * square_width / width_at_10_points
-        by_height = POINTS_PER_INCH * square_height
-        return min(0.9 * panel.fontsize, by_height, by_width)
-
-    fontsize = font_for(grid.texts)
-    if fontsize >= SMALLEST_FONT:
-        return grid.texts, fontsize
-    stars = [_without_number(text) for text in grid.texts]
-    return stars, max(font_for(stars), SMALLEST_FONT)
-
-
-def _without_number(text: str) -> str:
-    if text == _UNTESTED:
-        return text
-    return "".join(character for character in text if character == "*")
+    by_width = 10 * width / len(grid.traits) / text_inches(grid.texts, 10)
+    by_height = POINTS_PER_INCH * height / len(grid.modules)
+    return min(0.9 * panel.fontsize, by_height, by_width)

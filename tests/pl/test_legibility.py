@@ -3,6 +3,7 @@
 import io
 
 import numpy as np
+import pandas as pd
 import pytest
 import scanpy as sc
 from helpers import all_texts, figure_of, named, normalised, visible_texts
@@ -167,3 +168,23 @@ def test_the_preservation_plot_tells_untested_from_not_preserved(study):
     first, second, _ = table["correlation"]
     assert drawn == {"preserved": [[first, 0]], "not preserved": [[second, 1]]}
     assert [(text.get_text(), text.get_position()[1]) for text in ax.texts] == [("not tested", 2)]
+
+
+def test_a_large_grid_of_traits_has_only_its_stars():
+    module, trait = np.divmod(np.arange(2100), 50)
+    pvalues = np.where(module == trait + 1, 0.01, 0.5)
+    columns = {"module": module, "trait": trait.astype(str), "level": "", "effect": 0.3}
+    table = pd.DataFrame(columns).assign(pvalue_adj=pvalues, follows_depth=False)
+    ax = sv.pl.module_traits(table, show=False)
+    assert not ax.texts
+    assert ax.collections[0].get_offsets().tolist() == [[k, k + 1] for k in range(41)]
+
+
+@pytest.mark.parametrize("figsize", [None, (3.5, 2)])
+def test_short_labels_of_profiles_are_whole(result, figsize):
+    doses = ["5ng/ml", "50ng/ml", "500ng/ml"]
+    result.obs["dose"] = np.resize(doses, result.n_obs)
+    result.obs["drug"] = np.resize(["untreated", "rapamycin"], result.n_obs)
+    options = {"groupby": "dose", "hue": "drug", "figsize": figsize, "show": False}
+    axes = sv.pl.module_profiles(result, modules=next(iter(sv.get.hubs(result))), **options)
+    assert {*doses, "untreated", "rapamycin"} <= {x.get_text() for x in visible_texts(axes)}

@@ -14,7 +14,7 @@ from ..._core.runtime.arguments import check_choice
 from ..._docs import with_shared_docs
 from .._shared.clusters import current_cluster_colors, find_shown, title_with_validation
 from .._shared.docs import DOC_AXES, DOC_CLUSTER, DOC_GENE_SYMBOLS, DOC_SHOW, DOC_STORED_RESULT
-from .._shared.figures import check_figsize, new_figure, save_and_show
+from .._shared.figures import check_figsize, in_own_style, new_figure, save_and_show
 from .._shared.style import AS_TYPED
 from .._shared.text import TITLE_SCALE, wrapped
 from .drawing import add_cluster_legend, draw_tree, set_up_axes
@@ -32,6 +32,7 @@ _DISTANCE_NAMES = {
 }
 
 
+@in_own_style
 @with_shared_docs(
     stored_result=DOC_STORED_RESULT,
     cluster=DOC_CLUSTER,

@@ -20,7 +20,7 @@ from ..._docs import with_shared_docs
 from ..._read.names import symbols_to_show
 from .._shared.clusters import current_cluster_colors, find_shown, title_with_validation
 from .._shared.docs import DOC_CLUSTER, DOC_GENE_SYMBOLS, DOC_SHOW, DOC_STORED_RESULT
-from .._shared.figures import check_figsize, save_and_show
+from .._shared.figures import check_figsize, in_own_style, save_and_show
 from .colors import color_scale
 from .content import annotations_of_samples, pair_content, split_annotations
 from .defaults import (
@@ -38,6 +38,7 @@ from .markers import Markers, marker_content
 from .marks import rows_to_mark
 
 
+@in_own_style
 @with_shared_docs(
     stored_result=DOC_STORED_RESULT,
     cluster=DOC_CLUSTER,

@@ -11,7 +11,7 @@ from ..._adata.result.present import PresentElements
 from ..._docs import with_shared_docs
 from .._shared.clusters import current_cluster_colors
 from .._shared.docs import DOC_SHOW
-from .._shared.figures import check_figsize, save_and_show
+from .._shared.figures import check_figsize, in_own_style, save_and_show
 from .._shared.grid import Grid
 from .._shared.style import AS_TYPED
 from .._shared.text import TITLE_SCALE
@@ -21,6 +21,7 @@ from .panels import draw_panels
 from .tree import draw_tree
 
 
+@in_own_style
 @with_shared_docs(show=DOC_SHOW)
 def populations(
     adata: AnnData,

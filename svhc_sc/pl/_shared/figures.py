@@ -2,13 +2,15 @@
 
 from __future__ import annotations
 
-from contextlib import suppress
+from collections.abc import Callable, Iterator
+from contextlib import contextmanager, suppress
+from functools import wraps
 from pathlib import Path
-from typing import Any, TypeVar
+from typing import Any, TypeVar, cast
 
 import numpy as np
 from matplotlib import pyplot as plt
-from matplotlib import rc_context
+from matplotlib import rc_context, rcParams, rcParamsDefault
 from matplotlib.axes import Axes
 from matplotlib.backends.backend_pdf import PdfPages
 from matplotlib.figure import Figure
@@ -16,9 +18,41 @@ from scanpy import logging as logg
 from scanpy import settings
 
 Drawn = TypeVar("Drawn", Axes, dict[str, Axes])
+Plot = TypeVar("Plot", bound=Callable[..., Any])
 
 # Type 42 is TrueType, which drawing programs can edit. SVG keeps the characters themselves.
 _EDITABLE_TEXT: Any = {"pdf.fonttype": 42, "ps.fonttype": 42, "svg.fonttype": "none"}
+
+# The beginnings of matplotlib's settings. Colours and layouts are made for the defaults of these.
+_FIXED_IN_ANY_AXES = ("image.origin", "text.usetex")
+_FIXED_IN_OWN_FIGURE = (
+    *("axes.", "grid.", "legend.", "lines.", "patch.", "text.", "xtick.", "ytick.", "image.origin"),
+    *("figure.autolayout", "figure.constrained_layout", "figure.facecolor", "savefig.facecolor"),
+)
+_ALWAYS_THE_USERS = ("axes.unicode_minus",)  # their font may lack the sign
+
+
+@contextmanager
+def _default_settings(fixed: tuple[str, ...]) -> Iterator[None]:
+    """Not `rc_context`, which would also undo what a notebook sets up at its first figure."""
+    users: Any = {name: rcParams[name] for name in rcParams if name.startswith(fixed)}
+    rcParams.update({x: rcParamsDefault[x] for x in users if x not in _ALWAYS_THE_USERS})
+    try:
+        yield
+    finally:
+        rcParams.update(users)
+
+
+def in_own_style(plot: Plot) -> Plot:
+    """Draw dark on white under any style, with the user's fonts, sizes and colour map."""
+
+    @wraps(plot)
+    def call(*args: Any, **options: Any) -> Any:
+        fixed = _FIXED_IN_OWN_FIGURE if options.get("ax") is None else _FIXED_IN_ANY_AXES
+        with _default_settings(fixed):
+            return plot(*args, **options)
+
+    return cast("Plot", call)
 
 
 class _EditableFigure(Figure):
@@ -27,7 +61,7 @@ class _EditableFigure(Figure):
     def savefig(self, fname: Any, **options: Any) -> None:
         # A PdfPages embeds its fonts when it is closed, by the settings of that moment.
         overrides = {} if isinstance(fname, PdfPages) else _EDITABLE_TEXT
-        with rc_context(overrides):
+        with rc_context(overrides), _default_settings(_FIXED_IN_OWN_FIGURE):
             super().savefig(fname, **options)
 
 
