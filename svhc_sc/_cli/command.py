@@ -151,7 +151,7 @@ def _options_for(tool: Callable[..., Any], arguments: Namespace) -> dict[str, An
 def _load(arguments: Namespace, options: dict[str, Any], command_line: CommandLine) -> AnnData:
     """Read and preprocess the input, and print what was done. `options` are changed to fit."""
     adata, notes = read_input(request_of(arguments))
-    print(describe_shape(adata, arguments.input))
+    print(describe_shape(adata, arguments.input), flush=True)
     _print_indented(notes)
     command_line.has_samples = arguments.normalize_bulk or not is_single_cell(adata)
     accept_own_headings(adata, arguments, options)

@@ -33,7 +33,13 @@ class Console:
             warnings.filterwarnings("default", category=UserWarning)
             # anndata's cure is a Python call. `inputs.warn_if_names_repeat` warns instead.
             warnings.filterwarnings("ignore", ".*names are not unique", UserWarning)
-            yield
+            # After a failed write, h5py and zipfile print a traceback for each thing they close.
+            hooks = sys.excepthook, sys.unraisablehook
+            sys.excepthook = sys.unraisablehook = lambda *_: None
+            try:
+                yield
+            finally:
+                sys.excepthook, sys.unraisablehook = hooks
 
     def _print_once(self, kind: str, message: object) -> None:
         line = " ".join(str(message).split())

@@ -2,6 +2,7 @@
 
 from __future__ import annotations
 
+import atexit
 import os
 import re
 import secrets
@@ -79,10 +80,18 @@ def write_outputs(analysis: Analysis, outputs: dict[str, Path]) -> None:
             target = path.resolve()
             # Not mkdtemp: on Windows its owner-only permissions would move along with the files.
             folder = target.with_name(f".svhc-sc-{secrets.token_hex(8)}")
-            folder.mkdir()
             cleanup.callback(shutil.rmtree, folder, ignore_errors=True)
             draft = folder / path.name
-            _FORMATS[flag].write(analysis, draft)
+            try:
+                folder.mkdir()
+                _FORMATS[flag].write(analysis, draft)
+            except Exception as error:
+                fault = _system_fault(error)
+                if fault and path.suffix.lower() == ".h5ad":
+                    atexit.register(os._exit, 1)  # HDF5 would crash as it tidies up
+                reason = f"{fault}. Make room, or choose another folder." if fault else error
+                msg = f"Nothing was written, since --{flag} {path} failed: {reason}"
+                raise OSError(msg) from error
             moves.append((draft, target))
 
         for draft, target in moves:
@@ -91,6 +100,15 @@ def write_outputs(analysis: Analysis, outputs: dict[str, Path]) -> None:
             if target.is_dir() or (draft.is_dir() and target.exists()):
                 target.rename(draft.with_name(f"{draft.name}.old"))
             draft.replace(target)
+
+
+def _system_fault(error: BaseException | None) -> str | None:
+    """Such as "No space left on device", which a writer may have buried under its own errors."""
+    while error is not None:
+        if isinstance(error, OSError) and error.errno:
+            return os.strerror(error.errno)
+        error = error.__context__
+    return None
 
 
 def _files_read(arguments: Namespace, other_inputs: Iterable[Path | None]) -> list[Path]:

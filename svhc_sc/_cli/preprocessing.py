@@ -26,6 +26,7 @@ from .._core.data.normalisation import (
 )
 from .._core.runtime.arguments import check_integer
 from .._core.runtime.audience import cell_noun
+from .._core.runtime.interrupts import interruptible
 from .._core.runtime.workers import Workers
 from ..pp._counts import are_counts, way_to_counts
 from ..pp._layers import store_logs
@@ -39,6 +40,7 @@ _VALUES_PER_BLOCK = 2**22  # 32 MB as float64
 
 
 @recording
+@interruptible()
 def preprocess(
     adata: AnnData, arguments: Namespace, options: dict[str, Any]
 ) -> tuple[AnnData, list[str]]:
@@ -217,7 +219,7 @@ def _most_variable(matrix: Any, n_genes: int, *, is_log2: bool) -> tuple[np.ndar
     if looks_like_log1p and not is_log2:
         logs = sparse.csr_matrix(matrix) if sparse.issparse(matrix) else matrix  # for scanpy
         scratch = AnnData(logs.astype(np.float32))
-        sc.pp.highly_variable_genes(scratch, n_top_genes=n_genes)
+        sc.pp.highly_variable_genes(scratch, n_top_genes=n_genes, flavor="seurat")
         return scratch.var["highly_variable"].to_numpy(), "normalised dispersion"
 
     by_variance = np.argsort(-_gene_variances(matrix), kind="stable")  # NaN is last

@@ -5,34 +5,12 @@ from __future__ import annotations
 import atexit
 import os
 import shutil
-import signal
 import stat
 import sys
 import tempfile
-import threading
-from collections.abc import Callable, Iterator
-from contextlib import contextmanager, suppress
+from contextlib import suppress
 from importlib.util import find_spec
 from pathlib import Path
-
-
-@contextmanager
-def exit_on_interrupt(report: Callable[[], int]) -> Iterator[None]:
-    """On Ctrl-C, leave at once with the status from `report`.
-
-    Raised within an import, the interrupt may be swallowed, or turned into an ImportError.
-    """
-    # A handler that the caller has set stays, and only the main thread may set one.
-    has_default_handler = signal.getsignal(signal.SIGINT) is signal.default_int_handler
-    is_main_thread = threading.current_thread() is threading.main_thread()
-    if not (has_default_handler and is_main_thread):
-        yield
-        return
-    previous_handler = signal.signal(signal.SIGINT, lambda *_: os._exit(report()))
-    try:
-        yield
-    finally:
-        signal.signal(signal.SIGINT, previous_handler)
 
 
 def provide_caches() -> None:

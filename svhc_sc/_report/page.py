@@ -70,7 +70,11 @@ def write_page(
             tag("script", script),
         )
     page = tag("html", _head(title, script), body, lang="en")
-    path.write_text(f"<!DOCTYPE html>\n{page}\n", encoding="utf-8", errors="replace")
+    try:
+        path.write_text(f"<!DOCTYPE html>\n{page}\n", encoding="utf-8", errors="replace")
+    except OSError as error:
+        error.filename = str(path)  # which a full disk leaves out
+        raise
 
 
 def _default_title(subject: Subject) -> str:

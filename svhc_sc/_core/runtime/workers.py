@@ -12,6 +12,7 @@ from typing import Any, NamedTuple, TypeVar
 from joblib import Parallel, delayed
 
 from .blas import one_blas_thread
+from .interrupts import interruptible
 
 Item = TypeVar("Item")
 Returned = TypeVar("Returned")
@@ -114,7 +115,7 @@ class Workers:
 def start_workers(n_jobs: int, reporter: Reporter | None = None) -> Iterator[Workers]:
     """Provide `n_jobs` threads, with BLAS held to one each so that no core is oversubscribed."""
     workers = Workers(n_jobs, reporter)
-    with one_blas_thread():
+    with interruptible(), one_blas_thread():
         if n_jobs == 1:
             yield workers
             return
