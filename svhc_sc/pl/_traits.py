@@ -279,7 +279,9 @@ def _write_in_squares(panel: Panel, grid: _TraitGrid, cmap: Colormap) -> None:
         return
     starred = np.char.endswith(grid.texts, "*")
     x, y = grid.columns[starred], grid.rows[starred]
-    ax.scatter(x, y, s=(panel.fontsize / 2) ** 2, c=colors[starred], marker=(5, 2), linewidths=0.5)
+    ax.scatter(
+        x, y, s=(panel.fontsize / 2) ** 2, c=colors[starred], marker=(5, 2, 0), linewidths=0.5
+    )
 
 
 def _fitting_font(panel: Panel, grid: _TraitGrid) -> float:
