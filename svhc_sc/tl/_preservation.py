@@ -12,7 +12,7 @@ from .._adata.downstream.reference import values_in_run
 from .._adata.messages import user_workers, warn_if_too_few
 from .._adata.result.derived import Origin, write_derived_table
 from .._adata.result.keys import MODULES
-from .._core.distances.correlations import correlation_matrix
+from .._core.distances.correlations import correlations_within
 from .._core.modules.settings import LEAST_CORE_CORRELATION
 from .._core.runtime.arguments import check_integer, check_share
 from .._core.runtime.workers import Workers
@@ -20,6 +20,7 @@ from .._core.stats.preservation import (
     MIN_GENES,
     SignedSet,
     compare_with_random_sets,
+    mean_correlation,
 )
 from .._core.validation.pvalues import adjust_pvalues
 from .._docs import with_shared_docs
@@ -171,15 +172,12 @@ def _correlations_in_reference(matched: Matched, workers: Workers) -> np.ndarray
     found = modules.assigned[matched.element_of[modules.assigned] >= 0]
     try:
         checked, genes = values_in_run(modules, found, workers)
-        correlations = correlation_matrix(checked, workers)
+        sets = [np.flatnonzero(np.isin(genes, members)) for members in modules.members.values()]
+        tested = [index for index, members in enumerate(sets) if len(members) >= MIN_GENES]
+        within = correlations_within(checked, [sets[index] for index in tested], workers)
+        means[tested] = [mean_correlation(correlations) for correlations in within]
     except (KeyError, ValueError):  # its genes or its matrix are gone
-        return means
-    for index, members in enumerate(modules.members.values()):
-        elements = np.flatnonzero(np.isin(genes, members))
-        if len(elements) >= MIN_GENES:
-            means[index] = SignedSet(elements, np.ones(len(elements))).mean_correlation(
-                correlations
-            )
+        pass
     return means
 
 

@@ -175,6 +175,21 @@ def test_a_weak_module_among_strong_ones_of_its_abundance():
     ]
 
 
+def test_preservation_of_overlapping_lists_that_take_several_passes():
+    rng = np.random.default_rng(0)
+    x = rng.normal(size=(100, 2600))
+    adata = named(x)
+    lists = {f"list {i}": rng.choice(2600, 60, replace=False) for i in range(70)}
+    named_lists = {name: list(adata.var_names[genes]) for name, genes in lists.items()}
+    table = sv.tl.module_preservation(adata, named_lists, n_resamples=200).loc[list(lists)]
+    pairs = np.triu_indices(60, 1)
+    expected = [np.corrcoef(x[:, genes].T)[pairs].mean() for genes in lists.values()]
+    np.testing.assert_allclose(table["correlation"], expected, atol=1e-7)
+    # Among unrelated genes each pair's correlation has a variance of 1 / (samples - 1).
+    null_spread = (table["effect"] / table["zscore"]).mean()
+    assert null_spread == pytest.approx((99 * len(pairs[0])) ** -0.5, rel=0.03)
+
+
 def test_a_signed_set_is_preserved_with_its_signs():
     x = block_values(n_noise=100)
     x[:, 3:6] *= -1

@@ -2,6 +2,7 @@
 
 from __future__ import annotations
 
+import math
 from collections.abc import Sequence
 from dataclasses import dataclass
 from typing import NamedTuple
@@ -9,7 +10,7 @@ from typing import NamedTuple
 import numpy as np
 
 from ..data.checked import CheckedMatrix
-from ..distances.correlations import correlation_matrix
+from ..distances.correlations import correlation_matrix, correlations_within
 from ..runtime.workers import Workers
 
 MIN_GENES = 3  # so that a pair is left without the best connected third
@@ -31,13 +32,10 @@ class SignedSet(NamedTuple):
     def take(self, places: np.ndarray) -> SignedSet:
         return SignedSet(self.genes[places], self.signs[places])
 
-    def correlations(self, among_all: np.ndarray) -> np.ndarray:
-        return among_all[np.ix_(self.genes, self.genes)] * np.outer(self.signs, self.signs)
 
-    def mean_correlation(self, among_all: np.ndarray) -> float:
-        """`among_all` has zeros on its diagonal."""
-        n_pairs = len(self.genes) * (len(self.genes) - 1)
-        return self.signs @ among_all[np.ix_(self.genes, self.genes)] @ self.signs / n_pairs
+def mean_correlation(correlations: np.ndarray) -> float:
+    """The mean over the pairs of a square matrix with zeros on its diagonal."""
+    return correlations.sum() / (len(correlations) * (len(correlations) - 1))
 
 
 class _SetComparison(NamedTuple):
@@ -63,52 +61,48 @@ def compare_with_random_sets(
     and the p-value. A set with too few genes gets NaN.
     """
     rng = np.random.default_rng(seed)
-    pool = rng.permutation(background)[:_LARGEST_POOL]
-    genes = np.union1d(pool, np.concatenate([gene_set.genes for gene_set in sets]))
+    pool = np.sort(rng.permutation(background)[:_LARGEST_POOL])
     null = _RandomSets(
-        correlations=correlation_matrix(checked.take_elements(genes), workers),
-        expression=checked.summary.mean[genes],
+        pool=pool,
+        correlations=correlation_matrix(checked.take_elements(pool), workers),
+        expression=checked.summary.mean,
         degrees_of_freedom=checked.degrees_of_freedom,
         n_draws=n_draws,
         rng=rng,
     )
-    in_pool = np.flatnonzero(np.isin(genes, pool))
+    tested = [index for index, members in enumerate(sets) if len(members.genes) >= MIN_GENES]
+    within = correlations_within(checked, [sets[index].genes for index in tested], workers)
 
     results = np.full((len(sets), len(_SetComparison._fields)), np.nan)
-    for index, gene_set in enumerate(sets):
-        if len(gene_set.genes) < MIN_GENES:
-            continue
-        members = gene_set._replace(genes=np.searchsorted(genes, gene_set.genes))
-        others = np.setdiff1d(in_pool, members.genes)
-        whole = null.compare(members, others)
-        # A few correlated members can carry the mean, so the set must also hold without them.
-        rest = null.compare(_without_best_connected_third(members, null.correlations), others)
+    for index, correlations in zip(tested, within, strict=True):
+        members = sets[index]
+        correlations *= np.outer(members.signs, members.signs)
+        others = np.setdiff1d(pool, members.genes, assume_unique=True)
+        whole = null.compare(members, mean_correlation(correlations), others)
+        # A few correlated members can carry the mean, so it must hold without the best third too.
+        kept = np.argsort(correlations.sum(axis=1))[: 2 * len(correlations) // 3]
+        among_kept = correlations[np.ix_(kept, kept)]
+        rest = null.compare(members.take(kept), mean_correlation(among_kept), others)
         results[index] = whole._replace(pvalue=max(whole.pvalue, rest.pvalue))
     return results
 
 
-def _without_best_connected_third(members: SignedSet, correlations: np.ndarray) -> SignedSet:
-    connectivity = members.correlations(correlations).sum(axis=1)
-    n_kept = 2 * len(members.genes) // 3
-    return members.take(np.argsort(connectivity)[:n_kept])
-
-
 @dataclass(frozen=True, eq=False)
 class _RandomSets:
-    """The genes that random sets are drawn from, and those of the sets that are tested."""
+    """The genes that random sets are drawn from."""
 
-    correlations: np.ndarray  # (genes, genes), with zeros on the diagonal
-    expression: np.ndarray
+    pool: np.ndarray  # ascending
+    correlations: np.ndarray  # (pool, pool)
+    expression: np.ndarray  # of all genes
     degrees_of_freedom: int
     n_draws: int
     rng: np.random.Generator
 
-    def compare(self, members: SignedSet, pool: np.ndarray) -> _SetComparison:
-        observed = members.mean_correlation(self.correlations)
-        if len(pool) < _SMALLEST_POOL:
+    def compare(self, members: SignedSet, observed: float, others: np.ndarray) -> _SetComparison:
+        if len(others) < _SMALLEST_POOL:
             null = self._of_unrelated_genes(len(members.genes))
         else:
-            null = self._of_drawn_genes(members, pool)
+            null = self._of_drawn_genes(members, others)
         n_as_high = np.count_nonzero(null >= observed - _TIE)
         # The set itself counts as one of the draws, so that the p-value is never 0.
         pvalue = (1 + n_as_high) / (1 + self.n_draws)
@@ -120,32 +114,46 @@ class _RandomSets:
         variance_ratio = self.rng.chisquare(freedom, self.n_draws) / freedom
         return (variance_ratio - 1) / (n_genes - 1)
 
-    def _of_drawn_genes(self, members: SignedSet, pool: np.ndarray) -> np.ndarray:
+    def _of_drawn_genes(self, members: SignedSet, others: np.ndarray) -> np.ndarray:
         """Draw for each member a gene of its bin. Of a large set, a part stands for the whole.
 
         Smaller sets vary more, so that errs on the safe side.
         """
-        n_most = int(_LARGEST_SHARE_DRAWN * len(pool))
-        members = members.take(self.rng.permutation(len(members.genes))[:n_most])
-        bin_of_gene = self._expression_bins(members.genes, pool)
+        n_most = int(_LARGEST_SHARE_DRAWN * len(others))
+        genes, signs = members.take(self.rng.permutation(len(members.genes))[:n_most])
+        bin_of_member, bin_of_other = _bins(self.expression[genes], self.expression[others])
+        places = np.searchsorted(self.pool, others).astype(np.int32)
 
-        drawn = np.empty((self.n_draws, len(members.genes)), np.int64)
-        for expression_bin in np.unique(bin_of_gene[members.genes]):
-            in_bin = np.flatnonzero(bin_of_gene[members.genes] == expression_bin)
-            candidates = pool[bin_of_gene[pool] == expression_bin]
-            shuffled = self.rng.permuted(np.tile(candidates, (self.n_draws, 1)), axis=1)
-            drawn[:, in_bin] = shuffled[:, : len(in_bin)]
-        sets = (SignedSet(genes, members.signs) for genes in drawn)
-        return np.array([each.mean_correlation(self.correlations) for each in sets])
+        drawn = np.empty((self.n_draws, len(genes)), np.int64)
+        for expression_bin in np.unique(bin_of_member):
+            in_bin = np.flatnonzero(bin_of_member == expression_bin)
+            drawn[:, in_bin] = self._draw(places[bin_of_other == expression_bin], len(in_bin))
 
-    def _expression_bins(self, members: np.ndarray, pool: np.ndarray) -> np.ndarray:
-        """Each gene's bin. The bins share the pool evenly, and leave room for these members."""
-        n_bins = int(np.clip(len(pool) // _GENES_PER_BIN, 1, _MOST_BINS))
-        while True:
-            edges = np.quantile(self.expression[pool], np.arange(1, n_bins) / n_bins)
-            bins = np.searchsorted(edges, self.expression)
-            n_needed = np.bincount(bins[members], minlength=n_bins)
-            n_offered = np.bincount(bins[pool], minlength=n_bins)
-            if (n_needed <= _LARGEST_SHARE_DRAWN * n_offered).all():
-                return bins
-            n_bins -= 1
+        total = np.zeros(self.n_draws)
+        for member in range(1, len(genes)):
+            with_earlier = drawn[:, member, None] * len(self.pool) + drawn[:, :member]
+            total += signs[member] * (self.correlations.take(with_earlier) @ signs[:member])
+        return total / math.comb(len(genes), 2)
+
+    def _draw(self, candidates: np.ndarray, size: int) -> np.ndarray:
+        """Rows of `size` distinct candidates, by the first steps of Fisher and Yates's shuffle."""
+        left = np.tile(candidates, (self.n_draws, 1))
+        rows = np.arange(self.n_draws)
+        for step in range(size):
+            chosen = self.rng.integers(step, len(candidates), self.n_draws)
+            left[rows, step], left[rows, chosen] = left[rows, chosen], left[rows, step]
+        return left[:, :size]
+
+
+def _bins(members: np.ndarray, others: np.ndarray) -> tuple[np.ndarray, np.ndarray]:
+    """Bin two sets of mean expression. Bins share the others evenly, and leave room for members."""
+    n_bins = int(np.clip(len(others) // _GENES_PER_BIN, 1, _MOST_BINS))
+    while True:
+        edges = np.quantile(others, np.arange(1, n_bins) / n_bins)
+        bin_of_member = np.searchsorted(edges, members)
+        bin_of_other = np.searchsorted(edges, others)
+        n_needed = np.bincount(bin_of_member, minlength=n_bins)
+        n_offered = np.bincount(bin_of_other, minlength=n_bins)
+        if (n_needed <= _LARGEST_SHARE_DRAWN * n_offered).all():
+            return bin_of_member, bin_of_other
+        n_bins -= 1
