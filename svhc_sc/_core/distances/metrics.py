@@ -5,7 +5,7 @@ from __future__ import annotations
 from abc import ABC, abstractmethod
 from collections.abc import Callable
 from dataclasses import dataclass, replace
-from itertools import combinations
+from itertools import combinations, pairwise
 
 import numpy as np
 
@@ -240,14 +240,24 @@ def tile_to_rank(checked: CheckedMatrix) -> Tile:
     return DenseTile(checked.matrix.whole().dense() - checked.record_means)
 
 
+def sorted_entries(tile: Tile) -> tuple[np.ndarray, np.ndarray, np.ndarray]:
+    """Sort each element's entries by value. Return their old places, records and values."""
+    values = tile.values.ravel()
+    by_element = [start + values[start:stop].argsort() for start, stop in pairwise(tile.indptr)]
+    ascending = np.concatenate(by_element)
+    return ascending, tile.records[ascending], values[ascending]
+
+
 def ranker(tile: Tile) -> Callable[[np.ndarray], np.ndarray]:
     """Sort a tile once, and return a function from the records' counts to its entries' ranks."""
-    indptr = tile.indptr
-    records = tile.records
-    values = tile.values.ravel()
-    element_of_entry = np.repeat(np.arange(len(indptr) - 1), np.diff(indptr))
-    ascending = np.lexsort((values, element_of_entry))
-    return lambda weights: ranks.weighted_ranks(indptr, records, values, ascending, weights)
+    ascending, records, values = sorted_entries(tile)
+
+    def ranks_for(weights: np.ndarray) -> np.ndarray:
+        by_entry = np.empty_like(values)
+        by_entry[ascending] = ranks.weighted_ranks(tile.indptr, records, values, weights)
+        return by_entry
+
+    return ranks_for
 
 
 def _angular_distances(

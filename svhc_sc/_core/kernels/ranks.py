@@ -1,58 +1,65 @@
 """Kernels for Spearman's correlation, which ranks each resample anew.
 
-Entries are listed as in `layout`. `ascending` lists each element's entries by value, NaN last, so
-the data is sorted only once. A record drawn w times is w tied values, and ties get their mid-rank.
+Entries are listed as in `layout`, but each element's in order of value, so the data is sorted only
+once. A record drawn w times is w tied values, and ties get their mid-rank.
 """
 
 from __future__ import annotations
 
 import numpy as np
 
-from . import kernel, summing_kernel
+from . import inlined, kernel, summing_kernel
 from .correlation import MIN_SHARED, varies
+from .lanes import if_above
 from .pairs import GRID, pair_row
 
 
-@kernel
-def weighted_ranks(
-    indptr: np.ndarray,
+@inlined
+def _set_ranks(
     records: np.ndarray,
     values: np.ndarray,
-    ascending: np.ndarray,
     weights: np.ndarray,
-) -> np.ndarray:
-    """Each entry's mid-rank within its element. No value may be NaN.
+    total_weight: float,
+    ranks: np.ndarray,
+) -> None:
+    """Set `ranks` to the mid-ranks of one element's entries. No value may be NaN.
 
     Ranks are shifted so that the zeros that are not stored have rank 0. A shift changes no
     correlation, and this one keeps a sparse tile sparse.
     """
+    # A mid-rank is the mean of the weight below a value and that up to it. Each takes one walk,
+    # with no branch, since the ends of the ties would be mispredicted.
+    passed = below = n_negative = 0.0
+    previous = np.nan
+    for entry in range(len(values)):
+        below = if_above(values[entry] - previous, 0.0, passed, below)
+        ranks[entry] = below
+        previous = values[entry]
+        passed += weights[records[entry]]
+        n_negative = if_above(0.0, previous, passed, n_negative)
+
+    # Half of the unstored zeros lie between their mid-rank and any other value.
+    half_unstored = (total_weight - passed) / 2
+    up_to = passed
+    for n_later in range(len(values)):
+        entry = np.uint64(len(values) - 1 - n_later)
+        up_to = if_above(previous - values[entry], 0.0, passed, up_to)
+        previous = values[entry]
+        passed -= weights[records[entry]]
+        shift = if_above(previous, 0.0, half_unstored, -half_unstored) - n_negative
+        ranks[entry] = (ranks[entry] + up_to) / 2 + shift
+
+
+@kernel
+def weighted_ranks(
+    indptr: np.ndarray, records: np.ndarray, values: np.ndarray, weights: np.ndarray
+) -> np.ndarray:
+    """Each entry's rank within its element, as `_set_ranks` gives it."""
     ranks = np.empty(len(values))
     total_weight = weights.sum()
     for element in range(len(indptr) - 1):
-        start = indptr[element]
-        stop = indptr[element + 1]
-        n_unstored = total_weight
-        n_negative = 0.0
-        for entry in range(start, stop):
-            n_unstored -= weights[records[entry]]
-            n_negative += weights[records[entry]] * (values[entry] < 0)
-
-        # Walk up the stored values, one set of ties start:end at a time.
-        n_below = -n_negative
-        while start < stop:
-            value = values[ascending[start]]
-            end = start
-            n_tied = 0.0
-            while end < stop and values[ascending[end]] == value:
-                n_tied += weights[records[ascending[end]]]
-                end += 1
-            # Half of the unstored zeros lie between their mid-rank and any other value.
-            signed_unstored = n_unstored if value > 0 else -n_unstored
-            rank = n_below + n_tied / 2 + signed_unstored / 2
-            for position in range(start, end):
-                ranks[ascending[position]] = rank
-            n_below += n_tied
-            start = end
+        own = slice(indptr[element], indptr[element + 1])
+        _set_ranks(records[own], values[own], weights, total_weight, ranks[own])
     return ranks
 
 
@@ -81,7 +88,7 @@ def _set_centred_ranks(
 def pairwise_spearman(values: np.ndarray, ascending: np.ndarray, weights: np.ndarray) -> np.ndarray:
     """Condensed 1 - correlation, ranking each pair on the records that both have.
 
-    `values` and `ascending` are (N, M).
+    `values` is (N, M), and `ascending` lists each element's records by value, NaN last.
     """
     n_elements, n_records = values.shape
     distances = np.ones(n_elements * (n_elements - 1) // 2)  # an unknown correlation is 0
@@ -117,39 +124,53 @@ def correlation_sums(
     weights: np.ndarray,
     steps: np.ndarray,
 ) -> np.ndarray:
-    """For one resample, each node's sum of correlations between its two sides.
+    """For one resample, each node's sum of rank correlations between its two sides.
 
-    That is Σ w S_left S_right, where S is the sum of a side's standardised elements. `steps` climb
-    the tree as described in `sweep`.
+    That is Σ w S_left S_right, where S is the sum of a side's standardised ranks. `steps` climb
+    the tree as described in `sweep`. Ranks are used at once, since those of all elements would
+    outgrow the cache. Means are taken out of the products, so a leaf costs only its entries.
     """
     n_leaves = len(indptr) - 1
     total_weight = weights.sum()
-    # Each row is the S of a clade that has yet to meet its sibling.
-    stack = np.empty((steps[:, 1].max() - n_leaves + 2, len(weights)))
+    # Each row is the S of a clade that has yet to meet its sibling, and `totals` has its Σ w S.
+    stack = np.empty((steps[:, 1].max() - n_leaves + 1, len(weights)))
+    totals = np.empty(len(stack))
+    ranks = np.empty(len(weights))
     top = -1
     cross = np.empty(n_leaves - 1)
     for step in range(len(steps)):
         row = steps[step, 0]
         target = steps[step, 1]
-        if row < n_leaves:  # push this leaf, standardised
-            total = squares = 0.0
-            for entry in range(indptr[row], indptr[row + 1]):
-                total += weights[records[entry]] * values[entry]
-                squares += weights[records[entry]] * values[entry] ** 2
+        if target >= n_leaves:  # a new sum starts
+            top += 1
+            stack[top] = 0
+            totals[top] = 0
+        product = total = squares = 0.0
+        if row < n_leaves:  # a leaf joins the top sum
+            own = slice(indptr[row], indptr[row + 1])
+            own_records = records[own]
+            _set_ranks(own_records, values[own], weights, total_weight, ranks)
+            running = stack[top]
+            for entry, record in enumerate(own_records):
+                weighted = weights[record] * ranks[entry]
+                total += weighted
+                squares += weighted * ranks[entry]
+                product += weighted * running[record]
             spread = squares - total * total / total_weight
             scale = 1 / np.sqrt(spread) if varies(spread, squares) else 0.0
-            top += 1
-            standardised = stack[top]
-            standardised[:] = -scale * total / total_weight
-            for entry in range(indptr[row], indptr[row + 1]):
-                standardised[records[entry]] += scale * values[entry]
-        if target < n_leaves:  # the top two clades meet at this node
+            for entry, record in enumerate(own_records):
+                running[record] += scale * ranks[entry]
+            product *= scale
+            total *= scale
+        else:  # the top sum joins the one beneath it
+            right = stack[top]
+            total = totals[top]
             top -= 1
             left = stack[top]
-            right = stack[top + 1]
-            product = 0.0
             for record in range(len(weights)):
                 product += weights[record] * left[record] * right[record]
                 left[record] += right[record]
-            cross[target] = product
+        if target < n_leaves:
+            cross[target] = product - totals[top] * total / total_weight
+        totals[top] += total
     return cross

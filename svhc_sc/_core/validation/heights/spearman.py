@@ -6,7 +6,7 @@ from collections.abc import Iterator
 
 import numpy as np
 
-from ...distances.metrics import ranker, tile_to_rank
+from ...distances.metrics import sorted_entries, tile_to_rank
 from ...kernels.ranks import correlation_sums
 from ...runtime.workers import Advance
 from ..under_test import TreeUnderTest
@@ -17,12 +17,10 @@ def spearman_heights(tested: TreeUnderTest, advance: Advance) -> Iterator[Block]
     """Rank each resample anew, since a record that is drawn twice is two tied values."""
     tree = tested.tree
     tile = tile_to_rank(tested.leaves)
-    rank = ranker(tile)
-    indptr = tile.indptr
-    records = tile.records  # a dense tile would make these anew for each resample
+    _, records, values = sorted_entries(tile)
 
     def measure(counts: np.ndarray) -> np.ndarray:
-        sums = correlation_sums(indptr, records, rank(counts), counts, tree.steps)
+        sums = correlation_sums(tile.indptr, records, values, counts, tree.steps)
         return 1 - sums / tree.n_pairs
 
     for rows in each_resample(tested, measure, advance):
