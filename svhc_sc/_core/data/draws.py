@@ -63,7 +63,8 @@ class Draws:
             else:
                 totals = stream.page_totals[pages].astype(np.int64)
             counts = lane_array(len(units), dtype)
-            random.draw_counts(stream.key, totals, pages, page_offsets, slots, counts)
+            table = lane_array(page_offsets[-1], np.uint8)
+            random.draw_counts(stream.key, totals, pages, page_offsets, slots, table, counts)
             return counts
 
         return count_block

@@ -113,7 +113,9 @@ def _row_adder(uncrowded: np.ndarray, summand: Summand) -> Callable[[int, int, n
     """
     tile, weights, _ = summand
     if isinstance(tile, DenseTile):
-        values = layout.drawn_records(tile.values, weights)
+        drawn = np.flatnonzero(weights)
+        values = tile.values.take(drawn, axis=1)
+        values *= np.sqrt(weights[drawn])
         return partial(add_dense_products, values, values)
     by_record = layout.by_record(tile.indptr, tile.records, tile.values, tile.n_records, uncrowded)
 

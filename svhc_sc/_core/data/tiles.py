@@ -9,7 +9,7 @@ from __future__ import annotations
 
 import math
 from collections.abc import Callable
-from dataclasses import dataclass
+from dataclasses import dataclass, replace
 from functools import cached_property, partial
 
 import numpy as np
@@ -67,7 +67,7 @@ class DenseTile:
 
     def sums(self, weights: np.ndarray) -> np.ndarray:
         """Return Σ w x and Σ w x² of each element, as two rows."""
-        return layout.dense_sums(self.values, weights)
+        return np.stack([self.values @ weights, np.square(self.values) @ weights])
 
     def scores(self, weights: sparse.csr_array, span: slice = slice(None)) -> np.ndarray:
         """Return weighted sums, (records, scores), for `weights` of shape (elements, scores)."""
@@ -88,7 +88,8 @@ class DenseTile:
         n_elements = self.n_elements
         n_runs = math.ceil(self.n_records / sweep.DENSE_RUN)
         runs: np.ndarray = np.empty((n_runs, n_elements, sweep.DENSE_RUN), dtype)
-        sweep.in_runs(self.values, runs)
+        for run, start in zip(runs, range(0, self.n_records, sweep.DENSE_RUN), strict=True):
+            run[:, : self.n_records - start] = self.values[:, start : start + sweep.DENSE_RUN]
 
         def add(counts: np.ndarray, table: np.ndarray, cross: np.ndarray) -> None:
             stack_depth = len(table) - n_elements
@@ -118,8 +119,12 @@ class SparseTile:
         return self.array().toarray()
 
     def rescaled(self, shift: np.ndarray, scale: np.ndarray) -> SparseTile:
-        indptr, records, values = layout.rescale(
-            self.indptr, self.records, self.values, self.n_records, shift, scale
+        n_entries = np.where(shift != 0, self.n_records, np.diff(self.indptr))
+        indptr = np.append(0, n_entries.cumsum())
+        records = np.empty(indptr[-1], np.uint32)
+        values = np.empty(indptr[-1])
+        layout.rescale(
+            self.indptr, self.records, self.values, shift, scale, indptr, records, values
         )
         return SparseTile(indptr, records, values, self.n_records)
 
@@ -129,7 +134,8 @@ class SparseTile:
         return self
 
     def sums(self, weights: np.ndarray) -> np.ndarray:
-        return layout.sparse_sums(self.indptr, self.records, self.values, weights)
+        squared = replace(self, values=np.square(self.values))
+        return np.stack([self.array() @ weights, squared.array() @ weights])
 
     def scores(self, weights: sparse.csr_array, span: slice = slice(None)) -> np.ndarray:
         record_ptr, elements, values, _ = self._by_record
@@ -139,8 +145,8 @@ class SparseTile:
             record_ptr[start : stop + 1],
             elements,
             values,
-            weights.indptr,
-            weights.indices,
+            weights.indptr.astype(np.int64),  # each type of index would be compiled
+            weights.indices.astype(np.int64),
             weights.data,
             n_scores,
         )

@@ -13,6 +13,7 @@ from ..data.checked import CheckedMatrix
 from ..data.scaling import Scaling
 from ..data.tiles import DenseTile, Tile
 from ..kernels import pairs, ranks
+from ..kernels.correlation import MIN_SHARED, spread_floor
 from ..runtime import memory
 from ..runtime.audience import option_set
 from ..runtime.workers import Workers
@@ -136,8 +137,8 @@ class Euclidean(ProductMetric):
         self, products: Products, holes: pairs.Holes, hole_weights: np.ndarray, scaling: Scaling
     ) -> np.ndarray:
         distances = products.pairs
-        squares = products.moments[0, 1]
-        pairs.to_euclidean(distances, squares, products.total_weight, holes, hole_weights)
+        sums = holes.element_sums(products.total_weight, products.moments[0], hole_weights)
+        pairs.to_euclidean(distances, sums, products.total_weight, holes, hole_weights)
         distances /= scaling.scale[0]  # back to the data's units; all elements have this scale
         return _farthest_if_unknown(distances)
 
@@ -263,9 +264,19 @@ def ranker(tile: Tile) -> Callable[[np.ndarray], np.ndarray]:
 def _angular_distances(
     products: Products, holes: pairs.Holes, hole_weights: np.ndarray, *, centred: bool
 ) -> np.ndarray:
-    pairs.to_angular(
-        products.pairs, products.moments, products.total_weight, holes, hole_weights, float(centred)
-    )
+    centre = float(centred)
+    count = products.total_weight
+    (sums, squares), unadjusted = products.moments
+    floors = spread_floor(count, unadjusted[0], unadjusted[1], centre)
+    if len(hole_weights):
+        observed = holes.element_sums(count, products.moments[0], hole_weights)
+        pairs.to_pairwise_angular(products.pairs, observed, floors, holes, hole_weights, centre)
+    else:
+        mean_part = centre * sums / np.sqrt(max(count, 1))
+        spread = squares - np.square(mean_part)
+        is_known = (spread > floors) & (count >= MIN_SHARED)
+        scale = np.where(is_known, spread, np.inf) ** -0.5
+        pairs.to_angular(products.pairs, scale, mean_part * scale)
     return products.pairs
 
 

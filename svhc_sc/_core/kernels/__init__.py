@@ -8,8 +8,8 @@ Some habits recur, all for speed:
 - Indices are cast to unsigned integers. Numba checks a signed index for being negative, which
   costs time and keeps a loop from vectorising. Looping over a slice from 0 has the same effect.
 - A comparison is sometimes added as 0 or 1, where a branch would be mispredicted.
-- Arrays are mostly filled by loops. Numba compiles those faster than array expressions, and they
-  need no temporary arrays.
+- Arrays are filled and searched by loops. Numba compiles each NumPy function, array expression and
+  slice assignment anew, at up to a second apiece, and users wait for that after installing.
 """
 
 from __future__ import annotations
@@ -47,13 +47,14 @@ def summing_kernel(function: Function) -> Function:
 
 
 def inlined(function: Function) -> Function:
-    """Let kernels call a plain function. It becomes part of them, and so vectorises."""
-    return register_jitable(inline="always")(function)
+    """Let kernels call a plain function. It becomes part of them, and rounds as they do."""
+    return register_jitable(forceinline=True, error_model="numpy")(function)
 
 
 def _compile(function: Function, fastmath: set[str]) -> Function:
     # With NumPy's error model, a division by zero gives infinity or NaN and does not raise.
     options = {"nogil": True, "error_model": "numpy", "fastmath": fastmath}
+    options["no_cfunc_wrapper"] = True  # only C would call it, and it takes time to compile
     try:
         compiled = numba.njit(cache=True, **options)(function)
     except RuntimeError:  # no writable cache directory

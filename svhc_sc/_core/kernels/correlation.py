@@ -25,7 +25,6 @@ def varies(spread: Any, squares: Any) -> Any:
     return spread > _ROUNDING * squares
 
 
-@inlined
 def spread_floor(count: Any, sums: np.ndarray, squares: np.ndarray, centre: float) -> np.ndarray:
     """The spread up to which an element counts as constant, from its Σ w, Σ w v and Σ w v².
 

@@ -37,12 +37,9 @@ def add_element_sums(
     for element in range(len(indptr) - 1):
         start = np.uint64(indptr[element])
         stop = np.uint64(indptr[element + 1])
-        if stop - start < len(batch):  # some records hold a zero that is not stored
-            low = 0.0
-            high = 0.0
-        else:
-            low = np.inf
-            high = -np.inf
+        has_zeros = stop - start < len(batch)  # which are not stored
+        low = 0.0 if has_zeros else np.inf
+        high = 0.0 if has_zeros else -np.inf
 
         sum_of_squares = 0.0
         for entry in range(start, stop):
@@ -121,13 +118,16 @@ def to_correlations(
     n_elements = len(scale)
     n_chosen = len(chosen)
     sums_with_i = np.empty(n_elements, square.dtype)
-    chosen_scale = scale[chosen]
+    chosen_scale = np.empty(n_chosen, scale.dtype)
+    for column in range(n_chosen):
+        chosen_scale[column] = scale[chosen[column]]
     for row_index in range(n_chosen):
         i = chosen[row_index]
         row = square[row_index, row_index + 1 :]
         if len(folds):
             later = sums_with_i[i + 1 :]
-            later[:] = 0
+            for offset in range(len(later)):
+                later[offset] = 0
             for fold in folds:
                 sums = pair_row(pairs[fold], n_elements, i)
                 for offset in range(len(later)):
@@ -152,21 +152,25 @@ def to_correlations(
 
 @summing_kernel
 def add_score_products(
-    pairs: np.ndarray, score_of: np.ndarray, weight: np.ndarray, products: np.ndarray
+    pairs: np.ndarray,
+    members: np.ndarray,
+    score_of: np.ndarray,
+    weight: np.ndarray,
+    products: np.ndarray,
 ) -> None:
     """Add to `products`, (scores, N), each element's sum of products with each score.
 
     Here `pairs` is a single fold's. Element i counts with `weight[i]` in the score `score_of[i]`,
-    and in no other. Its product with itself is left out.
+    and in no other. Its product with itself is left out. `members` are those with a weight.
     """
     n_elements = len(weight)
-    members = np.flatnonzero(weight)
     for i in range(n_elements - 1):
         # A pair is stored once, and serves both the score of i and that of j.
         row = pair_row(pairs, n_elements, i)
         if weight[i] != 0:
+            members = members[1:]  # those after i
             later = products[score_of[i], i + 1 :]
             for offset in range(len(row)):
                 later[offset] += weight[i] * row[offset]
-        for j in members[np.searchsorted(members, i + 1) :]:
+        for j in members:
             products[score_of[j], i] += weight[j] * row[j - i - 1]

@@ -22,7 +22,7 @@ from llvmlite import ir
 from numba import config, types
 from numba.core import cgutils
 from numba.core.codegen import get_host_cpu_features
-from numba.extending import intrinsic, models, overload, register_model
+from numba.extending import intrinsic, lower_builtin, models, register_model, type_callable
 from numpy.typing import DTypeLike
 
 LANES = 32
@@ -189,21 +189,17 @@ def if_above(_typing: Any, left: Any, right: Any, then: Any, otherwise: Any) -> 
 def _define_operator(operation: Callable[..., Any], instruction: str) -> None:
     """Define `vector <operation> vector or scalar`, in the precision of the left side."""
 
-    @intrinsic
-    def apply(_typing: Any, left: Any, right: Any) -> Any:
-        def generate(context: Any, builder: Any, _signature: Any, args: Any) -> Any:
-            right_value = _as_lanes(context, builder, args[1], right, left)
-            emit = getattr(builder, instruction)
-            # As in `kernel`, a product and a sum may be fused.
-            return emit(args[0], right_value, flags=("contract",))
+    @type_callable(operation)
+    def result_type(_context: Any) -> Any:
+        return lambda left, _right: left if isinstance(left, Lanes) else None
 
-        return left(left, right), generate
-
-    @overload(operation, strict=False)
-    def _(left: Any, right: Any) -> Any:
-        if not isinstance(left, Lanes):
-            return None
-        return lambda left, right: apply(left, right)
+    @lower_builtin(operation, Lanes, types.Any)
+    def generate(context: Any, builder: Any, signature: Any, args: Any) -> Any:
+        left, right = signature.args
+        right_value = _as_lanes(context, builder, args[1], right, left)
+        emit = getattr(builder, instruction)
+        # As in `kernel`, a product and a sum may be fused.
+        return emit(args[0], right_value, flags=("contract",))
 
 
 _define_operator(operator.add, "fadd")

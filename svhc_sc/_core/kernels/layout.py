@@ -8,7 +8,7 @@ from __future__ import annotations
 
 import numpy as np
 
-from . import kernel, summing_kernel
+from . import kernel
 
 _DOUBLES_IN_A_CACHE_LINE = 8
 
@@ -99,12 +99,8 @@ def summarise_elements(indptr: np.ndarray, values: np.ndarray, n_records: int) -
         n_zeros = n_records - (indptr[element + 1] - indptr[element])
         n_observed = n_zeros
         total = 0.0
-        if n_zeros:
-            low = 0.0
-            high = 0.0
-        else:
-            low = np.inf
-            high = -np.inf
+        low = 0.0 if n_zeros else np.inf
+        high = 0.0 if n_zeros else -np.inf
 
         for entry in range(np.uint64(indptr[element]), np.uint64(indptr[element + 1])):
             value = values[entry]
@@ -130,43 +126,27 @@ def rescale(
     indptr: np.ndarray,
     records: np.ndarray,
     values: np.ndarray,
-    n_records: int,
     shift: np.ndarray,
     scale: np.ndarray,
-) -> tuple[np.ndarray, np.ndarray, np.ndarray]:
-    """The (indptr, records, values) of (x - shift) * scale.
-
-    A shift leaves no zeros, so a shifted element gets an entry for every record.
-    """
-    new_indptr = np.zeros(len(indptr), np.int64)
+    new_indptr: np.ndarray,
+    new_records: np.ndarray,
+    new_values: np.ndarray,
+) -> None:
+    """List the entries of (x - shift) * scale. A shifted element needs room for every record."""
     for element in range(len(shift)):
-        n_stored = n_records if shift[element] != 0 else indptr[element + 1] - indptr[element]
-        new_indptr[element + 1] = new_indptr[element] + n_stored
-
-    new_records = np.empty(new_indptr[-1], np.uint32)
-    new_values = np.empty(new_indptr[-1], np.float64)
-    for element in range(len(shift)):
-        source = slice(indptr[element], indptr[element + 1])
-        target = slice(new_indptr[element], new_indptr[element + 1])
-        source_records = records[source]
-        source_values = values[source]
         origin = shift[element]
         factor = scale[element]
-        target_records = new_records[target]
-        target_values = new_values[target]
+        start = np.uint64(indptr[element])
+        new_start = np.uint64(new_indptr[element])
         if origin != 0:
             # Fill in what a zero becomes, and then write the stored values over that.
-            for record in range(n_records):
-                target_records[record] = record
-                target_values[record] = -origin * factor
-            for entry in range(len(source_values)):
-                target_values[source_records[entry]] = (source_values[entry] - origin) * factor
-        else:
-            for entry in range(len(source_values)):
-                scaled = source_values[entry] * factor
-                target_records[entry] = source_records[entry]
-                target_values[entry] = scaled
-    return new_indptr, new_records, new_values
+            for slot in range(new_start, np.uint64(new_indptr[element + 1])):
+                new_records[slot] = slot - new_start
+                new_values[slot] = -origin * factor
+        for entry in range(start, np.uint64(indptr[element + 1])):
+            slot = new_start + (records[entry] if origin != 0 else entry - start)
+            new_records[slot] = records[entry]
+            new_values[slot] = (values[entry] - origin) * factor
 
 
 @kernel
@@ -198,50 +178,3 @@ def by_record(
             moved_values[slot] = values[entry]
             moved_to[entry] = slot
     return record_ptr[:-1], elements, moved_values, moved_to
-
-
-@summing_kernel
-def dense_sums(values: np.ndarray, weights: np.ndarray) -> np.ndarray:
-    """Each element's Σ w x and Σ w x², (2, N), for `values` of shape (N, records)."""
-    sums = np.empty((2, len(values)))
-    for element in range(len(values)):
-        total = 0.0
-        squares = 0.0
-        for record in range(len(weights)):
-            total += weights[record] * values[element, record]
-            squares += weights[record] * values[element, record] ** 2
-        sums[0, element] = total
-        sums[1, element] = squares
-    return sums
-
-
-@summing_kernel
-def sparse_sums(
-    indptr: np.ndarray, records: np.ndarray, values: np.ndarray, weights: np.ndarray
-) -> np.ndarray:
-    """Each element's Σ w x and Σ w x², (2, N), from a tile's entries."""
-    sums = np.empty((2, len(indptr) - 1))
-    for element in range(len(indptr) - 1):
-        total = 0.0
-        squares = 0.0
-        for entry in range(np.uint64(indptr[element]), np.uint64(indptr[element + 1])):
-            total += weights[records[entry]] * values[entry]
-            squares += weights[records[entry]] * values[entry] ** 2
-        sums[0, element] = total
-        sums[1, element] = squares
-    return sums
-
-
-@kernel
-def drawn_records(values: np.ndarray, weights: np.ndarray) -> np.ndarray:
-    """The columns of `values`, (N, records), whose weight is not 0, each times its weight's root.
-
-    The result times its transpose is Σ w x_i x_j.
-    """
-    drawn = np.flatnonzero(weights).astype(np.uint32)
-    roots = np.sqrt(weights[drawn])
-    result = np.empty((len(values), len(drawn)))
-    for element in range(len(values)):
-        for column in range(len(drawn)):
-            result[element, column] = values[element, drawn[column]] * roots[column]
-    return result

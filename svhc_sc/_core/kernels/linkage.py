@@ -15,7 +15,7 @@ from __future__ import annotations
 
 import numpy as np
 
-from . import exact_kernel, kernel
+from . import exact_kernel, inlined
 
 _STRETCH = 64  # similarities that `_most_similar` tests at once
 
@@ -26,11 +26,15 @@ def condensed_linkage(distances: np.ndarray, n: int) -> tuple[np.ndarray, np.nda
 
     Returns each merge's two ids and its height. The merges are not sorted by height.
     """
-    ids = np.arange(n)
-    sizes = np.ones(n)
-    alive = np.arange(n)  # the rows that hold a cluster, ascending
-    origin = ids * (2 * n - ids - 3) // 2 - 1  # the pair i < j is at origin[i] + j
-    chain = np.zeros(n + 1, np.int64)
+    ids = np.empty(n, np.int64)
+    sizes = np.empty(n)
+    alive = np.empty(n, np.int64)  # the rows that hold a cluster, ascending
+    origin = np.empty(n, np.int64)  # the pair i < j is at origin[i] + j
+    for leaf in range(n):
+        ids[leaf] = alive[leaf] = leaf
+        sizes[leaf] = 1
+        origin[leaf] = leaf * (2 * n - leaf - 3) // 2 - 1
+    chain = np.empty(n + 1, np.int64)
     length = 0
     children = np.empty((n - 1, 2), np.int64)
     heights = np.empty(n - 1)
@@ -47,13 +51,15 @@ def condensed_linkage(distances: np.ndarray, n: int) -> tuple[np.ndarray, np.nda
             if length > 1:
                 least = distances[origin[min(tip, nearest)] + max(tip, nearest)]
             # The tip's distances run down a column of the triangle, and then along a row.
-            tip_position = np.searchsorted(alive, tip)
-            for earlier in alive[:tip_position]:
+            position = 0
+            while alive[position] < tip:
+                earlier = alive[position]
                 distance = distances[np.uint64(origin[np.uint64(earlier)] + tip)]
                 if distance < least:
                     nearest = earlier
                     least = distance
-            for later in alive[tip_position + 1 :]:
+                position += 1
+            for later in alive[position + 1 :]:
                 distance = distances[np.uint64(origin[tip] + later)]
                 if distance < least:
                     nearest = later
@@ -69,8 +75,10 @@ def condensed_linkage(distances: np.ndarray, n: int) -> tuple[np.ndarray, np.nda
         children[merge, 0] = ids[dropped]
         children[merge, 1] = ids[kept]
         heights[merge] = least
-        for position in range(np.searchsorted(alive, dropped), len(alive) - 1):
-            alive[position] = alive[position + 1]
+        for position in range(len(alive) - 1):
+            own = alive[position]
+            following = alive[position + 1]
+            alive[position] = own if own < dropped else following
         alive = alive[:-1]
 
         # The distance to the merged cluster is the mean of those to its sides, weighted by size.
@@ -97,21 +105,26 @@ def average_linkage(similarity: np.ndarray) -> tuple[np.ndarray, np.ndarray]:
     the merges only when it is read. Both sides of a pair round alike, and so stay equal.
     """
     n = len(similarity)
-    ids = np.arange(n)
-    sizes = np.ones(n)
-    chain = np.zeros(n + 1, np.int64)
+    ids = np.empty(n, np.int64)
+    sizes = np.empty(n)
+    chain = np.empty(n + 1, np.int64)
+    chain[0] = 0
     length = 0
     children = np.empty((n - 1, 2), np.int64)
     merge_similarity = np.empty(n - 1)
-    merged_rows = np.empty((n - 1, 2), np.uint64)  # the kept row, and the dropped one
+    merged_rows = np.empty((n - 1, 2), np.int64)  # the kept row, and the dropped one
     shares = np.empty((n - 1, 2), similarity.dtype)  # of those two in the merged cluster
-    n_seen = np.zeros(n, np.int64)  # the merges that each row has caught up with
+    n_seen = np.empty(n, np.int64)  # the merges that each row has caught up with
     for leaf in range(n):
+        ids[leaf] = leaf
+        n_seen[leaf] = 0
+        sizes[leaf] = 1
         similarity[leaf, leaf] = -np.inf
 
     for merge in range(n - 1):
         if length == 0:
-            chain[0] = np.flatnonzero(sizes)[0]
+            while sizes[chain[0]] == 0:  # on to the first row that holds a cluster
+                chain[0] += 1
             length = 1
         while True:
             tip = chain[length - 1]
@@ -140,7 +153,8 @@ def average_linkage(similarity: np.ndarray) -> tuple[np.ndarray, np.ndarray]:
         shares[merge, 1] = sizes[dropped] / size
 
         # The tip's row becomes the mean of the two. It inherits -inf in both of their columns.
-        kept_share, dropped_share = shares[merge]
+        kept_share = shares[merge, 0]
+        dropped_share = shares[merge, 1]
         for column in range(n):
             kept_row[column] = kept_share * kept_row[column] + dropped_share * dropped_row[column]
         n_seen[tip] = merge + 1
@@ -150,30 +164,19 @@ def average_linkage(similarity: np.ndarray) -> tuple[np.ndarray, np.ndarray]:
     return children, merge_similarity
 
 
-@exact_kernel
+@inlined
 def _catch_up(
     row: np.ndarray, merged_rows: np.ndarray, shares: np.ndarray, start: int, stop: int
 ) -> None:
     """Do those merges in the row's columns. A dropped one gets -inf, and is never nearest."""
     for merge in range(np.uint64(start), np.uint64(stop)):
-        kept = merged_rows[merge, 0]
-        dropped = merged_rows[merge, 1]
+        kept = np.uint64(merged_rows[merge, 0])
+        dropped = np.uint64(merged_rows[merge, 1])
         row[kept] = shares[merge, 0] * row[kept] + shares[merge, 1] * row[dropped]
         row[dropped] = -np.inf
 
 
-@kernel
-def mean_between(similarity: np.ndarray, first: np.ndarray, second: np.ndarray) -> float:
-    """The mean of a square matrix over the rows `first` and the columns `second`."""
-    total = 0.0
-    for leaf in first:
-        row = similarity[leaf]
-        for other in second:
-            total += row[np.uint64(other)]
-    return total / (len(first) * len(second))
-
-
-@kernel
+@inlined
 def _most_similar(row: np.ndarray) -> int:
     """The argmax of `row`."""
     nearest = 0

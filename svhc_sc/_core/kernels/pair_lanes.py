@@ -1,4 +1,4 @@
-"""The distances of `pairs.to_angular` for a whole block of resamples at once.
+"""The distances of `pairs.to_pairwise_angular` for a whole block of resamples at once.
 
 The kernels share these arguments:
 

@@ -81,13 +81,11 @@ def add_to_lanes(
 def add_from_lanes(
     sums: np.ndarray, members: np.ndarray, partners: np.ndarray, n_elements: int, pairs: np.ndarray
 ) -> None:
-    """Add the `sums` of `add_to_lanes` to `pairs`, which may lack the triangle's last rows.
-
-    `members` is ascending.
-    """
+    """Add the `sums` of `add_to_lanes` to `pairs`, which may lack the triangle's last rows."""
     for row, partner in enumerate(partners):
-        position = min(np.searchsorted(members, partner), len(members) - 1)
-        partner_is_member = members[position] == partner
+        partner_is_member = False
+        for lane in range(len(members)):
+            partner_is_member |= members[lane] == partner
         for lane, member in enumerate(members):
             i = min(member, partner)
             j = max(member, partner)

@@ -13,8 +13,8 @@ from typing import NamedTuple
 
 import numpy as np
 
-from . import kernel, summing_kernel
-from .correlation import pair_correlation, spread_floor
+from . import inlined, kernel, summing_kernel
+from .correlation import pair_correlation
 from .lanes import LANES, load, store, zeros
 
 GRID = 2.0**40
@@ -32,28 +32,20 @@ class Holes(NamedTuple):
     records: np.ndarray  # each hole's record, among the H
     elements: np.ndarray  # each hole's element
 
+    def element_sums(
+        self, total_weight: float, sums: np.ndarray, weights: np.ndarray
+    ) -> np.ndarray:
+        """Σ w and both `sums`, Σ w x and Σ w x², over the records that each element has, (3, N)."""
+        # A missing value was summed as 0, so only its weight has to be taken out.
+        lost = np.bincount(self.elements, weights[self.records], minlength=sums.shape[1])
+        return np.vstack([total_weight - lost, sums])
 
-@kernel
+
+@inlined
 def pair_row(pairs: np.ndarray, n: int, i: int) -> np.ndarray:
     """A view of the pairs (i, i + 1), ..., (i, n - 1)."""
     start = i * (2 * n - i - 1) // 2
     return pairs[start : start + n - i - 1]
-
-
-@kernel
-def _observed_sums(
-    total_weight: float, sums: np.ndarray, squares: np.ndarray, holes: Holes, weights: np.ndarray
-) -> np.ndarray:
-    """Σ w, Σ w x and Σ w x² over the records that each element has, (3, N)."""
-    element_sums = np.empty((3, len(sums)))
-    for element in range(len(sums)):
-        element_sums[0, element] = total_weight
-        element_sums[1, element] = sums[element]
-        element_sums[2, element] = squares[element]
-    # A missing value was summed as 0, so only its weight has to be taken out.
-    for hole in range(len(holes.records)):
-        element_sums[0, holes.elements[hole]] -= weights[holes.records[hole]]
-    return element_sums
 
 
 @kernel
@@ -95,7 +87,7 @@ def _set_shared_sums(
 ) -> None:
     """Set `shared[:, j]`, j > i, to Σ w (1, x_j, x_j², x_i, x_i²) over the records that both have.
 
-    `element_sums` is from `_observed_sums`. Call this for i = 0, 1, ... in turn, since `lost`,
+    `element_sums` is from `Holes`. Call this for i = 0, 1, ... in turn, since `lost`,
     (2, N, LANES), is filled at every LANES-th call and read by those that follow.
     """
     first_partner = np.uint64(i + 1)
@@ -129,23 +121,36 @@ def _set_shared_sums(
 
 
 @kernel
-def to_angular(
+def to_angular(pairs: np.ndarray, scale: np.ndarray, mean_part: np.ndarray) -> None:
+    """Turn the products of complete data into 1 - r in place.
+
+    r = product scale_i scale_j - mean_part_i mean_part_j
+    """
+    for i in range(len(scale) - 1):
+        row = pair_row(pairs, len(scale), i)
+        scale_i = scale[i]
+        mean_i = mean_part[i]
+        scale_j = scale[i + 1 :]
+        mean_j = mean_part[i + 1 :]
+        for j in range(len(row)):
+            r = row[j] * scale_i * scale_j[j] - mean_i * mean_j[j]
+            row[j] = np.rint((1.0 - min(max(r, -1.0), 1.0)) * GRID) * (1 / GRID)
+
+
+@kernel
+def to_pairwise_angular(
     pairs: np.ndarray,
-    moments: np.ndarray,
-    total_weight: float,
+    element_sums: np.ndarray,
+    floors: np.ndarray,
     holes: Holes,
     weights: np.ndarray,
     centre: float,
 ) -> None:
     """Turn products into 1 - correlation (`centre` 1) or 1 - cosine (`centre` 0), in place.
 
-    `moments` are those of `Products`. An element that is constant has correlation 0.
+    An element whose spread is within its `spread_floor` has correlation 0.
     """
-    sums = moments[0, 0]
-    squares = moments[0, 1]
-    n_elements = moments.shape[2]
-    floors = spread_floor(total_weight, moments[1, 0], moments[1, 1], centre)
-    element_sums = _observed_sums(total_weight, sums, squares, holes, weights)
+    n_elements = len(floors)
     shared = np.empty((5, n_elements))
     lost = np.empty((2, n_elements, LANES))
 
@@ -168,17 +173,19 @@ def to_angular(
 
 @kernel
 def to_euclidean(
-    pairs: np.ndarray, squares: np.ndarray, total_weight: float, holes: Holes, weights: np.ndarray
+    pairs: np.ndarray,
+    element_sums: np.ndarray,
+    total_weight: float,
+    holes: Holes,
+    weights: np.ndarray,
 ) -> None:
-    """Turn products into Euclidean distances in place, given each element's Σ w x² in `squares`.
+    """Turn products into Euclidean distances in place.
 
         d² = (Σ w x_i² + Σ w x_j² - 2 Σ w x_i x_j) * total weight / shared weight
 
     The last factor scales up for missing records, as R does. A pair that shares none gets NaN.
     """
-    n_elements = len(squares)
-    # Σ w x is never read here, so the squares stand in for it.
-    element_sums = _observed_sums(total_weight, squares, squares, holes, weights)
+    n_elements = element_sums.shape[1]
     shared = np.empty((5, n_elements))
     lost = np.empty((2, n_elements, LANES))
 

@@ -14,7 +14,7 @@ import math
 
 import numpy as np
 
-from . import kernel
+from . import inlined, kernel
 from .lanes import LANES
 
 PAGE_UNITS = 256
@@ -25,7 +25,7 @@ _MIN_MEAN_FOR_REJECTION = 10  # the least n p for which Hörmann's method holds
 _MAX_HALVINGS = 64  # enough for any number of pages that an int64 holds
 
 
-@kernel
+@inlined
 def _mix(state: np.uint64) -> np.uint64:
     """The output function of SplitMix64, which hashes a state to 64 random bits."""
     state = (state ^ (state >> np.uint64(30))) * np.uint64(0xBF58476D1CE4E5B9)
@@ -33,7 +33,7 @@ def _mix(state: np.uint64) -> np.uint64:
     return state ^ (state >> np.uint64(31))
 
 
-@kernel
+@inlined
 def _uniform(state: np.uint64) -> float:
     """A uniform number strictly between 0 and 1, so that its logarithm is finite."""
     top_52_bits = _mix(state) >> np.uint64(12)
@@ -138,15 +138,15 @@ def draw_counts(
     pages: np.ndarray,
     offsets: np.ndarray,
     slots: np.ndarray,
+    table: np.ndarray,
     result: np.ndarray,
 ) -> None:
     """Share each page's `totals` among its units, and set `result`, (records, LANES).
 
-    The units of all `pages` are the rows of one table, in which a page begins at its entry in
-    `offsets`. `slots` is the row of each record's unit.
+    The units of all `pages` are the rows of the zeroed `table`, in which a page begins at its entry
+    in `offsets`. `slots` is the row of each record's unit.
     """
     half_word = np.uint64(32)
-    table = np.zeros((offsets[-1], LANES), np.uint8)
     for index, page in enumerate(pages):
         first_unit = np.uint64(offsets[index])
         n_units = np.uint64(offsets[index + 1] - offsets[index])

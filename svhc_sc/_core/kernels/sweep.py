@@ -120,17 +120,17 @@ def add_batch_moments(
 
 
 @kernel
-def set_multipliers(moments: np.ndarray, centre: float, multipliers: np.ndarray) -> float:
+def set_multipliers(
+    moments: np.ndarray, centring: np.ndarray, multipliers: np.ndarray, least_left: np.ndarray
+) -> None:
     """Set `multipliers`, (N, LANES), to 1 / √spread, or to 0 where an element is constant.
 
     `moments[:2]` are Σ w y and Σ w y², and `moments[-2:]` are the same before batches were
-    centred. Without batches, those are the same two rows. `moments[0, -1]` is Σ w.
+    centred. Without batches, those are the same two rows. `centring` is 1 / Σ w, or 0 for cosines.
 
-    Returns the least share of a sum of squares that centring left. The less is left, the more
-    precision was lost.
+    Lowers `least_left`, (LANES,), to the least share of a sum of squares that centring left. The
+    less is left, the more precision was lost.
     """
-    least_left = np.ones(LANES)
-    centring = centre / moments[0, -1]
     for element in range(len(multipliers)):
         sums = moments[0, element]
         squares = moments[1, element]
@@ -143,7 +143,6 @@ def set_multipliers(moments: np.ndarray, centre: float, multipliers: np.ndarray)
             multipliers[element, lane] = 1 / np.sqrt(spread) if varies(share_left, 1.0) else 0.0
             # An element of all zeros gives NaN, which this comparison passes over.
             least_left[lane] = share_left if share_left < least_left[lane] else least_left[lane]
-    return least_left.min()
 
 
 # The second pass
@@ -172,9 +171,10 @@ def plan_steps(
     # A stack of the nodes that wait for their right side, each with its left side: an entry, or
     # _A_SUM. A parent has a higher index than its children, and n_leaves stands above the root.
     left_sides = np.empty(n_leaves + 1, np.int64)
-    waiting = np.full(n_leaves + 1, n_leaves, np.int64)
+    waiting = np.empty(n_leaves + 1, np.int64)
+    waiting[0] = n_leaves
 
-    floor_log2 = np.zeros(n_leaves + 1, np.uint8)
+    floor_log2 = np.zeros(n_leaves + 1, np.int64)
     for span in range(2, n_leaves + 1):
         floor_log2[span] = floor_log2[span // 2] + 1
 
@@ -202,7 +202,7 @@ def plan_steps(
                 two_entries = min(left, right) >= 0
                 two_sums = max(left, right) < 0
                 starting_entry = np.uint64(max(left, 0))
-                joining_entry = np.uint64(max(left, right, 0))
+                joining_entry = np.uint64(max(max(left, right), 0))
 
                 # Two entries start a new sum from the left one. Otherwise this is overwritten.
                 steps[step, 0] = leaves[starting_entry]
@@ -257,20 +257,6 @@ def sparse_cross(
 
 
 @kernel
-def in_runs(values: np.ndarray, runs: np.ndarray) -> None:
-    """Copy `values`, (N, records), to `runs`, (runs, N, DENSE_RUN).
-
-    A sweep reads one run of every element. As rows a memory page apart, those would evict each
-    other from the cache.
-    """
-    for element in range(len(values)):
-        for run in range(len(runs)):
-            run_values = values[element, run * DENSE_RUN : (run + 1) * DENSE_RUN]
-            for offset in range(len(run_values)):
-                runs[run, element, offset] = run_values[offset]
-
-
-@kernel
 def dense_cross(
     runs: np.ndarray,
     steps: np.ndarray,
@@ -279,7 +265,9 @@ def dense_cross(
     stack: np.ndarray,
     cross: np.ndarray,
 ) -> None:
-    """Do as `sparse_cross` does, for dense values from `in_runs`.
+    """Do as `sparse_cross` does, for dense values cut into `runs`, (runs, N, DENSE_RUN).
+
+    As rows a memory page apart, one run's values would evict each other from the cache.
 
     All records take the same steps, so each step is taken for a whole run of them. A partial sum is
     therefore DENSE_RUN rows of the scratch space `stack`, and the running sums are those at `top`.
@@ -357,14 +345,3 @@ def subtract_cross(steps: np.ndarray, u: np.ndarray, v: np.ndarray, cross: np.nd
             store(v, target, running_v)
             running_u = joining_u
             running_v = joining_v
-
-
-@kernel
-def flush_into(total: np.ndarray, subtotal: np.ndarray) -> None:
-    """Add `subtotal` to `total`, and reset it to zeros. Both are (rows, LANES).
-
-    This lets a tile be summed in single precision, and the tiles in double.
-    """
-    for row in range(len(subtotal)):
-        store(total, row, load(total, row) + load(subtotal, row))
-        store(subtotal, row, 0.0)

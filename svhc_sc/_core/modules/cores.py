@@ -11,7 +11,7 @@ from dataclasses import dataclass
 import numpy as np
 from scipy import sparse, special
 
-from ..kernels.linkage import average_linkage, mean_between
+from ..kernels.linkage import average_linkage
 from ..trees.tree import from_merges
 from . import settings
 from .residuals import FoldResiduals
@@ -186,7 +186,7 @@ class _ScoredClades:
     def is_apart(self, node: int, stronger: int) -> bool:
         """Whether the factor of `stronger` leaves enough of a clade's correlation unexplained."""
         sides = (self.tree.members(node), self.tree.members(stronger))
-        between = max(mean_between(self.correlations, *sides), 0)
+        between = max(float(self.correlations[np.ix_(*sides)].mean(dtype=np.float64)), 0)
         # The clade's genes load on that factor by between / √(the correlation within `stronger`).
         explained = between**2 / max(self.mean_correlation[stronger], _TINY)
         if_one_factor = settings.ONE_FACTOR_CORRELATION**2 * self.mean_correlation[node]

@@ -139,12 +139,13 @@ class FoldSums:
 
         score_of_gene = np.abs(weights).argmax(axis=1)
         weight_of_gene = weights.sum(axis=1)
+        members = np.flatnonzero(weight_of_gene)
         # `pairs` lacks the diagonal, which `squares` has.
         products = self.squares[:, None] * np.ascontiguousarray(weights.T)
 
         def add_pairs(fold: int) -> None:
             kernels.add_score_products(
-                self.pairs[fold], score_of_gene, weight_of_gene, products[fold]
+                self.pairs[fold], members, score_of_gene, weight_of_gene, products[fold]
             )
 
         workers.map(add_pairs, range(self.n_folds))

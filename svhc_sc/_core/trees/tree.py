@@ -107,7 +107,8 @@ class Tree:
         # They are those of a single record that has no zeros.
         record_ptr = np.array([0, self.n_leaves])
         leaves = np.arange(self.n_leaves, dtype=np.uint32)
-        _, steps, _ = sweep.plan_steps(record_ptr, leaves, np.ones(self.n_leaves), self.ancestors)
+        values = np.ones(self.n_leaves, np.float32)  # the type that most sweeps compile anyway
+        _, steps, _ = sweep.plan_steps(record_ptr, leaves, values, self.ancestors)
         return steps
 
     @cached_property

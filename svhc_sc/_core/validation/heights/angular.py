@@ -181,9 +181,10 @@ class _Round:
         """
         if len(self.scaling.slopes):
             _take_out_covariates(moments, self.scaling.slopes)
-        return sweep.set_multipliers(
-            moments[: self.n_element_sums], float(self.centred), multipliers
-        )
+        centring = self.centred / moments[0, -1]
+        least_left = np.ones(LANES)
+        sweep.set_multipliers(moments[: self.n_element_sums], centring, multipliers, least_left)
+        return least_left.min()
 
     def add_cross(
         self, multipliers: np.ndarray, cross: np.ndarray, chunk: Chunk, workers: Workers
@@ -202,7 +203,8 @@ class _Round:
             for span, add_tile in zip(spans, adders, strict=True):
                 add_tile(counts[span], table, tile_cross)
                 # Across tiles, sums run in double precision.
-                sweep.flush_into(cross[block], tile_cross)
+                cross[block] += tile_cross
+                tile_cross.fill(0)
 
         workers.map(add_block, range(len(self.draws)))
 
