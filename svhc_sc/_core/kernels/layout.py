@@ -144,9 +144,9 @@ def rescale(
                 new_records[slot] = slot - new_start
                 new_values[slot] = -origin * factor
         for entry in range(start, np.uint64(indptr[element + 1])):
-            slot = new_start + (records[entry] if origin != 0 else entry - start)
-            new_records[slot] = records[entry]
-            new_values[slot] = (values[entry] - origin) * factor
+            place = new_start + (records[entry] if origin != 0 else entry - start)
+            new_records[place] = records[entry]
+            new_values[place] = (values[entry] - origin) * factor
 
 
 @kernel

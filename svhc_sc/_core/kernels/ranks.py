@@ -42,12 +42,12 @@ def _set_ranks(
     half_unstored = (total_weight - passed) / 2
     up_to = passed
     for n_later in range(len(values)):
-        entry = np.uint64(len(values) - 1 - n_later)
-        up_to = if_above(previous - values[entry], 0.0, passed, up_to)
-        previous = values[entry]
-        passed -= weights[records[entry]]
+        last = np.uint64(len(values) - 1 - n_later)
+        up_to = if_above(previous - values[last], 0.0, passed, up_to)
+        previous = values[last]
+        passed -= weights[records[last]]
         shift = if_above(previous, 0.0, half_unstored, -half_unstored) - n_negative
-        ranks[entry] = (ranks[entry] + up_to) / 2 + shift
+        ranks[last] = (ranks[last] + up_to) / 2 + shift
 
 
 @kernel
