@@ -32,15 +32,16 @@ for tool in svhc_sc.tl.svhc, svhc_sc.tl.modules, svhc_sc.tl.populations:
 
 
 def in_turns(*calls, n_rounds=N_ROUNDS):
-    """Each call's median process time, after a first round that compiles."""
+    """Each call's median process time, after a short run that compiles."""
 
     def work(call):
         began = time.process_time()
         call(n_jobs=1)
         return time.process_time() - began
 
-    rounds = [[work(call) for call in calls] for _ in range(1 + n_rounds)]
-    return np.median(rounds[1:], axis=0)
+    for call in calls:
+        call(n_resamples=32)
+    return np.median([[work(call) for call in calls] for _ in range(n_rounds)], axis=0)
 
 
 def first_calls(data):
