@@ -127,7 +127,7 @@ def test_every_storage_gives_the_same_results(kind, store, tmp_path, monkeypatch
 
 @pytest.mark.parametrize(
     ("tool", "donor_key", "n_passes"),
-    [(sv.tl.svhc, None, 4), (sv.tl.modules, False, 5), (sv.tl.modules, None, 6)],
+    [(sv.tl.svhc, None, 4), (sv.tl.modules, False, 6), (sv.tl.modules, None, 7)],
 )
 def test_a_file_is_read_in_chunks(tmp_path, monkeypatch, tool, donor_key, n_passes):
     adata, lengths = STORES["backed sparse"](cells(), tmp_path), []
