@@ -1,4 +1,4 @@
-"""The order of labels that hold numbers, such as "30min" and "2h", or "100nM" and "1uM"."""
+"""Numbers in text: reading them, and ordering labels such as "30min" and "2h" by their size."""
 
 from __future__ import annotations
 
@@ -6,10 +6,38 @@ import re
 from collections.abc import Collection, Iterable
 from typing import NamedTuple
 
+import numpy as np
+import pandas as pd
 from natsort import natsort_key, natsorted
 
+# The words for a missing value. The first are missing anywhere; among text, the others are levels.
+_ABSENT = (
+    *("", "NA", "N/A", "NaN", "#N/A", "<NA>"),
+    *("[Not Available]", "[Not Applicable]", "[Not Evaluated]", "[Unknown]", "[Pending]"),  # TCGA's
+)
+MISSING_AS_WRITTEN = (
+    *_ABSENT,
+    *("n.a.", "-nan", "#NA", "#NV", "NULL", "None", "ND", "missing", "unknown", "Filtered"),
+    *(".", "-", "--", "–", "—", "?", "\\N"),
+)
+ABSENT, MISSING = (frozenset(map(str.lower, words)) for words in (_ABSENT, MISSING_AS_WRITTEN))
+
+_SPACES = " '\u00a0\u202f"  # between thousands
+NUMBER = {  # by its decimal mark
+    mark: re.compile(
+        rf"[-+\u2212]?(?:(?:(?:\d+|[1-9]\d{{0,2}}(?:[{other}{_SPACES}]\d{{3}})+)(?:[{mark}]\d*)?"
+        rf"|[{mark}]\d+)(?:e[-+]?\d+)?|inf|infinity)",
+        re.IGNORECASE | re.ASCII,
+    )
+    for mark, other in ((".", ","), (",", "."))
+}
+_TO_PLAIN = {
+    ".": str.maketrans("\u2212", "-", _SPACES + ","),
+    ",": str.maketrans("\u2212,", "-.", _SPACES + "."),
+}
+
 # A hyphen after a letter is no minus.
-_NUMBER = re.compile(r"(\D*?)((?:(?<![^\s_(])-)?\d+(?:[.,]\d+)?(?:e-\d+)?)(.*)", re.DOTALL)
+_IN_LABEL = re.compile(r"(\D*?)((?:(?<![^\s_(])-)?\d+(?:[.,]\d+)?(?:e-\d+)?)(.*)", re.DOTALL)
 _THOUSANDS = re.compile(r"^([1-9]\d*),(?=\d{3}$)")
 _HOUR = 3600
 _DAY = 24 * _HOUR
@@ -34,9 +62,29 @@ class Quantity(NamedTuple):
     after: str
 
 
+def to_numbers(
+    cells: Iterable[str], marks: str, missing: Collection[str] = ()
+) -> tuple[np.ndarray, np.ndarray]:
+    """The numbers, by the first of the decimal `marks` that fits, and a mask of the words.
+
+    A word is any cell that is neither a number nor missing. Its value is NaN.
+    """
+    codes, distinct = pd.factorize(np.array(list(cells), dtype=object))
+    numbers = np.full(len(distinct), np.nan)
+    is_word = np.zeros(len(distinct), dtype=bool)
+    for index, cell in enumerate(map(str.strip, distinct)):
+        for mark in marks:
+            if NUMBER[mark].fullmatch(cell):
+                numbers[index] = float(cell.translate(_TO_PLAIN[mark]))
+                break
+        else:
+            is_word[index] = cell.lower() not in MISSING and cell not in missing
+    return numbers[codes], is_word[codes]
+
+
 def quantities(labels: Iterable[str]) -> dict[str, Quantity]:
     """Read the labels that hold a number. Units count if all have one, or are zero."""
-    parts = {x: match.groups() for x in labels if (match := _NUMBER.fullmatch(x))}
+    parts = {x: match.groups() for x in labels if (match := _IN_LABEL.fullmatch(x))}
     plain = {
         label: Quantity(before, float(_THOUSANDS.sub(r"\1", number).replace(",", ".")), "", after)
         for label, (before, number, after) in parts.items()

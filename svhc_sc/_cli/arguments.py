@@ -150,7 +150,7 @@ def _add_reading_flags(subparser: argparse.ArgumentParser) -> None:
     add_list("--na-values", metavar="WORD", help="further words or numbers for a missing value")
     add("--sep", help="the table's separator: a character, 'tab' or 'space' (default: detected)")
     add("--decimal", choices=[".", ","], metavar="MARK", help="'.' or ',' (default: detected)")
-    add("--encoding", help="the table's encoding, such as cp1250 (default: detected)")
+    add("--encoding", help="that of text files not in Unicode or cp1252, such as gbk")
     add("--header-line", type=int, metavar="N", help="the line with the column names; 0 for none")
     add("--sheet", help="the sheet of an xlsx file, by name")
     add("--genome", help="one of a 10x file's genomes (default: all)")

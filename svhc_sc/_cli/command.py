@@ -79,7 +79,7 @@ def _modules(arguments: Namespace, command_line: CommandLine) -> None:
     outputs = check_outputs(arguments, other_inputs=arguments.gene_sets or [])
     libraries = None
     if arguments.gene_sets:
-        libraries = read_libraries(arguments.gene_sets, "gene_sets")
+        libraries = read_libraries(arguments.gene_sets, "gene_sets", arguments.encoding)
     adata = _load(arguments, options, command_line)
     gene_symbols = choose_gene_symbols(adata, arguments)
     check_trait_flags(adata, arguments)

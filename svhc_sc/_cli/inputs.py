@@ -14,21 +14,14 @@ from .._adata.columns import listing
 from .._adata.input.genes import symbols
 from .._adata.messages import warn
 from .._core.runtime.audience import cell_noun
-from .._read.cells.fields import stored_heading
-from .._read.names import symbols_to_show
-from .._read.options import Request, TableOptions
+from .._read.cells import Request
+from .._read.names import stored_heading, symbols_to_show
 
 
 def request_of(arguments: Namespace) -> Request:
     """What to read and how, as `sv.read` would put it."""
-    table = {field.name: getattr(arguments, field.name) for field in fields(TableOptions)}
-    return Request(
-        path=arguments.input,
-        samples=arguments.samples,
-        table=TableOptions(**table),
-        genome=arguments.genome,
-        backed=arguments.backed,
-    )
+    given = vars(arguments) | {"path": arguments.input}
+    return Request(**{field.name: given[field.name] for field in fields(Request)})
 
 
 def accept_own_headings(adata: AnnData, arguments: Namespace, options: dict[str, Any]) -> None:

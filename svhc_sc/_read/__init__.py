@@ -13,8 +13,8 @@ from pandas.api.types import is_list_like
 
 from .._adata.progress import note
 from .._core.runtime.arguments import check_choice
+from .cells import Request
 from .files import describe_shape, read_input
-from .options import Request, TableOptions
 
 
 def read(
@@ -49,7 +49,7 @@ def read(
         A sample sheet. It is matched through whichever column holds the samples' names, and
         settles whether they are the table's rows, or which of its columns.
     transpose
-        Whether the table has samples in rows.
+        Whether the table has samples in rows. It is not needed where its names leave no doubt.
     names_column
         The table's column of names: a heading, a position from 1, or 0 for none.
     drop_columns
@@ -60,7 +60,8 @@ def read(
     decimal
         The table's decimal mark.
     encoding
-        The table's encoding, such as ``"cp1250"``.
+        The encoding of the table and the sample sheet, such as ``"shift_jis"``. Unicode and
+        cp1252 are recognised without it.
     header_line
         The line with the table's headings, from 1; 0 for none.
     sheet
@@ -70,9 +71,9 @@ def read(
     backed
         Whether to leave an h5ad file's matrix on disk.
     sample_columns
-        The table's columns of samples, by heading, by position from 1, or by a pattern such as
-        ``"LFQ intensity *"``. A part of the headings or a regular expression serves too. All
-        other columns are annotations.
+        The table's columns of samples, by heading, by position from 1 (``"5-28"`` is a range), or
+        by a pattern such as ``"LFQ intensity *"``. A part of the headings or a regular expression
+        serves too. All other columns are annotations.
     skip_rows
         The table's rows to leave out, by line number from 1 or by their first cell.
     na_values
@@ -111,7 +112,11 @@ def read(
     [2043, 1408]
     """
     check_choice("decimal", decimal, (".", ",", None))
-    table = TableOptions(
+    request = Request(
+        path=Path(path).expanduser(),
+        samples=None if samples is None else Path(samples).expanduser(),
+        genome=genome,
+        backed=backed,
         transpose=transpose,
         names_column=names_column,
         sample_columns=_as_list(sample_columns),
@@ -124,8 +129,6 @@ def read(
         header_line=header_line,
         sheet=sheet,
     )
-    sheet_path = None if samples is None else Path(samples).expanduser()
-    request = Request(Path(path).expanduser(), sheet_path, table, genome, backed)
     adata, notes = read_input(request)
     note("\n  ".join([describe_shape(adata, request.path.name), *notes]))
     return adata

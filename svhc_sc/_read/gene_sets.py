@@ -11,16 +11,25 @@ from numbers import Real
 from pathlib import Path
 from typing import Any
 
+import numpy as np
 import pandas as pd
 
+from .._adata.columns import is_numeric, listing
 from .._core.runtime import audience
-from .cells.text import TextFile
-from .gene_tables import WeightedGenes, sets_in_table
+from .cells import lines_of, unpacked
 
 _WITH_WEIGHT = re.compile(r"(.+),(-?\d+(?:\.\d*)?(?:[eE][-+]?\d+)?)")  # Enrichr writes GENE,1.0
+_SET_HEADINGS = ("term", "source", "geneset", "gene_set", "gs_name", "module", "pathway", "set")
+_GENE_HEADINGS = ("gene", "target", "genesymbol", "gene_symbol", "symbol", "genes")
+_WEIGHT_HEADINGS = ("weight", "weights", "mor", "sign", "loading", "coefficient")
+_BETWEEN_GENES = re.compile(r"[;,|\s]+")
+# A list of genes has hardly any repeats, and a column of the sets' names has little else.
+_LEAST_DISTINCT_SHARE = 0.8
 
-GeneSets = dict[str, dict[str, float]]
-"""By each set's name, its genes' weights. They are 1 unless the user gave others."""
+WeightedGenes = list[tuple[Any, float]]
+GeneSets = dict[
+    str, dict[str, float]
+]  # each set's genes, with weights of 1 unless others are given
 
 
 @dataclass(frozen=True)
@@ -39,16 +48,20 @@ def is_gene_sets(sets: Any) -> bool:
     return isinstance(sets, Mapping | pd.DataFrame | str | os.PathLike | list | tuple)
 
 
-def read_libraries(sets: Any, option: str) -> list[Library]:
+def read_libraries(sets: Any, option: str, encoding: str | None = None) -> list[Library]:
     """A library for each GMT file, or one for a dict or a table."""
+    given = sets if isinstance(sets, list | tuple) else [sets]
     if isinstance(sets, Mapping):
         listed = ((name, _weighted(name, genes, option)) for name, genes in sets.items())
         libraries = [Library("", _collected(listed))]
     elif isinstance(sets, pd.DataFrame):
-        libraries = [Library("", _collected(sets_in_table(sets, option)))]
+        libraries = [Library("", _collected(_of_table(sets, option)))]
+    elif all(isinstance(path, str | os.PathLike) for path in given):
+        paths = [Path(path).expanduser() for path in given]
+        libraries = [Library(x.name, _collected(_of_gmt(x, option, encoding))) for x in paths]
     else:
-        paths = _paths(sets, option)
-        libraries = [Library(path.name, _collected(_of_gmt(path, option))) for path in paths]
+        msg = f"`{option}` must be GMT files, a dict or a DataFrame, not a {type(sets).__name__}."
+        raise TypeError(msg)
     if not any(library.genes for library in libraries):
         msg = f"{audience.option(option)} holds no genes."
         raise ValueError(msg)
@@ -85,34 +98,21 @@ def _weighted(name: Any, genes: Any, option: str) -> WeightedGenes:
     return [(gene, 1.0) for gene in genes]
 
 
-def _paths(sets: Any, option: str) -> list[Path]:
-    paths = sets if isinstance(sets, list | tuple) else [sets]
-    if not all(isinstance(path, str | os.PathLike) for path in paths):
-        msg = f"`{option}` must be GMT files, a dict or a DataFrame, not a {type(sets).__name__}."
-        raise TypeError(msg)
-    return [Path(path).expanduser() for path in paths]
-
-
-def _of_gmt(path: Path, option: str) -> Iterator[tuple[str, WeightedGenes]]:
+def _of_gmt(path: Path, option: str, encoding: str | None) -> Iterator[tuple[str, WeightedGenes]]:
     if not path.is_file():
-        cure = audience.worded(
-            python="pass a GMT file, or a dict from each set's name to its genes",
-            command="pass a GMT file",
-        )
+        others = audience.worded(python=", or a dict from each set's name to its genes", command="")
         msg = (
             f"{audience.option(option)}: there is no file {str(path)!r}. "
-            f"Nothing is downloaded: {cure}."
+            f"Nothing is downloaded: pass a GMT file{others}."
         )
         raise FileNotFoundError(msg)
     try:
-        lines = TextFile(path)
+        lines = lines_of(unpacked(path), encoding)
     except ValueError:
-        msg = (
-            f"{audience.option(option)}: {str(path)!r} is not text. "
-            "Save it as a GMT file, in UTF-8."
-        )
+        cure = audience.worded(python="", command=", or name its encoding with --encoding")
+        msg = f"{audience.option(option)}: {str(path)!r} is not text. Save it as UTF-8{cure}."
         raise ValueError(msg) from None
-    for number, line in lines:
+    for number, line in enumerate(lines, start=1):
         cells = [_unquoted(cell.strip()) for cell in line.split("\t")]
         if not any(cells) or cells[0].startswith("#"):
             continue
@@ -122,14 +122,78 @@ def _of_gmt(path: Path, option: str) -> Iterator[tuple[str, WeightedGenes]]:
                 f"separated by tabs. It begins {line[:40]!r}."
             )
             raise ValueError(msg)
-        yield cells[0], [_gene_and_weight(cell) for cell in cells[2:]]
-
-
-def _gene_and_weight(cell: str) -> tuple[str, float]:
-    found = _WITH_WEIGHT.fullmatch(cell)
-    return (found[1], float(found[2])) if found else (cell, 1.0)
+        found = ((cell, _WITH_WEIGHT.fullmatch(cell)) for cell in cells[2:])
+        yield cells[0], [(x[1], float(x[2])) if x else (cell, 1.0) for cell, x in found]
 
 
 def _unquoted(cell: str) -> str:
     """Spreadsheets quote a name that has a comma."""
     return cell[1:-1].replace('""', '"') if len(cell) > 1 and cell[0] == cell[-1] == '"' else cell
+
+
+def _of_table(table: pd.DataFrame, option: str) -> Iterable[tuple[Any, WeightedGenes]]:
+    """From a matrix of weights, a column for each set, or a row for each gene of each set."""
+    name, gene, weight = (
+        _headed(table, x) for x in (_SET_HEADINGS, _GENE_HEADINGS, _WEIGHT_HEADINGS)
+    )
+    upright = table if len(table) >= table.shape[1] else table.T  # genes are on the longer side
+    are_numbers = pd.api.types.is_numeric_dtype
+    if (
+        name is gene is None
+        and not are_numbers(upright.index)
+        and all(map(are_numbers, table.dtypes))
+    ):
+        return [(x, list(own.items())) for x, own in upright.astype(float).fillna(0).items()]
+    texts = [(x, own.astype(object)) for x, own in table.items() if not is_numeric(own)]
+    may_be_lists = (name is None or gene is None) and weight is None
+    if (
+        may_be_lists
+        and (len(texts) > 1 or table.shape[1] == 1)
+        and all(_is_list(x) for _, x in texts)
+    ):
+        return [(x, [(member, 1.0) for member in own]) for x, own in texts]
+
+    if weight is None or not is_numeric(table[weight]):  # then the only column with both signs
+        numbers = (
+            (x, own) for x, own in table.items() if x not in (name, gene) and is_numeric(own)
+        )
+        signed = [x for x, own in numbers if own.min() < 0 < own.max()]
+        weight = signed[0] if len(signed) == 1 else None
+    unused = [heading for heading in table.columns if heading not in (name, gene, weight)]
+    if gene is None and len(unused) == (2 if name is None else 1):
+        gene = max(reversed(unused), key=lambda heading: _split(table[heading]).nunique())
+        unused.remove(gene)
+    if name is None and len(unused) == 1:
+        name = unused.pop()
+    if gene is None or (name is None and unused):
+        msg = (
+            f"`{option}` needs a row for each gene of each set, in columns 'term' and 'gene', or "
+            f"a column of genes for each set. It has: {listing(table.columns)}. Rename them, or "
+            "pass only those."
+        )
+        raise ValueError(msg)
+    genes = _split(table[gene].reset_index(drop=True))
+    rows = table.iloc[genes.index]
+    weights = np.ones(len(rows)) if weight is None else rows[weight].astype(float).to_numpy()
+    names = np.full(len(rows), str(gene)) if name is None else rows[name].to_numpy()
+    pairs = pd.Series(list(zip(genes, weights, strict=True)), dtype=object)
+    return [(x, members.tolist()) for x, members in pairs.groupby(names, sort=False)]
+
+
+def _headed(table: pd.DataFrame, headings: tuple[str, ...]) -> Any:
+    spelled = {str(heading).lower(): heading for heading in table.columns}
+    return next((spelled[heading] for heading in headings if heading in spelled), None)
+
+
+def _is_list(values: pd.Series) -> bool:
+    genes = values.replace("", None).dropna()
+    are_single = len(_split(genes)) <= 2 * len(genes)
+    return are_single and genes.map(str).nunique() >= _LEAST_DISTINCT_SHARE * len(genes)
+
+
+def _split(values: pd.Series) -> pd.Series:
+    """Give each gene a row, if most rows hold a list or a text such as "CD3D;CD3E"."""
+    values = values.astype(object)
+    parts = values.map(lambda x: _BETWEEN_GENES.split(x.strip()) if isinstance(x, str) else x)
+    has_several = parts.map(lambda x: isinstance(x, list) and len(x) > 1)
+    return (parts if has_several.mean() > 0.5 else values).explode()

@@ -1,21 +1,23 @@
-"""A Matrix Market file with its lists of genes and cells, under any names."""
+"""Matrix Market files with their lists of genes and cells, and Cell Ranger's h5 files."""
 
 from __future__ import annotations
 
 import csv
 import re
+from io import BytesIO
 from pathlib import Path
-from typing import NamedTuple
 
+import anndata
 import numpy as np
 import pandas as pd
+import scanpy as sc
 from anndata import AnnData
 from scipy import io, sparse
 
 from .._adata.columns import as_categorical, listing
-from .cells.fields import as_frame
-from .cells.text import TextFile, unpacked
-from .names import are_genes, are_names, are_samples, counts_rows
+from .._core.runtime.audience import option, option_set
+from .cells import lines_of, unpacked
+from .names import are_genes, are_names, are_samples, as_frame, counts_rows
 
 _MATRIX = re.compile(r"\.mtx(\.txt)?(\.gz)?$", re.IGNORECASE)
 _LIST = re.compile(r"(\.(tsv|txt|csv)|\.mtx_(rows|cols))(\.gz)?$", re.IGNORECASE)
@@ -25,21 +27,17 @@ _KINDS = {  # the likelier first
 }
 _PLAIN_WORDS = re.compile(r"matrix|mtx|counts?|umis?|expression|sparse|names?|ids?|tsv|txt|csv|gz")
 _GENOME = re.compile(r"(.+?)_+(?=ENS)")
-_FEATURE_TYPES = {"Gene Expression", "Antibody Capture", "CRISPR Guide Capture", "Peaks"}
-
-
-class Triplet(NamedTuple):
-    matrix: Path
-    genes: Path
-    cells: Path
+_EXPRESSION = "Gene Expression"
+_FEATURE_TYPES = {_EXPRESSION, "Antibody Capture", "CRISPR Guide Capture", "Peaks"}
+_SPLICING = {"spliced": "", "unspliced": "-U", "ambiguous": "-A"}  # the endings of alevin-fry
 
 
 def is_matrix(path: Path) -> bool:
     return bool(_MATRIX.search(path.name))
 
 
-def find_triplet(path: Path) -> Triplet:
-    """`path` is the matrix, or its folder."""
+def find_triplet(path: Path) -> tuple[Path, Path, Path]:
+    """The matrix and its lists of genes and cells. `path` is the matrix, or its folder."""
     if path.is_dir():
         found = [x for x in _files(path) if is_matrix(x)]
         found = [x for x in found if re.search(r"matrix\.mtx(\.gz)?$", x.name)] or found
@@ -49,43 +47,51 @@ def find_triplet(path: Path) -> Triplet:
             msg = f"This folder is no zarr store, and its .mtx files are: {names}. Name one file."
             raise ValueError(msg)
         path = found[0]
-    return Triplet(path, _find_list(path, "genes"), _find_list(path, "cells"))
+    return path, _find_list(path, "genes"), _find_list(path, "cells")
 
 
-def read_mtx(path: Path, notes: list[str]) -> AnnData:
+def read_mtx(path: Path, encoding: str | None, notes: list[str]) -> AnnData:
     """With all features. scanpy's reader takes only Cell Ranger's own names."""
-    files = find_triplet(path)
-    genes, cells, counts = _rows(files.genes), _rows(files.cells), _matrix(files.matrix)
-    shapes = [(len(genes) - a, len(cells) - b) for a, b in ((0, 0), (1, 1), (1, 0), (0, 1))]
+    matrix, *files = find_triplet(path)
+    counts, lists = _matrix(matrix), [_rows(file, encoding) for file in files]
+    n_genes, n_cells = map(len, lists)
+    shapes = [(n_genes - a, n_cells - b) for a, b in ((0, 0), (1, 1), (1, 0), (0, 1))]
     shape = next((x for x in shapes if counts.shape in (x, x[::-1])), None)
     if shape is None or not min(shape):
         msg = (
-            f"{files.matrix.name!r} has {counts.shape[0]:,} genes and {counts.shape[1]:,} cells, "
-            f"but {files.genes.name!r} and {files.cells.name!r} list {len(genes):,} and "
-            f"{len(cells):,}. They must come from one run."
+            f"{matrix.name!r} has {counts.shape[0]:,} genes and {counts.shape[1]:,} cells, but "
+            f"{files[0].name!r} and {files[1].name!r} list {n_genes:,} and {n_cells:,}. "
+            "They must come from one run."
         )
         raise ValueError(msg)
-    for file, rows, n_names in zip(files[1:], (genes, cells), shape, strict=True):
+    for file, rows, n_names in zip(files, lists, shape, strict=True):
         if len(rows) > n_names:
             notes.append(f"The first line of {file.name!r} was taken for a header.")
     x = counts.T if counts.shape == shape else counts
+    genes, cells = map(_columns, lists, shape)
 
     # Names such as "rows" do not say what a list holds: alevin's rows are cells.
-    n_genes, n_cells = shape
-    if _are_swapped(_columns(genes, n_genes)[0][1], _columns(cells, n_cells)[0][1]):
-        files = Triplet(files.matrix, genes=files.cells, cells=files.genes)
-        genes, cells, n_genes, n_cells, x = cells, genes, n_cells, n_genes, x.T
-    notes.append(
-        f"The genes are from {files.genes.name!r}, and the cells from {files.cells.name!r}."
-    )
-    x = sparse.csr_matrix(x, dtype=np.float32)
-    return AnnData(x, obs=_obs(cells, n_cells), var=_var(genes, n_genes))
+    ids, names = genes[0][1], cells[0][1]
+    if not (are_genes(ids) or are_samples(names)) and (are_genes(names) or are_samples(ids)):
+        files, genes, cells, x = files[::-1], cells, genes, x.T
+    notes.append(f"The genes are from {files[0].name!r}, and the cells from {files[1].name!r}.")
+    symbols = files[0].with_name(files[0].name.replace(".genes.", ".genes.names."))  # kallisto's
+    if (
+        symbols != files[0]
+        and symbols.exists()
+        and len(rows := _rows(symbols, encoding)) == x.shape[1]
+    ):
+        genes += _columns(rows, len(rows))
+    obs = as_frame([column for column in cells[1:] if column[0]], x.shape[0], ".")
+    obs.index = pd.Index(cells[0][1], dtype=object)
+    adata = AnnData(sparse.csr_matrix(x, dtype=np.float32), obs=obs, var=_var(genes))
 
-
-def _are_swapped(genes: list[str], cells: list[str]) -> bool:
-    if are_genes(genes) or are_samples(cells):
-        return False
-    return are_genes(cells) or are_samples(genes)
+    ids, n = genes[0][1], adata.n_vars // len(_SPLICING)
+    if ids == [gene + ending for ending in _SPLICING.values() for gene in ids[:n]]:
+        layers = {name: adata.X[:, k * n : (k + 1) * n] for k, name in enumerate(_SPLICING)}
+        notes.append(f"Each gene's counts are the sum of the layers {listing(layers)}.")
+        return AnnData(sum(layers.values()), obs=obs, var=adata.var[:n].copy(), layers=layers)
+    return adata
 
 
 def _files(folder: Path) -> list[Path]:
@@ -104,7 +110,7 @@ def _find_list(matrix: Path, kind: str) -> Path:
     own, siblings, ranks = _words(matrix.name), _files(matrix.parent), {}
     own_but_accession = [word for word in own if not re.fullmatch(r"gs[me]\d+", word)]
     is_alone = sum(map(is_matrix, siblings)) == 1
-    for file in (x for x in siblings if _LIST.search(x.name)):
+    for file in (x for x in siblings if _LIST.search(x.name) and ".genes.names." not in x.name):
         words = _words(file.name)
         tags = [k for k, x in enumerate(words) if any(x in usual for usual in _KINDS.values())]
         if not tags or words[tags[-1]] not in _KINDS[kind]:
@@ -126,16 +132,28 @@ def _find_list(matrix: Path, kind: str) -> Path:
 
 
 def _matrix(path: Path) -> sparse.coo_array | np.ndarray:
+    """SciPy gets a banner of ours: it rejects many, and under "integer" reads 1e+05 as 1."""
+    content = unpacked(path)
+    top = re.match(rb"(?:\xef\xbb\xbf)?(?:\s*%.*)*\s*", content)
+    start = top.end() if top else 0
+    words = content[:start].lstrip().partition(b"\n")[0].lower().split()
+    form = b"array" if b"array" in words else b"coordinate"
+    field = b"pattern" if b"pattern" in words else b"real"
+    symmetry = next((word for word in words if word.endswith(b"symmetric")), b"general")
+    if b"complex" in words or content.find(b",", start) >= 0:
+        msg = f"{path.name!r} has commas or complex numbers. Write it with plain numbers."
+        raise ValueError(msg)
+    banner = b"%%%%MatrixMarket matrix %b %b %b\n" % (form, field, symmetry)
+    content = b"".join([banner, memoryview(content)[start:], b"\n"])
     try:
-        with unpacked(path) as stream:
-            return io.mmread(stream, spmatrix=False)
-    except ValueError as error:
+        return io.mmread(BytesIO(content), spmatrix=False)
+    except (ValueError, OverflowError) as error:
         msg = f"{path.name!r} is cut short, or no Matrix Market file ({error}). Download it again."
         raise ValueError(msg) from None
 
 
-def _rows(path: Path) -> list[list[str]]:
-    lines = [line for _, line in TextFile(path) if line.strip()]
+def _rows(path: Path, encoding: str | None) -> list[list[str]]:
+    lines = [line for line in lines_of(unpacked(path), encoding) if line.strip()]
     last = lines[-1] if lines else ""
     sep = next((x for x in ("\t", ",", '" ') if x in last), "\t")[-1]
     return [[cell.strip() for cell in row] for row in csv.reader(lines, delimiter=sep)]
@@ -150,17 +168,11 @@ def _columns(rows: list[list[str]], n: int) -> list[tuple[str, list[str]]]:
     return found[1:] if width > 1 and counts_rows(columns[0]) else found
 
 
-def _obs(rows: list[list[str]], n: int) -> pd.DataFrame:
-    (_, names), *others = _columns(rows, n)
-    obs = as_frame([column for column in others if column[0]], n, ".")
-    return obs.set_axis(pd.Index(names, dtype=object))
-
-
-def _var(rows: list[list[str]], n: int) -> pd.DataFrame:
-    ids, *others = (cells for _, cells in _columns(rows, n))
+def _var(columns: list[tuple[str, list[str]]]) -> pd.DataFrame:
+    ids, *others = (cells for _, cells in columns)
     names = ids
     types = next((cells for cells in others if _FEATURE_TYPES.intersection(cells)), None)
-    if types is None and len(others) > 1 and len(rows) == n:  # Cell Ranger's third column
+    if types is None and len(others) > 1 and not columns[-1][0]:  # Cell Ranger's third column
         types = others[1]
     if others and others[0] is not types and are_names(others[0]):
         names = [name or gene for name, gene in zip(others[0], ids, strict=True)]
@@ -171,3 +183,47 @@ def _var(rows: list[list[str]], n: int) -> pd.DataFrame:
     if len(set(genomes) - {None}) > 1:
         var["genome"] = as_categorical(genomes)
     return var
+
+
+def read_h5(path: Path, groups: list[str]) -> AnnData:
+    """With all features."""
+    read = getattr(sc, "io", sc).read_10x_h5  # scanpy 1.13 moved it
+    if "matrix" in groups:
+        return read(path, gex_only=False)
+    parts = {name: read(path, genome=name) for name in groups}
+    for name, part in parts.items():
+        part.var["genome"] = name
+    first, *others = parts.values()
+    return anndata.concat(parts.values(), axis="var", join="outer") if others else first
+
+
+def choose_features(adata: AnnData, genome: str | None, notes: list[str]) -> AnnData:
+    """Gene expression if there is any, under unique names."""
+    keep = np.ones(adata.n_vars, dtype=bool)
+    if "feature_types" in adata.var:
+        types = adata.var["feature_types"].astype(str)
+        if _EXPRESSION not in (kinds := list(types.unique())):
+            notes.append(
+                f"No feature has the type {_EXPRESSION!r}, so all were read: {listing(kinds, 5)}."
+            )
+        elif len(kinds) > 1:
+            keep = (types == _EXPRESSION).to_numpy()
+            notes.append(f"Left out the features of type {listing(types[~keep].unique(), 5)}.")
+    of_gene = np.asarray(adata.var.get("genome", [""] * adata.n_vars), dtype=object)
+    genomes = [x for x in dict.fromkeys(of_gene[keep]) if isinstance(x, str) and x]
+    if genome is not None and genome not in genomes:
+        msg = (
+            f"There is no {option_set('genome', genome)} in this file. It has: {listing(genomes)}."
+        )
+        raise ValueError(msg)
+    if genome is not None:
+        keep = keep & (of_gene == genome)
+    elif len(genomes) > 1:
+        notes.append(
+            f"Read the genomes {listing(genomes)} together. Choose one with {option('genome')}."
+        )
+    adata = adata if keep.all() else adata[:, keep].copy()
+    if genome is not None:
+        adata.var_names = [re.sub(rf"^{re.escape(genome)}_+", "", x) for x in adata.var_names]
+    adata.var_names_make_unique()
+    return adata

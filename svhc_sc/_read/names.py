@@ -1,19 +1,75 @@
-"""The names of genes and samples: what they look like, and what can be wrong with them."""
+"""What headings and names say of their columns and rows, and the types of annotations."""
 
 from __future__ import annotations
 
 import re
 from collections import Counter
 from collections.abc import Callable, Iterable, Sequence
+from typing import Any
 
+import numpy as np
 import pandas as pd
 from anndata import AnnData
 from anndata.utils import make_index_unique
 
-from .._adata.columns import as_categorical, check_anndata, listing, plain_columns
+from .._adata.columns import (
+    MOST_LEVELS_SORTED,
+    as_categorical,
+    categorical,
+    check_anndata,
+    listing,
+    plain_columns,
+)
+from .._adata.input.depth import DEPTH_COLUMNS
 from .._adata.messages import warn
-from .cells.numbers import MISSING
-from .headings import is_symbol
+from .._adata.quantities import ABSENT, MISSING, in_order, to_numbers
+from .cells import is_value, voted_decimal
+
+Column = tuple[str, Sequence[str]]  # a heading, and the cells under it
+
+# Headings, in small letters and without punctuation.
+_UNITS = "sample|cell|barcode|patient|donor|subject|individual|mouse|mice|animal"
+_CORNER = re.compile(
+    rf"(gene|feature|probe|transcript|protein|row|{_UNITS}|)(id|name|symbol|index)?s?|unnamed0"
+)
+_SAMPLE_CORNER = re.compile(rf"({_UNITS})(id|name|barcode)?s?")
+_ID = re.compile(
+    r"(ensembl|entrez|ncbi|hgnc|mgi|refseq|uniprot|locuslink|external|official)?"
+    r"(gene|transcript|tx|protein|probe|probeset|feature|locus|tracking)?(short)?"
+    r"(id|name|symbol|accession|(bio)?type|description|title)s?"
+    r"|entrez(gene)?|locuslink|ensembl|gene|idref|alias(es)?|synonyms?"
+)
+_ID_ENDING = re.compile(r"([_ .]id|[_ .a-z]ID|[_ .a-z]Id)$")
+_SYMBOL = re.compile(
+    r"(hgnc|mgi|official|external|pr)?(gene|feature)?(short)?(symbol|name)s?|(pg)?genes?"
+)
+_PLACE = re.compile(
+    r"chr(om(osome)?)?(scaffold)?(name)?|seqnames?|strand|position|cyto(geneticloc|band)|tss"
+    r"|(gene|tx|transcript|chrom|cds)(start|end|stop)(bp)?|(start|end|stop)(pos(ition)?|bp|site)"
+    r"|(gene|exon|exonic|transcript|tx|effective|eff|union|coding)*(length|width)(bp|kb)?"
+    r"|(gene|exon|tx|eff)(len|size)|len|(percentage)?(gene)?gc(content|percent|pct)"
+    r"|gweight|gorder"  # Cluster 3.0's
+)
+_STATISTIC = (
+    "basemean[ab]?|log2?(foldchange|fc)|foldchange|lfcse|logcpm|aveexpr|avgexpr"
+    "|(adj)?[pqs]val(ue)?(adj)?|padj|fdr"
+)
+_SUMMARY = re.compile(r"(row|grand)?(total|sum|mean|average|median|variance|stdev)s?")
+_GROUPING = re.compile(
+    rf"({_UNITS}|batch|plate|lane|run|flowcell|site|litter|cage|family|pair|replicate|rep|group"
+    r"|cluster|condition|treatment|genotype|sex|gender)(id|no|nr|num|number)?"
+)
+_TRAIT = re.compile(r"age|weight|height|bmi|time(point)?|day|hour|dose|stage|grade|rin")
+# Whole words of a heading, once "_" stands for its punctuation. The first part only qualifies.
+_MEASURE = re.compile(
+    r"(?<![^_])((raw|norm|normalized|est|expected|posterior_mean|pme|unique|razor|spectral|ms)_)*"
+    r"((read|num)?(count|read)s?|[tc]pm|[fr]pkm(_uq)?|rpm|coverage|isopct|value|expression"
+    r"|(max)?lfq|ibaq|intensity|abundance|quantity|peptides|unstranded|stranded_(first|second))"
+    r"(_conf_(lo|hi))?(?![^_])"
+)
+_EDGE = 50  # columns
+# These could be samples too, so they count only after a column of their own kind.
+_AFTER_PLACE, _AFTER_STATISTIC = ("start", "end", "stop", "pos"), ("stat", "t", "B", "F", "LR")
 
 _ORIGINAL_NAME = "original_name"
 _SUMMARY_ROW = re.compile(
@@ -30,10 +86,7 @@ _DATE = re.compile(
 )
 _DAY_NUMBER = re.compile(r"(3[6-9]|4[0-9])\d{3}")  # as Excel counts the days of 1998 to 2036
 _PROBE_ID = re.compile(r"ENS[A-Z]*[GT]\d{6,}.*|.*_at|ILMN_\d+|A_\d\d_P\d+|[NX]M_\d+.*")
-_GENE_ID = re.compile(
-    rf"{_PROBE_ID.pattern}|FBgn\d+|WBGene\d+|AT[1-5]G\d{{5}}"
-    r"|Y[A-P][LR]\d{3}[WC].*"
-)
+_GENE_ID = re.compile(rf"{_PROBE_ID.pattern}|(FBgn|WBGene|AT[1-5]G)\d+|Y[A-P][LR]\d{{3}}[WC].*")
 _GENE_FAMILY = re.compile(
     r"(CD|RPL|RPS|ZNF|ZFP|SLC|IL|COL|KRT|CCL|CXCL|S100|TMEM|ATP|HOX[A-D]|CYP)\d+[A-Z]?\d*"
     r"|MT-\w+|HLA-\w+|ACTB|GAPDH|B2M|TP53|MYC|LYZ|EGFR",
@@ -46,33 +99,109 @@ _SAMPLE = re.compile(
     re.IGNORECASE,
 )
 _MOST_NAMES_JUDGED = 2000  # set by time
+_TRUTH = {"true": True, "false": False}
+_LARGEST_EXACT_INTEGER = 2**53
 
 
-def is_summary_row(name: str) -> bool:
-    """Some tools list uncounted reads, or the samples' weights, as if they were genes."""
-    return bool(_SUMMARY_ROW.fullmatch(name))
+def squashed(heading: str) -> str:
+    return re.sub(r"[\W_]", "", heading.lower())
 
 
-def is_sample(name: str) -> bool:
-    return bool(_SAMPLE.fullmatch(name) or _BARCODE.search(name))
+def heads_names(heading: str) -> bool:
+    return bool(_CORNER.fullmatch(squashed(heading))) or is_id(heading)
+
+
+def heads_samples(heading: str) -> bool:
+    return bool(_SAMPLE_CORNER.fullmatch(squashed(heading)))
+
+
+def is_id(heading: str) -> bool:
+    return bool(_ID.fullmatch(squashed(heading)) or _ID_ENDING.search(heading))
+
+
+def is_place(heading: str) -> bool:
+    return bool(_PLACE.fullmatch(squashed(heading)))
+
+
+def is_symbol(heading: str) -> bool:
+    return bool(_SYMBOL.fullmatch(squashed(heading)))
+
+
+def heads_genes(heading: str) -> bool:
+    return bool(_ID.fullmatch(squashed(heading)) and re.search("(?i)gene|prot|symbol|ens", heading))
+
+
+def groups_samples(heading: str) -> bool:
+    return bool(_GROUPING.fullmatch(squashed(heading))) or squashed(heading) in ("label", "class")
+
+
+def describes_samples(heading: str) -> bool:
+    return groups_samples(heading) or bool(_TRAIT.fullmatch(squashed(heading)))
+
+
+def is_summary(name: str) -> bool:
+    """Totals and means, and the uncounted reads or the weights that some tools list as genes."""
+    return bool(_SUMMARY.fullmatch(squashed(name)) or _SUMMARY_ROW.fullmatch(name))
+
+
+def measure_in(heading: str) -> str:
+    """The words that name a measure, as "LFQ intensity" or "TPM" do."""
+    return "_".join(found[0] for found in _MEASURE.finditer("_".join(words_of(heading))))
+
+
+def words_of(name: str) -> list[str]:
+    return re.findall(r"[^\W_]+", name.casefold())
+
+
+def series_of(name: str) -> tuple[str, int]:
+    """What "ctl_a" and "ctl_b" share, or "S1" and "S2": the first word, and the number of words."""
+    words = words_of(re.sub(r"\d+", "0", name)) or [""]
+    return words[0], len(words)
+
+
+def about_samples(headings: list[str]) -> set[int]:
+    """The columns that are no genes. Fly genes have names such as `rin`, so not far inside."""
+    found = set()
+    for place, heading in enumerate(headings):
+        at_edge = min(place, len(headings) - 1 - place) < _EDGE
+        is_known = at_edge and (describes_samples(heading) or is_id(heading) or is_summary(heading))
+        if is_known or heading in DEPTH_COLUMNS:
+            found.add(place)
+    return found
+
+
+def about_genes(headings: list[str], texts: Iterable[int]) -> set[int]:
+    """The columns that are no samples. `texts` hold no numbers."""
+    words = [squashed(heading) for heading in headings]
+    places = {k for k, heading in enumerate(headings) if is_place(heading)}
+    statistics = {k for k, word in enumerate(words) if re.fullmatch(_STATISTIC, word)}
+    others = {k for k, heading in enumerate(headings) if is_id(heading) or is_summary(heading)}
+    of_contrasts = {k for k, heading in enumerate(headings) if _has_statistic(heading)}
+    if len(headings) - len({0, *texts} | places | statistics | others | of_contrasts) > 1:
+        statistics |= of_contrasts  # otherwise they are the data, as fold changes can be
+    for k, heading in enumerate(headings):
+        is_pair = words[k : k + 2] in (["start", "end"], ["start", "stop"])
+        if words[k] in _AFTER_PLACE and (k - 1 in places or is_pair):
+            places.add(k)
+        elif re.split(r"[_. ]", heading)[0] in _AFTER_STATISTIC and k - 1 in statistics:
+            is_between = k + 1 in statistics or k + 1 == len(headings)
+            statistics |= {k} if is_between or heading in _AFTER_STATISTIC else set()
+    return places | statistics | others
+
+
+def _has_statistic(heading: str) -> bool:
+    """Such as padj_treated_vs_control, or mean_treated."""
+    parts = re.split(r"[\W_]+", heading.lower())
+    runs = ("".join(parts[k : k + n]) for n in (1, 2, 3) for k in range(len(parts)))
+    return any(re.fullmatch(f"{_STATISTIC}|mean|avg|average|median", run) for run in runs)
 
 
 def are_barcodes(names: Sequence[str]) -> bool:
     return _mostly(_BARCODE.search, names)
 
 
-def stem(name: str) -> str:
-    """What the members of a numbered series share."""
-    return re.sub(r"\d+", "0", name)
-
-
-def first_word(name: str) -> str:
-    """What "ctl_a" and "ctl_b" share, or "S1" and "S2"."""
-    return re.split(r"[\W_]", stem(name).casefold())[0]
-
-
 def are_samples(names: Sequence[str]) -> bool:
-    return _mostly(is_sample, names)
+    return _mostly(_SAMPLE.fullmatch, names) or are_barcodes(names)
 
 
 def are_genes(names: Sequence[str]) -> bool:
@@ -98,9 +227,24 @@ def are_distinct_names(cells: Sequence[str]) -> bool:
     return are_distinct(cells) and are_names(cell for cell in cells if cell.lower() not in MISSING)
 
 
-def symbol_column(columns: Iterable[pd.Series]) -> str | None:
-    """The one with the names that biologists know, if there is one."""
+def counts_rows(cells: Sequence[str]) -> bool:
+    """Whether they are 1, 2, 3 and so on, or the same from 0."""
+    start = 0 if len(cells) > 0 and cells[0] == "0" else 1
+    return all(cell == str(number) for number, cell in enumerate(cells, start))
+
+
+def _mostly(fits: Callable[[str], object], names: Sequence[str]) -> bool:
+    judged = names[:: max(1, len(names) // _MOST_NAMES_JUDGED)]
+    return 2 * sum(bool(fits(name)) for name in judged) > len(judged)
+
+
+def symbols_to_show(adata: AnnData, gene_symbols: str | None) -> str | None:
+    """The column of `.var` that the user named, or else one with the names that biologists know."""
+    check_anndata(adata)
+    if gene_symbols:
+        return gene_symbols
     last_resorts = ("Description", _ORIGINAL_NAME)  # GCT files often have them in the first
+    columns = plain_columns(adata, "var")
     headed = [x for x in columns if is_symbol(str(x.name)) or x.name in last_resorts]
     headed.sort(key=lambda x: ("symbol" not in str(x.name).lower(), x.name in last_resorts))
     for values in headed:
@@ -110,19 +254,18 @@ def symbol_column(columns: Iterable[pd.Series]) -> str | None:
     return None
 
 
-def symbols_to_show(adata: AnnData, gene_symbols: str | None) -> str | None:
-    """The column of `.var` that the user named, or else one that is headed like symbols."""
-    check_anndata(adata)
-    return gene_symbols or symbol_column(plain_columns(adata, "var"))
-
-
-def check_gene_names(genes: list[str], var: pd.DataFrame, notes: list[str]) -> None:
-    """Point out names that a spreadsheet took for dates or numbers."""
-    if found := _mangled(genes):
-        warn(_describe_mangled(found, "gene names"))
-    heading = symbol_column(values for _, values in var.items())
-    if heading is not None and (found := _mangled(var[heading].dropna().astype(str).tolist())):
-        notes.append(_describe_mangled(found, f"names in {heading!r}"))
+def mangled(names: Sequence[str], where: str) -> list[str]:
+    """What to say, if a spreadsheet took some names for dates or numbers."""
+    found = list(filter(_DATE.fullmatch, names))
+    numbers = list(filter(str.isdigit, names))
+    are_ids = 10 * len(numbers) >= len(names) >= 50  # as Entrez's are
+    if not are_ids and all(map(_DAY_NUMBER.fullmatch, numbers)):
+        found += numbers
+    msg = (
+        f"{len(found):,} {where} look like dates or numbers: {listing(found, 5)}. Excel does that "
+        "to genes such as SEPT2 and MARCH1. Take them from the original file."
+    )
+    return [msg] if 0 < 2 * len(found) <= len(names) else []
 
 
 def named(table: pd.DataFrame, names: Sequence[str], what: str) -> pd.DataFrame:
@@ -141,28 +284,43 @@ def named(table: pd.DataFrame, names: Sequence[str], what: str) -> pd.DataFrame:
     return table
 
 
-def counts_rows(cells: Sequence[str]) -> bool:
-    """Whether they are 1, 2, 3 and so on, or the same from 0."""
-    start = 0 if len(cells) > 0 and cells[0] == "0" else 1
-    return all(cell == str(number) for number, cell in enumerate(cells, start))
+def stored_heading(heading: str) -> str:
+    """Files cannot hold a slash in a column's name, nor a few names at all."""
+    if not heading.strip("._"):
+        return "unnamed"
+    return "index" if heading == "_index" else heading.replace("/", "_")
 
 
-def _mostly(fits: Callable[[str], object], names: Sequence[str]) -> bool:
-    judged = names[:: max(1, len(names) // _MOST_NAMES_JUDGED)]
-    return 2 * sum(bool(fits(name)) for name in judged) > len(judged)
+def as_frame(columns: Sequence[Column], n_rows: int, decimal: str) -> pd.DataFrame:
+    # A heading that can stay as it is goes first, so that a changed one cannot take its name.
+    stored = pd.Series([stored_heading(heading) for heading, _ in columns], dtype=object)
+    order = np.argsort(stored != [heading for heading, _ in columns], kind="stable")
+    stored.iloc[order] = make_index_unique(pd.Index(stored.iloc[order], dtype=object), "_")
+    typed = {name: _typed(*column, decimal) for name, column in zip(stored, columns, strict=True)}
+    return pd.DataFrame(typed, index=pd.RangeIndex(n_rows))
 
 
-def _mangled(names: Sequence[str]) -> list[str]:
-    found = list(filter(_DATE.fullmatch, names))
-    numbers = list(filter(str.isdigit, names))
-    are_ids = 10 * len(numbers) >= len(names) >= 50  # as Entrez's are
-    if not are_ids and all(map(_DAY_NUMBER.fullmatch, numbers)):
-        found += numbers
-    return found if 2 * len(found) <= len(names) else []
+def _typed(heading: str, cells: Sequence[str], decimal: str) -> Any:
+    absent = MISSING | {"0", "---"} if is_symbol(heading) else ABSENT
+    levels = [cell for cell in dict.fromkeys(cells) if cell.lower() not in absent]
+    codes = pd.Index(levels, dtype=object).get_indexer(pd.Index(cells, dtype=object))
 
+    spellings = {level.lower() for level in levels}
+    if levels and spellings <= set(_TRUTH):
+        truths = pd.array([_TRUTH.get(cell.lower()) for cell in cells], dtype="boolean")
+        return truths if truths.isna().any() else truths.to_numpy(bool)
 
-def _describe_mangled(found: Sequence[str], where: str) -> str:
-    return (
-        f"{len(found):,} {where} look like dates or numbers: {listing(found, 5)}. Excel does that "
-        "to genes such as SEPT2 and MARCH1. Take them from the original file."
+    # Whole numbers name groups if their heading says so, or a leading zero.
+    are_labels = all(re.fullmatch(r"\d+(\.0)?", level) for level in levels) and (
+        _GROUPING.fullmatch(squashed(heading))
+        or is_id(heading)
+        or any(re.match(r"0\d", level) for level in levels)
     )
+    if not are_labels and "none" not in spellings and all(map(is_value, levels)):
+        numbers, is_word = to_numbers(levels, voted_decimal(levels) or decimal)
+        if not is_word.any() and not np.isnan(numbers).all():
+            numbers = np.where(codes < 0, np.nan, numbers[codes])
+            is_whole = (np.abs(numbers) < _LARGEST_EXACT_INTEGER) & (numbers == np.round(numbers))
+            return numbers.astype(np.int64) if is_whole.all() else numbers
+    order = in_order(levels) if len(levels) <= MOST_LEVELS_SORTED else levels
+    return categorical(codes, levels).reorder_categories(pd.Index(order, dtype=object))

@@ -16,7 +16,7 @@ from .._adata.downstream.trait_columns import read_column
 from .._adata.downstream.traits import THE_REST
 from .._adata.input.depth import DEPTH_COLUMNS
 from .._adata.result.slots import is_derived, is_result, written_columns
-from .._read.headings import heads_samples, is_id
+from .._read.names import heads_samples, is_id
 
 # A heading is plain if it has no other words than these, so "treatment_physician" is not.
 _PLAIN_HEADING = re.compile(

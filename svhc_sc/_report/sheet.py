@@ -8,7 +8,7 @@ from scipy.stats import chi2_contingency
 from .._adata.columns import column
 from .._adata.downstream.trait_columns import default_traits
 from .._adata.input.depth import DEPTH_COLUMNS
-from .._read.headings import heads_samples
+from .._read.names import heads_samples
 from ..pl._shared.annotations import levels_in_order
 from .clusters import coloured_caption
 from .markup import Html, html_table, section, tag

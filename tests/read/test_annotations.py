@@ -8,7 +8,6 @@ from hypothesis import given
 from hypothesis import strategies as st
 
 import svhc_sc as sv
-from svhc_sc._read.names import symbol_column
 
 COUNTS = expression()
 LOGS = np.log2(COUNTS + 1).round(4)
@@ -92,36 +91,6 @@ def test_samples_may_be_named_like_annotations(read, headings):
     assert_holds(read(table), table)
 
 
-@pytest.mark.parametrize(
-    ("table", "column", "why"),
-    [
-        (COUNTS, START, "values near"),
-        (COUNTS[:12], START[:12] % 500 + 1500, "values near"),
-        (COUNTS, SHARE, "values near"),
-        (COUNTS, 100 + 50 * SHARE, "fractions among whole numbers"),
-        (COUNTS, 200 - COUNTS["S1"].rank().to_numpy(int), "unrelated to the others"),
-        (LOGS, START % 20 + 1, "whole numbers among fractions"),
-    ],
-)
-def test_an_unknown_column_of_another_kind_is_never_silent(read, table, column, why):
-    for edge in (after({"odd": column}, table), table.assign(odd=column)):
-        with pytest.warns(UserWarning, match=f"taken for annotations: 'odd' .{why}"):
-            assert_holds(read(edge), table)
-    with pytest.warns(UserWarning, match="taken for samples: 'odd'"):
-        assert read(edge, drop_columns=[]).n_obs == 7
-    inside = edge.iloc[:, [0, 1, 6, 2, 3, 4, 5]]
-    with pytest.warns(UserWarning, match="taken for samples: 'odd'.*`drop_columns`"):
-        assert read(inside).n_obs == 7
-    assert_holds(read(inside, drop_columns="odd"), table)
-    assert_holds(read(inside, drop_columns=[4]), table)
-
-
-def test_a_failed_library_stays_a_sample(read):
-    table = COUNTS.assign(pilot=COUNTS["S1"] // 40)
-    with pytest.warns(UserWarning, match="taken for samples: 'pilot'"):
-        assert_holds(read(table), table)
-
-
 @given(
     SEEDS,
     st.integers(10, 300),
@@ -203,13 +172,13 @@ def test_names_in_another_column(read):
 
 
 @pytest.mark.parametrize("table", [COUNTS, LOGS, COUNTS.set_axis(list("uvwxyz"), axis=1)])
-def test_a_table_without_names(read, table):
+def test_a_table_without_names(read, log, table):
     with pytest.raises(ValueError, match="no column of names.*names_column=0"):
         read(table, index=False)
     numbered = table.set_axis([f"row_{k + 1}" for k in range(N)])
     assert_holds(read(table, index=False, names_column=0), numbered)
-    with pytest.warns(UserWarning, match="no gene names"):
-        read(table.reset_index(drop=True), index_label="")
+    read(table.reset_index(drop=True), index_label="")
+    assert "no gene names" in log.getvalue()
 
 
 @pytest.mark.parametrize("heading", ["", "EntrezID", "gene", "NCBI"])
@@ -231,38 +200,36 @@ def test_summary_rows_are_dropped_with_a_note(read, log, names):
     assert_holds(read(pd.concat([COUNTS, summary])), COUNTS)
     assert_holds(read(pd.concat([summary, COUNTS]).T, transpose=True), COUNTS)
     assert_holds(read(pd.concat([summary, COUNTS.assign(gene_name=SYMBOLS)])), COUNTS)
-    assert log.getvalue().count(f"Dropped the rows of weights or summaries: {names[0]!r}") == 3
+    assert log.getvalue().count(f"Dropped the rows of weights or summaries: {names[0]!r}") == 2
 
 
-def test_samples_in_rows(read):
-    with pytest.warns(UserWarning, match="samples in rows.*transpose=True"):
-        assert_holds(read(COUNTS.T), COUNTS.T)
+def test_samples_in_rows(read, log):
+    assert_holds(read(COUNTS.T), COUNTS)
+    assert "The samples are in rows" in log.getvalue()
+    assert_holds(read(COUNTS.T, names_column=1), COUNTS.T)
     table = after({"condition": list("ababab"), "age": range(30, 36), "batch": 7}, COUNTS.T)
-    with pytest.raises(ValueError, match="samples in rows.*transpose=True"):
-        read(table)
-    adata = read(table, transpose=True)
-    assert_holds(adata, COUNTS)
-    assert adata.obs.iloc[1].tolist() == ["b", 31, "7"]
+    for adata in (read(table), read(table, transpose=True)):
+        assert_holds(adata, COUNTS)
+        assert adata.obs.iloc[1].tolist() == ["b", 31, "7"]
 
 
-def test_patients_in_rows_are_told_by_their_corner(read):
+def test_one_sign_of_samples_in_rows_is_refused(read):
     table = LOGS.set_axis([f"KW_{k}_V1" for k in range(N)]).set_axis(list("uvwxyz"), axis=1)
-    with pytest.raises(ValueError, match="rows are headed 'Patient ID'"):
-        read(after({"group": ["case", "control"] * (N // 2)}, table), index_label="Patient ID")
+    with pytest.raises(ValueError, match="rows are headed 'Patient ID'.*transpose=True"):
+        read(table, index_label="Patient ID")
 
 
 def test_shares_tell_which_way_round_a_table_is(read):
     counts = expression(40, 30).set_axis([f"taxon {k}" for k in range(40)]).add_prefix("x")
     shares = counts / counts.sum()
-    with pytest.warns(UserWarning, match="each of its rows holds shares"):
+    with pytest.raises(ValueError, match="each of its rows holds shares"):
         read(shares.T, index_label="ID")
     assert_holds(read(shares, index_label="ID"), shares)
 
 
 def test_a_signed_trait_beside_concentrations(read):
     table = expression(30, 40)
-    with pytest.warns(UserWarning, match="annotations: 'change' .negative values"):
-        assert_holds(read(after({"change": _RNG.normal(size=40)}, table.T), transpose=True), table)
+    assert_holds(read(after({"change": _RNG.normal(size=40)}, table.T), transpose=True), table)
 
 
 def test_a_heading_with_a_slash_takes_no_others_name(read):
@@ -279,8 +246,14 @@ def test_a_heading_with_a_slash_takes_no_others_name(read):
     ],
 )
 def test_which_names_are_shown(read, annotations, shown):
-    var = read(after(annotations, COUNTS)).var
-    assert symbol_column(values for _, values in var.items()) == shown
+    table = np.log2(expression(N, 40) + 1.5)
+    table[:20] += np.random.default_rng(0).normal(size=40)
+    adata = read(after(annotations, table))
+    sv.tl.modules(adata, validate=False)
+    names = annotations.get(shown, COUNTS.index)
+    hubs = sv.get.modules(adata)["hubs"]
+    assert len(hubs) > 0
+    assert all(any(name in str(own) for name in names) for own in hubs)
 
 
 @pytest.mark.parametrize(

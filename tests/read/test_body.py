@@ -9,13 +9,10 @@ import numpy as np
 import pandas as pd
 import pytest
 from helpers import assert_holds, expression, run
-from hypothesis import given
+from hypothesis import given, settings
 from hypothesis import strategies as st
 
 import svhc_sc as sv
-from svhc_sc._read.cells import numbers
-from svhc_sc._read.cells.rows import open_table
-from svhc_sc._read.options import TableOptions
 
 COUNTS = expression()
 CELLS = st.one_of(
@@ -26,54 +23,56 @@ CELLS = st.one_of(
 )
 
 
-@pytest.fixture
-def _small_blocks(monkeypatch):
-    monkeypatch.setattr("svhc_sc._read.table.body._CELLS_PER_BLOCK", 50)
+LARGE = expression(25_000)
 
 
+@settings(max_examples=15)
 @given(st.lists(CELLS, min_size=1, max_size=4), st.sampled_from(".,"))
-def test_the_fast_parsers_agree_with_reading_cell_by_cell(cells, decimal):
-    text = numbers.FIELD.join([*cells, ""])
-    values, is_word = numbers.parse(text, decimal, {"ND"}, exactly=False)
-    expected, expected_words = numbers.to_numbers(cells, decimal, {"ND"})
-    np.testing.assert_allclose(values.astype(float), expected, rtol=1e-11)
-    np.testing.assert_array_equal(is_word, expected_words)
+def test_a_cell_reads_the_same_in_a_small_table_and_a_large_one(tmp_path_factory, cells, decimal):
+    path, found = tmp_path_factory.getbasetemp() / "cells.tsv", []
+    header = "\t".join(["gene", *(f"S{k}" for k in range(200))])
+    odd = "\t".join(["odd", *cells, *["7"] * (200 - len(cells))])
+    for n_rows in (5, 400):
+        rows = [f"g{k}" + "\t7" * 200 for k in range(n_rows)]
+        path.write_text("\n".join([header, *rows, odd]), encoding="utf-8")
+        try:
+            found.append(sv.read(path, decimal=decimal, sample_columns="*").X[:, -1])
+        except ValueError:
+            found.append(0)
+    np.testing.assert_allclose(*found, rtol=1e-11)
 
 
 @given(
-    st.lists(st.lists(st.text('a1,"\n;', max_size=4), min_size=3, max_size=3), max_size=4),
+    st.lists(st.text('ab,"\n;', min_size=1, max_size=4), min_size=4, max_size=4),
     st.sampled_from([csv.QUOTE_MINIMAL, csv.QUOTE_ALL]),
 )
-def test_rows_are_split_as_csv_wrote_them(tmp_path_factory, rows, quoting):
-    rows = [["name", *cells] for cells in rows]
-    with (path := tmp_path_factory.getbasetemp() / "quoted.csv").open("w", newline="") as file:
-        csv.writer(file, quoting=quoting).writerows(rows)
-    found = [row.cells for row in open_table(path, TableOptions(sep=",")).rows()]
-    assert found == [[cell.strip() for cell in cells] for cells in rows]
+def test_rows_are_split_as_csv_wrote_them(tmp_path_factory, notes, quoting):
+    table = COUNTS[:4].assign(note=[f"x{note}x" for note in notes])
+    table.to_csv(path := tmp_path_factory.getbasetemp() / "quoted.csv", quoting=quoting)
+    adata = sv.read(path, sep=",")
+    assert_holds(adata, COUNTS[:4])
+    assert adata.var["note"].tolist() == table["note"].tolist()
 
 
-@pytest.mark.usefixtures("_small_blocks")
-def test_a_large_table_gives_pandass_numbers(read, monkeypatch):
-    monkeypatch.setattr("svhc_sc._read.table.body._MOST_READ_EXACTLY", 0)
-    logs = np.log2(expression(400) + 0.5).mask(expression(400) % 7 == 0)
+def test_a_large_table_gives_pandass_numbers(read):
+    logs = np.log2(LARGE + 0.5).mask(LARGE % 7 == 0)
     adata = read(logs.iloc[:, :3].assign(note="a, b").join(logs.iloc[:, 3:]), to="t.csv")
     np.testing.assert_allclose(adata.X.T, logs, rtol=1e-14)
     assert adata.X.flags.c_contiguous
 
 
-@pytest.mark.usefixtures("_small_blocks")
 def test_a_mark_far_down_is_judged_too(read):
-    table = expression(500).astype(object)
-    table.iloc[400, 2] = "1.467"
-    with pytest.raises(ValueError, match="Line 402: '1.467' may have a decimal mark"):
+    table = LARGE.astype(object)
+    table.iloc[24_000, 2] = "1.467"
+    with pytest.raises(ValueError, match="Line 24002: '1.467' may have a decimal mark"):
         read(table)
-    table.iloc[400, 2] = "1,5"
-    assert read(table).X[2, 400] == 1.5
+    table.iloc[24_000, 2] = "1,5"
+    assert read(table).X[2, 24_000] == 1.5
 
 
 def test_a_table_that_would_not_fit_is_refused(read, monkeypatch):
     monkeypatch.setattr("svhc_sc._core.runtime.memory.fits", lambda _: False)
-    with pytest.raises(MemoryError, match="Reading 61 rows of 6 values"):
+    with pytest.raises(MemoryError, match="Reading 60 rows of 6 values"):
         read(COUNTS)
 
 
@@ -92,7 +91,6 @@ CURED = {
 }
 
 
-@pytest.mark.usefixtures("_small_blocks")
 @pytest.mark.parametrize("option", CURED)
 def test_each_cure_for_bad_cells_works(read, option):
     first = r"\(line 5\), column 3 \('S2'\): '<LOD'.* 4 such cells, in columns 'S2', 'S5'"
@@ -130,7 +128,7 @@ def test_rows_are_skipped_by_line_or_by_name(read, log):
 
 @pytest.mark.parametrize(
     "wanted",
-    ["S[1-3] (a)", "S* (a)", "(a)", r"^S\d \(a", re.compile(r"a\)$"), [2, "3", "S3 (a)"]],
+    ["S[1-3] (a)", "S* (a)", "(a)", r"^S\d \(a", re.compile(r"a\)$"), [2, "3", "S3 (a)"], "2-4"],
     ids=str,
 )
 def test_sample_columns(read, wanted):

@@ -223,3 +223,49 @@ def test_an_option_for_another_kind_of_file_is_refused(blocks, tmp_path):
     for option in ({"transpose": True}, {"header_line": 0}, {"genome": "a"}, {"drop_columns": []}):
         with pytest.raises(ValueError, match=f"`{next(iter(option))}` is for"):
             sv.read(path, **option)
+
+
+@pytest.mark.parametrize(
+    "banner",
+    [f"%%MatrixMarket matrix coordinate {field} general" for field in ("integer", "float")]
+    + ["%%", "\ufeff%%MatrixMarket matrix coordinate integer general"],
+)
+def test_the_numbers_of_an_mtx_file_count_and_not_its_banner(tmp_path, banner):
+    matrix = triplet(tmp_path, STANDARD)
+    written(matrix, f"{banner}\n%\n12 4 3\n1 1 0.75\n2 1 1e+05\n3 1 2.50e+01")
+    assert sv.read(matrix).X[0, :3].toarray().tolist() == [[0.75, 1e5, 25]]
+    for body in ("12 4 3\n1 1 1\n", "12 4 1\n1 1 0,5\n", "12 4 1\n99 1 1\n", "words\n", ""):
+        with pytest.raises(ValueError, match="'matrix.mtx'"):
+            sv.read(written(matrix, f"{banner}\n{body}"))
+
+
+def test_alevin_frys_three_counts_of_a_gene_are_summed(tmp_path):
+    stored = pd.concat(
+        [COUNTS, 2 * COUNTS.add_suffix("-U", axis=0), COUNTS.add_suffix("-A", axis=0)]
+    )
+    io.mmwrite(tmp_path / "quants_mat.mtx", sparse.coo_matrix(stored.T))
+    written(tmp_path / "quants_mat_rows.txt", "\n".join(stored.columns))
+    written(tmp_path / "quants_mat_cols.txt", "\n".join(stored.index))
+    adata = sv.read(tmp_path)
+    assert_holds(adata, 4 * COUNTS)
+    np.testing.assert_array_equal(adata.to_df("unspliced").T, 2 * COUNTS)
+
+
+def test_kallistos_symbols_are_in_a_list_of_their_own(tmp_path):
+    io.mmwrite(tmp_path / "cells_x_genes.mtx", sparse.coo_matrix(COUNTS.T))
+    for name, lines in {"barcodes": COUNTS, "genes": COUNTS.index, "genes.names": SYMBOLS}.items():
+        written(tmp_path / f"cells_x_genes.{name}.txt", "\n".join(lines))
+    assert_holds(sv.read(tmp_path), COUNTS.set_axis(SYMBOLS))
+
+
+def test_a_container_names_the_part_to_pass(blocks, tmp_path):
+    with h5py.File(tmp_path / "a.h5mu", "w") as file:
+        for name in ("obs", "var", "mod/adt", "mod/rna"):
+            file.create_group(name)
+    with pytest.raises(ValueError, match=r"'adt', 'rna'.*read_h5ad\('a.h5mu', 'rna'\)"):
+        sv.read(tmp_path / "a.h5mu")
+    written(tmp_path / "s.zarr/zarr.json", "{}")
+    saved(blocks, part := tmp_path / "s.zarr/tables/cells.zarr")
+    with pytest.raises(ValueError, match="Pass one: .*cells.zarr"):
+        sv.read(tmp_path / "s.zarr")
+    assert sv.read(part).shape == blocks.shape

@@ -1,6 +1,5 @@
 """Rows that annotate, tables that are no matrix, and what a sample sheet settles."""
 
-import ast
 import re
 
 import anndata
@@ -134,9 +133,9 @@ def test_a_counters_file_is_refused_likewise(tmp_path, top, n_columns, options):
     np.testing.assert_array_equal(merged_as_told(str(error.value), {"a": path}).X[0], COUNTS["S1"])
 
 
-def test_one_column_is_still_read_with_a_warning(read):
-    with pytest.warns(UserWarning, match="of one sample: it has one column"):
-        assert_holds(read(COUNTS[["S1"]]), COUNTS[["S1"]])
+def test_one_column_is_read_with_a_note(read, log):
+    assert_holds(read(COUNTS[["S1"]]), COUNTS[["S1"]])
+    assert "of one sample: it has one column" in log.getvalue()
 
 
 @pytest.mark.parametrize(
@@ -159,7 +158,7 @@ def measures(*patterns):
 def test_of_several_measures_label_free_intensities_are_read(read, options):
     table = measures("LFQ intensity {}", "Peptides {}", "Intensity {}", "Unique peptides {}")
     adata = read(table.assign(Peptides="3;2", Intensity=5, Score=0.5, id=range(N)), **options)
-    assert_holds(adata, table.iloc[:, :6])
+    assert_holds(adata, table.iloc[:, :6].replace(0, np.nan))
 
 
 @pytest.mark.parametrize(
@@ -171,7 +170,7 @@ def test_other_measures_are_refused_with_patterns_that_work(read, patterns, opti
     table = measures(*patterns)
     with pytest.raises(ValueError, match="A sample has several columns") as error:
         read(table, **options)
-    offered = ast.literal_eval(re.search(r"`sample_columns`: (.*)\. If", str(error.value))[1])
+    offered = re.findall(r"sample_columns=\['(.*?)'\]", str(error.value))
     assert_holds(read(table, sample_columns=offered[0], **options), table.iloc[:, :6])
     assert_holds(read(table, sample_columns=offered[1], **options), table.iloc[:, 6:])
     assert_holds(read(table, sample_columns="*", **options), table)
@@ -184,7 +183,7 @@ def test_a_long_table_is_refused_with_the_way_to_spread_it(read, keys, extra):
     long = pairs.reset_index(name="count")[[*keys, "count"]].assign(**extra)
     with pytest.raises(ValueError, match="This is a long table") as error:
         read(long, index=False)
-    assert_holds(read(eval("long." + re.search(r"`(pivot.*)`", str(error.value))[1])), COUNTS)
+    assert_holds(read(eval("long." + re.search(r"`(pivot.*?)`", str(error.value))[1])), COUNTS)
 
 
 def test_exons_of_genes_are_no_long_table(read):
@@ -225,17 +224,11 @@ def test_a_sheet_overrules_a_heading(read):
     assert_holds(read(table, samples=SHEET.replace(names)), table)
 
 
-@pytest.mark.parametrize(
-    "table", [COUNTS[:20], COUNTS.rename(columns={"S6": "pilot"})], ids=["by name", "by profile"]
-)
-def test_a_sample_that_the_sheet_lacks_stays(read, table):
+def test_a_sample_that_the_sheet_lacks_stays_if_it_is_of_their_series(read, log):
     with pytest.warns(UserWarning, match="1 of 6 samples are not in"):
-        assert_holds(read(table, samples=SHEET[1:]), table)
-
-
-def test_a_column_that_may_be_a_misspelled_sample_gets_a_warning(read):
-    with pytest.warns(UserWarning, match="The sheet does not name 'pilot'"):
-        read(COUNTS[:20].rename(columns={"S6": "pilot"}), samples=SHEET)
+        assert_holds(read(COUNTS, samples=SHEET[1:]), COUNTS)
+    assert_holds(read(COUNTS.assign(pool=COUNTS["S1"]), samples=SHEET), COUNTS)
+    assert "The sheet does not name 'pool'" in log.getvalue()
 
 
 def test_the_longest_name_within_a_heading_counts(read):

@@ -27,6 +27,7 @@ SHEETS = {
 def test_real_files_have_their_shapes_or_are_refused():
     folder = shared("real_files")
     shapes = pd.read_csv(folder / "SOURCES.tsv", sep="\t", index_col=0)["samples x genes"]
+    shapes["maxquant_b.txt"] = "12 x 252"  # without its reverse hits and contaminants
     for name, shape in shapes.drop(SHEETS.values()).items():
         if name in REFUSED:
             with pytest.raises(ValueError, match=REFUSED[name]):

@@ -163,3 +163,14 @@ def test_cells_are_matched_through_their_sample(blocks, tmp_path):
     (tmp_path / "s.csv").write_text("name,dose\nd,4\nc,3\nb,2\na,1\n")
     adata = sv.read(tmp_path / "a.h5ad", samples=tmp_path / "s.csv", backed=True)
     assert adata.obs["dose"].tolist() == [1, 2, 3, 4] * 60
+
+
+@pytest.mark.parametrize("table_encoding", ["utf-8", "utf-16", "shift_jis"])
+def test_a_sheet_in_another_encoding_is_refused_until_it_is_named(tmp_path, table_encoding):
+    table, sheet, groups = tmp_path / "t.csv", tmp_path / "s.csv", ["対照", "対照", "処理", "処理"]
+    COUNTS.assign(organ="肝臓").to_csv(table, encoding=table_encoding)
+    pd.Series(groups, COUNTS.columns, name="group").to_csv(sheet, encoding="shift_jis")
+    with pytest.raises(ValueError, match="s.csv.*`encoding`"):
+        sv.read(table, samples=sheet)
+    adata = sv.read(table, samples=sheet, encoding="shift_jis")
+    assert (adata.obs["group"].tolist(), adata.var["organ"].iloc[0]) == (groups, "肝臓")

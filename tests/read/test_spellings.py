@@ -76,18 +76,16 @@ def test_tables_as_people_save_them(tmp_path, content):
     assert_is_table(read(tmp_path / "t.txt"))
 
 
-def test_a_code_page_is_read_with_a_warning(tmp_path):
+def test_code_pages(tmp_path):
     (path := tmp_path / "t.csv").write_bytes(GERMAN.encode("cp1252"))
-    with pytest.warns(UserWarning, match="`encoding`"):
-        assert_is_table(read(path))
+    assert_is_table(read(path))
     path.write_bytes(GERMAN.encode("cp850"))
     assert_is_table(read(path, encoding="cp850"))
 
 
-def test_a_row_of_totals_is_pointed_out(tmp_path):
+def test_a_row_of_totals_is_dropped(tmp_path):
     (path := tmp_path / "t.csv").write_text(CSV + "Total,1,2,3,4,5\n", encoding="utf-8")
-    with pytest.warns(UserWarning, match="Line 5 is named 'Total'"):
-        read(path)
+    assert_is_table(read(path))
 
 
 def test_xlsx(tmp_path):
@@ -173,7 +171,7 @@ def test_formulas_need_a_stored_value(tmp_path):
 def test_thousands_that_a_spreadsheet_took_for_fractions(tmp_path):
     counts = expression()
     counts.where(counts < 1000, counts / 1000).to_excel(path := tmp_path / "t.xlsx")
-    with pytest.warns(UserWarning, match="thousands separator was taken for a decimal mark"):
+    with pytest.raises(ValueError, match="thousands separator was taken for a decimal mark"):
         read(path)
 
 

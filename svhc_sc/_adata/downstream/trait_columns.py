@@ -12,13 +12,13 @@ from anndata import AnnData
 from ..._core.runtime.audience import option, worded
 from ..columns import column, is_numeric, levels_of, listing, plain_columns
 from ..messages import log_warning
+from ..quantities import to_numbers
 from ..result.slots import written_columns
 
 _MOST_LEVELS = 50  # of a column that is tested without being asked for
 # Fewer numbers than this are as well compared as levels, such as times or doses with replicates.
 _FEWEST_NUMBERS = 10
 _ROWS_PER_LEVEL = 3  # the fewest, on average, of numbers that could be the names of groups
-_WORDS_FOR_MISSING = ("", "-", "?", ".", "na", "n/a", "nan", "nd", "none", "null", "unknown")
 
 
 class Trait(NamedTuple):
@@ -153,9 +153,8 @@ def _numbers_in_text(values: pd.Series) -> pd.Series | None:
 
 def _parsed(levels: pd.Index) -> pd.Series | None:
     """Each text's number, or NaN for a word such as "n/a". None if any is another word."""
-    texts = pd.Series(np.asarray(levels, dtype=object)).map(str).str.strip().str.lower()
-    numbers = pd.to_numeric(texts.str.replace(",", "."), errors="coerce").astype(float)
-    return numbers if (numbers.notna() | texts.isin(_WORDS_FOR_MISSING)).all() else None
+    numbers, is_word = to_numbers(map(str, levels), ",.")
+    return None if is_word.any() else pd.Series(numbers)
 
 
 def _is_measurement(numbers: pd.Series | None) -> bool:

@@ -1,0 +1,375 @@
+"""From a text or xlsx file to rows of cells, and from many cells to numbers."""
+
+from __future__ import annotations
+
+import bz2
+import codecs
+import csv
+import gzip
+import io
+import lzma
+import re
+import zipfile
+import zlib
+from collections import Counter
+from collections.abc import Callable, Collection, Iterable, Iterator, Sequence
+from dataclasses import dataclass
+from functools import cached_property
+from itertools import chain, compress, islice
+from pathlib import Path
+from typing import Any, NamedTuple
+
+import numpy as np
+import pandas as pd
+from charset_normalizer import from_bytes
+
+from .._adata.columns import listing
+from .._adata.quantities import MISSING, MISSING_AS_WRITTEN, NUMBER, to_numbers
+from .._core.runtime.audience import option, option_set
+
+FIELD = "\x01"  # stands between the cells of a row: no text holds it, so it needs no quoting
+GEO_LINE = re.compile(r"!(series|sample)_", re.IGNORECASE)
+# Given more code pages to choose from, the detector garbles short files.
+_ENCODINGS = ["utf_8", "utf_16", "utf_16_le", "utf_16_be", "utf_32", "cp1252"]
+_PACKINGS: dict[bytes, Callable[[bytes], bytes]] = {
+    rb"\x1f\x8b": gzip.decompress,
+    rb"BZh\d1AY&SY": bz2.decompress,
+    rb"\xfd7zXZ\x00": lzma.decompress,
+}
+_ZIP = b"PK\x03\x04"
+_SEPARATORS = ("\t", ";", ",", "|", " ")
+_NAMED_SEPARATORS = {"tab": "\t", "\\t": "\t", "space": " "}
+_DECLARATION = re.compile(r'"?sep=(.)"?')  # Excel's way to name the separator
+_N_CELLS_JUDGED = 50  # of a row, to tell its separator
+N_LAST_ROWS = 30  # enough to get past footnotes and summary rows
+_SPREADSHEET_ERROR = re.compile(r"#[A-Z/0]+[!?]|Err:\d+")
+_MOST_MARKERS = 2  # such as "<LOD" and ">ULOQ", which stand for values
+_MARKED_CELLS_JUDGED = 2000  # more would seldom change the vote on the decimal mark
+
+
+@dataclass(frozen=True)
+class Request:
+    """The arguments of `read`. What is None is detected."""
+
+    path: Path
+    samples: Path | None
+    genome: str | None
+    backed: bool
+    encoding: str | None
+    transpose: bool
+    names_column: str | int | None
+    sample_columns: Sequence[str | int] | None
+    drop_columns: Sequence[str | int] | None
+    skip_rows: Sequence[str | int] | None
+    na_values: Sequence[str | float] | None
+    sep: str | None
+    decimal: str | None
+    header_line: int | None
+    sheet: str | None
+
+
+@dataclass(frozen=True)
+class Row:
+    """The cells stay one string until they are asked for, since splitting is what takes time."""
+
+    line: int
+    text: str  # with FIELD between the cells
+
+    @cached_property
+    def cells(self) -> list[str]:
+        return [cell.strip() for cell in self.text.split(FIELD)]
+
+    @property
+    def width(self) -> int:
+        return self.text.count(FIELD) + 1
+
+    @property
+    def name(self) -> str:
+        return self.text.partition(FIELD)[0].strip()
+
+    @property
+    def is_comment(self) -> bool:
+        return self.name.startswith(("#", "!", "//"))
+
+
+class Source(NamedTuple):
+    """One way to read a file: one of its sheets, or its lines split by one separator."""
+
+    rows: list[Row]  # those that are not empty
+    usual_decimal: str
+    decimal: str | None = None  # if it is known
+
+
+def unpacked(path: Path) -> bytes:
+    content = path.read_bytes()
+    try:
+        for mark, unpack in 2 * list(_PACKINGS.items()):  # GEO gzips files that were packed already
+            if re.match(mark, content):
+                content = unpack(content)
+    except (EOFError, OSError, ValueError, lzma.LZMAError, zlib.error) as error:
+        msg = f"{path.name!r} cannot be unpacked ({error}). Download or copy it again."
+        raise ValueError(msg) from None
+    return content
+
+
+def lines_of(content: bytes, encoding: str | None) -> list[str]:
+    """`encoding` serves all files of a run, so it gives way where one is plainly Unicode."""
+    text = content.decode(errors="replace")
+    try:
+        codec = codecs.lookup(encoding or "utf-8").name
+        if "\ufffd" in text or "\0" in text:  # the detector takes some valid UTF-8 for cp1252
+            found = from_bytes(content, cp_isolation=_ENCODINGS, preemptive_behaviour=False).best()
+            text = str(found) if found and (found.bom or not encoding) else content.decode(codec)
+    except LookupError:
+        msg = f"{option_set('encoding', encoding)} is unknown. Try one such as cp1250 or shift_jis."
+        raise ValueError(msg) from None
+    except UnicodeError:
+        msg = (
+            f"This is not text in {encoding or 'Unicode or cp1252'}. Save it as UTF-8, or name its "
+            f"encoding with {option('encoding')}, such as cp1251, shift_jis or gbk."
+        )
+        raise ValueError(msg) from None
+    if "\0" in text:
+        msg = "This is not a text table, nor h5ad, zarr, 10x or xlsx. Convert it to one of these."
+        raise ValueError(msg)
+    # GEO has carriage returns inside its descriptions.
+    if "\r" in text and not (GEO_LINE.match(text) and "\n" in text):
+        text = text.replace("\r\n", "\n").replace("\r", "\n")
+    return [line.strip("\ufeff\r\x1a") for line in text.split("\n")]
+
+
+def open_table(content: bytes, request: Request) -> Source:
+    """Open a file that is mostly numbers, which tell its separator."""
+    if content.startswith(_ZIP):
+        sheets = _worksheets(content)
+        name = request.sheet or (next(iter(sheets)) if len(sheets) == 1 else "")
+        if name not in sheets:
+            msg = (
+                f"Choose a sheet with {option('sheet')}. Those with content are: {listing(sheets)}."
+            )
+            raise ValueError(msg)
+        return _of_worksheet(content, sheets[name], request.decimal)
+
+    sep = _NAMED_SEPARATORS.get(request.sep or "", request.sep)
+    if sep is not None and len(sep) != 1:
+        msg = f"{option('sep')} must be one character, 'tab' or 'space', not {sep!r}."
+        raise ValueError(msg)
+    lines = lines_of(content, request.encoding)
+    sep = sep or max(_separators(lines), key=lambda sep: _plausibility(lines, sep))
+    return Source(list(_split(lines, sep)), "," if sep == ";" else ".", request.decimal)
+
+
+def open_every_way(content: bytes, encoding: str | None) -> list[Source]:
+    """Open a file that may be all words: each of its sheets, or split by each separator."""
+    if content.startswith(_ZIP):
+        return [_of_worksheet(content, sheet, ".") for sheet in _worksheets(content).values()]
+    lines = lines_of(content, encoding)
+    return [
+        Source(_split_or_nothing(lines, sep), "," if sep == ";" else ".")
+        for sep in _separators(lines)
+    ]
+
+
+def common_width(rows: list[Row]) -> int:
+    """Of rows with several cells; 0 if there are none."""
+    widths = Counter(row.width for row in reversed(rows) if row.width > 1)
+    return widths.most_common(1)[0][0] if widths else 0
+
+
+def without_trailing(cells: list[str]) -> list[str]:
+    """Spreadsheets pad rows with empty cells."""
+    n_used = max((place + 1 for place, cell in enumerate(cells) if cell), default=0)
+    return cells[:n_used]
+
+
+def _separators(lines: list[str]) -> Sequence[str]:
+    if declaration := _DECLARATION.fullmatch(lines[0]):
+        return declaration[1]
+    return "\t" if GEO_LINE.match(lines[0]) and '\t"' in lines[0] else _SEPARATORS
+
+
+def _plausibility(lines: list[str], sep: str) -> float:
+    """The right separator gives the most values, in rows of one width."""
+    rows = _split_or_nothing(lines[:N_LAST_ROWS] + lines[N_LAST_ROWS:][-N_LAST_ROWS:], sep)
+    width = common_width(rows)
+    usual = [row for row in rows if row.width == width]
+    if not usual:
+        return 0
+    starts = (row.text.split(FIELD, _N_CELLS_JUDGED)[1:_N_CELLS_JUDGED] for row in usual)
+    are_values = [is_value(cell.strip()) for cells in starts for cell in cells]
+    value_share = sum(are_values) / len(are_values)
+    values_per_row = sum(are_values) / len(usual)
+    evenness = len(usual) / len(rows)
+    return evenness * (0.01 + value_share * values_per_row)  # a table of words counts a little
+
+
+def _split_or_nothing(lines: list[str], sep: str) -> list[Row]:
+    try:
+        return list(_split(lines, sep))
+    except ValueError:
+        return []
+
+
+def _split(lines: list[str], sep: str) -> Iterator[Row]:
+    remaining = enumerate(lines, start=1)
+    for number, line in remaining:
+        if number == 1 and _DECLARATION.fullmatch(line):
+            continue
+        try:
+            text = _with_fields(line, sep, remaining)
+        except csv.Error as error:
+            msg = f"Line {number} cannot be split ({error}). Check its quotes, and {option('sep')}."
+            raise ValueError(msg) from None
+        if text.lstrip(FIELD + " \t\u00a0"):
+            yield Row(number, text)
+
+
+def _with_fields(line: str, sep: str, following: Iterator[tuple[int, str]]) -> str:
+    """Put FIELD for each separator that is not in quotes. A quoted cell may span lines."""
+    has_open_quote = '"' in line and line.count('"') % 2 == 1
+    # A quote in a comment must not swallow the lines after it. GEO does not escape its own.
+    if (has_open_quote and line.startswith("#")) or (sep == "\t" and GEO_LINE.match(line)):
+        line = line.replace('"', "")
+    if '"' not in line:
+        return FIELD.join(filter(None, line.split(" "))) if sep == " " else line.replace(sep, FIELD)
+
+    # Mostly only the name is quoted, and the numbers after it need not go through `csv`.
+    plain_start = line.find(sep, line.rfind('"'))
+    if has_open_quote or sep == " " or plain_start < 0:
+        plain_start = len(line)
+    quoted = line.strip() if sep == " " else line[:plain_start]
+    more = (f"\n{text}" for _, text in following)
+    cells = next(csv.reader(chain([quoted], more), delimiter=sep, skipinitialspace=True))
+    return FIELD.join(cells) + line[plain_start:].replace(sep, FIELD)
+
+
+def _worksheets(content: bytes, *, data_only: bool = True) -> dict[str, Any]:
+    """Those with content, by name."""
+    import openpyxl
+
+    try:
+        book = openpyxl.load_workbook(io.BytesIO(content), read_only=True, data_only=data_only)
+    except (KeyError, OSError, zipfile.BadZipFile):
+        msg = "This is a zip archive, but no readable xlsx file. Unpack it, or save it as .xlsx."
+        raise ValueError(msg) from None
+    for sheet in book.worksheets:
+        sheet.reset_dimensions()  # some programs write them wrong
+    return {sheet.title: sheet for sheet in book.worksheets if any(map(any, sheet.values))}
+
+
+def _of_worksheet(content: bytes, sheet: Any, decimal: str | None) -> Source:
+    _check_formulas(content, sheet)
+    values = list(sheet.values)
+    # Numbers may have been pasted as text. The first row and column hold names.
+    texts = (FIELD.join(x for x in row[1:] if isinstance(x, str)) for row in values[1:])
+    mark = decimal or find_decimal(list(enumerate(texts, start=2)), ".") or "."
+
+    def as_text(value: object) -> str:
+        if isinstance(value, float):
+            return repr(value).replace(".", mark)
+        return "" if value is None else str(value).strip().removesuffix(" 00:00:00")
+
+    width = max(map(len, values))
+    padded = ([*map(as_text, row), *[""] * (width - len(row))] for row in values)
+    rows = [Row(line, FIELD.join(cells)) for line, cells in enumerate(padded, 1) if any(cells)]
+    return Source(rows, mark, mark)
+
+
+def _check_formulas(content: bytes, sheet: Any) -> None:
+    """Only a spreadsheet program computes them. Others store no result, or 0 for all."""
+    with zipfile.ZipFile(io.BytesIO(content)) as archive:
+        parts = (archive.read(part) for part in archive.namelist() if "worksheets/" in part)
+        if not any(re.search(rb"<(\w+:)?f[ >/]", part) for part in parts):
+            return
+    rows = zip(_worksheets(content, data_only=False)[sheet.title], sheet, strict=True)
+    results = [y for x in rows for cell, y in zip(*x, strict=True) if cell.data_type == "f"]
+    lacking = [x for x in results if x.value is None and x.data_type == "n"]
+    if len(results) > 1 and all(x.value == 0 for x in results):
+        lacking = results
+    if lacking:
+        msg = (
+            f"{len(lacking):,} formulas have no stored value, the first in cell "
+            f"{lacking[0].coordinate}. Recalculate and save the file in a spreadsheet program."
+        )
+        raise ValueError(msg)
+
+
+def is_number(cell: str) -> bool:
+    return bool(NUMBER["."].fullmatch(cell) or NUMBER[","].fullmatch(cell))
+
+
+def is_value(cell: str) -> bool:
+    return cell.lower() in MISSING or is_number(cell)
+
+
+def is_text(cells: Sequence[str], missing: Collection[str] = ()) -> bool:
+    """Whether a row or a column holds words. Numbers beside a word or two have bad cells."""
+    numbers, is_word = to_numbers(cells, ".,", missing)
+    n_numbers = int(np.count_nonzero(~np.isnan(numbers)))
+    words = [cell for cell in compress(cells, is_word) if not _SPREADSHEET_ERROR.fullmatch(cell)]
+    return len(words) > n_numbers and (n_numbers == 0 or len(set(words)) > _MOST_MARKERS)
+
+
+def plain_numbers(text: str, decimal: str, missing: Collection[str]) -> np.ndarray | None:
+    """A fast route for cells that are each followed by FIELD. None unless all are plain."""
+    content, field = text.encode(), FIELD.encode()
+    are_digits = not content.translate(None, b"0123456789" + field)
+    if are_digits and not content.startswith(field) and 2 * field not in content:
+        counts = np.fromstring(content, dtype=np.int64, sep=FIELD)  # in a third of pandas's time
+        return counts if counts.max() < np.iinfo(np.int64).max else None
+    try:
+        # As one long column, so that the time does not depend on the table's shape.
+        column = pd.read_csv(
+            io.BytesIO(content),
+            names=["value"],
+            sep="\x02",  # which does not occur
+            lineterminator=FIELD,
+            quoting=csv.QUOTE_NONE,
+            skip_blank_lines=False,
+            dtype=np.float64,
+            decimal=decimal,
+            keep_default_na=False,
+            na_values=[*MISSING_AS_WRITTEN, *MISSING, *missing],
+            low_memory=False,
+        )
+    except ValueError:
+        return None
+    return column["value"].to_numpy()
+
+
+def voted_decimal(cells: Iterable[str]) -> str | None:
+    """The mark that most cells need, if any needs one: 1.467 is a number by both."""
+    marked = (cell.strip() for cell in cells if "." in cell or "," in cell)
+    votes: Counter[str] = Counter()
+    for cell in islice(marked, _MARKED_CELLS_JUDGED):
+        fitting = [mark for mark, pattern in NUMBER.items() if pattern.fullmatch(cell)]
+        if len(fitting) == 1:
+            votes[fitting[0]] += 1
+    return votes.most_common(1)[0][0] if votes else None
+
+
+def find_decimal(rows: list[tuple[int, str]], usual: str) -> str | None:
+    """The mark of some rows of values, given as (line, text). None if no number has one."""
+    marked = [(line, text) for line, text in rows if "." in text or "," in text]
+    if voted := voted_decimal(cell for _, text in marked for cell in text.split(FIELD)):
+        return voted
+    for line, text in marked:
+        for cell in map(str.strip, text.split(FIELD)):
+            mark = "," if "," in cell else "."
+            if mark not in cell or not is_number(cell):
+                continue
+            if mark == usual and not _has_integers(rows):
+                return usual
+            other = "," if mark == "." else "."
+            msg = (
+                f"Line {line}: {cell!r} may have a decimal mark or a thousands separator. If it "
+                f"means {cell.replace(mark, '')}, pass {option_set('decimal', other)}, and "
+                f"otherwise {option_set('decimal', mark)}."
+            )
+            raise ValueError(msg)
+    return None
+
+
+def _has_integers(rows: list[tuple[int, str]]) -> bool:
+    integer = re.compile(rf"{FIELD} *\d\d+ *{FIELD}")  # a lone 0 or 1 stands among fractions too
+    return any(integer.search(f"{FIELD}{text}{FIELD}") for _, text in rows)

@@ -1,0 +1,550 @@
+"""The layout of a table: its header, the rows that annotate it, and its body."""
+
+from __future__ import annotations
+
+import re
+from collections import Counter
+from collections.abc import Iterable, Sequence
+from dataclasses import dataclass
+from itertools import compress, islice
+from operator import itemgetter
+
+import numpy as np
+
+from .._adata.columns import listing
+from .._adata.quantities import MISSING, to_numbers
+from .._core.runtime import memory
+from .._core.runtime.audience import option, option_set, worded
+from .cells import (
+    FIELD,
+    GEO_LINE,
+    N_LAST_ROWS,
+    Request,
+    Row,
+    Source,
+    common_width,
+    find_decimal,
+    is_number,
+    is_text,
+    plain_numbers,
+    without_trailing,
+)
+from .names import (
+    Column,
+    are_distinct_names,
+    counts_rows,
+    describes_samples,
+    groups_samples,
+    heads_names,
+    series_of,
+)
+
+# The layout is judged by this many cells of the first rows, but by no more or fewer rows than so.
+_CELLS_JUDGED, _FEWEST_ROWS_JUDGED, MOST_ROWS_JUDGED = 20_000, 10, 300
+_WIDEST_TITLE = 4  # the cells that a title's own commas may cut it into
+_MOST_COLUMNS_JUDGED = 200  # more would not change what kind a row is
+_CELLS_PER_BLOCK = 2**17  # pandas's cost for a call is then small, and so is a block's memory
+_MOST_READ_EXACTLY = 2**16  # cells, which then take a tenth of a second
+_MOST_CURED = 20  # a message spells out a cure for at most this many words or lines
+_GEO_BEGIN, _GEO_END = "!series_matrix_table_begin", "!series_matrix_table_end"
+
+
+@dataclass(eq=False)
+class Table:
+    rows: list[Row]  # of the body, with a cell for each heading
+    headings: list[str]  # one for each column, that of the names too
+    missing: frozenset[str]  # the user's words for a missing value
+    annotations: Sequence[Column] = ()  # rows that describe the columns, with a cell for each
+    n_leading: int = 0  # the first columns, that are known to hold no values
+    is_standard: bool = False  # whether its format says that all other columns are samples
+    null: str = ""  # that format's word for a missing annotation
+
+    def __post_init__(self) -> None:
+        self.rows = [self._fitted(row) for row in self.rows if self._is_in_body(row)]
+        if not self.rows:
+            msg = "There is no row of numbers after the header."
+            raise ValueError(msg)
+        self.first_rows = self.rows[: _n_rows_judged(len(self.headings))]
+        last_rows = self.rows[len(self.first_rows) :][-min(len(self.first_rows), N_LAST_ROWS) :]
+        # The columns are judged by these cells.
+        self.sample = np.array([row.cells for row in self.first_rows + last_rows], dtype=object)
+        numbers, is_word = to_numbers(self.sample.ravel(), ".,", self.missing)
+        self.numbers = numbers.reshape(self.sample.shape)
+        wordy = np.flatnonzero(is_word.reshape(self.sample.shape).any(axis=0)).tolist()
+        self.text_columns = [k for k in wordy if is_text(self.sample_of(k), self.missing)]
+        self._heading_counts = Counter(self.headings)
+
+    def label(self, place: int) -> str | int:
+        """What an option would call a column: its heading if that is enough, or its position."""
+        heading = self.headings[place]
+        return heading if heading and self._heading_counts[heading] == 1 else place + 1
+
+    def columns(self, places: Iterable[int]) -> dict[int, list[str]]:
+        """The text of a few columns."""
+        found: dict[int, list[str]] = {place: [] for place in places}
+        last = max(found, default=0)
+        for row in self.rows if found else ():
+            cells = row.text.split(FIELD, last + 1)
+            for place, column in found.items():
+                column.append(cells[place].strip())
+        return found
+
+    def sample_of(self, place: int) -> list[str]:
+        return self.sample[:, place].tolist()
+
+    def counts_rows(self, place: int) -> bool:
+        """Whether a column only numbers the first rows."""
+        return counts_rows([row.cells[place] for row in self.first_rows])
+
+    def _is_in_body(self, row: Row) -> bool:
+        if row.text[0].isalnum():  # as nearly all rows begin
+            return True
+        if not row.name:
+            return not all(cell.lower() in MISSING for cell in row.cells)
+        return not _is_remark(row, len(self.headings))
+
+    def _fitted(self, row: Row) -> Row:
+        width = len(self.headings)
+        n_extra = row.width - width
+        if n_extra == 0:
+            return row
+        text, *extra = row.text.rsplit(FIELD, max(n_extra, 0))
+        if n_extra > 0 and not "".join(extra).strip():
+            return Row(row.line, text)
+
+        from openpyxl.utils import get_column_letter
+
+        cells = without_trailing(row.cells) if n_extra > 0 else row.cells
+        stray = f": cell {get_column_letter(len(cells))}{row.line} holds {cells[-1][:40]!r}"
+        msg = (
+            f"Line {row.line} ({row.name[:40]!r}) has {len(cells)} fields, but the table has "
+            f"{width}{stray * (n_extra > 0)}. Mend it, leave it out with "
+            f"{option_set('skip_rows', [row.line])}, or check {option('sep')}."
+        )
+        raise ValueError(msg)
+
+
+def find_table(rows: list[Row], request: Request, notes: list[str]) -> Table:
+    if request.skip_rows:
+        rows = _without_rows(rows, {str(row) for row in request.skip_rows}, notes)
+    missing = frozenset(str(word).strip() for word in request.na_values or ())
+    if rows and request.header_line is None:
+        if re.fullmatch(r"#1\.[23]", "".join(rows[0].cells)):
+            return _gct_table(rows, missing, len(request.skip_rows or ()))
+        if GEO_LINE.match(rows[0].name):
+            return _series_table(rows, missing)
+    return _plain_table(rows, request.header_line, missing)
+
+
+def _without_rows(rows: list[Row], unwanted: set[str], notes: list[str]) -> list[Row]:
+    """Leave out rows by line number, or by their first cell if that is no number."""
+    n_lines = rows[-1].line if rows else 0
+    lines = {int(key) for key in unwanted if key.isdecimal() and 1 <= int(key) <= n_lines}
+    names = {key for key in unwanted if not key.isdecimal()}
+    found = {row.line: row.name for row in rows if row.line in lines or row.name in names}
+    if absent := unwanted - {*map(str, lines), *(names & set(found.values()))}:
+        msg = (
+            f"{option('skip_rows')}: there is no row {listing(sorted(absent))}. "
+            "Give a line number from 1, or the text of a row's first cell."
+        )
+        raise ValueError(msg)
+    notes.append(f"Skipped the rows {listing((name[:40] for name in found.values()), 8)}.")
+    return [row for row in rows if row.line not in found]
+
+
+def _gct_table(rows: list[Row], missing: frozenset[str], n_skipped: int) -> Table:
+    """`n_skipped` rows were left out, and may have been counted on line 2."""
+    sizes = " ".join(rows[1].cells).split() if len(rows) > 2 else []
+    if rows[0].name == "#1.2" or len(sizes) == 2:
+        sizes += ["1", "0"]
+    if len(sizes) != 4 or not all(size.isdecimal() for size in sizes):
+        msg = (
+            "In a GCT file, line 2 gives the numbers of rows and samples, and in version 1.3 also "
+            "those of their annotations. Line 3 is the header. Mend them."
+        )
+        raise ValueError(msg)
+    n_rows, n_samples, n_about_rows, n_about_samples = map(int, sizes)
+    headings, body = without_trailing(rows[2].cells), rows[3 + n_about_samples :]
+    n_found = len(headings) - 1 - n_about_rows
+    if not (0 < len(body) <= n_rows <= len(body) + n_skipped and 0 < n_samples == n_found):
+        msg = (
+            f"Line 2 of this GCT file promises {n_rows:,} rows and {n_samples:,} samples, but it "
+            f"has {len(body):,} and {n_found:,}. Download it again, or mend line 2."
+        )
+        raise ValueError(msg)
+    about = [(row.name, row.cells + [""] * len(headings)) for row in rows[3 : 3 + n_about_samples]]
+    return Table(body, headings, missing, about, 1 + n_about_rows, is_standard=True, null="-666")
+
+
+def _series_table(rows: list[Row], missing: frozenset[str]) -> Table:
+    """GEO's series matrix: lines that describe the samples, and then a table."""
+    marks = {row.name.lower() for row in rows}
+    if _GEO_BEGIN in marks and _GEO_END not in marks:
+        msg = f"This GEO series matrix was cut short: it has no line {_GEO_END}. Download it again."
+        raise ValueError(msg)
+    table = [row for row in rows if not GEO_LINE.match(row.name)]
+    if len(table) < 2:
+        msg = (
+            "This GEO series matrix describes its samples, but holds no values, as is usual for "
+            "sequencing. Download the counts from the study's supplementary files, and pass this "
+            f"file as {option('samples')}."
+        )
+        raise ValueError(msg)
+    headings = without_trailing(table[0].cells)
+    about = [(field, ["", *values]) for field, values in sample_fields(rows)]
+    if about and len(about[0][1]) != len(headings):
+        msg = (
+            f"This GEO series matrix describes {len(about[0][1]) - 1:,} samples, but its table has "
+            f"{len(headings) - 1:,}. Download it again, or remove the lines that begin with '!'."
+        )
+        raise ValueError(msg)
+    return Table(table[1:], headings, missing, about, n_leading=1, is_standard=True)
+
+
+def sample_fields(rows: list[Row]) -> list[tuple[str, list[str]]]:
+    """In a series matrix, each characteristic is a field of its own, before the other fields."""
+    lines = [row.cells for row in rows if row.name.lower().startswith("!sample_")]
+    n_samples = max((len(without_trailing(line)) - 1 for line in lines), default=0)
+    traits: dict[str, list[str]] = {}
+    seen: Counter[tuple[str, int]] = Counter()
+    others = []
+    for label, *cells in lines:
+        field = label[len("!sample_") :]
+        values = (cells + [""] * n_samples)[:n_samples]
+        if not field.startswith("characteristics"):
+            others.append((field, values))
+            continue
+        channel = field.removeprefix("characteristics").removesuffix("_ch1")
+        # A sample that lacks one has its later ones a line higher, so go by each cell's own tag.
+        for sample, value in enumerate(values):
+            if not value:
+                continue
+            tag, colon, text = value.partition(":")
+            name, text = (tag.strip() + channel, text.strip()) if colon else (field, value)
+            seen[name, sample] += 1
+            if seen[name, sample] > 1:
+                name += f"_{seen[name, sample]}"
+            traits.setdefault(name, [""] * n_samples)[sample] = text
+    return [*traits.items(), *others]
+
+
+@dataclass(frozen=True)
+class _Glimpse:
+    """What the rows of values look like, for telling the other rows from them."""
+
+    cells: np.ndarray  # of some such rows
+    numeric: list[int]  # columns; beside annotations, they may be the fewer
+    n_used: list[int]  # cells up to the last that is filled, in each of many rows, ascending
+    missing: frozenset[str]
+
+    @property
+    def width(self) -> int:
+        return self.cells.shape[1]
+
+    def values_of(self, row: Row) -> list[str]:
+        shift = max(self.n_used[-1] - row.width, 0)  # R's header lacks the first cell
+        return [row.cells[place - shift] for place in self.numeric if place >= shift]
+
+    def has_numbers(self, row: Row) -> bool:
+        numbers, is_word = to_numbers(self.values_of(row), ".,", self.missing)
+        return bool(np.count_nonzero(~np.isnan(numbers)) > np.count_nonzero(is_word))
+
+    def has_text(self, row: Row) -> bool:
+        return is_text(self.values_of(row), self.missing)
+
+    def is_spanned_by(self, row: Row) -> bool:
+        """Spreadsheets pad a title with empty cells."""
+        values = self.values_of(row)
+        is_too_long = row.is_comment and len(without_trailing(row.cells)) > self.width
+        if is_too_long or row.width < self.n_used[-1] - 1:
+            return False
+        return 2 * sum(cell.lower() not in MISSING for cell in values) >= len(values)
+
+
+def _plain_table(rows: list[Row], header_line: int | None, missing: frozenset[str]) -> Table:
+    rows, body = _look_at_body(rows, missing)
+    top = [] if header_line == 0 else _top_rows(rows, body, header_line)
+    header: Row | None
+    if header_line is None:
+        header = _likeliest_header(top, body)
+    else:
+        header = next((row for row in top if row.line == header_line), None)
+    headings = _headings(header, body)
+
+    annotations: list[Column] = []
+    n_leading = 0
+    for row in top:
+        may_be_title = row.is_comment or row.width != body.width
+        may_be_title |= body.width <= _WIDEST_TITLE and not describes_samples(row.name)
+        is_title = may_be_title and header is not None and row.line < header.line
+        if row is header or is_title or not any(body.values_of(row)):
+            continue
+        cells = [*row.cells, *[""] * len(headings)]
+        label_place = _n_empty_first(row)
+        if label_place in body.numeric:
+            annotations.append((f"line_{row.line}", cells))
+        else:
+            annotations.append((cells[label_place].lstrip("#"), cells))
+            if label_place > 0:  # as Metabolon has it: the samples begin right of the labels
+                n_leading = max(n_leading, label_place + 1)
+
+    below = [row for row in rows if not top or row.line > top[-1].line]
+    return Table(below, headings, missing, annotations, n_leading)
+
+
+def _look_at_body(rows: list[Row], missing: frozenset[str]) -> tuple[list[Row], _Glimpse]:
+    """The rows without the empty columns at their left, and what the first and last ones show."""
+    first_rows = list(islice((x for x in rows if not _is_remark(x, x.width)), MOST_ROWS_JUDGED))
+    width = common_width(first_rows)
+    if width == 0:
+        msg = f"Found no table with several columns. If the separator is odd, pass {option('sep')}."
+        raise ValueError(msg)
+    last_rows = [row for row in rows[-N_LAST_ROWS:] if row.line > first_rows[-1].line]
+    usual = [row for row in first_rows + last_rows if row.width == width]
+    below_header = usual[len(usual) // 2 :]
+    cells = np.array([row.cells for row in below_header[-_n_rows_judged(width) :]], dtype=object)
+
+    numbers, is_word = to_numbers(cells.ravel(), ".,", missing)
+    n_numbers = (~np.isnan(numbers)).reshape(cells.shape).sum(axis=0)
+    numeric = np.flatnonzero(n_numbers > is_word.reshape(cells.shape).sum(axis=0))
+    n_used = sorted(row.text.rstrip(FIELD + " ").count(FIELD) + 1 for row in usual)
+    margin = 0
+    if not any(cells[:, 0]):
+        body = _Glimpse(cells, numeric.tolist(), n_used, missing)
+        margin = min((_n_empty_first(row) for row in usual if body.has_numbers(row)), default=0)
+        trimmed = (Row(row.line, row.text.split(FIELD, margin)[-1]) for row in rows)
+        rows = [row for row in trimmed if row.text.strip(FIELD + " ")]
+    numeric = numeric[numeric > margin][:_MOST_COLUMNS_JUDGED] - margin
+    if len(numeric) == 0:
+        msg = f"Found no row of numbers. If the separator is unusual, pass {option('sep')}."
+        raise ValueError(msg)
+    return rows, _Glimpse(
+        cells[:, margin:], numeric.tolist(), [n - margin for n in n_used], missing
+    )
+
+
+def _n_rows_judged(width: int) -> int:
+    return int(np.clip(_CELLS_JUDGED // width, _FEWEST_ROWS_JUDGED, MOST_ROWS_JUDGED))
+
+
+def _is_remark(row: Row, width: int) -> bool:
+    """A name may begin like a comment. Then its row is whole, and ends in or is mostly numbers."""
+    if not row.is_comment:
+        return False
+    if row.width < width:
+        return True
+    numbers, is_word = to_numbers(row.cells[1:width], ".,")
+    is_number = ~np.isnan(numbers)
+    end = slice(len(numbers) // 2, None)  # annotations mostly come first
+    ends_in_numbers = is_number[end].any() and not is_word[end].any()
+    return not (ends_in_numbers or is_number.sum() > is_word.sum())
+
+
+def _n_empty_first(row: Row) -> int:
+    return next(place for place, cell in enumerate(row.cells) if cell)
+
+
+def _top_rows(rows: list[Row], body: _Glimpse, header_line: int | None) -> list[Row]:
+    """The rows that span the table above its values: the header, and any annotations."""
+    top: list[Row] = []
+    has_header = False
+    # NumPy begins a header with "# ", which is no cell.
+    for row in (Row(x.line, x.text.replace(FIELD, "", 1)) if x.name == "#" else x for x in rows):
+        if header_line is not None and row.line <= header_line:
+            is_top = row.line == header_line or (not row.name and body.is_spanned_by(row))
+        elif _holds_values(row, body, has_header=has_header) or len(top) > MOST_ROWS_JUDGED:
+            break
+        else:
+            is_top = body.is_spanned_by(row) or (has_header and row.width >= body.width)
+        if is_top:
+            top.append(row)
+            has_header = has_header or row.line == header_line or _may_be_header(row)
+
+    if header_line is not None and header_line not in [each.line for each in top]:
+        msg = f"{option_set('header_line', header_line)} is empty, or not in the file."
+        raise ValueError(msg)
+    if not top:
+        refuse_stars_file(row)
+        if row.width == 2:
+            raise ValueError(one_sample("one column of values and no header", 2, has_header=False))
+        msg = (
+            f"Line {row.line} may be a header of numbers, or data without a header. "
+            f"Pass {option_set('header_line', row.line)}, "
+            f"or {option_set('header_line', 0)} for none."
+        )
+        raise ValueError(msg)
+
+    # A row of numbers that has no name, or one like "age", is an annotation only in company.
+    n_sure = sum(body.has_text(each) or groups_samples(each.name) for each in top)
+    while len(top) > 1 and top[-1].line != header_line and not body.has_text(top[-1]):
+        name = top[-1].name
+        if name and (n_sure > 1 or groups_samples(name) or heads_names(name)):
+            break
+        if top[-1].width < body.width and not any(map(_may_be_header, top[:-1])):
+            break  # R's header, of numbers
+        top.pop()
+    return top
+
+
+def _may_be_header(row: Row) -> bool:
+    return not row.is_comment or heads_names(row.name)
+
+
+def _holds_values(row: Row, body: _Glimpse, *, has_header: bool) -> bool:
+    """Whether the row is surely a gene's."""
+    if row.width < body.width or _is_remark(row, body.width):
+        return False
+    if not row.name or (has_header and describes_samples(row.name)):
+        return False
+    if has_header:
+        is_corner = heads_names(row.name) and not any(body.values_of(row))  # as pandas writes it
+        return not (is_corner or body.has_text(row))
+    return body.has_numbers(row) and body.is_spanned_by(row) and not heads_names(row.name)
+
+
+def _likeliest_header(top: list[Row], body: _Glimpse) -> Row:
+    """The row that also heads the columns of annotations, and tells the samples apart."""
+
+    def rank(row: Row) -> tuple[int, ...]:
+        values = body.values_of(row)
+        headed = row.cells[1:] if row.width >= body.n_used[-1] else row.cells
+        n_annotations_headed = sum(map(bool, headed)) - sum(map(bool, values))
+        has_corner = heads_names(row.name)
+        # Titles stand above the header, and annotations mostly below it.
+        order = -row.line if has_corner else row.line
+        return n_annotations_headed, len(set(values)), not row.is_comment, has_corner, order
+
+    spanning = [row for row in top if body.is_spanned_by(row)]
+    return max([row for row in spanning if _may_be_header(row)] or spanning[-1:], key=rank)
+
+
+def _headings(header: Row | None, body: _Glimpse) -> list[str]:
+    used = body.n_used
+    if header is None:
+        return ["", *(f"column_{place}" for place in range(1, used[-1]))]
+    names = without_trailing(header.cells)
+    is_padded = header.width >= used[-1]
+    n_used = used[-2] if is_padded and len(used) > 2 else used[-1]  # a stray cell is no column
+
+    if len(names) == n_used - 1 and names[0]:
+        lacks_last = _lacks_last_heading(names, body.cells, is_padded=is_padded)
+        return [*names, ""] if lacks_last else ["", *names]
+    if len(names) > body.width or (len(names) < n_used and not is_padded):
+        msg = (
+            f"The header, line {header.line}, has {len(names)} names for {n_used - 1} columns of "
+            f"values. Mend it, or name the right line with {option('header_line')}."
+        )
+        raise ValueError(msg)
+    return names  # a cell beyond them is reported with its row
+
+
+def _lacks_last_heading(names: list[str], cells: np.ndarray, *, is_padded: bool) -> bool:
+    """One heading is missing. R leaves out the first, so it takes evidence that it is the last."""
+    columns = cells.T.tolist()
+    named = [place for place, name in enumerate(names) if name and heads_names(name)]
+    n_over_text = sum(is_text(columns[place]) for place in named)
+    n_over_text_if_shifted = sum(is_text(columns[place + 1]) for place in named)
+    if is_padded and n_over_text > n_over_text_if_shifted:
+        return True
+    first, last = columns[0], columns[len(names)]
+    if is_text(first) or heads_names(names[-1]):
+        return False
+    if not (is_text(last) and are_distinct_names(last)):
+        return False
+    is_like_a_sample = series_of(names[-1]) in map(series_of, names[:-1])
+    could_be_row_numbers = all(cell.isdigit() for cell in first) and len(set(first)) == len(first)
+    return is_padded or is_like_a_sample or not could_be_row_numbers
+
+
+def one_sample(holds: str, column: str | int, *, has_header: bool = True) -> str:
+    """What to say of a file that is to be merged with the other samples' files."""
+    options = option_set("sample_columns", column) + ("" if has_header else ", header_line=0")
+    return f"This file is of one sample: it has {holds}. " + worded(
+        python=(
+            "Merge one column of each sample's file. With `paths` a dict from names to files: "
+            f"anndata.concat({{name: sv.read(path, {options}) for name, path in paths.items()}}, "
+            "label='sample', index_unique=' of ')."
+        ),
+        command=(
+            f"Merge column {column!r} of each sample's file into one table, with tximport, "
+            "edgeR's readDGE or a spreadsheet, and head it with the sample's name."
+        ),
+    )
+
+
+def refuse_stars_file(first: Row) -> None:
+    """Its count of unmapped reads is the same by all three rules. Three samples' would differ."""
+    if first.name == "N_unmapped" and first.width == 4 and len(set(first.cells[1:])) == 1:
+        raise ValueError(one_sample("STAR's counts by three rules", 2, has_header=False))
+
+
+def read_values(
+    table: Table, places: list[int], source: Source
+) -> tuple[np.ndarray, np.ndarray, str]:
+    """The columns at `places`, which ascend; a mask of their words; and the decimal mark."""
+    shape = len(table.rows), len(places)
+    memory.require(
+        2 * 8 * shape[0] * shape[1],  # the values, and their transpose
+        f"Reading {shape[0]:,} rows of {shape[1]:,} values",
+        "Split the table, or convert it to a sparse h5ad or mtx file.",
+    )
+    values, is_bad = np.empty(shape), np.zeros(shape, dtype=bool)
+    n_before, n_after = places[0], len(table.headings) - 1 - places[-1]
+    pick = itemgetter(*places)
+
+    def values_in(row: Row) -> str:
+        if places[-1] - places[0] < len(places):  # side by side, they need not be split
+            return row.text.split(FIELD, n_before)[-1].rsplit(FIELD, n_after)[0]
+        return FIELD.join(pick(row.text.split(FIELD)))
+
+    decimal = source.decimal
+    step = max(_CELLS_PER_BLOCK // len(places), 1)
+    for start in range(0, len(table.rows), step):
+        block = [(row.line, values_in(row)) for row in table.rows[start : start + step]]
+        decimal = decimal or find_decimal(block, source.usual_decimal)
+        mark = decimal or "."  # until a number has one, either reads the same
+        text = "".join(own + FIELD for _, own in block)
+        is_small = values.size <= _MOST_READ_EXACTLY  # pandas may round the 16th digit otherwise
+        if is_small or (numbers := plain_numbers(text, mark, table.missing)) is None:
+            numbers, is_word = to_numbers(text.split(FIELD)[:-1], mark, table.missing)
+            is_bad[start : start + step] = is_word.reshape(len(block), -1)
+        values[start : start + step] = numbers.reshape(len(block), -1)
+    for marker in to_numbers(table.missing, ".,")[0]:  # such as 0, which may be written as 0.0
+        values[values == marker] = np.nan
+    return values, is_bad, decimal or source.usual_decimal
+
+
+def describe_bad_cells(
+    table: Table, places: list[int], is_bad: np.ndarray, names: list[str]
+) -> str:
+    """The first bad cell, all columns that have one, and the options that would settle them."""
+    rows = np.flatnonzero(is_bad.any(axis=1))
+    lines = [table.rows[row].line for row in rows]
+    labels = [table.label(places[k]) for k in np.flatnonzero(is_bad.any(axis=0))]
+    words: dict[str, None] = {}
+    for row in rows:
+        cells = table.rows[row].cells
+        words |= dict.fromkeys(cells[place] for place in compress(places, is_bad[row]))
+        if len(words) > _MOST_CURED:
+            break
+    place = places[np.argmax(is_bad[rows[0]])]
+    heading = f" ({table.headings[place]!r})" if table.headings[place] else ""
+    text = (
+        f"Row {names[rows[0]]!r} (line {lines[0]}), column {place + 1}{heading}: "
+        f"{next(iter(words))[:40]!r} is not a number."
+    )
+    is_all = len(labels) == len(places)
+    if (n_bad := np.count_nonzero(is_bad)) > 1:
+        where = "every column of values" if is_all else f"columns {listing(labels, len(labels))}"
+        text += f" There are {n_bad:,} such cells, in {where}."
+    if all(map(is_number, words)):
+        return f"{text} Use one decimal mark, or pass {option('decimal')}."
+    text += " Mend them." if n_bad > 1 else " Mend it."
+    if len(words) <= _MOST_CURED:
+        cure = option_set("na_values", [*sorted(table.missing), *words])
+        text += f" To count them as missing, pass {cure}."
+    if len(rows) <= _MOST_CURED:
+        text += f" To leave out rows, add {option_set('skip_rows', lines)}."
+    if not is_all:
+        text += f" To keep columns as annotations, add {option_set('drop_columns', labels)}."
+    return text

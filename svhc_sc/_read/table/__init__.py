@@ -1,1 +1,0 @@
-"""Tables of text or xlsx. `sequence.py` has the steps."""
