@@ -18,6 +18,7 @@ from functools import cached_property
 from itertools import chain, compress, islice
 from pathlib import Path
 from typing import Any, NamedTuple
+from unicodedata import normalize
 
 import numpy as np
 import pandas as pd
@@ -36,7 +37,23 @@ _PACKINGS: dict[bytes, Callable[[bytes], bytes]] = {
     rb"BZh\d1AY&SY": bz2.decompress,
     rb"\xfd7zXZ\x00": lzma.decompress,
 }
-_ZIP = b"PK\x03\x04"
+_R = (
+    "This is an R file (.rds or .RData). In R, load it with readRDS() or load(). Save a matrix "
+    "with write.csv(), a SingleCellExperiment with zellkonverter::writeH5AD(), and a Seurat "
+    "object likewise after Seurat::as.SingleCellExperiment()."
+)
+FOREIGN_ENDINGS = {
+    "rds|rda|rdata|robj": _R,
+    "loom": 'This is a loom file. Convert it: anndata.io.read_loom(file).write_h5ad("out.h5ad").',
+    "h5seurat": 'This is an h5Seurat file. In R, run SeuratDisk::Convert(file, dest = "h5ad").',
+}
+_FOREIGN_CONTENTS = {
+    rb"X\n\0\0\0[\2\3]|RD[XAB][23]\n": _R,
+    rb"\xd0\xcf\x11\xe0": "This is an old Excel file (.xls), or encrypted. Save it as .xlsx.",
+    rb"\x89HDF": "This is a compressed HDF5 file. Unpack it first.",
+    rb"(?s:.{257})ustar[\0 ]": "This is a tar archive. Unpack it, and name a file or folder in it.",
+    rb"\^(DATABASE|SERIES|DATASET) = ": "This is a GEO SOFT file. Download the series matrix.",
+}
 _SEPARATORS = ("\t", ";", ",", "|", " ")
 _NAMED_SEPARATORS = {"tab": "\t", "\\t": "\t", "space": " "}
 _DECLARATION = re.compile(r'"?sep=(.)"?')  # Excel's way to name the separator
@@ -109,10 +126,13 @@ def unpacked(path: Path) -> bytes:
     except (EOFError, OSError, ValueError, lzma.LZMAError, zlib.error) as error:
         msg = f"{path.name!r} cannot be unpacked ({error}). Download or copy it again."
         raise ValueError(msg) from None
+    for mark, cure in _FOREIGN_CONTENTS.items():
+        if re.match(mark, content):
+            raise ValueError(cure)
     return content
 
 
-def lines_of(content: bytes, encoding: str | None) -> list[str]:
+def _decoded(content: bytes, encoding: str | None) -> str:
     """`encoding` serves all files of a run, so it gives way where one is plainly Unicode."""
     text = content.decode(errors="replace")
     try:
@@ -132,15 +152,20 @@ def lines_of(content: bytes, encoding: str | None) -> list[str]:
     if "\0" in text:
         msg = "This is not a text table, nor h5ad, zarr, 10x or xlsx. Convert it to one of these."
         raise ValueError(msg)
+    return normalize("NFC", text)  # macOS writes an accent apart from its letter
+
+
+def lines_of(path: Path, encoding: str | None) -> list[str]:
+    text = _decoded(unpacked(path), encoding)
     # GEO has carriage returns inside its descriptions.
     if "\r" in text and not (GEO_LINE.match(text) and "\n" in text):
         text = text.replace("\r\n", "\n").replace("\r", "\n")
     return [line.strip("\ufeff\r\x1a") for line in text.split("\n")]
 
 
-def open_table(content: bytes, request: Request) -> Source:
+def open_table(request: Request) -> Source:
     """Open a file that is mostly numbers, which tell its separator."""
-    if content.startswith(_ZIP):
+    if content := _workbook(request.path):
         sheets = _worksheets(content)
         name = request.sheet or (next(iter(sheets)) if len(sheets) == 1 else "")
         if name not in sheets:
@@ -154,16 +179,16 @@ def open_table(content: bytes, request: Request) -> Source:
     if sep is not None and len(sep) != 1:
         msg = f"{option('sep')} must be one character, 'tab' or 'space', not {sep!r}."
         raise ValueError(msg)
-    lines = lines_of(content, request.encoding)
+    lines = lines_of(request.path, request.encoding)
     sep = sep or max(_separators(lines), key=lambda sep: _plausibility(lines, sep))
     return Source(list(_split(lines, sep)), "," if sep == ";" else ".", request.decimal)
 
 
-def open_every_way(content: bytes, encoding: str | None) -> list[Source]:
+def open_every_way(path: Path, encoding: str | None) -> list[Source]:
     """Open a file that may be all words: each of its sheets, or split by each separator."""
-    if content.startswith(_ZIP):
+    if content := _workbook(path):
         return [_of_worksheet(content, sheet, ".") for sheet in _worksheets(content).values()]
-    lines = lines_of(content, encoding)
+    lines = lines_of(path, encoding)
     return [
         Source(_split_or_nothing(lines, sep), "," if sep == ";" else ".")
         for sep in _separators(lines)
@@ -241,6 +266,12 @@ def _with_fields(line: str, sep: str, following: Iterator[tuple[int, str]]) -> s
     more = (f"\n{text}" for _, text in following)
     cells = next(csv.reader(chain([quoted], more), delimiter=sep, skipinitialspace=True))
     return FIELD.join(cells) + line[plain_start:].replace(sep, FIELD)
+
+
+def _workbook(path: Path) -> bytes | None:
+    with path.open("rb") as file:
+        may_be_one = file.read(2) == b"PK" or ".xls" in path.name.lower()  # GEO packs them too
+    return content if may_be_one and (content := unpacked(path)).startswith(b"PK\3\4") else None
 
 
 def _worksheets(content: bytes, *, data_only: bool = True) -> dict[str, Any]:

@@ -467,7 +467,7 @@ def _are_measures(kinds: dict[str, list[int]], values: np.ndarray) -> bool:
     # A bound or an error is on one side of its value in every row. So can shallow counts be.
     pairs = permutations(stacked.T if (stacked > np.floor(stacked)).any() else (), 2)
     is_bound = any((a < b).sum() > _ROWS_FOR_PROFILE and not (a > b).any() for a, b in pairs)
-    return is_bound or _unlike(stacked[:: 1 + len(stacked) // _MANY], slice(None))[0].any()
+    return is_bound or any(_unlike(stacked[:: 1 + len(stacked) // _MANY], slice(None))[0])
 
 
 def _refuse_kinds(table: Table, why: str, kinds: Iterable[Sequence[int]]) -> NoReturn:

@@ -13,12 +13,13 @@ import anndata
 import h5py
 import numpy as np
 from anndata import AnnData
+from pandas import DataFrame
 
 from .._adata.columns import listing
 from .._adata.messages import recording, warn
 from .._adata.result import history
 from .._core.runtime.audience import option, option_set
-from .cells import Request, Source, is_text, open_table, unpacked
+from .cells import FOREIGN_ENDINGS, Request, Source, is_text, open_table
 from .columns import find_columns, is_sum, samples_among, settle_direction
 from .mtx import choose_features, is_matrix, read_h5, read_mtx
 from .names import (
@@ -34,31 +35,7 @@ from .names import (
 from .sheet import add_samples, read_sheets
 from .table import Table, describe_bad_cells, find_table, one_sample, read_values, refuse_stars_file
 
-_R = (
-    "This is an R file (.rds or .RData). In R, load it with readRDS() or load(). Save a matrix "
-    "with write.csv(), a SingleCellExperiment with zellkonverter::writeH5AD(), and a Seurat "
-    "object likewise after Seurat::as.SingleCellExperiment()."
-)
-_LOOM = (
-    "This is a loom file. Install loompy, and convert it in Python: "
-    'anndata.io.read_loom("in.loom").write_h5ad("out.h5ad").'
-)
-_SEURAT = (
-    'This is an h5Seurat file. In R, convert it with SeuratDisk::Convert(file, dest = "h5ad").'
-)
-_BY_ENDING = {r"rds|rda|rdata|robj": _R, "loom": _LOOM, "h5seurat": _SEURAT}
-_BY_CONTENT = {
-    rb"X\n\0\0\0[\2\3]|RD[XAB][23]\n": _R,
-    rb"\xd0\xcf\x11\xe0": (
-        "This is an old Excel file (.xls), or an encrypted one. Save it as .xlsx or .csv."
-    ),
-    rb"\x89HDF": "This is a compressed HDF5 file. Unpack it first.",
-    rb"(?s:.{257})ustar[\0 ]": "This is a tar archive. Unpack it, and name a file or folder in it.",
-    rb"\^(DATABASE|SERIES|DATASET) = ": (
-        "This is a GEO SOFT file. Download the study's series matrix instead."
-    ),
-}
-_MAXQUANT_FLAGS = ("reverse", "contaminant", "potentialcontaminant")
+_MAXQUANT_FLAGS = ("reverse", "decoy", "contaminant", "potentialcontaminant")
 _LONGEST_FOOTER = 10  # rows
 _ROWS_JUDGED = 1000  # set by time
 
@@ -84,7 +61,7 @@ def read_input(request: Request) -> tuple[AnnData, list[str]]:
     sheets = []
     if request.samples is not None:
         with _naming(request.samples):
-            sheets = read_sheets(_content(request.samples), request.encoding)
+            sheets = read_sheets(request.samples, request.encoding)
     with _naming(request.path):
         adata = _read(request, sheets, notes)
     if request.samples is not None:
@@ -103,21 +80,13 @@ def describe_shape(adata: AnnData, source: object) -> str:
 @contextmanager
 def _naming(path: Path) -> Iterator[None]:
     try:
-        for endings, cure in _BY_ENDING.items():
+        for endings, cure in FOREIGN_ENDINGS.items():
             if re.search(rf"\.({endings})(\.gz)?$", path.name, re.IGNORECASE):
                 raise ValueError(cure)
         yield
     except (ValueError, OSError) as error:
         msg = f"{path}: {error}"
         raise (FileNotFoundError if type(error) is FileNotFoundError else ValueError)(msg) from None
-
-
-def _content(path: Path) -> bytes:
-    content = unpacked(path)
-    for mark, cure in _BY_CONTENT.items():
-        if re.match(mark, content):
-            raise ValueError(cure)
-    return content
 
 
 def _read(request: Request, sheets: list[Source], notes: list[str]) -> AnnData:
@@ -170,14 +139,13 @@ def _groups_of_10x(path: Path) -> list[str]:
         if "obs" in file and "var" in file:
             return []
         if not groups:
-            raise ValueError(
-                _LOOM if "row_attrs" in file else "This is no h5ad file, nor a Cell Ranger matrix."
-            )
+            msg = "This is no h5ad file, nor a Cell Ranger matrix."
+            raise ValueError(FOREIGN_ENDINGS["loom"] if "row_attrs" in file else msg)
     return groups
 
 
 def _read_table(request: Request, sheets: list[Source], notes: list[str]) -> AnnData:
-    source = open_table(_content(request.path), request)
+    source = open_table(request)
     table = find_table(source.rows, request, notes)
     if request.header_line == 0 and request.sample_columns is None:
         refuse_stars_file(table.rows[0])
@@ -186,23 +154,22 @@ def _read_table(request: Request, sheets: list[Source], notes: list[str]) -> Ann
     is_open = in_sheet is None and request.sample_columns is None and not table.is_standard
 
     values, is_bad, decimal = read_values(table, places, source)
-    is_kept = np.ones(len(places), dtype=bool)
+    # A spacer has neither a heading nor values.
+    is_kept = np.array([bool(table.headings[k]) for k in places]) | ~np.isnan(values).all(axis=0)
     if is_open and is_bad.any():  # a column's text may lie between the rows that were judged
         wordy = np.flatnonzero(is_bad.sum(axis=0) > np.isfinite(values).sum(axis=0))
         for k, cells in zip(wordy, table.columns(places[k] for k in wordy).values(), strict=True):
             is_kept[k] = not is_text(cells, table.missing)
         is_bad[:, ~is_kept] = False
-    texts = table.columns(sorted(set(range(len(table.headings))) - set(compress(places, is_kept))))
-    if names_place is None:
-        names = [f"row_{number}" for number in range(1, len(values) + 1)]
-    else:
-        names = texts.pop(names_place)
+    texts = table.columns(set(range(len(table.headings))) - set(compress(places, is_kept)))
+    numbered = (f"row_{k + 1}" for k in range(len(values)))
+    names = list(numbered) if names_place is None else texts.pop(names_place)
     if is_bad.any():
         raise ValueError(describe_bad_cells(table, places, is_bad, names))
+    if names_place:
+        notes.append(f"The names are from the column {table.label(names_place)!r}.")
 
     rows = _rows_of_data(table, names, texts, values, notes)
-    for k, place in enumerate(places):  # a spacer has neither a heading nor values
-        is_kept[k] &= bool(table.headings[place]) or not np.isnan(values[:, k]).all()
     if len(rows) == 0 or not is_kept.any():
         msg = "No row of genes is left. Check that this is the table of expression values."
         raise ValueError(msg)
@@ -211,10 +178,9 @@ def _read_table(request: Request, sheets: list[Source], notes: list[str]) -> Ann
         texts |= table.columns(set(places) - set(samples))
         values, places = values[:, np.isin(places, samples)], samples
     if is_open and len(places) == 1 and not request.transpose:
+        has_header = request.header_line != 0
         notes.append(
-            one_sample(
-                "one column of values", table.label(places[0]), has_header=request.header_line != 0
-            )
+            one_sample("one column of values", table.label(places[0]), has_header=has_header)
         )
     if request.decimal is None:
         _refuse_lost_thousands(values)
@@ -232,18 +198,27 @@ def _read_table(request: Request, sheets: list[Source], notes: list[str]) -> Ann
     about_columns = [(label, picked(cells, places)) for label, cells in table.annotations]
     down = as_frame(about_rows, len(rows), decimal), [names[row] for row in rows]
     across = as_frame(about_columns, len(places), decimal), headings
-    (obs, sample_names), (var, genes) = (down, across) if request.transpose else (across, down)
-    if names_place:
-        notes.append(f"The names are from the column {table.label(names_place)!r}.")
-    if request.names_column is None and counts_rows(genes):
-        notes.append("The table has no gene names: its rows are only numbered.")
+    if request.transpose:
+        return _annotated(values, *down, *across, notes)
+    return _annotated(np.ascontiguousarray(values.T), *across, *down, notes)
+
+
+def _annotated(
+    x: np.ndarray,
+    obs: DataFrame,
+    samples: list[str],
+    var: DataFrame,
+    genes: list[str],
+    notes: list[str],
+) -> AnnData:
     for what, frame in (("gene", var), ("sample", obs)):
         if len(frame.columns) > 0:
             notes.append(f"Kept as {what} annotations: {listing(frame.columns, 15)}.")
+    if counts_rows(genes):
+        notes.append("The table has no gene names: its rows are only numbered.")
     for msg in mangled(genes, "gene names"):
         warn(msg)
-    x = np.ascontiguousarray(values if request.transpose else values.T)
-    adata = AnnData(x, obs=named(obs, sample_names, "sample"), var=named(var, genes, "gene"))
+    adata = AnnData(x, obs=named(obs, samples, "sample"), var=named(var, genes, "gene"))
     if (symbols := symbols_to_show(adata, None)) in var:
         notes += mangled(var[symbols].dropna().astype(str).tolist(), f"names in {symbols!r}")
     return adata
@@ -258,16 +233,13 @@ def _rows_of_data(
 ) -> list[int]:
     """Without summaries, and without the proteins that MaxQuant flags."""
     labels = texts.get(0, names)
-    is_extra = np.array(
-        [is_summary(a) or (a != b and is_summary(b)) for a, b in zip(names, labels, strict=True)]
-    )
+    summaries = set(filter(is_summary, {*names, *labels}))
+    is_extra = np.array([not summaries.isdisjoint(x) for x in zip(names, labels, strict=True)])
     is_extra |= is_sum(values) & (not table.is_standard)
     # A footer is set off by an empty line, and lacks an annotation that all other rows have.
-    start = 1 + np.flatnonzero(np.diff([row.line for row in table.rows]) > 1)
-    if len(start) == 1 and len(names) - start[0] <= min(_LONGEST_FOOTER, start[0] // 2):
-        is_extra[start[0] :] |= any(
-            all(x[: start[0]]) and not any(x[start[0] :]) for x in texts.values()
-        )
+    start, *more = [*(1 + np.flatnonzero(np.diff([x.line for x in table.rows]) > 1))] or [0]
+    if not more and len(names) - start <= min(_LONGEST_FOOTER, start // 2):
+        is_extra[start:] |= any(all(x[:start]) and not any(x[start:]) for x in texts.values())
     if is_extra.any():
         dropped = (names[row] or labels[row] for row in np.flatnonzero(is_extra))
         notes.append(f"Dropped the rows of weights or summaries: {listing(dropped)}.")
@@ -284,10 +256,8 @@ def _mark_unmeasured(
     """MaxQuant writes 0 for an intensity that it did not measure."""
     is_maxquant = any(squashed(heading) in _MAXQUANT_FLAGS for heading in table.headings)
     measures = "lfq|ibaq|intensity" if is_maxquant else "lfq|ibaq"
-    are_intensities = all(
-        re.search(measures, x) and "count" not in x for x in map(measure_in, headings)
-    )
-    if are_intensities and (is_zero := values == 0).any():
+    found = (re.search(measures, x) and "count" not in x for x in map(measure_in, headings))
+    if all(found) and (is_zero := values == 0).any():
         values[is_zero] = np.nan
         notes.append(f"Intensities of 0, {is_zero.mean():.0%} of all, are missing values.")
 

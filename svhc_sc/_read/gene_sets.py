@@ -16,7 +16,7 @@ import pandas as pd
 
 from .._adata.columns import is_numeric, listing
 from .._core.runtime import audience
-from .cells import lines_of, unpacked
+from .cells import lines_of
 
 _WITH_WEIGHT = re.compile(r"(.+),(-?\d+(?:\.\d*)?(?:[eE][-+]?\d+)?)")  # Enrichr writes GENE,1.0
 _SET_HEADINGS = ("term", "source", "geneset", "gene_set", "gs_name", "module", "pathway", "set")
@@ -107,7 +107,7 @@ def _of_gmt(path: Path, option: str, encoding: str | None) -> Iterator[tuple[str
         )
         raise FileNotFoundError(msg)
     try:
-        lines = lines_of(unpacked(path), encoding)
+        lines = lines_of(path, encoding)
     except ValueError:
         cure = audience.worded(python="", command=", or name its encoding with --encoding")
         msg = f"{audience.option(option)}: {str(path)!r} is not text. Save it as UTF-8{cure}."

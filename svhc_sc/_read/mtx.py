@@ -153,7 +153,7 @@ def _matrix(path: Path) -> sparse.coo_array | np.ndarray:
 
 
 def _rows(path: Path, encoding: str | None) -> list[list[str]]:
-    lines = [line for line in lines_of(unpacked(path), encoding) if line.strip()]
+    lines = [line for line in lines_of(path, encoding) if line.strip()]
     last = lines[-1] if lines else ""
     sep = next((x for x in ("\t", ",", '" ') if x in last), "\t")[-1]
     return [[cell.strip() for cell in row] for row in csv.reader(lines, delimiter=sep)]

@@ -303,6 +303,12 @@ def as_frame(columns: Sequence[Column], n_rows: int, decimal: str) -> pd.DataFra
 def _typed(heading: str, cells: Sequence[str], decimal: str) -> Any:
     absent = MISSING | {"0", "---"} if is_symbol(heading) else ABSENT
     levels = [cell for cell in dict.fromkeys(cells) if cell.lower() not in absent]
+    # Whole numbers name groups if their heading says so, or a leading zero.
+    is_grouping = _GROUPING.fullmatch(squashed(heading)) or is_id(heading)
+    are_whole = all(re.fullmatch(r"\d+(\.0)?", level) for level in levels)
+    if are_labels := are_whole and (is_grouping or any(re.match(r"0\d", x) for x in levels)):
+        cells = [cell.removesuffix(".0") for cell in cells]
+        levels = list(dict.fromkeys(level.removesuffix(".0") for level in levels))
     codes = pd.Index(levels, dtype=object).get_indexer(pd.Index(cells, dtype=object))
 
     spellings = {level.lower() for level in levels}
@@ -310,12 +316,6 @@ def _typed(heading: str, cells: Sequence[str], decimal: str) -> Any:
         truths = pd.array([_TRUTH.get(cell.lower()) for cell in cells], dtype="boolean")
         return truths if truths.isna().any() else truths.to_numpy(bool)
 
-    # Whole numbers name groups if their heading says so, or a leading zero.
-    are_labels = all(re.fullmatch(r"\d+(\.0)?", level) for level in levels) and (
-        _GROUPING.fullmatch(squashed(heading))
-        or is_id(heading)
-        or any(re.match(r"0\d", level) for level in levels)
-    )
     if not are_labels and "none" not in spellings and all(map(is_value, levels)):
         numbers, is_word = to_numbers(levels, voted_decimal(levels) or decimal)
         if not is_word.any() and not np.isnan(numbers).all():

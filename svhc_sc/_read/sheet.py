@@ -8,6 +8,7 @@ from collections.abc import Callable, Iterator, Sequence
 from dataclasses import dataclass
 from functools import cached_property
 from itertools import chain, compress
+from pathlib import Path
 from typing import NamedTuple
 from unicodedata import normalize
 
@@ -128,10 +129,10 @@ class Match:
         ]
 
 
-def read_sheets(content: bytes, encoding: str | None) -> list[Source]:
+def read_sheets(path: Path, encoding: str | None) -> list[Source]:
     """Every way to read the file. The samples' names will tell which is right."""
     sheets = []
-    for sheet in open_every_way(content, encoding):
+    for sheet in open_every_way(path, encoding):
         rows = sheet.rows
         if rows and GEO_LINE.match(rows[0].name):
             fields = ([field, *values] for field, values in sample_fields(rows))

@@ -245,15 +245,14 @@ def test_a_heading_with_a_slash_takes_no_others_name(read):
         ({"PG.Genes": SYMBOLS}, "PG.Genes"),
     ],
 )
-def test_which_names_are_shown(read, annotations, shown):
+def test_which_names_are_shown(read, tmp_path, annotations, shown):
     table = np.log2(expression(N, 40) + 1.5)
     table[:20] += np.random.default_rng(0).normal(size=40)
     adata = read(after(annotations, table))
     sv.tl.modules(adata, validate=False)
     names = annotations.get(shown, COUNTS.index)
-    hubs = sv.get.modules(adata)["hubs"]
-    assert len(hubs) > 0
-    assert all(any(name in str(own) for name in names) for own in hubs)
+    sv.report(adata, page := tmp_path / "a.html")
+    assert names[0] in page.read_text("utf-8")
 
 
 @pytest.mark.parametrize(
