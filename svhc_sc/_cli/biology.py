@@ -4,7 +4,7 @@ from __future__ import annotations
 
 from argparse import Namespace
 from collections.abc import Mapping
-from typing import Any
+from typing import Any, cast
 
 import numpy as np
 import pandas as pd
@@ -103,7 +103,7 @@ def find_enriched_terms(analysis: Analysis, arguments: Namespace, libraries: lis
         gene_symbols = _column_that_fits(analysis.adata, libraries, gene_symbols)
     tl.module_enrichment(
         analysis.adata,
-        arguments.gene_sets,
+        cast("Any", libraries),
         analysis.key,
         gene_symbols=gene_symbols,
         background=arguments.background,

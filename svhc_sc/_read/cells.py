@@ -56,6 +56,7 @@ _FOREIGN_CONTENTS = {
 }
 _SEPARATORS = ("\t", ";", ",", "|", " ")
 _NAMED_SEPARATORS = {"tab": "\t", "\\t": "\t", "space": " "}
+_DECIMALS = {";": ","}  # the mark that a separator implies, if it is no point
 _DECLARATION = re.compile(r'"?sep=(.)"?')  # Excel's way to name the separator
 _N_CELLS_JUDGED = 50  # of a row, to tell its separator
 N_LAST_ROWS = 30  # enough to get past footnotes and summary rows
@@ -181,7 +182,7 @@ def open_table(request: Request) -> Source:
         raise ValueError(msg)
     lines = lines_of(request.path, request.encoding)
     sep = sep or max(_separators(lines), key=lambda sep: _plausibility(lines, sep))
-    return Source(list(_split(lines, sep)), "," if sep == ";" else ".", request.decimal)
+    return Source(list(_split(lines, sep)), _DECIMALS.get(sep, "."), request.decimal)
 
 
 def open_every_way(path: Path, encoding: str | None) -> list[Source]:
@@ -189,10 +190,7 @@ def open_every_way(path: Path, encoding: str | None) -> list[Source]:
     if content := _workbook(path):
         return [_of_worksheet(content, sheet, ".") for sheet in _worksheets(content).values()]
     lines = lines_of(path, encoding)
-    return [
-        Source(_split_or_nothing(lines, sep), "," if sep == ";" else ".")
-        for sep in _separators(lines)
-    ]
+    return [Source(_split_or_nothing(lines, x), _DECIMALS.get(x, ".")) for x in _separators(lines)]
 
 
 def common_width(rows: list[Row]) -> int:

@@ -14,7 +14,8 @@ from collections.abc import Iterable, Iterator, Sequence
 from contextlib import suppress
 from dataclasses import replace
 from fnmatch import fnmatchcase
-from itertools import chain, combinations, compress, permutations, takewhile
+from itertools import chain, combinations, compress, permutations
+from os.path import commonprefix
 from typing import NoReturn
 
 import numpy as np
@@ -54,6 +55,7 @@ _WIDEST_LONG = 30  # columns of numbers
 _MOST_LISTED = 6  # columns or kinds in a message
 # The numbers below are by trial, on real tables and those of the tests.
 _WILD, _WILD_IN_FEW_ROWS = 20, 1000  # times the usual column's scale
+_LONGER_TAIL = 5  # times, of the 95th percentile over the median
 _FEW_ROWS, _ROWS_FOR_PROFILE = 10, 50
 _MOSTLY, _HARDLY = 0.8, 0.2  # of a share or a correlation
 _ROUNDING = 1e-4  # of a total, as it is written
@@ -346,7 +348,8 @@ def samples_among(
     if request.drop_columns is not None or not is_data.any():
         return places
 
-    usual = series == series[n_kin.argmax()] if n_kin.max() > 1 else is_data
+    # Of the longest series the last, since annotations mostly come first.
+    usual = series == series[n_kin == n_kin.max()][-1] if n_kin.max() > 1 else is_data
     is_foreign, is_odd = _unlike(values, usual)
     is_total = is_sum(values.T)
     # A failed library is unlike the others too, but it is named like them.
@@ -458,16 +461,31 @@ def _patterns(headings: list[str]) -> Iterator[dict[str, list[int]]]:
 
 def _are_measures(kinds: dict[str, list[int]], values: np.ndarray) -> bool:
     """Treatments and time points make a pattern too, but their values are alike."""
-    if len(set(map(measure_in, kinds))) > 1:
+    if len(set(map(measure_in, kinds))) > 1 or {"mean", "avg", "median", "stdev"} & set(kinds):
         return True
-    are_numbered = len({re.sub(r"\d+", "", tag) for tag in kinds}) < len(kinds)
-    if are_numbered or len(values) < _FEW_ROWS or len(kinds) > _WIDEST_LONG:
+    if len(kinds) > _WIDEST_LONG or len({re.sub(r"\d+", "", tag) for tag in kinds}) < len(kinds):
         return False
     stacked = np.column_stack([values[:, own].ravel() for own in kinds.values()])
-    # A bound or an error is on one side of its value in every row. So can shallow counts be.
-    pairs = permutations(stacked.T if (stacked > np.floor(stacked)).any() else (), 2)
-    is_bound = any((a < b).sum() > _ROWS_FOR_PROFILE and not (a > b).any() for a, b in pairs)
-    return is_bound or any(_unlike(stacked[:: 1 + len(stacked) // _MANY], slice(None))[0])
+    if len(values) >= _FEW_ROWS and any(
+        _unlike(stacked[:: 1 + len(stacked) // _MANY], slice(None))[0]
+    ):
+        return True
+    if len(values) < _ROWS_FOR_PROFILE or not (stacked > np.floor(stacked)).any():
+        return False  # counts can differ in all of the following, by their depth alone
+
+    # A bound is on one side of its value in every row. Logs and p-values have another shape.
+    pairs = permutations(stacked.T, 2)
+    if any((a < b).sum() > _ROWS_FOR_PROFILE and not (a > b).any() for a, b in pairs):
+        return True
+    positive = pd.DataFrame(stacked).where(stacked > 0)
+    if positive.notna().mean().min() < _MOSTLY:
+        return False  # ratios, and sparse data, need not agree between groups
+    tails = positive.quantile(0.95) / positive.median()
+    within = max(
+        pd.DataFrame(values[:, own[:2]]).corr("spearman").iloc[0, 1] for own in kinds.values()
+    )
+    are_unrelated = within > _MOSTLY and positive.corr("spearman").min().min() < _HARDLY
+    return bool(are_unrelated or tails.max() > _LONGER_TAIL * tails.min())
 
 
 def _refuse_kinds(table: Table, why: str, kinds: Iterable[Sequence[int]]) -> NoReturn:
@@ -475,8 +493,8 @@ def _refuse_kinds(table: Table, why: str, kinds: Iterable[Sequence[int]]) -> NoR
     offers = []
     for places in map(sorted, filter(None, kinds)):
         headings = [table.headings[place] for place in places]
-        start = _common_start(headings)
-        end = _common_start([heading[len(start) :][::-1] for heading in headings])[::-1]
+        start = commonprefix(headings)  # noqa: RUF071
+        end = commonprefix([x[len(start) :][::-1] for x in headings])[::-1]  # noqa: RUF071
         pattern = f"{glob.escape(start)}*{glob.escape(end)}"
         wanted: list[str | int] = [table.label(place) for place in places]
         if len(places) > 1 and _matching(table, [pattern], set()) == places:
@@ -491,8 +509,3 @@ def _refuse_kinds(table: Table, why: str, kinds: Iterable[Sequence[int]]) -> NoR
         f"If all are samples, pass {option_set('sample_columns', ['*'])}."
     )
     raise ValueError(msg)
-
-
-def _common_start(texts: Sequence[str]) -> str:
-    agreeing = takewhile(lambda letters: len(set(letters)) == 1, zip(*texts, strict=False))
-    return "".join(letters[0] for letters in agreeing)

@@ -100,9 +100,7 @@ def _read(request: Request, sheets: list[Source], notes: list[str]) -> AnnData:
         return _read_table(request, sheets, notes)
     if is_zarr(path):
         _check_options(request, "zarr stores")
-        if inner := sorted(
-            x.parent for name in ("tables", "mod") for x in path.glob(f"{name}/*/var")
-        ):
+        if inner := [x.parent for x in (*path.glob("tables/*/var"), *path.glob("mod/*/var"))]:
             msg = f"This store holds its data in parts. Pass one: {listing(inner)}."
             raise ValueError(msg)
         return anndata.read_zarr(path)
@@ -178,14 +176,12 @@ def _read_table(request: Request, sheets: list[Source], notes: list[str]) -> Ann
         texts |= table.columns(set(places) - set(samples))
         values, places = values[:, np.isin(places, samples)], samples
     if is_open and len(places) == 1 and not request.transpose:
-        has_header = request.header_line != 0
-        notes.append(
-            one_sample("one column of values", table.label(places[0]), has_header=has_header)
-        )
+        label, has_header = table.label(places[0]), request.header_line != 0
+        notes.append(one_sample("one column of values", label, has_header=has_header))
     if request.decimal is None:
         _refuse_lost_thousands(values)
     headings = [table.headings[place] for place in places]
-    _mark_unmeasured(table, headings, values, notes)
+    _mark_missing(table, headings, values, notes)
 
     def picked(cells: Sequence[str], indices: Sequence[int]) -> list[str]:
         return ["" if cells[index] == table.null else cells[index] for index in indices]
@@ -250,9 +246,7 @@ def _rows_of_data(
     return np.flatnonzero(~is_extra).tolist()
 
 
-def _mark_unmeasured(
-    table: Table, headings: list[str], values: np.ndarray, notes: list[str]
-) -> None:
+def _mark_missing(table: Table, headings: list[str], values: np.ndarray, notes: list[str]) -> None:
     """MaxQuant writes 0 for an intensity that it did not measure."""
     is_maxquant = any(squashed(heading) in _MAXQUANT_FLAGS for heading in table.headings)
     measures = "lfq|ibaq|intensity" if is_maxquant else "lfq|ibaq"

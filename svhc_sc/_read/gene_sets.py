@@ -13,6 +13,7 @@ from typing import Any
 
 import numpy as np
 import pandas as pd
+from pandas.api.types import is_numeric_dtype
 
 from .._adata.columns import is_numeric, listing
 from .._core.runtime import audience
@@ -27,9 +28,7 @@ _BETWEEN_GENES = re.compile(r"[;,|\s]+")
 _LEAST_DISTINCT_SHARE = 0.8
 
 WeightedGenes = list[tuple[Any, float]]
-GeneSets = dict[
-    str, dict[str, float]
-]  # each set's genes, with weights of 1 unless others are given
+GeneSets = dict[str, dict[str, float]]  # each set's genes, with their weights
 
 
 @dataclass(frozen=True)
@@ -56,6 +55,8 @@ def read_libraries(sets: Any, option: str, encoding: str | None = None) -> list[
         libraries = [Library("", _collected(listed))]
     elif isinstance(sets, pd.DataFrame):
         libraries = [Library("", _collected(_of_table(sets, option)))]
+    elif all(isinstance(library, Library) for library in given):  # the command reads them early
+        libraries = list(given)
     elif all(isinstance(path, str | os.PathLike) for path in given):
         paths = [Path(path).expanduser() for path in given]
         libraries = [Library(x.name, _collected(_of_gmt(x, option, encoding))) for x in paths]
@@ -133,32 +134,20 @@ def _unquoted(cell: str) -> str:
 
 def _of_table(table: pd.DataFrame, option: str) -> Iterable[tuple[Any, WeightedGenes]]:
     """From a matrix of weights, a column for each set, or a row for each gene of each set."""
-    name, gene, weight = (
-        _headed(table, x) for x in (_SET_HEADINGS, _GENE_HEADINGS, _WEIGHT_HEADINGS)
-    )
+    name, gene = _headed(table, _SET_HEADINGS), _headed(table, _GENE_HEADINGS)
+    weight = _headed(table, _WEIGHT_HEADINGS)
     upright = table if len(table) >= table.shape[1] else table.T  # genes are on the longer side
-    are_numbers = pd.api.types.is_numeric_dtype
-    if (
-        name is gene is None
-        and not are_numbers(upright.index)
-        and all(map(are_numbers, table.dtypes))
-    ):
+    is_matrix = all(map(is_numeric_dtype, table.dtypes)) and not is_numeric_dtype(upright.index)
+    if is_matrix and name is None and gene is None:
         return [(x, list(own.items())) for x, own in upright.astype(float).fillna(0).items()]
     texts = [(x, own.astype(object)) for x, own in table.items() if not is_numeric(own)]
-    may_be_lists = (name is None or gene is None) and weight is None
-    if (
-        may_be_lists
-        and (len(texts) > 1 or table.shape[1] == 1)
-        and all(_is_list(x) for _, x in texts)
-    ):
+    are_lists = (len(texts) > 1 or table.shape[1] == 1) and None in (name, gene) and weight is None
+    if are_lists and all(_is_list(own) for _, own in texts):
         return [(x, [(member, 1.0) for member in own]) for x, own in texts]
 
     if weight is None or not is_numeric(table[weight]):  # then the only column with both signs
-        numbers = (
-            (x, own) for x, own in table.items() if x not in (name, gene) and is_numeric(own)
-        )
-        signed = [x for x, own in numbers if own.min() < 0 < own.max()]
-        weight = signed[0] if len(signed) == 1 else None
+        signed = [x for x, own in table.items() if is_numeric(own) and own.min() < 0 < own.max()]
+        weight = signed[0] if len(signed) == 1 and signed[0] not in (name, gene) else None
     unused = [heading for heading in table.columns if heading not in (name, gene, weight)]
     if gene is None and len(unused) == (2 if name is None else 1):
         gene = max(reversed(unused), key=lambda heading: _split(table[heading]).nunique())

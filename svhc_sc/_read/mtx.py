@@ -76,12 +76,8 @@ def read_mtx(path: Path, encoding: str | None, notes: list[str]) -> AnnData:
         files, genes, cells, x = files[::-1], cells, genes, x.T
     notes.append(f"The genes are from {files[0].name!r}, and the cells from {files[1].name!r}.")
     symbols = files[0].with_name(files[0].name.replace(".genes.", ".genes.names."))  # kallisto's
-    if (
-        symbols != files[0]
-        and symbols.exists()
-        and len(rows := _rows(symbols, encoding)) == x.shape[1]
-    ):
-        genes += _columns(rows, len(rows))
+    if symbols != files[0] and symbols.exists():
+        genes += _columns(_rows(symbols, encoding), x.shape[1])
     obs = as_frame([column for column in cells[1:] if column[0]], x.shape[0], ".")
     obs.index = pd.Index(cells[0][1], dtype=object)
     adata = AnnData(sparse.csr_matrix(x, dtype=np.float32), obs=obs, var=_var(genes))

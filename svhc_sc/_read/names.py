@@ -177,7 +177,9 @@ def about_genes(headings: list[str], texts: Iterable[int]) -> set[int]:
     statistics = {k for k, word in enumerate(words) if re.fullmatch(_STATISTIC, word)}
     others = {k for k, heading in enumerate(headings) if is_id(heading) or is_summary(heading)}
     of_contrasts = {k for k, heading in enumerate(headings) if _has_statistic(heading)}
-    if len(headings) - len({0, *texts} | places | statistics | others | of_contrasts) > 1:
+    n_left = len(headings) - len({0, *texts} | places | statistics | others | of_contrasts)
+    n_means = sum(bool({"mean", "avg"} & {*words_of(headings[k])}) for k in of_contrasts)
+    if n_left > max(1, n_means):
         statistics |= of_contrasts  # otherwise they are the data, as fold changes can be
     for k, heading in enumerate(headings):
         is_pair = words[k : k + 2] in (["start", "end"], ["start", "stop"])

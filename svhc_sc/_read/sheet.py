@@ -136,9 +136,8 @@ def read_sheets(path: Path, encoding: str | None) -> list[Source]:
         rows = sheet.rows
         if rows and GEO_LINE.match(rows[0].name):
             fields = ([field, *values] for field, values in sample_fields(rows))
-            rows = [
-                Row(k, FIELD.join(cells)) for k, cells in enumerate(zip(*fields, strict=True), 1)
-            ]
+            by_sample = enumerate(zip(*fields, strict=True), start=1)
+            rows = [Row(line, FIELD.join(cells)) for line, cells in by_sample]
         if common_width(rows) > 0:
             sheets.append(sheet._replace(rows=rows))
     if not sheets:

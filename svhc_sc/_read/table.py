@@ -264,11 +264,8 @@ class _Glimpse:
 def _plain_table(rows: list[Row], header_line: int | None, missing: frozenset[str]) -> Table:
     rows, body = _look_at_body(rows, missing)
     top = [] if header_line == 0 else _top_rows(rows, body, header_line)
-    header: Row | None
-    if header_line is None:
-        header = _likeliest_header(top, body)
-    else:
-        header = next((row for row in top if row.line == header_line), None)
+    named = (row for row in top if row.line == header_line)
+    header = _likeliest_header(top, body) if header_line is None else next(named, None)
     headings = _headings(header, body)
 
     annotations: list[Column] = []
@@ -318,9 +315,8 @@ def _look_at_body(rows: list[Row], missing: frozenset[str]) -> tuple[list[Row], 
     if len(numeric) == 0:
         msg = f"Found no row of numbers. If the separator is unusual, pass {option('sep')}."
         raise ValueError(msg)
-    return rows, _Glimpse(
-        cells[:, margin:], numeric.tolist(), [n - margin for n in n_used], missing
-    )
+    n_used = [n - margin for n in n_used]
+    return rows, _Glimpse(cells[:, margin:], numeric.tolist(), n_used, missing)
 
 
 def _n_rows_judged(width: int) -> int:

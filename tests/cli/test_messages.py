@@ -169,7 +169,7 @@ def _write_tables(folder):
         "thousands.csv": "gene;a;b\nA;1.467;20\nB;30;40\n",
         "two_marks.tsv": "gene\ta\tb\nA\t1.5\t2.5\nB\t3,5\t4.5\n",
         "typo.csv": "gene,a,b\nA,1,2\nB,3,4o\nC,5,6\nD,7,8\n",
-        "transposed.csv": "id,sex,ACTB,CD4,RPL3\nA,m,1,2,3\nB,f,4,5,6\nC,f,7,8,9\n",
+        "transposed.csv": "id,ACTB,CD4,RPL3\nA,1,2,3\nB,4,5,6\nC,7,8,9\n",
         "series_matrix.txt": '!Series_title\t"A study"\n!Sample_title\t"a"\t"b"\n',
         "empty.gmt": "",
         "foreign.gmt": "term\t\tA\tB\tC\tD\tE\tF\n",

@@ -67,6 +67,9 @@ def test_in_doubt_each_kind_is_offered(read, table, others):
     [
         {"{}_FPKM": LOGS, "{}_conf_lo": LOGS / 2, "{}_conf_hi": LOGS * 2},
         {"{}.est": LOGS, "{}.lower": LOGS - 1},
+        {"{}_lin": COUNTS / 1.37, "{}_log": LOGS},
+        {"{}_signal": LOGS, "{}_p": LOGS.sample(frac=1, random_state=0).set_axis(LOGS.index)},
+        {"{}_mean": LOGS, "{}_spread": LOGS.iloc[:, ::-1]},
         {"{}": LOGS, "{} sd": LOGS.mul(SHARE, axis=0)},
         {"before {}": COUNTS, "after {}": COUNTS / 1.37},
     ],
