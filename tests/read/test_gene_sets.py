@@ -127,3 +127,13 @@ def test_the_commands_encoding_serves_a_gmt_file(blocks, tmp_path, capsys):
     assert "--encoding" in capsys.readouterr().err
     assert run(*words, "--encoding", "shift_jis") == 0, capsys.readouterr().err
     assert "対照処理" in str(sv.read(tmp_path / "o.h5ad").uns)
+
+
+def test_a_library_in_another_encoding_is_read_if_that_is_named(blocks, tmp_path):
+    path = tmp_path / "sets.gmt"
+    path.write_bytes("\t".join(["細胞周期の対照", "", *blocks.var_names[:6]]).encode("shift_jis"))
+    sv.tl.modules(blocks)
+    with pytest.raises(ValueError, match="name its encoding"):
+        sv.tl.module_enrichment(blocks, path)
+    table = sv.tl.module_enrichment(blocks, path, encoding="shift_jis")
+    assert set(table["term"]) == {"細胞周期の対照"}

@@ -40,6 +40,7 @@ def module_enrichment(
     key: str = MODULES,
     *,
     gene_symbols: str | None = None,
+    encoding: str | None = None,
     min_size: int = 3,
     background: MaskLike | None = None,
     other_key: str | None = None,
@@ -61,6 +62,8 @@ def module_enrichment(
     {result_key}
     gene_symbols
         A column of ``.var`` with the kind of name that the sets use.
+    encoding
+        That of GMT files which are not in Unicode or cp1252, such as ``"shift_jis"``.
     min_size
         The fewest clustered genes of a term that is tested.
     background
@@ -119,7 +122,7 @@ def module_enrichment(
     genes = candidate_genes(adata, background, clustered, gene_symbols)
 
     if other is None:
-        libraries = read_libraries(gene_sets, "gene_sets")
+        libraries = read_libraries(gene_sets, "gene_sets", encoding)
         libraries = in_datas_names(libraries, adata, [*symbols(adata, gene_symbols), *genes])
         tested = _terms_by_library(libraries, genes, background, min_size)
         listed = list(dict.fromkeys(gene for library in libraries for gene in library.genes))
