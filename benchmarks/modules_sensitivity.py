@@ -13,7 +13,7 @@ from module_finders import agreement, ours
 from modules_real import LIBRARIES, SINGLE_CELL, known_sets, match_with_known
 
 import svhc_sc as sv
-from svhc_sc._core.data import depth_curve
+from svhc_sc._core.data import adjustment as depth_curve
 from svhc_sc._core.modules import settings
 
 sys.path.insert(0, str(HERE.parent / "tests"))

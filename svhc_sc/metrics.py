@@ -8,7 +8,7 @@ import numpy as np
 from scipy import sparse
 from scipy.special import entr
 
-from ._core.runtime.arguments import check_integer
+from ._core.runtime.audience import check_integer
 
 __all__ = ["onmi"]
 

@@ -11,7 +11,7 @@ from hypothesis import HealthCheck, settings
 from matplotlib import pyplot as plt
 
 import svhc_sc as sv
-from svhc_sc._adata import progress
+from svhc_sc._adata import messages as progress
 
 matplotlib.use("agg")
 settings.register_profile(
@@ -43,7 +43,7 @@ def _close_figures():
 @pytest.fixture
 def blank_images(monkeypatch):
     """A report's figures are made but not rendered, for tests that do not look at them."""
-    monkeypatch.setattr("svhc_sc._report.figures._data_url", lambda *_: "data:image/png;base64,")
+    monkeypatch.setattr("svhc_sc._report.page._data_url", lambda *_: "data:image/png;base64,")
 
 
 @pytest.fixture

@@ -8,7 +8,7 @@ import pytest
 from helpers import named, run
 
 import svhc_sc as sv
-from svhc_sc._cli.printout import describe_result
+from svhc_sc._cli.outputs import describe_result
 
 KEY = "svhc_modules"
 

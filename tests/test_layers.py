@@ -22,7 +22,7 @@ CORE = [
     "modules",
     "stats",
 ]
-ADATA = ["quantities", "columns", "progress", "messages", "input", "result", "downstream"]
+ADATA = ["columns", "messages", "input", "result", "downstream"]
 LAYERS = [
     ["_docs", "_types"],
     *([f"_core.{name}"] for name in CORE),

@@ -3,30 +3,45 @@
 from __future__ import annotations
 
 import atexit
+import csv
 import os
 import re
 import secrets
 import shutil
 import warnings
 from argparse import Namespace
+from collections import defaultdict
 from collections.abc import Callable, Iterable
 from contextlib import ExitStack, suppress
 from pathlib import Path
 from typing import Any, NamedTuple
 
 import anndata
+import numpy as np
 import pandas as pd
 from anndata import AnnData
 from matplotlib import pyplot as plt
 
 from .. import get, pl
+from .._adata.columns import first_few
+from .._adata.downstream.populations import ORIGINS, read_boundaries
+from .._adata.downstream.ranking import (
+    MOST_MODULES,
+    name_of_change,
+    ranked,
+    strongest_first,
+    trait_findings,
+)
+from .._adata.input.covariates import describe_depth
 from .._adata.input.units import DonorKey
-from .._adata.result.store import read_result
+from .._adata.result.derived import best_terms, own_table, significant
+from .._adata.result.present import doubts, find_present, with_validation
+from .._adata.result.slots import natural_key
+from .._adata.result.store import Result, read_result
 from .._read.files import is_zarr
 from .._read.mtx import find_triplet, is_matrix
 from .._report import REPORT_ENDINGS
 from .._report.page import write_page
-from .tables import clade_table, element_table, population_summary, write_table
 
 _PART_OF_10X = re.compile(r"(matrix\.mtx|(features|genes|barcodes)\.tsv)(\.gz)?$")
 _TABLE_ENDINGS = (".csv", ".tsv", ".txt", ".xlsx")
@@ -243,3 +258,263 @@ _FORMATS = {
     "report": _Format(_write_report, REPORT_ENDINGS),
     "output": _Format(_write_data, (".h5ad", ".zarr")),
 }
+
+
+# --- The tables that the command writes ---
+
+# How a formula begins in a spreadsheet: =, +, - or @, also in their full-width forms.
+_FORMULA = re.compile(r"\s*[=+\-@\uff1d\uff0b\uff0d\uff20]|[\t\r\n]")
+_NOT_IN_XLSX = re.compile(r"[\x00-\x08\x0b\x0c\x0e-\x1f]")  # control characters, which XML forbids
+_LONGEST_IN_EXCEL = 32_766  # its limit for a field, less room for an apostrophe
+
+
+def element_table(adata: AnnData, key: str, gene_symbols: str | None) -> pd.DataFrame:
+    """A row for each gene or sample, with its labels and the p-values of its flat cluster."""
+    result = read_result(adata, key)
+    annotations = getattr(adata, result.axis)
+    table = annotations[result.columns].rename_axis("name").reset_index()
+
+    labels = table[result.key_added].astype(object)
+    may_fail = result.params.get("n_clusters") is not None
+    for name in ("pvalue", "pvalue_adj", *(["validated"] if may_fail else [])):
+        values = result.clades[name]
+        table[name] = labels.map({label: values.iloc[row] for label, row in result.flat.items()})
+    table = with_validation(table, is_validated=result.is_validated)
+
+    if gene_symbols is not None and result.axis == "var":
+        table["symbol"] = adata.var[gene_symbols].to_numpy()
+    if result.membership is None:
+        return table
+    return table.iloc[_modules_first(adata, key)]
+
+
+def _modules_first(adata: AnnData, key: str) -> np.ndarray:
+    """An order of the genes: each module's with hubs on top, the other clustered ones, the rest."""
+    present = find_present(adata, key)
+    module_genes = [
+        present.positions[members] for members in present.members_by_centrality.values()
+    ]
+    clustered_genes = np.sort(present.positions)
+    all_genes = np.arange(adata.n_vars)
+    # A gene keeps the first of its places.
+    return pd.unique(np.concatenate([*module_genes, clustered_genes, all_genes]))
+
+
+def clade_table(adata: AnnData, key: str, *, for_excel: bool) -> pd.DataFrame:
+    """A row for each clade, with its p-values.
+
+    Members are listed for labelled clades only: for all, the file could be gigabytes. A list that
+    is too long for Excel goes on in the columns `members_2`, `members_3` and so on.
+    """
+    table = read_result(adata, key).clades.rename_axis("clade").reset_index()
+    longest = _LONGEST_IN_EXCEL if for_excel else np.inf
+
+    columns: dict[str, dict[str, str]] = {"members": {}}  # by heading, then by label
+    for label, members in get.clusters(adata, key).items():
+        for number, field in enumerate(_join_into_fields(members, longest), start=1):
+            heading = "members" if number == 1 else f"members_{number}"
+            columns.setdefault(heading, {})[label] = field
+
+    labels = table["label"].astype(object)
+    for heading, fields in columns.items():
+        table[heading] = labels.map(fields)
+    return table
+
+
+def population_summary(populations: pd.DataFrame) -> pd.DataFrame:
+    """The table of `get.populations`, with its lists joined by semicolons."""
+    joined = {name: populations[name].map(";".join) for name in ("groups", "markers", "mixed")}
+    return populations.assign(**joined).reset_index()
+
+
+def _join_into_fields(names: list[str], longest: float) -> list[str]:
+    """Join the names by semicolons, and start a new field where one would exceed `longest`."""
+    fields: list[list[str]] = [[]]
+    length = 0  # of the last field, with a semicolon after each name
+    for name in names:
+        name_length = len(name.encode("utf-16-le", "replace")) // 2  # Excel counts UTF-16 units
+        if fields[-1] and length + name_length > longest:
+            fields.append([])
+            length = 0
+        fields[-1].append(name)
+        length += name_length + 1
+    return [";".join(field) for field in fields]
+
+
+def write_table(table: pd.DataFrame, path: Path) -> None:
+    """Write CSV, xlsx or else TSV, by the ending, so that it is safe to open in a spreadsheet."""
+    table = table.astype(object).map(_escape_formula).rename(columns=_escape_formula)
+    ending = path.suffix.lower()
+    if ending == ".xlsx":
+        table.map(_replace_control_characters).to_excel(path, index=False, engine="openpyxl")
+        return
+
+    separator = "," if ending == ".csv" else "\t"
+    # Where the list separator is a semicolon, an unquoted one would start a new field.
+    needs_quotes = table.map(_has_semicolon).to_numpy().any()
+    quoting = csv.QUOTE_NONNUMERIC if needs_quotes else csv.QUOTE_MINIMAL
+    table.to_csv(path, sep=separator, index=False, quoting=quoting)
+
+
+def _escape_formula(value: Any) -> Any:
+    """A leading apostrophe keeps a spreadsheet from running the text."""
+    if isinstance(value, str) and _FORMULA.match(value):
+        return f"'{value}"
+    return value
+
+
+def _replace_control_characters(value: Any) -> Any:
+    if isinstance(value, str):
+        return _NOT_IN_XLSX.sub("\ufffd", value)
+    return value
+
+
+def _has_semicolon(value: Any) -> bool:
+    return isinstance(value, str) and ";" in value
+
+
+# --- What the command prints of its result ---
+
+# The printout is for a first look. The files have everything.
+_MOST_CLUSTERS = MOST_MODULES
+_MOST_MEMBERS = 6  # of each cluster
+_MOST_TRAITS = 3  # of each module
+
+
+def describe_result(adata: AnnData, key: str, gene_symbols: str | None) -> list[str]:
+    """Lines that list the flat clusters, each with its first members, best term and traits."""
+    result = read_result(adata, key)
+    present = ranked(adata, find_present(adata, key, gene_symbols))
+    noun = "clusters" if result.membership is None else "modules"
+    kind = f"Validated {noun}" if result.is_validated else f"Proposed {noun}, not validated"
+    count = f"{kind}: {len(result.flat) - len(result.unvalidated):,}."
+    if n_nested := len(result.clusters) - len(result.flat):
+        count += f" Clusters above or within them in the tree: {n_nested:,}."
+    lines = [*result.reading, count, *doubts(result)]
+    if result.membership is None:
+        clusters = get.clusters(adata, key, flat=True, gene_symbols=gene_symbols)
+    else:
+        lines.append(f"The genes were {describe_depth(result.params['adjust_depth'])}.")
+        clusters = {label: present.names[hubs].tolist() for label, hubs in present.hubs().items()}
+
+    # Each is None if it was not tested.
+    terms = best_terms(adata, key)
+    if terms is not None:
+        terms = terms.reset_index()
+    traits = _significant_traits(adata, key)
+
+    changes = own_table(adata, key, "coexpression")
+    if changes is not None:
+        changes = significant(changes)
+
+    findings = _findings_by_module(terms, traits, changes)
+    for label, members in list(clusters.items())[:_MOST_CLUSTERS]:
+        mark = ", not validated" if label in result.unvalidated else ""
+        mark += f", {present.technical[label]}" if label in present.technical else ""
+        size = len(present.members_by_centrality[label])
+        lines.append(f"  {label} ({size:,}{mark}): {first_few(members, _MOST_MEMBERS)}")
+        lines += [f"      {finding}" for finding in findings[label]]
+    if len(clusters) > _MOST_CLUSTERS:
+        lines.append(f"  and {len(clusters) - _MOST_CLUSTERS:,} more")
+
+    if traits is not None:
+        lines.append(f"Modules that follow a trait, the strongest first: {_modules_in(traits)}")
+    if changes is not None:
+        lines.append(
+            f"Modules that are tighter in one group, the surest first: {_modules_in(changes)}"
+        )
+    if terms is not None:
+        lines.append(
+            f"Modules that have an enriched term, the strongest first: {_modules_in(terms)}"
+        )
+    return lines
+
+
+def describe_populations(adata: AnnData, key: str, table: pd.DataFrame) -> list[str]:
+    """Lines that list the populations in `table`, with their first members and markers."""
+    result = read_result(adata, key)
+    use = result.params["use"]
+    source = f"the principal components of {use}"
+    if use.startswith("obsm."):
+        source = f"the embedding {use.removeprefix('obsm.')}"
+    lines = [*result.reading, f"Populations: {len(table):,}, tested in {source}."]
+
+    # The names of many cells would say nothing.
+    members = {} if result.has_found_groups else get.clusters(adata, key, flat=True)
+    for label, row in table.head(_MOST_CLUSTERS).iterrows():
+        heading = f"  {label} ({row['size']:,})"
+        if label in members:
+            kind = (
+                f"{result.params['groupby']} " if result.groupby else ""
+            )  # its groups may be numbers
+            heading += f": {kind}{first_few(members[label], _MOST_MEMBERS)}"
+        lines.append(heading)
+        lines += [f"      {finding}" for finding in _findings_of_population(label, row)]
+    if len(table) > _MOST_CLUSTERS:
+        lines.append(f"  and {len(table) - _MOST_CLUSTERS:,} more")
+
+    lines += _describe_boundaries(result)
+    if result.mixed_groups:
+        mixed = first_few(result.mixed_groups, _MOST_CLUSTERS)
+        lines.append(f"Mixed groups, which straddle a gap: {mixed}")
+    if result.outliers:
+        outliers = first_few(result.outliers, _MOST_MEMBERS)
+        lines.append(f"Outliers ({len(result.outliers):,}): {outliers}")
+    lines.append("No gap was shown within any population, which does not mean that it is uniform.")
+    return lines
+
+
+def _findings_of_population(label: str, row: pd.Series) -> list[str]:
+    findings = []
+    if row["connected"] != label:
+        findings.append(f"connected: {row['connected']}")
+    if pd.notna(row["inner_pvalue_adj"]):
+        findings.append(f"within it: no gap shown, adjusted p = {row['inner_pvalue_adj']:.2g}")
+    if row["markers"]:
+        findings.append(f"markers: {first_few(row['markers'], _MOST_MEMBERS)}")
+    for kind, plural in ORIGINS.items():
+        if row.get(f"n_{plural}"):
+            main = f"{row[f'main_{kind}_share']:.0%} from {row[f'main_{kind}']}"
+            mark = f" (one {kind})" if row[f"one_{kind}"] else ""
+            findings.append(f"{plural}: {row[f'n_{plural}']:,}, with {main}{mark}")
+    return findings
+
+
+def _describe_boundaries(result: Result) -> list[str]:
+    holding = [boundary for boundary in read_boundaries(result) if boundary.holds]
+    lines = ["Boundaries, between the closest populations at each fork:"] if holding else []
+    for boundary in holding[:_MOST_CLUSTERS]:
+        pair = sorted(result.clades["label"].iloc[[boundary.near, boundary.far]], key=natural_key)
+        lines.append(
+            f"  {' and '.join(pair)}: {boundary.verdict}, adjusted p = {boundary.pvalue_adj:.2g}, "
+            f"separation {boundary.separation:.2f}"
+        )
+    if len(holding) > _MOST_CLUSTERS:
+        lines.append(f"  and {len(holding) - _MOST_CLUSTERS:,} more")
+    return lines
+
+
+def _significant_traits(adata: AnnData, key: str) -> pd.DataFrame | None:
+    table = own_table(adata, key, "traits")
+    return None if table is None else strongest_first(significant(table))
+
+
+def _findings_by_module(
+    terms: pd.DataFrame | None, traits: pd.DataFrame | None, changes: pd.DataFrame | None
+) -> defaultdict[str, list[str]]:
+    findings = defaultdict(list)
+    if terms is not None:
+        for row in terms.itertuples():
+            findings[row.module].append(f"{row.term} (adjusted p = {row.pvalue_adj:.2g})")
+    if traits is not None:
+        for label, phrases in trait_findings(traits, "r = {:.2f}".format).items():
+            findings[label] += phrases[:_MOST_TRAITS]
+    if changes is not None:
+        for row in changes.groupby("module").head(_MOST_TRAITS).itertuples():
+            change = name_of_change(row.group, row.versus, row.difference)
+            findings[row.module].append(f"{change} (adjusted p = {row.pvalue_adj:.2g})")
+    return findings
+
+
+def _modules_in(table: pd.DataFrame) -> str:
+    return first_few(table["module"].unique().tolist(), _MOST_CLUSTERS)

@@ -12,25 +12,21 @@ from anndata import AnnData
 from scipy import sparse
 
 from .._adata.columns import listing
-from .._adata.input.masks import resolve_mask
-from .._adata.input.sources import by_row, find_matrix, resolve_use
+from .._adata.input.sources import by_row, find_matrix, resolve_mask, resolve_use
 from .._adata.input.study import read_values
 from .._adata.messages import log_warning, recording, warn
-from .._adata.result import history
-from .._core.data.bulk import error_of_totals
+from .._adata.result import slots as history
 from .._core.data.normalisation import (
     HIGHEST_LOG,
     Scale,
+    error_of_totals,
     have_one_total,
     normalised,
 )
-from .._core.runtime.arguments import check_integer
-from .._core.runtime.audience import cell_noun
+from .._core.runtime.audience import cell_noun, check_integer
 from .._core.runtime.interrupts import interruptible
 from .._core.runtime.workers import Workers
-from ..pp._counts import are_counts, way_to_counts
-from ..pp._layers import store_logs
-from ..pp._normalize_bulk import normalize_counts
+from ..pp import are_counts, normalize_counts, store_logs, way_to_counts
 
 _SURELY_LOGGED = 20  # log2 of a million. Estimated counts are fractions too, but larger.
 _LEAST_INTENSITY = 100  # counts that reach down to zero have smaller values on the way

@@ -11,8 +11,8 @@ from typing import Any, Literal
 from anndata import AnnData
 from pandas.api.types import is_list_like
 
-from .._adata.progress import note
-from .._core.runtime.arguments import check_choice
+from .._adata.messages import note
+from .._core.runtime.audience import check_choice
 from .cells import Request
 from .files import describe_shape, read_input
 

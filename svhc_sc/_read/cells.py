@@ -24,8 +24,7 @@ import numpy as np
 import pandas as pd
 from charset_normalizer import from_bytes
 
-from .._adata.columns import listing
-from .._adata.quantities import MISSING, MISSING_AS_WRITTEN, NUMBER, to_numbers
+from .._adata.columns import MISSING, MISSING_AS_WRITTEN, NUMBER, listing, to_numbers
 from .._core.runtime.audience import option, option_set
 
 FIELD = "\x01"  # stands between the cells of a row: no text holds it, so it needs no quoting

@@ -17,7 +17,7 @@ from pandas import DataFrame
 
 from .._adata.columns import listing
 from .._adata.messages import recording, warn
-from .._adata.result import history
+from .._adata.result import slots as history
 from .._core.runtime.audience import option, option_set
 from .cells import FOREIGN_ENDINGS, Request, Source, is_text, open_table
 from .columns import find_columns, is_sum, samples_among, settle_direction

@@ -6,7 +6,7 @@ from contextlib import AbstractContextManager
 
 from anndata import AnnData
 
-from .._adata.input.depth import DEPTH_COLUMNS
+from .._adata.input.covariates import DEPTH_COLUMNS
 from .._core.runtime.audience import about_data
 from .names import are_barcodes
 

@@ -13,16 +13,19 @@ from anndata import AnnData
 from anndata.utils import make_index_unique
 
 from .._adata.columns import (
+    ABSENT,
+    MISSING,
     MOST_LEVELS_SORTED,
     as_categorical,
     categorical,
     check_anndata,
+    in_order,
     listing,
     plain_columns,
+    to_numbers,
 )
-from .._adata.input.depth import DEPTH_COLUMNS
+from .._adata.input.covariates import DEPTH_COLUMNS
 from .._adata.messages import warn
-from .._adata.quantities import ABSENT, MISSING, in_order, to_numbers
 from .cells import is_value, voted_decimal
 
 Column = tuple[str, Sequence[str]]  # a heading, and the cells under it

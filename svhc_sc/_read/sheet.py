@@ -16,9 +16,8 @@ import numpy as np
 import pandas as pd
 from anndata import AnnData
 
-from .._adata.columns import is_numeric, listing, plain_columns, replace_columns
+from .._adata.columns import ABSENT, is_numeric, listing, plain_columns, replace_columns, to_numbers
 from .._adata.messages import warn
-from .._adata.quantities import ABSENT, to_numbers
 from .cells import (
     FIELD,
     GEO_LINE,

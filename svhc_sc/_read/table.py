@@ -11,8 +11,7 @@ from operator import itemgetter
 
 import numpy as np
 
-from .._adata.columns import listing
-from .._adata.quantities import MISSING, to_numbers
+from .._adata.columns import MISSING, listing, to_numbers
 from .._core.runtime import memory
 from .._core.runtime.audience import option, option_set, worded
 from .cells import (

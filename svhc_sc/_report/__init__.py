@@ -8,7 +8,7 @@ from pathlib import Path
 
 from anndata import AnnData
 
-from .._adata.result.keys import MODULES, result_key
+from .._adata.result.derived import MODULES, result_key
 from .page import write_page
 
 REPORT_ENDINGS = (".html", ".htm")

@@ -12,9 +12,9 @@ import pandas as pd
 from anndata import AnnData
 
 from .._adata.columns import categorical, is_numeric, plain_columns, replace_columns
-from .._adata.downstream.trait_columns import read_column
+from .._adata.downstream.design import read_column
 from .._adata.downstream.traits import THE_REST
-from .._adata.input.depth import DEPTH_COLUMNS
+from .._adata.input.covariates import DEPTH_COLUMNS
 from .._adata.result.slots import is_derived, is_result, written_columns
 from .._read.names import heads_samples, is_id
 

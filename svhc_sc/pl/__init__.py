@@ -5,10 +5,10 @@ A simple plot is one file, and a plot with several parts is one folder. What sev
 """
 
 from ._coexpression import module_coexpression
-from ._dendrogram.plot import svhc_dendrogram
+from ._dendrogram import svhc_dendrogram
 from ._enrichment import module_enrichment
-from ._heatmap.plot import svhc_heatmap
-from ._populations.plot import populations
+from ._heatmap import svhc_heatmap
+from ._populations import populations
 from ._preservation import module_preservation
 from ._profiles import module_profiles
 from ._traits import module_traits

@@ -12,18 +12,27 @@ from matplotlib.axes import Axes
 from matplotlib.colors import Colormap
 from matplotlib.lines import Line2D
 
-from .._adata.result.keys import MODULES
-from .._adata.result.names import with_term_captions
-from .._adata.result.unvalidated import is_about_validated
-from .._core.runtime.arguments import check_integer, check_share
+from .._adata.result.derived import MODULES
+from .._adata.result.present import is_about_validated, with_term_captions
+from .._core.runtime.audience import check_integer, check_share
 from .._docs import with_shared_docs
-from ._shared.clusters import title_with_validation
-from ._shared.docs import DOC_AXES, DOC_HUB_SYMBOLS, DOC_SHOW, DOC_TABLE_KEY
-from ._shared.figures import check_figsize, in_own_style, save_and_show
-from ._shared.panel import Panel
-from ._shared.style import INK, SLANTED, set_labels
-from ._shared.tables import table_and_captions
-from ._shared.text import base_font, shortened, text_inches
+from ._clusters import title_with_validation
+from ._figures import (
+    DOC_AXES,
+    DOC_HUB_SYMBOLS,
+    DOC_SHOW,
+    DOC_TABLE_KEY,
+    INK,
+    SLANTED,
+    base_font,
+    check_figsize,
+    in_own_style,
+    save_and_show,
+    set_labels,
+    shortened,
+    text_inches,
+)
+from ._tables import Panel, table_and_captions
 
 _REQUIRED_COLUMNS = ("module", "term", "pvalue", "pvalue_adj", "overlap")
 _LONGEST_TERM = 4.0  # inches

@@ -9,17 +9,27 @@ import pandas as pd
 from anndata import AnnData
 from matplotlib.axes import Axes
 
-from .._adata.result.colors import PALETTE
-from .._adata.result.keys import MODULES
-from .._adata.result.unvalidated import is_about_validated
+from .._adata.result.derived import MODULES
+from .._adata.result.present import is_about_validated
+from .._adata.result.slots import PALETTE
 from .._docs import with_shared_docs
-from ._shared.clusters import title_with_validation
-from ._shared.docs import DOC_AXES, DOC_HUB_SYMBOLS, DOC_SHOW, DOC_TABLE_KEY
-from ._shared.figures import check_figsize, in_own_style, save_and_show
-from ._shared.panel import Panel
-from ._shared.style import FAINT_INK, INK, LIGHT_GREY, set_number_ticks
-from ._shared.tables import table_and_captions
-from ._shared.text import base_font, text_inches
+from ._clusters import title_with_validation
+from ._figures import (
+    DOC_AXES,
+    DOC_HUB_SYMBOLS,
+    DOC_SHOW,
+    DOC_TABLE_KEY,
+    FAINT_INK,
+    INK,
+    LIGHT_GREY,
+    base_font,
+    check_figsize,
+    in_own_style,
+    save_and_show,
+    set_number_ticks,
+    text_inches,
+)
+from ._tables import Panel, table_and_captions
 
 _REQUIRED_COLUMNS = ("module", "n_genes", "n_missing", "correlation", "effect", "preserved")
 

@@ -14,30 +14,42 @@ from matplotlib.figure import Figure
 from matplotlib.lines import Line2D
 
 from .._adata.columns import column, has_column, is_numeric, listing
-from .._adata.downstream.design import StudyDesign, cells_of_run
+from .._adata.downstream.design import StudyDesign, cells_of_run, default_traits, read_column
 from .._adata.downstream.ranking import MOST_MODULES, note_on_left_out
 from .._adata.downstream.scoring import find_scores
-from .._adata.downstream.trait_columns import default_traits, read_column
 from .._adata.input.covariates import covariate_terms
 from .._adata.input.genes import symbols
 from .._adata.input.units import is_within
 from .._adata.messages import user_workers
-from .._adata.result.colors import PALETTE
-from .._adata.result.keys import MODULES, module_key
-from .._adata.result.names import caption
-from .._adata.result.scores import Scores, name_of_scores
-from .._core.stats.regression import without_nuisance
+from .._adata.result.derived import MODULES, Scores, module_key, name_of_scores
+from .._adata.result.present import caption
+from .._adata.result.slots import PALETTE
+from .._core.stats.association import without_nuisance
 from .._docs import with_shared_docs
-from ._shared.annotations import informative_columns, levels_in_order
-from ._shared.clusters import caption_with_members, find_shown, title_with_validation
-from ._shared.colors import level_colors
-from ._shared.docs import DOC_GENE_SYMBOLS, DOC_SHOW
-from ._shared.figures import check_figsize, in_own_style, new_figure, save_and_show
-from ._shared.style import AS_TYPED, INK, LIGHT_GREY, bare, set_labels, set_number_ticks
-from ._shared.text import (
+from ._clusters import (
+    caption_with_members,
+    find_shown,
+    informative_columns,
+    level_colors,
+    levels_in_order,
+    title_with_validation,
+)
+from ._figures import (
+    AS_TYPED,
+    DOC_GENE_SYMBOLS,
+    DOC_SHOW,
+    INK,
+    LIGHT_GREY,
     SMALLEST_FONT,
     TITLE_SCALE,
+    bare,
     base_font,
+    check_figsize,
+    in_own_style,
+    new_figure,
+    save_and_show,
+    set_labels,
+    set_number_ticks,
     shortened,
     split_note,
     text_inches,

@@ -13,19 +13,31 @@ from matplotlib.axes import Axes
 from matplotlib.colors import Colormap
 
 from .._adata.downstream.traits import EFFECT_ONLY, name_of_test
-from .._adata.result.derived import SIGNIFICANT
-from .._adata.result.keys import MODULES
-from .._adata.result.unvalidated import is_about_validated
+from .._adata.result.derived import MODULES, SIGNIFICANT
+from .._adata.result.present import is_about_validated
 from .._core.runtime.audience import cells_or_samples
 from .._docs import with_shared_docs
 from .._read.kind import in_words_of
-from ._shared.clusters import title_with_validation
-from ._shared.docs import DOC_AXES, DOC_HUB_SYMBOLS, DOC_SHOW, DOC_TABLE_KEY
-from ._shared.figures import check_figsize, in_own_style, lay_out_now, save_and_show, size_in_inches
-from ._shared.panel import Panel
-from ._shared.style import DIVERGING_CMAP, SLANTED, set_labels
-from ._shared.tables import table_and_captions
-from ._shared.text import POINTS_PER_INCH, SMALLEST_FONT, base_font, text_inches
+from ._clusters import title_with_validation
+from ._figures import (
+    DIVERGING_CMAP,
+    DOC_AXES,
+    DOC_HUB_SYMBOLS,
+    DOC_SHOW,
+    DOC_TABLE_KEY,
+    POINTS_PER_INCH,
+    SLANTED,
+    SMALLEST_FONT,
+    base_font,
+    check_figsize,
+    in_own_style,
+    lay_out_now,
+    save_and_show,
+    set_labels,
+    size_in_inches,
+    text_inches,
+)
+from ._tables import Panel, table_and_captions
 
 _REQUIRED_COLUMNS = ("module", "trait", "level", "effect", "pvalue_adj", "follows_depth")
 # Among thousands of cells nearly any correlation is significant, so a star also asks for this much.

@@ -2,7 +2,7 @@
 
 from __future__ import annotations
 
-from collections.abc import Callable
+from collections.abc import Callable, Collection, Mapping
 from functools import wraps
 from numbers import Integral
 from typing import Any, TypeVar, cast
@@ -10,18 +10,22 @@ from typing import Any, TypeVar, cast
 import numpy as np
 from anndata import AnnData
 
-from .._adata.columns import check_anndata
-from .._adata.downstream.gene_names import offered_names
-from .._adata.downstream.matching import Matching
-from .._adata.downstream.modules import Modules
+from .._adata.columns import check_anndata, listing
+from .._adata.downstream.matching import Matching, Modules, offered_names
+from .._adata.input.genes import (
+    better_column,
+    count_in_any_case,
+    describe_name_mismatch,
+    differs_by_case,
+    symbols,
+)
 from .._adata.input.sources import adata_or_raw, resolve_use
-from .._adata.messages import recording
-from .._adata.result.keys import Default, module_key
+from .._adata.messages import recording, warn
+from .._adata.result.derived import Default, module_key
 from .._core.runtime.audience import option, worded
-from .._read.gene_sets import is_gene_sets, joined_sets, read_libraries
+from .._read.gene_sets import Library, is_gene_sets, joined_sets, read_libraries
 from .._read.kind import in_words_of
 from .._types import GeneSetsLike, Seed
-from ._gene_sets import in_datas_names
 
 _SEED_LIMIT = 2**63  # a seed is stored with the result, as a signed 64-bit integer
 _KEY_FOR_GENE_SETS = "gene_sets"
@@ -106,3 +110,121 @@ def resolve_reference(
     if isinstance(key, Default):
         key = _KEY_FOR_GENE_SETS
     return Modules.of_lists(joined_sets(libraries)), key
+
+
+# --- Descriptions of the parameters that several tools share, for `with_shared_docs` ---
+
+# Each text starts with a line break, without which `cleandoc` would remove its indentation.
+
+doc_masks = """
+mask_obs
+    The cells to use: a boolean column of ``.obs``, a boolean array, or a list of names.
+mask_var
+    The genes to use, likewise. By default ``"highly_variable"`` if present; ``None`` for all.
+"""
+
+doc_layer = """
+layer
+    Short for ``use="layers.<layer>"``.
+"""
+
+doc_batch_key = """
+batch_key
+    A column of ``adata.obs``. Each gene is centred within its groups.
+"""
+
+doc_correction = """
+correction
+    The correction for multiple testing: Benjamini-Hochberg, Benjamini-Yekutieli, or none.
+"""
+
+doc_result_key = """
+key
+    The ``key_added`` of the result that holds the modules. Its flat partition is used.
+"""
+
+doc_gene_matching = """
+gene_symbols
+    A column of ``.var`` to match genes by, in whichever of the two data sets has it.
+gene_map
+    From the modules' gene names to those of ``adata``, such as orthologues: a dict, a Series,
+    a DataFrame of two columns, or a function. Only names that match one to one are used. Of a
+    gene's several probes, that with the highest mean is.
+"""
+
+doc_rng = """
+rng
+    A seed or a generator. The same seed gives the same result for any ``n_jobs``.
+"""
+
+doc_n_jobs = """
+n_jobs
+    The number of threads; -1 for all cores. By default ``scanpy.settings.n_jobs``.
+"""
+
+doc_copy = """
+copy
+    Whether to write into a copy and return it.
+"""
+
+doc_normalize = """
+normalize
+    Whether counts, logged counts and unlogged values are normalised and logged for the analysis.
+    ``adata`` keeps its values. Data that is normalised already is always taken as it is.
+"""
+
+doc_normalize_as_run = """
+normalize
+    Whether to normalise and log counts for this call. By default as the modules' run did.
+"""
+
+
+# --- The user's gene sets, in the data's kind of name. Each file is matched on its own ---
+
+
+def in_datas_names(libraries: list[Library], adata: Any, names: Collection[str]) -> list[Library]:
+    """Respell each library's genes as in `names`. Those begin with one for each row of `.var`."""
+    if len(libraries) == 1:
+        return [_in_same_case(libraries[0], names)]
+    libraries = [_in_same_case(_translated(library, adata, names), names) for library in libraries]
+
+    offered = set(names)
+    unmatched = [library for library in libraries if offered.isdisjoint(library.genes)]
+    if len(unmatched) < len(libraries):  # with none matched, the caller refuses
+        for library in unmatched:
+            cause = describe_name_mismatch(library.genes, list(names))
+            cause = cause or f"It has {listing(library.genes, 3)}."
+            warn(f"No gene of {library.name!r} is in the data. {cause} Translate it, or omit it.")
+    return libraries
+
+
+def _translated(library: Library, adata: Any, names: Collection[str]) -> Library:
+    """One option cannot name a column for each file, so the one that fits it is looked for."""
+    n_matched = count_in_any_case(library.genes, names)
+    n_in_var_names = count_in_any_case(library.genes, adata.var_names)
+    fitting = better_column(adata, library.genes, max(n_matched, n_in_var_names))
+    if fitting is None and n_in_var_names <= n_matched:
+        return library
+    its_names = symbols(adata, fitting)
+    return _renamed(_in_same_case(library, its_names), dict(zip(its_names, names, strict=False)))
+
+
+def _in_same_case(library: Library, names: Collection[str]) -> Library:
+    if not differs_by_case(library.genes, names):
+        return library
+    difference = describe_name_mismatch(library.genes, list(names))
+    which = f"The genes of {library.name!r}" if library.name else "They"
+    warn(
+        f"{difference} {which} were matched in any case, "
+        "which only approximates another species' orthologues."
+    )
+    return _renamed(library, {name: name for name in names})
+
+
+def _renamed(library: Library, new_names: Mapping[str, str]) -> Library:
+    in_any_case = {name.upper(): new_name for name, new_name in new_names.items()}
+    sets = {
+        name: {in_any_case.get(gene.upper(), gene): weight for gene, weight in genes.items()}
+        for name, genes in library.sets.items()
+    }
+    return Library(library.name, sets)

@@ -3,6 +3,7 @@
 from __future__ import annotations
 
 from collections.abc import Mapping, Sequence
+from dataclasses import replace
 from functools import partial
 from types import EllipsisType
 from typing import Literal
@@ -12,22 +13,24 @@ import pandas as pd
 from anndata import AnnData
 from scanpy import logging as logg
 
-from .._adata.columns import listing, plain_columns
-from .._adata.input.covariates import resolve_covariates
-from .._adata.input.depth import describe_depth
+from .._adata.columns import is_numeric, listing, plain_columns
+from .._adata.input.covariates import covariate_terms, describe_depth, resolve_covariates
 from .._adata.input.select import Selection
 from .._adata.input.sources import resolve_use
 from .._adata.input.units import DonorKey, donor_columns, resolve_donor_key, sample_codes
 from .._adata.messages import warn
-from .._core.data.prepare import Prepared
-from .._core.modules.feasibility import keep_unvalidated, start_search
-from .._core.modules.search import find_modules
-from .._core.modules.smoothing import looks_smoothed
-from .._core.runtime.arguments import check_choice, check_integer
+from .._core.data.adjustment import with_fit
+from .._core.data.checked import CheckedMatrix
+from .._core.data.matrix import Matrix
+from .._core.data.prepare import Input, Prepared, check_matrix
+from .._core.modules.artefacts import looks_smoothed
+from .._core.modules.search import find_modules, keep_unvalidated, start_search
 from .._core.runtime.audience import (
     annotations_of,
     cell_noun,
     cells_or_samples,
+    check_choice,
+    check_integer,
     option,
     option_set,
     worded,
@@ -37,8 +40,8 @@ from .._core.validation.clades import Outcome
 from .._core.validation.options import Options
 from .._docs import with_shared_docs
 from .._types import MaskLike, Seed, Use
-from ._arguments import accepting_stored_params, resolve_seed, talking_to_user
-from ._docs import (
+from ._arguments import (
+    accepting_stored_params,
     doc_batch_key,
     doc_copy,
     doc_correction,
@@ -47,9 +50,9 @@ from ._docs import (
     doc_n_jobs,
     doc_normalize,
     doc_rng,
+    resolve_seed,
+    talking_to_user,
 )
-from ._module_advice import advise_on_no_modules
-from ._regressed_out import find_regressed_out
 from ._run import run, warn_about_input
 
 
@@ -341,3 +344,116 @@ def _warn_about_outliers(
         f"{listing(names)} of the {len(cells):,} samples {verb} {variance_share:.0%} of the "
         f"genes' variance. An outlier can hide real modules and make false ones. {cure}."
     )
+
+
+# --- What `tl.modules` advises when it has no module to give ---
+
+
+def advise_on_no_modules(prepared: Prepared, outcome: Outcome) -> str:
+    """Say why there is no module, and what to try."""
+    noun = cell_noun()
+    all_genes = worded(python="`mask_var=None`", command="--all-genes")
+    if outcome.proposed is not None:
+        return f"Try more {noun}s, more genes ({all_genes}) or a lower {option('min_size')}."
+    if outcome.n_unconfirmed:
+        return _explain_unconfirmed(prepared, outcome.n_unconfirmed, noun)
+    return (
+        f"Try more {noun}s (or donors, with {option('resample_by')}), more genes "
+        f"({all_genes}), a lower {option('min_size')} or a higher {option('alpha')}."
+    )
+
+
+def _explain_unconfirmed(prepared: Prepared, n_modules: int, noun: str) -> str:
+    design = prepared.whole.design
+    units = f"donors or other groups of {noun}s" if design.grouped else f"{noun}s"
+    proposed = "1 module was" if n_modules == 1 else f"{n_modules:,} modules were"
+    return (
+        f"{proposed} proposed, but {design.n_units:,} {units} were too few to confirm any: a "
+        "module must be found again in one part of them, and hold in the other. "
+        f"{keep_unvalidated()} keeps what was proposed, marked as not validated."
+    )
+
+
+# --- Genes that vary in the chosen cells only because `sc.pp.regress_out` subtracted a fit ---
+#
+# A gene that these cells never show is then an exact function of some columns of `.obs`, and all
+# such genes correlate.
+
+_PROBE_CELLS = 512  # a first fit on so few clears most genes without a pass over all cells
+
+# Limits on the regression: with too many terms it would explain any gene exactly.
+_MOST_TERMS = 100
+_MOST_COVARIATE_LEVELS = 30  # of one categorical column
+_CELLS_PER_TERM = 4
+
+# Residuals below this share of a gene's range are the rounding of single precision, with room
+# to spare.
+_RESIDUAL_TOLERANCE = 1e-4
+
+
+def find_regressed_out(
+    adata: AnnData, cells: np.ndarray, checked: CheckedMatrix, workers: Workers
+) -> np.ndarray:
+    """Mark the genes of `checked` that columns of `.obs` explain exactly."""
+    summary = checked.summary
+    is_regressed_out = np.zeros(checked.n_elements, dtype=bool)
+    if summary.low.min() >= 0:  # residuals would have both signs
+        return is_regressed_out
+
+    # Subtracting a fit leaves neither zeros nor missing values.
+    suspects = np.flatnonzero((summary.zeros == 0) & (summary.observed == len(cells)))
+    if not len(suspects):
+        return is_regressed_out
+    covariates = _possible_covariates(adata, cells)
+    if not covariates:
+        return is_regressed_out
+
+    tolerance = _RESIDUAL_TOLERANCE * (summary.high - summary.low)
+    sample_sizes = [len(cells)]
+    if len(cells) > _PROBE_CELLS:
+        sample_sizes = [_PROBE_CELLS, len(cells)]
+    for n_cells in sample_sizes:
+        rows = checked.matrix.rows[:n_cells]
+        columns = checked.matrix.columns[suspects]
+        matrix = replace(
+            Matrix.of(checked.matrix.source, rows, columns),
+            covariates=covariate_terms(adata, "obs", covariates, cells[:n_cells]),
+        )
+        residual_spread = _residual_spread(matrix, suspects, workers)
+        suspects = suspects[residual_spread <= tolerance[suspects]]
+        if not len(suspects):
+            break
+
+    is_regressed_out[suspects] = True
+    return is_regressed_out
+
+
+def _residual_spread(matrix: Matrix, genes: np.ndarray, workers: Workers) -> np.ndarray:
+    """Regress each gene on the matrix's covariates, and measure the spread of what is left."""
+    checked = check_matrix(Input(matrix, genes, centre_batches=True), workers)
+    fit = with_fit(checked, workers).fit
+    assert fit is not None
+    return fit.spread
+
+
+def _possible_covariates(adata: AnnData, cells: np.ndarray) -> list[str]:
+    """Choose columns of `.obs` that may have been regressed out, numeric ones first."""
+    n_terms_left = min(_MOST_TERMS, len(cells) // _CELLS_PER_TERM)
+    names = []
+    for column in sorted(plain_columns(adata, "obs"), key=is_numeric, reverse=True):
+        n_terms = _count_terms(column.iloc[cells])
+        if 0 < n_terms <= n_terms_left:
+            names.append(column.name)
+            n_terms_left -= n_terms
+    return names
+
+
+def _count_terms(values: pd.Series) -> int:
+    """Count the terms that a column adds to a regression, or give 0 if it cannot be used."""
+    if is_numeric(values):
+        is_complete = np.isfinite(values.to_numpy(np.float64, na_value=np.nan)).all()
+        return 1 if is_complete else 0
+    n_levels = values.nunique()
+    if n_levels > _MOST_COVARIATE_LEVELS or pd.isna(values).any():
+        return 0
+    return n_levels - 1

@@ -13,16 +13,12 @@ from scanpy import logging as logg
 from .._adata.columns import listing
 from .._adata.downstream.ranking import kind_of_genes
 from .._adata.result import derived, store
-from .._adata.result.colors import UNASSIGNED
-from .._adata.result.keys import MODULES, module_key
-from .._adata.result.names import told_apart
-from .._adata.result.present import PresentElements, find_genes
-from .._adata.result.renaming import rename_modules
-from .._adata.result.slots import key_of_run
-from .._core.runtime.arguments import check_choice
+from .._adata.result.derived import MODULES, module_key, rename_modules
+from .._adata.result.present import PresentElements, find_genes, told_apart
+from .._adata.result.slots import UNASSIGNED, key_of_run
+from .._core.runtime.audience import check_choice
 from .._docs import with_shared_docs
-from ._arguments import check_target
-from ._docs import doc_copy
+from ._arguments import check_target, doc_copy
 
 # Of their genes together, what two modules must share to be the same. Some genes at a module's edge
 # come and go with the seed, whereas neither half of a module that has split should take its name.

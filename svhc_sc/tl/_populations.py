@@ -11,24 +11,29 @@ from anndata import AnnData
 from scanpy import logging as logg
 
 from .._adata.columns import listing
-from .._adata.input.artefacts import artefact_finder
 from .._adata.input.covariates import resolve_covariates
-from .._adata.input.embedded import EmbeddedCells, embed
-from .._adata.input.embedding_choice import choose_embedding
+from .._adata.input.embedding import EmbeddedCells, artefact_finder, choose_embedding, embed
 from .._adata.input.study import announce_study, read_values
 from .._adata.messages import level_columns, log_warning, user_workers
 from .._adata.result.populations import connected_column, found_groups_column, write_populations
 from .._adata.result.slots import check_key
 from .._adata.result.store import Result
-from .._core.data.labels import indicators
-from .._core.populations.embedding import FEW_CELLS
+from .._core.data.arrays import indicators
+from .._core.populations.cells import FEW_CELLS
 from .._core.populations.search import find_populations
-from .._core.runtime.arguments import check_share
-from .._core.runtime.audience import cell_noun, cells_or_samples, option, option_set
+from .._core.runtime.audience import cell_noun, cells_or_samples, check_share, option, option_set
 from .._docs import with_shared_docs
 from .._types import MaskLike, Seed, Use
-from ._arguments import accepting_stored_params, check_target, resolve_seed, talking_to_user
-from ._docs import doc_copy, doc_layer, doc_n_jobs, doc_normalize
+from ._arguments import (
+    accepting_stored_params,
+    check_target,
+    doc_copy,
+    doc_layer,
+    doc_n_jobs,
+    doc_normalize,
+    resolve_seed,
+    talking_to_user,
+)
 
 # Groups are confounded if the batches explain this much of some contrast between them.
 _CONFOUNDED_SHARE = 0.9

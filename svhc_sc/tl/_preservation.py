@@ -7,14 +7,18 @@ import pandas as pd
 from anndata import AnnData
 from scanpy import logging as logg
 
-from .._adata.downstream.matching import Matched, Matching, match_modules, report_match
-from .._adata.downstream.reference import values_in_run
+from .._adata.downstream.matching import (
+    Matched,
+    Matching,
+    match_modules,
+    report_match,
+    values_in_run,
+)
 from .._adata.messages import user_workers, warn_if_too_few
-from .._adata.result.derived import Origin, write_derived_table
-from .._adata.result.keys import MODULES
-from .._core.distances.correlations import correlations_within
+from .._adata.result.derived import MODULES, Origin, write_derived_table
+from .._core.distances import correlations_within
 from .._core.modules.settings import LEAST_CORE_CORRELATION
-from .._core.runtime.arguments import check_integer, check_share
+from .._core.runtime.audience import check_integer, check_share
 from .._core.runtime.workers import Workers
 from .._core.stats.preservation import (
     MIN_GENES,
@@ -25,8 +29,8 @@ from .._core.stats.preservation import (
 from .._core.validation.pvalues import adjust_pvalues
 from .._docs import with_shared_docs
 from .._types import GeneMapLike, GeneSetsLike, Seed, Use
-from ._arguments import check_target, resolve_reference, resolve_seed, talking_to_user
-from ._docs import (
+from ._arguments import (
+    check_target,
     doc_batch_key,
     doc_gene_matching,
     doc_layer,
@@ -34,6 +38,9 @@ from ._docs import (
     doc_normalize_as_run,
     doc_result_key,
     doc_rng,
+    resolve_reference,
+    resolve_seed,
+    talking_to_user,
 )
 
 _ROUNDING_ERROR = 1e-12  # random sets with a smaller spread are all alike, and give no z-score

@@ -11,16 +11,10 @@ from scanpy import logging as logg
 from .._adata.columns import listing
 from .._adata.input.select import Selection, select
 from .._adata.input.study import announce_study, describe_units, read_values
-from .._adata.messages import (
-    level_columns,
-    log_warning,
-    user_workers,
-    warn,
-    warn_if_too_few,
-)
+from .._adata.messages import level_columns, log_warning, user_workers, warn, warn_if_too_few
 from .._adata.result import store
+from .._adata.result.present import NOT_VALIDATED_IN_FULL, doubts
 from .._adata.result.slots import check_key
-from .._adata.result.unvalidated import NOT_VALIDATED_IN_FULL, doubts
 from .._core.data.prepare import Prepared
 from .._core.runtime import audience
 from .._core.runtime.audience import annotations_of, option_set, worded

@@ -7,21 +7,24 @@ from typing import Literal
 from anndata import AnnData
 from scanpy import logging as logg
 
-from .._adata.downstream.matching import Matching, match_modules, matrix_to_use, report_match
-from .._adata.downstream.modules import Modules
-from .._adata.downstream.reference import reference_moments
+from .._adata.downstream.matching import (
+    Matching,
+    Modules,
+    match_modules,
+    matrix_to_use,
+    reference_moments,
+    report_match,
+)
 from .._adata.downstream.scoring import centring_of, mean_scores, probe_of
 from .._adata.messages import user_workers, warn
-from .._adata.result.derived import Origin, is_about
-from .._adata.result.keys import MODULES
-from .._adata.result.scores import write_scores
+from .._adata.result.derived import MODULES, Origin, is_about, write_scores
 from .._adata.result.slots import check_key, is_result
 from .._adata.result.store import read_result
-from .._core.runtime.arguments import check_choice
+from .._core.runtime.audience import check_choice
 from .._docs import with_shared_docs
 from .._types import GeneMapLike, GeneSetsLike, Use
-from ._arguments import check_target, resolve_reference, talking_to_user
-from ._docs import (
+from ._arguments import (
+    check_target,
     doc_batch_key,
     doc_copy,
     doc_gene_matching,
@@ -29,6 +32,8 @@ from ._docs import (
     doc_n_jobs,
     doc_normalize_as_run,
     doc_result_key,
+    resolve_reference,
+    talking_to_user,
 )
 
 _KEY_BESIDE_OWN_SCORES = "reference_scores"

@@ -8,33 +8,31 @@ from types import EllipsisType
 from typing import Any, Literal
 
 import numpy as np
+import pandas as pd
 from anndata import AnnData
 from numpy.typing import ArrayLike
 
-from .._adata.columns import listing
+from .._adata.columns import column, groups_of, is_clustering, listing, plain_columns
 from .._adata.input.covariates import resolve_covariates
-from .._adata.input.embedding_choice import refuse_layout
-from .._adata.input.sample_effects import check_adjustment
-from .._adata.input.select import Selection, resolve_axis
-from .._adata.input.sources import resolve_use
-from .._adata.input.units import DonorKey, resolve_donor_key
+from .._adata.input.embedding import pca_key, refuse_layout
+from .._adata.input.select import Selection, check_adjustment, resolve_axis
+from .._adata.input.sources import resolve_mask, resolve_use
+from .._adata.input.units import DonorKey, donor_codes, resolve_donor_key
 from .._adata.messages import log_warning
-from .._core.data.prepare import Prepared
+from .._core.data.matrix import Matrix
+from .._core.data.prepare import MIN_TESTED_DONORS, Prepared
 from .._core.runtime import audience
-from .._core.runtime.arguments import check_flag
-from .._core.runtime.audience import cell_noun, option, worded
+from .._core.runtime.audience import cell_noun, cells_or_samples, check_flag, option, worded
 from .._core.runtime.workers import Workers
 from .._core.trees.clustering import checked_tree
 from .._core.trees.tree import Tree
 from .._core.validation.clades import Outcome, prepare_run, validate_clades, with_n_clusters
-from .._core.validation.groups import GroupTest
+from .._core.validation.groups import GroupTest, have_sharp_borders
 from .._core.validation.options import Options
 from .._core.validation.sample_trees import groups_of_samples
 from .._docs import with_shared_docs
 from .._types import MaskLike, Seed, Use
-from ._arguments import resolve_seed, talking_to_user
-from ._clustered_groups import warn_if_groups_are_clusters
-from ._docs import (
+from ._arguments import (
     doc_copy,
     doc_correction,
     doc_layer,
@@ -42,9 +40,10 @@ from ._docs import (
     doc_n_jobs,
     doc_normalize,
     doc_rng,
+    resolve_seed,
+    talking_to_user,
 )
 from ._run import run, warn_about_input
-from ._tree_units import with_donors
 
 
 @talking_to_user
@@ -322,3 +321,99 @@ def _warn_about_untestable_groups(selection: Selection, group_test: GroupTest) -
         f"than two {units} to test on. Their places in the tree are not tested, and nor are "
         "their siblings."
     )
+
+
+# --- How `tl.svhc` allows for donors that it was not told how to treat ---
+
+# Resampling five donors validated no clade of genes in docs/calibration.md, and ten a third.
+_FEWEST_TO_RESAMPLE_GENES = 8
+
+
+def with_donors(
+    adata: AnnData, name: str, select_args: dict[str, Any], options: Options
+) -> dict[str, Any]:
+    """Resample the donors if they are enough, or else centre the genes within them."""
+    if name in (select_args["batch_key"], *(select_args["covariates"] or ())):
+        return select_args
+    groupby = select_args["groupby"]
+    cells = np.flatnonzero(resolve_mask(adata, "obs", select_args["mask_obs"]))
+    donor = donor_codes(adata, name, cells)
+    n_donors = donor.max(initial=0) + 1
+    share = 1 if options.holdout is None else min(options.holdout, 1 - options.holdout)
+
+    if groupby is None:
+        can_resample = options.pvalue == "bootstrap"
+        can_resample &= share * n_donors >= _FEWEST_TO_RESAMPLE_GENES
+    else:
+        by_group = pd.Series(donor).groupby(groups_of(adata, "obs", groupby).codes[cells]).nunique()
+        if by_group.median() < 2:  # the groups are the donors, or their samples
+            return select_args
+        can_resample = share * n_donors >= MIN_TESTED_DONORS
+    can_centre = groupby is None and select_args["batch_key"] is None
+    can_centre &= options.metric_name != "spearman" and len(cells) >= 2 * n_donors
+    is_complete = column(adata, "obs", name, "resample_by").iloc[cells].notna().all()
+
+    if is_complete and can_resample:
+        return select_args | {"resample_by": name}
+    if is_complete and can_centre:
+        return select_args | {"batch_key": name}
+    cause = "are too few for these options" if is_complete else "have missing labels"
+    log_warning(
+        f"The {n_donors:,} donors of {name!r} {cause}, and were left out of the test. It speaks of "
+        f"these {cell_noun()}s only. See {option('resample_by')}."
+    )
+    return select_args
+
+
+# --- The warning of `tl.svhc` that the groups of `groupby` were clustered from the same cells ---
+
+
+def warn_if_groups_are_clusters(
+    adata: AnnData, selection: Selection, seed: int, workers: Workers
+) -> None:
+    groups = selection.groups
+    assert groups is not None
+    clustering = _recorded_clustering(adata, groups)
+    if clustering is not None:
+        sign = f"are made of the clusters in {clustering!r}"
+    elif _look_cut(adata, selection, seed, workers):
+        sign = "overlap less than their spreads imply, as clusters do"
+    else:
+        return
+    tool = worded(python="`sv.tl.populations`", command="`svhc-sc populations`")
+    log_warning(
+        f"The groups of {selection.params['groupby']!r} {sign}. Groups that were clustered from "
+        f"the same {cells_or_samples()} differ by construction, even in noise, so a validated "
+        "clade says which are most alike, and not that they are real. "
+        f"To test which {cells_or_samples()} form groups, use {tool}."
+    )
+
+
+def _recorded_clustering(adata: AnnData, groups: pd.Categorical) -> str | None:
+    """The column of Leiden's or Louvain's clusters of which the groups are a renaming or merger."""
+    recorded = {key for key in adata.uns if is_clustering(adata, key)}
+    if not recorded:
+        return None
+    is_grouped = groups.codes >= 0
+    for values in plain_columns(adata, "obs"):
+        if values.name in recorded:
+            clusters, _ = pd.factorize(values[is_grouped])
+            if pd.Series(groups.codes[is_grouped]).groupby(clusters).nunique().max() == 1:
+                return str(values.name)
+    return None
+
+
+def _look_cut(adata: AnnData, selection: Selection, seed: int, workers: Workers) -> bool:
+    """Look at the borders in the principal components, where clusters are usually made.
+
+    Without those, or if the run is on another embedding, look in the data of the run.
+    """
+    cells = selection.cells
+    assert cells is not None
+    matrix = cells.matrix
+    if not selection.params["use"].startswith("obsm.") and (key := pca_key(adata)):
+        components = adata.obsm[key]
+        if isinstance(components, np.ndarray) and components.ndim == 2:
+            matrix = Matrix.of(components, matrix.rows, np.arange(components.shape[1]))
+    # A file is not read once more for a warning.
+    return matrix.in_memory and have_sharp_borders(matrix, cells.group, seed, workers)

@@ -10,7 +10,8 @@ from helpers import block_values, named, saved
 from scipy import sparse
 
 import svhc_sc as sv
-from svhc_sc._adata import messages, progress
+from svhc_sc._adata import messages
+from svhc_sc._adata import messages as progress
 from svhc_sc._cli.arguments import options_of
 from svhc_sc._core.runtime.audience import at_command_line
 

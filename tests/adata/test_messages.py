@@ -16,7 +16,8 @@ from helpers import block_values, named, untouched
 from scipy import sparse
 
 import svhc_sc as sv
-from svhc_sc._adata import messages, progress
+from svhc_sc._adata import messages
+from svhc_sc._adata import messages as progress
 from svhc_sc._core import kernels
 
 

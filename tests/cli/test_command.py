@@ -11,7 +11,8 @@ from helpers import assert_same_result, named, normalised, run, shared, write_da
 from scipy import io, sparse
 
 import svhc_sc as sv
-from svhc_sc._cli import main, outputs, tables
+from svhc_sc._cli import main, outputs
+from svhc_sc._cli import outputs as tables
 from svhc_sc._cli.arguments import SUBCOMMANDS
 from svhc_sc._cli.command import DRIVERS
 

@@ -11,8 +11,8 @@ import pytest
 
 import svhc_sc as sv
 from svhc_sc._cli import arguments, startup
-from svhc_sc._core.distances.metrics import METRICS
-from svhc_sc._core.trees.linkages import LINKAGES
+from svhc_sc._core.distances import METRICS
+from svhc_sc._core.trees.clustering import LINKAGES
 from svhc_sc._core.validation.pvalues import PVALUE_METHODS
 
 ON_IMPORT = """

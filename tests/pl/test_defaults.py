@@ -13,9 +13,9 @@ from scipy.cluster import hierarchy
 
 import svhc_sc as sv
 from svhc_sc._adata.result.present import find_present
-from svhc_sc.pl._heatmap import defaults
-from svhc_sc.pl._heatmap.label_order import in_label_order
-from svhc_sc.pl._shared.annotations import levels_in_order
+from svhc_sc.pl import _heatmap_content as defaults
+from svhc_sc.pl._clusters import levels_in_order
+from svhc_sc.pl._heatmap_content import in_label_order
 
 KEY = "svhc_modules"
 

@@ -13,8 +13,8 @@ from matplotlib import rcParams
 from matplotlib.colors import to_hex
 
 import svhc_sc as sv
-from svhc_sc._adata.result.colors import ANNOTATION_PALETTE, PALETTE
-from svhc_sc.pl._shared.text import shortened, text_inches
+from svhc_sc._adata.result.slots import ANNOTATION_PALETTE, PALETTE
+from svhc_sc.pl._figures import shortened, text_inches
 
 KEY = "svhc_modules"
 

@@ -12,7 +12,7 @@ from matplotlib import rc_context
 from scipy import stats
 
 import svhc_sc as sv
-from svhc_sc.pl._heatmap import images
+from svhc_sc.pl import _heatmap_content as images
 
 KEY = "svhc_modules"
 

@@ -14,7 +14,7 @@ KEY = "svhc_modules"
 
 @pytest.mark.parametrize("genes_per_pass", [7, 2048])
 def test_edges_are_the_runs_correlations(blocks, monkeypatch, genes_per_pass):
-    monkeypatch.setattr("svhc_sc.get._network._GENES_PER_PASS", genes_per_pass)
+    monkeypatch.setattr("svhc_sc.get._GENES_PER_PASS", genes_per_pass)
     blocks.X += (blocks.obs["kind"] == "a").to_numpy()[:, None]
     sv.tl.modules(blocks, batch_key="kind", mask_obs=np.arange(240) < 200)
     values = blocks[:200].to_df()

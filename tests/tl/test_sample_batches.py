@@ -8,11 +8,10 @@ from scipy import sparse
 
 import svhc_sc as sv
 from svhc_sc._adata.messages import user_workers
-from svhc_sc._adata.result.present import find_present
-from svhc_sc._adata.result.reselect import reselect
+from svhc_sc._adata.result.present import find_present, reselect
 from svhc_sc._adata.result.store import read_result
-from svhc_sc._core.data.element_effects import without_effects
 from svhc_sc._core.data.passes import load
+from svhc_sc._core.data.prepare import without_effects
 
 HALVES = [{f"c{i}" for i in range(start, start + 8)} for start in (0, 8)]
 

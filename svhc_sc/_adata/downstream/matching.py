@@ -2,7 +2,8 @@
 
 from __future__ import annotations
 
-from dataclasses import dataclass, replace
+from collections.abc import Mapping
+from dataclasses import dataclass, field, replace
 from functools import cached_property
 from typing import Any, NamedTuple
 
@@ -11,20 +12,27 @@ import pandas as pd
 from anndata import AnnData
 from scanpy import logging as logg
 
-from ..._core.data.adjustment import with_fit
+from ..._core.data.adjustment import means_and_spreads, with_fit
 from ..._core.data.checked import CheckedMatrix
 from ..._core.data.matrix import Matrix
-from ..._core.data.prepare import Input, check_matrix
+from ..._core.data.prepare import MIN_RECORDS, Input, check_matrix
 from ..._core.runtime.workers import Workers
-from ..columns import label_codes, listing, names_of
-from ..input.sources import adata_or_raw, by_row, resolve_use
+from ..columns import has_column, label_codes, listing, names_of
+from ..input.genes import (
+    better_column,
+    describe_name_mismatch,
+    differs_by_case,
+    match_names,
+    resolve_gene_map,
+    symbols,
+)
+from ..input.sources import adata_or_raw, by_row, raw_columns, resolve_use
 from ..input.study import read_values, values_of_run
-from ..messages import log_warning
-from ..result.names import with_names
-from ..result.scores import has_enough_genes
-from ..result.unvalidated import with_validation
-from .gene_names import Candidates, find_in_other_data, find_in_same_data
-from .modules import Modules
+from ..messages import log_warning, warn
+from ..result.derived import has_enough_genes
+from ..result.present import find_present, match_leaves, reselect, with_names, with_validation
+from ..result.store import Result, fingerprint, read_gene_result
+from .design import cells_of_run
 
 _MOST_LISTED = 30  # modules in one warning
 # With fewer clustered genes outside the modules, random sets of them would be much alike.
@@ -249,3 +257,234 @@ def matrix_to_use(wanted: Modules, options: Matching, *, in_same_data: bool) -> 
         msg = f"Modules are sets of genes, but use={use!r} is not about genes."
         raise ValueError(msg)
     return use
+
+
+# --- The modules that a tool works on: those of a stored result, or the user's lists ---
+
+
+@dataclass(frozen=True, eq=False)
+class Modules:
+    """The modules to look for: the flat partition of a result, or the user's lists."""
+
+    genes: np.ndarray  # names; of a result, all its leaves, in a module or not
+    members: dict[str, np.ndarray]  # by label, as indices into `genes`
+    names: dict[str, str]  # by label
+    result: Result | None = None
+    adata: AnnData | None = None  # the one that holds `result`
+    weights: dict[str, np.ndarray] = field(default_factory=dict)  # of the members, unless all 1
+
+    @classmethod
+    def of_result(cls, adata: AnnData, key: str) -> Modules:
+        result = read_gene_result(adata, key)
+        members = {label: result.tree.members(node) for label, node in result.flat.items()}
+        # Renamed categories can be read only while the genes can be found in `.var`.
+        positions, is_ambiguous = match_leaves(result, adata.var_names)
+        if (positions >= 0).any() and not is_ambiguous.any():
+            names = find_present(adata, key).cluster_names
+        else:
+            names = result.cluster_names
+        return cls(result.names, members, names, result, adata)
+
+    @classmethod
+    def of_lists(cls, sets: Mapping[str, Mapping[str, float]]) -> Modules:
+        """`sets` give each gene's weight. A gene is left out if that is unknown."""
+        listed = [gene for gene_set in sets.values() for gene in gene_set]
+        genes = pd.Index(listed, dtype=object).unique()
+        members = {}
+        weights = {}
+        for label, gene_set in sets.items():
+            given = np.array(list(gene_set.values()), dtype=np.float64)
+            is_known = np.isfinite(given)
+            members[label] = genes.get_indexer(list(gene_set))[is_known]
+            if (given[is_known] != 1).any():
+                weights[label] = given[is_known]
+        return cls(genes.to_numpy(), members, names={}, weights=weights)
+
+    @property
+    def is_validated(self) -> bool:
+        """False if they were kept without a test. The user's lists are taken as they are."""
+        return self.result is None or self.result.is_validated
+
+    @property
+    def identity(self) -> str:
+        """The same as `Result.modules_id`. Weights make other modules of the same genes."""
+        content = {label: list(self.genes[genes]) for label, genes in self.members.items()}
+        for label, weights in self.weights.items():
+            content[label] = list(zip(content[label], weights.tolist(), strict=True))
+        return fingerprint(content)
+
+    @property
+    def assigned(self) -> np.ndarray:
+        """The genes that are in any module, as indices into `genes`."""
+        if not self.members:
+            return np.empty(0, np.int64)
+        return pd.unique(np.concatenate(list(self.members.values()), dtype=np.int64))
+
+
+# --- Where the modules' genes are among the columns of a matrix, and why they are not ---
+
+
+class Candidates(NamedTuple):
+    """Pairs of a wanted gene and a column of the matrix. On an array, a gene has several."""
+
+    genes: np.ndarray  # indices into `Modules.genes`
+    columns: np.ndarray
+
+    def of(self, genes: np.ndarray) -> Candidates:
+        is_kept = np.isin(self.genes, genes)
+        return Candidates(self.genes[is_kept], self.columns[is_kept])
+
+
+def find_in_same_data(
+    adata: AnnData, wanted: Modules, use: str, gene_symbols: str | None, gene_map: Any
+) -> Candidates:
+    """Find the genes of a result in the data that holds it, unless they were removed since."""
+    assert wanted.result is not None
+    if gene_map is not None:
+        msg = "`gene_map` translates the names of a `reference`. Pass one, or leave it out."
+        raise ValueError(msg)
+    present = find_present(adata, wanted.result.key, gene_symbols)
+    assigned = wanted.assigned
+    if not np.isin(assigned, present.leaves).any():
+        examples = listing(wanted.genes[assigned], 3)
+        msg = f"The data has none of the modules' genes left ({examples})."
+        raise ValueError(msg)
+    columns = raw_columns(adata, present.positions) if use == "raw" else present.positions
+    return Candidates(present.leaves, columns)
+
+
+def find_in_other_data(
+    adata: AnnData, wanted: Modules, use: str, gene_symbols: str | None, gene_map: Any
+) -> Candidates:
+    """Find the genes by their names."""
+    genes = _wanted_names(wanted, gene_symbols)
+    offered = offered_names(
+        adata, use, gene_symbols, is_optional=_has_symbols(wanted, gene_symbols)
+    )
+    mapper = resolve_gene_map(gene_map)
+    candidates = Candidates(*match_names(genes, offered, mapper))
+
+    assigned = wanted.assigned
+    n_found = len(np.intersect1d(candidates.genes, assigned))
+    if 2 * n_found >= len(assigned):
+        return candidates
+    # With most genes absent, the two sides may use different kinds of name.
+    sought = [name for gene in pd.unique(genes[assigned]) for name in mapper(gene)]
+    target = adata_or_raw(adata, use)
+    advice = _advise_on_names(sought, offered, target, wanted.adata, gene_symbols)
+    if n_found == 0:
+        advice = advice or "Do both use the same kind of name?"
+        msg = f"The data has none of the modules' genes ({listing(genes[assigned], 3)}). {advice}"
+        raise ValueError(msg)
+    if advice:
+        warn(f"Only {n_found:,} of the modules' {len(assigned):,} genes are in the data. {advice}")
+    return candidates
+
+
+def offered_names(
+    adata: AnnData, use: str, gene_symbols: str | None, *, is_optional: bool = False
+) -> np.ndarray:
+    """Name the matrix's columns, by `gene_symbols` unless that `is_optional` and absent."""
+    target = adata_or_raw(adata, use)
+    if gene_symbols is None or has_column(target, "var", gene_symbols):
+        return symbols(target, gene_symbols)
+    if is_optional and not has_column(adata, "var", gene_symbols):
+        return names_of(target, "var")
+    # Either `.raw` lacks the column and borrows it from `.var`, or no side has it and this fails.
+    symbol_of = dict(zip(adata.var_names, symbols(adata, gene_symbols), strict=True))
+    return np.array([symbol_of.get(name, name) for name in target.var_names], dtype=object)
+
+
+def _has_symbols(wanted: Modules, gene_symbols: str | None) -> bool:
+    return wanted.adata is not None and has_column(wanted.adata, "var", gene_symbols)
+
+
+def _wanted_names(wanted: Modules, gene_symbols: str | None) -> np.ndarray:
+    if not _has_symbols(wanted, gene_symbols):
+        return wanted.genes
+    assert wanted.result is not None
+    return find_present(wanted.adata, wanted.result.key, gene_symbols).names_of_all_leaves()
+
+
+def _advise_on_names(
+    sought: list[str], offered: np.ndarray, target: Any, reference: AnnData | None, passed: Any
+) -> str | None:
+    """Say why few of the `sought` names are among those `offered`, and what to pass, if known.
+
+    `passed` is the user's `gene_symbols`.
+    """
+    difference = describe_name_mismatch(sought, list(offered))
+    if differs_by_case(sought, list(offered)):
+        return (
+            f"{difference} For another species, pass its orthologues as `gene_map`. Failing those, "
+            "gene_map=str.capitalize turns human symbols into mouse ones, and str.upper back."
+        )
+    # Either data set may have the other's kind of name in a column.
+    better = better_column(target, sought, len(set(sought) & set(offered)))
+    if better is None and reference is not None:
+        n_shared = len(set(reference.var_names) & set(offered))
+        better = better_column(reference, offered, n_shared)
+    if better not in (None, passed):
+        return f"{difference or 'The kinds of name differ.'} Pass gene_symbols={better!r}."
+    if difference:
+        return f"{difference} Pass `gene_map`, from the modules' names to the data's."
+    return None
+
+
+# --- The modules' genes in the data that they were found in ---
+
+
+def values_in_run(
+    modules: Modules, genes: np.ndarray, workers: Workers
+) -> tuple[CheckedMatrix, np.ndarray]:
+    """Those of `genes` that remain, in the cells of their run. Also returns which they are.
+
+    The values are centred in the run's batches, but not adjusted otherwise.
+    """
+    adata = modules.adata
+    if modules.result is None or adata is None:
+        msg = "Gene lists come with no data."
+        raise ValueError(msg)
+    params = modules.result.params
+    use = params["use"]
+    source = by_row(values_of_run(adata, modules.result.entry, use, workers).source, use)
+    left = find_in_same_data(adata, modules, use, None, None).of(genes)
+    cells = cells_of_run(adata, modules.result.key, quiet=True)
+    if len(cells) < MIN_RECORDS or len(left.genes) == 0:
+        msg = "Too little of the run's data is left."
+        raise ValueError(msg)
+
+    matrix = Matrix.of(source, cells, left.columns)
+    batch_key = params.get("batch_key")
+    if batch_key is not None:
+        matrix = replace(matrix, batch=label_codes(adata, "obs", batch_key, "batch_key", cells))
+    checked = check_matrix(Input(matrix, modules.genes[left.genes], batch_key is not None), workers)
+    usable = np.flatnonzero(checked.summary.flaws() == "")
+    return checked.take_elements(usable), left.genes[usable]
+
+
+def reference_moments(wanted: Modules, workers: Workers) -> np.ndarray:
+    """Each gene's mean and sd in the cells that the modules were found in, as (2, genes)."""
+    result = wanted.result
+    reference = wanted.adata
+    if result is None or reference is None:
+        msg = "standardize='reference' needs an AnnData as `reference`: gene lists have no means."
+        raise ValueError(msg)
+    if result.moments is not None:
+        return result.moments[["mean", "sd"]].to_numpy(np.float64).T
+
+    # A result of `tl.svhc`, or one in format 1, did not store them.
+    try:
+        present = find_present(reference, result.key)
+        checked, _ = reselect(reference, present, workers)
+    except (KeyError, ValueError):
+        present = None
+    if present is None or not np.isin(wanted.assigned, present.leaves).all():
+        msg = (
+            f"key={result.key!r} was saved without its genes' means, and its data is not all "
+            "there. Pass the whole data set as `reference`, or run `sv.tl.modules` on it again."
+        )
+        raise ValueError(msg)
+    gene_moments = np.full((2, len(wanted.genes)), np.nan)
+    gene_moments[:, present.leaves] = means_and_spreads(checked, workers)
+    return gene_moments

@@ -19,10 +19,8 @@ from ..input.sources import adata_or_raw, by_row, find_matrix
 from ..input.study import values_of_run
 from ..input.units import DonorKey, find_batch_key, find_donor_key
 from ..messages import log_warning, user_workers
-from ..result.names import with_names
 from ..result.populations import connected_partition
-from ..result.present import find_present
-from ..result.reselect import mask_of_run
+from ..result.present import find_present, mask_of_run, with_names
 from ..result.store import Result, read_populations
 
 _STATISTICS = ["pvalue", "pvalue_adj", "separation"]

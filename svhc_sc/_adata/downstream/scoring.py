@@ -18,11 +18,9 @@ from ..columns import column, names_of
 from ..input.sources import adata_or_raw, by_row, find_matrix
 from ..input.study import values_of_run
 from ..messages import log_warning
-from ..result.derived import Origin, is_about
-from ..result.scores import Centring, Scores, name_of_scores, read_scores
+from ..result.derived import Centring, Origin, Scores, is_about, name_of_scores, read_scores
 from ..result.store import read_result
-from .matching import Matched, Matching, match_modules, report_match
-from .modules import Modules
+from .matching import Matched, Matching, Modules, match_modules, report_match
 
 # Enough values to show a correction of any module or batch, and few enough to store: 50 kB.
 _PROBED_CELLS = 64

@@ -16,12 +16,10 @@ from ..._core.stats.association import (
     compare_within_batches,
     follow_trait,
 )
-from ..._core.stats.interaction import Effect, effect_in_group
-from ..._core.stats.overall import overall_pvalues
+from ..._core.stats.overall import Effect, effect_in_group, overall_pvalues
 from ..columns import column, is_known, is_numeric, levels_of
 from ..input.units import control_level
-from .design import Model, StudyDesign
-from .trait_columns import Trait, is_identifier, refuse_baseline
+from .design import Model, StudyDesign, Trait, is_identifier, refuse_baseline
 
 THE_REST = "the rest"
 EFFECT_ONLY = "effect only"  # the `test` of groups that differ by construction

@@ -16,8 +16,7 @@ from anndata import AnnData
 from scanpy import logging as logg
 
 from ..._core.data.normalisation import Normalised, judge_scale, normalised, sample_rows
-from ..._core.runtime.arguments import check_flag
-from ..._core.runtime.audience import cell_noun
+from ..._core.runtime.audience import cell_noun, check_flag
 from ..._core.runtime.workers import Workers
 from ..messages import log_warning
 from .sources import by_row, find_matrix

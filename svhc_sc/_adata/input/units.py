@@ -16,7 +16,7 @@ from anndata import AnnData
 
 from ..._core.runtime.audience import annotations_of, cell_noun, option, worded
 from ..columns import check_anndata, column, is_clustering, is_numeric, listing, plain_columns
-from .masks import resolve_mask
+from .sources import resolve_mask
 
 DonorKey = str | Literal[False] | None
 """A column, False to count cells, or None to find the column."""

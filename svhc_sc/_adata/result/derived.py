@@ -6,18 +6,38 @@ the key with whose entry it is removed, or None if the modules came from elsewhe
 
 from __future__ import annotations
 
-from collections.abc import Mapping
+from collections.abc import Iterable, Mapping
 from typing import Any, NamedTuple
 
 import numpy as np
 import pandas as pd
 from anndata import AnnData
+from scanpy import logging as logg
 
-from ..._core.runtime.audience import worded
-from ..columns import as_categorical, check_anndata
+from ..._core.runtime.audience import option, worded
+from ..columns import (
+    Axis,
+    as_categorical,
+    check_anndata,
+    column,
+    has_column,
+    in_memory,
+    listing,
+    replace_columns,
+    storable_name,
+)
 from ..messages import recorded_warnings
-from .names import with_term_captions
-from .slots import PACKAGE_VERSION, is_derived, is_result, replace_entries
+from .present import caption, is_about_validated, names_in, with_names, with_term_captions
+from .slots import (
+    PACKAGE_VERSION,
+    detach_view,
+    is_derived,
+    is_populations,
+    is_result,
+    key_of_run,
+    replace_entries,
+    result_keys,
+)
 from .store import Result, read_result
 
 SIGNIFICANT = 0.05  # the largest adjusted p-value of a trait or term that is reported
@@ -181,3 +201,294 @@ def write_entry(
         "columns": np.array(list(columns), dtype=object),
     }
     replace_entries(adata, key, "obs", columns, {key: entry})
+
+
+# --- Stored scores: an entry of `.uns`, a table in `.obsm`, and their columns in `.obs` ---
+
+# How much of a module must be in the data for it to be scored, as docs/traits.md promises.
+_FEWEST_GENES_TO_SCORE = 3
+_LEAST_SHARE = 0.2
+
+
+class Scores(NamedTuple):
+    labels: list[str]
+    values: np.ndarray  # (cells, modules)
+    origin: Origin  # its key is None unless the modules are in the same AnnData
+    names: dict[str, str]  # by label
+    is_validated: bool
+    batch_key: str | None = None  # they were stored centred in these batches, but `values` are not
+
+
+class Centring(NamedTuple):
+    """What `batch_key` took out of the scores. A test between batches needs it back."""
+
+    batch_key: str
+    batches: np.ndarray  # as text
+    batch_means: np.ndarray  # (batches, modules)
+
+
+def has_enough_genes(n_found: Any, size: Any) -> np.ndarray:
+    """Whether the genes that were found can stand for a module. Takes numbers or arrays."""
+    fewest = np.clip(size, 1, _FEWEST_GENES_TO_SCORE)  # a smaller module needs all of its genes
+    needed = np.maximum(fewest, _LEAST_SHARE * np.asarray(size))
+    return np.asarray(n_found >= needed)
+
+
+def write_scores(
+    adata: AnnData,
+    key: str,
+    origin: Origin,
+    modules: pd.DataFrame,
+    values: np.ndarray,
+    centring: Centring | None,
+    probe: Mapping[str, Any],
+) -> None:
+    """Store (cells, modules) scores. The table `modules` has a row for each of their columns.
+
+    `probe` has a few of the values that were scored, by which a change of the data shows.
+    """
+    label_columns = [storable_name(f"{key}_{label}") for label in modules.index]
+    shown = shown_columns(adata, key, label_columns, modules)
+    # A module without a name is shown by its label's column, and so gets no second one.
+    columns = dict(zip(label_columns, values.T, strict=True))
+    columns.update(zip(shown, values.T, strict=True))
+    content = {"modules": modules, "shown": np.array(shown, dtype=object), **probe}
+    if centring is not None:
+        content |= centring._asdict()
+    _refuse_users_data(adata, key, label_columns)
+    write_entry(adata, key, origin, content, columns)
+    adata.obsm[key] = pd.DataFrame(values, adata.obs_names, pd.Index(shown, dtype=object))
+
+
+def has_scores(adata: AnnData, name: str) -> bool:
+    return is_derived(adata.uns.get(name)) and name in adata.obsm
+
+
+def name_of_scores(adata: AnnData, key: str) -> str | None:
+    """`key` if scores are stored there, or else the default name for its scores, if they are."""
+    return next((name for name in (key, f"{key}_scores") if has_scores(adata, name)), None)
+
+
+def read_scores(adata: AnnData, name: str) -> Scores:
+    entry = adata.uns[name]
+    values = _checked_scores(in_memory(adata.obsm[name]), entry, name)
+    source = entry["derived_from"]
+    if not is_about(adata, name, source):
+        source = None
+    modules = entry["modules"]
+    scores = Scores(
+        labels=list(modules.index),
+        values=values,
+        origin=Origin(source, entry.get("modules_id", "")),
+        names=names_in(modules),
+        is_validated=is_about_validated(modules),
+    )
+    return _uncentred(adata, entry, scores)
+
+
+def _uncentred(adata: AnnData, entry: Mapping[str, Any], scores: Scores) -> Scores:
+    """Add the batches' means again, unless the batches have been removed or renamed."""
+    batch_key = entry.get("batch_key")
+    if not has_column(adata, "obs", batch_key):
+        return scores
+    codes, labels = pd.factorize(column(adata, "obs", batch_key, "batch_key"))
+    rows = pd.Index(entry["batches"]).get_indexer([str(label) for label in labels])
+    if (codes < 0).any() or (rows < 0).any():
+        return scores
+    return scores._replace(
+        values=scores.values + entry["batch_means"][rows[codes]], batch_key=batch_key
+    )
+
+
+def _refuse_users_data(adata: AnnData, key: str, columns: Iterable[str]) -> None:
+    """Refuse to write over what this package did not write.
+
+    Scores can outlive their entry of `.uns`, as in a concatenation, and are then known by their
+    form: single precision, and in `.obsm` a DataFrame.
+    """
+    entry = adata.uns.get(key)
+    if is_derived(entry) or is_result(entry):
+        return
+    taken = [
+        f".obs[{name!r}]"
+        for name in columns
+        if has_column(adata, "obs", name) and not _holds_scores(column(adata, "obs", name, "key"))
+    ]
+    if key in adata.obsm and not _holds_scores(adata.obsm[key]):
+        taken.append(f".obsm[{key!r}]")
+    if entry is not None and not (isinstance(entry, Mapping) and "package_version" in entry):
+        taken.append(f".uns[{key!r}]")
+    if taken:
+        msg = (
+            f"Storing the scores as {key!r} would overwrite your `{taken[0]}`. "
+            f"Choose another {option('key_added')}."
+        )
+        raise ValueError(msg)
+
+
+def _holds_scores(values: Any) -> bool:
+    if not isinstance(values, pd.Series | pd.DataFrame):
+        return False
+    return all(dtype == np.float32 for dtype in pd.DataFrame(values).dtypes)
+
+
+def shown_columns(
+    adata: AnnData, key: str, label_columns: list[str], modules: pd.DataFrame
+) -> list[str]:
+    """For each module, the column of `.obs` to plot.
+
+    scanpy titles a plot by its column, so a named module gets a second one, such as "3: Platelet".
+    """
+    taken = set(adata.obs.columns)
+    earlier = adata.uns.get(key)
+    if is_derived(earlier):  # its columns are about to be replaced
+        taken -= set(earlier["columns"])
+
+    names = names_in(modules)
+    shown = dict(zip(modules.index, label_columns, strict=True))
+    for label in names:
+        title = caption(label, names).replace("$", r"\$")  # or matplotlib reads it as a formula
+        title = storable_name(title)
+        shown[label] = f"{key}_{title}" if title in taken else title
+    return list(shown.values())
+
+
+def obsm_columns(entry: Mapping[str, Any]) -> list[str]:
+    """The columns that the scores were stored with. Format 1 has no "shown"."""
+    return list(entry.get("shown", entry["columns"]))
+
+
+def _checked_scores(table: Any, entry: Mapping[str, Any], name: str) -> np.ndarray:
+    """The scores in `.obsm` as (cells, modules), if they still are what their entry describes."""
+    columns = obsm_columns(entry)
+    if not isinstance(table, pd.DataFrame):  # a bare array has only its width to be known by
+        table = pd.DataFrame(np.asarray(table))
+        if table.shape[1] == len(columns):
+            table.columns = columns
+    if "modules" in entry and set(table.columns) == set(columns):
+        scores = table[columns].to_numpy(np.float64)
+        if _cover_all_cells(scores, entry["modules"]):
+            return scores
+    msg = (
+        f"The scores in `.obsm[{name!r}]` no longer fit their modules or cover all cells, as "
+        "happens when data sets are concatenated. Run `sv.tl.score_modules` again."
+    )
+    raise ValueError(msg)
+
+
+def _cover_all_cells(scores: np.ndarray, modules: pd.DataFrame) -> bool:
+    """Whether the only NaN are whole columns, of modules that had too few genes to be scored."""
+    sizes = modules["n_genes"] + modules["n_missing"]
+    was_scored = has_enough_genes(modules["n_genes"], sizes)
+    is_missing = np.isnan(scores)
+    is_complete = ~is_missing.any(axis=0)
+    is_rightly_empty = is_missing.all(axis=0) & ~was_scored
+    return bool((is_complete | is_rightly_empty).all())
+
+
+# --- Passing the modules' new names on to their stored scores and tables ---
+
+
+def rename_modules(adata: AnnData, key: str, names: Mapping[str, str]) -> None:
+    """Put the new `names` into all that is about the modules under `key`."""
+    detach_view(adata)
+    for name, entry in list(adata.uns.items()):
+        if not is_about(adata, name, key):
+            continue
+        table_name = "table" if "table" in entry else "modules"
+        adata.uns[name] = {**entry, table_name: with_names(entry[table_name], names)}
+        if has_scores(adata, name):
+            _rename_scores(adata, name)
+
+
+def _rename_scores(adata: AnnData, key: str) -> None:
+    """Bring the columns of `.obsm` and `.obs` in line with the names in the scores' entry."""
+    entry = adata.uns[key]
+    table = in_memory(adata.obsm[key])
+    shown_before = obsm_columns(entry)
+    n_modules = len(entry["modules"])
+    label_columns = list(entry["columns"][:n_modules])  # the columns by name come after these
+    if not isinstance(table, pd.DataFrame) or set(table.columns) != set(shown_before):
+        return  # reading them says what is wrong
+
+    shown = shown_columns(adata, key, label_columns, entry["modules"])
+    table = table[shown_before].set_axis(pd.Index(shown, dtype=object), axis=1)
+    named_before = [name for name in shown_before if name not in label_columns]
+    named = {name: table[name].to_numpy() for name in shown if name not in label_columns}
+    replace_columns(adata, "obs", named_before, named)
+    entry["shown"] = np.array(shown, dtype=object)
+    entry["columns"] = np.array([*label_columns, *named], dtype=object)
+    adata.obsm[key] = table
+
+
+# --- Which stored result is meant, if the user names none ---
+
+
+class Default(str):
+    """A key that the user did not pass, and that may therefore give way to another."""
+
+
+CLUSTERS = Default("svhc")
+MODULES = Default("svhc_modules")
+POPULATIONS = Default("svhc_populations")
+
+
+def result_key(adata: AnnData, key: str) -> str:
+    """Choose among all stored results. Of two with one `key_added`, the later is meant."""
+    keys = result_keys(adata)
+    return _choose_key(key, [name for name in keys if adata.uns[name].get("key_added") not in keys])
+
+
+def module_key(adata: AnnData, key: str, *, or_scores: bool = False) -> str:
+    """Choose among the results about genes, and with `or_scores` among stored scores too.
+
+    A result of `tl.modules` fits best, then scores, and then a result of `tl.svhc`.
+    """
+    results = result_keys(adata)
+    scored = []
+    if or_scores:
+        scored = [name.removesuffix("_scores") for name in adata.uns if has_scores(adata, name)]
+    if key in scored:
+        return str(key)
+    if key in results:
+        return str(_after_moving(adata, key, "var"))
+    of_genes = [name for name in results if adata.uns[name].get("params", {}).get("axis") == "var"]
+    of_modules = [name for name in of_genes if "membership" in adata.uns[name]]
+    return _choose_key(key, of_modules or scored or of_genes)
+
+
+def population_key(adata: AnnData, key: str) -> str:
+    """Choose among the results of `tl.populations`."""
+    candidates = [name for name in result_keys(adata) if is_populations(adata.uns[name])]
+    return _choose_key(_after_moving(adata, key, "obs"), candidates)
+
+
+def table_key(adata: AnnData, key: str, kind: str) -> str:
+    """Choose among the keys that have a derived table of this `kind`, such as "traits"."""
+    check_anndata(adata)
+    if not has_derived_table(adata, key, kind):
+        key = _after_moving(adata, key, "var")
+    stems = dict.fromkeys(str(name).removesuffix(f"_{kind}") for name in adata.uns)
+    return _choose_key(key, [stem for stem in stems if has_derived_table(adata, stem, kind)])
+
+
+def _after_moving(adata: AnnData, key: str, axis: Axis) -> str:
+    """The key that a result has now, if one of the other axis has taken its own."""
+    found = key_of_run(adata, key, axis)
+    return key if found is None or found == key else found
+
+
+def _choose_key(key: str, candidates: list[str]) -> str:
+    """Keep the user's key. A default that is no candidate gives way to the only one that is."""
+    if not isinstance(key, Default):
+        return key
+    if key in candidates or not candidates:  # with none, reading says what to run first
+        return str(key)
+    if len(candidates) > 1:
+        msg = (
+            f"No result under key={key!r}, and several others: {listing(candidates)}. "
+            "Pass one as `key`."
+        )
+        raise KeyError(msg)
+    logg.info(f"using key={candidates[0]!r}, the only result that fits")
+    return candidates[0]

@@ -15,15 +15,13 @@ from anndata import AnnData
 from anndata.utils import make_index_unique
 
 from ..._core.populations.cells import group_means
-from ..._core.populations.tree import Boundary, Populations
+from ..._core.populations.search import Boundary, Populations
 from ..._core.trees.tree import Tree
 from ..columns import as_categorical, categorical, names_of
-from ..input.embedded import EmbeddedCells
+from ..input.embedding import EmbeddedCells
 from ..messages import recorded_warnings
-from .colors import natural_key
-from .scanpy_dendrogram import dendrogram_entries, groupby_for_scanpy
-from .slots import PACKAGE_VERSION, replace_entries
-from .store import FORMAT_VERSION, Result, partition_colors
+from .slots import PACKAGE_VERSION, natural_key, replace_entries
+from .store import FORMAT_VERSION, Result, dendrogram_entries, groupby_for_scanpy, partition_colors
 
 
 def found_groups_column(key: str) -> str:

@@ -7,21 +7,35 @@ that remain.
 
 from __future__ import annotations
 
-from collections.abc import Mapping
+from collections import Counter
+from collections.abc import Collection, Mapping
 from dataclasses import dataclass, field, replace
 from functools import cached_property
-from typing import NamedTuple
+from typing import Any, NamedTuple
 
 import numpy as np
 import pandas as pd
 from anndata import AnnData
 from scanpy import logging as logg
 
+from ..._core.data.checked import CheckedMatrix
+from ..._core.data.prepare import check_matrix, with_centred_records
+from ..._core.runtime.workers import Workers
 from ..._core.trees.tree import Tree
-from ..columns import column, groups_of, has_column, listing, names_of
+from ..columns import (
+    Axis,
+    as_categorical,
+    column,
+    first_few,
+    groups_of,
+    has_column,
+    listing,
+    names_of,
+)
 from ..input.genes import symbols
-from .colors import UNASSIGNED
-from .names import told_apart
+from ..input.select import select
+from ..input.study import values_of_run
+from .slots import UNASSIGNED
 from .store import Result, read_gene_result, read_result
 
 _HUBS_IN_NAME = 2
@@ -291,3 +305,171 @@ def _merge_cluster_names(result: Result, renamed: dict[str, str]) -> dict[str, s
         )
     # Groups of cells are often merged on purpose, by giving them one name.
     return told_apart(names, result.clusters) if result.axis == "var" else names
+
+
+# --- The names that the user gave to clusters. Labels stay, and names go beside them ---
+
+
+def caption(label: str, names: Mapping[str, str]) -> str:
+    """A cluster's label with its name if it has one, as in "3: Platelet"."""
+    return f"{label}: {names[label]}" if label in names else label
+
+
+def with_term_captions(table: pd.DataFrame) -> pd.DataFrame:
+    """Where the terms are another run's modules, show their names beside their labels."""
+    if "term_name" not in table:
+        return table
+    pairs = zip(table["term"], table["term_name"], strict=True)
+    return table.assign(term=[f"{label}: {name}" for label, name in pairs])
+
+
+def told_apart(names: Mapping[str, str], labels: Collection[str]) -> dict[str, str]:
+    """Add its label to each name that another of the clusters with these `labels` goes by."""
+    names = dict(names)
+    while True:
+        n_bearers = Counter(names.get(label, label) for label in labels)
+        shared = {label: name for label, name in names.items() if n_bearers[name] > 1}
+        if not shared:
+            return names
+        names |= {label: f"{name} ({label})" for label, name in shared.items()}
+
+
+def with_names(table: pd.DataFrame, names: Mapping[str, str], by: str = "module") -> pd.DataFrame:
+    """Copy a table, with a column `name` after the labels if any cluster is named.
+
+    The labels are in the column `by`, or else in the index. They stand in for missing names.
+    """
+    table = table.drop(columns="name", errors="ignore")
+    if not names:
+        return table
+    if by in table:
+        labels = table[by]
+        position = table.columns.get_loc(by) + 1
+    else:
+        labels = table.index
+        position = 0
+    row_names = [None if pd.isna(label) else names.get(label, label) for label in labels]
+    table.insert(position, "name", as_categorical(row_names))
+    return table
+
+
+def names_in(table: pd.DataFrame) -> dict[str, str]:
+    """Read back the names that `with_names` put into a table, by label."""
+    labels = table.get("module", table.index)
+    names = table.get("name", labels)
+    pairs = zip(labels, names, strict=True)
+    return {str(label): str(name) for label, name in pairs if name != label}
+
+
+# --- How tables, plots and text say that clusters are not validated ---
+
+NOT_VALIDATED = "Modules not validated"
+NOT_VALIDATED_IN_FULL = (
+    "The modules are not validated: they were proposed, but not tested, and have no p-values. "
+    "Take them as leads, to be confirmed in other data."
+)
+_MOST_NAMED = 20  # clusters; the tables have them all
+
+
+def doubts(result: Result) -> list[str]:
+    """What a reader must know before taking a tested tree's branches or clusters for groups."""
+    sentences = []
+    if result.is_one_population:
+        sentences.append("The samples cannot be told from one population.")
+    if result.unvalidated:
+        sentences.append(f"Clusters not validated: {first_few(result.unvalidated, _MOST_NAMED)}.")
+    return sentences
+
+
+def with_validation(table: pd.DataFrame, *, is_validated: bool) -> pd.DataFrame:
+    """Give a table about modules the column `validated`, all False, unless they are validated."""
+    if is_validated:
+        return table
+    return table.assign(validated=False)
+
+
+def is_about_validated(table: pd.DataFrame) -> bool:
+    """Read back what `with_validation` put into a table."""
+    return "validated" not in table or bool(table["validated"].all())
+
+
+# --- The data behind a stored result, selected as the run selected it ---
+
+
+def reselect(
+    adata: AnnData, present: PresentElements, workers: Workers, *, with_depth: bool = True
+) -> tuple[CheckedMatrix, np.ndarray | None]:
+    """Select the remaining elements in tree order, adjusted for what the run adjusted for.
+
+    Also returns the records' positions in their table, as in `Selection.records`.
+    """
+    result = present.result
+    params = result.params
+    adjust_depth = params.get("adjust_depth", False) if with_depth else False
+    if not has_column(adata, "obs", adjust_depth):
+        adjust_depth = bool(adjust_depth)  # if its column is gone, depth is looked for anew
+    # Populations are adjusted for columns of `.obs`, which do not describe the records.
+    adjusted_for = {} if result.is_populations else params
+    mask_obs = mask_of_run(adata, result, "obs")
+    is_adjusted = any(adjusted_for.get(name) is not None for name in ("batch_key", "covariates"))
+    if result.axis == "obs" and result.groupby is None and is_adjusted:
+        # Samples that the run left out must not count in the means of their batches.
+        mask_obs = np.isin(np.arange(adata.n_obs), present.positions)
+    selection = select(
+        adata,
+        values_of_run(adata, result.entry, params["use"], workers),
+        workers,
+        axis=result.axis,
+        use=params["use"],
+        mask_obs=mask_obs,
+        mask_var=mask_of_run(adata, result, "var"),
+        groupby=result.groupby,
+        batch_key=adjusted_for.get("batch_key"),
+        covariates=adjusted_for.get("covariates"),  # format 1 has none
+        for_modules=True,  # the residuals are the same for any result, and take less memory
+        adjust_depth=adjust_depth,
+    )
+    matrix = selection.data.matrix
+    elements = pd.Index(selection.positions).get_indexer(present.positions)
+    if matrix.n_records < 2 or (elements < 0).any():
+        msg = f"Too little of the data behind key={result.key!r} is left. Subset less."
+        raise ValueError(msg)
+    is_centred = params.get("zero_center", False)
+    if not (matrix.n_depth_terms or is_centred):
+        data = replace(selection.data, matrix=matrix.take_elements(elements), names=present.names)
+        return check_matrix(data, workers), selection.records
+
+    # Means and the effects of depth come from all the run's elements, however few are wanted.
+    of_run = pd.Index(selection.positions).get_indexer(find_present(adata, result.key).positions)
+    names = selection.data.names[of_run]
+    checked = check_matrix(
+        replace(selection.data, matrix=matrix.take_elements(of_run), names=names), workers
+    )
+    if is_centred:
+        checked = with_centred_records(checked)
+    return checked.take_elements(pd.Index(of_run).get_indexer(elements)), selection.records
+
+
+def mask_of_run(adata: AnnData, result: Result, axis: Axis) -> Any:
+    """The run's `mask_obs` or `mask_var`, for the data as it is now."""
+    if axis == result.axis and result.groupby is None:
+        return None  # elements are found by name
+    if axis == "obs" and result.is_populations:
+        return _labelled_cells(adata, result)
+    mask = result.params[f"mask_{axis}"]
+    selected_names = result.selected(axis)
+    if selected_names is None:  # the mask is None, or the name of a column
+        return mask
+    names = names_of(adata, axis)
+    # The array is better than the names while it still fits, since it tells namesakes apart.
+    if len(mask) == len(names) and np.array_equal(names[mask], selected_names):
+        return mask
+    return pd.Index(names).isin(selected_names)
+
+
+def _labelled_cells(adata: AnnData, result: Result) -> np.ndarray | None:
+    """A mask of the cells that have a population, or None if the run's columns are all gone."""
+    for name in result.columns:
+        if has_column(adata, "obs", name):
+            return column(adata, "obs", name, "key").notna().to_numpy()
+    return None

@@ -5,16 +5,70 @@ from __future__ import annotations
 import re
 from collections.abc import Iterable, Mapping
 from importlib.metadata import version
-from itertools import chain, count
+from itertools import chain, count, cycle
 from typing import Any
 
+import numpy as np
 import pandas as pd
 from anndata import AnnData
 from scanpy import logging as logg
 
 from ..._core.runtime.audience import option, option_set
 from ..columns import Axis, check_anndata, column, other_axis, replace_columns
-from .colors import UNASSIGNED
+from ..messages import recorded_warnings
+
+# --- Colours for clusters that people with colour-vision deficiency can tell apart ---
+
+UNASSIGNED = "unassigned"
+GREY = "#d3d3d3"
+
+# fmt: off
+PALETTE = (
+    # Okabe and Ito
+    "#0072b2", "#e69f00", "#009e73", "#cc79a7", "#56b4e9", "#d55e00",
+    # Paul Tol
+    "#332288", "#ddcc77", "#882255", "#44aa99", "#999933", "#aa4499", "#117733",
+    "#cc6677", "#88ccee", "#661100", "#ffaabb", "#bbcc33", "#6699cc", "#ee8866",
+)
+
+# As far from `PALETTE` as they can be, so that a legend's colours are not read as clusters.
+ANNOTATION_PALETTE = (
+    "#8866ee", "#885500", "#33e6c4", "#224444", "#ff99ff", "#bb0000", "#e6f566", "#000055",
+    "#777777", "#00cc66", "#770099", "#c4b8ff", "#005500", "#ccffbb", "#555577", "#ffddbb",
+    "#330033", "#0088ff", "#5544cc", "#002200",
+)
+# fmt: on
+_FEWEST_TO_SHARE = 6  # colours; with fewer, nested clusters could not be told from their neighbours
+
+
+def cluster_colors(labels: Iterable[str], first: Iterable[str]) -> dict[str, str]:
+    """Give each label a colour.
+
+    Those in `first` take the palette in turn. The others share what is left of it, so that none is
+    taken for one of those. They go from the outside in, and skip the colour of their parent.
+    """
+    colors = dict(zip(first, cycle(PALETTE)))
+    left = PALETTE[len(colors) :]
+    turns = cycle(left if len(left) >= _FEWEST_TO_SHARE else left + PALETTE[: len(colors)])
+    for label in sorted(set(labels) - set(colors), key=_outermost_first):
+        parent, _, _ = label.rpartition(".")
+        colors[label] = next(color for color in turns if color != colors.get(parent))
+    return colors | {UNASSIGNED: GREY}
+
+
+def natural_key(label: str) -> tuple[int, ...]:
+    """A sort key that puts "2.10" after "2.9", and the range "1-4" before "1-2" and "1"."""
+    if "." in label:
+        return tuple(int(part) for part in label.split("."))
+    first, _, last = label.partition("-")
+    return int(first), -int(last or first)
+
+
+def _outermost_first(label: str) -> tuple[int, tuple[int, ...]]:
+    return label.count("."), natural_key(label)
+
+
+# --- Which entries of an AnnData are this package's, and how they are replaced ---
 
 PACKAGE_VERSION = version("svhc_sc")
 _LABEL = re.compile(rf"\d+([.-]\d+)*|{UNASSIGNED}")
@@ -199,3 +253,26 @@ def _holds_labels(values: pd.Series) -> bool:
 def _is_label_column(name: Any, key: str) -> bool:
     """Whether this is the name of the flat partition under `key`, or of one of its levels."""
     return re.fullmatch(rf"{re.escape(key)}(_level_\d+)?", str(name)) is not None
+
+
+# --- What was read and prepared, kept with the data for its report ---
+
+_KEY = "svhc_history"
+
+
+def extend(adata: AnnData, steps: Iterable[str]) -> None:
+    """Add these steps to the history, and those warnings of the current call that are new."""
+    all_steps = [*entries(adata, "steps"), *steps]
+    distinct_warnings = dict.fromkeys([*entries(adata, "warnings"), *recorded_warnings()])
+    adata.uns[_KEY] = {
+        "steps": np.array(all_steps, dtype=object),
+        "warnings": np.array(list(distinct_warnings), dtype=object),
+    }
+
+
+def entries(adata: AnnData, kind: str) -> list[str]:
+    """Read the history's "steps" or "warnings". Data without a history has none."""
+    history = adata.uns.get(_KEY)
+    if not isinstance(history, Mapping):
+        return []
+    return [str(line) for line in history.get(kind, ())]

@@ -10,15 +10,15 @@ from dataclasses import replace
 from functools import partial
 
 import numpy as np
+from scipy import ndimage
 
 from ..kernels.correlation import varies
 from ..runtime.workers import Workers
-from .checked import CheckedMatrix, Fit
-from .depth_curve import slopes_beyond_depth
-from .labels import indicators
+from .arrays import indicators
+from .checked import CheckedMatrix, Fit, Scaling, Summary, summarise
 from .matrix import Chunk, Matrix
-from .passes import accumulate
-from .scaling import Scaling
+from .normalisation import is_bulk
+from .passes import accumulate, load
 
 # A combination of columns that keeps less than this share of its sum of squares is redundant.
 _COLLINEAR = 1e-6
@@ -161,3 +161,192 @@ def _add_sums(scaling: Scaling, total: np.ndarray, chunk: Chunk, workers: Worker
         total[chunk.batch[span.start]] += sums
         total[covariate_rows] += products.T
         total[-1] += squares
+
+
+# --- What sequencing depth does to any gene of a given abundance ---
+#
+# A gene's own regression on depth would also remove any biology that goes with depth, such as a
+# cell type that holds more RNA. But without biology, a gene's curve against depth depends only on
+# how abundant it is. So genes share their curves, much as in sctransform (Hafemeister and Satija
+# 2019).
+
+N_SIMILAR_GENES = 101
+"""A gene is compared with this many of about its abundance: enough that one program is seldom most
+of them. By trial."""
+
+_FEWEST_TO_SHARE = 200  # among fewer genes, those would be of very different abundance
+
+
+def slopes_beyond_depth(slopes: np.ndarray, spread: np.ndarray, summary: Summary) -> np.ndarray:
+    """The part of each gene's `slopes` on depth's terms that genes of its abundance do not share.
+
+    `slopes` are (terms, genes), on uncorrelated terms with variance 1. `spread` is the standard
+    deviation of what they leave.
+    """
+    beyond = np.zeros_like(slopes)
+    genes = np.flatnonzero(spread > 0)
+    if len(genes) < _FEWEST_TO_SHARE:
+        return beyond
+
+    # As correlations, the slopes do not depend on how a gene was scaled.
+    total_spread = np.sqrt(np.square(spread) + np.square(slopes).sum(axis=0))
+    genes = genes[_by_abundance(summary.take_elements(genes), total_spread[genes])]
+    total_spread = total_spread[genes]
+    correlations = slopes[:, genes] / total_spread
+    departure = correlations - _median_of_similar(correlations)
+
+    # Every gene departs a little, by chance or through its dispersion. As in James and Stein's
+    # estimator, a departure is shrunk by what is usual, so that a small one counts as depth's.
+    size = np.square(departure).sum(axis=0, keepdims=True)
+    unusual = np.maximum(size - _median_of_similar(size), 0)
+    kept_share = unusual / np.where(size > 0, size, 1)
+    beyond[:, genes] = kept_share * departure * total_spread
+    return beyond
+
+
+def _by_abundance(summary: Summary, spread: np.ndarray) -> np.ndarray:
+    """Order the genes by how often they are detected, and then by their mean."""
+    is_scaled = np.median(summary.low) < 0
+    if is_scaled:
+        # Zeros became the lowest value. The more there are, the nearer to it is the mean.
+        return np.argsort((summary.mean - summary.low) / spread, kind="stable")
+    return np.lexsort((summary.mean, -summary.zeros / summary.observed))
+
+
+def _median_of_similar(rows: np.ndarray) -> np.ndarray:
+    return np.array([ndimage.median_filter(row, N_SIMILAR_GENES, mode="reflect") for row in rows])
+
+
+# --- Sequencing depth: how to read it off the data, and the terms that adjust for it ---
+
+_FEWEST_GENES_FOR_DEPTH = 200  # among fewer, how many are detected may be one program's doing
+# Data counts as sparse if this share of the values of its first few cells is undetected.
+_UNDETECTED_SHARE = 0.2
+_PROBE_CELLS = 128
+_LEAST_VARIATION = 1e-3  # totals that vary by a smaller share were taken after normalising
+# The polynomial of log depth gains a degree for each so many cells.
+_CELLS_PER_DEGREE = 100
+_HIGHEST_DEGREE = 3
+_STRAIGHT_BEYOND = 3.0  # standard deviations, beyond which the curve goes on as a line
+
+
+class Detection:
+    """Which genes a few samples detect. That tells single cells from bulk libraries."""
+
+    def __init__(self, matrix: Matrix, workers: Workers) -> None:
+        self.is_scaled = False
+        self.is_sparse = False
+        self.is_bulk = False
+        if matrix.n_elements < _FEWEST_GENES_FOR_DEPTH or matrix.n_records < 2:
+            return
+        probe = matrix.take_records(np.arange(min(_PROBE_CELLS, matrix.n_records)))
+        values = load(probe, workers)  # (genes, cells)
+
+        self.is_scaled = bool((values < 0).any())
+        if self.is_scaled:
+            # Scaling moves each gene's zero to its lowest value, which then shows as ties.
+            lowest = np.fmin.reduce(values, axis=1, keepdims=True)
+            n_undetected = np.maximum((values == lowest).sum(axis=1) - 1, 0)
+        else:
+            n_undetected = (values == 0).sum(axis=1)
+        detected = 1 - n_undetected / probe.n_records
+        self.is_sparse = bool(1 - detected.mean() >= _UNDETECTED_SHARE)
+
+        # Residuals, as from `regress_out`, no longer show what was detected.
+        if self.is_sparse or not self.is_scaled:
+            self.is_bulk = is_bulk(detected)
+
+
+def depth_in_matrix(matrix: Matrix, detection: Detection, workers: Workers) -> np.ndarray | None:
+    """Read each cell's depth off its values. Return None if few of them are zero.
+
+    A cell's depth shows in how many genes it detects. A bulk library's detected genes tell of its
+    tissue instead.
+    """
+    if not detection.is_sparse:
+        return None
+    if detection.is_bulk:
+        return _library_sizes(matrix, workers)
+    if detection.is_scaled:
+        return _count_detected(matrix, summarise(matrix, 1, workers).low, workers)
+    return _count_detected(matrix, 0.0, workers)
+
+
+def is_varying(depth: np.ndarray) -> bool:
+    """Whether depths are all known, and were not evened out by normalising."""
+    return bool(np.isfinite(depth).all() and depth.std() > _LEAST_VARIATION * abs(depth.mean()))
+
+
+def _count_detected(matrix: Matrix, zero: float | np.ndarray, workers: Workers) -> np.ndarray:
+    """Count each cell's genes that are above `zero`, which is one number or one for each gene."""
+    with workers.report.stage("counting detected genes") as advance:
+        by_tile = accumulate(matrix, list, partial(_add_counts, zero), workers, advance)
+    cells = np.concatenate([tile_cells for tile_cells, _ in by_tile])
+    counts = np.concatenate([tile_counts for _, tile_counts in by_tile])
+    return counts[np.argsort(cells)]
+
+
+def _add_counts(
+    zero: float | np.ndarray,
+    by_tile: list[tuple[np.ndarray, np.ndarray]],
+    chunk: Chunk,
+    workers: Workers,
+) -> None:
+    def count(span: slice) -> tuple[np.ndarray, np.ndarray]:
+        tile = chunk.tile(span)
+        if isinstance(zero, np.ndarray):
+            detected = tile.dense() > zero[:, None]
+        else:
+            detected = tile.array() > zero
+        return chunk.records[span], detected.sum(axis=0)
+
+    by_tile.extend(workers.map(count, chunk.spans()))
+
+
+def _library_sizes(matrix: Matrix, workers: Workers) -> np.ndarray | None:
+    """Read the samples' depths, up to a factor, off a matrix of (samples, genes).
+
+    They are the totals of counts. If each sample of normalised data has zeros, its least positive
+    value is what one read became.
+    """
+    by_tile: list[np.ndarray] = accumulate(matrix, list, _add_extremes, workers, lambda _: None)
+    table = np.hstack(by_tile)
+    _, total, lowest, one_read, has_fractions = table[:, np.argsort(table[0])]
+    if (lowest >= 0).all() and (total > 0).all() and not has_fractions.any():
+        depth = total
+    elif (lowest == 0).all() and np.isfinite(one_read).all():
+        depth = 1 / one_read
+    else:
+        return None
+    return depth if is_varying(depth) else None
+
+
+def _add_extremes(by_tile: list[np.ndarray], chunk: Chunk, _workers: Workers) -> None:
+    """Add rows for the samples' places, totals, lowest and least positive values, and fractions."""
+    for span in chunk.spans():
+        values = np.nan_to_num(chunk.tile(span).dense())
+        rows = [
+            chunk.records[span],
+            values.sum(axis=0),
+            values.min(axis=0),
+            values.min(axis=0, where=values > 0, initial=np.inf),
+            (values != np.round(values)).any(axis=0),
+        ]
+        by_tile.append(np.array(rows, np.float64))
+
+
+def log_depth(depth: np.ndarray) -> np.ndarray:
+    """Take the logarithm, unless negative values show that the depth is one already."""
+    if (depth >= 0).all():
+        return np.log1p(depth)
+    return depth
+
+
+def depth_terms(depth: np.ndarray) -> np.ndarray:
+    """Return powers of log depth as columns, since rare genes follow depth along a curve."""
+    logged = log_depth(depth.astype(np.float64))
+    z_scores = (logged - logged.mean()) / (logged.std() or 1)
+    degree = int(np.clip(len(depth) // _CELLS_PER_DEGREE, 1, _HIGHEST_DEGREE))
+    bounded = np.clip(z_scores, -_STRAIGHT_BEYOND, _STRAIGHT_BEYOND)
+    higher_powers = [bounded**power for power in range(2, degree + 1)]
+    return np.column_stack([z_scores, *higher_powers])

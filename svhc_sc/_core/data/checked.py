@@ -2,14 +2,21 @@
 
 from __future__ import annotations
 
+from collections.abc import Callable
 from dataclasses import dataclass, replace
+from functools import partial
+from typing import NamedTuple
 
 import numpy as np
+from scipy import sparse
 
-from .matrix import Matrix
+from ..kernels import layout
+from ..kernels.correlation import MIN_SHARED
+from ..runtime import audience, memory
+from ..runtime.workers import Workers
+from .matrix import Chunk, Matrix, Tile, elements_of_entries
+from .passes import accumulate
 from .resampling import Design
-from .scaling import Scaling
-from .summary import Summary
 
 # An element with this share of zeros is not shifted, so that its tiles can stay sparse.
 _UNSHIFTED_ZERO_SHARE = 0.25
@@ -122,3 +129,213 @@ class CheckedMatrix:
             return Scaling(shift, scale, offsets, no_slopes)
         offsets = (self.fit.offsets - shift) * scale
         return Scaling(shift, scale, offsets, self.fit.slopes * scale)
+
+
+# --- The first look at the data: each element's range, mean and missing values, by batch ---
+
+# The rows of a summary's table, in the order of `layout.summarise_elements`.
+_N_ROWS = 5
+_OBSERVED, _ZEROS, _SUM, _MIN, _MAX = range(_N_ROWS)
+_ADDITIVE = slice(_OBSERVED, _SUM + 1)
+
+_BYTES_PER_MEAN = 128  # about three copies of the table's five numbers
+
+
+@dataclass
+class Summary:
+    """Statistics of each element in each batch. The properties pool the batches."""
+
+    n_records: np.ndarray  # (batches,)
+    table: np.ndarray  # (5, batches, elements): observed, zeros, sum, min, max
+
+    @classmethod
+    def empty(cls, n_batches: int, n_elements: int) -> Summary:
+        table = np.zeros((_N_ROWS, n_batches, n_elements))
+        table[_MIN] = np.inf
+        table[_MAX] = -np.inf
+        return cls(np.zeros(n_batches), table)
+
+    def __add__(self, other: Summary) -> Summary:
+        """Combine the summaries of different records."""
+        table = self.table.copy()
+        _merge(table, other.table)
+        return Summary(self.n_records + other.n_records, table)
+
+    def take_batches(self, batches: slice) -> Summary:
+        return Summary(self.n_records[batches], self.table[:, batches])
+
+    def take_elements(self, elements: np.ndarray) -> Summary:
+        return Summary(self.n_records, self.table[:, :, elements])
+
+    def pooled(self) -> Summary:
+        """Return the summary as if all records were of one batch."""
+        table = np.empty((_N_ROWS, 1, self.table.shape[2]))
+        table[_ADDITIVE, 0] = self.table[_ADDITIVE].sum(axis=1)
+        table[_MIN, 0] = self.table[_MIN].min(axis=0)
+        table[_MAX, 0] = self.table[_MAX].max(axis=0)
+        return Summary(self.n_records.sum(keepdims=True), table)
+
+    @property
+    def observed(self) -> np.ndarray:
+        return self.table[_OBSERVED].sum(axis=0)
+
+    @property
+    def zeros(self) -> np.ndarray:
+        return self.table[_ZEROS].sum(axis=0)
+
+    @property
+    def mean(self) -> np.ndarray:
+        return self.table[_SUM].sum(axis=0) / np.maximum(self.observed, 1)
+
+    @property
+    def low(self) -> np.ndarray:
+        return np.where(self.observed > 0, self.table[_MIN].min(axis=0), 0.0)
+
+    @property
+    def high(self) -> np.ndarray:
+        return np.where(self.observed > 0, self.table[_MAX].max(axis=0), 0.0)
+
+    def batch_means(self, unobserved: float | np.ndarray) -> np.ndarray:
+        """Return the means, (batches, elements), with `unobserved` where a batch has no value."""
+        observed = self.table[_OBSERVED]
+        return np.where(observed > 0, self.table[_SUM] / np.maximum(observed, 1), unobserved)
+
+    @property
+    def has_missing(self) -> bool:
+        return bool((self.observed < self.n_records.sum()).any())
+
+    @property
+    def infinite(self) -> np.ndarray:
+        """A mask of the elements that have an infinite value."""
+        return np.isinf(self.low) | np.isinf(self.high)
+
+    def flaws(self) -> np.ndarray:
+        """Return why each element cannot be clustered, or an empty string if it can."""
+        varies_in_a_batch = (self.table[_MAX] > self.table[_MIN]).any(axis=0)
+        flaws = np.full(self.table.shape[2], "", dtype=object)
+        # A later, more specific reason replaces an earlier one.
+        flaws[~varies_in_a_batch] = "constant within each batch"
+        flaws[self.low == self.high] = "constant"
+        flaws[self.zeros == self.observed] = "all zero"
+        flaws[self.observed < MIN_SHARED] = "too few observed values"
+        return flaws
+
+
+def summarise(matrix: Matrix, n_batches: int, workers: Workers) -> Summary:
+    """Summarise a matrix in one pass."""
+    memory.require(
+        _BYTES_PER_MEAN * n_batches * matrix.n_elements,
+        f"The means of {matrix.n_elements:,} {audience.elements()} in {n_batches:,} groups",
+        f"Use fewer groups or fewer {audience.elements()}.",
+    )
+    empty = partial(Summary.empty, n_batches, matrix.n_elements)
+    with workers.report.stage("checking the data") as advance:
+        return accumulate(matrix, empty, _add_chunk, workers, advance)
+
+
+def _add_chunk(total: Summary, chunk: Chunk, workers: Workers) -> None:
+    def summarise_tile(span: slice) -> np.ndarray:
+        tile = chunk.tile(span)
+        return layout.summarise_elements(tile.indptr, tile.values.ravel(), tile.n_records)
+
+    spans = chunk.spans()
+    by_tile = workers.map(summarise_tile, spans)
+    for span, table in zip(spans, by_tile, strict=True):
+        batch = chunk.batch[span.start]
+        total.n_records[batch] += span.stop - span.start
+        _merge(total.table[:, batch], table)
+
+
+def _merge(table: np.ndarray, other: np.ndarray) -> None:
+    """Add the records of `other` to `table`, in place."""
+    with np.errstate(invalid="ignore"):  # infinities of both signs, which are refused next
+        table[_ADDITIVE] += other[_ADDITIVE]
+    np.minimum(table[_MIN], other[_MIN], out=table[_MIN])
+    np.maximum(table[_MAX], other[_MAX], out=table[_MAX])
+
+
+# --- The adjusted values, held as a tile and a correction of low rank ---
+#
+# Batches, depth and covariates are all such corrections. None is subtracted from a tile that is
+# kept, since that would fill a sparse one.
+
+
+class Correction(NamedTuple):
+    """`basis @ coefficients` is to be subtracted. The first term is the batch's offset."""
+
+    basis: np.ndarray  # (records, terms)
+    coefficients: np.ndarray  # (terms, elements)
+
+
+@dataclass(frozen=True, eq=False)
+class Scaling:
+    """How the stored values x become scaled values v, and those become adjusted values y.
+
+    Tiles hold v = (x - shift) * scale, in a range where sums do not cancel. The adjusted values
+    are y = v - offsets[batch] - covariates @ slopes, or v itself if `offsets` is None.
+    """
+
+    shift: np.ndarray  # (elements,)
+    scale: np.ndarray  # (elements,)
+    offsets: np.ndarray | None  # (batches, elements)
+    slopes: np.ndarray  # (covariates, elements)
+
+    def tile(self, chunk: Chunk, span: slice) -> Tile:
+        """Return the scaled values, as whichever kind of tile is faster."""
+        return chunk.tile(span).rescaled(self.shift, self.scale).compact()
+
+    def offset(self, chunk: Chunk, span: slice) -> np.ndarray | None:
+        """Return each element's offset in the one batch that a tile holds."""
+        if self.offsets is None:
+            return None
+        return self.offsets[chunk.batch[span.start]]
+
+    def correction(self, chunk: Chunk, span: slice) -> Correction | None:
+        """Return what turns a tile's scaled values into adjusted ones, if they differ."""
+        offset = self.offset(chunk, span)
+        if offset is None:
+            return None
+        intercept = np.ones(span.stop - span.start)
+        return Correction(
+            basis=np.column_stack([intercept, chunk.covariates[span]]),
+            coefficients=np.vstack([offset, self.slopes]),
+        )
+
+    def filled(self, chunk: Chunk, span: slice) -> Tile:
+        """Return the scaled tile with each NaN replaced by the value that is 0 once adjusted."""
+        tile = self.tile(chunk, span)
+        missing = np.flatnonzero(np.isnan(tile.values))
+        if len(missing) == 0:
+            return tile
+        values = tile.values.copy()
+        if self.offsets is None:
+            values.ravel()[missing] = 0
+        else:
+            records = tile.records[missing]
+            elements = elements_of_entries(tile, missing)
+            fit = chunk.fit_at(span, records, elements, self.offsets, self.slopes)
+            values.ravel()[missing] = fit
+        return replace(tile, values=values)
+
+    def scorer(self, weights: sparse.csr_array) -> Callable[[Chunk, slice, Tile], np.ndarray]:
+        """Return a function that gives y @ weights for a `filled` tile, of any batches."""
+        assert self.offsets is not None
+        # The correction is linear, so it is applied to the few scores and not to the elements.
+        score_offsets = np.ascontiguousarray(self.offsets @ weights)
+        score_slopes = self.slopes @ weights
+
+        def score(chunk: Chunk, span: slice, tile: Tile) -> np.ndarray:
+            scores = tile.scores(weights)
+            scores -= score_offsets[chunk.batch[span]]
+            scores -= chunk.covariates[span] @ score_slopes
+            return scores
+
+        return score
+
+    def dense(self, chunk: Chunk, span: slice) -> np.ndarray:
+        """Return the adjusted values, (elements, records)."""
+        values = self.tile(chunk, span).dense()
+        correction = self.correction(chunk, span)
+        if correction is None:
+            return values
+        return values - (correction.basis @ correction.coefficients).T

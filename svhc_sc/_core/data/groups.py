@@ -15,10 +15,10 @@ from scipy import sparse
 from ..runtime import memory
 from ..runtime.audience import cell_noun, option
 from ..runtime.workers import Workers
-from .labels import indicators
+from .arrays import indicators
+from .checked import Summary
 from .matrix import DASK_COPIES, Chunk, Matrix, is_dask
 from .passes import accumulate
-from .summary import Summary
 
 # Memory and time grow with blocks times groups, so more groups get fewer blocks, within limits.
 _SUMS_PER_GENE = 2048

@@ -15,9 +15,92 @@ from scipy import sparse
 
 from ..runtime import memory
 from ..runtime.workers import Workers
-from . import bulk
+from .arrays import squared_distances
 from .matrix import Chunk, Matrix, as_rows, is_dask, is_in_memory
 from .passes import accumulate
+
+# --- From bulk counts to logarithms. All matrices here are (samples, genes) ---
+
+# For negative binomial counts, 1 / (4 * dispersion) evens out the variance of the logarithms.
+# Replicates that differ by 20 to 25% have a dispersion of 0.05.
+PSEUDOCOUNT = 5
+MIN_COUNTS = 10  # as in edgeR's filterByExpr
+MIN_SAMPLES = 2  # the smallest group that has a replicate
+
+# If a smaller share of the genes is counted in every sample, they do not stand for the rest.
+_LEAST_COMPLETE_SHARE = 0.1
+_LEAST_EXPECTED_COUNT = 5  # a gene is then missed by chance in under 1% of samples
+_FEWEST_RATIOS = 10  # the median of fewer is noisier than the total
+_FEWEST_GENES_TO_JUDGE_TOTALS = 200  # among fewer, the median may be one program's doing
+
+
+def well_counted_genes(
+    counts: np.ndarray, min_counts: int = MIN_COUNTS, min_samples: int = MIN_SAMPLES
+) -> np.ndarray:
+    """Mask the genes that reach `min_counts`, at the median depth, in `min_samples` samples."""
+    totals = counts.sum(axis=1, keepdims=True)
+    needed = min_counts * totals / np.median(totals)
+    n_samples = (counts >= needed).sum(axis=0)
+    # In very shallow libraries a stray read would be enough.
+    has_enough_reads = counts.sum(axis=0) >= max(min_counts, 1)
+    return (n_samples >= min_samples) & has_enough_reads
+
+
+def estimate_size_factors(counts: np.ndarray) -> tuple[np.ndarray, bool]:
+    """Return the size factors, and whether they rest on the genes that every sample counts."""
+    is_complete = (counts > 0).all(axis=0)
+    if is_complete.mean() >= _LEAST_COMPLETE_SHARE:
+        return _median_of_ratios(counts[:, is_complete]), True
+    return _median_of_counted_ratios(counts), False
+
+
+def shifted_log(counts: np.ndarray, factors: np.ndarray, pseudocount: float) -> np.ndarray:
+    scaled = counts / factors[:, None]
+    return np.log2(scaled + pseudocount).astype(np.float32)
+
+
+def error_of_totals(counts: Any, totals: np.ndarray) -> np.ndarray | None:
+    """By what factor each total overstates its sample's depth, compared with the typical sample.
+
+    `counts` may be sparse. Returns None if few genes are counted in every sample, as in cells.
+    """
+    n_samples_of_gene = np.asarray((counts > 0).sum(axis=0)).ravel()
+    complete = np.flatnonzero(n_samples_of_gene == len(totals))
+    n_detected = np.count_nonzero(n_samples_of_gene)
+    if len(complete) < max(_FEWEST_GENES_TO_JUDGE_TOTALS, _LEAST_COMPLETE_SHARE * n_detected):
+        return None
+    values = counts[:, complete]
+    if hasattr(values, "toarray"):
+        values = values.toarray()
+    errors = totals / _median_of_ratios(np.asarray(values, np.float64))
+    return errors / np.median(errors)
+
+
+def _median_of_ratios(positive_counts: np.ndarray) -> np.ndarray:
+    """Each sample's median ratio to the genes' geometric means (Anders and Huber 2010)."""
+    logs = np.log(positive_counts)
+    log_ratios = logs - logs.mean(axis=0)
+    return np.exp(np.median(log_ratios, axis=1))
+
+
+def _median_of_counted_ratios(counts: np.ndarray) -> np.ndarray:
+    """Correct each total by the sample's median ratio to the pooled samples.
+
+    Only genes that the sample is deep enough to count take part. Rarer ones are seen only when
+    they are lucky, which would make a shallow sample seem deeper.
+    """
+    totals = counts.sum(axis=1)
+    gene_shares = counts.sum(axis=0) / totals.sum()
+    factors = totals.copy()
+    for sample, observed in enumerate(counts):
+        expected = totals[sample] * gene_shares
+        is_usable = (observed > 0) & (expected >= _LEAST_EXPECTED_COUNT)
+        if is_usable.sum() >= _FEWEST_RATIOS:
+            factors[sample] *= np.median(observed[is_usable] / expected[is_usable])
+    return factors / np.exp(np.log(factors).mean())
+
+
+# --- What scale some values are on, and how they become normalised logarithms ---
 
 HIGHEST_LOG = 50  # data with a larger value is not taken for logarithms
 
@@ -55,7 +138,7 @@ class Scale:
     kind: Literal["counts", "logged counts", "unlogged values"]
     is_bulk: bool
     log_base: float | None = None  # of logged counts
-    pseudocount: float = bulk.PSEUDOCOUNT  # for bulk samples
+    pseudocount: float = PSEUDOCOUNT  # for bulk samples
 
     def unlogged(self, values: np.ndarray) -> np.ndarray:
         """Return a copy in single precision, without negative values."""
@@ -203,7 +286,7 @@ def _normalised_bulk(source: Any, scale: Scale, size_factors: np.ndarray | None)
 
     well_counted = None
     if scale.kind != "unlogged values":
-        well_counted = bulk.well_counted_genes(counts)
+        well_counted = well_counted_genes(counts)
         if well_counted.sum() < _FEWEST_GENES or not counts[:, well_counted].any(axis=1).all():
             well_counted = None
     is_scaled = scale.kind != "unlogged values" or values.shape[1] >= _FEWEST_TO_COMPARE
@@ -211,8 +294,8 @@ def _normalised_bulk(source: Any, scale: Scale, size_factors: np.ndarray | None)
         size_factors = np.where(is_filled, 1.0, 0.0)
         if is_scaled:
             usable = counts if well_counted is None else counts[:, well_counted]
-            size_factors[is_filled], _ = bulk.size_factors(usable)
-    logs = bulk.shifted_log(values, np.where(size_factors > 0, size_factors, 1), scale.pseudocount)
+            size_factors[is_filled], _ = estimate_size_factors(usable)
+    logs = shifted_log(values, np.where(size_factors > 0, size_factors, 1), scale.pseudocount)
     method = f"logged as log2(value + {scale.pseudocount:.3g})"
     if is_scaled:
         method = f"scaled by median ratios and {method}"
@@ -266,3 +349,43 @@ class _NormalisedFile:
 
     def __getattr__(self, name: str) -> Any:
         return getattr(self._source, name)  # its shape and its storage
+
+
+# --- Which bulk libraries look poor, judged without knowing the design ---
+
+SHALLOW_FACTOR = 10  # depths in one study commonly differ severalfold, but not by this much
+DISTANT_FACTOR = 2  # four times the variance that is usual between similar samples
+
+# Poor libraries resemble each other, so in a large study one neighbour is not enough.
+_SAMPLES_PER_NEIGHBOUR = 10
+_FEWEST_SAMPLES = 4  # fewer do not show what is usual
+_FEWEST_GENES_LIBRARIES = 100  # among fewer, a distance may be one program's doing
+_WELL_MEASURED_COUNT = 50  # counting noise is then 14%, below that of most replicates
+
+
+def shallow_libraries(size_factors: np.ndarray) -> np.ndarray:
+    return size_factors * SHALLOW_FACTOR < np.median(size_factors)
+
+
+def distant_libraries(logs: np.ndarray) -> np.ndarray:
+    """Mask the samples that are far even from those most like them. `logs` is (samples, genes)."""
+    n_samples = len(logs)
+    is_well_measured = np.median(logs, axis=0) >= np.log2(_WELL_MEASURED_COUNT + PSEUDOCOUNT)
+    if n_samples < _FEWEST_SAMPLES or is_well_measured.sum() < _FEWEST_GENES_LIBRARIES:
+        return np.zeros(n_samples, dtype=bool)
+
+    distances = _distances_to_others(logs[:, is_well_measured])
+    n_neighbours = max(1, n_samples // _SAMPLES_PER_NEIGHBOUR)
+    reach = distances[:, n_neighbours - 1]
+    usual_reach = np.median(reach)
+    # A small group whose members agree with each other is biology.
+    has_replicate = distances[:, 0] <= usual_reach
+    return (reach > DISTANT_FACTOR * usual_reach) & ~has_replicate
+
+
+def _distances_to_others(logs: np.ndarray) -> np.ndarray:
+    """Each sample's Euclidean distances, in rising order. Its own comes last, as infinity."""
+    centred = logs - logs.mean(axis=0, dtype=np.float64)
+    distances = np.sqrt(squared_distances(centred, centred))
+    np.fill_diagonal(distances, np.inf)
+    return np.sort(distances, axis=1)

@@ -13,10 +13,10 @@ from typing import NamedTuple
 import numpy as np
 
 from ..kernels import layout
-from ..kernels import pair_sums as kernels
+from ..kernels import pairs as kernels
 from ..kernels.lanes import LANES, lane_array
 from ..runtime.workers import Workers
-from .tiles import DenseTile, SparseTile, Tile
+from .matrix import DenseTile, SparseTile, Tile
 
 ROWS_AT_ONCE = 128  # of the square matrix, in one job
 

@@ -2,19 +2,20 @@
 
 from __future__ import annotations
 
-from collections.abc import Callable
+from collections.abc import Callable, Iterator
 from dataclasses import dataclass, replace
 
 import numpy as np
+from scipy import sparse
 
 from ..runtime import audience
 from ..runtime.audience import option, worded
 from ..runtime.workers import Workers
-from .adjustment import with_decorrelated_covariates, with_fit
-from .checked import CheckedMatrix
-from .matrix import Matrix
+from .adjustment import decorrelated, whitening, with_decorrelated_covariates, with_fit
+from .arrays import indicators, squared_distances
+from .checked import CheckedMatrix, Fit, Summary, summarise
+from .matrix import Fill, Matrix
 from .resampling import Design, count_held_out
-from .summary import Summary, summarise
 
 MIN_ELEMENTS = 3  # a smaller tree has no clade below its root
 MIN_RECORDS = 3  # on two records, every correlation is ±1
@@ -233,3 +234,287 @@ def _check_enough(n_found: int, n_needed: int, what: str) -> None:
         )
         msg = f"Too few {what}: found {n_found}, need at least {n_needed}. {cure}"
         raise ValueError(msg)
+
+
+# --- Missing values replaced by their fitted means, so that every fast route serves the data ---
+
+
+def with_missing_filled(checked: CheckedMatrix, workers: Workers) -> CheckedMatrix:
+    """Read each missing value as its element's mean in its batch, given the covariates.
+
+    The values are filled in as tiles are read, so the user's data is not changed.
+    """
+    matrix = checked.matrix
+    summary = checked.summary
+    if not summary.has_missing:
+        return checked
+
+    if checked.fit is None:
+        offsets = summary.batch_means(unobserved=summary.mean)
+        slopes = np.zeros((matrix.covariates.shape[1], matrix.n_elements))
+    else:
+        offsets = checked.fit.offsets
+        slopes = checked.fit.slopes
+    # Going by the source's columns keeps the fill valid when elements are dropped or reordered.
+    element_of = np.zeros(matrix.source.shape[1], np.int64)
+    element_of[matrix.columns] = np.arange(matrix.n_elements)
+
+    matrix = replace(matrix, fill=Fill(element_of, offsets, slopes))
+    n_batches = len(offsets)
+    return replace(checked, matrix=matrix, summary=summarise(matrix, n_batches, workers))
+
+
+# --- The data of a tree of samples: its most variable genes, each centred across the samples ---
+#
+# A gene's mean abundance is the same in every sample, and would fill their correlations.
+
+_VALUES_AT_ONCE = 2**21  # in a dense piece of sparse data
+
+
+def with_centred_records(checked: CheckedMatrix) -> CheckedMatrix:
+    """Subtract each record's mean over the elements.
+
+    The means become a last covariate whose slope is 1, so sparse data stays sparse.
+    """
+    matrix = checked.matrix
+    means = _record_means(matrix, has_missing=checked.summary.has_missing)
+    fit = checked.fit
+    n_elements = checked.n_elements
+    if checked.centre_batches:
+        # What the batches and covariates explain of the means is taken out already.
+        direction = decorrelated(means[:, None], matrix.batch, beside=matrix.covariates)
+        offsets = checked.summary.batch_means(0.0) if fit is None else fit.offsets
+    else:
+        direction = decorrelated(means[:, None], matrix.batch)
+        offsets = np.full((1, n_elements), means.mean())
+    slope = means @ direction / len(means)
+    no_slopes = np.empty((0, n_elements))
+    slopes = no_slopes if fit is None else fit.slopes
+    slopes = np.vstack([slopes, np.outer(slope, np.ones(n_elements))])
+    covariates = np.hstack([matrix.covariates, direction])
+    return replace(
+        checked,
+        matrix=replace(matrix, covariates=covariates).labelled(mean=means),
+        centre_batches=True,
+        fit=Fit(offsets, slopes, checked.summary.high - checked.summary.low, no_slopes),
+    )
+
+
+def most_variable_records(matrix: Matrix, n_wanted: int) -> np.ndarray:
+    """Return the ascending positions of the records that vary most among the elements.
+
+    Each record's highest and lowest value do not count, so that no outlier chooses the records.
+    """
+    variance = np.zeros(matrix.n_records)
+    for records, values in _dense_pieces(matrix):
+        values = values - _observed_mean(values)
+        n_counted = np.count_nonzero(~np.isnan(values), axis=0) - 2
+        values = np.nan_to_num(values, copy=False)
+        extremes = np.stack([values.min(axis=0), values.max(axis=0)])
+        sums = values.sum(axis=0) - extremes.sum(axis=0)
+        squares = np.einsum("ij,ij->j", values, values) - np.square(extremes).sum(axis=0)
+        variance[records] = squares - sums**2 / np.maximum(n_counted, 1)
+    return np.sort(np.argsort(-variance, kind="stable")[:n_wanted])
+
+
+def _record_means(matrix: Matrix, *, has_missing: bool) -> np.ndarray:
+    if not has_missing:
+        return matrix.whole().array().mean(axis=0, dtype=np.float64)
+    means = np.empty(matrix.n_records)
+    for records, values in _dense_pieces(matrix):
+        means[records] = _observed_mean(values)
+    return means
+
+
+def _observed_mean(values: np.ndarray) -> np.ndarray:
+    n_observed = np.count_nonzero(~np.isnan(values), axis=0)
+    return np.nansum(values, axis=0, dtype=np.float64) / np.maximum(n_observed, 1)
+
+
+def _dense_pieces(matrix: Matrix) -> Iterator[tuple[np.ndarray, np.ndarray]]:
+    """Yield a few records at a time: their positions, and their values, (elements, records)."""
+    length = max(1, _VALUES_AT_ONCE // matrix.n_elements)
+    for chunk in matrix.chunks():
+        for start in range(0, len(chunk.records), length):
+            span = slice(start, start + length)
+            yield chunk.records[span], chunk.tile(span).dense()
+
+
+class Profiles:
+    """The elements' adjusted values, of which a few rows at a time are made dense.
+
+    If they are compared `by_correlation`, an element's own mean and scale do not count.
+    """
+
+    def __init__(self, checked: CheckedMatrix, *, by_correlation: bool) -> None:
+        matrix = checked.matrix
+        scaling = checked.for_distance()
+        self.by_correlation = by_correlation
+        self._has_missing = checked.summary.has_missing
+        self._values = matrix.whole().rescaled(scaling.shift, scaling.scale).array()
+        self._values = self._values.astype(np.float32)
+
+        # The product of these two is subtracted from the values.
+        basis = np.vstack([indicators(matrix.batch).toarray(), matrix.covariates.T])
+        coefficients = np.zeros((len(basis), matrix.n_elements))
+        if scaling.offsets is not None:
+            coefficients = np.vstack([scaling.offsets[: matrix.batch.max() + 1], scaling.slopes])
+        self._basis = basis.astype(np.float32)
+        self._coefficients = coefficients.T.astype(np.float32)
+
+    def products(self, elements: np.ndarray) -> np.ndarray:
+        """Return the inner products of these elements, once centred on their own mean."""
+        values = self._rows(elements)
+        values = self._centred(values.T).T
+        return (values @ values.T).astype(np.float64)
+
+    def points(self, elements: np.ndarray) -> np.ndarray:
+        """Return these elements' values, of length 1 if they are compared by correlation."""
+        values = self._rows(elements)
+        if self._has_missing:
+            values = np.nan_to_num(values, copy=False)
+        if self.by_correlation:
+            lengths = np.sqrt(np.einsum("ij,ij->i", values, values))[:, None]
+            values /= np.where(lengths > 0, lengths, 1)
+        return values
+
+    def _rows(self, elements: np.ndarray) -> np.ndarray:
+        values = self._values[elements]
+        if sparse.issparse(values):
+            values = values.toarray()
+        values -= self._coefficients[elements] @ self._basis
+        if self.by_correlation:
+            values -= self._row_means(values)
+        return values
+
+    def _centred(self, values: np.ndarray) -> np.ndarray:
+        """Centre the rows in place. A missing value becomes its row's mean."""
+        values -= self._row_means(values)
+        return np.nan_to_num(values, copy=False) if self._has_missing else values
+
+    def _row_means(self, values: np.ndarray) -> np.ndarray:
+        return (_observed_mean(values.T) if self._has_missing else values.mean(axis=1))[:, None]
+
+
+# --- Taking the effects of what describes the elements, such as their batch, out of each record ---
+#
+# Subtracting the mean of a batch of n samples also subtracts the mean of their noise. They then
+# correlate at -1 / (n - 1), which thousands of genes make significant, and samples of different
+# batches pair up in validated clades. So each fitted effect is replaced by one of the size that
+# noise alone would give. That leaves the noise of different samples uncorrelated.
+
+# Fixed, so that plots show the data that was clustered. No plain seed, from which a user may have
+# simulated the data, gives the same numbers.
+_CHANCE_SEED = (0, 0, 0, 0, 1)
+_ROUNDS = 30  # of the iterations that fill in missing values and find the elements' variances
+_MOST_CANDIDATES = 256  # among which an element's nearest neighbour is sought
+_LEAST_VARIANCE = 0.25  # of the median, so that no element decides a fit alone
+_ROUNDING = 1e-9
+
+
+def leverage(terms: np.ndarray) -> np.ndarray:
+    """The weight of each element's own value in its fit. At 1, adjusting leaves nothing of it."""
+    basis = _basis(terms, np.ones(len(terms)))
+    return 1 / len(terms) + np.square(basis).sum(axis=1)
+
+
+def without_effects(values: np.ndarray, terms: np.ndarray) -> np.ndarray:
+    """Adjust `values`, (elements, records), for `terms`, (elements, terms).
+
+    Each record keeps its mean, and missing values stay missing.
+    """
+    basis = _basis(terms, np.ones(len(terms)))
+    if basis.shape[1] == 0:
+        return values
+    is_missing = np.isnan(values)
+    values = _filled(values, is_missing, basis)
+
+    # Weighting keeps an outlier from passing its noise on to the rest of its batch.
+    variances = _variances(values, basis)
+    basis = _basis(terms, 1 / variances)
+    sd = np.sqrt(variances)[:, None]
+    loadings = basis * sd
+    adjusted = values - loadings @ ((basis / sd).T @ values)
+
+    noise_factor = _noise_factor(adjusted, variances, loadings)
+    adjusted += np.sqrt(noise_factor) * loadings @ _chance_effects(adjusted, basis.shape[1])
+    adjusted[is_missing] = np.nan
+    return adjusted
+
+
+def _basis(terms: np.ndarray, weights: np.ndarray) -> np.ndarray:
+    """Orthonormal columns that span the centred terms, with each row times its weight's root."""
+    centred = terms - np.average(terms, axis=0, weights=weights)
+    weighted = centred * np.sqrt(weights)[:, None]
+    return weighted @ whitening(weighted.T @ weighted, weights @ np.square(terms)).T
+
+
+def _filled(values: np.ndarray, is_missing: np.ndarray, basis: np.ndarray) -> np.ndarray:
+    """Fill in missing values from the fit, which converges on that of the observed values."""
+    incomplete = np.flatnonzero(is_missing.any(axis=0))
+    if len(incomplete) == 0:
+        return values
+    holes = is_missing[:, incomplete]
+    filled = np.where(holes, 0, values[:, incomplete])
+    fit = filled.sum(axis=0) / np.maximum(np.count_nonzero(~holes, axis=0), 1)
+    for _ in range(_ROUNDS):
+        filled = np.where(holes, fit, filled)
+        fit = filled.mean(axis=0) + basis @ (basis.T @ filled)
+    values = values.copy()
+    values[:, incomplete] = filled
+    return values
+
+
+def _chance_effects(adjusted: np.ndarray, n_effects: int) -> np.ndarray:
+    """Draw uncorrelated effects with a mean square of 1, each record's in scale with its spread."""
+    n_records = adjusted.shape[1]
+    rng = np.random.default_rng(_CHANCE_SEED)
+    draws = rng.standard_normal((n_effects, n_records)) * adjusted.std(axis=0)
+    left, _, right = np.linalg.svd(draws, full_matrices=False)
+    return left @ right * np.sqrt(max(n_records, n_effects))
+
+
+def _variances(values: np.ndarray, basis: np.ndarray) -> np.ndarray:
+    """Find the elements' variances, up to a factor, from the residuals of an unweighted fit.
+
+    With the hat matrix H, element i's residual has the variance Σ (I - H)²[i, k] variances[k].
+    """
+    n_elements = len(values)
+    basis = np.column_stack([np.full(n_elements, n_elements**-0.5), basis])
+    observed = (values - basis @ (basis.T @ values)).var(axis=1)
+    variances = np.ones(n_elements)
+    if not np.median(observed) > _ROUNDING**2 * np.square(values).mean():  # the fit is exact
+        return variances
+    own_weight = 1 - 2 * np.square(basis).sum(axis=1)
+    for _ in range(_ROUNDS):
+        through_fit = (basis @ ((basis.T * variances) @ basis) * basis).sum(axis=1)
+        variances *= observed / np.maximum(own_weight * variances + through_fit, _ROUNDING)
+        variances = np.maximum(variances / np.median(variances), _LEAST_VARIANCE)
+    return variances
+
+
+def _noise_factor(residuals: np.ndarray, variances: np.ndarray, loadings: np.ndarray) -> float:
+    """The factor that turns `variances` into those of the noise alone, without that of groups.
+
+    Nearest neighbours differ by noise alone. They are chosen on one half of the records and
+    measured on the other, since the nearest are also near by luck.
+    """
+    n_elements = len(residuals)
+    candidates = np.linspace(0, n_elements - 1, min(n_elements, _MOST_CANDIDATES)).astype(np.int64)
+    removed = squared_distances(loadings, loadings[candidates])
+    expected = variances[:, None] + variances[candidates] - removed
+    expected[candidates, np.arange(len(candidates))] = 0
+
+    ratios = []
+    for half in (residuals[:, ::2], residuals[:, 1::2]):
+        half = half - half.mean(axis=0)
+        half -= half.mean(axis=1, keepdims=True)
+        observed = squared_distances(half, half[candidates]) / max(half.shape[1] - 1, 1)
+        unknown = np.full(expected.shape, np.inf)
+        ratios.append(np.divide(observed, expected, out=unknown, where=expected > _ROUNDING))
+
+    even, odd = ratios
+    elements = np.arange(n_elements)
+    nearest = (even[elements, odd.argmin(axis=1)] + odd[elements, even.argmin(axis=1)]) / 2
+    nearest = nearest[np.isfinite(nearest)]
+    return float(np.median(nearest)) if len(nearest) else 0.0

@@ -17,12 +17,10 @@ from scipy import sparse
 from ..kernels.lanes import LANES, lane_array
 from ..runtime.workers import Workers
 from .adjustment import with_fit
-from .checked import CheckedMatrix
-from .matrix import Chunk
+from .checked import CheckedMatrix, Scaling
+from .matrix import Chunk, Tile
 from .passes import Total, accumulate
 from .resampling import n_blocks
-from .scaling import Scaling
-from .tiles import Tile
 
 Weights: TypeAlias = np.ndarray | sparse.csr_array  # (elements, scores)
 

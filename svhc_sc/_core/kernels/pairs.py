@@ -15,7 +15,16 @@ import numpy as np
 
 from . import inlined, kernel, summing_kernel
 from .correlation import pair_correlation
-from .lanes import LANES, load, store, zeros
+from .lanes import (
+    LANES,
+    SEGMENT_LANES,
+    load,
+    load_segment,
+    store,
+    store_segment,
+    zeros,
+    zeros_segment,
+)
 
 GRID = 2.0**40
 """Distances are rounded to 1 / GRID, so that ties do not depend on the order of a sum."""
@@ -242,3 +251,250 @@ def block_maxima(pairs: np.ndarray, spans: np.ndarray, sign: float) -> np.ndarra
                     highest = value
         result[node] = sign * highest
     return result
+
+
+# --- The distances of `pairs.to_pairwise_angular` for a whole block of resamples at once ---
+#
+# The kernels share these arguments:
+#
+# counts
+#     (M, LANES): how often each resample draws each record.
+# element_sums
+#     (4, N, LANES): Σ w, Σ w x and Σ w x² over the records that each element has, and its
+#     `spread_floor`.
+# weighted
+#     (M, LANES): scratch space for one element's values times the counts.
+# row
+#     (N + SPARE_ROWS, LANES): scratch space for one element's distances.
+
+SPARE_ROWS = 3
+"""`_set_products` writes four rows at a time, and so up to this many past the last element."""
+
+_N_SEGMENTS = LANES // SEGMENT_LANES
+
+
+class ElementArrays(NamedTuple):
+    """A dense matrix, and where its values are missing."""
+
+    values: np.ndarray  # (N, M), 0 where missing
+    observed: np.ndarray  # (N, M), 0 or 1
+    indptr: np.ndarray  # (N + 1,), into `missing`
+    missing: np.ndarray  # the records that each element lacks
+    centre: float  # 1 for Pearson's correlation, 0 for the cosine
+
+
+@kernel
+def _set_products(first: int, values: np.ndarray, weighted: np.ndarray, row: np.ndarray) -> None:
+    """Set `row[j]` to `values[j] @ weighted`, for each j from `first` on."""
+    n_elements, n_records = values.shape
+    # Four elements at a time share each load of `weighted`. At the end, the last one is repeated.
+    for j in range(first, n_elements, 4):
+        element_0 = np.uint64(j)
+        element_1 = np.uint64(min(j + 1, n_elements - 1))
+        element_2 = np.uint64(min(j + 2, n_elements - 1))
+        element_3 = np.uint64(min(j + 3, n_elements - 1))
+        for segment in range(_N_SEGMENTS):
+            sum_0 = sum_1 = sum_2 = sum_3 = zeros_segment(weighted)
+            for record in range(n_records):
+                factor = load_segment(weighted, record * _N_SEGMENTS + segment)
+                sum_0 = sum_0 + factor * values[element_0, record]
+                sum_1 = sum_1 + factor * values[element_1, record]
+                sum_2 = sum_2 + factor * values[element_2, record]
+                sum_3 = sum_3 + factor * values[element_3, record]
+            store_segment(row, j * _N_SEGMENTS + segment, sum_0)
+            store_segment(row, (j + 1) * _N_SEGMENTS + segment, sum_1)
+            store_segment(row, (j + 2) * _N_SEGMENTS + segment, sum_2)
+            store_segment(row, (j + 3) * _N_SEGMENTS + segment, sum_3)
+
+
+@kernel
+def _set_distances(
+    i: int,
+    elements: ElementArrays,
+    counts: np.ndarray,
+    element_sums: np.ndarray,
+    weighted: np.ndarray,
+    row: np.ndarray,
+) -> None:
+    """Set `row[j]` to the distance between i and j, for each j > i."""
+    values, observed, indptr, missing, centre = elements
+    n_elements, n_records = values.shape
+    n_observed = element_sums[0]
+    sums = element_sums[1]
+    squares = element_sums[2]
+    floors = element_sums[3]
+
+    # A missing value is stored as 0, so the products need no correction.
+    for record in range(n_records):
+        store(weighted, record, load(counts, record) * values[i, record])
+    _set_products(i + 1, values, weighted, row)
+
+    for j in range(i + 1, n_elements):
+        # Take the records that i lacks out of the sums of j.
+        n_shared = load(n_observed, j)
+        sum_j = load(sums, j)
+        squares_j = load(squares, j)
+        for hole in range(indptr[i], indptr[i + 1]):
+            record = missing[hole]
+            weight = load(counts, record)
+            value = values[j, record]
+            n_shared = n_shared - weight * observed[j, record]
+            sum_j = sum_j - weight * value
+            squares_j = squares_j - weight * (value * value)
+
+        # Take those that j lacks out of the sums of i.
+        sum_i = load(sums, i)
+        squares_i = load(squares, i)
+        for hole in range(indptr[j], indptr[j + 1]):
+            weighted_value = load(weighted, missing[hole])
+            sum_i = sum_i - weighted_value
+            squares_i = squares_i - weighted_value * values[i, missing[hole]]
+
+        of_i = (sum_i, squares_i, load(floors, i))
+        of_j = (sum_j, squares_j, load(floors, j))
+        ones = zeros(row) + 1.0  # an operator needs a vector on its left
+        store(row, j, ones - pair_correlation(n_shared, load(row, j), of_i, of_j, centre))
+
+
+@kernel
+def node_sums(
+    elements: ElementArrays,
+    counts: np.ndarray,
+    element_sums: np.ndarray,
+    weighted: np.ndarray,
+    row: np.ndarray,
+    next_ancestor: np.ndarray,
+    sums: np.ndarray,
+) -> None:
+    """Add each pair's distance to `sums`, (nodes, LANES), at the node that separates the pair.
+
+    Elements are in leaf order. `next_ancestor[i]` is the lowest common ancestor of i and i + 1.
+    """
+    n_elements = len(next_ancestor) + 1
+    for i in range(n_elements - 1):
+        _set_distances(i, elements, counts, element_sums, weighted, row)
+        node = 0
+        for j in range(i + 1, n_elements):
+            # A parent has a higher index than its children, so the highest so far joins i and j.
+            node = max(node, next_ancestor[j - 1])
+            store(sums, node, load(sums, node) + load(row, j))
+
+
+@kernel
+def all_distances(
+    elements: ElementArrays,
+    counts: np.ndarray,
+    element_sums: np.ndarray,
+    weighted: np.ndarray,
+    row: np.ndarray,
+) -> np.ndarray:
+    """Each resample's condensed distances, (LANES, pairs)."""
+    n_elements = element_sums.shape[1]
+    distances = np.empty((LANES, n_elements * (n_elements - 1) // 2))
+    start = 0
+    for i in range(n_elements - 1):
+        _set_distances(i, elements, counts, element_sums, weighted, row)
+        for lane in range(LANES):
+            for j in range(i + 1, n_elements):
+                distances[lane, start + j - i - 1] = row[j, lane]
+        start += n_elements - i - 1
+    return distances
+
+
+# --- Kernels that add Σ w x_i x_j to condensed `pairs`, from a tile's entries as in `layout` ---
+#
+# There are three routes. `add_scattered` suits elements with few non-zeros. `add_to_lanes` and
+# `add_from_lanes` suit those with many, and `add_rows` takes the product of dense matrices.
+
+
+@kernel
+def add_scattered(
+    indptr: np.ndarray,
+    records: np.ndarray,
+    record_ptr: np.ndarray,
+    elements: np.ndarray,
+    values: np.ndarray,
+    moved_to: np.ndarray,
+    weights: np.ndarray,
+    rows: np.ndarray,
+    pairs: np.ndarray,
+) -> None:
+    """Add the products of each element in `rows` with every later element that is listed.
+
+    `record_ptr`, `elements`, `values` and `moved_to` are that list, from `layout.by_record`.
+    """
+    n_elements = len(indptr) - 1
+    sums = np.zeros(n_elements)
+    for i in rows:
+        for entry in range(np.uint64(indptr[i]), np.uint64(indptr[i + 1])):
+            record = records[entry]
+            factor = weights[record] * values[moved_to[entry]]
+            if factor != 0:
+                # A record's elements are ascending, so the later ones follow this entry.
+                record_end = np.uint64(record_ptr[record + 1])
+                for other in range(np.uint64(moved_to[entry] + 1), record_end):
+                    sums[elements[other]] += factor * values[other]
+
+        row = pair_row(pairs, n_elements, i)
+        later = sums[i + 1 :]
+        for j in range(len(row)):
+            row[j] += later[j]
+            later[j] = 0
+
+
+@kernel
+def add_to_lanes(
+    indptr: np.ndarray,
+    records: np.ndarray,
+    values: np.ndarray,
+    weights: np.ndarray,
+    members: np.ndarray,
+    partners: np.ndarray,
+    panel: np.ndarray,
+    sums: np.ndarray,
+) -> None:
+    """Add to `sums`, (partners, LANES), the products of `partners` with up to LANES `members`.
+
+    Here a lane holds a member, and not a resample. `panel`, (records, LANES), is scratch space for
+    the members' weighted values in dense form.
+    """
+    for record in range(len(weights)):
+        store(panel, record, 0.0)
+    for lane, member in enumerate(members):
+        for entry in range(np.uint64(indptr[member]), np.uint64(indptr[member + 1])):
+            panel[records[entry], lane] = weights[records[entry]] * values[entry]
+
+    for row, partner in enumerate(partners):
+        total = zeros(panel)
+        for entry in range(np.uint64(indptr[partner]), np.uint64(indptr[partner + 1])):
+            total = total + load(panel, records[entry]) * values[entry]
+        store(sums, row, load(sums, row) + total)
+
+
+@kernel
+def add_from_lanes(
+    sums: np.ndarray, members: np.ndarray, partners: np.ndarray, n_elements: int, pairs: np.ndarray
+) -> None:
+    """Add the `sums` of `add_to_lanes` to `pairs`, which may lack the triangle's last rows."""
+    for row, partner in enumerate(partners):
+        partner_is_member = False
+        for lane in range(len(members)):
+            partner_is_member |= members[lane] == partner
+        for lane, member in enumerate(members):
+            i = min(member, partner)
+            j = max(member, partner)
+            pair = i * (2 * n_elements - i - 3) // 2 + j - 1
+            # A pair of two members comes up twice, and must count once.
+            if pair < len(pairs) and (member < partner or not partner_is_member):
+                pairs[np.uint64(pair)] += sums[row, lane]
+
+
+@kernel
+def add_rows(rows: np.ndarray, start: int, pairs: np.ndarray) -> None:
+    """Add some `rows` of the square matrix of products, whose top left corner is (start, start)."""
+    n_elements = start + rows.shape[1]
+    for i in range(len(rows)):
+        row = pair_row(pairs, n_elements, start + i)
+        products = rows[i, i + 1 :]
+        for j in range(len(row)):
+            row[j] += products[j]

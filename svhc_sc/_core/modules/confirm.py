@@ -11,18 +11,21 @@ from dataclasses import dataclass
 from typing import NamedTuple
 
 import numpy as np
+from scipy import sparse, special
 from scipy.linalg import block_diag
 
-from ..data.checked import CheckedMatrix
+from ..data.checked import CheckedMatrix, Scaling
+from ..data.matrix import Chunk
+from ..data.passes import accumulate
+from ..kernels.layout import add_half_products
+from ..runtime.audience import cell_noun
 from ..runtime.workers import Workers
 from ..validation.options import Options
 from ..validation.pvalues import adjust_pvalues
 from . import settings
-from .cores import CoreCriteria, Factors, equal_weights, find_cores
-from .held_out import Hypotheses, held_out_pvalues
+from .cores import CoreCriteria, Cores, Factors, equal_weights, find_cores
 from .propose import Layer, Proposals
-from .residuals import FoldResiduals
-from .splits import Splits
+from .sums import FoldResiduals, Splits
 
 
 class TestedCores(NamedTuple):
@@ -170,3 +173,281 @@ def _quantile_pvalue(pvalues: np.ndarray) -> np.ndarray:
     rank = int(np.ceil(settings.SPLIT_QUANTILE * pvalues.shape[-1]))
     quantile = np.sort(pvalues, axis=-1)[..., rank - 1]
     return np.minimum(quantile / settings.SPLIT_QUANTILE, 1)
+
+
+# --- The test of every split's cores on the cells that it held out, in one pass ---
+#
+# A core's genes are dealt into two halves, with the scores a and b. Those of its rival are c and d.
+# The correlations of these four say whether the core is coherent, and whether its factor differs
+# from the rival's.
+
+_N_PRODUCTS = 7  # a², b², a b, a c, a d, b c and b d
+_N_STATISTICS = 3  # see `_statistics`
+_RANDOM_STREAM = 3  # keeps these draws apart from the others that come from the same seed
+
+# These two bound the memory: each resample and each cell has values for thousands of cores.
+_RESAMPLES_AT_ONCE = 256
+_CELLS_AT_ONCE = 128
+
+_LEAST_VARIANCE = 1e-12  # of a statistic, so that its t is finite
+_CONSTANT_SHARE = 1e-9  # of a score's largest sum of squares, up to which a resample's counts as 0
+_LARGEST_CORRELATION = 0.9999  # so that Fisher's z is finite
+
+
+@dataclass(frozen=True, eq=False)
+class Hypotheses:
+    """A split's cores, and what turns a held-out cell into the scores of their halves.
+
+    The scores are weights @ v - offsets[batch] - terms @ slopes: first every a, then every b.
+    """
+
+    split: int
+    cores: Cores
+    degrees_of_freedom: int  # of the held-out cells
+    weights: sparse.csr_array  # (halves, genes)
+    offsets: np.ndarray  # (batches, halves)
+    slopes: np.ndarray  # (terms, halves)
+
+    @classmethod
+    def of(cls, split: int, cores: Cores, held_out: FoldResiduals) -> Hypotheses:
+        # Alternate leaves of the tree, so that each half spans the whole core.
+        first_halves = [members[0::2] for members in cores.members]
+        second_halves = [members[1::2] for members in cores.members]
+        halves = equal_weights(first_halves + second_halves, held_out.n_genes)
+        weights = sparse.csr_array(halves * held_out.scale)
+        return cls(
+            split=split,
+            cores=cores,
+            degrees_of_freedom=held_out.degrees_of_freedom,
+            weights=weights,
+            offsets=np.ascontiguousarray(held_out.offsets @ weights.T),
+            slopes=np.ascontiguousarray(held_out.slopes @ weights.T),
+        )
+
+    @property
+    def n_cores(self) -> int:
+        return len(self.cores.members)
+
+
+def held_out_pvalues(
+    checked: CheckedMatrix,
+    splits: Splits,
+    tests: Sequence[Hypotheses],
+    regressed_out: np.ndarray,
+    options: Options,
+    workers: Workers,
+) -> list[np.ndarray]:
+    """For each of `tests`, the p-values of its cores.
+
+    v @ `regressed_out` are the terms, after the covariates, that hidden cores are regressed on.
+    """
+    half_weights = [test.weights for test in tests]
+    weights = sparse.vstack([sparse.csr_array(regressed_out.T), *half_weights], "csr")
+    # Only genes with a weight are read. The first is added, since a pass needs at least one.
+    genes = np.union1d(weights.indices, [0])
+    checked = checked.take_elements(genes)
+
+    job = _HalfProductsPass(checked.for_correlation(), splits, tests, weights[:, genes])
+    with workers.report.stage(f"testing on held-out {cell_noun()}s") as advance:
+        by_fold = checked.matrix.cut_by(splits.fold).labelled(block=splits.block)
+        products = accumulate(by_fold, job.empty, job.add, workers, advance)
+
+    def pvalues_of_test(index: int) -> np.ndarray:
+        test = tests[index]
+        by_block = products.by_test[index][splits.held_out_blocks(test.split)]
+        rng = np.random.default_rng([options.seed, _RANDOM_STREAM, test.split])
+        return _core_pvalues(by_block, test, splits, options.n_resamples, rng)
+
+    return workers.map(pvalues_of_test, range(len(tests)))
+
+
+@dataclass(frozen=True, eq=False)
+class _HalfProducts:
+    """The products of the halves' scores, summed over the cells of each block."""
+
+    by_test: list[np.ndarray]  # each (blocks, products, cores)
+
+    def __add__(self, other: _HalfProducts) -> _HalfProducts:
+        pairs = zip(self.by_test, other.by_test, strict=True)
+        return _HalfProducts([first + second for first, second in pairs])
+
+
+class _HalfProductsPass:
+    """Sums the `_HalfProducts` of chunks whose tiles are cut by fold.
+
+    It is sent to every Dask task, so it keeps no array with a value for each cell.
+    """
+
+    def __init__(
+        self,
+        scaling: Scaling,
+        splits: Splits,
+        tests: Sequence[Hypotheses],
+        weights: sparse.csr_array,
+    ) -> None:
+        """`weights` has rows for the scores that are regressed out, then for each test's halves."""
+        self.scaling = scaling
+        self.tests = tests
+        self.n_blocks = splits.block.max() + 1
+        n_halves = [test.weights.shape[0] for test in tests]
+        self.n_regressed_out = weights.shape[0] - sum(n_halves)
+
+        # A fold's cells are scored only for the tests that hold it out.
+        self.is_held_out = splits.held_out[[test.split for test in tests]].T  # (folds, tests)
+        self.weights_by_fold = []
+        for is_held_out in self.is_held_out:
+            rows = np.repeat([True, *is_held_out], [self.n_regressed_out, *n_halves])
+            self.weights_by_fold.append(weights[rows].T.tocsr())
+
+    def empty(self) -> _HalfProducts:
+        shapes = [(self.n_blocks, _N_PRODUCTS, test.n_cores) for test in self.tests]
+        return _HalfProducts([np.zeros(shape) for shape in shapes])
+
+    def add(self, total: _HalfProducts, chunk: Chunk, workers: Workers) -> None:
+        fold_of_cell = chunk.batch  # the matrix was cut by fold
+        in_batches = chunk.in_batches()
+        spans = chunk.spans()
+
+        # A block lies in one fold, so no two threads write to the same sums.
+        def add_fold(fold: int) -> None:
+            for span in spans:
+                if fold_of_cell[span.start] == fold:
+                    self._add_tile(total, in_batches, span, fold)
+
+        workers.map(add_fold, np.unique(fold_of_cell))
+
+    def _add_tile(self, total: _HalfProducts, chunk: Chunk, span: slice, fold: int) -> None:
+        tile = self.scaling.filled(chunk, span)
+        covariates = chunk.covariates[span]
+        batch = chunk.batch[span]
+        block = chunk.labels["block"][span]
+        for start in range(0, tile.n_records, _CELLS_AT_ONCE):
+            cells = slice(start, start + _CELLS_AT_ONCE)
+            scores = tile.scores(self.weights_by_fold[fold], cells)
+            self._add_scores(total, fold, scores, covariates[cells], batch[cells], block[cells])
+
+    def _add_scores(
+        self,
+        total: _HalfProducts,
+        fold: int,
+        scores: np.ndarray,
+        covariates: np.ndarray,
+        batch: np.ndarray,
+        block: np.ndarray,
+    ) -> None:
+        terms = np.hstack([covariates, scores[:, : self.n_regressed_out]])
+        first_column = self.n_regressed_out
+        for index in np.flatnonzero(self.is_held_out[fold]).tolist():
+            test = self.tests[index]
+            # A test in the first layer has slopes for the covariates only.
+            fit = terms[:, : len(test.slopes)] @ test.slopes
+            add_half_products(
+                scores,
+                first_column,
+                fit,
+                test.offsets,
+                batch,
+                test.cores.rival,
+                block,
+                total.by_test[index],
+            )
+            first_column += 2 * test.n_cores
+
+
+def _core_pvalues(
+    by_block: np.ndarray,
+    test: Hypotheses,
+    splits: Splits,
+    n_resamples: int,
+    rng: np.random.Generator,
+) -> np.ndarray:
+    """Test each core by Student's t, with a standard error from resampling the blocks.
+
+    `by_block` is (held-out blocks, products, cores).
+    """
+    design = splits.design
+    n_blocks = len(by_block)
+    degrees_of_freedom = n_blocks - 1
+    if design.grouped:
+        degrees_of_freedom -= design.n_slopes
+    degrees_of_freedom = min(degrees_of_freedom, test.degrees_of_freedom - 1)
+    if not by_block.size or degrees_of_freedom < 1 or n_resamples < 2:
+        return np.ones(test.n_cores)
+
+    mean, variance = _bootstrap_statistics(by_block, test.cores, n_resamples, rng)
+
+    # What was fitted is missing from the resamples' spread. Fisher's z has variance 1 / (n - 3).
+    if design.grouped:
+        shrinkage = degrees_of_freedom / n_blocks
+    else:
+        n_cells = np.count_nonzero(splits.held_out[test.split, splits.fold])
+        shrinkage = max(test.degrees_of_freedom - 2, 1) / n_cells
+    standard_error = np.sqrt(np.maximum(variance, _LEAST_VARIANCE) / shrinkage)
+    t_coherent, t_apart, t_with_rival = mean / standard_error
+
+    p_coherent = special.stdtr(degrees_of_freedom, -t_coherent)
+    p_apart = special.stdtr(degrees_of_freedom, -t_apart)
+    has_rival = test.cores.rival != np.arange(test.n_cores)
+    must_be_apart = has_rival & (t_with_rival > settings.RIVAL_STANDARD_ERRORS)
+    # Both conditions must hold, so the larger p-value counts.
+    return np.maximum(p_coherent, np.where(must_be_apart, p_apart, 0))
+
+
+def _bootstrap_statistics(
+    by_block: np.ndarray, cores: Cores, n_resamples: int, rng: np.random.Generator
+) -> tuple[np.ndarray, np.ndarray]:
+    """The mean and the variance of `_statistics` over resamples, each as (statistics, cores)."""
+    sums = np.zeros((_N_STATISTICS, len(cores.members)))
+    squares = np.zeros_like(sums)
+    for start in range(0, n_resamples, _RESAMPLES_AT_ONCE):
+        n_at_once = min(_RESAMPLES_AT_ONCE, n_resamples - start)
+        counts = _draw_block_counts(n_at_once, len(by_block), rng)
+        statistics = _statistics(np.tensordot(counts, by_block, axes=1), cores)
+        sums += statistics.sum(axis=1)
+        squares += np.square(statistics).sum(axis=1)
+    mean = sums / n_resamples
+    return mean, squares / n_resamples - mean**2
+
+
+def _draw_block_counts(n_resamples: int, n_blocks: int, rng: np.random.Generator) -> np.ndarray:
+    """(resamples, blocks): how often each block is drawn, with replacement."""
+    drawn = rng.integers(n_blocks, size=(n_resamples, n_blocks))
+    # Each resample gets a separate range of numbers, so that one call counts them all.
+    drawn += n_blocks * np.arange(n_resamples)[:, None]
+    counts = np.bincount(drawn.ravel(), minlength=drawn.size)
+    return counts.reshape(drawn.shape).astype(np.float64)
+
+
+def _statistics(products: np.ndarray, cores: Cores) -> np.ndarray:
+    """From (resamples, products, cores) to three statistics, as (3, resamples, cores).
+
+    They are positive if the core is coherent, if it is apart from its rival, and if it correlates
+    with that rival at all.
+    """
+    aa, bb, ab, ac, ad, bc, bd = products.transpose(1, 0, 2)
+    scale_a = _inverse_root(aa)
+    scale_b = _inverse_root(bb)
+    scale_c = scale_a[:, cores.rival]
+    scale_d = scale_b[:, cores.rival]
+
+    within = np.clip(ab * scale_a * scale_b, -_LARGEST_CORRELATION, _LARGEST_CORRELATION)
+    # The mean of the four correlations between a half of the core and a half of its rival.
+    between = (
+        scale_a * (ac * scale_c + ad * scale_d) + scale_b * (bc * scale_c + bd * scale_d)
+    ) / 4
+
+    # Spearman and Brown: if genes correlate by r, two sums of k correlate by k r / (1 + (k - 1) r).
+    half_size = np.array([len(members) for members in cores.members]) / 2
+    null_r = settings.LEAST_CORE_CORRELATION
+    within_if_null = half_size * null_r / (1 + (half_size - 1) * null_r)
+    coherent = np.arctanh(within) - np.arctanh(within_if_null)
+
+    # If both followed one factor, `between` would be the geometric mean of their `within`.
+    between_if_one_factor = np.sqrt(np.maximum(within, 0) * np.maximum(within[:, cores.rival], 0))
+    return np.stack([coherent, between_if_one_factor - between, between])
+
+
+def _inverse_root(squares: np.ndarray) -> np.ndarray:
+    """1 / √`squares`, or 0 in a resample in which the score is constant."""
+    varies = squares > _CONSTANT_SHARE * squares.max(axis=0)
+    return np.where(varies, squares, np.inf) ** -0.5

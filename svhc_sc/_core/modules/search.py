@@ -2,24 +2,57 @@
 
 from __future__ import annotations
 
+from collections import deque
 from collections.abc import Callable
-from dataclasses import replace
+from dataclasses import dataclass, replace
 from functools import partial
 from typing import Any
 
 import numpy as np
+from scipy import sparse
+from scipy.cluster import hierarchy
+from scipy.spatial.distance import squareform
 
 from ..data.adjustment import means_and_spreads
 from ..data.checked import CheckedMatrix
+from ..data.matrix import cannot_stream
+from ..data.prepare import (
+    MIN_TESTED_DONORS,
+    Input,
+    Prepared,
+    check_size,
+    prepare,
+    with_missing_filled,
+)
 from ..data.standardised import Standardised
+from ..distances import PEARSON
+from ..runtime import memory
+from ..runtime.audience import cell_noun, option, option_set, worded
 from ..runtime.workers import Workers
-from ..validation.clades import Membership, Outcome
+from ..trees.clustering import (
+    GROUP_PENALTY,
+    MATRIX_BYTES,
+    build_tree,
+    is_matrix_free,
+    tree_of_distances,
+)
+from ..trees.tree import Tree, from_merges
+from ..validation.clades import Membership, Outcome, check_feasible
 from ..validation.options import Options
-from .assign import Assignment, assign_members, is_hidden
-from .donors import members_not_across_donors
-from .families import find_families, tree_around
-from .outliers import outlying_cells, rank_genes
-from .rounds import TestedModules, propose_and_confirm
+from . import settings
+from .artefacts import outlying_cells, rank_genes
+from .assign import (
+    Assignment,
+    HiddenLayer,
+    assign_members,
+    follows_clearly,
+    is_hidden,
+    members_not_across_donors,
+)
+from .confirm import ModulePvalues, TestedCores, confirm_in_splits, module_pvalues
+from .cores import CoreCriteria, Factors, ScreenedGenes, screen_all_genes
+from .propose import CellSample, Proposals, propose_modules
+from .sums import FoldSums, Splits, correlation_at
 
 
 def find_modules(
@@ -148,3 +181,326 @@ def _membership_by_node(
 
     kme = {int(node_of_module[module]): assignment.kme[:, module] for module in modules}
     return Membership(nearest_node, correlation, assignment.reason, kme, gene_moments)
+
+
+# --- The checks before a search for modules, which refuse what cannot be done ---
+
+
+def start_search(
+    data: Input, options: Options, workers: Workers, *, ranks: bool, validate: bool
+) -> Prepared:
+    """Check that the search can be done, and prepare the data."""
+    least_data = f"{settings.FEWEST_TO_PROPOSE} {cell_noun()}s"
+    if data.donor is not None:
+        least_data += f" of {MIN_TESTED_DONORS} donors"
+    if validate:
+        cure = f"{keep_unvalidated()} proposes modules without a test, and needs {least_data}."
+        check_size(data, options.holdout, cure)
+    else:
+        _check_enough_to_propose(data, least_data)
+    if ranks and not data.matrix.in_memory:
+        raise ValueError(cannot_stream(option_set("metric", "spearman")))
+
+    # The stored tree must fit. Only the number of genes matters here, not which pass the screen.
+    n_searched = min(data.matrix.n_elements, settings.MOST_SEARCHED)
+    searched = data.matrix.take_elements(np.arange(n_searched))
+    check_feasible(searched, options, workers.n_jobs, has_missing=False)
+
+    # No cells are held out yet, since each split holds out different ones.
+    return prepare(data, None, options.seed, workers)
+
+
+def keep_unvalidated() -> str:
+    """The option that keeps the proposed modules, as its user types it."""
+    return worded(python="`validate=False`", command="--no-validate")
+
+
+def _check_enough_to_propose(data: Input, least_data: str) -> None:
+    n_cells = data.matrix.n_records
+    is_enough = n_cells >= settings.FEWEST_TO_PROPOSE
+    found = f"{n_cells:,}"
+    if data.donor is not None:
+        n_donors = len(np.unique(data.donor))
+        is_enough &= n_donors >= MIN_TESTED_DONORS
+        found += f" of {n_donors:,}"
+    if not is_enough:
+        msg = (
+            f"Proposing modules takes at least {least_data}, but there are {found}. With fewer, "
+            "unrelated genes correlate as strongly as those of a program."
+        )
+        raise ValueError(msg)
+
+
+# --- Proposing and confirming modules, in several rounds if the genes are too many for one ---
+#
+# In bulk data most genes have strong partners, and those with the most follow one large, often
+# technical, factor. So the most variable genes go first. Each later round takes genes that no
+# module explains yet, until none is left.
+
+
+@dataclass(frozen=True, eq=False)
+class TestedModules:
+    """All proposed modules, validated or not."""
+
+    weights: np.ndarray  # (genes, modules): of each module's score
+    covariances: np.ndarray  # (genes, modules): R @ weights, for the genes' correlations R
+    hidden_layers: list[HiddenLayer]
+    pvalues: ModulePvalues
+    has_cores: bool  # before they were grown into modules, which not all survive
+    compared: np.ndarray  # a mask of the genes that the first round searched
+    correlations: np.ndarray | None  # (genes, genes), if those were all
+
+    @property
+    def n_modules(self) -> int:
+        return self.weights.shape[1]
+
+
+def propose_and_confirm(
+    data: Standardised,
+    spread: np.ndarray,
+    options: Options,
+    min_size: int,
+    workers: Workers,
+    *,
+    validate: bool,
+) -> TestedModules:
+    """Search all genes for modules. `spread` is each gene's standard deviation, as measured."""
+    assert options.holdout is not None
+    checked = data.checked
+    criteria = CoreCriteria(min_size, checked.n_elements, lenient=not validate)
+    splits = Splits.draw(checked.design, options.holdout, options.seed)
+    if not validate:
+        splits = splits.only_folds()
+    rounds = _Rounds(data, splits, options, workers)
+
+    screened = screen_all_genes(checked, splits, min_size, workers)
+    if screened.in_all_cells.sum() > settings.MOST_SEARCHED:
+        _search_all_in_rounds(rounds, spread, screened, criteria)
+    elif screened.in_all_cells.any():
+        # One set of sums serves all splits, so it covers the genes that pass any of their screens.
+        passed = np.flatnonzero(screened.in_all_cells | screened.by_split.any(axis=0))
+        genes = passed[_highest(screened.strength[passed], settings.MOST_SEARCHED)]
+        rounds.search(genes, screened.take(genes), criteria)
+    return rounds.result()
+
+
+def _search_all_in_rounds(
+    rounds: _Rounds, spread: np.ndarray, screened: ScreenedGenes, criteria: CoreCriteria
+) -> None:
+    # These are not chosen by their correlations, so their cores are picked from them alone.
+    genes = _highest(spread, settings.N_MOST_VARIABLE)
+    rounds.search(genes, screened.take(genes), replace(criteria, n_candidate_genes=len(genes)))
+
+    # Those that are left wait again, since the rest of their program may be less variable.
+    waiting = np.flatnonzero(~rounds.explained(lenient=criteria.lenient))
+    while screened.strength[waiting].any():
+        # A program's genes have about as many partners as each other, and so come up together.
+        genes = waiting[_highest(screened.strength[waiting], settings.GENES_PER_ROUND)]
+        rounds.search(genes, screened.take(genes), criteria)
+        is_done = rounds.explained(lenient=criteria.lenient)
+        is_done[genes] = True
+        waiting = waiting[~is_done[waiting]]
+
+
+def _highest(values: np.ndarray, n_wanted: int) -> np.ndarray:
+    """The positions of the highest values, ascending."""
+    return np.sort(np.argsort(-values, kind="stable")[:n_wanted])
+
+
+class _Rounds:
+    """The modules of the rounds so far, numbered in the order in which they were found."""
+
+    def __init__(
+        self, data: Standardised, splits: Splits, options: Options, workers: Workers
+    ) -> None:
+        self.data = data
+        self.splits = splits
+        self.options = options
+        self.workers = workers
+
+        n_genes = data.checked.n_elements
+        self.weights = np.zeros((n_genes, 0))
+        self.covariances = np.zeros((n_genes, 0))
+        self.hidden_layers: list[HiddenLayer] = []
+        self.tested: list[TestedCores] = []
+        self.pvalues = ModulePvalues.untested(0)
+        self.has_cores = False
+        self.compared = np.zeros(n_genes, dtype=bool)
+        self.correlations: np.ndarray | None = None
+
+    def search(self, genes: np.ndarray, screened: ScreenedGenes, criteria: CoreCriteria) -> None:
+        """Run one round. Its sums of all pairs of `genes` are freed on return."""
+        workers = self.workers
+        checked = self.data.checked.take_elements(genes)
+        weights, covariances = self._standing()
+        known = Factors.of_covariances(covariances.T, sparse.csr_array(weights.T))
+        sums = FoldSums.of(checked, self.splits, workers)
+        sample = CellSample.draw(self.data, genes, self.splits, workers)
+        proposals = propose_modules(
+            sums, sample, screened.in_all_cells, criteria, known.take_genes(genes), workers
+        )
+
+        first_layer = proposals.layers[0]
+        self.has_cores |= first_layer.n_cores > 0
+        if not self.compared.any():
+            self.compared[genes] = screened.in_all_cells
+            if self.compared.all():
+                self.correlations = first_layer.correlations
+        if proposals.n_modules == 0:
+            return
+
+        self._add_modules(genes, proposals)
+        if self.splits.n_splits:
+            self.tested += confirm_in_splits(
+                checked, self.splits, screened.by_split, proposals, criteria, self.options, workers
+            )
+            self.pvalues = module_pvalues(self.tested, self.options)
+        else:
+            self.pvalues = ModulePvalues.untested(self.weights.shape[1])
+
+    def explained(self, *, lenient: bool) -> np.ndarray:
+        """A mask of the genes that could only find one of these modules again."""
+        weights, covariances = self._standing()
+        if weights.size == 0:
+            return np.zeros(len(weights), dtype=bool)
+        degrees_of_freedom = self.data.checked.degrees_of_freedom
+        return follows_clearly(weights, covariances, degrees_of_freedom, lenient=lenient)
+
+    def result(self) -> TestedModules:
+        return TestedModules(
+            weights=self.weights,
+            covariances=self.covariances,
+            hidden_layers=self.hidden_layers,
+            pvalues=self.pvalues,
+            has_cores=self.has_cores,
+            compared=self.compared,
+            correlations=self.correlations,
+        )
+
+    def _standing(self) -> tuple[np.ndarray, np.ndarray]:
+        """The weights and covariances of the modules that may yet be validated, or are not tested.
+
+        One that has failed may be a scrap of a program, which a later round can find whole.
+        """
+        has_failed = self.pvalues.pvalue > self.options.alpha
+        return self.weights[:, ~has_failed], self.covariances[:, ~has_failed]
+
+    def _add_modules(self, genes: np.ndarray, proposals: Proposals) -> None:
+        n_genes, n_known = self.weights.shape
+        numbers = n_known + np.arange(proposals.n_modules)
+        hidden = numbers[proposals.layers[0].n_modules :]
+        if len(hidden):
+            beneath = numbers[: proposals.regressed_out.shape[1]]
+            self.hidden_layers.append(HiddenLayer(hidden, beneath))
+
+        # Any gene can become a member, whether or not it was searched.
+        weights = np.zeros((n_genes, proposals.n_modules))
+        weights[genes] = proposals.weights
+        covariances = self.data.covariances(weights, self.workers)
+        self.weights = np.hstack([self.weights, weights])
+        self.covariances = np.hstack([self.covariances, covariances])
+
+
+# --- Families of related modules, and the stored tree, in which modules and families are clades ---
+
+
+def find_families(covariances: np.ndarray, n_units: int) -> list[np.ndarray]:
+    """The sets of two or more related modules, from the covariances of the modules' scores."""
+    if len(covariances) < 2:
+        return []
+    spread = np.sqrt(covariances.diagonal())
+    correlations = covariances / np.outer(spread, spread)
+    distances = squareform(np.maximum(1 - correlations, 0), checks=False)
+
+    significant = correlation_at(settings.FAMILY_STANDARD_ERRORS, n_units)
+    least_correlation = max(settings.LEAST_FAMILY_CORRELATION, significant)
+    linkage = hierarchy.linkage(distances, "average")
+    labels = hierarchy.fcluster(linkage, 1 - least_correlation, "distance")
+
+    shared_labels = np.flatnonzero(np.bincount(labels) > 1)
+    return [np.flatnonzero(labels == label) for label in shared_labels]
+
+
+def tree_around(
+    checked: CheckedMatrix,
+    correlations: np.ndarray | None,
+    searched: np.ndarray,
+    groups: np.ndarray,
+    workers: Workers,
+) -> tuple[Tree, np.ndarray]:
+    """The average-linkage tree in which each group is a clade, and the nodes of those clades.
+
+    `groups` is a mask (genes, groups). Genes that are in no group and were not `searched` are
+    taken to correlate with nothing, and are not compared. `correlations`, if they are at hand,
+    save a pass.
+    """
+    compared = searched | groups.any(axis=1)
+    if compared.sum() < 2:
+        compared[:2] = True  # a tree needs two leaves
+    compared_groups = groups[compared]
+
+    if correlations is None:
+        constrained = _tree_from_data(checked, compared, compared_groups, workers)
+    else:
+        distances = np.subtract(1, squareform(correlations, checks=False), dtype=np.float64)
+        constrained = tree_of_distances(distances, "average", compared_groups)
+
+    heights = _heights_without_penalty(constrained, compared_groups)
+    tree = _attach_other_genes(constrained.children, heights, compared)
+    return tree, _nodes_of_groups(tree, groups)
+
+
+def _tree_from_data(
+    checked: CheckedMatrix, compared: np.ndarray, groups: np.ndarray, workers: Workers
+) -> Tree:
+    """The constrained tree of the `compared` genes, for which `groups` has a row each."""
+    n_genes = len(groups)
+    complete = with_missing_filled(checked.take_elements(np.flatnonzero(compared)), workers)
+    if not is_matrix_free(complete.matrix, PEARSON, "average", has_missing=False):
+        memory.require(
+            MATRIX_BYTES * n_genes**2,
+            f"The tree of {n_genes:,} correlated genes",
+            f"Select fewer genes with {option('mask_var')}.",
+        )
+    return build_tree(complete, PEARSON, "average", workers, groups)
+
+
+def _heights_without_penalty(constrained: Tree, groups: np.ndarray) -> np.ndarray:
+    """Take out of the heights what `build_tree` added to force the groups."""
+    # All pairs across a node share the same groups, so one gene from each side tells how many.
+    left_gene, right_gene = constrained.order[constrained.spans[:, :2]].T
+    n_shared = (groups[left_gene] & groups[right_gene]).sum(axis=1)
+    deepest_nesting = groups.sum(axis=1).max()
+    return constrained.height - GROUP_PENALTY * (deepest_nesting - n_shared)
+
+
+def _attach_other_genes(children: np.ndarray, heights: np.ndarray, compared: np.ndarray) -> Tree:
+    """Extend the tree of the `compared` genes to all genes. The others join at height 1."""
+    n_genes = len(compared)
+    # Ids count the leaves first, so all of them move when leaves are added.
+    new_id = np.append(np.flatnonzero(compared), n_genes + np.arange(len(children)))
+    merges = new_id[children].tolist()
+    compared_root = new_id[-1]
+
+    # The others are joined two by two, so that the tree stays shallow.
+    waiting = deque(np.flatnonzero(~compared).tolist())
+    while len(waiting) > 1:
+        merges.append([waiting.popleft(), waiting.popleft()])
+        waiting.append(n_genes + len(merges) - 1)
+    if waiting:
+        merges.append([waiting.popleft(), compared_root])
+
+    n_added = len(merges) - len(heights)
+    return from_merges(np.array(merges), np.append(heights, np.ones(n_added)))
+
+
+def _nodes_of_groups(tree: Tree, groups: np.ndarray) -> np.ndarray:
+    """Find each group's node by the stretch of leaves that its genes fill."""
+    node_of_span = {
+        (start, stop): node for node, (start, _, stop) in enumerate(tree.spans.tolist())
+    }
+    nodes = []
+    for in_group in groups.T:
+        positions = np.flatnonzero(in_group[tree.order])
+        nodes.append(node_of_span[positions[0], positions[-1] + 1])
+    return np.array(nodes, dtype=np.int64)

@@ -6,10 +6,9 @@ from functools import partial
 
 import numpy as np
 
-from ..data.labels import indicators
-from ..data.matrix import DASK_COPIES, Chunk, Matrix
+from ..data.arrays import indicators
+from ..data.matrix import DASK_COPIES, Chunk, Matrix, Tile, elements_of_entries
 from ..data.passes import accumulate
-from ..data.tiles import Tile, elements_of_entries
 from ..runtime import memory
 from ..runtime.workers import Workers
 

@@ -10,7 +10,7 @@ from typing import NamedTuple
 import numpy as np
 
 from ..data.checked import CheckedMatrix
-from ..distances.correlations import correlation_matrix, correlations_within
+from ..distances import correlation_matrix, correlations_within
 from ..runtime.workers import Workers
 
 MIN_GENES = 3  # so that a pair is left without the best connected third

@@ -3,25 +3,30 @@
 from __future__ import annotations
 
 from dataclasses import dataclass, replace
+from functools import cached_property
+from typing import NamedTuple
 
 import numpy as np
+from scipy.spatial.distance import squareform
 
 from ..data.adjustment import decorrelated
+from ..data.arrays import indicators, nearest_neighbours, squared_distances
 from ..data.checked import CheckedMatrix
 from ..data.groups import BlockSums, GroupedCells
-from ..data.labels import indicators
+from ..data.matrix import Matrix
+from ..data.passes import load
 from ..data.prepare import MIN_ELEMENTS, Input, Prepared, check_split
 from ..data.resampling import evenly_held_out
 from ..runtime import memory
 from ..runtime.audience import cell_noun, option
 from ..runtime.workers import Workers
+from ..trees.clustering import LINKAGES
 from ..trees.tree import Tree
 from .clades import Outcome, conclude, prepare_run, tree_to_test
-from .heights.block import DOUBLE_NOISE, Block
-from .heights.groups import DENOISED_METRICS, GroupHeights
+from .heights import DOUBLE_NOISE, Block
 from .options import Options
-from .pvalues.bootstrap import gaps, tally
-from .pvalues.result import Evidence
+from .pvalues import gaps, tally
+from .under_test import Evidence
 
 # A job takes as many resamples as keep its groups' totals within this many values.
 _VALUES_AT_ONCE = 2**22
@@ -235,3 +240,223 @@ def _degrees_of_freedom(tree: Tree, blocks: BlockSums) -> np.ndarray:
     satterthwaite = total_variance**2 / np.maximum(denominator, 1e-300)  # never divides by zero
     n_filled_blocks = blocks.sizes.any(axis=1).sum()
     return np.clip(satterthwaite, 1, n_filled_blocks - 1)
+
+
+# --- The mean distances across a tree of groups, with the noise of the groups' means taken out ---
+#
+# A small group's mean is noisy, so it is farther from everything. With block sums s, block sizes n
+# and weights w, the product of the true means of groups a and b is estimated from different blocks:
+#
+#     (Σ w s_a · Σ w s_b - Σ w² s_a · s_b) / (Σ w n_a Σ w n_b - Σ w² n_a n_b)
+#
+# Cells are independent, so only a = b needs this. A donor's cells in two groups are not.
+
+DENOISED_METRICS = ("pearson", "cosine", "abs_pearson", "euclidean")
+_LEAST_SIGNAL = 1e-3  # of a mean's squared norm, however much of it seems to be noise
+# Without the noise a correlation can pass 1. Clipping it there would move noisy groups away again.
+_LARGEST_CORRELATION = 2.0
+
+
+class _Resample(NamedTuple):
+    """The weighted sums of one resample.
+
+    The last two are (groups, groups) with donors. Otherwise they are (groups,), for a = b.
+    """
+
+    totals: np.ndarray  # Σ w s, (groups, genes)
+    sizes: np.ndarray  # Σ w n, (groups,)
+    same_block_products: np.ndarray  # Σ w² s_a · s_b
+    same_block_pairs: np.ndarray  # Σ w² n_a n_b
+
+
+@dataclass(frozen=True, eq=False)
+class GroupHeights:
+    """A tree of groups with their block sums, from which any resample's heights follow.
+
+    The groups are in leaf order, and the sums are centred if the metric asks for it.
+    """
+
+    tree: Tree
+    sums: np.ndarray  # (blocks, groups, genes)
+    sizes: np.ndarray  # (blocks, groups)
+    by_donor: bool
+
+    def heights(self, weights: np.ndarray, metric: str) -> np.ndarray:
+        """Return heights, (nodes, resamples), for `weights` of shape (resamples, blocks).
+
+        With the noise taken out, a height may be negative.
+        """
+        block_products, block_pairs = self._within_blocks
+        squared_weights = np.square(weights)
+        resamples = map(
+            _Resample,
+            np.tensordot(weights, self.sums, axes=1),
+            weights @ self.sizes,
+            np.tensordot(squared_weights, block_products, axes=1),
+            np.tensordot(squared_weights, block_pairs, axes=1),
+        )
+        if metric == "euclidean":
+            heights = [self._euclidean_heights(resample) for resample in resamples]
+        else:
+            heights = [self._angular_heights(resample, metric) for resample in resamples]
+        return np.column_stack(heights)
+
+    @cached_property
+    def _within_blocks(self) -> tuple[np.ndarray, np.ndarray]:
+        """s_a · s_b and n_a n_b in each block: for all pairs with donors, or else for a = b."""
+        if self.by_donor:
+            products = self.sums @ self.sums.transpose(0, 2, 1)
+            n_pairs = self.sizes[:, :, None] * self.sizes[:, None]
+        else:
+            products = np.einsum("bgi,bgi->bg", self.sums, self.sums)
+            n_pairs = np.square(self.sizes)
+        return products, n_pairs
+
+    def _euclidean_heights(self, resample: _Resample) -> np.ndarray:
+        """Return the root of the mean squared distance, with the sign of that mean."""
+        squares, _ = self._squared_norms(resample)
+        products = self._products(resample)
+        mean_square = self._mean_between_sides(squares[:, None] + squares - 2 * products)
+        return np.sign(mean_square) * np.sqrt(np.abs(mean_square))
+
+    def _angular_heights(self, resample: _Resample, metric: str) -> np.ndarray:
+        squares, floor = self._squared_norms(resample)
+        norms = np.sqrt(np.maximum(squares, floor))
+        norms[norms == 0] = np.inf  # so that a constant group has correlation 0
+
+        if not self.by_donor and metric in ("pearson", "cosine"):
+            # Only the norms needed correcting, so the mean of products is a product of sums.
+            directions = resample.totals / (resample.sizes * norms)[:, None]
+            similarity = _mean_products(self.tree, directions)
+            return 1 - np.clip(similarity, -_LARGEST_CORRELATION, _LARGEST_CORRELATION)
+
+        similarity = self._products(resample) / np.outer(norms, norms)
+        similarity = np.clip(similarity, -_LARGEST_CORRELATION, _LARGEST_CORRELATION)
+        if metric == "abs_pearson":
+            similarity = np.abs(similarity)
+        return 1 - self._mean_between_sides(similarity)
+
+    def _squared_norms(self, resample: _Resample) -> tuple[np.ndarray, np.ndarray]:
+        """Estimate each true mean's squared norm. Also return the least that is believed."""
+        totals, sizes, same_block_products, same_block_pairs = resample
+        if self.by_donor:
+            same_block_products = same_block_products.diagonal()
+            same_block_pairs = same_block_pairs.diagonal()
+        with_noise = np.einsum("gi,gi->g", totals, totals)
+        squares = (with_noise - same_block_products) / (sizes**2 - same_block_pairs)
+        return squares, _LEAST_SIGNAL * with_noise / sizes**2
+
+    def _products(self, resample: _Resample) -> np.ndarray:
+        """Estimate the products of different groups' true means, (groups, groups)."""
+        products = resample.totals @ resample.totals.T
+        n_pairs = np.outer(resample.sizes, resample.sizes)
+        if self.by_donor:
+            products -= resample.same_block_products
+            n_pairs -= resample.same_block_pairs
+        return products / n_pairs
+
+    def _mean_between_sides(self, square: np.ndarray) -> np.ndarray:
+        """Average a matrix (groups, groups) over the pairs that each node separates."""
+        return LINKAGES["average"](squareform(square, checks=False), self.tree)
+
+
+def _mean_products(tree: Tree, vectors: np.ndarray) -> np.ndarray:
+    """Average the products between each node's sides, with no matrix. Overwrites `vectors`."""
+    products = np.empty(tree.n_leaves - 1)
+    for node, (start, middle, _) in enumerate(tree.spans.tolist()):
+        products[node] = vectors[start] @ vectors[middle]
+        vectors[start] += vectors[middle]  # a clade's sum is kept at its first leaf
+    return products / tree.n_pairs
+
+
+# --- Whether groups of cells were cut from the data that tests them, as clusters are ---
+#
+# Groups that were known beforehand overlap as far as their means and spreads imply. Clusters have
+# sharper borders than that. So the groups are compared with mock ones of the same means and
+# spreads.
+
+# Enough to see a border, and few enough to take a fraction of a second.
+_MOST_CELLS = 2000
+_MOST_GENES = 2000
+_MOST_DIMENSIONS = 50
+_N_COMPONENTS = 30
+_POWER_ITERATIONS = 4
+_N_MOCKS = 12
+_FEWEST_MOCKS = 3  # enough to see that the groups overlap as they should
+_N_NEIGHBOURS = 10
+_FEWEST_CELLS = 50
+_MOCK_STREAM = 11  # keeps these random numbers apart from the seed's other uses
+
+_LEAST_Z = 4.5  # high, since the mocks are few and only roughly like real cells
+_LEAST_SHARPENING = 0.08  # the share of the expected overlap that is missing
+
+
+def have_sharp_borders(matrix: Matrix, group: np.ndarray, seed: int, workers: Workers) -> bool:
+    """Tell whether the groups overlap less than mock ones do. `matrix` is (cells, features)."""
+    if matrix.n_records < _FEWEST_CELLS:
+        return False
+    rng = np.random.default_rng([seed, _MOCK_STREAM])
+    cells = _some(matrix.n_records, _MOST_CELLS, rng)
+    features = _some(matrix.n_elements, _MOST_GENES, rng)
+    values = load(matrix.take_records(cells).take_elements(features), workers).T
+    points = _reduced(values, rng)
+    _, group = np.unique(group[cells], return_inverse=True)
+
+    observed = _overlaps(points, group)
+    mocks = []
+    for _ in range(_N_MOCKS):
+        mocks.append(_overlaps(_mock(points, group, rng), group))
+        expected = np.mean(mocks, axis=0)
+        is_sharper = observed < (1 - _LEAST_SHARPENING) * expected
+        if len(mocks) >= _FEWEST_MOCKS and not is_sharper.any():
+            return False
+    # Few mocks can agree by chance, and a count of rare cells varies by its root.
+    sd = np.maximum(np.std(mocks, axis=0, ddof=1), np.sqrt(expected / len(points)) / 2)
+    return bool(np.any(is_sharper & (expected - observed > _LEAST_Z * sd)))
+
+
+def _some(n_all: int, most: int, rng: np.random.Generator) -> np.ndarray:
+    return np.sort(rng.choice(n_all, min(n_all, most), replace=False))
+
+
+def _reduced(values: np.ndarray, rng: np.random.Generator) -> np.ndarray:
+    """Centre the cells, and take their first principal components if they have many features."""
+    is_observed = np.isfinite(values)
+    values = np.where(is_observed, values, 0)
+    values -= values.sum(axis=0) / np.maximum(is_observed.sum(axis=0), 1)
+    values *= is_observed / (np.abs(values).max() or 1)
+    if values.shape[1] <= _MOST_DIMENSIONS:
+        return values
+    axes = rng.standard_normal((values.shape[1], _N_COMPONENTS))
+    for _ in range(_POWER_ITERATIONS):
+        axes, _ = np.linalg.qr(values.T @ (values @ axes))
+    return values @ axes
+
+
+def _mock(points: np.ndarray, group: np.ndarray, rng: np.random.Generator) -> np.ndarray:
+    """Mix the cells of each group by a random rotation, which keeps its mean and covariance."""
+    mock = points.copy()
+    for code in np.flatnonzero(np.bincount(group) > 2):
+        members = points[group == code]
+        centre = members.mean(axis=0)
+        _, spreads, axes = np.linalg.svd(members - centre, full_matrices=False)
+        rank = min(len(members) - 1, len(spreads))
+        draws = rng.standard_normal((len(members), rank))
+        left, _, right = np.linalg.svd(draws - draws.mean(axis=0), full_matrices=False)
+        mixed = (left @ right * spreads[:rank]) @ axes[:rank]
+        # Each cell keeps its distance from the centre, since cells differ in depth and so in noise.
+        lengths = np.linalg.norm(mixed, axis=1)
+        stretch = np.linalg.norm(members - centre, axis=1) / np.where(lengths > 0, lengths, 1)
+        mock[group == code] = centre + mixed * stretch[:, None]
+    return mock
+
+
+def _overlaps(points: np.ndarray, group: np.ndarray) -> np.ndarray:
+    """The shares of cells nearest to another group's mean, and of neighbours in another group.
+
+    Clustering by centres lowers the first, and clustering by a graph or a tree the second.
+    """
+    means = np.array([points[group == code].mean(axis=0) for code in range(group.max() + 1)])
+    nearest_mean = squared_distances(points, means).argmin(axis=1)
+    neighbours, _ = nearest_neighbours(points.astype(np.float32), _N_NEIGHBOURS)
+    return np.array([np.mean(nearest_mean != group), np.mean(group[neighbours] != group[:, None])])

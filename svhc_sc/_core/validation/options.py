@@ -5,10 +5,9 @@ from __future__ import annotations
 from collections.abc import Callable
 from dataclasses import dataclass
 
-from ..distances.metrics import METRICS, Custom, Metric
-from ..runtime.arguments import check_choice, check_integer, check_share
-from ..runtime.audience import option, option_set, records
-from ..trees.linkages import LINKAGES
+from ..distances import METRICS, Custom, Metric
+from ..runtime.audience import check_choice, check_integer, check_share, option, option_set, records
+from ..trees.clustering import LINKAGES
 from ..trees.tree import Tree
 from .pvalues import CORRECTIONS, PVALUE_METHODS, PvalueMethod
 

@@ -9,8 +9,8 @@ from helpers import assert_same_result, block_values, named, untouched
 from scipy import sparse
 
 import svhc_sc as sv
-from svhc_sc._adata import progress
-from svhc_sc._core.validation import feasibility
+from svhc_sc._adata import messages as progress
+from svhc_sc._core.validation import clades as feasibility
 
 BATCH, AGE = np.arange(240) % 3, np.random.default_rng(1).normal(size=240)
 

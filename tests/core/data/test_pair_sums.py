@@ -8,7 +8,7 @@ from hypothesis import strategies as st
 from scipy import sparse
 
 from svhc_sc._core.data import pair_sums
-from svhc_sc._core.data.tiles import DenseTile, SparseTile
+from svhc_sc._core.data.matrix import DenseTile, SparseTile
 from svhc_sc._core.runtime.workers import Workers
 
 

@@ -7,7 +7,7 @@ from hypothesis import given
 from hypothesis import strategies as st
 from scipy import stats
 
-from svhc_sc._core.data import draws
+from svhc_sc._core.data import resampling as draws
 from svhc_sc._core.data.resampling import Design
 from svhc_sc._core.kernels.random import binomial
 

@@ -16,7 +16,8 @@ from helpers import assert_same_result, block_values, named, write_data
 from scipy import sparse
 
 import svhc_sc as sv
-from svhc_sc._core.data import matrix, on_dask
+from svhc_sc._core.data import matrix
+from svhc_sc._core.data import passes as on_dask
 
 N_CELLS = 1300
 

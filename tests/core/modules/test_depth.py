@@ -11,17 +11,14 @@ from scipy import sparse, stats
 from scipy.cluster import hierarchy
 
 import svhc_sc as sv
-from svhc_sc._core.data.adjustment import means_and_spreads
-from svhc_sc._core.data.depth_curve import N_SIMILAR_GENES
+from svhc_sc._core.data.adjustment import N_SIMILAR_GENES, means_and_spreads
 from svhc_sc._core.data.matrix import Matrix
 from svhc_sc._core.data.prepare import Input, check_matrix
 from svhc_sc._core.data.standardised import Standardised
-from svhc_sc._core.distances.metrics import PEARSON
-from svhc_sc._core.modules.residuals import FoldResiduals
-from svhc_sc._core.modules.splits import Splits
-from svhc_sc._core.modules.sums import FoldSums
+from svhc_sc._core.distances import PEARSON
+from svhc_sc._core.modules.sums import FoldResiduals, FoldSums, Splits
 from svhc_sc._core.runtime.workers import Workers
-from svhc_sc._core.trees.neighbours import neighbour_tree
+from svhc_sc._core.trees.clustering import neighbour_tree
 
 KEY = "svhc_modules"
 WORKERS = Workers()

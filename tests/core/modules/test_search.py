@@ -12,7 +12,8 @@ from scipy import sparse
 from scipy.cluster import hierarchy
 
 import svhc_sc as sv
-from svhc_sc._core.modules import rounds, settings
+from svhc_sc._core.modules import search as rounds
+from svhc_sc._core.modules import settings
 
 KEY = "svhc_modules"
 
@@ -275,7 +276,7 @@ def test_membership_is_judged_across_donors(n_donors, n_each, within):
 def test_the_screen_for_many_genes_keeps_the_modules(monkeypatch):
     adata, truth = simulations.beneath_identity(0, 800)
     monkeypatch.setattr(settings, "MOST_SEARCHED", 300)
-    monkeypatch.setattr("svhc_sc._core.modules.screen._BLOCK_BYTES", 2**21)
+    monkeypatch.setattr("svhc_sc._core.modules.cores._BLOCK_BYTES", 2**21)
     assert same_sets(found_in(adata), truth)
     assert not found_in(named(np.random.default_rng(0).normal(size=(100, 400))))
 

@@ -16,13 +16,11 @@ from svhc_sc._core.data.matrix import Matrix
 from svhc_sc._core.data.prepare import Input, check_matrix
 from svhc_sc._core.data.resampling import Design
 from svhc_sc._core.kernels.linkage import average_linkage
-from svhc_sc._core.modules import screen, settings
-from svhc_sc._core.modules.confirm import SplitPvalues, combine_splits
+from svhc_sc._core.modules import cores as screen
+from svhc_sc._core.modules import settings
+from svhc_sc._core.modules.confirm import Hypotheses, SplitPvalues, combine_splits, held_out_pvalues
 from svhc_sc._core.modules.cores import Cores, Factors, equal_weights
-from svhc_sc._core.modules.held_out import Hypotheses, held_out_pvalues
-from svhc_sc._core.modules.residuals import FoldResiduals
-from svhc_sc._core.modules.splits import Splits
-from svhc_sc._core.modules.sums import FoldSums
+from svhc_sc._core.modules.sums import FoldResiduals, FoldSums, Splits
 from svhc_sc._core.runtime.workers import Workers
 from svhc_sc._core.trees.tree import from_merges
 from svhc_sc._core.validation.options import Options

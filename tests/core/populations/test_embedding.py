@@ -8,7 +8,7 @@ from scipy import sparse
 from scipy.spatial.distance import pdist
 
 from svhc_sc._core.data.matrix import Matrix, as_rows
-from svhc_sc._core.populations.embedding import principal_components
+from svhc_sc._core.populations.cells import principal_components
 
 FORMS = [np.asarray, sparse.csr_array]
 

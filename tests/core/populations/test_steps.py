@@ -7,11 +7,10 @@ from hypothesis import strategies as st
 from scipy import stats
 from scipy.cluster.hierarchy import linkage, to_tree
 
-from svhc_sc._core.kernels.ward import highest_clades
+from svhc_sc._core.kernels.linkage import highest_clades
 from svhc_sc._core.populations import settings
 from svhc_sc._core.populations.cells import Design
-from svhc_sc._core.populations.simulation import held_out_positions
-from svhc_sc._core.populations.valley import best_cut, valley_pvalues
+from svhc_sc._core.populations.pair import best_cut, held_out_positions, valley_pvalues
 
 SEEDS = st.integers(0, 2**16)
 

@@ -5,7 +5,7 @@ from concurrent.futures import ThreadPoolExecutor
 
 import pytest
 
-from svhc_sc._core.runtime import blas
+from svhc_sc._core.runtime import workers as blas
 from svhc_sc._core.runtime.workers import start_workers
 
 

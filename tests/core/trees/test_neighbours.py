@@ -12,9 +12,10 @@ from scipy.spatial.distance import pdist
 import svhc_sc as sv
 from svhc_sc._core.data.matrix import Matrix
 from svhc_sc._core.data.prepare import Input, check_matrix
-from svhc_sc._core.distances.metrics import PEARSON
+from svhc_sc._core.distances import PEARSON
 from svhc_sc._core.runtime.workers import Workers
-from svhc_sc._core.trees import clustering, neighbours
+from svhc_sc._core.trees import clustering
+from svhc_sc._core.trees import clustering as neighbours
 
 
 @pytest.fixture(scope="class")

@@ -9,8 +9,7 @@ from hypothesis import strategies as st
 from scipy.cluster import hierarchy
 
 import svhc_sc as sv
-from svhc_sc._core.trees.partition import best_disjoint, nest
-from svhc_sc._core.trees.tree import Tree
+from svhc_sc._core.trees.tree import Tree, best_disjoint, nest
 
 
 def test_labels_show_the_nesting():

@@ -16,7 +16,7 @@ from scipy import sparse
 import svhc_sc as sv
 from svhc_sc._core.data.groups import BlockSums
 from svhc_sc._core.trees.tree import Tree
-from svhc_sc._core.validation.heights.groups import DENOISED_METRICS, GroupHeights
+from svhc_sc._core.validation.groups import DENOISED_METRICS, GroupHeights
 
 DONORS = {"resample_by": "donor"}
 PAIRS = [{"0", "1"}, {"2", "3"}, {"4", "5"}]

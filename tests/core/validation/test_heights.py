@@ -19,7 +19,8 @@ from svhc_sc._core.data import matrix
 from svhc_sc._core.data.resampling import Design
 from svhc_sc._core.runtime.workers import Workers
 from svhc_sc._core.validation import clades
-from svhc_sc._core.validation.heights import angular, resampled_heights
+from svhc_sc._core.validation import heights as angular
+from svhc_sc._core.validation.heights import resampled_heights
 from svhc_sc._core.validation.options import Options
 
 

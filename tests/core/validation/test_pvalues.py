@@ -9,7 +9,7 @@ from scipy.cluster import hierarchy
 from scipy.spatial import distance
 
 import svhc_sc as sv
-from svhc_sc._core.validation.pvalues.multiscale import SCALES, fit_curves
+from svhc_sc._core.validation.pvalues import SCALES, fit_curves
 
 
 def noise(seed, shape=(200, 60)):

@@ -1,1 +1,0 @@
-"""How far apart each pair of elements is."""

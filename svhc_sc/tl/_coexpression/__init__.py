@@ -1,1 +1,0 @@
-"""`tl.module_coexpression`: the tool, what it measures in each group, and its table."""

@@ -1,1 +1,0 @@
-"""`tl.module_enrichment`: the tool, the genes that it counts, and its table."""

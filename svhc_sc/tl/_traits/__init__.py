@@ -1,1 +1,0 @@
-"""`tl.module_traits`: the tool, its table, and its warnings."""
