@@ -12,7 +12,7 @@ import numpy as np
 import pandas as pd
 
 import svhc_sc as sv
-from svhc_sc._core.populations import settings
+from svhc_sc._core.populations import search
 
 rng, cell = np.random.default_rng(0), np.arange(120)
 factors = rng.normal(size=(120, 3)) + np.outer(cell % 6 < 3, [1.5, 0, 0])
@@ -43,15 +43,18 @@ sv.tl.module_coexpression(adata, "half", baseline="early")
 sv.tl.modules(adata, validate=False, batch_key="half", key_added="proposed")
 sv.tl.score_modules(adata, "proposed", batch_key="half")
 sv.tl.module_traits(adata, "kind", key="proposed", baseline="a")
+sv.tl.module_traits(adata, "age", groupby="half")
 sv.tl.name_modules(adata, {adata.var["svhc_modules"].iloc[0]: "First"})
 
 # Populations, with each kind of leaf.
 adata.obsm["X_pca"] = rng.normal(size=(120, 5)) + 15 * np.eye(5)[cell % 3]
 sv.tl.populations(adata, "kind", key_added="of_groups")
 sv.tl.populations(adata, mask_obs=cell < 30, key_added="of_cells")
-settings.MOST_CELLS_AS_LEAVES = 100  # so that this small file has found groups too
+search._MOST_CELLS_AS_LEAVES = 100  # so that this small file has found groups too
 sv.tl.populations(adata, key_added="of_found_groups")
-population_keys = ("of_groups", "of_cells", "of_found_groups")
+adata.obs["mixed"] = pd.Categorical(np.where(cell < 24, "unknown", adata.obs["kind"]))
+sv.tl.populations(adata, "mixed", key_added="of_mixed_groups")
+population_keys = ("of_groups", "of_cells", "of_found_groups", "of_mixed_groups")
 
 expected = {
     key: {

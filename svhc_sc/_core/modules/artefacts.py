@@ -1,17 +1,17 @@
-"""Outlying cells: ranking the data to resist them, and finding them so that they can be named."""
+"""What makes unrelated genes correlate: outlying cells, and values that were smoothed."""
 
 from __future__ import annotations
 
 from collections.abc import Iterable
-from dataclasses import dataclass, replace
-from typing import NamedTuple
+from dataclasses import replace
+from functools import partial
 
 import numpy as np
 from scipy import stats
 
 from ..data.adjustment import whitening, with_fit
 from ..data.arrays import indicators
-from ..data.checked import CheckedMatrix, Scaling, summarise
+from ..data.checked import CheckedMatrix, summarise
 from ..data.matrix import Chunk, DenseTile, as_rows
 from ..data.passes import accumulate, load
 from ..data.standardised import Standardised
@@ -65,73 +65,39 @@ def outlying_cells(
 
     `weights` is (genes, modules), and `covariances` is R @ `weights` for the genes' correlations R.
     """
-    if _is_free_of_extremes(data):
-        return {}
-
-    among_scores = weights.T @ covariances
-    whiten = whitening(among_scores, among_scores.diagonal())
-    job = _CellVariancePass(
-        scaling=data.scaling,
-        factor=data.factor,
-        n_cells=data.checked.n_records,
-        weights=weights @ whiten.T,
-        loadings=covariances @ whiten.T,
-    )
-    with workers.report.stage("looking for outliers") as advance:
-        by_tile: list[_CellVariance] = accumulate(
-            data.checked.matrix, list, job.add, workers, advance
-        )
-    cells = np.concatenate([tile.cells for tile in by_tile])
-    share = np.concatenate([tile.share for tile in by_tile])
-    unexplained = np.concatenate([tile.unexplained for tile in by_tile])
-
-    is_large = share > settings.OUTLIER_VARIANCE_SHARE
-    is_unexplained = unexplained > settings.OUTLIER_TIMES_TYPICAL * np.median(unexplained)
-    outlying = is_large & is_unexplained
-    return dict(zip(cells[outlying].tolist(), share[outlying].tolist(), strict=True))
-
-
-def _is_free_of_extremes(data: Standardised) -> bool:
-    """Whether a cell would be no outlier even if it held every gene's most extreme value."""
+    scaling, factor, n_cells = data.scaling, data.factor, data.checked.n_records
     summary = data.checked.summary
     largest_deviation = np.maximum(summary.high - summary.mean, summary.mean - summary.low)
-    largest_z = largest_deviation * data.scaling.scale * data.factor
-    outlier_square = settings.OUTLIER_VARIANCE_SHARE * data.checked.n_records
-    return np.square(largest_z).mean() < outlier_square / settings.OUTLIER_PASS_SLACK
+    largest_share = np.square(largest_deviation * scaling.scale * factor).mean() / n_cells
+    if largest_share < settings.OUTLIER_VARIANCE_SHARE / settings.OUTLIER_PASS_SLACK:
+        return {}  # no outlier even if one cell held every gene's most extreme value
 
+    # Uncorrelated scores that span the modules', and each gene's slopes on those.
+    among_scores = weights.T @ covariances
+    whiten = whitening(among_scores, among_scores.diagonal())
+    weights = weights @ whiten.T
+    loadings = covariances @ whiten.T
 
-class _CellVariance(NamedTuple):
-    """The arrays have a value for each cell of a tile."""
+    def measure(chunk: Chunk, span: slice) -> np.ndarray:
+        z = np.nan_to_num(scaling.dense(chunk, span), copy=False) * factor[:, None]
+        share = np.square(z).mean(axis=0) / n_cells
+        scores = weights.T @ z
+        mean_square = np.square(z - loadings @ scores).mean(axis=0)
+        # An outlier could make a module that explains it. Dividing its residuals by
+        # 1 - leverage gives those of a fit in which it had no part.
+        leverage = np.square(scores).sum(axis=0) / n_cells
+        unexplained = mean_square / np.maximum(1 - leverage, _LEAST_DIVISOR) ** 2
+        return np.stack([chunk.records[span], share, unexplained])
 
-    cells: np.ndarray
-    share: np.ndarray  # of the variance of the standardised genes
-    unexplained: np.ndarray  # the mean squared residual, given the modules' scores
+    def add(by_tile: list[np.ndarray], chunk: Chunk, workers: Workers) -> None:
+        by_tile += workers.map(partial(measure, chunk), chunk.spans())
 
-
-@dataclass(frozen=True, eq=False)
-class _CellVariancePass:
-    """Lists the `_CellVariance` of each tile."""
-
-    scaling: Scaling
-    factor: np.ndarray  # standardises each gene
-    n_cells: int
-    weights: np.ndarray  # (genes, scores): of uncorrelated scores that span the modules'
-    loadings: np.ndarray  # (genes, scores): each gene's slopes on those
-
-    def add(self, by_tile: list[_CellVariance], chunk: Chunk, workers: Workers) -> None:
-        def measure_tile(span: slice) -> _CellVariance:
-            z = np.nan_to_num(self.scaling.dense(chunk, span), copy=False) * self.factor[:, None]
-            share = np.square(z).mean(axis=0) / self.n_cells
-
-            scores = self.weights.T @ z
-            mean_square = np.square(z - self.loadings @ scores).mean(axis=0)
-            # An outlier could make a module that explains it. Dividing its residuals by
-            # 1 - leverage gives those of a fit in which it had no part.
-            leverage = np.square(scores).sum(axis=0) / self.n_cells
-            unexplained = mean_square / np.maximum(1 - leverage, _LEAST_DIVISOR) ** 2
-            return _CellVariance(chunk.records[span], share, unexplained)
-
-        by_tile += workers.map(measure_tile, chunk.spans())
+    with workers.report.stage("looking for outliers") as advance:
+        by_tile: list[np.ndarray] = accumulate(data.checked.matrix, list, add, workers, advance)
+    cells, share, unexplained = np.hstack(by_tile)
+    is_outlier = share > settings.OUTLIER_VARIANCE_SHARE
+    is_outlier &= unexplained > settings.OUTLIER_TIMES_TYPICAL * np.median(unexplained)
+    return {int(cells[index]): float(share[index]) for index in np.flatnonzero(is_outlier)}
 
 
 # --- Signs that values were smoothed or imputed: measured cells each have noise of their own ---
@@ -161,30 +127,31 @@ _MOST_EVENNESS = 0.8
 _LARGEST_STEP = 0.3
 _MOST_VARIANCE_IN_SETS = 0.8  # as a share of all; sets that are less alike are no replicates
 _ROUNDING = 1e-9
+_CONSTANT = 1e-6  # a standard deviation, as a share of the gene's range
 
 
 def looks_smoothed(checked: CheckedMatrix, labels: Iterable[np.ndarray], workers: Workers) -> bool:
     """Whether cells share their noise, and none of the `labels` explains that by replicates."""
     if checked.n_elements < _FEWEST_GENES or checked.n_records < _FEWEST_DIMENSIONS:
         return False
-    excerpt = Excerpt(checked, _MOST_CELLS, _MOST_GENES, workers)
-    if excerpt.values.shape[1] < _FEWEST_GENES:
+    sample = _Subsample(checked, _MOST_CELLS, _MOST_GENES, workers)
+    if sample.values.shape[1] < _FEWEST_GENES:
         return False
-    is_filled = excerpt.zero_share <= _MOST_ZEROS_IF_AVERAGED
-    cells = np.arange(len(excerpt.values))
-    has_signs = _has_signs(excerpt.values, excerpt.n_fitted)
+    is_filled = sample.zero_share <= _MOST_ZEROS_IF_AVERAGED
+    cells = np.arange(len(sample.values))
+    has_signs = _has_signs(sample.values, sample.n_fitted)
     if not has_signs and is_filled and checked.n_records > _MOST_CELLS:
         # A few cells out of many are seldom neighbours, so look again around one cell.
-        excerpt = Excerpt(checked, _MOST_CELLS_FOR_NEIGHBOURS, _MOST_GENES, workers)
-        cells = _around_typical_cell(excerpt.values)
-        has_signs = _has_signs(excerpt.values[cells], excerpt.n_fitted)
+        sample = _Subsample(checked, _MOST_CELLS_FOR_NEIGHBOURS, _MOST_GENES, workers)
+        cells = _around_typical_cell(sample.values)
+        has_signs = _has_signs(sample.values[cells], sample.n_fitted)
     if not has_signs:
         return False
 
     # Replicates share noise too, but only smoothing shows within their sets.
-    values = excerpt.values[cells]
+    values = sample.values[cells]
     for codes in labels:
-        sets = np.unique(codes[excerpt.records[cells]], return_inverse=True)[1]
+        sets = np.unique(codes[sample.records[cells]], return_inverse=True)[1]
         sizes = np.bincount(sets)
         has_mates = sizes[sets] > 1
         means = indicators(sets) @ values / sizes[:, None]
@@ -192,7 +159,7 @@ def looks_smoothed(checked: CheckedMatrix, labels: Iterable[np.ndarray], workers
         n_free = len(values) - len(sizes)
         if np.square(within).sum() >= _MOST_VARIANCE_IN_SETS * n_free * values.var(axis=0).sum():
             continue
-        n_fitted = excerpt.n_fitted + np.count_nonzero(sizes > 1)
+        n_fitted = sample.n_fitted + np.count_nonzero(sizes > 1)
         if not _has_signs(within, int(n_fitted)):
             return False
     return True
@@ -244,26 +211,20 @@ def _shares_noise(products: np.ndarray) -> bool:
     correlations = (products * np.outer(scale, scale))[is_other].reshape(n_cells, -1)
     deviations = correlations - correlations.mean(axis=1, keepdims=True)
     squares = np.square(deviations)
-    cubed_spread = np.maximum(squares.mean(axis=1) ** 1.5, np.finfo(float).tiny)
-    skew = (squares * deviations).mean(axis=1) / cubed_spread
+    cubed_sd = np.maximum(squares.mean(axis=1) ** 1.5, np.finfo(float).tiny)
+    skew = (squares * deviations).mean(axis=1) / cubed_sd
     nearest = np.sort(deviations, axis=1)[:, n_cells // 2 :]
     step = np.diff(nearest, axis=1).max(axis=1) / np.maximum(nearest[:, -1], _ROUNDING)
     return bool(np.median(skew) > _MOST_SKEW and np.median(step) < _LARGEST_STEP)
 
 
-# --- A few adjusted values of a matrix, for checks whose cost must not grow with the data ---
-
-_SEED = 0  # a warning about the data should not depend on the run's seed
-_ROUNDING_EXCERPT = 1e-6  # of an element's range: a smaller spread is no variation
-
-
-class Excerpt:
+class _Subsample:
     """Some records and some elements, standardised, with what was fitted taken out."""
 
     def __init__(
         self, checked: CheckedMatrix, most_records: int, most_elements: int, workers: Workers
     ) -> None:
-        rng = np.random.default_rng(_SEED)
+        rng = np.random.default_rng(0)  # a refusal must not depend on the run's seed
         elements = np.sort(rng.permutation(checked.n_elements)[:most_elements])
         checked = checked.take_elements(elements)
         if checked.matrix.in_memory:
@@ -281,11 +242,11 @@ class Excerpt:
         values[is_missing] = 0
         values -= values.sum(axis=0) / np.maximum(np.sum(~is_missing, axis=0), 1)
         values[is_missing] = 0
-        spread = values.std(axis=0)
-        varies = spread > _ROUNDING_EXCERPT
+        sd = values.std(axis=0)
+        varies = sd > _CONSTANT
 
         self.records = records
-        self.values = values[:, varies] / spread[varies]  # (records, elements)
+        self.values = values[:, varies] / sd[varies]  # (records, elements)
         self.n_fitted = len(np.unique(matrix.batch)) + matrix.covariates.shape[1]
         # Scaling turns zeros into each element's lowest value.
         self.zero_share = np.median(np.mean(stored == checked.summary.low, axis=0))

@@ -14,7 +14,6 @@ import numpy as np
 from scipy import sparse, special
 
 from ..data.adjustment import whitening
-from ..data.checked import Scaling
 from ..data.matrix import Chunk
 from ..data.passes import accumulate
 from ..data.standardised import Standardised, correlations_with_rest
@@ -385,57 +384,39 @@ def _sum_by_donor(
     # Only the members and the genes in some score are read.
     genes = np.union1d(members, np.flatnonzero(weights.any(axis=1)))
     checked = data.checked.take_elements(genes)
+    scaling = checked.for_correlation()
+    assert scaling.offsets is not None
+    places = np.searchsorted(genes, members)
+    offsets = np.ascontiguousarray(scaling.offsets[:, places].T)
+    slopes = np.ascontiguousarray(scaling.slopes[:, places].T)
     # The weights are of standardised genes, but the pass reads them before `factor` is applied.
-    job = _DonorSumsPass(
-        scaling=checked.for_correlation(),
-        weights=sparse.csr_array(weights[genes] * data.factor[genes, None]),
-        members=np.searchsorted(genes, members),
-        module_of_member=module_of_member,
-        weight_of_member=weights[members, module_of_member] * data.factor[members],
-    )
-    empty = partial(np.zeros, (_N_SUMS, n_donors, len(members)))
-    with workers.report.stage("comparing donors") as advance:
-        return accumulate(checked.matrix.cut_by(donor), empty, job.add, workers, advance)
+    score_weights = sparse.csr_array(weights[genes] * data.factor[genes, None])
+    weight_of_member = weights[members, module_of_member] * data.factor[members]
 
-
-@dataclass(frozen=True, eq=False)
-class _DonorSumsPass:
-    """Adds up the five sums of chunks whose tiles are cut by donor."""
-
-    scaling: Scaling
-    weights: sparse.csr_array  # (genes, modules)
-    members: np.ndarray  # their places among those genes
-    module_of_member: np.ndarray
-    weight_of_member: np.ndarray  # in its module's score
-
-    def add(self, total: np.ndarray, chunk: Chunk, workers: Workers) -> None:
-        donor_of_cell = chunk.batch  # the matrix was cut by donor
+    def add(total: np.ndarray, chunk: Chunk, workers: Workers) -> None:
         in_batches = chunk.in_batches()
-        spans = chunk.spans()
-
-        scaling = self.scaling
-        assert scaling.offsets is not None
-        offsets = np.ascontiguousarray(scaling.offsets[:, self.members].T)
-        slopes = np.ascontiguousarray(scaling.slopes[:, self.members].T)
-        score_tile = scaling.scorer(self.weights)
+        score_tile = scaling.scorer(score_weights)
 
         def sum_tile(span: slice) -> np.ndarray:
             tile = scaling.filled(in_batches, span)
-            covariates = np.ascontiguousarray(chunk.covariates[span].T)
-            scores = np.ascontiguousarray(score_tile(in_batches, span, tile).T)
             return member_sums(
                 tile.indptr,
                 tile.records,
                 tile.values.ravel(),
-                self.members,
+                places,
                 offsets,
                 in_batches.batch[span],
                 slopes,
-                covariates,
-                scores,
-                self.module_of_member,
-                self.weight_of_member,
+                np.ascontiguousarray(chunk.covariates[span].T),
+                np.ascontiguousarray(score_tile(in_batches, span, tile).T),
+                module_of_member,
+                weight_of_member,
             )
 
+        spans = chunk.spans()
         for span, sums in zip(spans, workers.map(sum_tile, spans), strict=True):
-            total[:, donor_of_cell[span.start]] += sums
+            total[:, chunk.batch[span.start]] += sums  # the matrix was cut by donor
+
+    empty = partial(np.zeros, (_N_SUMS, n_donors, len(members)))
+    with workers.report.stage("comparing donors") as advance:
+        return accumulate(checked.matrix.cut_by(donor), empty, add, workers, advance)

@@ -8,13 +8,14 @@ from __future__ import annotations
 
 from collections.abc import Sequence
 from dataclasses import dataclass
+from functools import partial
 from typing import NamedTuple
 
 import numpy as np
 from scipy import sparse, special
 from scipy.linalg import block_diag
 
-from ..data.checked import CheckedMatrix, Scaling
+from ..data.checked import CheckedMatrix
 from ..data.matrix import Chunk
 from ..data.passes import accumulate
 from ..kernels.layout import add_half_products
@@ -36,8 +37,7 @@ class TestedCores(NamedTuple):
     pvalue: np.ndarray
 
 
-@dataclass(frozen=True, eq=False)
-class SplitPvalues:
+class SplitPvalues(NamedTuple):
     """The p-values of one split's cores, and how like each module those cores are."""
 
     similarity: np.ndarray  # (modules, cores): the correlations of their factors
@@ -76,9 +76,16 @@ def confirm_in_splits(
 
         def search(job: tuple[int, Layer]) -> tuple[Hypotheses, np.ndarray]:
             split, layer = job
-            found = _search_split(splits, split, layer, screened[split], criteria)
+            held_out = splits.held_out[split]
+            allowed = screened[split] & layer.available
+            residuals = FoldResiduals.of(layer.sums, ~held_out)
+            cores = find_cores(residuals, allowed, criteria, settings.SPLIT_CORE_THRESHOLD)
+            if layer.sample is not None:
+                cores = layer.sample.add_cores(cores, residuals, allowed, criteria)
+            factors = Factors.of(layer.correlations, equal_weights(cores.members, len(allowed)))
+            hypotheses = Hypotheses.of(split, cores, FoldResiduals.of(layer.sums, held_out))
             advance(1 / len(jobs))
-            return found
+            return hypotheses, layer.factors.correlations(factors)
 
         hypotheses, similarities = zip(*workers.map(search, jobs), strict=True)
 
@@ -104,22 +111,6 @@ def module_pvalues(tested: Sequence[TestedCores], options: Options) -> ModulePva
     return combine_splits(by_split, len(by_split[0].similarity), options.alpha)
 
 
-def _search_split(
-    splits: Splits, split: int, layer: Layer, screened: np.ndarray, criteria: CoreCriteria
-) -> tuple[Hypotheses, np.ndarray]:
-    """Find a split's cores in one layer, and their similarity to its modules (modules, cores)."""
-    held_out = splits.held_out[split]
-    allowed = screened & layer.available
-    residuals = FoldResiduals.of(layer.sums, ~held_out)
-    cores = find_cores(residuals, allowed, criteria, settings.SPLIT_CORE_THRESHOLD)
-    if layer.sample is not None:
-        cores = layer.sample.add_cores(cores, residuals, allowed, criteria)
-
-    factors = Factors.of(layer.correlations, equal_weights(cores.members, len(allowed)))
-    hypotheses = Hypotheses.of(split, cores, FoldResiduals.of(layer.sums, held_out))
-    return hypotheses, layer.factors.correlations(factors)
-
-
 def combine_splits(by_split: list[SplitPvalues], n_modules: int, alpha: float) -> ModulePvalues:
     """Match each module with a core in each split, and combine those cores' p-values.
 
@@ -133,8 +124,11 @@ def combine_splits(by_split: list[SplitPvalues], n_modules: int, alpha: float) -
     for module in range(n_modules):
         matches = {}
         for split, cores in enumerate(by_split):
-            core = _matching_core(cores, module, unclaimed[split], split_alpha)
-            if core is not None:
+            similarity = cores.similarity[module]
+            is_like = unclaimed[split] & (similarity >= settings.LEAST_MATCH_CORRELATION)
+            if is_like.any():
+                # The most similar, but significant ones come first.
+                core = np.lexsort((similarity, cores.pvalue_adj <= split_alpha, is_like))[-1]
                 matches[split] = core
                 pvalues[module, split] = cores.pvalue[core]
                 pvalues_adj[module, split] = cores.pvalue_adj[core]
@@ -148,19 +142,6 @@ def combine_splits(by_split: list[SplitPvalues], n_modules: int, alpha: float) -
         pvalue_adj=_quantile_pvalue(pvalues_adj),
         support=(pvalues_adj <= split_alpha).mean(axis=1),
     )
-
-
-def _matching_core(
-    cores: SplitPvalues, module: int, unclaimed: np.ndarray, split_alpha: float
-) -> int | None:
-    """Of the cores that are like a module, the most similar. Significant ones come first."""
-    similarity = cores.similarity[module]
-    candidates = np.flatnonzero(unclaimed & (similarity >= settings.LEAST_MATCH_CORRELATION))
-    if len(candidates) == 0:
-        return None
-    is_significant = cores.pvalue_adj[candidates] <= split_alpha
-    worst_to_best = np.lexsort((similarity[candidates], is_significant))
-    return int(candidates[worst_to_best[-1]])
 
 
 def _quantile_pvalue(pvalues: np.ndarray) -> np.ndarray:
@@ -246,112 +227,64 @@ def held_out_pvalues(
     # Only genes with a weight are read. The first is added, since a pass needs at least one.
     genes = np.union1d(weights.indices, [0])
     checked = checked.take_elements(genes)
+    scaling = checked.for_correlation()
 
-    job = _HalfProductsPass(checked.for_correlation(), splits, tests, weights[:, genes])
-    with workers.report.stage(f"testing on held-out {cell_noun()}s") as advance:
-        by_fold = checked.matrix.cut_by(splits.fold).labelled(block=splits.block)
-        products = accumulate(by_fold, job.empty, job.add, workers, advance)
+    # A fold's cells are scored only for the tests that hold it out.
+    is_held_out = splits.held_out[[test.split for test in tests]].T  # (folds, tests)
+    n_terms = regressed_out.shape[1]
+    n_rows = [n_terms, *(2 * test.n_cores for test in tests)]
+    weights = weights[:, genes]
+    weights_by_fold = [weights[np.repeat([True, *x], n_rows)].T.tocsr() for x in is_held_out]
 
-    def pvalues_of_test(index: int) -> np.ndarray:
-        test = tests[index]
-        by_block = products.by_test[index][splits.held_out_blocks(test.split)]
-        rng = np.random.default_rng([options.seed, _RANDOM_STREAM, test.split])
-        return _core_pvalues(by_block, test, splits, options.n_resamples, rng)
+    # Each test's sums are (blocks, products, cores). They lie end to end, so that totals add up.
+    n_blocks = splits.block.max() + 1
+    ends = np.cumsum([n_blocks * _N_PRODUCTS * test.n_cores for test in tests])
 
-    return workers.map(pvalues_of_test, range(len(tests)))
+    def of_test(total: np.ndarray, index: int) -> np.ndarray:
+        start = ends[index - 1] if index else 0
+        return total[start : ends[index]].reshape(n_blocks, _N_PRODUCTS, tests[index].n_cores)
 
+    def add_tile(total: np.ndarray, chunk: Chunk, span: slice, fold: int) -> None:
+        tile = scaling.filled(chunk, span)
+        for start in range(0, tile.n_records, _CELLS_AT_ONCE):
+            cells = slice(start, start + _CELLS_AT_ONCE)
+            scores = tile.scores(weights_by_fold[fold], cells)
+            terms = np.hstack([chunk.covariates[span][cells], scores[:, :n_terms]])
+            batch = chunk.batch[span][cells]
+            block = chunk.labels["block"][span][cells]
+            column = n_terms
+            for index in np.flatnonzero(is_held_out[fold]).tolist():
+                test = tests[index]
+                # A test in the first layer has slopes for the covariates only.
+                fit = terms[:, : len(test.slopes)] @ test.slopes
+                sums = of_test(total, index)
+                rival = test.cores.rival
+                add_half_products(scores, column, fit, test.offsets, batch, rival, block, sums)
+                column += 2 * test.n_cores
 
-@dataclass(frozen=True, eq=False)
-class _HalfProducts:
-    """The products of the halves' scores, summed over the cells of each block."""
-
-    by_test: list[np.ndarray]  # each (blocks, products, cores)
-
-    def __add__(self, other: _HalfProducts) -> _HalfProducts:
-        pairs = zip(self.by_test, other.by_test, strict=True)
-        return _HalfProducts([first + second for first, second in pairs])
-
-
-class _HalfProductsPass:
-    """Sums the `_HalfProducts` of chunks whose tiles are cut by fold.
-
-    It is sent to every Dask task, so it keeps no array with a value for each cell.
-    """
-
-    def __init__(
-        self,
-        scaling: Scaling,
-        splits: Splits,
-        tests: Sequence[Hypotheses],
-        weights: sparse.csr_array,
-    ) -> None:
-        """`weights` has rows for the scores that are regressed out, then for each test's halves."""
-        self.scaling = scaling
-        self.tests = tests
-        self.n_blocks = splits.block.max() + 1
-        n_halves = [test.weights.shape[0] for test in tests]
-        self.n_regressed_out = weights.shape[0] - sum(n_halves)
-
-        # A fold's cells are scored only for the tests that hold it out.
-        self.is_held_out = splits.held_out[[test.split for test in tests]].T  # (folds, tests)
-        self.weights_by_fold = []
-        for is_held_out in self.is_held_out:
-            rows = np.repeat([True, *is_held_out], [self.n_regressed_out, *n_halves])
-            self.weights_by_fold.append(weights[rows].T.tocsr())
-
-    def empty(self) -> _HalfProducts:
-        shapes = [(self.n_blocks, _N_PRODUCTS, test.n_cores) for test in self.tests]
-        return _HalfProducts([np.zeros(shape) for shape in shapes])
-
-    def add(self, total: _HalfProducts, chunk: Chunk, workers: Workers) -> None:
-        fold_of_cell = chunk.batch  # the matrix was cut by fold
+    def add(total: np.ndarray, chunk: Chunk, workers: Workers) -> None:
         in_batches = chunk.in_batches()
         spans = chunk.spans()
 
         # A block lies in one fold, so no two threads write to the same sums.
         def add_fold(fold: int) -> None:
             for span in spans:
-                if fold_of_cell[span.start] == fold:
-                    self._add_tile(total, in_batches, span, fold)
+                if chunk.batch[span.start] == fold:  # the matrix was cut by fold
+                    add_tile(total, in_batches, span, fold)
 
-        workers.map(add_fold, np.unique(fold_of_cell))
+        workers.map(add_fold, np.unique(chunk.batch))
 
-    def _add_tile(self, total: _HalfProducts, chunk: Chunk, span: slice, fold: int) -> None:
-        tile = self.scaling.filled(chunk, span)
-        covariates = chunk.covariates[span]
-        batch = chunk.batch[span]
-        block = chunk.labels["block"][span]
-        for start in range(0, tile.n_records, _CELLS_AT_ONCE):
-            cells = slice(start, start + _CELLS_AT_ONCE)
-            scores = tile.scores(self.weights_by_fold[fold], cells)
-            self._add_scores(total, fold, scores, covariates[cells], batch[cells], block[cells])
+    with workers.report.stage(f"testing on held-out {cell_noun()}s") as advance:
+        by_fold = checked.matrix.cut_by(splits.fold).labelled(block=splits.block)
+        products = accumulate(by_fold, partial(np.zeros, ends[-1]), add, workers, advance)
 
-    def _add_scores(
-        self,
-        total: _HalfProducts,
-        fold: int,
-        scores: np.ndarray,
-        covariates: np.ndarray,
-        batch: np.ndarray,
-        block: np.ndarray,
-    ) -> None:
-        terms = np.hstack([covariates, scores[:, : self.n_regressed_out]])
-        first_column = self.n_regressed_out
-        for index in np.flatnonzero(self.is_held_out[fold]).tolist():
-            test = self.tests[index]
-            # A test in the first layer has slopes for the covariates only.
-            fit = terms[:, : len(test.slopes)] @ test.slopes
-            add_half_products(
-                scores,
-                first_column,
-                fit,
-                test.offsets,
-                batch,
-                test.cores.rival,
-                block,
-                total.by_test[index],
-            )
-            first_column += 2 * test.n_cores
+    def pvalues_of_test(index: int) -> np.ndarray:
+        test = tests[index]
+        by_block = of_test(products, index)[splits.held_out_blocks(test.split)]
+        rng = np.random.default_rng([options.seed, _RANDOM_STREAM, test.split])
+        return _core_pvalues(by_block, test, splits, options.n_resamples, rng)
+
+    return workers.map(pvalues_of_test, range(len(tests)))
 
 
 def _core_pvalues(
@@ -376,7 +309,7 @@ def _core_pvalues(
 
     mean, variance = _bootstrap_statistics(by_block, test.cores, n_resamples, rng)
 
-    # What was fitted is missing from the resamples' spread. Fisher's z has variance 1 / (n - 3).
+    # What was fitted is missing from the resamples' variance. Fisher's z has variance 1 / (n - 3).
     if design.grouped:
         shrinkage = degrees_of_freedom / n_blocks
     else:
@@ -399,23 +332,18 @@ def _bootstrap_statistics(
     """The mean and the variance of `_statistics` over resamples, each as (statistics, cores)."""
     sums = np.zeros((_N_STATISTICS, len(cores.members)))
     squares = np.zeros_like(sums)
+    n_blocks = len(by_block)
     for start in range(0, n_resamples, _RESAMPLES_AT_ONCE):
         n_at_once = min(_RESAMPLES_AT_ONCE, n_resamples - start)
-        counts = _draw_block_counts(n_at_once, len(by_block), rng)
+        drawn = rng.integers(n_blocks, size=(n_at_once, n_blocks))
+        # Each resample gets a separate range of numbers, so that one call counts them all.
+        drawn += n_blocks * np.arange(n_at_once)[:, None]
+        counts = np.bincount(drawn.ravel(), minlength=drawn.size).reshape(drawn.shape)
         statistics = _statistics(np.tensordot(counts, by_block, axes=1), cores)
         sums += statistics.sum(axis=1)
         squares += np.square(statistics).sum(axis=1)
     mean = sums / n_resamples
     return mean, squares / n_resamples - mean**2
-
-
-def _draw_block_counts(n_resamples: int, n_blocks: int, rng: np.random.Generator) -> np.ndarray:
-    """(resamples, blocks): how often each block is drawn, with replacement."""
-    drawn = rng.integers(n_blocks, size=(n_resamples, n_blocks))
-    # Each resample gets a separate range of numbers, so that one call counts them all.
-    drawn += n_blocks * np.arange(n_resamples)[:, None]
-    counts = np.bincount(drawn.ravel(), minlength=drawn.size)
-    return counts.reshape(drawn.shape).astype(np.float64)
 
 
 def _statistics(products: np.ndarray, cores: Cores) -> np.ndarray:

@@ -4,7 +4,7 @@ from __future__ import annotations
 
 from collections import deque
 from collections.abc import Callable
-from dataclasses import dataclass, replace
+from dataclasses import replace
 from functools import partial
 from typing import Any
 
@@ -191,13 +191,21 @@ def start_search(
 ) -> Prepared:
     """Check that the search can be done, and prepare the data."""
     least_data = f"{settings.FEWEST_TO_PROPOSE} {cell_noun()}s"
-    if data.donor is not None:
+    n_cells = data.matrix.n_records
+    n_donors = 0 if data.donor is None else len(np.unique(data.donor))
+    has_donors = n_donors > 0
+    if has_donors:
         least_data += f" of {MIN_TESTED_DONORS} donors"
     if validate:
         cure = f"{keep_unvalidated()} proposes modules without a test, and needs {least_data}."
         check_size(data, options.holdout, cure)
-    else:
-        _check_enough_to_propose(data, least_data)
+    elif n_cells < settings.FEWEST_TO_PROPOSE or (has_donors and n_donors < MIN_TESTED_DONORS):
+        found = f"{n_cells:,} of {n_donors:,}" if has_donors else f"{n_cells:,}"
+        msg = (
+            f"Proposing modules takes at least {least_data}, but there are {found}. With fewer, "
+            "unrelated genes correlate as strongly as those of a program."
+        )
+        raise ValueError(msg)
     if ranks and not data.matrix.in_memory:
         raise ValueError(cannot_stream(option_set("metric", "spearman")))
 
@@ -215,22 +223,6 @@ def keep_unvalidated() -> str:
     return worded(python="`validate=False`", command="--no-validate")
 
 
-def _check_enough_to_propose(data: Input, least_data: str) -> None:
-    n_cells = data.matrix.n_records
-    is_enough = n_cells >= settings.FEWEST_TO_PROPOSE
-    found = f"{n_cells:,}"
-    if data.donor is not None:
-        n_donors = len(np.unique(data.donor))
-        is_enough &= n_donors >= MIN_TESTED_DONORS
-        found += f" of {n_donors:,}"
-    if not is_enough:
-        msg = (
-            f"Proposing modules takes at least {least_data}, but there are {found}. With fewer, "
-            "unrelated genes correlate as strongly as those of a program."
-        )
-        raise ValueError(msg)
-
-
 # --- Proposing and confirming modules, in several rounds if the genes are too many for one ---
 #
 # In bulk data most genes have strong partners, and those with the most follow one large, often
@@ -238,57 +230,40 @@ def _check_enough_to_propose(data: Input, least_data: str) -> None:
 # module explains yet, until none is left.
 
 
-@dataclass(frozen=True, eq=False)
-class TestedModules:
-    """All proposed modules, validated or not."""
-
-    weights: np.ndarray  # (genes, modules): of each module's score
-    covariances: np.ndarray  # (genes, modules): R @ weights, for the genes' correlations R
-    hidden_layers: list[HiddenLayer]
-    pvalues: ModulePvalues
-    has_cores: bool  # before they were grown into modules, which not all survive
-    compared: np.ndarray  # a mask of the genes that the first round searched
-    correlations: np.ndarray | None  # (genes, genes), if those were all
-
-    @property
-    def n_modules(self) -> int:
-        return self.weights.shape[1]
-
-
 def propose_and_confirm(
     data: Standardised,
-    spread: np.ndarray,
+    sd: np.ndarray,
     options: Options,
     min_size: int,
     workers: Workers,
     *,
     validate: bool,
 ) -> TestedModules:
-    """Search all genes for modules. `spread` is each gene's standard deviation, as measured."""
+    """Search all genes for modules. `sd` is each gene's standard deviation, as measured."""
     assert options.holdout is not None
     checked = data.checked
     criteria = CoreCriteria(min_size, checked.n_elements, lenient=not validate)
     splits = Splits.draw(checked.design, options.holdout, options.seed)
     if not validate:
         splits = splits.only_folds()
-    rounds = _Rounds(data, splits, options, workers)
+    rounds = TestedModules(data, splits, options, workers)
 
     screened = screen_all_genes(checked, splits, min_size, workers)
     if screened.in_all_cells.sum() > settings.MOST_SEARCHED:
-        _search_all_in_rounds(rounds, spread, screened, criteria)
+        _search_all_in_rounds(rounds, sd, screened, criteria)
     elif screened.in_all_cells.any():
         # One set of sums serves all splits, so it covers the genes that pass any of their screens.
         passed = np.flatnonzero(screened.in_all_cells | screened.by_split.any(axis=0))
         genes = passed[_highest(screened.strength[passed], settings.MOST_SEARCHED)]
         rounds.search(genes, screened.take(genes), criteria)
-    return rounds.result()
+    return rounds
 
 
 def _search_all_in_rounds(
-    rounds: _Rounds, spread: np.ndarray, screened: ScreenedGenes, criteria: CoreCriteria
+    rounds: TestedModules, sd: np.ndarray, screened: ScreenedGenes, criteria: CoreCriteria
 ) -> None:
     # These are not chosen by their correlations, so their cores are picked from them alone.
-    genes = _highest(spread, settings.N_MOST_VARIABLE)
+    genes = _highest(sd, settings.N_MOST_VARIABLE)
     rounds.search(genes, screened.take(genes), replace(criteria, n_candidate_genes=len(genes)))
 
     # Those that are left wait again, since the rest of their program may be less variable.
@@ -307,8 +282,8 @@ def _highest(values: np.ndarray, n_wanted: int) -> np.ndarray:
     return np.sort(np.argsort(-values, kind="stable")[:n_wanted])
 
 
-class _Rounds:
-    """The modules of the rounds so far, numbered in the order in which they were found."""
+class TestedModules:
+    """The modules of the rounds so far, validated or not, in the order in which they were found."""
 
     def __init__(
         self, data: Standardised, splits: Splits, options: Options, workers: Workers
@@ -319,14 +294,14 @@ class _Rounds:
         self.workers = workers
 
         n_genes = data.checked.n_elements
-        self.weights = np.zeros((n_genes, 0))
-        self.covariances = np.zeros((n_genes, 0))
+        self.weights = np.zeros((n_genes, 0))  # of each module's score
+        self.covariances = np.zeros((n_genes, 0))  # R @ weights, for the genes' correlations R
         self.hidden_layers: list[HiddenLayer] = []
         self.tested: list[TestedCores] = []
         self.pvalues = ModulePvalues.untested(0)
-        self.has_cores = False
-        self.compared = np.zeros(n_genes, dtype=bool)
-        self.correlations: np.ndarray | None = None
+        self.has_cores = False  # before they were grown, which not all survive
+        self.compared = np.zeros(n_genes, dtype=bool)  # the genes of the first round
+        self.correlations: np.ndarray | None = None  # (genes, genes), if those were all
 
     def search(self, genes: np.ndarray, screened: ScreenedGenes, criteria: CoreCriteria) -> None:
         """Run one round. Its sums of all pairs of `genes` are freed on return."""
@@ -366,16 +341,9 @@ class _Rounds:
         degrees_of_freedom = self.data.checked.degrees_of_freedom
         return follows_clearly(weights, covariances, degrees_of_freedom, lenient=lenient)
 
-    def result(self) -> TestedModules:
-        return TestedModules(
-            weights=self.weights,
-            covariances=self.covariances,
-            hidden_layers=self.hidden_layers,
-            pvalues=self.pvalues,
-            has_cores=self.has_cores,
-            compared=self.compared,
-            correlations=self.correlations,
-        )
+    @property
+    def n_modules(self) -> int:
+        return self.weights.shape[1]
 
     def _standing(self) -> tuple[np.ndarray, np.ndarray]:
         """The weights and covariances of the modules that may yet be validated, or are not tested.
@@ -408,8 +376,8 @@ def find_families(covariances: np.ndarray, n_units: int) -> list[np.ndarray]:
     """The sets of two or more related modules, from the covariances of the modules' scores."""
     if len(covariances) < 2:
         return []
-    spread = np.sqrt(covariances.diagonal())
-    correlations = covariances / np.outer(spread, spread)
+    sd = np.sqrt(covariances.diagonal())
+    correlations = covariances / np.outer(sd, sd)
     distances = squareform(np.maximum(1 - correlations, 0), checks=False)
 
     significant = correlation_at(settings.FAMILY_STANDARD_ERRORS, n_units)
@@ -440,38 +408,29 @@ def tree_around(
     compared_groups = groups[compared]
 
     if correlations is None:
-        constrained = _tree_from_data(checked, compared, compared_groups, workers)
+        complete = with_missing_filled(checked.take_elements(np.flatnonzero(compared)), workers)
+        if not is_matrix_free(complete.matrix, PEARSON, "average", has_missing=False):
+            memory.require(
+                MATRIX_BYTES * complete.n_elements**2,
+                f"The tree of {complete.n_elements:,} correlated genes",
+                f"Select fewer genes with {option('mask_var')}.",
+            )
+        constrained = build_tree(complete, PEARSON, "average", workers, compared_groups)
     else:
         distances = np.subtract(1, squareform(correlations, checks=False), dtype=np.float64)
         constrained = tree_of_distances(distances, "average", compared_groups)
 
-    heights = _heights_without_penalty(constrained, compared_groups)
-    tree = _attach_other_genes(constrained.children, heights, compared)
-    return tree, _nodes_of_groups(tree, groups)
-
-
-def _tree_from_data(
-    checked: CheckedMatrix, compared: np.ndarray, groups: np.ndarray, workers: Workers
-) -> Tree:
-    """The constrained tree of the `compared` genes, for which `groups` has a row each."""
-    n_genes = len(groups)
-    complete = with_missing_filled(checked.take_elements(np.flatnonzero(compared)), workers)
-    if not is_matrix_free(complete.matrix, PEARSON, "average", has_missing=False):
-        memory.require(
-            MATRIX_BYTES * n_genes**2,
-            f"The tree of {n_genes:,} correlated genes",
-            f"Select fewer genes with {option('mask_var')}.",
-        )
-    return build_tree(complete, PEARSON, "average", workers, groups)
-
-
-def _heights_without_penalty(constrained: Tree, groups: np.ndarray) -> np.ndarray:
-    """Take out of the heights what `build_tree` added to force the groups."""
-    # All pairs across a node share the same groups, so one gene from each side tells how many.
+    # Take out of the heights what was added to force the groups. All pairs across a node share the
+    # same groups, so one gene from each side tells how many.
     left_gene, right_gene = constrained.order[constrained.spans[:, :2]].T
-    n_shared = (groups[left_gene] & groups[right_gene]).sum(axis=1)
-    deepest_nesting = groups.sum(axis=1).max()
-    return constrained.height - GROUP_PENALTY * (deepest_nesting - n_shared)
+    n_shared = (compared_groups[left_gene] & compared_groups[right_gene]).sum(axis=1)
+    heights = constrained.height - GROUP_PENALTY * (groups.sum(axis=1).max() - n_shared)
+    tree = _attach_other_genes(constrained.children, heights, compared)
+
+    # A group's node is known by the stretch of leaves that its genes fill.
+    node_of = {(start, stop): node for node, (start, _, stop) in enumerate(tree.spans.tolist())}
+    stretches = (np.flatnonzero(in_group[tree.order]) for in_group in groups.T)
+    return tree, np.array([node_of[x[0], x[-1] + 1] for x in stretches], dtype=np.int64)
 
 
 def _attach_other_genes(children: np.ndarray, heights: np.ndarray, compared: np.ndarray) -> Tree:
@@ -492,15 +451,3 @@ def _attach_other_genes(children: np.ndarray, heights: np.ndarray, compared: np.
 
     n_added = len(merges) - len(heights)
     return from_merges(np.array(merges), np.append(heights, np.ones(n_added)))
-
-
-def _nodes_of_groups(tree: Tree, groups: np.ndarray) -> np.ndarray:
-    """Find each group's node by the stretch of leaves that its genes fill."""
-    node_of_span = {
-        (start, stop): node for node, (start, _, stop) in enumerate(tree.spans.tolist())
-    }
-    nodes = []
-    for in_group in groups.T:
-        positions = np.flatnonzero(in_group[tree.order])
-        nodes.append(node_of_span[positions[0], positions[-1] + 1])
-    return np.array(nodes, dtype=np.int64)

@@ -1,4 +1,4 @@
-"""The tuned numbers of the module rule, by step. docs/modules.md describes the steps.
+"""The tuned numbers of the module rule, by step. docs/rules.md describes the steps.
 
 "By trial" marks a value that is not derived from anything. Such values were chosen with the real
 and simulated data sets of docs/benchmarks.md in view, so rerun those benchmarks after a change.
@@ -21,14 +21,14 @@ class LikelihoodThreshold(NamedTuple):
     margin: float
 
 
-# --- Least data (feasibility.py) ---
+# --- Least data (search.py) ---
 
 FEWEST_TO_PROPOSE = 6
 """The fewest cells from which modules are proposed without validation. Three samples against three
 is the smallest design on which shuffled genes were shown to give none."""
 
 
-# --- Splits (splits.py) ---
+# --- Splits (sums.py) ---
 
 N_SPLITS = 16
 """With a single split, the modules would depend on the seed. By trial."""
@@ -49,7 +49,7 @@ MOST_CELLS_KEPT = 128
 folds' sums of pairs. Set by time; it changes no result."""
 
 
-# --- The screen of all genes, and rounds (screen.py, rounds.py) ---
+# --- The screen of all genes, and rounds (cores.py, search.py) ---
 
 MOST_SEARCHED = 4096
 """The most genes that are searched at once. Set by memory: the search takes about 50 N² bytes,
@@ -67,7 +67,7 @@ CHANCE_PARTNERS = 0.5
 bound, unrelated genes would fill the screen. By trial."""
 
 
-# --- The screen before each tree (screen.py, residuals.py) ---
+# --- The screen before each tree (cores.py, sums.py) ---
 
 PARTNER_STANDARD_ERRORS = 3.0
 """Two genes are partners if their correlation is this many standard errors above zero. It keeps
@@ -98,7 +98,7 @@ CORE_ALPHA = 0.05
 its size. The customary 5%."""
 
 
-# --- The markers of fine groups of cells (markers.py) ---
+# --- The markers of fine groups of cells (propose.py) ---
 
 FEWEST_TO_GROUP = 200
 """Among fewer cells or samples, a type large enough to confirm is not rare."""
@@ -155,7 +155,7 @@ N_PROTECTED_HUBS = 10
 hidden module. So it cannot be hollowed out. By trial."""
 
 
-# --- Confirming modules (confirm.py, held_out.py) ---
+# --- Confirming modules (confirm.py) ---
 
 SPLIT_CORE_THRESHOLD = LikelihoodThreshold(bonferroni_weight=0.5, margin=0)
 """Lax, since a split's cores are only hypotheses, which its held-out cells then test. By trial."""
@@ -173,7 +173,7 @@ SPLIT_QUANTILE = 0.25
 split cannot validate it. Any share that is fixed in advance is valid; this one is by trial."""
 
 
-# --- Members (assign.py, donors.py) ---
+# --- Members (assign.py) ---
 
 LEAST_MEMBER_CORRELATION = 0.08
 """With very many cells, the faintest correlation with a module is significant. A member must also
@@ -217,7 +217,7 @@ MOST_OWED_TO_DONORS = 0.2
 its correlation. So donors that do not differ cost no weak member. By trial."""
 
 
-# --- Families (families.py) ---
+# --- Families (search.py) ---
 
 LEAST_FAMILY_CORRELATION = 0.25
 """Modules share a parent only if their scores correlate at least this much on average. Otherwise,
@@ -228,7 +228,7 @@ FAMILY_STANDARD_ERRORS = 3
 could reach it by chance. By trial."""
 
 
-# --- The warning about outliers (outliers.py). These change no module. ---
+# --- The warning about outliers (artefacts.py). These change no module. ---
 
 OUTLIER_VARIANCE_SHARE = 0.1
 """A cell is named only if it holds more than this share of the genes' variance, enough to shape the

@@ -63,7 +63,7 @@ LEAST_BRIDGE = 0.1
 """A boundary is bridged if it breaks this share of the links between neighbours that a cut through
 either side breaks. An even path gives about 1, and its thinnest place seldom under this."""
 
-# --- The valley (valley.py) ---
+# --- The valley (pair.py) ---
 
 VALLEY_REACHES = (0.04, 0.12, 0.3)
 """How far a valley reaches into each side, as a share of the smaller side's cells. A narrow one
@@ -84,7 +84,7 @@ SHARE_FOR_SHOULDER = 1 / 4
 """Poor cells may be strewn evenly, far out from a body. So whatever a tail says, the valley must
 hold against an even density at this share of alpha."""
 
-# --- The simulation (simulation.py) ---
+# --- The simulation (pair.py) ---
 
 TOP_MERGES = 6
 CUT_AXES = 4
