@@ -16,25 +16,10 @@ from ._core.runtime.audience import check_choice, check_integer
 
 __all__ = ["blood", "nested_factor_model", "planted_modules"]
 
-
-# --- Simulated data whose true clusters are known ---
-
-# The paper's benchmark: (start, stop) of each factor's block, among its 100 elements.
+# The paper's benchmark: where each factor's block starts and stops, among its 100 elements.
 _PAPER_ELEMENTS = 100
-_PAPER_BLOCKS = (
-    (0, 100),
-    (0, 50),
-    (50, 75),
-    (75, 100),
-    (0, 25),
-    (25, 35),
-    (35, 50),
-    (50, 65),
-    (65, 70),
-    (75, 85),
-    (85, 95),
-    (0, 5),
-)
+_PAPER_STARTS = (0, 0, 50, 75, 0, 25, 35, 50, 65, 75, 85, 0)
+_PAPER_STOPS = (100, 50, 75, 100, 25, 35, 50, 65, 70, 85, 95, 5)
 _ROUNDING_ERROR = 1e-12  # by which the squares of an element's loadings may exceed 1
 
 # The planted modules' sizes among 2,000 genes. They grow in proportion to the number of genes.
@@ -45,6 +30,12 @@ _CORRELATED_MODULES = ((1, 2), (4, 5))
 _FACTOR_CORRELATION = 0.5
 _GAMMA_SHAPE = 3  # makes counts negative binomial, with variance mean + mean**2 / 3
 _CELLS_PER_BLOCK = 2000  # drawn at a time, so that the whole matrix is never dense
+
+_NORMALISED_TOTAL = 1e4  # the counts that scanpy's blood cells are each scaled to
+# The sizes of the studies that are simulated from them. The effects are made to be plain to see.
+_N_BULK_SAMPLES = 80
+_N_DONORS = 8
+_N_RESPONDING_GENES = 25
 
 
 def nested_factor_model(
@@ -100,46 +91,17 @@ def nested_factor_model(
     check_integer("n_records", n_records, 3)
     if n_elements is not None:
         check_integer("n_elements", n_elements, 1)
-    noise_is_valid = 0 <= noise <= 1
-    if not (noise_is_valid and (df is None or df > 0)):
+    if not (0 <= noise <= 1 and (df is None or df > 0)):
         msg = f"`noise` must be between 0 and 1, and `df` positive or None, not {noise} and {df}."
         raise ValueError(msg)
-    loading_matrix = _loading_matrix(np.asarray(loadings, dtype=np.float64), n_elements)
-    n_elements, n_factors = loading_matrix.shape
-    if n_records <= n_factors:
-        msg = f"{n_factors} orthogonal factors need `n_records` of at least {n_factors + 1}."
-        raise ValueError(msg)
-    # Up to four matrices of doubles are held at once.
-    memory.require(4 * 8 * n_elements * n_records, "This simulation", "Make it smaller.")
-    generator = np.random.default_rng(rng)
 
-    # A: factor scores that are exactly uncorrelated, with mean 0 and variance 1.
-    factors = _draw_variables(generator, (n_records, n_factors), df)
-    factors, _ = np.linalg.qr(factors - factors.mean(axis=0))
-    factors = factors * np.sqrt(n_records)
-
-    # U: each element's independent part makes up the variance that the factors leave.
-    communality = np.square(loading_matrix).sum(axis=1)
-    unique_sd = np.sqrt(np.maximum(1 - communality, 0))
-
-    shape = (n_records, n_elements)
-    values = factors @ loading_matrix.T + unique_sd * _draw_variables(generator, shape, df)
-    values = (1 - noise) * values + noise * generator.standard_normal(shape)
-
-    adata = _to_anndata(values, var_prefix="element")
-    adata.varm["loadings"] = loading_matrix
-    adata.uns["true_clusters"] = {
-        f"factor_{index + 1}": adata.var_names[factor_loadings != 0].tolist()
-        for index, factor_loadings in enumerate(loading_matrix.T)
-        if factor_loadings.any()
-    }
-    return adata
-
-
-def _loading_matrix(loadings: np.ndarray, n_elements: int | None) -> np.ndarray:
-    """Check a matrix of shape (elements, factors), or make the paper's from a single number."""
+    # P, of shape (elements, factors).
+    loadings = np.asarray(loadings, dtype=np.float64)
     if loadings.ndim == 0:
-        loadings = loadings * _paper_blocks(n_elements or _PAPER_ELEMENTS)
+        elements = np.arange(n_elements or _PAPER_ELEMENTS)[:, None]
+        edges = np.array([_PAPER_STARTS, _PAPER_STOPS]) * len(elements) / _PAPER_ELEMENTS
+        starts, stops = np.floor(edges + 0.5)  # halves go up, where `np.round` goes to the even
+        loadings = np.asarray(loadings * ((elements >= starts) & (elements < stops)))
     if loadings.ndim != 2 or n_elements not in (None, len(loadings)):
         msg = f"`loadings` must be a number or of shape (N, factors), not {loadings.shape}."
         raise ValueError(msg)
@@ -147,27 +109,36 @@ def _loading_matrix(loadings: np.ndarray, n_elements: int | None) -> np.ndarray:
     if not (communality <= 1 + _ROUNDING_ERROR).all():
         msg = "The squares of each element's `loadings` must sum to at most 1. Lower them."
         raise ValueError(msg)
-    return loadings
+    n_elements, n_factors = loadings.shape
+    if n_records <= n_factors:
+        msg = f"{n_factors} orthogonal factors need `n_records` of at least {n_factors + 1}."
+        raise ValueError(msg)
+    # Up to four matrices of doubles are held at once.
+    memory.require(4 * 8 * n_elements * n_records, "This simulation", "Make it smaller.")
+    generator = np.random.default_rng(rng)
 
+    def draw(n_variables: int) -> np.ndarray:
+        if df is None or np.isinf(df):
+            return generator.standard_normal((n_records, n_variables))
+        scale = np.sqrt(1 - 2 / df) if df > 2 else 1  # the variance of t is df / (df - 2)
+        return scale * generator.standard_t(df, (n_records, n_variables))
 
-def _paper_blocks(n_elements: int) -> np.ndarray:
-    """Mark the elements of each of the paper's blocks, in a matrix of shape (elements, blocks)."""
-    edges = np.array(_PAPER_BLOCKS).T * n_elements / _PAPER_ELEMENTS
-    starts, stops = np.floor(edges + 0.5)  # halves go up, where `np.round` goes to the even
-    elements = np.arange(n_elements)[:, None]
-    return (elements >= starts) & (elements < stops)
+    # A: factor scores that are exactly uncorrelated, with mean 0 and variance 1.
+    factors = draw(n_factors)
+    factors, _ = np.linalg.qr(factors - factors.mean(axis=0))
+    factors = factors * np.sqrt(n_records)
+    # U: each element's independent part makes up the variance that the factors leave.
+    unique_sd = np.sqrt(np.maximum(1 - communality, 0))
+    values = factors @ loadings.T + unique_sd * draw(n_elements)
+    values = (1 - noise) * values + noise * generator.standard_normal(values.shape)
 
-
-def _draw_variables(
-    generator: np.random.Generator, shape: tuple[int, int], df: float | None
-) -> np.ndarray:
-    """Draw Gaussian or Student's t variables, of variance 1 if they have a variance."""
-    if df is None or np.isinf(df):
-        return generator.standard_normal(shape)
-    values = generator.standard_t(df, shape)
-    if df > 2:
-        values *= np.sqrt(1 - 2 / df)  # the variance of t is df / (df - 2)
-    return values
+    names = pd.Index([f"element_{index}" for index in range(n_elements)])
+    clusters = {}
+    for number, of_factor in enumerate(loadings.T, start=1):
+        if of_factor.any():
+            clusters[f"factor_{number}"] = names[of_factor != 0].tolist()
+    var = pd.DataFrame(index=names)
+    return AnnData(values, var=var, varm={"loadings": loadings}, uns={"true_clusters": clusters})
 
 
 def planted_modules(
@@ -210,67 +181,34 @@ def planted_modules(
     memory.require(8 * n_cells * n_genes, "This simulation", "Make it smaller.")
     generator = np.random.default_rng(rng)
 
-    # The genes in no module get the number after the last module's.
+    # The genes in no module get the number after the last module's, and loadings of 0.
     sizes = np.maximum(np.array(_MODULE_SIZES) * n_genes // _DEFAULT_GENES, _SMALLEST_MODULE)
     n_modules = len(sizes)
-    n_unassigned = n_genes - sizes.sum()
-    module_of_gene = np.repeat(np.arange(n_modules + 1), [*sizes, n_unassigned])
-    module_of_gene = generator.permutation(module_of_gene)
-    in_module = module_of_gene < n_modules
-
-    # The modules' genes are expressed more highly, and more evenly, than the others.
+    module = np.repeat(np.arange(n_modules + 1), [*sizes, n_genes - sizes.sum()])
+    module = generator.permutation(module)
+    in_module = module < n_modules
     loadings = np.where(in_module, generator.uniform(0.4, 1.0, n_genes), 0.0)
+    # The modules' genes are expressed more highly, and more evenly, than the others.
     log_means = generator.normal(np.where(in_module, -1.0, -1.8), np.where(in_module, 0.7, 1.0))
 
+    independent_sd = np.sqrt(1 - _FACTOR_CORRELATION**2)
     blocks = []
     for start in range(0, n_cells, _CELLS_PER_BLOCK):
         n_in_block = min(_CELLS_PER_BLOCK, n_cells - start)
-        blocks.append(_simulate_counts(generator, n_in_block, module_of_gene, loadings, log_means))
+        factors = generator.standard_normal((n_in_block, n_modules + 1))
+        for first, second in _CORRELATED_MODULES:
+            shared_part = _FACTOR_CORRELATION * factors[:, first]
+            factors[:, second] = shared_part + independent_sd * factors[:, second]
+        log_depth = generator.normal(0, 0.35, (n_in_block, 1))
+        # E[exp(l * z)] = exp(l**2 / 2) for a standard normal z, so a loading keeps the mean.
+        means = np.exp(log_means + log_depth + loadings * factors[:, module] - loadings**2 / 2)
+        means *= generator.gamma(_GAMMA_SHAPE, 1 / _GAMMA_SHAPE, means.shape)
+        blocks.append(sparse.csr_matrix(generator.poisson(means).astype(np.float32)))
 
-    adata = _to_anndata(sparse.vstack(blocks, format="csr"), var_prefix="gene")
-    adata.uns["true_clusters"] = {
-        f"module_{module + 1}": adata.var_names[module_of_gene == module].tolist()
-        for module in range(n_modules)
-    }
-    return adata
-
-
-def _simulate_counts(
-    generator: np.random.Generator,
-    n_cells: int,
-    module_of_gene: np.ndarray,
-    loadings: np.ndarray,
-    log_means: np.ndarray,
-) -> sparse.csr_matrix:
-    """Draw the counts of `n_cells` cells. The three arrays have a value for each gene."""
-    # The last factor is that of the genes in no module, whose loadings are 0.
-    factors = generator.standard_normal((n_cells, len(_MODULE_SIZES) + 1))
-    independent_sd = np.sqrt(1 - _FACTOR_CORRELATION**2)
-    for first, second in _CORRELATED_MODULES:
-        shared_part = _FACTOR_CORRELATION * factors[:, first]
-        factors[:, second] = shared_part + independent_sd * factors[:, second]
-
-    log_depth = generator.normal(0, 0.35, (n_cells, 1))
-    # E[exp(l * z)] = exp(l**2 / 2) for a standard normal z, so a loading leaves the mean as it is.
-    means = np.exp(log_means + log_depth + loadings * factors[:, module_of_gene] - loadings**2 / 2)
-    means *= generator.gamma(_GAMMA_SHAPE, 1 / _GAMMA_SHAPE, means.shape)
-    counts = generator.poisson(means)
-    return sparse.csr_matrix(counts.astype(np.float32))
-
-
-def _to_anndata(values: np.ndarray | sparse.csr_matrix, *, var_prefix: str) -> AnnData:
-    var_names = pd.Index([f"{var_prefix}_{index}" for index in range(values.shape[1])])
-    return AnnData(values, var=pd.DataFrame(index=var_names))
-
-
-# --- Real blood cells, and two studies simulated from them ---
-
-_NORMALISED_TOTAL = 1e4  # the counts that scanpy's copy scales each cell to
-
-# The sizes of the simulated studies. Their effects, below, are made up to be plain to see.
-_N_BULK_SAMPLES = 80
-_N_DONORS = 8
-_N_RESPONDING_GENES = 25
+    names = pd.Index([f"gene_{index}" for index in range(n_genes)])
+    clusters = {f"module_{x + 1}": names[module == x].tolist() for x in range(n_modules)}
+    counts = sparse.vstack(blocks, format="csr")
+    return AnnData(counts, var=pd.DataFrame(index=names), uns={"true_clusters": clusters})
 
 
 def blood(design: Literal["cells", "bulk", "donors"] = "cells") -> AnnData:
@@ -302,56 +240,40 @@ def blood(design: Literal["cells", "bulk", "donors"] = "cells") -> AnnData:
     ['cell_type', 'donor', 'condition']
     """
     check_choice("design", design, ("cells", "bulk", "donors"))
-    cells = _real_cells()
-    if design == "cells":
-        return cells
-    rng = np.random.default_rng(0)
-    if design == "bulk":
-        return _simulate_bulk(cells, rng)
-    return _simulate_donors(cells, rng)
-
-
-def _real_cells() -> AnnData:
     pbmc = sc.datasets.pbmc68k_reduced()
+    if "counts" in pbmc.layers:
+        counts = pbmc.layers["counts"].toarray()
+    else:  # older versions of scanpy ship only log-normalised values
+        total_counts = pbmc.obs[["n_counts"]].to_numpy()  # (cells, 1)
+        counts = np.rint(np.expm1(pbmc.raw.X.toarray()) * total_counts / _NORMALISED_TOTAL)
     umap_key = "X_umap" if "X_umap" in pbmc.obsm else "umap"  # scanpy 2 drops the prefix
-    return AnnData(
-        sparse.csr_matrix(_counts(pbmc), dtype=np.float32),
+    cells = AnnData(
+        sparse.csr_matrix(counts, dtype=np.float32),
         obs=pbmc.obs[["bulk_labels"]].rename(columns={"bulk_labels": "cell_type"}),
         var=pbmc.var[[]],
         obsm={"X_umap": pbmc.obsm[umap_key]},
     )
-
-
-def _counts(pbmc: AnnData) -> np.ndarray:
-    if "counts" in pbmc.layers:
-        return pbmc.layers["counts"].toarray()
-    # Older versions of scanpy ship only log-normalised values.
-    total_counts = pbmc.obs[["n_counts"]].to_numpy()  # (cells, 1)
-    return np.rint(np.expm1(pbmc.raw.X.toarray()) * total_counts / _NORMALISED_TOTAL)
+    if design == "cells":
+        return cells
+    simulate = _simulate_bulk if design == "bulk" else _simulate_donors
+    return simulate(cells, np.random.default_rng(0))
 
 
 def _simulate_bulk(cells: AnnData, rng: np.random.Generator) -> AnnData:
     """Mix the cell types' mean profiles, in amounts that follow two of the samples' traits."""
     profiles = cells.to_df().groupby(cells.obs["cell_type"], observed=True).mean()  # (types, genes)
     crp_zscore, age_zscore = rng.normal(size=(2, _N_BULK_SAMPLES))
+    obs = pd.DataFrame(index=[f"sample_{index + 1}" for index in range(_N_BULK_SAMPLES)])
+    obs["crp"] = np.round(6 + 2 * crp_zscore, 1)
+    obs["age"] = np.round(50 + 12 * age_zscore)
 
-    # A sample holds about 100 cells of each type.
-    log_abundance = pd.DataFrame(
-        rng.normal(0, 0.7, (_N_BULK_SAMPLES, len(profiles))), columns=profiles.index
-    )
-    log_abundance["CD14+ Monocyte"] += 0.6 * crp_zscore
-    log_abundance["CD19+ B"] -= 0.6 * age_zscore
-    n_cells = 100 * np.exp(log_abundance.to_numpy())  # (samples, types)
+    log_abundance = rng.normal(0, 0.7, (_N_BULK_SAMPLES, len(profiles)))
+    log_abundance[:, profiles.index.get_loc("CD14+ Monocyte")] += 0.6 * crp_zscore
+    log_abundance[:, profiles.index.get_loc("CD19+ B")] -= 0.6 * age_zscore
+    n_cells = 100 * np.exp(log_abundance)  # a sample holds about 100 cells of each type
     mean_counts = n_cells @ profiles.to_numpy()
 
-    obs = pd.DataFrame(
-        {
-            "crp": np.round(6 + 2 * crp_zscore, 1),
-            "age": np.round(50 + 12 * age_zscore),
-            "sex": pd.Categorical(rng.choice(["female", "male"], _N_BULK_SAMPLES)),  # no effect
-        },
-        index=[f"sample_{index + 1}" for index in range(_N_BULK_SAMPLES)],
-    )
+    obs["sex"] = pd.Categorical(rng.choice(["female", "male"], _N_BULK_SAMPLES))  # no effect
     overdispersion = rng.lognormal(0, 0.2, mean_counts.shape)
     counts = rng.poisson(mean_counts * overdispersion)
     return AnnData(counts.astype(np.float32), obs=obs, var=cells.var)

@@ -3,7 +3,6 @@
 from __future__ import annotations
 
 import re
-from collections.abc import Iterator, Mapping
 from typing import Literal
 
 import numpy as np
@@ -23,47 +22,27 @@ from ._adata.result.derived import (
     population_key,
     result_key,
 )
-from ._adata.result.present import (
-    PresentElements,
-    find_genes,
-    find_present,
-    reselect,
-    with_names,
-    with_validation,
-)
+from ._adata.result.present import find_genes, find_present, reselect, with_names, with_validation
 from ._adata.result.store import read_result
 from ._core.distances import METRICS, correlation_matrix
 from ._core.runtime import memory
 from ._core.runtime.audience import check_choice, check_integer
-from ._core.trees.tree import Tree
 from ._docs import with_shared_docs
 from ._read.names import symbols_to_show
 from ._types import Use
 
 __all__ = ["clades", "clusters", "hubs", "modules", "network", "newick", "populations"]
 
-
-# --- Descriptions of the parameters that the getters share, for `with_shared_docs` ---
-
-# Each text starts with a line break, without which `cleandoc` would remove its indentation.
-
-doc_result_key = """
-key
-    The result's ``key_added``.
-"""
-
-doc_gene_symbols = """
-gene_symbols
-    A column of ``.var`` with the names to give.
-"""
-
-
-# --- The clades of a stored tree: the validated ones by label, or all as a table ---
-
 _BYTES_PER_MEMBER = 8  # a list holds a pointer to each name
+_GENES_PER_PASS = 2048  # small modules are correlated together, to read the data less often
+
+_with_parameter_docs = with_shared_docs(
+    result_key="key\n    The result's ``key_added``.",
+    gene_symbols="gene_symbols\n    A column of ``.var`` with the names to give.",
+)
 
 
-@with_shared_docs(result_key=doc_result_key, gene_symbols=doc_gene_symbols)
+@_with_parameter_docs
 def clusters(
     adata: AnnData, key: str = CLUSTERS, *, flat: bool = False, gene_symbols: str | None = None
 ) -> dict[str, list[str]]:
@@ -108,13 +87,15 @@ def clusters(
     result = read_result(adata, result_key(adata, key))
     row_by_label = result.flat if flat else result.clusters
     if result.has_found_groups:  # which the user did not ask for, and cannot compare with anything
-        return _cells_by_label(adata, result.key, row_by_label)
+        found = find_population_cells(adata, result.key)
+        cells = {label: found.members(row) for label, row in row_by_label.items()}
+        return {label: adata.obs_names[rows].tolist() for label, rows in cells.items() if len(rows)}
     present = find_present(adata, result.key, gene_symbols)
     spans = present.slices(row_by_label)
     return {label: present.names[span].tolist() for label, span in spans.items()}
 
 
-@with_shared_docs(result_key=doc_result_key, gene_symbols=doc_gene_symbols)
+@_with_parameter_docs
 def clades(adata: AnnData, key: str = CLUSTERS, *, gene_symbols: str | None = None) -> pd.DataFrame:
     """Get the table of all clades, validated or not.
 
@@ -166,17 +147,7 @@ def clades(adata: AnnData, key: str = CLUSTERS, *, gene_symbols: str | None = No
     return with_names(table[n_members > 0], present.cluster_names, "label")
 
 
-def _cells_by_label(adata: AnnData, key: str, row_by_label: dict[str, int]) -> dict[str, list[str]]:
-    """Name the cells of each clade of populations that has any left."""
-    found = find_population_cells(adata, key)
-    members = {label: found.members(row) for label, row in row_by_label.items()}
-    return {label: adata.obs_names[rows].tolist() for label, rows in members.items() if len(rows)}
-
-
-# --- Stored gene modules, as a table or as ranked lists of genes ---
-
-
-@with_shared_docs(result_key=doc_result_key, gene_symbols=doc_gene_symbols)
+@_with_parameter_docs
 def modules(
     adata: AnnData,
     key: str = MODULES,
@@ -250,18 +221,44 @@ def modules(
     check_choice("form", form, ("summary", "long", "decoupler"))
     check_integer("n_hubs", n_hubs, 1)
     present = find_genes(adata, module_key(adata, key), gene_symbols)
-    if form == "summary":
-        table = _summary_table(adata, present, n_hubs, gene_symbols)
-    else:
-        table = _long_table(present)
+    result = present.result
+    members = present.members_by_centrality  # of the modules that have any genes left
+    labels = pd.Index(list(members), dtype=object, name="module")
+
+    if form != "summary":
+        genes = np.concatenate([np.empty(0, np.int64), *members.values()])  # there may be none
+        module_of_gene = np.repeat(labels.to_numpy(), [len(own) for own in members.values()])
+        table = pd.DataFrame({"module": module_of_gene, "gene": present.names[genes]})
+        table["weight"] = 1.0  # a result of `tl.svhc` has no correlations
+        if result.membership is not None:
+            table["weight"] = result.membership["correlation"].to_numpy()[present.leaves[genes]]
+        # Several genes may have one symbol. The most central of them stays.
+        table = table.drop_duplicates(["module", "gene"], ignore_index=True)
         if form == "decoupler":
             table = table.set_axis(["source", "target", "weight"], axis=1)
-        label_column = table.columns[0]
-        table = with_names(table, present.cluster_names, label_column)
-    return with_validation(table, is_validated=present.result.is_validated)
+        table = with_names(table, present.cluster_names, table.columns[0])
+        return with_validation(table, is_validated=result.is_validated)
+
+    table = result.clades.iloc[[result.flat[label] for label in labels]].set_axis(labels)
+    # A result of `tl.svhc` has no `support` or `hidden`, which are then NaN.
+    table = table.reindex(columns=["size", "pvalue", "pvalue_adj", "support", "hidden"])
+    table.insert(0, "name", [present.cluster_names.get(label, label) for label in labels])
+    table["hubs"] = pd.Series({x: present.leading(x, n_hubs) for x in labels}, dtype=object)
+    shares = explained_shares(adata, present)
+    by_symbol = find_genes(adata, result.key, symbols_to_show(adata, gene_symbols))
+    in_order = ranked(adata, by_symbol, shares)
+    table[shares.columns] = shares.reindex(labels)
+    table["technical"] = [in_order.technical.get(label, "") for label in labels]
+    table["rank"] = pd.Index(list(in_order.members_by_centrality)).get_indexer(labels) + 1
+    if result.unvalidated:
+        table["validated"] = ~labels.isin(result.unvalidated)
+    terms = best_terms(adata, result.key)
+    table["term"] = pd.Series(dtype=object) if terms is None else terms["term"]
+    table["term_pvalue_adj"] = np.nan if terms is None else terms["pvalue_adj"]
+    return with_validation(table, is_validated=result.is_validated)
 
 
-@with_shared_docs(result_key=doc_result_key, gene_symbols=doc_gene_symbols)
+@_with_parameter_docs
 def hubs(
     adata: AnnData, key: str = MODULES, *, n: int | None = None, gene_symbols: str | None = None
 ) -> dict[str, list[str]]:
@@ -303,64 +300,7 @@ def hubs(
     return {label: present.names[genes[:n]].tolist() for label, genes in present.hubs().items()}
 
 
-def _summary_table(
-    adata: AnnData, present: PresentElements, n_hubs: int, gene_symbols: str | None
-) -> pd.DataFrame:
-    """Make a row for each module that has any genes left."""
-    result = present.result
-    labels = pd.Index(list(present.members_by_centrality), dtype=object, name="module")
-    nodes = [result.flat[label] for label in labels]
-    names = [present.cluster_names.get(label, label) for label in labels]
-    hub_genes = {label: present.leading(label, n_hubs) for label in labels}
-
-    table = result.clades.iloc[nodes].set_axis(labels)
-    # A result of `tl.svhc` has no `support` or `hidden`, which are then NaN.
-    table = table.reindex(columns=["size", "pvalue", "pvalue_adj", "support", "hidden"])
-    table.insert(0, "name", names)
-    table["hubs"] = pd.Series(hub_genes, dtype=object)
-    shares = explained_shares(adata, present)
-    by_symbol = find_genes(adata, result.key, symbols_to_show(adata, gene_symbols))
-    in_order = ranked(adata, by_symbol, shares)
-    table[shares.columns] = shares.reindex(labels)
-    table["technical"] = [in_order.technical.get(label, "") for label in labels]
-    table["rank"] = pd.Index(list(in_order.members_by_centrality)).get_indexer(labels) + 1
-    if result.unvalidated:
-        table["validated"] = ~labels.isin(result.unvalidated)
-
-    terms = best_terms(adata, result.key)
-    if terms is None:
-        table["term"] = pd.Series(dtype=object)
-        table["term_pvalue_adj"] = np.nan
-    else:
-        table["term"] = terms["term"]
-        table["term_pvalue_adj"] = terms["pvalue_adj"]
-    return table
-
-
-def _long_table(present: PresentElements) -> pd.DataFrame:
-    """Make a row for each gene of each module, hubs first."""
-    labels = np.array(list(present.members_by_centrality), dtype=object)
-    members = list(present.members_by_centrality.values())
-    sizes = [len(genes) for genes in members]
-    genes = np.concatenate([np.empty(0, dtype=np.int64), *members])  # there may be no modules
-
-    membership = present.result.membership
-    if membership is None:  # a result of `tl.svhc` has no correlations
-        weights = np.ones(len(genes))
-    else:
-        weights = membership["correlation"].to_numpy()[present.leaves[genes]]
-
-    table = pd.DataFrame(
-        {"module": np.repeat(labels, sizes), "gene": present.names[genes], "weight": weights}
-    )
-    # Several genes may have one symbol. The most central of them stays.
-    return table.drop_duplicates(["module", "gene"], ignore_index=True)
-
-
-# --- Stored populations, as a table ---
-
-
-@with_shared_docs(result_key=doc_result_key, gene_symbols=doc_gene_symbols)
+@_with_parameter_docs
 def populations(
     adata: AnnData,
     key: str = POPULATIONS,
@@ -443,28 +383,17 @@ def populations(
     True
     """
     check_integer("n_markers", n_markers, 0)
-    source = None
-    if use is not None or layer is not None:
-        source = resolve_use(use, layer)
-        if source.startswith("obsm."):
-            msg = f"Markers are genes, which use={source!r} lacks. Pass 'X', 'raw' or a layer."
-            raise ValueError(msg)
+    source = None if use is None and layer is None else resolve_use(use, layer)
+    if source is not None and source.startswith("obsm."):
+        msg = f"Markers are genes, which use={source!r} lacks. Pass 'X', 'raw' or a layer."
+        raise ValueError(msg)
+    key = population_key(adata, key)
     return population_table(
-        adata,
-        population_key(adata, key),
-        n_markers=n_markers,
-        use=source,
-        gene_symbols=gene_symbols,
-        donor_key=donor_key,
+        adata, key, n_markers=n_markers, use=source, gene_symbols=gene_symbols, donor_key=donor_key
     )
 
 
-# --- The modules' strongest correlations, as the edges of a network ---
-
-_GENES_PER_PASS = 2048  # small modules are correlated together, to read the data less often
-
-
-@with_shared_docs(result_key=doc_result_key, gene_symbols=doc_gene_symbols)
+@_with_parameter_docs
 def network(
     adata: AnnData,
     key: str = MODULES,
@@ -512,40 +441,29 @@ def network(
         check_integer("n_edges", n_edges, 1)
     present = find_genes(adata, module_key(adata, key), gene_symbols)
     result = present.result
-    if module is None:
-        spans = present.slices(result.flat)
-    else:
-        label = present.find_label(module)
-        spans = present.slices({label: result.clusters[label]})
-    places = {label: np.arange(span.start, span.stop) for label, span in spans.items()}
+    labels = result.flat if module is None else [present.find_label(module)]
+    passes: list[dict[str, range]] = []  # each with its modules' genes, by label
+    for label, span in present.slices({x: result.clusters[x] for x in labels}).items():
+        places = range(span.start, span.stop)
+        if not passes or len(places) + sum(map(len, passes[-1].values())) > _GENES_PER_PASS:
+            passes.append({})
+        passes[-1][label] = places
 
     metric = METRICS["spearman" if result.params.get("metric") == "spearman" else "pearson"]
-    tables = [_edges(np.empty((0, 0)), present.names[:0], "", n_edges)]  # there may be no modules
+    tables = []
     with user_workers(None) as workers:
         checked, _ = reselect(adata, present, workers)
-        for labels in _in_passes(places):
-            genes = np.concatenate([places[label] for label in labels])
+        for members in passes:
+            genes = np.concatenate(list(members.values()))
             correlations = correlation_matrix(checked.take_elements(genes), workers, metric)
-            for label in labels:
-                own = np.flatnonzero(np.isin(genes, places[label]))
-                names = present.names[places[label]]
+            for label, places in members.items():
+                own = np.flatnonzero(np.isin(genes, places))
+                names = present.names[places]
                 tables.append(_edges(correlations[np.ix_(own, own)], names, label, n_edges))
-    table = with_names(pd.concat(tables[1:] or tables, ignore_index=True), present.cluster_names)
+    if not tables:  # there are no modules
+        tables = [_edges(np.empty((0, 0)), present.names[:0], "", n_edges)]
+    table = with_names(pd.concat(tables, ignore_index=True), present.cluster_names)
     return with_validation(table, is_validated=result.is_validated)
-
-
-def _in_passes(places: Mapping[str, np.ndarray]) -> Iterator[list[str]]:
-    labels: list[str] = []
-    n_genes = 0
-    for label, genes in places.items():
-        if labels and n_genes + len(genes) > _GENES_PER_PASS:
-            yield labels
-            labels = []
-            n_genes = 0
-        labels.append(label)
-        n_genes += len(genes)
-    if labels:
-        yield labels
 
 
 def _edges(
@@ -559,24 +477,11 @@ def _edges(
     ends = np.sort([gene[source], gene[target]], axis=0)[:, strongest_first]
     is_repeat = pd.Index(ends[0] * len(symbols) + ends[1]).duplicated()
     kept = np.flatnonzero((ends[0] != ends[1]) & ~is_repeat)[:n_edges]
-    return pd.DataFrame(
-        {
-            "source": symbols[ends[0, kept]],
-            "target": symbols[ends[1, kept]],
-            "correlation": values[strongest_first[kept]],
-            "module": np.full(len(kept), label, dtype=object),
-        }
-    )
+    table = pd.DataFrame({"source": symbols[ends[0, kept]], "target": symbols[ends[1, kept]]})
+    return table.assign(correlation=values[strongest_first[kept]], module=label)
 
 
-# --- A stored tree as Newick text ---
-
-_SUPPORT_COLUMNS = ("pvalue", "pvalue_adj", "au", "bp", "si")
-# No underscore, since an unquoted one would be read as a space.
-_NEEDS_NO_QUOTES = re.compile(r"[A-Za-z][A-Za-z0-9.-]*")
-
-
-@with_shared_docs(result_key=doc_result_key, gene_symbols=doc_gene_symbols)
+@_with_parameter_docs
 def newick(
     adata: AnnData,
     key: str = CLUSTERS,
@@ -618,70 +523,40 @@ def newick(
     (('CD14+ Monocyte':0.14...,Dendritic:0.14...)1:0.38...);
     """
     present = find_present(adata, result_key(adata, key), gene_symbols)
-    clades = present.result.clades
-    available = [name for name in _SUPPORT_COLUMNS if name in clades]
+    result = present.result
+    available = [x for x in ("pvalue", "pvalue_adj", "au", "bp", "si") if x in result.clades]
     check_choice("support", support, [*available, None])
 
     tree, stored_nodes = present.pruned
-    if support is None:
-        node_labels = [""] * len(stored_nodes)
-    elif not present.result.is_validated:
-        is_cluster = np.isin(stored_nodes, list(present.result.clusters.values()))
-        node_labels = np.where(is_cluster, "not_validated", "").tolist()
-    else:
-        values = clades[support].to_numpy()[stored_nodes]
+    node_labels = np.full(len(stored_nodes), "", dtype=object)
+    if support is not None and not result.is_validated:
+        node_labels[np.isin(stored_nodes, list(result.clusters.values()))] = "not_validated"
+    elif support is not None:
+        values = result.clades[support].to_numpy()[stored_nodes[:-1]]  # the root is last
         if support.startswith("pvalue"):
             values = 1 - values
-        node_labels = _support_labels(values)
-    return _to_newick(tree, present.names, node_labels)
+        node_labels[:-1] = ["" if np.isnan(value) else f"{value:.6g}" for value in values]
 
+    # Raised, since a result in format 1 can hold inversions, which would give negative lengths.
+    heights = np.concatenate([np.zeros(tree.n_leaves), tree.raised.height])  # leaves, then nodes
+    lengths = [""] * len(heights)  # the root has none
+    for node, children in enumerate(tree.children.tolist(), start=tree.n_leaves):
+        for child in children:
+            lengths[child] = f":{heights[node] - heights[child]:.10g}"
 
-def _to_newick(tree: Tree, names: np.ndarray, node_labels: list[str]) -> str:
-    """Write the tree leaf by leaf, since it may be too deep to recurse. `names` are in tree order.
-
-    A clade opens a bracket before its first leaf, and closes it after its last.
-    """
-    n_leaves = tree.n_leaves
-    lengths = _branch_lengths(tree)
-    first_leaves = tree.spans[:, 0]
-    last_leaves = tree.spans[:, 2] - 1
-
-    n_opening = np.bincount(first_leaves, minlength=n_leaves)
+    # The tree may be too deep to recurse, so it is written leaf by leaf. A clade opens a bracket
+    # before its first leaf, and closes it after its last. Nodes come before their parents.
+    n_opening = np.bincount(tree.spans[:, 0], minlength=tree.n_leaves)
     pieces_by_leaf = []
-    for n_brackets, name, leaf in zip(n_opening, names, tree.order, strict=True):
+    for n_brackets, name, leaf in zip(n_opening, present.names, tree.order, strict=True):
         pieces_by_leaf.append(["(" * n_brackets, _quote(name), lengths[leaf]])
-
-    # A node comes before its parent, so inner brackets close first.
-    for node, last_leaf in enumerate(last_leaves):
-        pieces_by_leaf[last_leaf] += [")", node_labels[node], lengths[n_leaves + node]]
-
+    for node, last_leaf in enumerate(tree.spans[:, 2] - 1):
+        pieces_by_leaf[last_leaf] += [")", node_labels[node], lengths[tree.n_leaves + node]]
     return ",".join("".join(pieces) for pieces in pieces_by_leaf) + ";"
 
 
-def _branch_lengths(tree: Tree) -> list[str]:
-    """Write ":length" for each leaf and then for each node. The root has none."""
-    n_leaves = tree.n_leaves
-    # Raised, since a result in format 1 can hold inversions, which would give negative lengths.
-    heights = np.concatenate([np.zeros(n_leaves), tree.raised.height])
-    lengths = [""] * len(heights)
-    for node, children in enumerate(tree.children.tolist()):
-        for child in children:
-            length = heights[n_leaves + node] - heights[child]
-            lengths[child] = f":{length:.10g}"
-    return lengths
-
-
-def _support_labels(support: np.ndarray) -> list[str]:
-    """Write each node's support. Untested nodes and the root, which is last, get no label."""
-    labels = [""] * len(support)
-    for node, value in enumerate(support[:-1]):
-        if not np.isnan(value):
-            labels[node] = f"{value:.6g}"
-    return labels
-
-
 def _quote(name: str) -> str:
-    if _NEEDS_NO_QUOTES.fullmatch(name):
+    if re.fullmatch(r"[A-Za-z][A-Za-z0-9.-]*", name):  # an unquoted "_" would be read as a space
         return name
     one_line = re.sub(r"[\r\n]+", " ", name)  # the format has no way to break a line
     escaped = one_line.replace("'", "''")

@@ -60,14 +60,15 @@ def onmi(a: Clusters, b: Clusters, *, n_elements: int | None = None) -> float:
 
     clusters_a = [cluster for cluster in clusters_a if len(cluster) < n_elements]
     clusters_b = [cluster for cluster in clusters_b if len(cluster) < n_elements]
-    if not clusters_a and not clusters_b:
-        return 1.0
     if not clusters_a or not clusters_b:
-        return 0.0
+        return 0.0 if clusters_a or clusters_b else 1.0
 
+    # Mark each cluster's members with 1, in a matrix of shape (clusters, named elements).
     column_of = {name: column for column, name in enumerate(names)}
-    members_a = _membership_matrix(clusters_a, column_of)
-    members_b = _membership_matrix(clusters_b, column_of)
+    columns = [column_of[name] for cluster in clusters_a + clusters_b for name in cluster]
+    row_starts = np.cumsum([0, *map(len, clusters_a + clusters_b)])
+    members = sparse.csr_array((np.ones(len(columns)), columns, row_starts))
+    members_a, members_b = members[: len(clusters_a)], members[len(clusters_a) :]
     entropy_a, entropy_a_given_b = _entropies(members_a, members_b, n_elements)
     entropy_b, entropy_b_given_a = _entropies(members_b, members_a, n_elements)
 
@@ -78,25 +79,12 @@ def onmi(a: Clusters, b: Clusters, *, n_elements: int | None = None) -> float:
 
 def _distinct_clusters(clusters: Clusters) -> list[frozenset[Hashable]]:
     """Turn the clusters into sets, without empty or repeated ones."""
-    if isinstance(clusters, Mapping):
-        clusters = clusters.values()
-    clusters = list(clusters)
+    clusters = list(clusters.values() if isinstance(clusters, Mapping) else clusters)
     if any(isinstance(cluster, str) or not isinstance(cluster, Iterable) for cluster in clusters):
         msg = "Each cluster must be a collection of names, as from `sv.get.clusters`, not a label."
         raise TypeError(msg)
     distinct = dict.fromkeys(frozenset(cluster) for cluster in clusters)
     return [cluster for cluster in distinct if cluster]
-
-
-def _membership_matrix(
-    clusters: list[frozenset[Hashable]], column_of: dict[Hashable, int]
-) -> sparse.csr_array:
-    """Mark each cluster's members with 1, in a matrix of shape (clusters, named elements)."""
-    columns = np.array([column_of[name] for cluster in clusters for name in cluster], np.int64)
-    sizes = [len(cluster) for cluster in clusters]
-    row_starts = np.cumsum([0, *sizes])
-    shape = (len(clusters), len(column_of))
-    return sparse.csr_array((np.ones(len(columns)), columns, row_starts), shape=shape)
 
 
 def _entropies(
@@ -109,8 +97,8 @@ def _entropies(
     """
     sizes_a = members_a.sum(axis=1)
     sizes_b = members_b.sum(axis=1)
-    entropy_a = _binary_entropy(sizes_a / n_elements)
-    entropy_b = _binary_entropy(sizes_b / n_elements)
+    entropy_a = entr(sizes_a / n_elements) + entr(1 - sizes_a / n_elements)
+    entropy_b = entr(sizes_b / n_elements) + entr(1 - sizes_b / n_elements)
 
     entropy_a_given_b = np.empty_like(entropy_a)
     for start in range(0, len(sizes_a), _CLUSTERS_PER_BLOCK):
@@ -129,7 +117,3 @@ def _entropies(
         conditional = np.where(agreeing >= differing, agreeing + differing - entropy_b, np.inf)
         entropy_a_given_b[block] = np.minimum(entropy_a[block], conditional.min(axis=1))
     return entropy_a.sum(), entropy_a_given_b.sum()
-
-
-def _binary_entropy(share: np.ndarray) -> np.ndarray:
-    return entr(share) + entr(1 - share)

@@ -1,4 +1,4 @@
-"""Preprocessing. It changes the AnnData's values."""
+"""Preprocessing of bulk counts. It changes the AnnData's values."""
 
 from __future__ import annotations
 
@@ -16,16 +16,16 @@ from ._adata.input.sources import find_matrix
 from ._adata.messages import log_warning, recording
 from ._adata.result import slots as history
 from ._core.data import normalisation as bulk
-from ._core.data import normalisation as libraries
 from ._core.data.matrix import is_in_memory
-from ._core.data.normalisation import HIGHEST_LOG, have_one_total
 from ._core.runtime import memory
 from ._core.runtime.audience import check_integer, option, worded
 
 __all__ = ["normalize_bulk"]
 
-
-# --- `pp.normalize_bulk` ---
+_BYTES_PER_VALUE = 40  # about five dense copies in double precision
+_TRANSPOSED_FACTOR = 2
+# A sample's total in TPM or CPM: from one whose rare genes were filtered out, to one rounded up.
+_LOWEST_MILLION, _HIGHEST_MILLION = 0.95e6, 1.001e6
 
 
 @recording
@@ -103,7 +103,7 @@ def normalize_counts(
     control_genes: str | Sequence[str] | np.ndarray | None = None,
 ) -> tuple[str, list[str]]:
     """Normalise X or a layer in place. Return the `use` that names the logs, and the steps."""
-    counts = dense_counts(adata, use)
+    counts = _dense_counts(adata, use)
     _check_no_empty_samples(adata, counts, "no counts")
     min_samples = min(min_samples, adata.n_obs)
     is_kept = bulk.well_counted_genes(counts, min_counts, min_samples)
@@ -127,10 +127,12 @@ def normalize_counts(
         controls = _usable_controls(adata, counts[:, is_control[is_kept]], rule)
         factors, from_complete_genes = bulk.estimate_size_factors(controls)
         logs = bulk.shifted_log(counts, factors, bulk.PSEUDOCOUNT)
-        source = (
-            f" of {controls.shape[1]:,} well counted control genes, of {is_control.sum():,} found"
-        )
-    name = "svhc_size_factors" if _has_own_size_factors(adata) else "size_factors"
+        n_used, n_found = controls.shape[1], is_control.sum()
+        source = f" of {n_used:,} well counted control genes, of {n_found:,} found"
+    name = "size_factors"
+    earlier = adata.uns.get("svhc_bulk", {}).get("size_factors", [])
+    if name in adata.obs and not adata.obs[name].isin(earlier).all():  # the user's own
+        name = "svhc_size_factors"
 
     # Nothing was changed up to here, so a refusal leaves the data as it was.
     adata._inplace_subset_var(is_kept)  # as scanpy's filters do; a view gets data of its own
@@ -150,10 +152,133 @@ def normalize_counts(
     return use, steps
 
 
-def _has_own_size_factors(adata: AnnData) -> bool:
-    """Whether the column is there, and is not what an earlier call wrote."""
-    earlier = adata.uns.get("svhc_bulk", {}).get("size_factors", [])
-    return "size_factors" in adata.obs and not adata.obs["size_factors"].isin(earlier).all()
+def _dense_counts(adata: AnnData, use: str) -> np.ndarray:
+    """Return the matrix that `use` names, as (samples, genes), if it can be counts."""
+    if use == "X" and not adata.isbacked and adata.X is None:
+        use = "layers.sum"  # `sc.get.aggregate` names each layer after its function
+        if "sum" not in adata.layers:
+            msg = (
+                f"`normalize_bulk` needs counts in `.X`, which is empty. The layers are: "
+                f"{listing(adata.layers)}. For pseudobulk, aggregate the counts with func='sum'."
+            )
+            raise ValueError(msg)
+    if adata.isbacked or not is_in_memory(find_matrix(adata, use)):
+        msg = (
+            "`normalize_bulk` works on data in memory. Load it with `adata = adata.to_memory()`, "
+            "or a Dask array with `adata.X = adata.X.compute()`."
+        )
+        raise ValueError(msg)
+    matrix = find_matrix(adata, use)
+    for_cells = worded(python="`sc.pp.normalize_total`", command="--normalize")
+    memory.require(
+        _BYTES_PER_VALUE * adata.n_obs * adata.n_vars,
+        f"Normalising {adata.n_obs:,} bulk samples",
+        f"If they are cells, use {for_cells}.",
+    )
+    if sparse.issparse(matrix):
+        matrix = matrix.toarray()
+    counts = np.asarray(np.ma.filled(matrix.astype(np.float64), np.nan))
+    _check_counts(adata, counts)
+
+    # Genes differ in their totals far more than libraries do, and there are more of them.
+    n_rows, n_columns = counts.shape
+    row_sd, column_sd = (np.log1p(counts.sum(axis=axis)).std() for axis in (1, 0))
+    if n_rows > _TRANSPOSED_FACTOR * n_columns and row_sd > _TRANSPOSED_FACTOR * column_sd:
+        cure = worded(python="Transpose it with `adata = adata.T`", command="Check --transpose")
+        msg = (
+            f"This table seems to have genes in rows: it has {n_rows:,} samples and {n_columns:,} "
+            f"genes, and its samples differ as genes do. {cure}."
+        )
+        raise ValueError(msg)
+    return counts
+
+
+def _check_counts(adata: AnnData, counts: np.ndarray) -> None:
+    take_log = worded(python="run `sc.pp.log1p` instead", command="pass --log instead")
+    skip = worded(python="Skip this step", command="Leave the flag out")
+    if not np.isfinite(counts).all():
+        fault = "missing or infinite values"
+        cure = f"Write 0 for a gene that was not detected. For intensities, {take_log}"
+    elif (counts < 0).any():
+        fault = "negative values, so it is logged or scaled already"
+        cure = skip
+    elif not counts.any():
+        fault = "no value above zero"
+        cure = "Check the file"
+    elif are_counts(counts):
+        return
+    elif counts.max() <= bulk.HIGHEST_LOG:
+        fault = f"fractions up to only {counts.max():.3g}, so it is logged or normalised already"
+        cure = skip
+    elif bulk.have_one_total(counts) or _are_per_million(counts):
+        fault = "about the same total in every sample, so it is normalised already, like TPM or CPM"
+        cure = f"It needs only a logarithm: {take_log}"
+    elif np.median(counts[counts > 0]) < 1:
+        fault = "mostly values below 1, as means of cells' counts have"
+        cure = "For pseudobulk, take the sum of the counts"
+    else:
+        return  # estimated counts, as from Salmon or RSEM
+
+    way = way_to_counts(adata)
+    if way is not None:
+        cure = f"{cure}. To start from the counts, take them with {way}"
+    step = worded(python="`normalize_bulk`", command="--normalize-bulk")
+    msg = f"{step} is for counts, but this data has {fault}. {cure}."
+    raise ValueError(msg)
+
+
+def _are_per_million(counts: np.ndarray) -> bool:
+    totals = counts.sum(axis=1)
+    return bool(totals[totals > 0].min() >= _LOWEST_MILLION and totals.max() <= _HIGHEST_MILLION)
+
+
+def are_counts(matrix: Any) -> bool:
+    """Whether a matrix in memory holds whole numbers, none of them negative."""
+    values = matrix.data if sparse.issparse(matrix) else np.asarray(matrix)
+    if values.dtype.kind not in "biuf" or not np.isfinite(values).all():
+        return False
+    return bool(values.size and (values >= 0).all() and not (values % 1).any())
+
+
+def way_to_counts(adata: AnnData) -> str | None:
+    """How to take the counts, if a layer or `.raw` has them."""
+    for name, layer in adata.layers.items():
+        # Newer anndata lists X as the layer None.
+        if name is not None and is_in_memory(layer) and are_counts(layer):
+            return worded(python=f"`adata.X = adata.layers[{name!r}]`", command=f"--layer {name!r}")
+    if adata.raw is not None and is_in_memory(adata.raw.X) and are_counts(adata.raw.X):
+        return worded(python="`adata = adata.raw.to_adata()`", command="--use raw")
+    return None
+
+
+def _check_no_empty_samples(adata: AnnData, counts: np.ndarray, fault: str) -> None:
+    is_empty = ~counts.any(axis=1)
+    if is_empty.any():
+        names = listing(adata.obs_names[is_empty], 5)
+        cure = worded(python="Remove them from `adata`.", command="Remove them from the file.")
+        msg = f"These samples have {fault}, and so no size factor: {names}. {cure}"
+        raise ValueError(msg)
+
+
+def _name_poor_libraries(adata: AnnData, logs: np.ndarray, factors: np.ndarray) -> np.ndarray:
+    """Warn of the libraries that look poor, and return their names."""
+    names = names_of(adata, "obs")
+    is_shallow = bulk.shallow_libraries(factors)
+    is_distant = bulk.distant_libraries(logs) & ~is_shallow
+    findings = ""
+    if is_shallow.any():
+        findings += f" Over {bulk.SHALLOW_FACTOR} times shallower than the median: "
+        findings += f"{listing(names[is_shallow])}."
+    if is_distant.any():
+        findings += f" Over {bulk.DISTANT_FACTOR} times as far from the most similar samples as "
+        findings += f"is usual here: {listing(names[is_distant])}."
+    if findings:
+        log_warning(
+            f"Some libraries look poor.{findings} They were kept, but can make modules and groups "
+            "of their own. Unless their biology explains it, remove them and start again from the "
+            "counts."
+        )
+    return names[is_shallow | is_distant]
 
 
 def _control_mask(adata: AnnData, genes: str | Sequence[str] | np.ndarray) -> np.ndarray:
@@ -200,163 +325,6 @@ def _usable_controls(adata: AnnData, controls: np.ndarray, rule: str) -> np.ndar
     return controls[:, is_complete]
 
 
-def _check_no_empty_samples(adata: AnnData, counts: np.ndarray, fault: str) -> None:
-    is_empty = ~counts.any(axis=1)
-    if is_empty.any():
-        names = listing(adata.obs_names[is_empty], 5)
-        cure = worded(python="Remove them from `adata`.", command="Remove them from the file.")
-        msg = f"These samples have {fault}, and so no size factor: {names}. {cure}"
-        raise ValueError(msg)
-
-
-def _name_poor_libraries(adata: AnnData, logs: np.ndarray, factors: np.ndarray) -> np.ndarray:
-    """Warn of the libraries that look poor, and return their names."""
-    names = names_of(adata, "obs")
-    is_shallow = libraries.shallow_libraries(factors)
-    is_distant = libraries.distant_libraries(logs) & ~is_shallow
-    findings = []
-    if is_shallow.any():
-        findings.append(
-            f"Over {libraries.SHALLOW_FACTOR} times shallower than the median: "
-            f"{listing(names[is_shallow])}."
-        )
-    if is_distant.any():
-        findings.append(
-            f"Over {libraries.DISTANT_FACTOR} times as far from the most similar samples as is "
-            f"usual here: {listing(names[is_distant])}."
-        )
-    if findings:
-        log_warning(
-            f"Some libraries look poor. {' '.join(findings)} They were kept, but can make modules "
-            "and groups of their own. Unless their biology explains it, remove them and start "
-            "again from the counts."
-        )
-    return names[is_shallow | is_distant]
-
-
-# --- Taking bulk counts from an AnnData, and refusing what is not counts ---
-
-_BYTES_PER_VALUE = 40  # about five dense copies in double precision
-_EQUAL_TOTALS = 1e-3  # the relative difference that is put down to rounding
-_TRANSPOSED_FACTOR = 2
-_MILLION = 1e6
-_LEAST_SHARE_LEFT = 0.95  # of a million, in TPM or CPM whose rare genes were filtered out
-
-
-def dense_counts(adata: AnnData, use: str) -> np.ndarray:
-    """Return the matrix that `use` names, as (samples, genes), if it can be counts."""
-    if use == "X" and not adata.isbacked and adata.X is None:
-        use = _layer_of_sums(adata)
-    if adata.isbacked or not is_in_memory(find_matrix(adata, use)):
-        msg = (
-            "`normalize_bulk` works on data in memory. Load it with `adata = adata.to_memory()`, "
-            "or a Dask array with `adata.X = adata.X.compute()`."
-        )
-        raise ValueError(msg)
-    matrix = find_matrix(adata, use)
-    for_cells = worded(python="`sc.pp.normalize_total`", command="--normalize")
-    memory.require(
-        _BYTES_PER_VALUE * adata.n_obs * adata.n_vars,
-        f"Normalising {adata.n_obs:,} bulk samples",
-        f"If they are cells, use {for_cells}.",
-    )
-    if sparse.issparse(matrix):
-        matrix = matrix.toarray()
-    counts = np.asarray(np.ma.filled(matrix.astype(np.float64), np.nan))
-    _check_counts(adata, counts)
-    _check_samples_in_rows(counts)
-    return counts
-
-
-def _layer_of_sums(adata: AnnData) -> str:
-    """`sc.get.aggregate` leaves X empty, and names each layer after its function."""
-    if "sum" not in adata.layers:
-        msg = (
-            f"`normalize_bulk` needs counts in `.X`, which is empty. The layers are: "
-            f"{listing(adata.layers)}. For pseudobulk, aggregate the counts with func='sum'."
-        )
-        raise ValueError(msg)
-    return "layers.sum"
-
-
-def _check_samples_in_rows(counts: np.ndarray) -> None:
-    """Genes differ in their totals far more than libraries do, and there are more of them."""
-    n_rows, n_columns = counts.shape
-    row_spread, column_spread = (np.log1p(counts.sum(axis=axis)).std() for axis in (1, 0))
-    if n_rows > _TRANSPOSED_FACTOR * n_columns and row_spread > _TRANSPOSED_FACTOR * column_spread:
-        cure = worded(python="Transpose it with `adata = adata.T`", command="Check --transpose")
-        msg = (
-            f"This table seems to have genes in rows: it has {n_rows:,} samples and {n_columns:,} "
-            f"genes, and its samples differ as genes do. {cure}."
-        )
-        raise ValueError(msg)
-
-
-def are_counts(matrix: Any) -> bool:
-    """Whether a matrix in memory holds whole numbers, none of them negative."""
-    values = matrix.data if sparse.issparse(matrix) else np.asarray(matrix)
-    if values.dtype.kind not in "biuf" or not np.isfinite(values).all():
-        return False
-    return bool(values.size and (values >= 0).all() and not (values % 1).any())
-
-
-def way_to_counts(adata: AnnData) -> str | None:
-    """How to take the counts, if a layer or `.raw` has them."""
-    for name, layer in adata.layers.items():
-        # Newer anndata lists X as the layer None.
-        if name is not None and is_in_memory(layer) and are_counts(layer):
-            return worded(python=f"`adata.X = adata.layers[{name!r}]`", command=f"--layer {name!r}")
-    if adata.raw is not None and is_in_memory(adata.raw.X) and are_counts(adata.raw.X):
-        return worded(python="`adata = adata.raw.to_adata()`", command="--use raw")
-    return None
-
-
-def _check_counts(adata: AnnData, counts: np.ndarray) -> None:
-    take_log = worded(python="run `sc.pp.log1p` instead", command="pass --log instead")
-    skip = worded(python="Skip this step", command="Leave the flag out")
-    if not np.isfinite(counts).all():
-        fault = "missing or infinite values"
-        cure = f"Write 0 for a gene that was not detected. For intensities, {take_log}"
-    elif (counts < 0).any():
-        fault = "negative values, so it is logged or scaled already"
-        cure = skip
-    elif not counts.any():
-        fault = "no value above zero"
-        cure = "Check the file"
-    elif are_counts(counts):
-        return
-    elif counts.max() <= HIGHEST_LOG:
-        fault = f"fractions up to only {counts.max():.3g}, so it is logged or normalised already"
-        cure = skip
-    elif _are_per_million(counts):
-        fault = "about the same total in every sample, so it is normalised already, like TPM or CPM"
-        cure = f"It needs only a logarithm: {take_log}"
-    elif np.median(counts[counts > 0]) < 1:
-        fault = "mostly values below 1, as means of cells' counts have"
-        cure = "For pseudobulk, take the sum of the counts"
-    else:
-        return  # estimated counts, as from Salmon or RSEM
-
-    way = way_to_counts(adata)
-    if way is not None:
-        cure = f"{cure}. To start from the counts, take them with {way}"
-    step = worded(python="`normalize_bulk`", command="--normalize-bulk")
-    msg = f"{step} is for counts, but this data has {fault}. {cure}."
-    raise ValueError(msg)
-
-
-def _are_per_million(counts: np.ndarray) -> bool:
-    if have_one_total(counts):
-        return True
-    totals = counts.sum(axis=1)
-    totals = totals[totals > 0]
-    shares = totals / _MILLION
-    return bool(shares.min() >= _LEAST_SHARE_LEFT and shares.max() <= 1 + _EQUAL_TOTALS)
-
-
-# --- Storing logarithms without losing the values that they came from ---
-
-
 def store_logs(adata: AnnData, use: str, logs: Any, original_layer: str, base: int | None) -> str:
     """Store the logs of X or of a layer, and return the `use` that names them.
 
@@ -367,13 +335,13 @@ def store_logs(adata: AnnData, use: str, logs: Any, original_layer: str, base: i
         layer = use.removeprefix("layers.") + "_normalized"
         adata.layers[layer] = logs
         return f"layers.{layer}"
+    layers = adata.layers
     if adata.X is None:  # the sums of `sc.get.aggregate` stay in their layer too
-        adata.layers.setdefault(original_layer, adata.layers["sum"])
-        adata.X = logs
-        return use
-    while original_layer in adata.layers and not _are_equal(adata.layers[original_layer], adata.X):
-        original_layer += "_of_X"
-    adata.layers[original_layer] = adata.X
+        layers.setdefault(original_layer, layers["sum"])
+    else:
+        while original_layer in layers and not _are_equal(layers[original_layer], adata.X):
+            original_layer += "_of_X"
+        layers[original_layer] = adata.X
     adata.X = logs
     return use
 

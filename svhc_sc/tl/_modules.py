@@ -2,18 +2,18 @@
 
 from __future__ import annotations
 
-from collections.abc import Mapping, Sequence
+from collections.abc import Sequence
 from dataclasses import replace
 from functools import partial
 from types import EllipsisType
-from typing import Literal
+from typing import Any, Literal
 
 import numpy as np
 import pandas as pd
 from anndata import AnnData
 from scanpy import logging as logg
 
-from .._adata.columns import is_numeric, listing, plain_columns
+from .._adata.columns import is_known, is_numeric, listing, plain_columns
 from .._adata.input.covariates import covariate_terms, describe_depth, resolve_covariates
 from .._adata.input.select import Selection
 from .._adata.input.sources import resolve_use
@@ -25,49 +25,26 @@ from .._core.data.matrix import Matrix
 from .._core.data.prepare import Input, Prepared, check_matrix
 from .._core.modules.artefacts import looks_smoothed
 from .._core.modules.search import find_modules, keep_unvalidated, start_search
-from .._core.runtime.audience import (
-    annotations_of,
-    cell_noun,
-    cells_or_samples,
-    check_choice,
-    check_integer,
-    option,
-    option_set,
-    worded,
-)
+from .._core.runtime import audience
+from .._core.runtime.audience import annotations_of, cell_noun, option, option_set, worded
 from .._core.runtime.workers import Workers
 from .._core.validation.clades import Outcome
 from .._core.validation.options import Options
-from .._docs import with_shared_docs
 from .._types import MaskLike, Seed, Use
-from ._arguments import (
-    accepting_stored_params,
-    doc_batch_key,
-    doc_copy,
-    doc_correction,
-    doc_layer,
-    doc_masks,
-    doc_n_jobs,
-    doc_normalize,
-    doc_rng,
-    resolve_seed,
-    talking_to_user,
-)
+from ._arguments import accepting_stored_params, resolve_seed, talking_to_user, with_parameter_docs
 from ._run import run, warn_about_input
+
+# The search for genes that were regressed out. With too many terms, any gene is explained exactly.
+_MOST_TERMS = 100
+_MOST_COVARIATE_LEVELS = 30  # of one categorical column
+_CELLS_PER_TERM = 4
+_PROBE_CELLS = 512  # a first fit on so few clears most genes without a pass over all cells
+_RESIDUAL_TOLERANCE = 1e-4  # of a gene's range: single precision's rounding, with room to spare
 
 
 @accepting_stored_params("genes", axis="var", groupby=None)
 @talking_to_user
-@with_shared_docs(
-    layer=doc_layer,
-    normalize=doc_normalize,
-    masks=doc_masks,
-    correction=doc_correction,
-    batch_key=doc_batch_key,
-    rng=doc_rng,
-    n_jobs=doc_n_jobs,
-    copy=doc_copy,
-)
+@with_parameter_docs
 def modules(
     adata: AnnData,
     *,
@@ -181,24 +158,18 @@ def modules(
     >>> sv.get.hubs(adata, n=3)[module]
     ['NKG7', 'GNLY', 'GZMB']
     """
-    check_integer("min_size", min_size, 2)
-    if not isinstance(validate, bool | np.bool_):
-        msg = f"`validate` must be True or False, not {validate!r}."
-        raise ValueError(msg)
+    audience.check_integer("min_size", min_size, 2)
+    audience.check_flag("validate", validate)
     if holdout is None:
         msg = (
             "`holdout` must be a share such as 0.5: on the cells that chose it, any clade looks "
             "like a module. To test a tree on all of them, use `sv.tl.svhc`."
         )
         raise ValueError(msg)
-    check_choice("metric", metric, ("pearson", "spearman"))
-
+    audience.check_choice("metric", metric, ("pearson", "spearman"))
+    seed = resolve_seed(rng)
     options = Options(
-        n_resamples=n_resamples,
-        alpha=alpha,
-        correction=correction,
-        holdout=holdout,
-        seed=resolve_seed(rng),
+        n_resamples=n_resamples, alpha=alpha, correction=correction, holdout=holdout, seed=seed
     )
     donor_key = resolve_donor_key(adata, donor_key, resample_by, mask_obs)
     select_args = {
@@ -212,90 +183,82 @@ def modules(
         "for_modules": True,
         "adjust_depth": adjust_depth,
     }
-    ranked = metric == "spearman"
-    tool_params = {"min_size": int(min_size), "metric": metric, "donor_key": donor_key}
+    params = {
+        "min_size": int(min_size),
+        "metric": metric,
+        "donor_key": donor_key,
+        "normalize": normalize,
+    }
     if not validate:
-        tool_params["validate"] = False
-    analyse = partial(
-        _analyse,
-        adata=adata,
-        options=options,
-        min_size=min_size,
-        ranked=ranked,
-        validate=validate,
-        donor_key=donor_key,
-    )
-    return run(
-        adata,
-        analyse,
-        options,
-        normalize=normalize,
-        select_args=select_args,
-        tool_params=tool_params,
-        advise=advise_on_no_modules,
-        n_jobs=n_jobs,
-        key=key_added,
-        copy=copy,
-    )
+        params["validate"] = False
+    analyse = partial(_analyse, adata, options, params)
+    return run(adata, analyse, options, select_args, params, key_added, n_jobs=n_jobs, copy=copy)
 
 
 def _analyse(
-    selection: Selection,
-    workers: Workers,
-    *,
-    adata: AnnData,
-    options: Options,
-    min_size: int,
-    ranked: bool,
-    validate: bool,
-    donor_key: DonorKey,
-) -> tuple[Prepared, Outcome]:
+    adata: AnnData, options: Options, params: dict[str, Any], selection: Selection, workers: Workers
+) -> tuple[Prepared, Outcome, str]:
     """Check the selected genes, and search them for modules."""
     cells = selection.records
     assert cells is not None  # genes are clustered, so the records are rows of `.obs`
-
-    prepared = start_search(selection.data, options, workers, ranks=ranked, validate=validate)
+    ranks = params["metric"] == "spearman"
+    validate = params.get("validate", True)
+    prepared = start_search(selection.data, options, workers, ranks=ranks, validate=validate)
     logg.info(f"    {describe_depth(selection.params['adjust_depth'])}")
     warn_about_input(selection, prepared, options)
 
-    is_regressed_out = find_regressed_out(adata, cells, prepared.whole, workers)
+    is_regressed_out = _find_regressed_out(adata, cells, prepared.whole, workers)
     if is_regressed_out.any():
-        genes = selection.data.names[prepared.kept]
-        _warn_about_regressed_out(genes[is_regressed_out])
+        genes = selection.data.names[prepared.kept][is_regressed_out]
+        cause = worded(python="`sc.pp.regress_out`", command="Regressing them out")
+        warn(
+            f"Left out {len(genes):,} genes that are exact functions of columns of "
+            f"{annotations_of('obs')} in these {cell_noun()}s: {listing(genes, 5)}. {cause} does "
+            f"that to genes that the {cell_noun()}s never show, and distorts those that they "
+            f"rarely show. Use the data from before it ({option_set('use', 'raw')} or a layer), "
+            f"and pass its columns as {option('covariates')}."
+        )
         prepared = prepared.without(is_regressed_out, "made to vary by regress_out")
 
     donor = None
     if selection.data.donor is not None:
         donor = prepared.whole.design.unit
-    elif validate:
-        donor = _samples_to_hold_in(adata, selection, donor_key)
-    if validate:
-        _refuse_smoothed(adata, cells, prepared, workers)
+    elif validate and params["donor_key"] is not False:
+        donor = _donors_not_adjusted_for(adata, cells, params["donor_key"], selection.params)
+    labels = (pd.factorize(values)[0][cells] for values in plain_columns(adata, "obs"))
+    if validate and looks_smoothed(prepared.whole, labels, workers):
+        msg = (
+            f"The data looks smoothed or imputed: similar {audience.cells_or_samples()} share "
+            "their noise, so unrelated genes correlate, and no module can be validated. Use the "
+            f"values from before that step, with {option('layer')} or {option_set('use', 'raw')} "
+            "if they are kept there. If these are measured replicates, add a column to "
+            f"{annotations_of('obs')} that names each set. Or pass {keep_unvalidated()} for "
+            "modules without a test."
+        )
+        raise ValueError(msg)
 
+    min_size = params["min_size"]
     outcome, outliers = find_modules(
-        prepared.whole,
-        options,
-        workers,
-        min_size,
-        donor=donor,
-        ranks=ranked,
-        validate=validate,
+        prepared.whole, options, workers, min_size, donor=donor, ranks=ranks, validate=validate
     )
-    if outliers:
-        _warn_about_outliers(adata, cells, outliers, ranked=ranked)
-    return prepared, outcome
+    if outliers:  # by position in `cells`, the share of the variance
+        names = adata.obs_names[cells[list(outliers)]]
+        verb = "holds" if len(outliers) == 1 else "hold"
+        other_cure = "" if ranks else f", or pass {option_set('metric', 'spearman')}"
+        warn(
+            f"{listing(names)} of the {len(cells):,} samples {verb} {sum(outliers.values()):.0%} "
+            "of the genes' variance. An outlier can hide real modules and make false ones. "
+            f"Leave it out with {option('mask_obs')}{other_cure}."
+        )
+    return prepared, outcome, _advice(prepared, outcome)
 
 
-def _samples_to_hold_in(
-    adata: AnnData, selection: Selection, donor_key: DonorKey
+def _donors_not_adjusted_for(
+    adata: AnnData, cells: np.ndarray, donor_key: str | None, params: dict[str, Any]
 ) -> np.ndarray | None:
     """The groups within or across which a module must hold, unless their means are taken out."""
-    cells = selection.records
-    assert cells is not None
-    if donor_key is False:
-        return None
     names = donor_columns(adata, cells) if donor_key is None else [donor_key]
-    taken_out = [selection.params["batch_key"], *(selection.params["covariates"] or ())]
+    taken_out = [params["batch_key"], *(params["covariates"] or ())]
     names = [name for name in names if name not in taken_out]
     if not names:
         return None
@@ -303,137 +266,55 @@ def _samples_to_hold_in(
     return samples if 0 < samples.max() < len(cells) - 1 else None
 
 
-def _refuse_smoothed(
-    adata: AnnData, cells: np.ndarray, prepared: Prepared, workers: Workers
-) -> None:
-    labels = (pd.factorize(values)[0][cells] for values in plain_columns(adata, "obs"))
-    if looks_smoothed(prepared.whole, labels, workers):
-        msg = (
-            f"The data looks smoothed or imputed: similar {cells_or_samples()} share their noise, "
-            "so unrelated genes correlate, and no module can be validated. Use the values from "
-            f"before that step, with {option('layer')} or {option_set('use', 'raw')} if they are "
-            f"kept there. If these are measured replicates, add a column to "
-            f"{annotations_of('obs')} that names each set. Or pass {keep_unvalidated()} for "
-            "modules without a test."
-        )
-        raise ValueError(msg)
-
-
-def _warn_about_regressed_out(genes: np.ndarray) -> None:
-    cause = worded(python="`sc.pp.regress_out`", command="Regressing them out")
-    warn(
-        f"Left out {len(genes):,} genes that are exact functions of columns of "
-        f"{annotations_of('obs')} in these {cell_noun()}s: {listing(genes, 5)}. {cause} does that "
-        f"to genes that the {cell_noun()}s never show, and distorts those that they rarely show. "
-        f"Use the data from before it ({option_set('use', 'raw')} or a layer), and pass its "
-        f"columns as {option('covariates')}."
-    )
-
-
-def _warn_about_outliers(
-    adata: AnnData, cells: np.ndarray, outliers: Mapping[int, float], *, ranked: bool
-) -> None:
-    """`outliers` maps a position in `cells` to that cell's share of the variance."""
-    names = adata.obs_names[cells[list(outliers)]]
-    verb = "holds" if len(outliers) == 1 else "hold"
-    variance_share = sum(outliers.values())
-    cure = f"Leave it out with {option('mask_obs')}"
-    if not ranked:
-        cure += f", or pass {option_set('metric', 'spearman')}"
-    warn(
-        f"{listing(names)} of the {len(cells):,} samples {verb} {variance_share:.0%} of the "
-        f"genes' variance. An outlier can hide real modules and make false ones. {cure}."
-    )
-
-
-# --- What `tl.modules` advises when it has no module to give ---
-
-
-def advise_on_no_modules(prepared: Prepared, outcome: Outcome) -> str:
-    """Say why there is no module, and what to try."""
+def _advice(prepared: Prepared, outcome: Outcome) -> str:
+    """Say why there may be no module, and what to try."""
     noun = cell_noun()
     all_genes = worded(python="`mask_var=None`", command="--all-genes")
     if outcome.proposed is not None:
         return f"Try more {noun}s, more genes ({all_genes}) or a lower {option('min_size')}."
-    if outcome.n_unconfirmed:
-        return _explain_unconfirmed(prepared, outcome.n_unconfirmed, noun)
-    return (
-        f"Try more {noun}s (or donors, with {option('resample_by')}), more genes "
-        f"({all_genes}), a lower {option('min_size')} or a higher {option('alpha')}."
-    )
-
-
-def _explain_unconfirmed(prepared: Prepared, n_modules: int, noun: str) -> str:
+    if not outcome.n_unconfirmed:
+        return (
+            f"Try more {noun}s (or donors, with {option('resample_by')}), more genes "
+            f"({all_genes}), a lower {option('min_size')} or a higher {option('alpha')}."
+        )
     design = prepared.whole.design
     units = f"donors or other groups of {noun}s" if design.grouped else f"{noun}s"
-    proposed = "1 module was" if n_modules == 1 else f"{n_modules:,} modules were"
+    were = "module was" if outcome.n_unconfirmed == 1 else "modules were"
     return (
-        f"{proposed} proposed, but {design.n_units:,} {units} were too few to confirm any: a "
-        "module must be found again in one part of them, and hold in the other. "
+        f"{outcome.n_unconfirmed:,} {were} proposed, but {design.n_units:,} {units} were too few "
+        "to confirm any: a module must be found again in one part of them, and hold in the other. "
         f"{keep_unvalidated()} keeps what was proposed, marked as not validated."
     )
 
 
-# --- Genes that vary in the chosen cells only because `sc.pp.regress_out` subtracted a fit ---
-#
-# A gene that these cells never show is then an exact function of some columns of `.obs`, and all
-# such genes correlate.
-
-_PROBE_CELLS = 512  # a first fit on so few clears most genes without a pass over all cells
-
-# Limits on the regression: with too many terms it would explain any gene exactly.
-_MOST_TERMS = 100
-_MOST_COVARIATE_LEVELS = 30  # of one categorical column
-_CELLS_PER_TERM = 4
-
-# Residuals below this share of a gene's range are the rounding of single precision, with room
-# to spare.
-_RESIDUAL_TOLERANCE = 1e-4
-
-
-def find_regressed_out(
+def _find_regressed_out(
     adata: AnnData, cells: np.ndarray, checked: CheckedMatrix, workers: Workers
 ) -> np.ndarray:
-    """Mark the genes of `checked` that columns of `.obs` explain exactly."""
-    summary = checked.summary
-    is_regressed_out = np.zeros(checked.n_elements, dtype=bool)
-    if summary.low.min() >= 0:  # residuals would have both signs
-        return is_regressed_out
+    """Mark the genes that vary in these cells only because `sc.pp.regress_out` subtracted a fit.
 
-    # Subtracting a fit leaves neither zeros nor missing values.
-    suspects = np.flatnonzero((summary.zeros == 0) & (summary.observed == len(cells)))
-    if not len(suspects):
-        return is_regressed_out
-    covariates = _possible_covariates(adata, cells)
+    A gene that the cells never show is then an exact function of some columns of `.obs`, and all
+    such genes correlate.
+    """
+    summary = checked.summary
+    # Residuals have both signs, and neither zeros nor missing values.
+    is_suspect = (summary.zeros == 0) & (summary.observed == len(cells)) & (summary.low.min() < 0)
+    covariates = _possible_covariates(adata, cells) if is_suspect.any() else []
     if not covariates:
-        return is_regressed_out
+        return np.zeros_like(is_suspect)
 
     tolerance = _RESIDUAL_TOLERANCE * (summary.high - summary.low)
-    sample_sizes = [len(cells)]
-    if len(cells) > _PROBE_CELLS:
-        sample_sizes = [_PROBE_CELLS, len(cells)]
-    for n_cells in sample_sizes:
-        rows = checked.matrix.rows[:n_cells]
-        columns = checked.matrix.columns[suspects]
-        matrix = replace(
-            Matrix.of(checked.matrix.source, rows, columns),
-            covariates=covariate_terms(adata, "obs", covariates, cells[:n_cells]),
-        )
-        residual_spread = _residual_spread(matrix, suspects, workers)
-        suspects = suspects[residual_spread <= tolerance[suspects]]
-        if not len(suspects):
+    for n_cells in sorted({min(_PROBE_CELLS, len(cells)), len(cells)}):
+        genes = np.flatnonzero(is_suspect)
+        if not len(genes):
             break
-
-    is_regressed_out[suspects] = True
-    return is_regressed_out
-
-
-def _residual_spread(matrix: Matrix, genes: np.ndarray, workers: Workers) -> np.ndarray:
-    """Regress each gene on the matrix's covariates, and measure the spread of what is left."""
-    checked = check_matrix(Input(matrix, genes, centre_batches=True), workers)
-    fit = with_fit(checked, workers).fit
-    assert fit is not None
-    return fit.spread
+        whole = checked.matrix
+        matrix = Matrix.of(whole.source, whole.rows[:n_cells], whole.columns[genes])
+        terms = covariate_terms(adata, "obs", covariates, cells[:n_cells])
+        data = Input(replace(matrix, covariates=terms), genes, centre_batches=True)
+        fit = with_fit(check_matrix(data, workers), workers).fit
+        assert fit is not None
+        is_suspect[genes] = fit.spread <= tolerance[genes]
+    return is_suspect
 
 
 def _possible_covariates(adata: AnnData, cells: np.ndarray) -> list[str]:
@@ -441,19 +322,10 @@ def _possible_covariates(adata: AnnData, cells: np.ndarray) -> list[str]:
     n_terms_left = min(_MOST_TERMS, len(cells) // _CELLS_PER_TERM)
     names = []
     for column in sorted(plain_columns(adata, "obs"), key=is_numeric, reverse=True):
-        n_terms = _count_terms(column.iloc[cells])
-        if 0 < n_terms <= n_terms_left:
+        values = column.iloc[cells]
+        n_terms = 1 if is_numeric(values) else values.nunique() - 1
+        is_usable = n_terms < _MOST_COVARIATE_LEVELS and is_known(values).all()
+        if is_usable and 0 < n_terms <= n_terms_left:
             names.append(column.name)
             n_terms_left -= n_terms
     return names
-
-
-def _count_terms(values: pd.Series) -> int:
-    """Count the terms that a column adds to a regression, or give 0 if it cannot be used."""
-    if is_numeric(values):
-        is_complete = np.isfinite(values.to_numpy(np.float64, na_value=np.nan)).all()
-        return 1 if is_complete else 0
-    n_levels = values.nunique()
-    if n_levels > _MOST_COVARIATE_LEVELS or pd.isna(values).any():
-        return 0
-    return n_levels - 1

@@ -1,9 +1,9 @@
-"""`tl.name_modules`: names to show beside the modules' labels."""
+"""`tl.name_modules`: names to show beside the modules' labels, and keeping them in a rerun."""
 
 from __future__ import annotations
 
-from collections.abc import Collection, Mapping
-from typing import Any, Literal
+from collections.abc import Mapping
+from typing import Literal
 
 import numpy as np
 import pandas as pd
@@ -12,20 +12,19 @@ from scanpy import logging as logg
 
 from .._adata.columns import listing
 from .._adata.downstream.ranking import kind_of_genes
-from .._adata.result import derived, store
-from .._adata.result.derived import MODULES, module_key, rename_modules
+from .._adata.result import store
+from .._adata.result.derived import MODULES, best_terms, module_key, rename_modules
 from .._adata.result.present import PresentElements, find_genes, told_apart
 from .._adata.result.slots import UNASSIGNED, key_of_run
 from .._core.runtime.audience import check_choice
-from .._docs import with_shared_docs
-from ._arguments import check_target, doc_copy
+from ._arguments import check_target, with_parameter_docs
 
 # Of their genes together, what two modules must share to be the same. Some genes at a module's edge
 # come and go with the seed, whereas neither half of a module that has split should take its name.
 _LEAST_JACCARD = 0.8
 
 
-@with_shared_docs(copy=doc_copy)
+@with_parameter_docs
 def name_modules(
     adata: AnnData,
     names: Mapping[str, str | None] | Literal["terms", "hubs"] | None = None,
@@ -82,23 +81,67 @@ def name_modules(
     'Cytotoxic'
     """
     check_target(adata, copy=copy)
-    key = module_key(adata, key)
-    present = find_genes(adata, key, gene_symbols)
+    present = find_genes(adata, module_key(adata, key), gene_symbols)
+    labels = present.result.clusters
 
     if isinstance(names, Mapping | pd.Series):
-        new_names = _checked_names(names, present.result.clusters)
+        new_names = {str(label): name for label, name in names.items()}  # "3" may be given as 3
+        unknown = [label for label in new_names if label not in labels]
+        if unknown:
+            msg = f"No module is labelled {listing(unknown)}. There are: {listing(labels)}."
+            raise KeyError(msg)
+        for label, name in new_names.items():
+            if name is not None and (not isinstance(name, str) or name.strip() in ("", UNASSIGNED)):
+                msg = f"A name must be text other than {UNASSIGNED!r}, but {label!r} has {name!r}."
+                raise ValueError(msg)
     else:
         check_choice("names", names, ("terms", "hubs", None), " or a dict from label to name")
         new_names = _automatic_names(adata, present, names)
 
     if copy:
         adata = adata.copy()
-    module_names = _store_names(adata, present, new_names)
-    logg.info(
-        f"    finished: {len(module_names)} modules have names; added "
-        f"'{present.result.key_added}_name' (adata.var)"
-    )
+    n_named = len(_store_names(adata, present, new_names))
+    column = f"{present.result.key_added}_name"
+    logg.info(f"    finished: {n_named} modules have names; added {column!r} (adata.var)")
     return adata if copy else None
+
+
+def _automatic_names(adata: AnnData, present: PresentElements, by: str | None) -> dict[str, str]:
+    """Name each module by its hubs, or by its best term if it has one and terms are wanted."""
+    key = present.result.key
+    best = best_terms(adata, key)
+    if by == "terms" and best is None:
+        msg = f"No terms were tested for key={key!r}. Run `sv.tl.module_enrichment` first."
+        raise KeyError(msg)
+    names = {label: present.name_by_hubs(label) for label in present.members_by_centrality}
+    if by == "hubs" or best is None:
+        return names
+    terms = best.get("term_name", best["term"]).astype(object)
+    # Ribosomal genes fill sets such as MYC's targets, which would be a false name.
+    terms = terms.drop([label for label in terms.index if kind_of_genes(present, label)])
+    is_shared = terms.duplicated(keep=False)
+    for label, term in terms.to_dict().items():
+        names[label] = f"{term} ({names.get(label, label)})" if is_shared[label] else term
+    return names
+
+
+def _store_names(
+    adata: AnnData, present: PresentElements, new_names: Mapping[str, str | None]
+) -> dict[str, str]:
+    """Lay the new names over the earlier ones. `None`, or the label itself, removes a name."""
+    result = present.result
+    given = {**present.cluster_names, **new_names}
+    names = {label: given.get(label) or label for label in result.clusters}
+    names = told_apart({label: x for label, x in names.items() if x != label}, result.clusters)
+
+    # The flat partition for each row of `.var`, with names in place of labels.
+    labels = result.partitions[result.key_added]
+    values = np.full(adata.n_vars, None, dtype=object)
+    values[present.positions] = [names.get(label, label) for label in labels[present.leaves]]
+    categories = pd.Index([names.get(label, label) for label in labels.categories], dtype=object)
+    store.write_names(adata, result, names, pd.Categorical(values, categories))
+    rename_modules(adata, result.key, names)
+    return names
 
 
 def genes_by_name(adata: AnnData, key_added: str) -> dict[str, set[str]]:
@@ -110,20 +153,19 @@ def genes_by_name(adata: AnnData, key_added: str) -> dict[str, set[str]]:
         present = find_genes(adata, key)
     except ValueError:  # it is damaged, or of other genes, which is a reason to run again
         return {}
-    genes = _genes_by_label(present.result)
-    return {name: genes[label] for label, name in present.cluster_names.items()}
+    return {name: _genes(present.result, label) for label, name in present.cluster_names.items()}
 
 
 def keep_names(adata: AnnData, result: store.Result, earlier: Mapping[str, set[str]]) -> None:
     """Give each of the `earlier` names to the new cluster with the same genes, or nearly."""
     if not earlier:
         return
-    matches = [
-        (len(genes & named) / len(genes | named), label, name)
-        for label, genes in _genes_by_label(result).items()
-        for name, named in earlier.items()
-        if not genes.isdisjoint(named)
-    ]
+    matches = []
+    for label in result.clusters:
+        genes = _genes(result, label)
+        for name, named in earlier.items():
+            if not genes.isdisjoint(named):
+                matches.append((len(genes & named) / len(genes | named), label, name))
     names: dict[str, str] = {}
     for jaccard, label, name in sorted(matches, reverse=True):
         if jaccard >= _LEAST_JACCARD and label not in names and name not in names.values():
@@ -134,80 +176,5 @@ def keep_names(adata: AnnData, result: store.Result, earlier: Mapping[str, set[s
         logg.warning(f"No cluster has the genes of {listing(lost)} now. Those names are dropped.")
 
 
-def _genes_by_label(result: store.Result) -> dict[str, set[str]]:
-    names = result.names
-    return {label: set(names[result.members(row)]) for label, row in result.clusters.items()}
-
-
-def _store_names(
-    adata: AnnData, present: PresentElements, new_names: Mapping[str, str | None]
-) -> dict[str, str]:
-    names = _merge_names(present, new_names)
-    store.write_names(adata, present.result, names, _name_column(present, names, adata.n_vars))
-    rename_modules(adata, present.result.key, names)
-    return names
-
-
-def _checked_names(
-    names: Mapping[Any, Any] | pd.Series, labels: Collection[str]
-) -> dict[str, str | None]:
-    """Check the user's names, and key them by text: the label "3" may be given as 3."""
-    by_label = {str(label): name for label, name in names.items()}
-    unknown = [label for label in by_label if label not in labels]
-    if unknown:
-        msg = f"No module is labelled {listing(unknown)}. There are: {listing(labels)}."
-        raise KeyError(msg)
-
-    for label, name in by_label.items():
-        if name is None:
-            continue
-        if not isinstance(name, str) or name.strip() in ("", UNASSIGNED):
-            msg = f"A name must be text other than {UNASSIGNED!r}, but {label!r} has {name!r}."
-            raise ValueError(msg)
-    return by_label
-
-
-def _automatic_names(
-    adata: AnnData, present: PresentElements, named_by: str | None
-) -> dict[str, str | None]:
-    """Name each module by its hubs, or by its best term if it has one and terms are wanted."""
-    key = present.result.key
-    best_terms = derived.best_terms(adata, key)
-    if named_by == "terms" and best_terms is None:
-        msg = f"No terms were tested for key={key!r}. Run `sv.tl.module_enrichment` first."
-        raise KeyError(msg)
-
-    names: dict[str, str | None] = {}
-    for label in present.members_by_centrality:
-        names[label] = present.name_by_hubs(label)
-    if named_by == "hubs" or best_terms is None:
-        return names
-    terms = best_terms.get("term_name", best_terms["term"]).astype(object)
-    # Ribosomal genes fill sets such as MYC's targets, which would be a false name.
-    terms = terms.drop([label for label in terms.index if kind_of_genes(present, label)])
-    is_shared = terms.duplicated(keep=False)
-    for label, term in terms.to_dict().items():
-        names[label] = f"{term} ({names.get(label, label)})" if is_shared[label] else term
-    return names
-
-
-def _merge_names(present: PresentElements, new_names: Mapping[str, str | None]) -> dict[str, str]:
-    """Lay the new names over the earlier ones. `None`, or the label itself, removes a name."""
-    candidates = {**present.cluster_names, **new_names}
-    names = {}
-    for label in present.result.clusters:
-        name = candidates.get(label)
-        if name and name != label:
-            names[label] = name
-    return told_apart(names, present.result.clusters)
-
-
-def _name_column(
-    present: PresentElements, names: Mapping[str, str], n_genes: int
-) -> pd.Categorical:
-    """Give the flat partition for each row of `.var`, with names in place of labels."""
-    labels = present.result.partitions[present.result.key_added]
-    values = np.full(n_genes, None, dtype=object)
-    values[present.positions] = [names.get(label, label) for label in labels[present.leaves]]
-    categories = pd.Index([names.get(label, label) for label in labels.categories], dtype=object)
-    return pd.Categorical(values, categories)
+def _genes(result: store.Result, label: str) -> set[str]:
+    return set(result.names[result.members(result.clusters[label])])

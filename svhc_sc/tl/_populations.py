@@ -4,7 +4,6 @@ from __future__ import annotations
 
 from collections.abc import Sequence
 from types import EllipsisType
-from typing import Any
 
 import numpy as np
 from anndata import AnnData
@@ -17,22 +16,17 @@ from .._adata.input.study import announce_study, read_values
 from .._adata.messages import level_columns, log_warning, user_workers
 from .._adata.result.populations import connected_column, found_groups_column, write_populations
 from .._adata.result.slots import check_key
-from .._adata.result.store import Result
 from .._core.data.arrays import indicators
 from .._core.populations.cells import FEW_CELLS
 from .._core.populations.search import find_populations
 from .._core.runtime.audience import cell_noun, cells_or_samples, check_share, option, option_set
-from .._docs import with_shared_docs
 from .._types import MaskLike, Seed, Use
 from ._arguments import (
     accepting_stored_params,
     check_target,
-    doc_copy,
-    doc_layer,
-    doc_n_jobs,
-    doc_normalize,
     resolve_seed,
     talking_to_user,
+    with_parameter_docs,
 )
 
 # Groups are confounded if the batches explain this much of some contrast between them.
@@ -41,7 +35,7 @@ _CONFOUNDED_SHARE = 0.9
 
 @accepting_stored_params("cells", axis="obs")
 @talking_to_user
-@with_shared_docs(layer=doc_layer, normalize=doc_normalize, n_jobs=doc_n_jobs, copy=doc_copy)
+@with_parameter_docs
 def populations(
     adata: AnnData,
     groupby: str | None = None,
@@ -147,7 +141,11 @@ def populations(
     check_share("alpha", alpha)
     seed = resolve_seed(rng)
     covariate_names = resolve_covariates(covariates)
-    _check_key(key_added, [groupby, mask_obs, batch_key, *(covariate_names or ())])
+    inputs = [groupby, mask_obs, batch_key, *(covariate_names or ())]
+    columns = [name for name in inputs if isinstance(name, str)]
+    if {found_groups_column(key_added), connected_column(key_added)} & set(columns):
+        columns.append(key_added)  # those columns are replaced whenever this one is
+    check_key(key_added, columns)
     source, why = choose_embedding(
         adata, use=use, layer=layer, mask_obs=mask_obs, mask_var=mask_var, normalize=normalize
     )
@@ -167,9 +165,16 @@ def populations(
             covariates=covariate_names,
             seed=seed,
         )
-        study = announce_study(adata, source, values, f"{_describe_source(cells)}, {why}")
+        n_dimensions = cells.embedding.shape[1]
+        if cells.n_genes is None:
+            space = f"the {n_dimensions:,} dimensions"
+            expression = None if adata.isbacked else adata.X
+        else:
+            space = f"{n_dimensions:,} principal components of {cells.n_genes:,} genes"
+            expression = values.source
+        used = option_set("use", cells.params["use"])
+        study = announce_study(adata, source, values, f"using {space} of {used}, {why}")
         _warn_if_confounded(cells)
-        expression = values.source if cells.n_genes else _x_in_memory(adata)
         found = find_populations(
             cells.embedding,
             None if cells.groups is None else cells.groups.of_cell,
@@ -182,7 +187,15 @@ def populations(
         )
 
     # This comes before the result is written, since the warnings so far are stored with it.
-    _report_outliers(adata, cells, found.is_outlier)
+    outliers = adata.obs_names[cells.positions[found.is_outlier]]
+    treatment = "left out of the tests, and put in the nearest population"
+    if len(outliers) and len(cells.positions) <= FEW_CELLS:
+        log_warning(
+            f"Outlying {cells_or_samples()}: {listing(outliers, 10)}. Each was {treatment}. "
+            f"Check their quality; {option('mask_obs')} leaves them out altogether."
+        )
+    elif len(outliers):  # among many cells some are expected
+        logg.info(f"    outlying {cell_noun()}s, {treatment}: {len(outliers):,}")
 
     if copy:
         adata = adata.copy()
@@ -193,28 +206,17 @@ def populations(
             f"These groups of {groupby!r} straddle a gap, so their {cell_noun()}s went with their "
             f"own sides: {listing(result.mixed_groups)}."
         )
-    logg.info(_describe_result(result), time=start_time)
+    count = "one population" if len(result.flat) == 1 else f"{len(result.flat)} populations"
+    n_levels = len(result.partitions) - 1  # the other partition is the flat one
+    logg.info(
+        f"    finished: {count}; added\n"
+        f"    {key_added!r}, the populations (adata.obs)\n"
+        f"    {connected_column(key_added)!r}, those that bridges join, together (adata.obs)\n"
+        f"    {level_columns(key_added, n_levels)}, the nested partition (adata.obs)\n"
+        f"    {key_added!r}, the tree and its p-values (adata.uns)",
+        time=start_time,
+    )
     return adata if copy else None
-
-
-def _x_in_memory(adata: AnnData) -> Any:
-    return None if adata.isbacked else adata.X
-
-
-def _check_key(key: str, inputs: list[Any]) -> None:
-    """Refuse a key whose columns would replace one of the run's `inputs`."""
-    names = [name for name in inputs if isinstance(name, str)]
-    if {found_groups_column(key), connected_column(key)} & set(names):
-        names.append(key)  # that column is replaced whenever this one is
-    check_key(key, names)
-
-
-def _describe_source(cells: EmbeddedCells) -> str:
-    use = option_set("use", cells.params["use"])
-    n_dimensions = cells.embedding.shape[1]
-    if cells.n_genes is None:
-        return f"using the {n_dimensions:,} dimensions of {use}"
-    return f"using {n_dimensions:,} principal components of {cells.n_genes:,} genes of {use}"
 
 
 def _warn_if_confounded(cells: EmbeddedCells) -> None:
@@ -234,32 +236,3 @@ def _warn_if_confounded(cells: EmbeddedCells) -> None:
             "difference from a batch effect. Adjusting for the batches removes it, and may merge "
             f"real populations. Compare with a run without {option('batch_key')}."
         )
-
-
-def _report_outliers(adata: AnnData, cells: EmbeddedCells, is_outlier: np.ndarray) -> None:
-    """Name a few samples' outliers. Among many cells some are expected, and are only counted."""
-    outliers = cells.positions[is_outlier]
-    if len(outliers) == 0:
-        return
-    treatment = "left out of the tests, and put in the nearest population"
-    if len(cells.positions) <= FEW_CELLS:
-        log_warning(
-            f"Outlying {cells_or_samples()}: {listing(adata.obs_names[outliers], 10)}. Each was "
-            f"{treatment}. Check their quality; {option('mask_obs')} leaves them out altogether."
-        )
-    else:
-        logg.info(f"    outlying {cell_noun()}s, {treatment}: {len(outliers):,}")
-
-
-def _describe_result(result: Result) -> str:
-    key = result.key
-    n_populations = len(result.flat)
-    n_levels = len(result.partitions) - 1  # the other partition is the flat one
-    found = "one population" if n_populations == 1 else f"{n_populations} populations"
-    return (
-        f"    finished: {found}; added\n"
-        f"    {key!r}, the populations (adata.obs)\n"
-        f"    {connected_column(key)!r}, those that bridges join, together (adata.obs)\n"
-        f"    {level_columns(key, n_levels)}, the nested partition (adata.obs)\n"
-        f"    {key!r}, the tree and its p-values (adata.uns)"
-    )

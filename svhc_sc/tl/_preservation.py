@@ -2,24 +2,19 @@
 
 from __future__ import annotations
 
+from contextlib import suppress
+
 import numpy as np
 import pandas as pd
 from anndata import AnnData
 from scanpy import logging as logg
 
-from .._adata.downstream.matching import (
-    Matched,
-    Matching,
-    match_modules,
-    report_match,
-    values_in_run,
-)
+from .._adata.downstream.matching import Matching, match_modules, report_match, values_in_run
 from .._adata.messages import user_workers, warn_if_too_few
 from .._adata.result.derived import MODULES, Origin, write_derived_table
 from .._core.distances import correlations_within
 from .._core.modules.settings import LEAST_CORE_CORRELATION
 from .._core.runtime.audience import check_integer, check_share
-from .._core.runtime.workers import Workers
 from .._core.stats.preservation import (
     MIN_GENES,
     SignedSet,
@@ -27,35 +22,20 @@ from .._core.stats.preservation import (
     mean_correlation,
 )
 from .._core.validation.pvalues import adjust_pvalues
-from .._docs import with_shared_docs
 from .._types import GeneMapLike, GeneSetsLike, Seed, Use
 from ._arguments import (
     check_target,
-    doc_batch_key,
-    doc_gene_matching,
-    doc_layer,
-    doc_n_jobs,
-    doc_normalize_as_run,
-    doc_result_key,
-    doc_rng,
     resolve_reference,
     resolve_seed,
     talking_to_user,
+    with_parameter_docs,
 )
 
-_ROUNDING_ERROR = 1e-12  # random sets with a smaller spread are all alike, and give no z-score
+_ROUNDING_ERROR = 1e-12  # random sets that vary less are all alike, and give no z-score
 
 
 @talking_to_user
-@with_shared_docs(
-    result_key=doc_result_key,
-    gene_matching=doc_gene_matching,
-    layer=doc_layer,
-    normalize=doc_normalize_as_run,
-    batch_key=doc_batch_key,
-    rng=doc_rng,
-    n_jobs=doc_n_jobs,
-)
+@with_parameter_docs
 def module_preservation(
     adata: AnnData,
     reference: AnnData | GeneSetsLike,
@@ -91,7 +71,7 @@ def module_preservation(
     use
         The matrix of ``adata``: ``"X"`` (the default), ``"raw"`` or ``"layers.<key>"``.
     {layer}
-    {normalize}
+    {normalize_as_run}
     {batch_key}
     n_resamples
         The number of random sets for each module.
@@ -154,58 +134,38 @@ def module_preservation(
             adata, modules, matching, workers, in_same_data=False, with_background=True
         )
         report_match(matched)
-        if matched.checked is None:  # no gene is usable
-            statistics = np.full((len(modules.members), 4), np.nan)
-        else:
+        statistics = np.full((len(modules.members), 4), np.nan)
+        if matched.checked is not None:  # or else no gene is usable
             sets = [SignedSet(x.elements, np.sign(x.weights)) for x in matched.modules.values()]
             statistics = compare_with_random_sets(
                 matched.checked, sets, matched.background, n_resamples, seed, workers
             )
-        in_reference = _correlations_in_reference(matched, workers)
 
-    table = _preservation_table(matched.counts(), statistics, in_reference, alpha)
+        # The same genes' mean correlation where the modules were found.
+        in_reference = np.full(len(modules.members), np.nan)
+        found = modules.assigned[matched.element_of[modules.assigned] >= 0]
+        with suppress(KeyError, ValueError):  # the reference's genes or matrix may be gone
+            checked, genes = values_in_run(modules, found, workers)
+            members = [np.flatnonzero(np.isin(genes, x)) for x in modules.members.values()]
+            tested = [index for index, own in enumerate(members) if len(own) >= MIN_GENES]
+            within = correlations_within(checked, [members[index] for index in tested], workers)
+            in_reference[tested] = [mean_correlation(correlations) for correlations in within]
+
+    correlation, random_mean, random_sd, pvalue = statistics.T
+    table = matched.counts()
+    table["reference_correlation"] = in_reference
+    table["correlation"] = correlation
+    table["effect"] = correlation - random_mean
+    table["zscore"] = table["effect"] / np.where(random_sd > _ROUNDING_ERROR, random_sd, np.nan)
+    table["pvalue"] = pvalue
+    table["pvalue_adj"] = adjust_pvalues(pvalue, "bh")
+    # With many cells a trivial effect is significant, so it must also have a least size.
+    preserved = (table["pvalue_adj"] <= alpha) & (table["effect"] >= LEAST_CORE_CORRELATION)
+    table["preserved"] = preserved.astype("boolean").mask(table["pvalue"].isna())
+
     write_derived_table(adata, key, "preservation", table, Origin(None, modules.identity))
     logg.info(
         f"    finished: {table['preserved'].sum()} of {len(table)} modules are preserved; added "
         f"'{key}_preservation' (adata.uns)"
     )
-    return table
-
-
-def _correlations_in_reference(matched: Matched, workers: Workers) -> np.ndarray:
-    """The same genes' mean correlation where the modules were found. NaN without that data."""
-    modules = matched.wanted
-    means = np.full(len(modules.members), np.nan)
-    found = modules.assigned[matched.element_of[modules.assigned] >= 0]
-    try:
-        checked, genes = values_in_run(modules, found, workers)
-        sets = [np.flatnonzero(np.isin(genes, members)) for members in modules.members.values()]
-        tested = [index for index, members in enumerate(sets) if len(members) >= MIN_GENES]
-        within = correlations_within(checked, [sets[index] for index in tested], workers)
-        means[tested] = [mean_correlation(correlations) for correlations in within]
-    except (KeyError, ValueError):  # its genes or its matrix are gone
-        pass
-    return means
-
-
-def _preservation_table(
-    gene_counts: pd.DataFrame, statistics: np.ndarray, in_reference: np.ndarray, alpha: float
-) -> pd.DataFrame:
-    """Add the test's columns to `gene_counts`. The arrays have a row for each module."""
-    correlation, random_mean, random_sd, pvalue = statistics.T
-    effect = correlation - random_mean
-    random_sd = np.where(random_sd > _ROUNDING_ERROR, random_sd, np.nan)
-    table = gene_counts.assign(
-        reference_correlation=in_reference,
-        correlation=correlation,
-        effect=effect,
-        zscore=effect / random_sd,
-        pvalue=pvalue,
-        pvalue_adj=adjust_pvalues(pvalue, "bh"),
-    )
-
-    # With many cells a trivial effect is significant, so it must also have a least size.
-    preserved = (table["pvalue_adj"] <= alpha) & (table["effect"] >= LEAST_CORE_CORRELATION)
-    untested = table["pvalue"].isna()
-    table["preserved"] = preserved.astype("boolean").mask(untested)
     return table

@@ -2,7 +2,7 @@
 
 from __future__ import annotations
 
-from collections.abc import Callable, Mapping
+from collections.abc import Callable
 from typing import Any
 
 from anndata import AnnData
@@ -27,45 +27,39 @@ from ._names import genes_by_name, keep_names
 
 def run(
     adata: AnnData,
-    analyse: Callable[[Selection, Workers], tuple[Prepared, Outcome]],
+    analyse: Callable[[Selection, Workers], tuple[Prepared, Outcome, str]],
     options: Options,
-    *,
-    normalize: bool,
-    select_args: Mapping[str, Any],
-    tool_params: Mapping[str, Any],
-    advise: Callable[[Prepared, Outcome], str],
-    n_jobs: int | None,
+    select_args: dict[str, Any],
+    tool_params: dict[str, Any],
     key: str,
+    *,
+    n_jobs: int | None,
     copy: bool,
 ) -> AnnData | None:
-    """Run one tool's analysis on the selected data, and store its result under `key`.
+    """Select data by `select_args`, analyse it, and store the result under `key`.
 
-    Parameters
-    ----------
-    analyse
-        The tool's computation. It returns the data as it was tested, and the tested tree.
-    select_args
-        The arguments of `select`, which say what part of `adata` is clustered.
-    tool_params
-        The options that only this tool has, as they are to be stored.
-    advise
-        Says what the user can try if there is no cluster.
+    `analyse` returns the data as it was tested, the tested tree, and what the user can try if there
+    is no cluster. `tool_params` are the tool's other options, as they are to be stored.
     """
     check_target(adata, copy=copy)
-    check_key(key, _input_columns(select_args))
+    # Any of these may name a column, which the result must not overwrite.
+    inputs = [value for name, value in select_args.items() if name not in ("axis", "use")]
+    check_key(key, [*inputs, *(select_args["covariates"] or ())])
+    axis, use = select_args["axis"], select_args["use"]
     validates = tool_params.get("validate", True)
-    doing = "validating" if validates else "proposing"
-    start_time = logg.info(f"{doing} clusters of `.{select_args['axis']}`")
+    start_time = logg.info(f"{'validating' if validates else 'proposing'} clusters of `.{axis}`")
 
-    with user_workers(n_jobs) as workers, audience.about_clustering(_clustered(select_args)):
-        values = read_values(adata, select_args["use"], workers, normalize=normalize)
+    clustered: audience.Clustered = "genes"
+    if axis == "obs":
+        clustered = "cells" if select_args["groupby"] is None else "groups"
+    with user_workers(n_jobs) as workers, audience.about_clustering(clustered):
+        values = read_values(adata, use, workers, normalize=tool_params["normalize"])
         units = ""  # a tree of samples resamples genes
-        if _clustered(select_args) != "cells":
+        if clustered != "cells":
             units = describe_units(tool_params["donor_key"], select_args["resample_by"])
-        study = announce_study(adata, select_args["use"], values, units)
+        study = announce_study(adata, use, values, units)
         selection = select(adata, values, workers, **select_args)
-        prepared, outcome = analyse(selection, workers)
-        advice = advise(prepared, outcome)
+        prepared, outcome, advice = analyse(selection, workers)
 
     # These come before the result is written, since the warnings so far are stored with it.
     if outcome.caveat is not None:
@@ -75,9 +69,16 @@ def run(
 
     if copy:
         adata = adata.copy()
-    params = {**selection.params, **tool_params, **_test_params(options)}
-    params["normalize"] = bool(normalize)
-    named = genes_by_name(adata, key) if selection.axis == "var" else {}
+    params = selection.params | tool_params
+    params |= {  # as plain values, which can be saved to a file
+        "n_resamples": int(options.n_resamples),
+        "alpha": float(options.alpha),
+        "correction": options.correction,
+        "holdout": None if options.holdout is None else float(options.holdout),
+        "rng": options.seed,
+        "normalize": bool(tool_params["normalize"]),
+    }
+    named = genes_by_name(adata, key) if axis == "var" else {}
     result = store.write_result(adata, key, selection, prepared.flaws, outcome, params, study)
     keep_names(adata, result, named)
 
@@ -94,36 +95,30 @@ def run(
 
 def warn_about_input(selection: Selection, prepared: Prepared, options: Options) -> None:
     """Warn of what is left out. A tool calls this before its long computation."""
-    if not prepared.kept.all():
-        _warn_about_excluded(selection, prepared)
+    is_named = ~prepared.kept
+    if selection.axis == "var":  # genes that are not expressed are in all data, and need no cure
+        is_named &= prepared.flaws != "all zero"
+    if is_named.any():
+        names = selection.data.names[is_named]
+        reasons = ", ".join(sorted(set(prepared.flaws[is_named])))
+        warn(
+            f"Left out {len(names):,} {audience.elements()} that are constant or have too few "
+            f"observed values ({reasons}): {listing(names, 5)}. They are listed in the result's "
+            "'excluded'."
+        )
     if selection.n_only_in_raw:
-        _warn_about_genes_only_in_raw(selection)
+        raw = worded(python="`.raw`", command=".raw")
+        cure = worded(
+            python="run on `adata.raw.to_adata()`", command="save .raw as a file of its own"
+        )
+        # `.raw` usually has more genes, so this is a surprise only to a user who asked for all.
+        say = warn if selection.all_genes_asked else log_warning
+        say(
+            f"Left out {selection.n_only_in_raw:,} genes that are only in {raw}, since they have "
+            f"no row of {annotations_of('var')}. To use them all, {cure}."
+        )
     if options.test.resamples:
         warn_if_too_few(options.n_resamples, options.alpha)
-
-
-def _clustered(select_args: Mapping[str, Any]) -> audience.Clustered:
-    if select_args["axis"] == "var":
-        return "genes"
-    return "cells" if select_args.get("groupby") is None else "groups"
-
-
-def _input_columns(select_args: Mapping[str, Any]) -> list[Any]:
-    """List the arguments that may name a column, which the result must not overwrite."""
-    columns = [value for name, value in select_args.items() if name not in ("axis", "use")]
-    columns.extend(select_args["covariates"] or ())
-    return columns
-
-
-def _test_params(options: Options) -> dict[str, Any]:
-    """Give the options of the test as plain values, which can be saved to a file."""
-    return {
-        "n_resamples": int(options.n_resamples),
-        "alpha": float(options.alpha),
-        "correction": options.correction,
-        "holdout": None if options.holdout is None else float(options.holdout),
-        "rng": options.seed,
-    }
 
 
 def _describe_result(result: store.Result, key: str) -> str:
@@ -142,32 +137,3 @@ def _describe_result(result: store.Result, key: str) -> str:
         f"    {level_columns(key, n_levels)}, the nested partition (adata.{result.axis})\n"
         f"{support}    {key!r}, {tree} (adata.uns)"
     )
-
-
-def _warn_about_excluded(selection: Selection, prepared: Prepared) -> None:
-    is_named = ~prepared.kept
-    if selection.axis == "var":  # genes that are not expressed are in all data, and need no cure
-        is_named &= prepared.flaws != "all zero"
-    if not is_named.any():
-        return
-    names = selection.data.names[is_named]
-    reasons = ", ".join(sorted(set(prepared.flaws[is_named])))
-    warn(
-        f"Left out {len(names):,} {audience.elements()} that are constant or have too few "
-        f"observed values ({reasons}): {listing(names, 5)}. They are listed in the result's "
-        "'excluded'."
-    )
-
-
-def _warn_about_genes_only_in_raw(selection: Selection) -> None:
-    raw = worded(python="`.raw`", command=".raw")
-    cure = worded(python="run on `adata.raw.to_adata()`", command="save .raw as a file of its own")
-    message = (
-        f"Left out {selection.n_only_in_raw:,} genes that are only in {raw}, since they have "
-        f"no row of {annotations_of('var')}. To use them all, {cure}."
-    )
-    # `.raw` usually has more genes, so this is a surprise only to a user who asked for all.
-    if selection.all_genes_asked:
-        warn(message)
-    else:
-        log_warning(message)

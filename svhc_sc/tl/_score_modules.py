@@ -9,7 +9,6 @@ from scanpy import logging as logg
 
 from .._adata.downstream.matching import (
     Matching,
-    Modules,
     match_modules,
     matrix_to_use,
     reference_moments,
@@ -21,34 +20,12 @@ from .._adata.result.derived import MODULES, Origin, is_about, write_scores
 from .._adata.result.slots import check_key, is_result
 from .._adata.result.store import read_result
 from .._core.runtime.audience import check_choice
-from .._docs import with_shared_docs
 from .._types import GeneMapLike, GeneSetsLike, Use
-from ._arguments import (
-    check_target,
-    doc_batch_key,
-    doc_copy,
-    doc_gene_matching,
-    doc_layer,
-    doc_n_jobs,
-    doc_normalize_as_run,
-    doc_result_key,
-    resolve_reference,
-    talking_to_user,
-)
-
-_KEY_BESIDE_OWN_SCORES = "reference_scores"
+from ._arguments import check_target, resolve_reference, talking_to_user, with_parameter_docs
 
 
 @talking_to_user
-@with_shared_docs(
-    result_key=doc_result_key,
-    gene_matching=doc_gene_matching,
-    layer=doc_layer,
-    normalize=doc_normalize_as_run,
-    batch_key=doc_batch_key,
-    n_jobs=doc_n_jobs,
-    copy=doc_copy,
-)
+@with_parameter_docs
 def score_modules(
     adata: AnnData,
     key: str = MODULES,
@@ -89,7 +66,7 @@ def score_modules(
         ``"X"``, ``"raw"`` or ``"layers.<key>"``. By default the matrix in which the modules were
         found, or ``"X"`` with a ``reference``.
     {layer}
-    {normalize}
+    {normalize_as_run}
     {batch_key}
     {n_jobs}
     key_added
@@ -134,8 +111,8 @@ def score_modules(
     """
     check_target(adata, copy=copy)
     check_choice("standardize", standardize, ("data", "reference"))
-    on_reference_scale = standardize == "reference"
-    if on_reference_scale and batch_key is not None:
+    as_reference = standardize == "reference"
+    if as_reference and batch_key is not None:
         msg = "`batch_key` centres on this data's means, which standardize='reference' replaces."
         raise ValueError(msg)
 
@@ -143,22 +120,15 @@ def score_modules(
     matching = Matching(use, layer, batch_key, gene_symbols, gene_map, normalize)
     modules, key = resolve_reference(adata, adata if found_here else reference, key, matching)
     if key_added is None:
-        key_added = _default_key(adata, key, modules)
+        key_added = _default_key(adata, key, modules.identity)
     check_key(key_added)
     start_time = logg.info("scoring modules")
 
     with user_workers(n_jobs) as workers:
-        moments = None
-        if on_reference_scale:
-            moments = reference_moments(modules, workers)
+        moments = reference_moments(modules, workers) if as_reference else None
         # A gene that is constant here can still lie above or below the reference's mean.
         matched = match_modules(
-            adata,
-            modules,
-            matching,
-            workers,
-            in_same_data=found_here,
-            with_constant=on_reference_scale,
+            adata, modules, matching, workers, in_same_data=found_here, with_constant=as_reference
         )
         report_match(matched)
         if batch_key is not None:
@@ -181,18 +151,18 @@ def score_modules(
     return adata if copy else None
 
 
-def _default_key(adata: AnnData, key: str, modules: Modules) -> str:
+def _default_key(adata: AnnData, key: str, modules_id: str) -> str:
     """Where the scores go. Warn if they could be taken for those of the data's own modules."""
     usual = f"{key}_scores"
-    if not is_result(adata.uns.get(key)) or read_result(adata, key).modules_id == modules.identity:
+    if not is_result(adata.uns.get(key)) or read_result(adata, key).modules_id == modules_id:
         return usual
     if is_about(adata, usual, key):
+        other = "reference_scores"
         warn(
             f"{usual!r} holds the scores of this data's own modules, so those of the reference go "
-            f"to {_KEY_BESIDE_OWN_SCORES!r}. Test them with key={_KEY_BESIDE_OWN_SCORES!r}, or "
-            "choose a name with `key_added`."
+            f"to {other!r}. Test them with key={other!r}, or choose a name with `key_added`."
         )
-        return _KEY_BESIDE_OWN_SCORES
+        return other
     warn(
         f"This data has modules of its own under key={key!r}, but {usual!r} now holds the scores "
         "of the reference's modules. Keep the two apart with `key_added`."

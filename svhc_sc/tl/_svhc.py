@@ -25,37 +25,20 @@ from .._core.runtime import audience
 from .._core.runtime.audience import cell_noun, cells_or_samples, check_flag, option, worded
 from .._core.runtime.workers import Workers
 from .._core.trees.clustering import checked_tree
-from .._core.trees.tree import Tree
 from .._core.validation.clades import Outcome, prepare_run, validate_clades, with_n_clusters
 from .._core.validation.groups import GroupTest, have_sharp_borders
 from .._core.validation.options import Options
 from .._core.validation.sample_trees import groups_of_samples
-from .._docs import with_shared_docs
 from .._types import MaskLike, Seed, Use
-from ._arguments import (
-    doc_copy,
-    doc_correction,
-    doc_layer,
-    doc_masks,
-    doc_n_jobs,
-    doc_normalize,
-    doc_rng,
-    resolve_seed,
-    talking_to_user,
-)
+from ._arguments import resolve_seed, talking_to_user, with_parameter_docs
 from ._run import run, warn_about_input
+
+# Resampling five donors validated no clade of genes in docs/calibration.md, and ten a third.
+_FEWEST_TO_RESAMPLE_GENES = 8
 
 
 @talking_to_user
-@with_shared_docs(
-    layer=doc_layer,
-    normalize=doc_normalize,
-    masks=doc_masks,
-    correction=doc_correction,
-    rng=doc_rng,
-    n_jobs=doc_n_jobs,
-    copy=doc_copy,
-)
+@with_parameter_docs
 def svhc(
     adata: AnnData,
     axis: Literal["var", "obs", 0, 1] = "var",
@@ -196,11 +179,13 @@ def svhc(
     >>> sv.get.clusters(adata)["2"]
     ['CD14+ Monocyte', 'Dendritic']
     """
-    given_tree = None
-    if linkage is not None:
-        given_tree = checked_tree(linkage)
-        _warn_about_inversions(given_tree)
-
+    tree = None if linkage is None else checked_tree(linkage)
+    if tree is not None and (tree.gap < 0).any():
+        log_warning(
+            f"{option('linkage')} has {np.count_nonzero(tree.gap < 0):,} inversions: clades that "
+            "are higher than their parent. Each parent is raised to its highest child, and that "
+            "child cannot be validated."
+        )
     options = Options(
         n_resamples=n_resamples,
         alpha=alpha,
@@ -210,7 +195,7 @@ def svhc(
         metric_name=metric,
         method=method,
         pvalue=pvalue,
-        tree=given_tree,
+        tree=tree,
         missing=missing,
         n_clusters=n_clusters,
     )
@@ -229,46 +214,62 @@ def svhc(
     if select_args["axis"] == "var" or groupby is not None:
         donor_key = resolve_donor_key(adata, donor_key, resample_by, mask_obs)
         if donor_key and not resample_by:
-            select_args = with_donors(adata, donor_key, select_args, options)
-    tool_params = {
+            select_args |= _role_of_donors(adata, donor_key, select_args, options)
+    if callable(metric):  # a function cannot be saved to a file, so only its name is stored
+        metric = f"callable {getattr(metric, '__name__', type(metric).__name__)}"
+    params = {
         "donor_key": donor_key,
-        "metric": _storable_metric(metric),
+        "metric": metric,
         "method": method,
-        "linkage": None if given_tree is None else given_tree.linkage.copy(),
+        "linkage": None if tree is None else tree.linkage.copy(),
         "pvalue": pvalue,
         "missing": missing,
         "n_clusters": None if n_clusters is None else int(n_clusters),
+        "normalize": normalize,
     }
-    return run(
-        adata,
-        partial(_analyse, adata, options=options),
-        options,
-        normalize=normalize,
-        select_args=select_args,
-        tool_params=tool_params,
-        advise=_advise,
-        n_jobs=n_jobs,
-        key=key_added,
-        copy=copy,
-    )
+    analyse = partial(_analyse, adata, options)
+    return run(adata, analyse, options, select_args, params, key_added, n_jobs=n_jobs, copy=copy)
 
 
-def _advise(prepared: Prepared, _outcome: Outcome) -> str:
-    if prepared.whole.record_means is not None:
-        return (
-            f"These {prepared.whole.n_elements:,} {audience.elements()} cannot be told from one "
-            f"population. To divide them all the same, pass {option('n_clusters')}."
-        )
-    modules_tool = worded(python="`sv.tl.modules`", command="`svhc-sc modules`")
-    return (
-        f"Try more {audience.records()}, only the most informative genes (highly variable ones), a "
-        f"higher {option('alpha')}, or {modules_tool} for gene programs that fade out gradually."
+def _role_of_donors(
+    adata: AnnData, name: str, select_args: dict[str, Any], options: Options
+) -> dict[str, str]:
+    """Resample the donors if they are enough, or else centre the genes within them."""
+    if name in (select_args["batch_key"], *(select_args["covariates"] or ())):
+        return {}
+    groupby = select_args["groupby"]
+    cells = np.flatnonzero(resolve_mask(adata, "obs", select_args["mask_obs"]))
+    donor = donor_codes(adata, name, cells)
+    n_donors = donor.max(initial=0) + 1
+    share = 1 if options.holdout is None else min(options.holdout, 1 - options.holdout)
+
+    if groupby is None:
+        can_resample = options.pvalue == "bootstrap"
+        can_resample &= share * n_donors >= _FEWEST_TO_RESAMPLE_GENES
+    else:
+        by_group = pd.Series(donor).groupby(groups_of(adata, "obs", groupby).codes[cells]).nunique()
+        if by_group.median() < 2:  # the groups are the donors, or their samples
+            return {}
+        can_resample = share * n_donors >= MIN_TESTED_DONORS
+    can_centre = groupby is None and select_args["batch_key"] is None
+    can_centre &= options.metric_name != "spearman" and len(cells) >= 2 * n_donors
+    is_complete = column(adata, "obs", name, "resample_by").iloc[cells].notna().all()
+
+    if is_complete and can_resample:
+        return {"resample_by": name}
+    if is_complete and can_centre:
+        return {"batch_key": name}
+    cause = "are too few for these options" if is_complete else "have missing labels"
+    log_warning(
+        f"The {n_donors:,} donors of {name!r} {cause}, and were left out of the test. It speaks of "
+        f"these {cell_noun()}s only. See {option('resample_by')}."
     )
+    return {}
 
 
 def _analyse(
-    adata: AnnData, selection: Selection, workers: Workers, *, options: Options
-) -> tuple[Prepared, Outcome]:
+    adata: AnnData, options: Options, selection: Selection, workers: Workers
+) -> tuple[Prepared, Outcome, str]:
     """Test the tree of the elements, or with `groupby` that of the groups' means."""
     if selection.fitted_exactly is not None:
         options.check_combination(has_donors=False, has_batches=True)
@@ -282,103 +283,56 @@ def _analyse(
         group_test = GroupTest.start(selection.data, selection.cells, options, workers)
         prepared = group_test.prepared
         warn_about_input(selection, prepared, options)
-        _warn_about_untestable_groups(selection, group_test)
+        if not group_test.testable.all():
+            untestable = selection.data.names[prepared.kept][~group_test.testable]
+            units = "donors" if group_test.sums.by_donor else f"{cell_noun()}s"
+            log_warning(
+                f"The noise in the means of {listing(untestable, 5)} is unknown, since each has "
+                f"fewer than two {units} to test on. Their places in the tree are not tested, and "
+                "nor are their siblings."
+            )
         outcome = group_test.run(workers)
         if outcome.validated.any():
-            warn_if_groups_are_clusters(adata, selection, options.seed, workers)
+            _warn_if_clustered(adata, selection, options.seed, workers)
 
     if selection.axis == "obs" and selection.cells is None:
-        return prepared, groups_of_samples(outcome, prepared.whole, options)
-    return prepared, with_n_clusters(outcome, options)
-
-
-def _storable_metric(metric: str | Callable[..., float]) -> str:
-    """A function cannot be saved to a file, so only its name is stored."""
-    if not callable(metric):
-        return metric
-    name = getattr(metric, "__name__", type(metric).__name__)
-    return f"callable {name}"
-
-
-def _warn_about_inversions(tree: Tree) -> None:
-    n_inversions = np.count_nonzero(tree.gap < 0)
-    if n_inversions:
-        log_warning(
-            f"{option('linkage')} has {n_inversions:,} inversions: clades that are higher than "
-            "their parent. Each parent is raised to its highest child, and that child cannot be "
-            "validated."
-        )
-
-
-def _warn_about_untestable_groups(selection: Selection, group_test: GroupTest) -> None:
-    if group_test.testable.all():
-        return
-    groups = selection.data.names[group_test.prepared.kept]
-    untestable = groups[~group_test.testable]
-    units = "donors" if group_test.sums.by_donor else f"{cell_noun()}s"
-    log_warning(
-        f"The noise in the means of {listing(untestable, 5)} is unknown, since each has fewer "
-        f"than two {units} to test on. Their places in the tree are not tested, and nor are "
-        "their siblings."
-    )
-
-
-# --- How `tl.svhc` allows for donors that it was not told how to treat ---
-
-# Resampling five donors validated no clade of genes in docs/calibration.md, and ten a third.
-_FEWEST_TO_RESAMPLE_GENES = 8
-
-
-def with_donors(
-    adata: AnnData, name: str, select_args: dict[str, Any], options: Options
-) -> dict[str, Any]:
-    """Resample the donors if they are enough, or else centre the genes within them."""
-    if name in (select_args["batch_key"], *(select_args["covariates"] or ())):
-        return select_args
-    groupby = select_args["groupby"]
-    cells = np.flatnonzero(resolve_mask(adata, "obs", select_args["mask_obs"]))
-    donor = donor_codes(adata, name, cells)
-    n_donors = donor.max(initial=0) + 1
-    share = 1 if options.holdout is None else min(options.holdout, 1 - options.holdout)
-
-    if groupby is None:
-        can_resample = options.pvalue == "bootstrap"
-        can_resample &= share * n_donors >= _FEWEST_TO_RESAMPLE_GENES
+        outcome = groups_of_samples(outcome, prepared.whole, options)
     else:
-        by_group = pd.Series(donor).groupby(groups_of(adata, "obs", groupby).codes[cells]).nunique()
-        if by_group.median() < 2:  # the groups are the donors, or their samples
-            return select_args
-        can_resample = share * n_donors >= MIN_TESTED_DONORS
-    can_centre = groupby is None and select_args["batch_key"] is None
-    can_centre &= options.metric_name != "spearman" and len(cells) >= 2 * n_donors
-    is_complete = column(adata, "obs", name, "resample_by").iloc[cells].notna().all()
+        outcome = with_n_clusters(outcome, options)
+    return prepared, outcome, _advice(prepared)
 
-    if is_complete and can_resample:
-        return select_args | {"resample_by": name}
-    if is_complete and can_centre:
-        return select_args | {"batch_key": name}
-    cause = "are too few for these options" if is_complete else "have missing labels"
-    log_warning(
-        f"The {n_donors:,} donors of {name!r} {cause}, and were left out of the test. It speaks of "
-        f"these {cell_noun()}s only. See {option('resample_by')}."
+
+def _advice(prepared: Prepared) -> str:
+    if prepared.whole.record_means is not None:
+        return (
+            f"These {prepared.whole.n_elements:,} {audience.elements()} cannot be told from one "
+            f"population. To divide them all the same, pass {option('n_clusters')}."
+        )
+    modules_tool = worded(python="`sv.tl.modules`", command="`svhc-sc modules`")
+    return (
+        f"Try more {audience.records()}, only the most informative genes (highly variable ones), a "
+        f"higher {option('alpha')}, or {modules_tool} for gene programs that fade out gradually."
     )
-    return select_args
 
 
-# --- The warning of `tl.svhc` that the groups of `groupby` were clustered from the same cells ---
-
-
-def warn_if_groups_are_clusters(
-    adata: AnnData, selection: Selection, seed: int, workers: Workers
-) -> None:
-    groups = selection.groups
+def _warn_if_clustered(adata: AnnData, selection: Selection, seed: int, workers: Workers) -> None:
+    """Warn if the groups of `groupby` were clustered from the same cells."""
+    groups, cells = selection.groups, selection.cells
     assert groups is not None
+    assert cells is not None
+    # Clusters are usually made in the principal components, so their borders are sharpest there.
+    matrix = cells.matrix
+    if not selection.params["use"].startswith("obsm.") and (key := pca_key(adata)):
+        components = adata.obsm[key]
+        if isinstance(components, np.ndarray) and components.ndim == 2:
+            matrix = Matrix.of(components, matrix.rows, np.arange(components.shape[1]))
+
     clustering = _recorded_clustering(adata, groups)
     if clustering is not None:
         sign = f"are made of the clusters in {clustering!r}"
-    elif _look_cut(adata, selection, seed, workers):
+    elif matrix.in_memory and have_sharp_borders(matrix, cells.group, seed, workers):
         sign = "overlap less than their spreads imply, as clusters do"
-    else:
+    else:  # a file is not read once more for a warning
         return
     tool = worded(python="`sv.tl.populations`", command="`svhc-sc populations`")
     log_warning(
@@ -401,19 +355,3 @@ def _recorded_clustering(adata: AnnData, groups: pd.Categorical) -> str | None:
             if pd.Series(groups.codes[is_grouped]).groupby(clusters).nunique().max() == 1:
                 return str(values.name)
     return None
-
-
-def _look_cut(adata: AnnData, selection: Selection, seed: int, workers: Workers) -> bool:
-    """Look at the borders in the principal components, where clusters are usually made.
-
-    Without those, or if the run is on another embedding, look in the data of the run.
-    """
-    cells = selection.cells
-    assert cells is not None
-    matrix = cells.matrix
-    if not selection.params["use"].startswith("obsm.") and (key := pca_key(adata)):
-        components = adata.obsm[key]
-        if isinstance(components, np.ndarray) and components.ndim == 2:
-            matrix = Matrix.of(components, matrix.rows, np.arange(components.shape[1]))
-    # A file is not read once more for a warning.
-    return matrix.in_memory and have_sharp_borders(matrix, cells.group, seed, workers)

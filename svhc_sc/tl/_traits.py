@@ -2,11 +2,11 @@
 
 from __future__ import annotations
 
-from collections.abc import Callable, Hashable, Iterable, Mapping, Sequence
-from dataclasses import replace
+from collections.abc import Callable, Hashable, Mapping, Sequence
+from dataclasses import dataclass, replace
 from functools import cache, partial
+from operator import attrgetter
 from types import EllipsisType
-from typing import Any, NamedTuple
 
 import numpy as np
 import pandas as pd
@@ -14,17 +14,7 @@ from anndata import AnnData
 from scanpy import logging as logg
 
 from .._adata.columns import as_categorical, is_known, listing
-from .._adata.downstream.design import (
-    StudyDesign,
-    Trait,
-    agreed_design,
-    cells_to_test,
-    default_traits,
-    depth_key_of_run,
-    params_of_run,
-    read_traits,
-    widened_if_constant,
-)
+from .._adata.downstream import design as study
 from .._adata.downstream.scoring import control_scores, find_scores
 from .._adata.downstream.traits import (
     EFFECT_ONLY,
@@ -36,14 +26,7 @@ from .._adata.downstream.traits import (
 from .._adata.input.covariates import depth_of_cells
 from .._adata.input.units import DonorKey, donor_columns, is_made_of_clusters
 from .._adata.messages import log_warning, user_workers, warn
-from .._adata.result.derived import (
-    MODULES,
-    SIGNIFICANT,
-    Origin,
-    add_to_traits_table,
-    is_about,
-    module_key,
-)
+from .._adata.result.derived import MODULES, SIGNIFICANT, add_to_traits_table, is_about, module_key
 from .._adata.result.present import with_names, with_validation
 from .._adata.result.slots import is_populations, is_result
 from .._core.runtime.audience import annotations_of, cell_noun, option
@@ -52,6 +35,10 @@ from .._core.stats.overall import interaction_pvalues
 from .._core.validation.pvalues import adjust_pvalues
 from .._types import MaskLike
 from ._arguments import check_target, talking_to_user
+
+_MOST_OF_VARIANCE = 0.5  # a score follows depth if log depth explains more than this share of it
+# A module's genes may feel depth more than those of any whole range of abundance. By trial.
+_DEPTH_MARGIN = 1.25
 
 
 @talking_to_user
@@ -155,18 +142,25 @@ def module_traits(
     key = module_key(adata, key, or_scores=True)
     with user_workers(None) as workers:
         scores = find_scores(adata, key, workers)
-    origin = _origin_of_table(adata, key, scores.origin)
     run = scores.origin.key  # None if the modules are not in this data
+    # The table goes with the entry under `key`, unless other modules were scored.
+    origin = scores.origin._replace(key=key)
+    if run != key and is_result(adata.uns.get(key)) and not is_about(adata, f"{key}_scores", key):
+        warn(
+            f"The scores in '{key}_scores' are not those of the modules under key={key!r}, and so "
+            "neither are these tests. To test those, run `sv.tl.score_modules` with no `reference`."
+        )
+        origin = origin._replace(key=None)
 
-    cells = cells_to_test(adata, mask_obs, run)
-    design = StudyDesign.of(adata, run, donor_key, covariates, scores.batch_key)
+    cells = study.cells_to_test(adata, mask_obs, run)
+    design = study.StudyDesign.of(adata, run, donor_key, covariates, scores.batch_key)
     is_named = traits is not None
     if traits is None:
         skip = [design.donor_key, design.run_donor_key, groupby, *design.covariates]
         if design.seeks_donors:
             skip += [design.found_donor_key, *donor_columns(adata, cells)]
-        traits = default_traits(adata, cells, skip)
-    chosen = read_traits(adata, traits, baseline)
+        traits = study.default_traits(adata, cells, skip)
+    chosen = study.read_traits(adata, traits, baseline)
     if not chosen:
         msg = (
             f"No trait to test. Name columns of {annotations_of('obs')} in {option('traits')}: "
@@ -175,45 +169,48 @@ def module_traits(
         raise ValueError(msg)
 
     if depth_key is None:
-        depth_key = depth_key_of_run(adata, run)
-    use = params_of_run(adata, run).get("use", "X")
+        depth_key = study.depth_key_of_run(adata, run)
+    use = study.params_of_run(adata, run).get("use", "X")
     with user_workers(None) as workers:
         log_depth, _ = depth_of_cells(adata, depth_key, use, workers)
 
     @cache
     def get_controls() -> np.ndarray:
         with user_workers(None) as workers:
-            return control_scores(adata, run, workers)
+            return _DEPTH_MARGIN * control_scores(adata, run, workers).T
 
-    def test(trait: Trait, cells: np.ndarray, design: StudyDesign) -> list[TraitTest]:
+    def test(trait: study.Trait, cells: np.ndarray, design: study.StudyDesign) -> list[TraitTest]:
         groups = list(trait_in_groups(adata, trait, cells, groupby, design))
-        by_group = [tests_of(each, scores.values, log_depth, get_controls) for each in groups]
-        return with_interactions(groups, by_group, scores.values, get_controls)
+        by_group = [_test_in_group(x, scores.values, log_depth, get_controls) for x in groups]
+        _test_interactions(groups, by_group, scores.values, get_controls)
+        return [each for of_group in by_group for each in of_group]
 
-    def pvalues(trait: Trait, cells: np.ndarray, design: StudyDesign) -> np.ndarray:
+    def pvalues(trait: study.Trait, cells: np.ndarray, design: study.StudyDesign) -> np.ndarray:
         found = np.concatenate([each.scores.pvalue for each in test(trait, cells, design)])
         return adjust_pvalues(found, "bh")
 
     tests: list[TraitTest] = []
     for trait in chosen:
-        trait_cells = widened_if_constant(trait.values, cells) if mask_obs is ... else cells
+        trait_cells = study.widened_if_constant(trait.values, cells) if mask_obs is ... else cells
         known = trait_cells[is_known(trait.values.iloc[trait_cells])]
         designs = design.settled(adata, trait.values.iloc[known], known) if len(known) else [design]
-        of_trait = test(trait, known, agreed_design(designs, partial(pvalues, trait, known)))
+        of_trait = test(trait, known, study.agreed_design(designs, partial(pvalues, trait, known)))
         if is_made_of_clusters(adata, trait.name) or is_populations(adata.uns.get(trait.name)):
-            of_trait = [each.without_pvalues() for each in of_trait]
+            missing = np.full(len(scores.labels), np.nan)
+            for each in of_trait:
+                each.scores = replace(each.scores, test=EFFECT_ONLY, pvalue=missing)
+                each.overall_pvalue = each.interaction_pvalue = missing
         tests += of_trait
     depth_correlation = correlation(log_depth[cells, 0], scores.values[cells])
-    table = traits_table(scores.labels, tests, depth_correlation)
+    table = _traits_table(scores.labels, tests, depth_correlation)
     if groupby is None:
         table = table.drop(columns=["group", "interaction_pvalue", "interaction_pvalue_adj"])
 
     if is_named and table["pvalue"].isna().all():
         for trait in chosen:
             design.check_replicated(adata, trait.values, cells)
-    warn_about_untested(tests, has_batches=bool(design.run_batches))
-    warn_if_confounded(tests)
-    warn_if_lopsided(lopsided_traits(tests))
+    _warn_about_untested(tests, has_batches=bool(design.run_batches))
+    _warn_about_misleading(tests)
 
     table = with_names(table, scores.names)
     table = with_validation(table, is_validated=scores.is_validated)
@@ -223,27 +220,8 @@ def module_traits(
     return table
 
 
-def _origin_of_table(adata: AnnData, key: str, of_scores: Origin) -> Origin:
-    """The table goes with the entry under `key`, unless other modules were scored."""
-    if not is_result(adata.uns.get(key)) or is_about(adata, f"{key}_scores", key):
-        return of_scores._replace(key=key)
-    if of_scores.key == key:  # they were scored just now
-        return of_scores
-    warn(
-        f"The scores in '{key}_scores' are not those of the modules under key={key!r}, and so "
-        "neither are these tests. To test those, run `sv.tl.score_modules` with no `reference`."
-    )
-    return of_scores._replace(key=None)
-
-
-# --- The tests behind `tl.module_traits`, and their table ---
-
-_MOST_OF_VARIANCE = 0.5  # a score follows depth if log depth explains more than this share of it
-# A module's genes may feel depth more than those of any whole range of abundance. By trial.
-_DEPTH_MARGIN = 1.25
-
-
-class TraitTest(NamedTuple):
+@dataclass
+class TraitTest:
     """The test of a numeric trait, or of one level of a trait, in one group of cells."""
 
     trait: str
@@ -258,33 +236,23 @@ class TraitTest(NamedTuple):
     unreplicated: list[str]  # those of its two levels that have under two units
     depth: Association  # the same test of log depth, with one value
 
-    def without_pvalues(self) -> TraitTest:
-        missing = np.full_like(self.overall_pvalue, np.nan)
-        scores = replace(self.scores, test=EFFECT_ONLY, pvalue=missing)
-        return self._replace(scores=scores, overall_pvalue=missing, interaction_pvalue=missing)
 
-
-def tests_of(
-    tested: TraitInGroup,
-    scores: np.ndarray,
-    log_depth: np.ndarray,
-    get_controls: Callable[[], np.ndarray],
+def _test_in_group(
+    tested: TraitInGroup, scores: np.ndarray, log_depth: np.ndarray, get_controls: Callable
 ) -> list[TraitTest]:
     """Test `scores` (all cells, modules) and `log_depth` (all cells, 1) against one trait.
 
     Where depth follows the trait, it moves every gene. A module must then move further than each
     of the control scores, which are of ordinary genes from the rarest to the most abundant.
     """
-    comparisons = list(tested.comparisons())
-    depths = [comparison.test(log_depth, adjusted=False) for comparison in comparisons]
-    differs_in_depth = [depth.pvalue[0] <= SIGNIFICANT for depth in depths]
-    controls = _DEPTH_MARGIN * get_controls().T if any(differs_in_depth) else []
-
     enough = {"", THE_REST, *tested.replicated_levels()}
+    is_controlled = False
     tests = []
-    for comparison, depth, differs in zip(comparisons, depths, differs_in_depth, strict=True):
+    for comparison in tested.comparisons():
+        depth = comparison.test(log_depth, adjusted=False)
         association = comparison.test(scores)
-        for control in controls if differs else []:
+        for control in get_controls() if depth.pvalue[0] <= SIGNIFICANT else []:
+            is_controlled = True
             beyond = comparison.test(scores - control[:, None])
             is_explained = beyond.difference * association.difference <= 0
             pvalue = np.maximum(association.pvalue, np.where(is_explained, 1, beyond.pvalue))
@@ -307,22 +275,21 @@ def tests_of(
     overall = tested.overall_pvalues(scores)
     if overall is None:
         return tests
-    if len(controls):  # some level must then differ by more than depth explains
+    if is_controlled:  # some level must then differ by more than depth explains
         least = np.fmin.reduce([test.scores.pvalue for test in tests])
         overall = np.where(np.isnan(overall), np.nan, np.fmax(overall, least))
-    return [test._replace(overall_pvalue=overall) for test in tests]
+    return [replace(test, overall_pvalue=overall) for test in tests]
 
 
-def with_interactions(
+def _test_interactions(
     groups: list[TraitInGroup],
     tests: list[list[TraitTest]],
     scores: np.ndarray,
-    get_controls: Callable[[], np.ndarray],
-) -> list[TraitTest]:
-    """Join the `tests` of each of the `groups`, and compare those that have a p-value."""
+    get_controls: Callable,
+) -> None:
+    """Set the `interaction_pvalue` of each group's `tests`, among those that have a p-value."""
     replicated = [group.replicated_levels() for group in groups]
-    joined = [list(of_group) for of_group in tests]
-    for index, alike in enumerate(zip(*tests, strict=True)):
+    for alike in zip(*tests, strict=True):
         tested = [k for k, test in enumerate(alike) if np.isfinite(test.scores.pvalue).any()]
         if len(tested) < 2:
             continue
@@ -332,7 +299,7 @@ def with_interactions(
             others = sorted(set.intersection(*(replicated[k] for k in tested)) - {level})
         values = [scores]
         if any(alike[k].depth.pvalue[0] <= SIGNIFICANT for k in tested):
-            values += [scores - _DEPTH_MARGIN * control[:, None] for control in get_controls().T]
+            values += [scores - control[:, None] for control in get_controls()]
 
         stacked = np.hstack(values)
         fits = {k: groups[k].effect(stacked, [level, *others]) for k in tested if others}
@@ -344,79 +311,43 @@ def with_interactions(
         is_explained = (departures * departures[:, :1]).sum(axis=0) < 0
         pvalue = np.where(is_explained, 1, pvalues.reshape(len(values), -1)).max(axis=0)
         for k in effects:
-            joined[k][index] = alike[k]._replace(interaction_pvalue=pvalue)
-    return [test for of_group in joined for test in of_group]
+            alike[k].interaction_pvalue = pvalue
 
 
-def traits_table(
+def _traits_table(
     labels: list[str], tests: list[TraitTest], depth_correlation: np.ndarray
 ) -> pd.DataFrame:
     """Make a row for each module and test: the first module's tests, then the second's, ..."""
 
-    def per_module(values: np.ndarray) -> np.ndarray:
-        return np.repeat(values, len(tests))
+    def column(field: str, dtype: type | None = None) -> np.ndarray:
+        """A test has one value of the `field` for each module, or one for all."""
+        values = np.array(list(map(attrgetter(field), tests)), dtype)
+        return np.broadcast_to(values.T, (len(labels), len(tests))).flatten()
 
-    def per_test(values: list[Any] | np.ndarray, dtype: type = object) -> np.ndarray:
-        return np.tile(np.array(values, dtype=dtype), len(labels))
-
-    def per_module_and_test(values: list[np.ndarray]) -> np.ndarray:
-        return np.column_stack(values).ravel()
-
-    pvalue = per_module_and_test([test.scores.pvalue for test in tests])
-    overall = [test.overall_pvalue for test in tests]
-    overall_adj = _adjusted_once(overall, [(test.trait, test.group) for test in tests])
-    interaction = [test.interaction_pvalue for test in tests]
-    interaction_adj = _adjusted_once(interaction, [(test.trait, test.level) for test in tests])
-    depth_pvalue = np.array([test.depth.pvalue[0] for test in tests])
-    return pd.DataFrame(
-        {
-            "module": as_categorical(per_module(np.array(labels, dtype=object))),
-            "group": as_categorical(per_test([test.group for test in tests])),
-            "trait": as_categorical(per_test([test.trait for test in tests])),
-            "level": as_categorical(per_test([test.level for test in tests])),
-            "versus": as_categorical(per_test([test.versus for test in tests])),
-            "effect": per_module_and_test([test.scores.effect for test in tests]),
-            "difference": per_module_and_test([test.scores.difference for test in tests]),
-            "pvalue": pvalue,
-            "pvalue_adj": adjust_pvalues(pvalue, "bh"),
-            "overall_pvalue": per_module_and_test(overall),
-            "overall_pvalue_adj": per_module_and_test(overall_adj),
-            "interaction_pvalue": per_module_and_test(interaction),
-            "interaction_pvalue_adj": per_module_and_test(interaction_adj),
-            "test": as_categorical(per_test([test.scores.test for test in tests])),
-            "n": per_test([test.scores.n for test in tests], np.int64),
-            "adjusted_for": as_categorical(per_test([test.adjusted_for for test in tests])),
-            "depth_correlation": per_module(depth_correlation),
-            "follows_depth": per_module(np.square(depth_correlation) > _MOST_OF_VARIANCE),
-            "depth_effect": per_test([test.depth.effect[0] for test in tests], np.float64),
-            "depth_pvalue_adj": per_test(adjust_pvalues(depth_pvalue, "bh"), np.float64),
-        }
-    )
+    table = pd.DataFrame({"module": as_categorical(label for label in labels for _ in tests)})
+    for name in ("group", "trait", "level", "versus"):
+        table[name] = as_categorical(column(name, object))
+    for name in ("effect", "difference", "pvalue"):
+        table[name] = column(f"scores.{name}")
+    table["pvalue_adj"] = adjust_pvalues(column("scores.pvalue"), "bh")
+    for name, within in (("overall_pvalue", "group"), ("interaction_pvalue", "level")):
+        # Several rows share each of these p-values, which counts only once in the adjustment.
+        table[name] = column(name)
+        shared = table[name].groupby([table[x].cat.codes for x in ("module", "trait", within)])
+        adjusted = adjust_pvalues(shared.min().to_numpy(), "bh")
+        table[f"{name}_adj"] = np.where(table[name].isna(), np.nan, adjusted[shared.ngroup()])
+    table["test"] = as_categorical(column("scores.test", object))
+    table["n"] = column("scores.n", np.int64)
+    table["adjusted_for"] = as_categorical(column("adjusted_for", object))
+    table["depth_correlation"] = np.repeat(depth_correlation, len(tests))
+    table["follows_depth"] = table["depth_correlation"] ** 2 > _MOST_OF_VARIANCE
+    table["depth_effect"] = column("depth.effect", np.float64)
+    depth_pvalue = np.array([test.depth.pvalue[0] for test in tests], np.float64)
+    table["depth_pvalue_adj"] = np.tile(adjust_pvalues(depth_pvalue, "bh"), len(labels))
+    return table
 
 
-def _adjusted_once(pvalues: list[np.ndarray], keys: list[tuple[str, str]]) -> list[np.ndarray]:
-    """Adjust each test's p-values. Tests with one key share theirs, which count once."""
-    distinct: dict[tuple[str, str], np.ndarray] = {}
-    for key, pvalue in zip(keys, pvalues, strict=True):
-        distinct[key] = np.fmin(distinct.get(key, pvalue), pvalue)
-    table = np.array(list(distinct.values()))
-    adjusted = adjust_pvalues(table.ravel(), "bh").reshape(table.shape)
-    by_key = dict(zip(distinct, adjusted, strict=True))
-    return [
-        np.where(np.isnan(x), np.nan, by_key[key]) for key, x in zip(keys, pvalues, strict=True)
-    ]
-
-
-def lopsided_traits(tests: list[TraitTest]) -> list[str]:
-    """List the traits where two units against more have a small p-value, before adjustment."""
-    lopsided = [test for test in tests if test.scores.lopsided]
-    return [test.trait for test in lopsided if (test.scores.pvalue < SIGNIFICANT).any()]
-
-
-# --- Warnings of what a trait's test has left out, or could not adjust for ---
-
-
-def warn_about_untested(tests: list[TraitTest], *, has_batches: bool) -> None:
+def _warn_about_untested(tests: list[TraitTest], *, has_batches: bool) -> None:
     """Say why some tests have no p-value."""
     clusters = dict.fromkeys(test.trait for test in tests if test.scores.test == EFFECT_ONLY)
     if clusters:
@@ -446,25 +377,20 @@ def warn_about_untested(tests: list[TraitTest], *, has_batches: bool) -> None:
     log_warning(message)
 
 
-def warn_if_lopsided(traits: list[str]) -> None:
-    """Warn of `traits`, where two units against more have a small p-value."""
-    if traits:
-        warn(
-            f"A level of {listing(dict.fromkeys(traits))} has only two donors or samples. Its "
-            "p-values hold only if they vary no more than the others, which two cannot show. "
-            "Add a third, or merge the level with another."
-        )
-
-
-def warn_if_confounded(tests: Iterable[TraitTest]) -> None:
-    """Say which traits could not be adjusted as the run was."""
-    traits_by_column: dict[str, dict[str, None]] = {}
-    for test in tests:
-        for name in test.confounded_with:
-            traits_by_column.setdefault(name, {})[test.trait] = None
-    for name, traits in traits_by_column.items():
+def _warn_about_misleading(tests: list[TraitTest]) -> None:
+    """Warn of tests that are not adjusted as the run was, and of small p-values from two units."""
+    for name in dict.fromkeys(name for test in tests for name in test.confounded_with):
+        traits = dict.fromkeys(test.trait for test in tests if name in test.confounded_with)
         log_warning(
             f"The tests of {listing(traits)} are not adjusted for {name!r}, since each of its "
             "groups has one value. What differs between those groups counts as an effect. If they "
             f"are donors or samples, pass them as {option('donor_key')}."
+        )
+    significant = [test for test in tests if (test.scores.pvalue < SIGNIFICANT).any()]
+    lopsided = dict.fromkeys(test.trait for test in significant if test.scores.lopsided)
+    if lopsided:
+        warn(
+            f"A level of {listing(lopsided)} has only two donors or samples. Its p-values hold "
+            "only if they vary no more than the others, which two cannot show. Add a third, or "
+            "merge the level with another."
         )
