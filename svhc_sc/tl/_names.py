@@ -84,6 +84,7 @@ def name_modules(
     present = find_genes(adata, module_key(adata, key), gene_symbols)
     labels = present.result.clusters
 
+    new_names: Mapping[str, str | None]
     if isinstance(names, Mapping | pd.Series):
         new_names = {str(label): name for label, name in names.items()}  # "3" may be given as 3
         unknown = [label for label in new_names if label not in labels]
