@@ -1,4 +1,4 @@
-"""Regressing each element on the batches and the covariates, by least squares.
+"""Regressing each element on the batches, the covariates and sequencing depth, by least squares.
 
 The covariates are first made uncorrelated with the batches and with each other. Each coefficient
 is then a plain mean, so one pass over the data gives the whole fit.
@@ -7,7 +7,6 @@ is then a plain mean, so one pass over the data gives the whole fit.
 from __future__ import annotations
 
 from dataclasses import replace
-from functools import partial
 
 import numpy as np
 from scipy import ndimage
@@ -15,16 +14,93 @@ from scipy import ndimage
 from ..kernels.correlation import varies
 from ..runtime.workers import Workers
 from .arrays import indicators
-from .checked import CheckedMatrix, Fit, Scaling, Summary, summarise
+from .checked import CheckedMatrix, Fit, Summary, summarise
 from .matrix import Chunk, Matrix
 from .normalisation import is_bulk
-from .passes import accumulate, load
+from .passes import load, map_records, sum_tiles
 
 # A combination of columns that keeps less than this share of its sum of squares is redundant.
 _COLLINEAR = 1e-6
 # With missing values, the fit is repeated until no slope moves by the tolerance.
 _MOST_REFITS = 100
 _SLOPE_TOLERANCE = 1e-9
+# A gene is compared with this many of about its abundance: enough that one program is seldom most
+# of them. By trial.
+N_SIMILAR_GENES = 101
+_FEWEST_TO_SHARE = 200  # among fewer genes, those would be of very different abundance
+
+
+def with_fit(checked: CheckedMatrix, workers: Workers) -> CheckedMatrix:
+    """Return the matrix with its `fit` set. The covariates must be `decorrelated`.
+
+    Missing values are filled in from the fit, which is then made again. That converges on the
+    regression over each element's observed values.
+    """
+    if checked.fit is not None:
+        return checked
+    checked = replace(checked, centre_batches=True)
+    scaling = checked.for_correlation()
+    batch_sizes = checked.summary.n_records
+    n_batches = len(batch_sizes)
+    n_rows = n_batches + len(scaling.slopes) + 1
+
+    def sum_tile(chunk: Chunk, span: slice) -> tuple[list[int], np.ndarray]:
+        """The rows are Σ v in each batch, Σ c v for each covariate c, and Σ v²."""
+        tile = scaling.filled(chunk, span)
+        sums, squares = tile.sums(np.ones(tile.n_records))
+        products = tile.array() @ chunk.covariates[span]
+        rows = [chunk.batch[span.start], *range(n_batches, n_rows)]
+        return rows, np.vstack([sums, products.T, squares])
+
+    # Without covariates a missing value is filled with its batch's mean, which is exact at once.
+    for _ in range(_MOST_REFITS if len(scaling.slopes) and checked.summary.has_missing else 1):
+        shape = (n_rows, checked.n_elements)
+        sums = sum_tiles(checked.matrix, shape, sum_tile, workers, "standardising")
+        offsets = sums[:n_batches] / np.maximum(batch_sizes, 1)[:, None]
+        slopes = sums[n_batches:-1] / checked.n_records
+        change = np.abs(slopes - scaling.slopes).max(initial=0)
+        scaling = replace(scaling, offsets=offsets, slopes=slopes)
+        if change < _SLOPE_TOLERANCE:
+            break
+
+    # The terms are orthogonal, so each takes its share off the sum of squares.
+    squares = sums[-1] - batch_sizes @ np.square(offsets)
+    squares -= checked.n_records * np.square(slopes).sum(axis=0)
+    sd = np.sqrt(np.where(varies(squares, sums[-1]), squares, 0) / checked.n_records)
+
+    to_data_units = 1 / scaling.scale
+    slopes = slopes * to_data_units
+    sd = sd * to_data_units
+    depth_slopes = slopes[len(slopes) - checked.matrix.n_depth_terms :]
+    kept_slopes = _slopes_beyond_depth(depth_slopes, sd, checked.summary)
+    depth_slopes -= kept_slopes
+    sd = np.sqrt(np.square(sd) + np.square(kept_slopes).sum(axis=0))
+    fit = Fit(offsets * to_data_units + scaling.shift, slopes, sd, kept_slopes)
+    return replace(checked, fit=fit)
+
+
+def decorrelated(
+    covariates: np.ndarray,
+    batch: np.ndarray,
+    beside: np.ndarray | None = None,
+    weights: np.ndarray | None = None,
+) -> np.ndarray:
+    """Replace the covariates by uncorrelated ones, with variance 1 and mean 0 in each batch.
+
+    Together with the batches, the new columns explain exactly what the old ones did. They are also
+    uncorrelated with those `beside` them, which must be `decorrelated` themselves. For weighted
+    least squares, each row comes multiplied by the root of its weight.
+    """
+    if covariates.shape[1] == 0:
+        return covariates
+    weights = np.ones(len(batch)) if weights is None else weights
+    roots = np.sqrt(weights)[:, None]
+    batch_sums = indicators(batch) @ (covariates * weights[:, None])
+    centred = (covariates - batch_sums[batch] / np.bincount(batch, weights)[batch, None]) * roots
+    if beside is not None:
+        centred -= beside @ (beside.T @ centred) / len(batch)
+    whiten = whitening(centred.T @ centred, np.square(covariates * roots).sum(axis=0))
+    return centred @ whiten.T * np.sqrt(len(batch))
 
 
 def whitening(products: np.ndarray, squares: np.ndarray) -> np.ndarray:
@@ -38,76 +114,6 @@ def whitening(products: np.ndarray, squares: np.ndarray) -> np.ndarray:
     eigenvalues, eigenvectors = np.linalg.eigh(products * np.outer(scale, scale))
     kept = eigenvalues > _COLLINEAR
     return (eigenvectors[:, kept] / np.sqrt(eigenvalues[kept])).T * scale
-
-
-def decorrelated(
-    covariates: np.ndarray, batch: np.ndarray, beside: np.ndarray | None = None
-) -> np.ndarray:
-    """Replace the covariates by uncorrelated ones, with variance 1 and mean 0 in each batch.
-
-    Together with the batches, the new columns explain exactly what the old ones did. They are also
-    uncorrelated with those `beside` them, which must be `decorrelated` themselves.
-    """
-    if covariates.shape[1] == 0:
-        return covariates
-    in_batch = indicators(batch)
-    batch_sizes = np.maximum(in_batch.sum(axis=1), 1)
-    batch_means = in_batch @ covariates / batch_sizes[:, None]
-    centred = covariates - batch_means[batch]
-    if beside is not None:
-        centred -= beside @ (beside.T @ centred) / len(batch)
-    whiten = whitening(centred.T @ centred, np.square(covariates).sum(axis=0))
-    return centred @ whiten.T * np.sqrt(len(batch))
-
-
-def with_decorrelated_covariates(matrix: Matrix) -> Matrix:
-    """Make the covariates `decorrelated`. The last are what depth adds to the others."""
-    n_others = matrix.covariates.shape[1] - matrix.n_depth_terms
-    others = decorrelated(matrix.covariates[:, :n_others], matrix.batch)
-    depth = matrix.covariates[:, n_others:]
-    depth = decorrelated(depth, matrix.batch, beside=others)
-    return replace(matrix, covariates=np.hstack([others, depth]), n_depth_terms=depth.shape[1])
-
-
-def with_fit(checked: CheckedMatrix, workers: Workers) -> CheckedMatrix:
-    """Return the matrix with its `fit` set. The covariates must be `decorrelated`.
-
-    Missing values are filled in from the fit, which is then made again. That converges on the
-    regression over each element's observed values.
-    """
-    if checked.fit is not None:
-        return checked
-    checked = replace(checked, centre_batches=True)
-    scaling, squares = _regress(checked, workers)
-    assert scaling.offsets is not None
-
-    # The terms are orthogonal, so each takes its share off the sum of squares.
-    by_batches = checked.summary.n_records @ np.square(scaling.offsets)
-    by_covariates = checked.n_records * np.square(scaling.slopes).sum(axis=0)
-    residual_squares = squares - by_batches - by_covariates
-    residual_squares = np.where(varies(residual_squares, squares), residual_squares, 0)
-    spread = np.sqrt(residual_squares / checked.n_records)
-
-    to_data_units = 1 / scaling.scale
-    fit = Fit(
-        offsets=scaling.offsets * to_data_units + scaling.shift,
-        slopes=scaling.slopes * to_data_units,
-        spread=spread * to_data_units,
-        kept_slopes=np.empty((0, checked.n_elements)),
-    )
-    if checked.matrix.n_depth_terms:
-        fit = _sparing_biology(fit, checked)
-    return replace(checked, fit=fit)
-
-
-def _sparing_biology(fit: Fit, checked: CheckedMatrix) -> Fit:
-    """Leave in the residuals whatever a gene does with depth that genes like it do not."""
-    depth = slice(-checked.matrix.n_depth_terms, None)
-    kept_slopes = slopes_beyond_depth(fit.slopes[depth], fit.spread, checked.summary)
-    slopes = fit.slopes.copy()
-    slopes[depth] -= kept_slopes
-    spread = np.sqrt(np.square(fit.spread) + np.square(kept_slopes).sum(axis=0))
-    return Fit(fit.offsets, slopes, spread, kept_slopes)
 
 
 def means_and_spreads(checked: CheckedMatrix, workers: Workers) -> np.ndarray:
@@ -124,75 +130,30 @@ def means_and_spreads(checked: CheckedMatrix, workers: Workers) -> np.ndarray:
     return np.stack([summary.mean, np.sqrt(variance)])
 
 
-def _regress(checked: CheckedMatrix, workers: Workers) -> tuple[Scaling, np.ndarray]:
-    """Return a scaling with the fitted offsets and slopes, and Σ v² of its scaled values v."""
-    batch_sizes = checked.summary.n_records
-    n_batches = len(batch_sizes)
-    n_covariates = checked.matrix.covariates.shape[1]
-    no_slopes = np.zeros((n_covariates, checked.n_elements))
-    scaling = replace(checked.for_correlation(), slopes=no_slopes)
-    empty = partial(np.zeros, (n_batches + n_covariates + 1, checked.n_elements))
-
-    # Without covariates a missing value is filled with its batch's mean, which is exact at once.
-    n_fits = _MOST_REFITS if n_covariates and checked.summary.has_missing else 1
-    for _ in range(n_fits):
-        with workers.report.stage("standardising") as advance:
-            sums = accumulate(checked.matrix, empty, partial(_add_sums, scaling), workers, advance)
-        offsets = sums[:n_batches] / np.maximum(batch_sizes, 1)[:, None]
-        slopes = sums[n_batches:-1] / checked.n_records
-        change = np.abs(slopes - scaling.slopes).max(initial=0)
-        scaling = replace(scaling, offsets=offsets, slopes=slopes)
-        if change < _SLOPE_TOLERANCE:
-            break
-    return scaling, sums[-1]
-
-
-def _add_sums(scaling: Scaling, total: np.ndarray, chunk: Chunk, workers: Workers) -> None:
-    """Add to the rows of `total`: Σ v in each batch, Σ c v for each covariate c, and Σ v²."""
-
-    def sum_tile(span: slice) -> tuple[np.ndarray, np.ndarray]:
-        tile = scaling.filled(chunk, span)
-        return tile.sums(np.ones(tile.n_records)), tile.array() @ chunk.covariates[span]
-
-    covariate_rows = slice(-1 - len(scaling.slopes), -1)
-    spans = chunk.spans()
-    for span, (tile_sums, products) in zip(spans, workers.map(sum_tile, spans), strict=True):
-        sums, squares = tile_sums
-        total[chunk.batch[span.start]] += sums
-        total[covariate_rows] += products.T
-        total[-1] += squares
-
-
-# --- What sequencing depth does to any gene of a given abundance ---
-#
-# A gene's own regression on depth would also remove any biology that goes with depth, such as a
-# cell type that holds more RNA. But without biology, a gene's curve against depth depends only on
-# how abundant it is. So genes share their curves, much as in sctransform (Hafemeister and Satija
-# 2019).
-
-N_SIMILAR_GENES = 101
-"""A gene is compared with this many of about its abundance: enough that one program is seldom most
-of them. By trial."""
-
-_FEWEST_TO_SHARE = 200  # among fewer genes, those would be of very different abundance
-
-
-def slopes_beyond_depth(slopes: np.ndarray, spread: np.ndarray, summary: Summary) -> np.ndarray:
+def _slopes_beyond_depth(slopes: np.ndarray, sd: np.ndarray, summary: Summary) -> np.ndarray:
     """The part of each gene's `slopes` on depth's terms that genes of its abundance do not share.
 
-    `slopes` are (terms, genes), on uncorrelated terms with variance 1. `spread` is the standard
-    deviation of what they leave.
+    A gene's own regression on depth would also remove any biology that goes with depth, such as a
+    cell type that holds more RNA. But without biology, a gene's curve against depth depends only on
+    its abundance. So genes share their curves, as in sctransform (Hafemeister and Satija 2019).
+
+    `slopes` are (terms, genes), on uncorrelated terms with variance 1. `sd` is of the residuals.
     """
     beyond = np.zeros_like(slopes)
-    genes = np.flatnonzero(spread > 0)
-    if len(genes) < _FEWEST_TO_SHARE:
+    genes = np.flatnonzero(sd > 0)
+    if len(slopes) == 0 or len(genes) < _FEWEST_TO_SHARE:
         return beyond
 
+    # Order the genes by how often they are detected, and then by their mean.
+    total_sd = np.sqrt(np.square(sd) + np.square(slopes).sum(axis=0))
+    summary = summary.take_elements(genes)
+    if np.median(summary.low) < 0:
+        # Scaling made zeros the lowest value. The more there are, the nearer to it is the mean.
+        genes = genes[np.argsort((summary.mean - summary.low) / total_sd[genes], kind="stable")]
+    else:
+        genes = genes[np.lexsort((summary.mean, -summary.zeros / summary.observed))]
     # As correlations, the slopes do not depend on how a gene was scaled.
-    total_spread = np.sqrt(np.square(spread) + np.square(slopes).sum(axis=0))
-    genes = genes[_by_abundance(summary.take_elements(genes), total_spread[genes])]
-    total_spread = total_spread[genes]
-    correlations = slopes[:, genes] / total_spread
+    correlations = slopes[:, genes] / total_sd[genes]
     departure = correlations - _median_of_similar(correlations)
 
     # Every gene departs a little, by chance or through its dispersion. As in James and Stein's
@@ -200,17 +161,8 @@ def slopes_beyond_depth(slopes: np.ndarray, spread: np.ndarray, summary: Summary
     size = np.square(departure).sum(axis=0, keepdims=True)
     unusual = np.maximum(size - _median_of_similar(size), 0)
     kept_share = unusual / np.where(size > 0, size, 1)
-    beyond[:, genes] = kept_share * departure * total_spread
+    beyond[:, genes] = kept_share * departure * total_sd[genes]
     return beyond
-
-
-def _by_abundance(summary: Summary, spread: np.ndarray) -> np.ndarray:
-    """Order the genes by how often they are detected, and then by their mean."""
-    is_scaled = np.median(summary.low) < 0
-    if is_scaled:
-        # Zeros became the lowest value. The more there are, the nearer to it is the mean.
-        return np.argsort((summary.mean - summary.low) / spread, kind="stable")
-    return np.lexsort((summary.mean, -summary.zeros / summary.observed))
 
 
 def _median_of_similar(rows: np.ndarray) -> np.ndarray:
@@ -234,9 +186,7 @@ class Detection:
     """Which genes a few samples detect. That tells single cells from bulk libraries."""
 
     def __init__(self, matrix: Matrix, workers: Workers) -> None:
-        self.is_scaled = False
-        self.is_sparse = False
-        self.is_bulk = False
+        self.is_scaled = self.is_sparse = self.is_bulk = False
         if matrix.n_elements < _FEWEST_GENES_FOR_DEPTH or matrix.n_records < 2:
             return
         probe = matrix.take_records(np.arange(min(_PROBE_CELLS, matrix.n_records)))
@@ -261,57 +211,28 @@ def depth_in_matrix(matrix: Matrix, detection: Detection, workers: Workers) -> n
     """Read each cell's depth off its values. Return None if few of them are zero.
 
     A cell's depth shows in how many genes it detects. A bulk library's detected genes tell of its
-    tissue instead.
+    tissue instead, so its depth is the total of its counts. If each sample of normalised data has
+    zeros, its least positive value is what one read became.
     """
     if not detection.is_sparse:
         return None
-    if detection.is_bulk:
-        return _library_sizes(matrix, workers)
-    if detection.is_scaled:
-        return _count_detected(matrix, summarise(matrix, 1, workers).low, workers)
-    return _count_detected(matrix, 0.0, workers)
+    if not detection.is_bulk:
+        zero = summarise(matrix, 1, workers).low[:, None] if detection.is_scaled else None
 
+        def count_detected(chunk: Chunk, span: slice) -> np.ndarray:
+            tile = chunk.tile(span)
+            detected = tile.array() > 0 if zero is None else tile.dense() > zero
+            return detected.sum(axis=0)
 
-def is_varying(depth: np.ndarray) -> bool:
-    """Whether depths are all known, and were not evened out by normalising."""
-    return bool(np.isfinite(depth).all() and depth.std() > _LEAST_VARIATION * abs(depth.mean()))
+        return map_records(matrix, count_detected, workers, "counting detected genes")
 
+    def describe(chunk: Chunk, span: slice) -> np.ndarray:
+        values = np.nan_to_num(chunk.tile(span).dense())
+        one_read = values.min(axis=0, where=values > 0, initial=np.inf)
+        has_fractions = (values != np.round(values)).any(axis=0)
+        return np.column_stack([values.sum(axis=0), values.min(axis=0), one_read, has_fractions])
 
-def _count_detected(matrix: Matrix, zero: float | np.ndarray, workers: Workers) -> np.ndarray:
-    """Count each cell's genes that are above `zero`, which is one number or one for each gene."""
-    with workers.report.stage("counting detected genes") as advance:
-        by_tile = accumulate(matrix, list, partial(_add_counts, zero), workers, advance)
-    cells = np.concatenate([tile_cells for tile_cells, _ in by_tile])
-    counts = np.concatenate([tile_counts for _, tile_counts in by_tile])
-    return counts[np.argsort(cells)]
-
-
-def _add_counts(
-    zero: float | np.ndarray,
-    by_tile: list[tuple[np.ndarray, np.ndarray]],
-    chunk: Chunk,
-    workers: Workers,
-) -> None:
-    def count(span: slice) -> tuple[np.ndarray, np.ndarray]:
-        tile = chunk.tile(span)
-        if isinstance(zero, np.ndarray):
-            detected = tile.dense() > zero[:, None]
-        else:
-            detected = tile.array() > zero
-        return chunk.records[span], detected.sum(axis=0)
-
-    by_tile.extend(workers.map(count, chunk.spans()))
-
-
-def _library_sizes(matrix: Matrix, workers: Workers) -> np.ndarray | None:
-    """Read the samples' depths, up to a factor, off a matrix of (samples, genes).
-
-    They are the totals of counts. If each sample of normalised data has zeros, its least positive
-    value is what one read became.
-    """
-    by_tile: list[np.ndarray] = accumulate(matrix, list, _add_extremes, workers, lambda _: None)
-    table = np.hstack(by_tile)
-    _, total, lowest, one_read, has_fractions = table[:, np.argsort(table[0])]
+    total, lowest, one_read, has_fractions = map_records(matrix, describe, workers, "reading").T
     if (lowest >= 0).all() and (total > 0).all() and not has_fractions.any():
         depth = total
     elif (lowest == 0).all() and np.isfinite(one_read).all():
@@ -321,25 +242,14 @@ def _library_sizes(matrix: Matrix, workers: Workers) -> np.ndarray | None:
     return depth if is_varying(depth) else None
 
 
-def _add_extremes(by_tile: list[np.ndarray], chunk: Chunk, _workers: Workers) -> None:
-    """Add rows for the samples' places, totals, lowest and least positive values, and fractions."""
-    for span in chunk.spans():
-        values = np.nan_to_num(chunk.tile(span).dense())
-        rows = [
-            chunk.records[span],
-            values.sum(axis=0),
-            values.min(axis=0),
-            values.min(axis=0, where=values > 0, initial=np.inf),
-            (values != np.round(values)).any(axis=0),
-        ]
-        by_tile.append(np.array(rows, np.float64))
+def is_varying(depth: np.ndarray) -> bool:
+    """Whether depths are all known, and were not evened out by normalising."""
+    return bool(np.isfinite(depth).all() and depth.std() > _LEAST_VARIATION * abs(depth.mean()))
 
 
 def log_depth(depth: np.ndarray) -> np.ndarray:
     """Take the logarithm, unless negative values show that the depth is one already."""
-    if (depth >= 0).all():
-        return np.log1p(depth)
-    return depth
+    return np.log1p(depth) if (depth >= 0).all() else depth
 
 
 def depth_terms(depth: np.ndarray) -> np.ndarray:

@@ -1,4 +1,4 @@
-"""Euclidean distances between the rows of small dense arrays."""
+"""Euclidean distances between the rows of small dense arrays, and sums of rows by their label."""
 
 from __future__ import annotations
 
@@ -22,9 +22,6 @@ def nearest_neighbours(points: np.ndarray, n_neighbours: int) -> tuple[np.ndarra
     np.fill_diagonal(squares, np.inf)
     neighbours = np.argpartition(squares, range(n_neighbours), axis=1)[:, :n_neighbours]
     return neighbours, np.sqrt(np.take_along_axis(squares, neighbours, axis=1))
-
-
-# --- Summing rows by their label ---
 
 
 def indicators(labels: np.ndarray, n_labels: int | None = None) -> sparse.csr_array:

@@ -1,10 +1,13 @@
-"""Checked data, and how its values are brought to a range where sums do not cancel."""
+"""Checked data: its summary by batch, and how its values are scaled and adjusted.
+
+Batches, depth and covariates are corrections of low rank. None is subtracted from a tile that is
+kept, since that would fill a sparse one.
+"""
 
 from __future__ import annotations
 
 from collections.abc import Callable
 from dataclasses import dataclass, replace
-from functools import partial
 from typing import NamedTuple
 
 import numpy as np
@@ -14,7 +17,7 @@ from ..kernels import layout
 from ..kernels.correlation import MIN_SHARED
 from ..runtime import audience, memory
 from ..runtime.workers import Workers
-from .matrix import Chunk, Matrix, Tile, elements_of_entries
+from .matrix import Chunk, Fill, Matrix, Tile
 from .passes import accumulate
 from .resampling import Design
 
@@ -23,10 +26,14 @@ _UNSHIFTED_ZERO_SHARE = 0.25
 # A mean in this lowest part of the range suggests that most values are the lowest one, as in
 # sparse data that was scaled. Shifting by that value turns them into zeros again.
 _BOTTOM_OF_RANGE = 0.1
+# The rows of a summary's table, in the order of `layout.summarise_elements`.
+_N_ROWS = 5
+_OBSERVED, _ZEROS, _SUM, _MIN, _MAX = range(_N_ROWS)
+_ADDITIVE = slice(_OBSERVED, _SUM + 1)
+_BYTES_PER_MEAN = 128  # about three copies of the table's five numbers
 
 
-@dataclass(frozen=True, eq=False)
-class Fit:
+class Fit(NamedTuple):
     """Each element's regression on the batches and the covariates, in the data's units."""
 
     offsets: np.ndarray  # (batches, elements)
@@ -37,14 +44,6 @@ class Fit:
 
     Least squares would leave none. But only what depth does to all similar genes is taken out.
     """
-
-    def take_elements(self, elements: np.ndarray) -> Fit:
-        return Fit(
-            offsets=self.offsets[:, elements],
-            slopes=self.slopes[:, elements],
-            spread=self.spread[elements],
-            kept_slopes=self.kept_slopes[:, elements],
-        )
 
 
 @dataclass(frozen=True, eq=False)
@@ -74,28 +73,24 @@ class CheckedMatrix:
     def degrees_of_freedom(self) -> int:
         """The number of records, less the means and slopes that are taken out."""
         n_means = int(np.count_nonzero(self.summary.n_records))
-        n_slopes = self.matrix.covariates.shape[1]
-        return self.n_records - n_means - n_slopes
+        return self.n_records - n_means - self.matrix.covariates.shape[1]
 
     def take_elements(self, elements: np.ndarray) -> CheckedMatrix:
-        return replace(
-            self,
-            matrix=self.matrix.take_elements(elements),
-            summary=self.summary.take_elements(elements),
-            fit=None if self.fit is None else self.fit.take_elements(elements),
-        )
+        matrix = self.matrix.take_elements(elements)
+        fit = None if self.fit is None else Fit(*(part[..., elements] for part in self.fit))
+        return replace(self, matrix=matrix, summary=self.summary.take_elements(elements), fit=fit)
 
     def for_correlation(self) -> Scaling:
         """Shift each element near zero and give it a range of 1. No correlation changes."""
-        extent = self.summary.high - self.summary.low
-        return self._scaling(self._origin(), 1 / np.where(extent > 0, extent, 1.0))
+        ranges = self.summary.high - self.summary.low
+        return self._scaling(self._origin(), 1 / np.where(ranges > 0, ranges, 1.0))
 
     def for_cosine(self) -> Scaling:
         """Scale each element to within ±1. A shift would change the cosine of uncentred data."""
         if self.centre_batches:
             return self.for_correlation()
-        extent = np.maximum(self.summary.high, -self.summary.low)
-        return self._scaling(np.zeros_like(extent), 1 / np.where(extent > 0, extent, 1.0))
+        largest = np.maximum(self.summary.high, -self.summary.low)
+        return self._scaling(np.zeros_like(largest), 1 / np.where(largest > 0, largest, 1.0))
 
     def for_distance(self) -> Scaling:
         """Use one scale for all elements, and one shift unless each is centred anyway."""
@@ -104,9 +99,9 @@ class CheckedMatrix:
             # If any element is best left unshifted, all are.
             common_shift = np.median(shift) if shift.all() else 0.0
             shift = np.full_like(shift, common_shift)
-        extent = np.maximum(self.summary.high - shift, shift - self.summary.low).max()
+        largest = np.maximum(self.summary.high - shift, shift - self.summary.low).max()
         # Scaling by a power of two adds no rounding error.
-        _, exponent = np.frexp(extent)
+        _, exponent = np.frexp(largest)
         return self._scaling(shift, np.full_like(shift, 2.0**-exponent))
 
     def _origin(self) -> np.ndarray:
@@ -121,24 +116,17 @@ class CheckedMatrix:
 
     def _scaling(self, shift: np.ndarray, scale: np.ndarray) -> Scaling:
         """Complete a shift and a scale with the offsets and slopes, in the scaled units."""
-        no_slopes = np.empty((0, self.n_elements))
         if not self.centre_batches:
-            return Scaling(shift, scale, None, no_slopes)
-        if self.fit is None:
-            offsets = (self.summary.batch_means(unobserved=shift) - shift) * scale
-            return Scaling(shift, scale, offsets, no_slopes)
-        offsets = (self.fit.offsets - shift) * scale
-        return Scaling(shift, scale, offsets, self.fit.slopes * scale)
+            return Scaling(shift, scale, None, np.empty((0, self.n_elements)))
+        offsets, slopes = self.coefficients(unobserved=shift)
+        return Scaling(shift, scale, (offsets - shift) * scale, slopes * scale)
 
-
-# --- The first look at the data: each element's range, mean and missing values, by batch ---
-
-# The rows of a summary's table, in the order of `layout.summarise_elements`.
-_N_ROWS = 5
-_OBSERVED, _ZEROS, _SUM, _MIN, _MAX = range(_N_ROWS)
-_ADDITIVE = slice(_OBSERVED, _SUM + 1)
-
-_BYTES_PER_MEAN = 128  # about three copies of the table's five numbers
+    def coefficients(self, unobserved: float | np.ndarray) -> tuple[np.ndarray, np.ndarray]:
+        """Return the fit's offsets and slopes. Without a fit, they are `batch_means` and zeros."""
+        if self.fit is not None:
+            return self.fit.offsets, self.fit.slopes
+        no_slopes = np.zeros((self.matrix.covariates.shape[1], self.n_elements))
+        return self.summary.batch_means(unobserved), no_slopes
 
 
 @dataclass
@@ -148,21 +136,11 @@ class Summary:
     n_records: np.ndarray  # (batches,)
     table: np.ndarray  # (5, batches, elements): observed, zeros, sum, min, max
 
-    @classmethod
-    def empty(cls, n_batches: int, n_elements: int) -> Summary:
-        table = np.zeros((_N_ROWS, n_batches, n_elements))
-        table[_MIN] = np.inf
-        table[_MAX] = -np.inf
-        return cls(np.zeros(n_batches), table)
-
     def __add__(self, other: Summary) -> Summary:
         """Combine the summaries of different records."""
         table = self.table.copy()
         _merge(table, other.table)
         return Summary(self.n_records + other.n_records, table)
-
-    def take_batches(self, batches: slice) -> Summary:
-        return Summary(self.n_records[batches], self.table[:, batches])
 
     def take_elements(self, elements: np.ndarray) -> Summary:
         return Summary(self.n_records, self.table[:, :, elements])
@@ -204,11 +182,6 @@ class Summary:
     def has_missing(self) -> bool:
         return bool((self.observed < self.n_records.sum()).any())
 
-    @property
-    def infinite(self) -> np.ndarray:
-        """A mask of the elements that have an infinite value."""
-        return np.isinf(self.low) | np.isinf(self.high)
-
     def flaws(self) -> np.ndarray:
         """Return why each element cannot be clustered, or an empty string if it can."""
         varies_in_a_batch = (self.table[_MAX] > self.table[_MIN]).any(axis=0)
@@ -228,22 +201,27 @@ def summarise(matrix: Matrix, n_batches: int, workers: Workers) -> Summary:
         f"The means of {matrix.n_elements:,} {audience.elements()} in {n_batches:,} groups",
         f"Use fewer groups or fewer {audience.elements()}.",
     )
-    empty = partial(Summary.empty, n_batches, matrix.n_elements)
+    shape = (_N_ROWS, n_batches, matrix.n_elements)
+
+    def empty() -> Summary:
+        table = np.zeros(shape)
+        table[_MIN] = np.inf
+        table[_MAX] = -np.inf
+        return Summary(np.zeros(n_batches), table)
+
+    def add(total: Summary, chunk: Chunk, workers: Workers) -> None:
+        def summarise_tile(span: slice) -> np.ndarray:
+            tile = chunk.tile(span)
+            return layout.summarise_elements(tile.indptr, tile.values.ravel(), tile.n_records)
+
+        spans = chunk.spans()
+        for span, table in zip(spans, workers.map(summarise_tile, spans), strict=True):
+            batch = chunk.batch[span.start]
+            total.n_records[batch] += span.stop - span.start
+            _merge(total.table[:, batch], table)
+
     with workers.report.stage("checking the data") as advance:
-        return accumulate(matrix, empty, _add_chunk, workers, advance)
-
-
-def _add_chunk(total: Summary, chunk: Chunk, workers: Workers) -> None:
-    def summarise_tile(span: slice) -> np.ndarray:
-        tile = chunk.tile(span)
-        return layout.summarise_elements(tile.indptr, tile.values.ravel(), tile.n_records)
-
-    spans = chunk.spans()
-    by_tile = workers.map(summarise_tile, spans)
-    for span, table in zip(spans, by_tile, strict=True):
-        batch = chunk.batch[span.start]
-        total.n_records[batch] += span.stop - span.start
-        _merge(total.table[:, batch], table)
+        return accumulate(matrix, empty, add, workers, advance)
 
 
 def _merge(table: np.ndarray, other: np.ndarray) -> None:
@@ -252,12 +230,6 @@ def _merge(table: np.ndarray, other: np.ndarray) -> None:
         table[_ADDITIVE] += other[_ADDITIVE]
     np.minimum(table[_MIN], other[_MIN], out=table[_MIN])
     np.maximum(table[_MAX], other[_MAX], out=table[_MAX])
-
-
-# --- The adjusted values, held as a tile and a correction of low rank ---
-#
-# Batches, depth and covariates are all such corrections. None is subtracted from a tile that is
-# kept, since that would fill a sparse one.
 
 
 class Correction(NamedTuple):
@@ -286,36 +258,24 @@ class Scaling:
 
     def offset(self, chunk: Chunk, span: slice) -> np.ndarray | None:
         """Return each element's offset in the one batch that a tile holds."""
-        if self.offsets is None:
-            return None
-        return self.offsets[chunk.batch[span.start]]
+        return None if self.offsets is None else self.offsets[chunk.batch[span.start]]
 
     def correction(self, chunk: Chunk, span: slice) -> Correction | None:
         """Return what turns a tile's scaled values into adjusted ones, if they differ."""
         offset = self.offset(chunk, span)
         if offset is None:
             return None
-        intercept = np.ones(span.stop - span.start)
-        return Correction(
-            basis=np.column_stack([intercept, chunk.covariates[span]]),
-            coefficients=np.vstack([offset, self.slopes]),
-        )
+        basis = np.column_stack([np.ones(span.stop - span.start), chunk.covariates[span]])
+        return Correction(basis, np.vstack([offset, self.slopes]))
 
     def filled(self, chunk: Chunk, span: slice) -> Tile:
         """Return the scaled tile with each NaN replaced by the value that is 0 once adjusted."""
         tile = self.tile(chunk, span)
-        missing = np.flatnonzero(np.isnan(tile.values))
-        if len(missing) == 0:
-            return tile
-        values = tile.values.copy()
         if self.offsets is None:
-            values.ravel()[missing] = 0
+            tile.values[np.isnan(tile.values)] = 0
         else:
-            records = tile.records[missing]
-            elements = elements_of_entries(tile, missing)
-            fit = chunk.fit_at(span, records, elements, self.offsets, self.slopes)
-            values.ravel()[missing] = fit
-        return replace(tile, values=values)
+            chunk.fill_in(tile, span, Fill(self.offsets, self.slopes))
+        return tile
 
     def scorer(self, weights: sparse.csr_array) -> Callable[[Chunk, slice, Tile], np.ndarray]:
         """Return a function that gives y @ weights for a `filled` tile, of any batches."""

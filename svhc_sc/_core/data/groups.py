@@ -37,17 +37,6 @@ class GroupedCells:
     donor: np.ndarray | None
     summary: Summary  # by group
 
-    def deal(self, seed: int) -> np.ndarray:
-        """Return each cell's block. A group's cells, or the donors, are spread evenly."""
-        n_groups = self.group.max() + 1
-        n_blocks = np.clip(_SUMS_PER_GENE // n_groups, _FEWEST_BLOCKS, _MOST_BLOCKS)
-        rng = np.random.default_rng([seed, _DEAL_STREAM])
-        if self.donor is not None:
-            donor_places = rng.permutation(self.donor.max() + 1)
-            return donor_places[self.donor] % n_blocks
-        shuffled_within_groups = np.lexsort((rng.random(len(self.group)), self.group))
-        return np.argsort(shuffled_within_groups) % n_blocks
-
 
 @dataclass(frozen=True, eq=False)
 class BlockSums:
@@ -62,9 +51,15 @@ class BlockSums:
     def of(cls, cells: GroupedCells, seed: int, workers: Workers) -> BlockSums:
         matrix = cells.matrix
         has_missing = cells.summary.has_missing
-        block = cells.deal(seed)
-        n_blocks = block.max() + 1
         n_groups = cells.group.max() + 1
+        # The donors, or else each group's cells, are dealt out evenly.
+        rng = np.random.default_rng([seed, _DEAL_STREAM])
+        if cells.donor is not None:
+            place = rng.permutation(cells.donor.max() + 1)[cells.donor]
+        else:
+            place = np.argsort(np.lexsort((rng.random(len(cells.group)), cells.group)))
+        block = place % np.clip(_SUMS_PER_GENE // n_groups, _FEWEST_BLOCKS, _MOST_BLOCKS)
+        n_blocks = block.max() + 1
         # A slot is one group in one block.
         slot = block * n_groups + cells.group
         n_slots = n_blocks * n_groups
@@ -82,12 +77,8 @@ class BlockSums:
 
         layers = total.reshape(n_layers, n_blocks, n_groups, -1)
         sizes = np.bincount(slot, minlength=n_slots).reshape(n_blocks, n_groups)
-        return cls(
-            sizes=sizes.astype(np.float64),
-            sums=layers[0],
-            missing=layers[1] if has_missing else None,
-            by_donor=cells.donor is not None,
-        )
+        missing = layers[1] if has_missing else None
+        return cls(sizes.astype(np.float64), layers[0], missing, by_donor=cells.donor is not None)
 
     def take(self, blocks: np.ndarray, groups: np.ndarray) -> BlockSums:
         chosen = np.ix_(blocks, groups)

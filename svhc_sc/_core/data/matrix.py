@@ -1,22 +1,26 @@
-"""A selection of records and elements, wherever they are stored, visited chunk by chunk."""
+"""A selection of records and elements, wherever they are stored, and how it is visited.
+
+A `Matrix` is read in chunks that fit in memory, and a `Chunk` in tiles. A tile holds a few records
+of one batch, element by element. Dense and sparse tiles share the interface of `DenseTile`. Either
+can be read as a list of entries: those of element i are `indptr[i]:indptr[i + 1]`, in `records` and
+in the flattened `values`.
+"""
 
 from __future__ import annotations
 
-import math
 from collections.abc import Callable, Iterator
 from dataclasses import dataclass, field, replace
 from functools import cached_property, partial
 from itertools import pairwise
-from typing import Any
+from typing import Any, NamedTuple
 
 import numpy as np
 from scipy import sparse
 
 from ..kernels import layout, sweep
 from ..kernels.lanes import lane_array
-from ..kernels.layout import weighted_sums
 from ..runtime import memory
-from ..runtime.audience import worded
+from ..runtime.audience import has_option, option, option_set, worded
 
 TILE_RECORDS = 1024
 """Few enough that single-precision sums stay accurate, and a tile's counts stay in cache."""
@@ -29,99 +33,9 @@ _CHUNK_BYTES = 2**28
 _BYTES_PER_ENTRY = 80  # as read, in a tile, and in that tile's steps
 _FEWEST_CHUNK_RECORDS = 64
 _MOST_CHUNK_TILES = 32
-
-
-@dataclass(frozen=True, eq=False)
-class Fill:
-    """What stands for a NaN: offsets[batch] + covariates @ slopes."""
-
-    element_of: np.ndarray  # for each column of the source, its place in the other two
-    offsets: np.ndarray  # (batches, elements)
-    slopes: np.ndarray  # (covariates, elements)
-
-    def apply(self, tile: Tile, chunk: Chunk, span: slice) -> None:
-        """Fill in a tile in place. Its values are a copy, so the source is not changed."""
-        missing = np.flatnonzero(np.isnan(tile.values))
-        columns = chunk.columns[elements_of_entries(tile, missing)]
-        elements = self.element_of[columns]
-        values = chunk.fit_at(span, tile.records[missing], elements, self.offsets, self.slopes)
-        np.put(tile.values, missing, values)
-
-
-@dataclass(frozen=True, eq=False)
-class Chunk:
-    """Some records of a `Matrix`, in memory and sorted by batch."""
-
-    block: Any  # an array or a CSR matrix
-    rows: np.ndarray  # of `block`
-    columns: np.ndarray  # of `block`
-    records: np.ndarray  # positions in the `Matrix`
-    batch: np.ndarray
-    covariates: np.ndarray
-    fill: Fill | None
-    labels: dict[str, np.ndarray]
-
-    def in_batches(self) -> Chunk:
-        """Give a chunk of `Matrix.cut_by` its real batches back. Use the original's `spans`."""
-        return replace(self, batch=self.labels["batch"])
-
-    def spans(self) -> list[slice]:
-        """Return the records of each tile. No tile reaches across two batches."""
-        batch_changes = np.flatnonzero(np.diff(self.batch)) + 1
-        edges = [0, *batch_changes.tolist(), len(self.rows)]
-        spans = []
-        for batch_start, batch_stop in pairwise(edges):
-            for start in range(batch_start, batch_stop, TILE_RECORDS):
-                spans.append(slice(start, min(start + TILE_RECORDS, batch_stop)))
-        return spans
-
-    def tile(self, span: slice) -> Tile:
-        """Copy the records in `span` to a tile."""
-        tile: Tile
-        if sparse.issparse(self.block):
-            tile = self._sparse_tile(self.rows[span])
-        else:
-            tile = self._dense_tile(self.rows[span])
-        if self.fill is not None:
-            self.fill.apply(tile, self, span)
-        return tile
-
-    def fit_at(
-        self,
-        span: slice,
-        records: np.ndarray,
-        elements: np.ndarray,
-        offsets: np.ndarray,
-        slopes: np.ndarray,
-    ) -> np.ndarray:
-        """Evaluate offsets[batch] + covariates @ slopes at some entries of a tile."""
-        by_covariates = np.einsum("ik,ki->i", self.covariates[span][records], slopes[:, elements])
-        return offsets[self.batch[span][records], elements] + by_covariates
-
-    def _dense_tile(self, rows: np.ndarray) -> DenseTile:
-        if 2 * len(self.columns) < self.block.shape[1]:
-            # Most columns are not wanted, so they are not copied.
-            values = self.block[np.ix_(rows, self.columns)]
-            columns = np.arange(len(self.columns))
-        else:
-            values = self.block[rows]
-            columns = self.columns
-        dtype = np.float32 if self.block.dtype == np.float32 else np.float64
-        return DenseTile(layout.transpose(np.ascontiguousarray(values, dtype), columns))
-
-    def _sparse_tile(self, rows: np.ndarray) -> SparseTile:
-        block = self.block
-        indptr, records, values = layout.gather_rows(
-            block.indptr, block.indices, block.data, rows, self._element_of, len(self.columns)
-        )
-        return SparseTile(indptr, records, values, len(rows))
-
-    @cached_property
-    def _element_of(self) -> np.ndarray:
-        """The element in each column of `block`, or -1 if the column is not selected."""
-        element_of = np.full(self.block.shape[1], -1, np.int32)
-        element_of[self.columns] = np.arange(len(self.columns))
-        return element_of
+# The shares of non-zeros at which the other kind of tile is faster. In between, a tile stays as is.
+_SPARSE_BELOW = 0.2
+_DENSE_ABOVE = 0.4
 
 
 @dataclass(frozen=True, eq=False)
@@ -148,9 +62,7 @@ class Matrix:
     @classmethod
     def of(cls, source: Any, rows: np.ndarray, columns: np.ndarray) -> Matrix:
         """Make a matrix with one batch and no covariates."""
-        batch = np.zeros(len(rows), np.int64)
-        covariates = np.empty((len(rows), 0))
-        return cls(source, rows, columns, batch, covariates)
+        return cls(source, rows, columns, np.zeros(len(rows), np.int64), np.empty((len(rows), 0)))
 
     @property
     def n_records(self) -> int:
@@ -177,84 +89,132 @@ class Matrix:
         return replace(self.labelled(batch=self.batch), batch=group)
 
     def take_records(self, records: np.ndarray | slice) -> Matrix:
-        return replace(
-            self,
-            rows=self.rows[records],
-            batch=self.batch[records],
-            covariates=self.covariates[records],
-            labels={name: values[records] for name, values in self.labels.items()},
-        )
+        labels = {name: values[records] for name, values in self.labels.items()}
+        rows = self.rows[records]
+        batch = self.batch[records]
+        covariates = self.covariates[records]
+        return replace(self, rows=rows, batch=batch, covariates=covariates, labels=labels)
 
     def take_elements(self, elements: np.ndarray) -> Matrix:
         return replace(self, columns=self.columns[elements])
 
     def whole(self) -> Tile:
         """Return all of a matrix that is in memory as one tile, whatever its batches."""
-        chunk = self._chunk(self.source, self.rows, np.arange(self.n_records))
-        return chunk.tile(slice(None))
+        return self._chunk(self.source, np.arange(self.n_records)).tile(slice(None))
 
     def chunks(self) -> Iterator[Chunk]:
         """Visit every record once, in chunks that fit in memory."""
-        if self.in_memory:
-            return self._chunks_in_memory()
-        return self._chunks_from_disk()
-
-    def _chunks_in_memory(self) -> Iterator[Chunk]:
-        length = self._chunk_length(self.n_elements)
-        by_batch = np.argsort(self.batch, kind="stable")  # so that tiles are full
-        for records in np.split(by_batch, range(length, self.n_records, length)):
-            yield self._chunk(self.source, self.rows[records], records)
-
-    def _chunks_from_disk(self) -> Iterator[Chunk]:
         # A file is read across its whole width, and through the rows that are not selected.
-        length = self._chunk_length(self.source.shape[1])
-        start = 0
-        while start < self.n_records:
-            first_row = int(self.rows[start])
-            stop = int(np.searchsorted(self.rows, first_row + length))
-            last_row = int(self.rows[stop - 1])
-            records = start + np.argsort(self.batch[start:stop], kind="stable")
-            block = as_rows(self.source[first_row : last_row + 1])
-            yield self._chunk(block, self.rows[records] - first_row, records)
-            start = stop
-
-    def _chunk_length(self, n_columns: int) -> int:
-        """Return how many rows of `n_columns` to take at a time."""
+        n_columns = self.n_elements if self.in_memory else self.source.shape[1]
         row_bytes = _BYTES_PER_ENTRY * max(1.0, n_columns * _density(self.source))
         n_fitting = memory.budget(_CHUNK_BYTES) / row_bytes
         length = int(np.clip(n_fitting, _FEWEST_CHUNK_RECORDS, _MOST_CHUNK_TILES * TILE_RECORDS))
         if length > 2 * TILE_RECORDS:
             length -= length % (2 * TILE_RECORDS)  # whole tiles, as many for each of two threads
-        return length
 
-    def _chunk(self, block: Any, rows: np.ndarray, records: np.ndarray) -> Chunk:
-        selected = self.take_records(records)
+        if self.in_memory:
+            by_batch = np.argsort(self.batch, kind="stable")  # so that tiles are full
+            for records in np.split(by_batch, range(length, self.n_records, length)):
+                yield self._chunk(self.source, records)
+            return
+        start = 0
+        while start < self.n_records:
+            first_row = int(self.rows[start])
+            stop = int(np.searchsorted(self.rows, first_row + length))
+            records = start + np.argsort(self.batch[start:stop], kind="stable")
+            block = as_rows(self.source[first_row : int(self.rows[stop - 1]) + 1])
+            yield self._chunk(block, records, first_row)
+            start = stop
+
+    def _chunk(self, block: Any, records: np.ndarray, first_row: int = 0) -> Chunk:
+        own = self.take_records(records)
+        rows = own.rows - first_row
         return Chunk(
-            block=block,
-            rows=rows,
-            columns=self.columns,
-            records=records,
-            batch=selected.batch,
-            covariates=selected.covariates,
-            fill=self.fill,
-            labels=selected.labels,
+            block, rows, own.columns, records, own.batch, own.covariates, own.fill, own.labels
         )
+
+
+class Fill(NamedTuple):
+    """What stands for a NaN: offsets[batch] + covariates @ slopes."""
+
+    offsets: np.ndarray  # (batches, elements)
+    slopes: np.ndarray  # (covariates, elements)
+    element_of: np.ndarray | None = None  # each column's element, if not the chunk's own
+
+
+@dataclass(frozen=True, eq=False)
+class Chunk:
+    """Some records of a `Matrix`, in memory and sorted by batch."""
+
+    block: Any  # an array or a CSR matrix
+    rows: np.ndarray  # of `block`
+    columns: np.ndarray  # of `block`
+    records: np.ndarray  # positions in the `Matrix`
+    batch: np.ndarray
+    covariates: np.ndarray
+    fill: Fill | None
+    labels: dict[str, np.ndarray]
+
+    def in_batches(self) -> Chunk:
+        """Give a chunk of `Matrix.cut_by` its real batches back. Use the original's `spans`."""
+        return replace(self, batch=self.labels["batch"])
+
+    def spans(self) -> list[slice]:
+        """Return the records of each tile. No tile reaches across two batches."""
+        batch_changes = np.flatnonzero(np.diff(self.batch)) + 1
+        spans = []
+        for batch_start, batch_stop in pairwise([0, *batch_changes.tolist(), len(self.rows)]):
+            for start in range(batch_start, batch_stop, TILE_RECORDS):
+                spans.append(slice(start, min(start + TILE_RECORDS, batch_stop)))
+        return spans
+
+    def tile(self, span: slice) -> Tile:
+        """Copy the records in `span` to a tile."""
+        block = self.block
+        rows = self.rows[span]
+        columns = self.columns
+        tile: Tile
+        if sparse.issparse(block):
+            element_of = np.full(block.shape[1], -1, np.int32)
+            element_of[columns] = np.arange(len(columns))
+            stored = (block.indptr, block.indices, block.data)
+            entries = layout.gather_rows(stored, rows, element_of, len(columns))
+            tile = SparseTile(*entries, len(rows))
+        else:
+            if 2 * len(columns) < block.shape[1]:  # most are not wanted, so they are not copied
+                values = block[np.ix_(rows, columns)]
+                columns = np.arange(len(columns))
+            else:
+                values = block[rows]
+            dtype = np.float32 if block.dtype == np.float32 else np.float64
+            tile = DenseTile(layout.transpose(np.ascontiguousarray(values, dtype), columns))
+        if self.fill is not None:
+            self.fill_in(tile, span, self.fill)
+        return tile
+
+    def fill_in(self, tile: Tile, span: slice, fill: Fill) -> None:
+        """Replace each NaN of a tile in place. Its values are a copy of the source's."""
+        missing = np.flatnonzero(np.isnan(tile.values))
+        if len(missing) == 0:
+            return
+        records = tile.records[missing]
+        elements = elements_of_entries(tile, missing)
+        if fill.element_of is not None:
+            elements = fill.element_of[self.columns[elements]]
+        fit = np.einsum("ik,ki->i", self.covariates[span][records], fill.slopes[:, elements])
+        np.put(tile.values, missing, fill.offsets[self.batch[span][records], elements] + fit)
 
 
 def cannot_stream(what: str) -> str:
     """Return the message that refuses `what` for data that is not in memory."""
-    return worded(
-        python=(
-            f"{what} cannot be streamed from disk or Dask, as each resample needs all the data. "
-            "Load it with `adata.to_memory()`, or use the default options, with missing='mean' if "
-            "there are missing values."
-        ),
-        command=(
-            f"{what} cannot be streamed from disk, as each resample needs all the data. "
-            "Leave out --backed, or use the default options. If there are missing values, "
-            "`svhc-sc run` also needs --missing mean."
-        ),
+    load = worded(
+        python="Load it with `adata.to_memory()`", command=f"Leave out {option('backed')}"
     )
+    cure = f"{load}, or use the default options"
+    if has_option("missing"):
+        cure += f", with {option_set('missing', 'mean')} if there are missing values"
+    source = worded(python="disk or Dask", command="disk")
+    return f"{what} cannot be streamed from {source}, as each resample needs all the data. {cure}."
 
 
 def is_in_memory(source: Any) -> bool:
@@ -262,7 +222,6 @@ def is_in_memory(source: Any) -> bool:
 
 
 def is_dask(source: Any) -> bool:
-    # Dask is optional, so it is not imported for this.
     return hasattr(source, "__dask_graph__")
 
 
@@ -289,22 +248,9 @@ def as_rows(block: Any) -> Any:
 def _density(source: Any) -> float:
     """Return the share of the entries that is stored."""
     n_entries = max(1, source.shape[0] * source.shape[1])
-    if sparse.issparse(source):
-        return source.nnz / n_entries
     if hasattr(source, "group"):  # a sparse data set on disk
         return source.group["data"].shape[0] / n_entries
-    return 1.0
-
-
-# --- A tile: a few records of one batch, stored element by element ---
-#
-# Dense and sparse tiles share an interface, which `DenseTile` documents. Either can be read as a
-# list of entries: those of element i are `indptr[i]:indptr[i + 1]`, in `records` and in the
-# flattened `values`.
-
-# The shares of non-zeros at which the other kind of tile is faster. In between, a tile stays as is.
-_SPARSE_BELOW = 0.2
-_DENSE_ABOVE = 0.4
+    return source.nnz / n_entries if sparse.issparse(source) else 1.0
 
 
 @dataclass(frozen=True)
@@ -342,11 +288,13 @@ class DenseTile:
 
     def compact(self) -> Tile:
         """Return the other kind of tile if that is faster, or else this one."""
-        most_entries = int(_SPARSE_BELOW * self.values.size)
-        indptr, records, values = layout.non_zeros(self.values, most_entries)
-        if len(indptr) == 0:  # there are more than that
+        is_stored = self.values != 0
+        if np.count_nonzero(is_stored) > _SPARSE_BELOW * self.values.size:
             return self
-        return SparseTile(indptr, records, values, self.n_records)
+        entries = np.flatnonzero(is_stored)
+        indptr = np.searchsorted(entries, self.indptr)
+        records = (entries - np.repeat(self.indptr[:-1], np.diff(indptr))).astype(np.uint32)
+        return SparseTile(indptr, records, self.values.take(entries), self.n_records)
 
     def sums(self, weights: np.ndarray) -> np.ndarray:
         """Return Σ w x and Σ w x² of each element, as two rows."""
@@ -363,21 +311,20 @@ class DenseTile:
         """
         return partial(sweep.dense_moments, self.values.astype(dtype, copy=False))
 
-    def cross(self, order: sweep.SweptTree, dtype: type) -> Callable[..., None]:
+    def cross(self, tree: Any, dtype: type) -> Callable[..., None]:
         """Return the bootstrap's second pass, a function of (counts, table, cross).
 
         It adds each node's Σ w S_left S_right to `cross`. See `kernels.sweep` for the `table`.
         """
-        n_elements = self.n_elements
-        n_runs = math.ceil(self.n_records / sweep.DENSE_RUN)
-        runs: np.ndarray = np.empty((n_runs, n_elements, sweep.DENSE_RUN), dtype)
-        for run, start in zip(runs, range(0, self.n_records, sweep.DENSE_RUN), strict=True):
+        starts = range(0, self.n_records, sweep.DENSE_RUN)
+        runs: np.ndarray = np.empty((len(starts), self.n_elements, sweep.DENSE_RUN), dtype)
+        for run, start in zip(runs, starts, strict=True):
             run[:, : self.n_records - start] = self.values[:, start : start + sweep.DENSE_RUN]
 
         def add(counts: np.ndarray, table: np.ndarray, cross: np.ndarray) -> None:
-            stack_depth = len(table) - n_elements
+            stack_depth = len(table) - runs.shape[1]
             stack = lane_array(stack_depth * sweep.DENSE_RUN, dtype)
-            sweep.dense_cross(runs, order.steps, counts, table, stack, cross)
+            sweep.dense_cross(runs, tree.steps, counts, table, stack, cross)
 
         return add
 
@@ -393,6 +340,10 @@ class SparseTile:
     def n_elements(self) -> int:
         return len(self.indptr) - 1
 
+    @property
+    def entries(self) -> layout.Entries:
+        return self.indptr, self.records, self.values
+
     def array(self) -> sparse.csr_array:
         indices = self.records.view(np.int32)  # SciPy's are signed
         shape = (self.n_elements, self.n_records)
@@ -404,12 +355,9 @@ class SparseTile:
     def rescaled(self, shift: np.ndarray, scale: np.ndarray) -> SparseTile:
         n_entries = np.where(shift != 0, self.n_records, np.diff(self.indptr))
         indptr = np.append(0, n_entries.cumsum())
-        records = np.empty(indptr[-1], np.uint32)
-        values = np.empty(indptr[-1])
-        layout.rescale(
-            self.indptr, self.records, self.values, shift, scale, indptr, records, values
-        )
-        return SparseTile(indptr, records, values, self.n_records)
+        entries = (indptr, np.empty(indptr[-1], np.uint32), np.empty(indptr[-1]))
+        layout.rescale(self.entries, shift, scale, entries)
+        return SparseTile(*entries, self.n_records)
 
     def compact(self) -> Tile:
         if len(self.values) > _DENSE_ABOVE * self.n_elements * self.n_records:
@@ -421,36 +369,26 @@ class SparseTile:
         return np.stack([self.array() @ weights, squared.array() @ weights])
 
     def scores(self, weights: sparse.csr_array, span: slice = slice(None)) -> np.ndarray:
-        record_ptr, elements, values, _ = self._by_record
+        (record_ptr, elements, values), _ = self._by_record
         start, stop, _ = span.indices(self.n_records)
-        n_scores = weights.shape[1]
-        return weighted_sums(
-            record_ptr[start : stop + 1],
-            elements,
-            values,
-            weights.indptr.astype(np.int64),  # each type of index would be compiled
-            weights.indices.astype(np.int64),
-            weights.data,
-            n_scores,
-        )
+        in_span = (record_ptr[start : stop + 1], elements, values)
+        # Each type of index would be compiled.
+        indices = (weights.indptr.astype(np.int64), weights.indices.astype(np.int64))
+        return layout.weighted_sums(in_span, (*indices, weights.data), weights.shape[1])
 
     def moments(self, dtype: type) -> Callable[..., None]:
         values: np.ndarray = self.values.astype(dtype, copy=False)
-        return partial(sweep.sparse_moments, self.indptr, self.records, values)
+        return partial(sweep.sparse_moments, (self.indptr, self.records, values))
 
-    def cross(self, order: sweep.SweptTree, dtype: type) -> Callable[..., None]:
-        record_ptr, leaves, values, _ = self._by_record
+    def cross(self, tree: Any, dtype: type) -> Callable[..., None]:
+        (record_ptr, leaves, values), _ = self._by_record
         # The steps do not depend on the counts, so they are planned once for all resamples.
-        plan = sweep.plan_steps(record_ptr, leaves, values.astype(dtype), order.ancestors)
-        return partial(sweep.sparse_cross, *plan)
+        plan = sweep.plan_steps(record_ptr, leaves, values.astype(dtype), tree.ancestors)
+        return partial(sweep.sparse_cross, plan)
 
     @cached_property
-    def _by_record(self) -> tuple[np.ndarray, np.ndarray, np.ndarray, np.ndarray]:
-        """The same entries, listed record by record."""
-        all_elements = np.arange(self.n_elements)
-        return layout.by_record(
-            self.indptr, self.records, self.values, self.n_records, all_elements
-        )
+    def _by_record(self) -> tuple[layout.Entries, np.ndarray]:
+        return layout.by_record(self.entries, self.n_records, np.arange(self.n_elements))
 
 
 Tile = DenseTile | SparseTile

@@ -1,7 +1,7 @@
 """What scale some values are on, and how they become normalised logarithms.
 
-All matrices here are (cells, genes). Each cell is divided by its size factor and logged, so a file
-or a Dask array is normalised chunk by chunk.
+All matrices here are (cells or samples, genes). Each row is divided by its size factor and logged,
+so a file or a Dask array is normalised chunk by chunk.
 """
 
 from __future__ import annotations
@@ -10,6 +10,7 @@ from dataclasses import dataclass
 from functools import partial
 from typing import Any, Literal
 
+import dask.array
 import numpy as np
 from scipy import sparse
 
@@ -17,9 +18,7 @@ from ..runtime import memory
 from ..runtime.workers import Workers
 from .arrays import squared_distances
 from .matrix import Chunk, Matrix, as_rows, is_dask, is_in_memory
-from .passes import accumulate
-
-# --- From bulk counts to logarithms. All matrices here are (samples, genes) ---
+from .passes import map_records
 
 # For negative binomial counts, 1 / (4 * dispersion) evens out the variance of the logarithms.
 # Replicates that differ by 20 to 25% have a dispersion of 0.05.
@@ -32,75 +31,6 @@ _LEAST_COMPLETE_SHARE = 0.1
 _LEAST_EXPECTED_COUNT = 5  # a gene is then missed by chance in under 1% of samples
 _FEWEST_RATIOS = 10  # the median of fewer is noisier than the total
 _FEWEST_GENES_TO_JUDGE_TOTALS = 200  # among fewer, the median may be one program's doing
-
-
-def well_counted_genes(
-    counts: np.ndarray, min_counts: int = MIN_COUNTS, min_samples: int = MIN_SAMPLES
-) -> np.ndarray:
-    """Mask the genes that reach `min_counts`, at the median depth, in `min_samples` samples."""
-    totals = counts.sum(axis=1, keepdims=True)
-    needed = min_counts * totals / np.median(totals)
-    n_samples = (counts >= needed).sum(axis=0)
-    # In very shallow libraries a stray read would be enough.
-    has_enough_reads = counts.sum(axis=0) >= max(min_counts, 1)
-    return (n_samples >= min_samples) & has_enough_reads
-
-
-def estimate_size_factors(counts: np.ndarray) -> tuple[np.ndarray, bool]:
-    """Return the size factors, and whether they rest on the genes that every sample counts."""
-    is_complete = (counts > 0).all(axis=0)
-    if is_complete.mean() >= _LEAST_COMPLETE_SHARE:
-        return _median_of_ratios(counts[:, is_complete]), True
-    return _median_of_counted_ratios(counts), False
-
-
-def shifted_log(counts: np.ndarray, factors: np.ndarray, pseudocount: float) -> np.ndarray:
-    scaled = counts / factors[:, None]
-    return np.log2(scaled + pseudocount).astype(np.float32)
-
-
-def error_of_totals(counts: Any, totals: np.ndarray) -> np.ndarray | None:
-    """By what factor each total overstates its sample's depth, compared with the typical sample.
-
-    `counts` may be sparse. Returns None if few genes are counted in every sample, as in cells.
-    """
-    n_samples_of_gene = np.asarray((counts > 0).sum(axis=0)).ravel()
-    complete = np.flatnonzero(n_samples_of_gene == len(totals))
-    n_detected = np.count_nonzero(n_samples_of_gene)
-    if len(complete) < max(_FEWEST_GENES_TO_JUDGE_TOTALS, _LEAST_COMPLETE_SHARE * n_detected):
-        return None
-    values = counts[:, complete]
-    if hasattr(values, "toarray"):
-        values = values.toarray()
-    errors = totals / _median_of_ratios(np.asarray(values, np.float64))
-    return errors / np.median(errors)
-
-
-def _median_of_ratios(positive_counts: np.ndarray) -> np.ndarray:
-    """Each sample's median ratio to the genes' geometric means (Anders and Huber 2010)."""
-    logs = np.log(positive_counts)
-    log_ratios = logs - logs.mean(axis=0)
-    return np.exp(np.median(log_ratios, axis=1))
-
-
-def _median_of_counted_ratios(counts: np.ndarray) -> np.ndarray:
-    """Correct each total by the sample's median ratio to the pooled samples.
-
-    Only genes that the sample is deep enough to count take part. Rarer ones are seen only when
-    they are lucky, which would make a shallow sample seem deeper.
-    """
-    totals = counts.sum(axis=1)
-    gene_shares = counts.sum(axis=0) / totals.sum()
-    factors = totals.copy()
-    for sample, observed in enumerate(counts):
-        expected = totals[sample] * gene_shares
-        is_usable = (observed > 0) & (expected >= _LEAST_EXPECTED_COUNT)
-        if is_usable.sum() >= _FEWEST_RATIOS:
-            factors[sample] *= np.median(observed[is_usable] / expected[is_usable])
-    return factors / np.exp(np.log(factors).mean())
-
-
-# --- What scale some values are on, and how they become normalised logarithms ---
 
 HIGHEST_LOG = 50  # data with a larger value is not taken for logarithms
 
@@ -116,7 +46,7 @@ _HIGHEST_LEAST_COUNT = 100  # whole numbers that are all larger are intensities
 _LEAST_SKEW = 1.1  # of counts: their mean over their median. Scores and ranks stay below
 _LEAST_UNLOGGED_SKEW = 1.4  # logarithms stay below
 _MOST_NEGATIVE = 1 / 3  # of intensities less a background. Centred data has half or more
-_NOISE_SPREADS = 3  # of that background, which is added before the log to damp it
+_NOISE_SDS = 3  # standard deviations of that background, added before the log to damp it
 _LOG_ROUNDING = 1e-3  # logarithms may have been saved with three decimals
 _HIGHEST_TELLING_COUNT = 100  # beyond it, that rounding would make any number whole
 _FEWEST_TELLING_COUNTS = 4
@@ -152,12 +82,14 @@ def sample_rows(source: Any) -> np.ndarray:
     """Return a few rows of a matrix in any storage, as a dense array."""
     n_rows = source.shape[0]
     if n_rows <= _RUNS * _ROWS_PER_RUN:
-        runs = [source[:]]
-    else:
-        starts = np.linspace(0, n_rows - _ROWS_PER_RUN, _RUNS).astype(int).tolist()
-        runs = [source[start : start + _ROWS_PER_RUN] for start in starts]
-    blocks = [as_rows(run.compute() if is_dask(run) else run) for run in runs]
-    return np.vstack([block.toarray() if sparse.issparse(block) else block for block in blocks])
+        return _dense(source[:]).copy()
+    starts = np.linspace(0, n_rows - _ROWS_PER_RUN, _RUNS).astype(int).tolist()
+    return np.vstack([_dense(source[start : start + _ROWS_PER_RUN]) for start in starts])
+
+
+def _dense(block: Any) -> np.ndarray:
+    block = as_rows(block.compute() if is_dask(block) else block)
+    return block.toarray() if sparse.issparse(block) else block
 
 
 def judge_scale(sample: np.ndarray) -> Scale | None:
@@ -195,12 +127,10 @@ def judge_scale(sample: np.ndarray) -> Scale | None:
         return None
     if len(negative):
         noise = np.sqrt(np.square(negative).mean())
-        is_background = len(negative) <= _MOST_NEGATIVE * len(values) and noise < np.median(
-            positive
-        )
-        if not is_background or n_genes < _FEWEST_TO_COMPARE:
+        are_few = len(negative) <= _MOST_NEGATIVE * len(values)
+        if not are_few or noise >= np.median(positive) or n_genes < _FEWEST_TO_COMPARE:
             return None
-        return Scale("unlogged values", is_bulk=True, pseudocount=_NOISE_SPREADS * noise)
+        return Scale("unlogged values", is_bulk=True, pseudocount=_NOISE_SDS * noise)
     # Shares of one total have no natural unit.
     pseudocount = 1 if is_large else float(np.median(positive))
     return Scale("unlogged values", has_missing or in_bulk, pseudocount=pseudocount)
@@ -248,7 +178,8 @@ def normalised(
     if scale.is_bulk and source.shape[0] <= _MOST_BULK_SAMPLES:
         return _normalised_bulk(source, scale, size_factors)
     if size_factors is None:
-        totals = _totals(source, scale, workers)
+        matrix = Matrix.of(source, np.arange(source.shape[0]), np.arange(source.shape[1]))
+        totals = map_records(matrix, partial(_totals, scale), workers, "summing the counts")
         target = np.median(totals[totals > 0])
         are_shares = scale.kind == "unlogged values" and target <= _HIGHEST_TOTAL_OF_SHARES
         size_factors = totals / (_TARGET_OF_SHARES if are_shares else target)
@@ -262,8 +193,6 @@ def normalised(
         )
         logs = _log_normalised(scale, source, divisors)
     elif is_dask(source):
-        import dask.array  # Dask is optional
-
         by_chunk = dask.array.from_array(divisors, chunks=(source.chunks[0], 1))
         meta = dask.array.utils.meta_from_array(source, dtype=np.float32)
         logs = source.map_blocks(partial(_log_normalised, scale), by_chunk, meta=meta)
@@ -278,8 +207,7 @@ def _normalised_bulk(source: Any, scale: Scale, size_factors: np.ndarray | None)
         f"Normalising {source.shape[0]:,} bulk samples",
         "Use fewer genes or samples.",
     )
-    values = as_rows(source.compute() if is_dask(source) else source[:])
-    values = scale.unlogged(values.toarray() if sparse.issparse(values) else values)
+    values = scale.unlogged(_dense(source[:]))
     counts = np.nan_to_num(values.astype(np.float64), posinf=0)
     is_filled = counts.any(axis=1)
     counts = counts[is_filled]
@@ -302,53 +230,98 @@ def _normalised_bulk(source: Any, scale: Scale, size_factors: np.ndarray | None)
     return Normalised(logs, size_factors, well_counted, method, is_log2=True)
 
 
-def _totals(source: Any, scale: Scale, workers: Workers) -> np.ndarray:
-    matrix = Matrix.of(source, np.arange(source.shape[0]), np.arange(source.shape[1]))
-    totals = np.zeros(matrix.n_records)
-    with workers.report.stage("summing the counts") as advance:
-        for cells, sums in accumulate(matrix, list, partial(_add_totals, scale), workers, advance):
-            totals[cells] = sums
-    return totals
-
-
-def _add_totals(scale: Scale, by_chunk: list[Any], chunk: Chunk, _workers: Workers) -> None:
-    rows = chunk.block[chunk.rows[0] : chunk.rows[-1] + 1]
-    counts = _with_values(rows, np.nan_to_num(scale.unlogged(_values_of(rows)), posinf=0))
-    by_chunk.append((chunk.records, counts.sum(axis=1, dtype=np.float64)))
+def _totals(scale: Scale, chunk: Chunk, span: slice) -> np.ndarray:
+    first, last = chunk.rows[span][[0, -1]]
+    counts = _unlogged(scale, chunk.block[first : last + 1])
+    np.nan_to_num(counts.data if sparse.issparse(counts) else counts, copy=False, posinf=0)
+    return counts.sum(axis=1, dtype=np.float64)
 
 
 def _log_normalised(scale: Scale, block: Any, divisors: np.ndarray) -> Any:
-    block = as_rows(block)
-    values = scale.unlogged(_values_of(block))
-    if sparse.issparse(block):
-        divisors = np.repeat(divisors, np.diff(block.indptr))
+    logs = values = _unlogged(scale, as_rows(block))
+    if sparse.issparse(logs):
+        values = logs.data
+        divisors = np.repeat(divisors, np.diff(logs.indptr))
     values /= divisors
-    return _with_values(block, np.log1p(values, out=values))
+    np.log1p(values, out=values)
+    return logs
 
 
-def _values_of(block: Any) -> np.ndarray:
-    return block.data if sparse.issparse(block) else block
+def _unlogged(scale: Scale, block: Any) -> Any:
+    """Apply `scale.unlogged` to an array or a CSR matrix, whose indices are not copied."""
+    if not sparse.issparse(block):
+        return scale.unlogged(block)
+    return sparse.csr_array((scale.unlogged(block.data), block.indices, block.indptr), block.shape)
 
 
-def _with_values(block: Any, values: np.ndarray) -> Any:
-    if sparse.issparse(block):
-        return sparse.csr_array((values, block.indices, block.indptr), block.shape)
-    return values
-
-
+@dataclass(frozen=True, eq=False)
 class _NormalisedFile:
     """A data set on disk, whose rows are normalised as they are read."""
 
-    def __init__(self, source: Any, scale: Scale, divisors: np.ndarray) -> None:
-        self._source = source
-        self._scale = scale
-        self._divisors = divisors
+    source: Any
+    scale: Scale
+    divisors: np.ndarray
 
     def __getitem__(self, rows: slice) -> Any:
-        return _log_normalised(self._scale, self._source[rows], self._divisors[rows])
+        return _log_normalised(self.scale, self.source[rows], self.divisors[rows])
 
     def __getattr__(self, name: str) -> Any:
-        return getattr(self._source, name)  # its shape and its storage
+        return getattr(self.source, name)  # its shape and its storage
+
+
+def well_counted_genes(
+    counts: np.ndarray, min_counts: int = MIN_COUNTS, min_samples: int = MIN_SAMPLES
+) -> np.ndarray:
+    """Mask the genes that reach `min_counts`, at the median depth, in `min_samples` samples."""
+    totals = counts.sum(axis=1, keepdims=True)
+    needed = min_counts * totals / np.median(totals)
+    n_samples = (counts >= needed).sum(axis=0)
+    # In very shallow libraries a stray read would be enough.
+    has_enough_reads = counts.sum(axis=0) >= max(min_counts, 1)
+    return (n_samples >= min_samples) & has_enough_reads
+
+
+def estimate_size_factors(counts: np.ndarray) -> tuple[np.ndarray, bool]:
+    """Return the size factors, and whether they rest on the genes that every sample counts."""
+    is_complete = (counts > 0).all(axis=0)
+    if is_complete.mean() >= _LEAST_COMPLETE_SHARE:
+        return _median_of_ratios(counts[:, is_complete]), True
+    # Correct each total by the sample's median ratio to the pooled samples, in the genes that it is
+    # deep enough to count. Rarer ones are seen only by luck, and would make it seem deeper.
+    totals = counts.sum(axis=1)
+    gene_shares = counts.sum(axis=0) / totals.sum()
+    factors = totals.copy()
+    for sample, observed in enumerate(counts):
+        expected = totals[sample] * gene_shares
+        is_usable = (observed > 0) & (expected >= _LEAST_EXPECTED_COUNT)
+        if is_usable.sum() >= _FEWEST_RATIOS:
+            factors[sample] *= np.median(observed[is_usable] / expected[is_usable])
+    return factors / np.exp(np.log(factors).mean()), False
+
+
+def shifted_log(counts: np.ndarray, factors: np.ndarray, pseudocount: float) -> np.ndarray:
+    return np.log2(counts / factors[:, None] + pseudocount).astype(np.float32)
+
+
+def error_of_totals(counts: Any, totals: np.ndarray) -> np.ndarray | None:
+    """By what factor each total overstates its sample's depth, compared with the typical sample.
+
+    `counts` may be sparse. Returns None if few genes are counted in every sample, as in cells.
+    """
+    n_samples_of_gene = np.asarray((counts > 0).sum(axis=0)).ravel()
+    complete = np.flatnonzero(n_samples_of_gene == len(totals))
+    n_detected = np.count_nonzero(n_samples_of_gene)
+    if len(complete) < max(_FEWEST_GENES_TO_JUDGE_TOTALS, _LEAST_COMPLETE_SHARE * n_detected):
+        return None
+    errors = totals / _median_of_ratios(_dense(counts[:, complete]).astype(np.float64))
+    return errors / np.median(errors)
+
+
+def _median_of_ratios(positive_counts: np.ndarray) -> np.ndarray:
+    """Each sample's median ratio to the genes' geometric means (Anders and Huber 2010)."""
+    logs = np.log(positive_counts)
+    log_ratios = logs - logs.mean(axis=0)
+    return np.exp(np.median(log_ratios, axis=1))
 
 
 # --- Which bulk libraries look poor, judged without knowing the design ---
@@ -374,18 +347,12 @@ def distant_libraries(logs: np.ndarray) -> np.ndarray:
     if n_samples < _FEWEST_SAMPLES or is_well_measured.sum() < _FEWEST_GENES_LIBRARIES:
         return np.zeros(n_samples, dtype=bool)
 
-    distances = _distances_to_others(logs[:, is_well_measured])
+    logs = logs[:, is_well_measured]
+    centred = logs - logs.mean(axis=0, dtype=np.float64)
+    distances = np.sort(np.sqrt(squared_distances(centred, centred)))  # its own comes first
     n_neighbours = max(1, n_samples // _SAMPLES_PER_NEIGHBOUR)
-    reach = distances[:, n_neighbours - 1]
+    reach = distances[:, n_neighbours]
     usual_reach = np.median(reach)
     # A small group whose members agree with each other is biology.
-    has_replicate = distances[:, 0] <= usual_reach
+    has_replicate = distances[:, 1] <= usual_reach
     return (reach > DISTANT_FACTOR * usual_reach) & ~has_replicate
-
-
-def _distances_to_others(logs: np.ndarray) -> np.ndarray:
-    """Each sample's Euclidean distances, in rising order. Its own comes last, as infinity."""
-    centred = logs - logs.mean(axis=0, dtype=np.float64)
-    distances = np.sqrt(squared_distances(centred, centred))
-    np.fill_diagonal(distances, np.inf)
-    return np.sort(distances, axis=1)

@@ -1,7 +1,7 @@
 """Σ w x_i x_j for all pairs of elements, by the fastest of three routes.
 
-Dense tiles go to BLAS. In sparse ones, the *crowded* elements, which have many entries, are spread
-out LANES at a time and multiply the others' entries as vectors. The rest meet entry by entry.
+Dense tiles go to BLAS. In sparse ones, the *crowded* elements, which have many entries, are made
+dense LANES at a time and multiply the others' entries as vectors. The rest meet entry by entry.
 """
 
 from __future__ import annotations
@@ -39,11 +39,10 @@ def add_pair_sums(
     """Add each summand to `pairs[target]`, the first `n_rows` rows of a condensed matrix."""
     sparse_summands = [summand for summand in summands if isinstance(summand.tile, SparseTile)]
     targets = sorted({summand.target for summand in sparse_summands})
+    crowded = np.zeros(summands[0].tile.n_elements, dtype=bool)
     if sparse_summands:
         sparse_tiles = [summand.tile for summand in sparse_summands]
-        crowded = _crowded(sparse_tiles, len(targets), pairs.itemsize)
-    else:
-        crowded = np.zeros(summands[0].tile.n_elements, dtype=bool)
+        crowded[_crowded(sparse_tiles, len(targets), pairs.itemsize)] = True
     row_adders = workers.map(partial(_row_adder, np.flatnonzero(~crowded)), summands)
 
     def add_rows(start: int) -> None:
@@ -52,17 +51,19 @@ def add_pair_sums(
             add(start, stop, pairs[summand.target])
 
     def add_crowded(members: np.ndarray) -> None:
-        partners = _lane_partners(members, crowded, n_rows)
+        # Earlier crowded elements meet these members in their turn.
+        is_partner = ~crowded
+        is_partner[members[0] :] = True
+        # A pair is stored only if one of its elements is in the first rows.
+        partners = np.flatnonzero(is_partner if members[0] < n_rows else is_partner[:n_rows])
         most_records = max(summand.tile.n_records for summand in sparse_summands)
         panel = lane_array(most_records, pairs.dtype)
         for target in targets:
             sums = lane_array(len(partners), pairs.dtype)
             for tile, weights, tile_target in sparse_summands:
-                if tile_target != target:
-                    continue
-                kernels.add_to_lanes(
-                    tile.indptr, tile.records, tile.values, weights, members, partners, panel, sums
-                )
+                if tile_target == target:
+                    entries = (tile.indptr, tile.records, tile.values)
+                    kernels.add_to_lanes(entries, weights, members, partners, panel, sums)
             kernels.add_from_lanes(sums, members, partners, len(crowded), pairs[target])
 
     # No two jobs of a step write to the same pair, so they need no lock.
@@ -78,7 +79,7 @@ def add_dense_products(
 
 
 def _crowded(tiles: Sequence[Tile], n_targets: int, itemsize: int) -> np.ndarray:
-    """Return a mask of the elements that are cheaper as vectors, a multiple of LANES of them."""
+    """Return the elements that are cheaper as vectors, a multiple of LANES of them."""
     n_entries = np.diff(sum(tile.indptr for tile in tiles))  # of each element
     n_elements = len(n_entries)
     all_entries = n_entries.sum()
@@ -88,22 +89,7 @@ def _crowded(tiles: Sequence[Tile], n_targets: int, itemsize: int) -> np.ndarray
     cost_by_entry = n_entries * (all_entries / n_records)
     cost_in_lane = all_entries * itemsize * _LANE_BYTE_COST + n_targets * n_elements * _WRITE_COST
     n_crowded = np.count_nonzero(cost_by_entry > cost_in_lane) // LANES * LANES
-
-    fullest_first = np.argsort(-n_entries, kind="stable")
-    crowded = np.zeros(n_elements, dtype=bool)
-    crowded[fullest_first[:n_crowded]] = True
-    return crowded
-
-
-def _lane_partners(members: np.ndarray, crowded: np.ndarray, n_rows: int) -> np.ndarray:
-    """Return the elements that the ascending, crowded `members` are to be multiplied with."""
-    # Earlier crowded elements meet these members in their turn.
-    is_partner = ~crowded
-    is_partner[members[0] :] = True
-    if members[0] >= n_rows:
-        # A pair is stored only if one of its elements is in the first rows.
-        is_partner = is_partner[:n_rows]
-    return np.flatnonzero(is_partner)
+    return np.argsort(-n_entries, kind="stable")[:n_crowded]
 
 
 def _row_adder(uncrowded: np.ndarray, summand: Summand) -> Callable[[int, int, np.ndarray], None]:
@@ -117,11 +103,10 @@ def _row_adder(uncrowded: np.ndarray, summand: Summand) -> Callable[[int, int, n
         values = tile.values.take(drawn, axis=1)
         values *= np.sqrt(weights[drawn])
         return partial(add_dense_products, values, values)
-    by_record = layout.by_record(tile.indptr, tile.records, tile.values, tile.n_records, uncrowded)
+    by_record = layout.by_record(tile.entries, tile.n_records, uncrowded)
 
     def add(start: int, stop: int, pairs: np.ndarray) -> None:
         first, last = np.searchsorted(uncrowded, (start, stop))
-        rows = uncrowded[first:last]
-        kernels.add_scattered(tile.indptr, tile.records, *by_record, weights, rows, pairs)
+        kernels.add_scattered(tile.entries, by_record, weights, uncrowded[first:last], pairs)
 
     return add

@@ -1,17 +1,21 @@
-"""From a selected matrix to checked ones: one to build the tree on, and one to test it."""
+"""From a selected matrix to checked ones: one to build the tree on, and one to test it.
+
+A tree of samples needs more, which follows: its genes are chosen and centred, and the effects of
+what describes the samples are taken out.
+"""
 
 from __future__ import annotations
 
-from collections.abc import Callable, Iterator
+from collections.abc import Callable
 from dataclasses import dataclass, replace
 
 import numpy as np
 from scipy import sparse
 
 from ..runtime import audience
-from ..runtime.audience import option, worded
+from ..runtime.audience import has_option, option, option_set
 from ..runtime.workers import Workers
-from .adjustment import decorrelated, whitening, with_decorrelated_covariates, with_fit
+from .adjustment import decorrelated, with_fit
 from .arrays import indicators, squared_distances
 from .checked import CheckedMatrix, Fit, Summary, summarise
 from .matrix import Fill, Matrix
@@ -22,6 +26,7 @@ MIN_RECORDS = 3  # on two records, every correlation is ±1
 MIN_TRAINING_DONORS = 2
 MIN_TESTED_DONORS = 4
 _MIN_DEGREES_OF_FREEDOM = MIN_RECORDS - 1  # what that many records have after centring
+_VALUES_AT_ONCE = 2**21  # in a dense piece of sparse data
 
 
 @dataclass(frozen=True, eq=False)
@@ -63,14 +68,13 @@ class Prepared:
         """Leave out more elements, for a `flaw`. `elements` is a mask over those kept so far."""
         flaws = self.flaws.copy()
         flaws[np.flatnonzero(self.kept)[elements]] = flaw
-        remaining = np.flatnonzero(~elements)
-        _check_enough(len(remaining), MIN_ELEMENTS, f"{audience.elements()} that are not {flaw}")
-        return Prepared(
-            whole=self.whole.take_elements(remaining),
-            train=self.train.take_elements(remaining),
-            test=self.test.take_elements(remaining),
-            flaws=flaws,
-        )
+        return self._keeping(np.flatnonzero(~elements), flaws, f"are not {flaw}")
+
+    def _keeping(self, elements: np.ndarray, flaws: np.ndarray, which: str) -> Prepared:
+        _check_enough(len(elements), MIN_ELEMENTS, f"{audience.elements()} that {which}")
+        whole = self.whole.take_elements(elements)
+        train = self.train.take_elements(elements)
+        return Prepared(whole, train, self.test.take_elements(elements), flaws)
 
 
 def prepare(data: Input, holdout: float | None, seed: int, workers: Workers) -> Prepared:
@@ -79,76 +83,56 @@ def prepare(data: Input, holdout: float | None, seed: int, workers: Workers) -> 
     if holdout is None:
         whole = train = test = check_matrix(data, workers)
     else:
+        # With the held-out records as further batches, one pass summarises both parts.
         held_out = design.hold_out(holdout, seed)
-        whole, train, test = _check_parts(data, design, held_out, workers)
+        n_batches = int(data.matrix.batch.max()) + 1
+        split_matrix = replace(data.matrix, batch=data.matrix.batch + n_batches * held_out)
+        both = summarise(split_matrix, 2 * n_batches, workers)
+        check_finite(both, data.names)
+        # Each part is centred and fitted alone, so that the two stay independent.
+        parts = []
+        for mask, batches in ((~held_out, slice(n_batches)), (held_out, slice(n_batches, None))):
+            records = np.flatnonzero(mask)
+            part = replace(data, matrix=data.matrix.take_records(records))
+            summary = Summary(both.n_records[batches], both.table[:, batches])
+            parts.append(_fitted(part, summary, design.take(records), workers))
+        train, test = parts
+        whole = _fitted(data, train.summary + test.summary, design, workers)
 
     flaws = whole.summary.flaws()
     if whole.fit is not None:
         flaws[(flaws == "") & (whole.fit.spread == 0)] = "explained by the covariates"
-    if data.matrix.covariates.size:
-        for checked in (whole, train, test):
-            _check_degrees_of_freedom(checked)
-
-    kept = np.flatnonzero(flaws == "")
-    usable = f"{audience.elements()} that vary and have 3 or more observed values"
-    _check_enough(len(kept), MIN_ELEMENTS, usable)
-    return Prepared(
-        whole=whole.take_elements(kept),
-        train=train.take_elements(kept),
-        test=test.take_elements(kept),
-        flaws=flaws,
-    )
+    for checked in (whole, train, test):
+        fewest = min(checked.degrees_of_freedom, checked.design.degrees_of_freedom)
+        if data.matrix.covariates.size and fewest < _MIN_DEGREES_OF_FREEDOM:
+            msg = (
+                f"The covariates have {checked.matrix.covariates.shape[1]:,} terms, which leave "
+                f"too little of {checked.design.n_units:,} {audience.records()} or donors to test. "
+                "Adjust for fewer."
+            )
+            raise ValueError(msg)
+    usable = "vary and have 3 or more observed values"
+    return Prepared(whole, train, test, flaws)._keeping(np.flatnonzero(flaws == ""), flaws, usable)
 
 
 def check_matrix(data: Input, workers: Workers) -> CheckedMatrix:
     """Check all of the input, and leave no element out."""
-    matrix = data.matrix
-    n_batches = int(matrix.batch.max()) + 1
-    summary = summarise(matrix, n_batches, workers)
+    summary = summarise(data.matrix, int(data.matrix.batch.max()) + 1, workers)
     check_finite(summary, data.names)
-    design = Design.of(matrix.batch, data.donor)
-    return _fit_covariates(CheckedMatrix(matrix, summary, design, data.centre_batches), workers)
+    return _fitted(data, summary, Design.of(data.matrix.batch, data.donor), workers)
 
 
-def _check_parts(
-    data: Input, design: Design, held_out: np.ndarray, workers: Workers
-) -> tuple[CheckedMatrix, CheckedMatrix, CheckedMatrix]:
-    """Check all records, the training ones and the `held_out` ones.
-
-    Each part is centred and fitted alone, so that the two stay independent.
-    """
+def _fitted(data: Input, summary: Summary, design: Design, workers: Workers) -> CheckedMatrix:
+    """Fit the covariates, if there are any. The last become what depth adds to the others."""
     matrix = data.matrix
-    n_batches = int(matrix.batch.max()) + 1
-    # With the held-out records as further batches, one pass summarises both parts.
-    split_batch = np.where(held_out, matrix.batch + n_batches, matrix.batch)
-    summary = summarise(replace(matrix, batch=split_batch), 2 * n_batches, workers)
-    check_finite(summary, data.names)
-    train_summary = summary.take_batches(slice(n_batches))
-    test_summary = summary.take_batches(slice(n_batches, None))
-
-    def part(mask: np.ndarray, part_summary: Summary) -> CheckedMatrix:
-        records = np.flatnonzero(mask)
-        return CheckedMatrix(
-            matrix.take_records(records), part_summary, design.take(records), data.centre_batches
-        )
-
-    whole = CheckedMatrix(matrix, train_summary + test_summary, design, data.centre_batches)
-    train = part(~held_out, train_summary)
-    test = part(held_out, test_summary)
-    return (
-        _fit_covariates(whole, workers),
-        _fit_covariates(train, workers),
-        _fit_covariates(test, workers),
-    )
-
-
-def _fit_covariates(checked: CheckedMatrix, workers: Workers) -> CheckedMatrix:
-    matrix = checked.matrix
     if not matrix.covariates.size:
-        return checked
-    matrix = with_decorrelated_covariates(matrix)
-    design = checked.design.adjusted_for(matrix.covariates)
-    return with_fit(replace(checked, matrix=matrix, design=design), workers)
+        return CheckedMatrix(matrix, summary, design, data.centre_batches)
+    n_others = matrix.covariates.shape[1] - matrix.n_depth_terms
+    others = decorrelated(matrix.covariates[:, :n_others], matrix.batch)
+    depth = decorrelated(matrix.covariates[:, n_others:], matrix.batch, beside=others)
+    matrix = replace(matrix, covariates=np.hstack([others, depth]), n_depth_terms=depth.shape[1])
+    design = design.adjusted_for(matrix.covariates)
+    return with_fit(CheckedMatrix(matrix, summary, design, data.centre_batches), workers)
 
 
 def check_size(data: Input, holdout: float | None, cure: str = "") -> Design:
@@ -180,29 +164,22 @@ def check_split(n_units: int, holdout: float | None, *, by_donor: bool, cure: st
         n_needed = n_to_test
         reason = ""
     else:
-        n_needed = _fewest_to_split(n_to_build, n_to_test, holdout)
-        setting = worded(python=f"holdout={holdout}", command=f"--holdout {holdout}")
+        # The held-out number is rounded, so the bound is only close, and the next few are tried.
+        bound = int(max((n_to_build - 0.5) / (1 - holdout), (n_to_test - 0.5) / holdout))
+        candidates = np.arange(bound, bound + 3)
+        n_held_out = count_held_out(candidates, holdout)
+        is_enough = (candidates - n_held_out >= n_to_build) & (n_held_out >= n_to_test)
+        n_needed = candidates[np.argmax(is_enough)]
+        setting = option_set("holdout", float(holdout))
         reason = f" with {setting}: {n_to_build} to build the tree, {n_to_test} to test it"
     if n_units < n_needed:
-        msg = (
-            f"Too few {units} for a valid test: found {n_units}, need at least {n_needed}{reason}."
-        )
-        raise ValueError(f"{msg} {cure}".rstrip())
-
-
-def _fewest_to_split(n_to_build: int, n_to_test: int, holdout: float) -> int:
-    """Return the fewest units of which `holdout` leaves enough on both sides."""
-    # The held-out number is rounded, so the bound is only close, and the next few are tried.
-    bound = int(max((n_to_build - 0.5) / (1 - holdout), (n_to_test - 0.5) / holdout))
-    candidates = np.arange(bound, bound + 3)
-    n_held_out = count_held_out(candidates, holdout)
-    is_enough = (candidates - n_held_out >= n_to_build) & (n_held_out >= n_to_test)
-    return candidates[np.argmax(is_enough)]
+        found = f"found {n_units}, need at least {n_needed}{reason}"
+        raise ValueError(f"Too few {units} for a valid test: {found}. {cure}".rstrip())
 
 
 def check_finite(summary: Summary, names: np.ndarray) -> None:
     """Refuse infinite values, and name the first element that has one."""
-    infinite = np.flatnonzero(summary.infinite)
+    infinite = np.flatnonzero(np.isinf(summary.low) | np.isinf(summary.high))
     if len(infinite) == 0:
         return
     where = repr(names[infinite[0]])
@@ -215,28 +192,12 @@ def check_finite(summary: Summary, names: np.ndarray) -> None:
     raise ValueError(msg)
 
 
-def _check_degrees_of_freedom(checked: CheckedMatrix) -> None:
-    fewest = min(checked.degrees_of_freedom, checked.design.degrees_of_freedom)
-    if fewest < _MIN_DEGREES_OF_FREEDOM:
-        msg = (
-            f"The covariates have {checked.matrix.covariates.shape[1]:,} terms, which leave too "
-            f"little of {checked.design.n_units:,} {audience.records()} or donors to test. "
-            "Adjust for fewer."
-        )
-        raise ValueError(msg)
-
-
 def _check_enough(n_found: int, n_needed: int, what: str) -> None:
     if n_found < n_needed:
-        cure = worded(
-            python="Check `axis` and the masks.",
-            command="Check --mask-obs and --mask-var, and in `svhc-sc run` also --axis.",
-        )
+        options = [option(name) for name in ("mask_obs", "mask_var", "axis") if has_option(name)]
+        cure = f"Check {' and '.join(options)}."
         msg = f"Too few {what}: found {n_found}, need at least {n_needed}. {cure}"
         raise ValueError(msg)
-
-
-# --- Missing values replaced by their fitted means, so that every fast route serves the data ---
 
 
 def with_missing_filled(checked: CheckedMatrix, workers: Workers) -> CheckedMatrix:
@@ -244,60 +205,40 @@ def with_missing_filled(checked: CheckedMatrix, workers: Workers) -> CheckedMatr
 
     The values are filled in as tiles are read, so the user's data is not changed.
     """
-    matrix = checked.matrix
-    summary = checked.summary
-    if not summary.has_missing:
+    if not checked.summary.has_missing:
         return checked
-
-    if checked.fit is None:
-        offsets = summary.batch_means(unobserved=summary.mean)
-        slopes = np.zeros((matrix.covariates.shape[1], matrix.n_elements))
-    else:
-        offsets = checked.fit.offsets
-        slopes = checked.fit.slopes
+    offsets, slopes = checked.coefficients(unobserved=checked.summary.mean)
     # Going by the source's columns keeps the fill valid when elements are dropped or reordered.
-    element_of = np.zeros(matrix.source.shape[1], np.int64)
-    element_of[matrix.columns] = np.arange(matrix.n_elements)
-
-    matrix = replace(matrix, fill=Fill(element_of, offsets, slopes))
-    n_batches = len(offsets)
-    return replace(checked, matrix=matrix, summary=summarise(matrix, n_batches, workers))
-
-
-# --- The data of a tree of samples: its most variable genes, each centred across the samples ---
-#
-# A gene's mean abundance is the same in every sample, and would fill their correlations.
-
-_VALUES_AT_ONCE = 2**21  # in a dense piece of sparse data
+    element_of = np.zeros(checked.matrix.source.shape[1], np.int64)
+    element_of[checked.matrix.columns] = np.arange(checked.n_elements)
+    matrix = replace(checked.matrix, fill=Fill(offsets, slopes, element_of))
+    return replace(checked, matrix=matrix, summary=summarise(matrix, len(offsets), workers))
 
 
 def with_centred_records(checked: CheckedMatrix) -> CheckedMatrix:
-    """Subtract each record's mean over the elements.
+    """Subtract each record's mean over the elements, such as a gene's over the samples.
 
-    The means become a last covariate whose slope is 1, so sparse data stays sparse.
+    A gene's mean abundance is the same in every sample, and would fill their correlations. The
+    means become a last covariate whose slope is 1, so sparse data stays sparse.
     """
     matrix = checked.matrix
-    means = _record_means(matrix, has_missing=checked.summary.has_missing)
-    fit = checked.fit
-    n_elements = checked.n_elements
-    if checked.centre_batches:
-        # What the batches and covariates explain of the means is taken out already.
-        direction = decorrelated(means[:, None], matrix.batch, beside=matrix.covariates)
-        offsets = checked.summary.batch_means(0.0) if fit is None else fit.offsets
-    else:
-        direction = decorrelated(means[:, None], matrix.batch)
-        offsets = np.full((1, n_elements), means.mean())
+    tile = matrix.whole()
+    n_observed = np.full(tile.n_records, tile.n_elements)
+    if checked.summary.has_missing:
+        missing = np.flatnonzero(np.isnan(tile.values))
+        n_observed -= np.bincount(tile.records[missing], minlength=tile.n_records)
+        np.put(tile.values, missing, 0)
+    means = tile.array().sum(axis=0) / np.maximum(n_observed, 1)
+    offsets, slopes = checked.coefficients(unobserved=0.0)
+    if not checked.centre_batches:
+        offsets = np.full((1, checked.n_elements), means.mean())
+    # What the batches and covariates explain of the means is taken out already.
+    direction = decorrelated(means[:, None], matrix.batch, beside=matrix.covariates)
     slope = means @ direction / len(means)
-    no_slopes = np.empty((0, n_elements))
-    slopes = no_slopes if fit is None else fit.slopes
-    slopes = np.vstack([slopes, np.outer(slope, np.ones(n_elements))])
-    covariates = np.hstack([matrix.covariates, direction])
-    return replace(
-        checked,
-        matrix=replace(matrix, covariates=covariates).labelled(mean=means),
-        centre_batches=True,
-        fit=Fit(offsets, slopes, checked.summary.high - checked.summary.low, no_slopes),
-    )
+    slopes = np.vstack([slopes, np.outer(slope, np.ones(checked.n_elements))])
+    fit = Fit(offsets, slopes, checked.summary.high - checked.summary.low, kept_slopes=slopes[:0])
+    matrix = replace(matrix, covariates=np.hstack([matrix.covariates, direction]))
+    return replace(checked, matrix=matrix.labelled(mean=means), centre_batches=True, fit=fit)
 
 
 def most_variable_records(matrix: Matrix, n_wanted: int) -> np.ndarray:
@@ -306,38 +247,24 @@ def most_variable_records(matrix: Matrix, n_wanted: int) -> np.ndarray:
     Each record's highest and lowest value do not count, so that no outlier chooses the records.
     """
     variance = np.zeros(matrix.n_records)
-    for records, values in _dense_pieces(matrix):
-        values = values - _observed_mean(values)
-        n_counted = np.count_nonzero(~np.isnan(values), axis=0) - 2
-        values = np.nan_to_num(values, copy=False)
-        extremes = np.stack([values.min(axis=0), values.max(axis=0)])
-        sums = values.sum(axis=0) - extremes.sum(axis=0)
-        squares = np.einsum("ij,ij->j", values, values) - np.square(extremes).sum(axis=0)
-        variance[records] = squares - sums**2 / np.maximum(n_counted, 1)
-    return np.sort(np.argsort(-variance, kind="stable")[:n_wanted])
-
-
-def _record_means(matrix: Matrix, *, has_missing: bool) -> np.ndarray:
-    if not has_missing:
-        return matrix.whole().array().mean(axis=0, dtype=np.float64)
-    means = np.empty(matrix.n_records)
-    for records, values in _dense_pieces(matrix):
-        means[records] = _observed_mean(values)
-    return means
-
-
-def _observed_mean(values: np.ndarray) -> np.ndarray:
-    n_observed = np.count_nonzero(~np.isnan(values), axis=0)
-    return np.nansum(values, axis=0, dtype=np.float64) / np.maximum(n_observed, 1)
-
-
-def _dense_pieces(matrix: Matrix) -> Iterator[tuple[np.ndarray, np.ndarray]]:
-    """Yield a few records at a time: their positions, and their values, (elements, records)."""
     length = max(1, _VALUES_AT_ONCE // matrix.n_elements)
     for chunk in matrix.chunks():
         for start in range(0, len(chunk.records), length):
             span = slice(start, start + length)
-            yield chunk.records[span], chunk.tile(span).dense()
+            values = chunk.tile(span).dense()
+            n_counted = np.count_nonzero(~np.isnan(values), axis=0) - 2
+            values = np.nan_to_num(values - _observed_mean(values), copy=False)
+            extremes = np.stack([values.min(axis=0), values.max(axis=0)])
+            sums = values.sum(axis=0) - extremes.sum(axis=0)
+            squares = np.einsum("ij,ij->j", values, values) - np.square(extremes).sum(axis=0)
+            variance[chunk.records[span]] = squares - sums**2 / np.maximum(n_counted, 1)
+    return np.sort(np.argsort(-variance, kind="stable")[:n_wanted])
+
+
+def _observed_mean(values: np.ndarray) -> np.ndarray:
+    """The mean of each column without its NaN, or 0."""
+    n_observed = np.count_nonzero(~np.isnan(values), axis=0)
+    return np.nansum(values, axis=0, dtype=np.float64) / np.maximum(n_observed, 1)
 
 
 class Profiles:
@@ -365,7 +292,9 @@ class Profiles:
     def products(self, elements: np.ndarray) -> np.ndarray:
         """Return the inner products of these elements, once centred on their own mean."""
         values = self._rows(elements)
-        values = self._centred(values.T).T
+        values -= self._row_means(values.T).T
+        if self._has_missing:
+            values = np.nan_to_num(values, copy=False)
         return (values @ values.T).astype(np.float64)
 
     def points(self, elements: np.ndarray) -> np.ndarray:
@@ -386,11 +315,6 @@ class Profiles:
         if self.by_correlation:
             values -= self._row_means(values)
         return values
-
-    def _centred(self, values: np.ndarray) -> np.ndarray:
-        """Centre the rows in place. A missing value becomes its row's mean."""
-        values -= self._row_means(values)
-        return np.nan_to_num(values, copy=False) if self._has_missing else values
 
     def _row_means(self, values: np.ndarray) -> np.ndarray:
         return (_observed_mean(values.T) if self._has_missing else values.mean(axis=1))[:, None]
@@ -414,8 +338,7 @@ _ROUNDING = 1e-9
 
 def leverage(terms: np.ndarray) -> np.ndarray:
     """The weight of each element's own value in its fit. At 1, adjusting leaves nothing of it."""
-    basis = _basis(terms, np.ones(len(terms)))
-    return 1 / len(terms) + np.square(basis).sum(axis=1)
+    return 1 / len(terms) + np.square(_basis(terms)).sum(axis=1)
 
 
 def without_effects(values: np.ndarray, terms: np.ndarray) -> np.ndarray:
@@ -423,11 +346,21 @@ def without_effects(values: np.ndarray, terms: np.ndarray) -> np.ndarray:
 
     Each record keeps its mean, and missing values stay missing.
     """
-    basis = _basis(terms, np.ones(len(terms)))
+    basis = _basis(terms)
     if basis.shape[1] == 0:
         return values
     is_missing = np.isnan(values)
-    values = _filled(values, is_missing, basis)
+    if is_missing.any():
+        # Filling in missing values from the fit converges on the fit of the observed ones.
+        incomplete = is_missing.any(axis=0)
+        holes = is_missing[:, incomplete]
+        filled = values[:, incomplete]
+        fit = _observed_mean(filled)
+        for _ in range(_ROUNDS):
+            filled = np.where(holes, fit, filled)
+            fit = filled.mean(axis=0) + basis @ (basis.T @ filled)
+        values = values.copy()
+        values[:, incomplete] = filled
 
     # Weighting keeps an outlier from passing its noise on to the rest of its batch.
     variances = _variances(values, basis)
@@ -436,42 +369,20 @@ def without_effects(values: np.ndarray, terms: np.ndarray) -> np.ndarray:
     loadings = basis * sd
     adjusted = values - loadings @ ((basis / sd).T @ values)
 
-    noise_factor = _noise_factor(adjusted, variances, loadings)
-    adjusted += np.sqrt(noise_factor) * loadings @ _chance_effects(adjusted, basis.shape[1])
+    # Draw uncorrelated effects with a mean square of 1, in scale with each record's residuals.
+    shape = (basis.shape[1], values.shape[1])
+    draws = np.random.default_rng(_CHANCE_SEED).standard_normal(shape) * adjusted.std(axis=0)
+    left, _, right = np.linalg.svd(draws, full_matrices=False)
+    chance_effects = left @ right * np.sqrt(max(shape))
+    adjusted += np.sqrt(_noise_factor(adjusted, variances, loadings)) * loadings @ chance_effects
     adjusted[is_missing] = np.nan
     return adjusted
 
 
-def _basis(terms: np.ndarray, weights: np.ndarray) -> np.ndarray:
+def _basis(terms: np.ndarray, weights: np.ndarray | None = None) -> np.ndarray:
     """Orthonormal columns that span the centred terms, with each row times its weight's root."""
-    centred = terms - np.average(terms, axis=0, weights=weights)
-    weighted = centred * np.sqrt(weights)[:, None]
-    return weighted @ whitening(weighted.T @ weighted, weights @ np.square(terms)).T
-
-
-def _filled(values: np.ndarray, is_missing: np.ndarray, basis: np.ndarray) -> np.ndarray:
-    """Fill in missing values from the fit, which converges on that of the observed values."""
-    incomplete = np.flatnonzero(is_missing.any(axis=0))
-    if len(incomplete) == 0:
-        return values
-    holes = is_missing[:, incomplete]
-    filled = np.where(holes, 0, values[:, incomplete])
-    fit = filled.sum(axis=0) / np.maximum(np.count_nonzero(~holes, axis=0), 1)
-    for _ in range(_ROUNDS):
-        filled = np.where(holes, fit, filled)
-        fit = filled.mean(axis=0) + basis @ (basis.T @ filled)
-    values = values.copy()
-    values[:, incomplete] = filled
-    return values
-
-
-def _chance_effects(adjusted: np.ndarray, n_effects: int) -> np.ndarray:
-    """Draw uncorrelated effects with a mean square of 1, each record's in scale with its spread."""
-    n_records = adjusted.shape[1]
-    rng = np.random.default_rng(_CHANCE_SEED)
-    draws = rng.standard_normal((n_effects, n_records)) * adjusted.std(axis=0)
-    left, _, right = np.linalg.svd(draws, full_matrices=False)
-    return left @ right * np.sqrt(max(n_records, n_effects))
+    one_batch = np.zeros(len(terms), np.int64)
+    return decorrelated(terms, one_batch, weights=weights) / np.sqrt(len(terms))
 
 
 def _variances(values: np.ndarray, basis: np.ndarray) -> np.ndarray:

@@ -1,7 +1,9 @@
-"""What is resampled, and what is held out.
+"""What is resampled, what is held out, and how often each unit is drawn.
 
 A *unit* is drawn as a whole: a record, a donor, or a tiny batch. Each *stratum* is resampled
-separately.
+separately. The counts are exactly multinomial, and depend only on the seed, the resample and the
+unit. A stratum's draws are first shared among *pages* of its units, and each page then has a
+separate random stream. So any chunk of records can make its counts without the others.
 """
 
 from __future__ import annotations
@@ -9,7 +11,6 @@ from __future__ import annotations
 from collections.abc import Callable
 from dataclasses import dataclass, replace
 from functools import cached_property
-from typing import NamedTuple
 
 import numpy as np
 
@@ -17,10 +18,16 @@ from ..kernels import random
 from ..kernels.lanes import LANES, lane_array
 from ..kernels.random import PAGE_UNITS
 
+Counter = Callable[[int], np.ndarray]
+"""From a block's index to the counts of some units in its resamples, (units, LANES)."""
+
 # Batches with fewer records than this are drawn whole, if there are enough of them to resample.
 _TINY_BATCH = 10
 _FEWEST_TINY_BATCHES = 10
 _SPLIT_STREAM = 0  # keeps these random numbers apart from the seed's other uses
+_COUNT_STREAM = 1
+# Units up to which all pages' shares are drawn at once. A change gives a seed other resamples.
+_MOST_LISTED = 2**18
 _ROUNDING_MARGIN = 1e-9  # so that a whole number that came out slightly low is not rounded down
 
 
@@ -30,8 +37,7 @@ class Design:
 
     unit: np.ndarray  # of each record
     stratum_sizes: np.ndarray  # in units
-    n_slopes: int = 0
-    """The covariates that were fitted between units. Each costs a degree of freedom."""
+    n_slopes: int = 0  # covariates fitted between units, each of which costs a degree of freedom
 
     @classmethod
     def of(cls, batch: np.ndarray, donor: np.ndarray | None) -> Design:
@@ -40,8 +46,7 @@ class Design:
             # Donors are not stratified: a batch with one donor would never vary.
             return cls._from_labels(donor, np.zeros_like(donor))
 
-        n_records = len(batch)
-        records = np.arange(n_records)
+        records = np.arange(len(batch))
         batch_sizes = np.bincount(batch)
         is_tiny = (batch_sizes > 0) & (batch_sizes < _TINY_BATCH)
         if is_tiny.sum() < _FEWEST_TINY_BATCHES:
@@ -50,7 +55,7 @@ class Design:
         # Centring ties the records of a tiny batch together, so they are drawn together. Those
         # batches are the units of one further stratum, under labels that nothing else has.
         in_tiny_batch = is_tiny[batch]
-        unit = np.where(in_tiny_batch, n_records + batch, records)
+        unit = np.where(in_tiny_batch, len(batch) + batch, records)
         stratum = np.where(in_tiny_batch, len(batch_sizes), batch)
         return cls._from_labels(unit, stratum)
 
@@ -137,27 +142,6 @@ def n_blocks(n_resamples: int) -> int:
     return -(-n_resamples // LANES)  # rounds up
 
 
-# --- How often each unit is drawn ---
-#
-# The counts are exactly multinomial, and depend only on the seed, the resample and the unit. A
-# stratum's draws are first shared among *pages* of its units, and each page then has a separate
-# random stream. So any chunk of records can make its counts without the others.
-
-Counter = Callable[[int], np.ndarray]
-"""From a block's index to the counts of some units in its resamples, (units, LANES)."""
-
-_COUNT_STREAM = 1  # keeps these random numbers apart from the seed's other uses
-_MOST_LISTED = 2**18
-"""Units up to which all pages' shares are drawn at once. A change gives a seed other resamples."""
-
-
-class _Stream(NamedTuple):
-    """The source of one block's random counts."""
-
-    key: np.uint64
-    page_totals: np.ndarray | None  # (pages, LANES): the draws from each page, if they are listed
-
-
 @dataclass(frozen=True, eq=False)
 class Draws:
     """The resamples of `blocks`, each block being LANES resamples.
@@ -176,71 +160,58 @@ class Draws:
 
     def counter(self, units: np.ndarray, dtype: type = np.float64) -> Counter:
         """Return a function that counts how often `units` are drawn in a block's resamples."""
-        pages, page_offsets, slots = self._locate(units)
+        sizes = self.stratum_sizes
+        first_pages = self._first_pages
+        stratum_ends = np.cumsum(sizes)
+        stratum = np.searchsorted(stratum_ends, units, side="right")
+        place_in_stratum = units - (stratum_ends - sizes)[stratum]
+        page_in_stratum, place_in_page = np.divmod(place_in_stratum, PAGE_UNITS)
+        pages, first_unit, page_of_unit = np.unique(
+            first_pages[stratum] + page_in_stratum, return_index=True, return_inverse=True
+        )
+        # These pages are laid end to end. The last page of a stratum may be short.
+        n_remaining = sizes[stratum[first_unit]] - page_in_stratum[first_unit] * PAGE_UNITS
+        page_offsets = np.append(0, np.minimum(n_remaining, PAGE_UNITS).cumsum())
+        slots = page_offsets[page_of_unit] + place_in_page
         streams = self._streams
 
         def count_block(index: int) -> np.ndarray:
-            stream = streams[index]
-            if stream.page_totals is None:
-                totals = random.page_totals(
-                    stream.key, self.n_drawn, self.stratum_sizes, self._first_pages, pages
-                )
+            key, listed_totals = streams[index]
+            if listed_totals is None:
+                totals = random.page_totals(key, self.n_drawn, sizes, first_pages, pages)
             else:
-                totals = stream.page_totals[pages].astype(np.int64)
+                totals = listed_totals[pages].astype(np.int64)
             counts = lane_array(len(units), dtype)
             table = lane_array(page_offsets[-1], np.uint8)
-            random.draw_counts(stream.key, totals, pages, page_offsets, slots, table, counts)
+            random.draw_counts(key, totals, pages, page_offsets, slots, table, counts)
             return counts
 
         return count_block
-
-    def _locate(self, units: np.ndarray) -> tuple[np.ndarray, np.ndarray, np.ndarray]:
-        """Lay the pages that hold `units` end to end.
-
-        Returns those pages, the position at which each starts, and the position of each unit.
-        """
-        sizes = self.stratum_sizes
-        stratum_ends = np.cumsum(sizes)
-        stratum_starts = stratum_ends - sizes
-        stratum = np.searchsorted(stratum_ends, units, side="right")
-        page_in_stratum, place_in_page = np.divmod(units - stratum_starts[stratum], PAGE_UNITS)
-        pages, first_unit, page_of_unit = np.unique(
-            self._first_pages[stratum] + page_in_stratum, return_index=True, return_inverse=True
-        )
-        # The last page of a stratum may be short.
-        n_remaining = sizes[stratum[first_unit]] - page_in_stratum[first_unit] * PAGE_UNITS
-        page_lengths = np.minimum(n_remaining, PAGE_UNITS)
-        page_offsets = np.concatenate([[0], np.cumsum(page_lengths)])
-        return pages, page_offsets, page_offsets[page_of_unit] + place_in_page
 
     @cached_property
     def _first_pages(self) -> np.ndarray:
         """Each stratum's first page, followed by the number of all pages."""
         n_pages = (self.stratum_sizes + PAGE_UNITS - 1) // PAGE_UNITS
-        return np.concatenate([[0], np.cumsum(n_pages)])
+        return np.append(0, n_pages.cumsum())
 
     @cached_property
-    def _streams(self) -> list[_Stream]:
-        few_units = self.stratum_sizes.sum() <= _MOST_LISTED
+    def _streams(self) -> list[tuple[np.uint64, np.ndarray | None]]:
+        """Each block's key, and, if units are few, the draws in each page, (pages, LANES)."""
+        first_pages = self._first_pages
+        has_one_page = self.stratum_sizes <= PAGE_UNITS
         scale_code = round(self.scale * 1000)  # seeds are integers
         streams = []
         for block in self.blocks:
             rng = np.random.default_rng([self.seed, _COUNT_STREAM, scale_code, block])
             key = np.uint64(rng.integers(2**64, dtype=np.uint64))
-            page_totals = self._share_among_pages(rng) if few_units else None
-            streams.append(_Stream(key, page_totals))
+            totals = None
+            if self.stratum_sizes.sum() <= _MOST_LISTED:
+                totals = np.empty((first_pages[-1], LANES), np.int16)
+                totals[first_pages[:-1][has_one_page]] = self.n_drawn[has_one_page, None]
+                for stratum in np.flatnonzero(~has_one_page):
+                    size = self.stratum_sizes[stratum]
+                    shares = np.diff([*range(0, size, PAGE_UNITS), size]) / size
+                    pages = slice(first_pages[stratum], first_pages[stratum + 1])
+                    totals[pages] = rng.multinomial(self.n_drawn[stratum], shares, LANES).T
+            streams.append((key, totals))
         return streams
-
-    def _share_among_pages(self, rng: np.random.Generator) -> np.ndarray:
-        """Draw how many of its stratum's draws fall in each page, (pages, LANES)."""
-        first_pages = self._first_pages
-        totals = np.empty((first_pages[-1], LANES), np.int16)
-        has_one_page = self.stratum_sizes <= PAGE_UNITS
-        totals[first_pages[:-1][has_one_page]] = self.n_drawn[has_one_page, None]
-        for stratum in np.flatnonzero(~has_one_page):
-            size = self.stratum_sizes[stratum]
-            page_edges = [*range(0, size, PAGE_UNITS), size]
-            shares = np.diff(page_edges) / size
-            pages = slice(first_pages[stratum], first_pages[stratum + 1])
-            totals[pages] = rng.multinomial(self.n_drawn[stratum], shares, LANES).T
-        return totals

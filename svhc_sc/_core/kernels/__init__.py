@@ -15,6 +15,7 @@ Some habits recur, all for speed:
 from __future__ import annotations
 
 from collections.abc import Callable
+from functools import partial
 from typing import Any, TypeVar
 
 import numba
@@ -28,32 +29,13 @@ Function = TypeVar("Function", bound=Callable[..., Any])
 _KERNELS: set[Any] = set()  # to tell our compilations from those of other packages
 
 
-def kernel(function: Function) -> Function:
+def kernel(function: Function, fastmath: tuple[str, ...] = ("contract",)) -> Function:
     """Compile a function to run without the GIL, and cache it on disk.
 
     A product and a sum may be fused into one instruction. NaN and infinity keep their meaning.
     """
-    return _compile(function, fastmath={"contract"})
-
-
-def exact_kernel(function: Function) -> Function:
-    """Compile as `kernel` does, but round after every operation, on any processor."""
-    return _compile(function, fastmath=set())
-
-
-def summing_kernel(function: Function) -> Function:
-    """Compile as `kernel` does, but allow sums to be reordered, which lets them vectorise."""
-    return _compile(function, fastmath={"contract", "reassoc", "nsz"})
-
-
-def inlined(function: Function) -> Function:
-    """Let kernels call a plain function. It becomes part of them, and rounds as they do."""
-    return register_jitable(forceinline=True, error_model="numpy")(function)
-
-
-def _compile(function: Function, fastmath: set[str]) -> Function:
     # With NumPy's error model, a division by zero gives infinity or NaN and does not raise.
-    options = {"nogil": True, "error_model": "numpy", "fastmath": fastmath}
+    options = {"nogil": True, "error_model": "numpy", "fastmath": set(fastmath)}
     options["no_cfunc_wrapper"] = True  # only C would call it, and it takes time to compile
     try:
         compiled = numba.njit(cache=True, **options)(function)
@@ -63,13 +45,21 @@ def _compile(function: Function, fastmath: set[str]) -> Function:
     return compiled
 
 
+exact_kernel = partial(kernel, fastmath=())
+"""Rounds after every operation, on any processor."""
+summing_kernel = partial(kernel, fastmath=("contract", "reassoc", "nsz"))
+"""Allows sums to be reordered, which lets them vectorise."""
+inlined = register_jitable(forceinline=True, error_model="numpy")
+"""Lets kernels call a plain function. It becomes part of them, and rounds as they do."""
+
+
 def check_compiler() -> None:
     """Refuse to run with numba switched off: `lanes` has no counterpart in Python."""
     if numba.config.DISABLE_JIT:
-        cure = worded(
-            python="Unset it and start Python again.", command="Unset it and run this again."
+        msg = (
+            "NUMBA_DISABLE_JIT is set, but svhc_sc's kernels exist only in compiled form. "
+            f"Unset it and {worded(python='start Python', command='run this')} again."
         )
-        msg = f"NUMBA_DISABLE_JIT is set, but svhc_sc's kernels exist only in compiled form. {cure}"
         raise RuntimeError(msg)
 
 

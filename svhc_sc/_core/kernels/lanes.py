@@ -29,17 +29,9 @@ LANES = 32
 """The resamples in a block. Random streams are keyed by block and lane, so results depend on it."""
 
 _CACHE_LINE_BYTES = 64
+_CPU_FEATURES = get_host_cpu_features() if config.CPU_FEATURES is None else config.CPU_FEATURES
 
-
-def _has_avx512() -> bool:
-    """Whether the processor that numba compiles for has the 512-bit registers."""
-    features = config.CPU_FEATURES
-    if features is None:
-        features = get_host_cpu_features()
-    return "+avx512f" in features
-
-
-SEGMENT_LANES = LANES if _has_avx512() else 8
+SEGMENT_LANES = LANES if "+avx512f" in _CPU_FEATURES else 8
 """The lanes of doubles of which four sums fit in the registers. No result depends on it."""
 
 
@@ -48,8 +40,7 @@ def lane_array(n_rows: int, dtype: DTypeLike) -> np.ndarray:
     n_bytes = n_rows * LANES * np.dtype(dtype).itemsize
     buffer = np.zeros(n_bytes + _CACHE_LINE_BYTES, np.uint8)
     start = -buffer.ctypes.data % _CACHE_LINE_BYTES
-    aligned = buffer[start : start + n_bytes]
-    return aligned.view(dtype).reshape(n_rows, LANES)
+    return buffer[start : start + n_bytes].view(dtype).reshape(n_rows, LANES)
 
 
 class Lanes(types.Type):
@@ -73,12 +64,13 @@ class _LanesModel(models.PrimitiveModel):
 def _pointer(context: Any, builder: Any, signature: Any, args: Any, width: int) -> Any:
     """A pointer to the vector of `width` lanes with the index `args[1]`, in the array `args[0]`."""
     array_type, index_type = signature.args[:2]
-    array = context.make_array(array_type)(context, builder, args[0])
-    data = array.data
+    if array_type.ndim != 2 or array_type.layout != "C":
+        msg = f"Lanes need a C-contiguous matrix, not {array_type}."
+        raise TypeError(msg)
+    data = context.make_array(array_type)(context, builder, args[0]).data
     vector_type = context.get_value_type(Lanes(array_type.dtype, width))
     index = context.cast(builder, args[1], index_type, types.intp)
-    offset = builder.mul(index, index.type(width))
-    first_lane = builder.gep(data, [offset])
+    first_lane = builder.gep(data, [builder.mul(index, index.type(width))])
     return builder.bitcast(first_lane, vector_type.as_pointer())
 
 
@@ -100,10 +92,6 @@ def _as_lanes(context: Any, builder: Any, value: Any, source: Any, target: Lanes
     return builder.shuffle_vector(in_first_lane, in_first_lane, all_from_first)
 
 
-def _holds_lanes(array: Any) -> bool:
-    return isinstance(array, types.Array) and array.ndim == 2 and array.layout == "C"
-
-
 def _accessors(width: int) -> tuple[Any, Any, Any]:
     """Make `load`, `store` and `zeros` for arrays taken as consecutive vectors of `width` lanes.
 
@@ -112,9 +100,6 @@ def _accessors(width: int) -> tuple[Any, Any, Any]:
 
     @intrinsic
     def load(_typing: Any, array: Any, index: Any) -> Any:
-        if not _holds_lanes(array):
-            return None
-
         def generate(context: Any, builder: Any, signature: Any, args: Any) -> Any:
             pointer = _pointer(context, builder, signature, args, width)
             return builder.load(pointer, align=array.dtype.bitwidth // 8)
@@ -123,9 +108,6 @@ def _accessors(width: int) -> tuple[Any, Any, Any]:
 
     @intrinsic
     def store(_typing: Any, array: Any, index: Any, value: Any) -> Any:
-        if not _holds_lanes(array):
-            return None
-
         def generate(context: Any, builder: Any, signature: Any, args: Any) -> Any:
             vector = _as_lanes(context, builder, args[2], value, Lanes(array.dtype, width))
             pointer = _pointer(context, builder, signature, args, width)

@@ -1,4 +1,4 @@
-"""Kernels that rearrange and summarise a tile's entries.
+"""Kernels that rearrange and summarise a tile's entries, and weigh them into scores.
 
 A tile lists its entries element by element, as a CSR matrix of shape (N, records) does. Those of
 element i are `indptr[i]:indptr[i + 1]`, and each has its place in `records` and in `values`.
@@ -10,22 +10,21 @@ import numpy as np
 
 from . import kernel, summing_kernel
 
+Entries = tuple[np.ndarray, np.ndarray, np.ndarray]
+"""The three arrays of a CSR matrix. Those of a tile are (indptr, records, values)."""
+
 _DOUBLES_IN_A_CACHE_LINE = 8
 
 
 @kernel
 def gather_rows(
-    row_ptr: np.ndarray,
-    columns: np.ndarray,
-    data: np.ndarray,
-    rows: np.ndarray,
-    element_of: np.ndarray,
-    n_elements: int,
-) -> tuple[np.ndarray, np.ndarray, np.ndarray]:
-    """Take `rows` of a CSR matrix as a tile's (indptr, records, values), without stored zeros.
+    stored: Entries, rows: np.ndarray, element_of: np.ndarray, n_elements: int
+) -> Entries:
+    """Take `rows` of a CSR matrix as a tile, without stored zeros.
 
     `element_of` maps a column to its element, or to -1. A row's columns may be in any order.
     """
+    row_ptr, columns, data = stored
     # This is a counting sort. Each element is counted two places on, so that after the running
     # sum, indptr[element + 1] is its first free slot. Filling the slots moves that to its end.
     indptr = np.zeros(n_elements + 2, np.int64)
@@ -63,31 +62,6 @@ def transpose(block: np.ndarray, columns: np.ndarray) -> np.ndarray:
 
 
 @kernel
-def non_zeros(values: np.ndarray, max_entries: int) -> tuple[np.ndarray, np.ndarray, np.ndarray]:
-    """List the non-zeros of `values`, (N, records), as a tile's (indptr, records, values).
-
-    All three are empty if there are more than `max_entries`.
-    """
-    indptr = np.zeros(len(values) + 1, np.int64)
-    n_kept = np.uint64(0)
-    # The limit is checked only after each element, so one more element must fit.
-    capacity = max_entries + values.shape[1] + 1
-    records = np.empty(capacity, np.uint32)
-    kept_values = np.empty(capacity)
-    for element in range(len(values)):
-        for record in range(values.shape[1]):
-            # Every value is written, and a zero is overwritten by the next. That needs no branch.
-            value = values[element, record]
-            records[n_kept] = record
-            kept_values[n_kept] = value
-            n_kept += np.uint64(value != 0)
-        if n_kept > max_entries:
-            return indptr[:0], records[:0], kept_values[:0]
-        indptr[element + 1] = n_kept
-    return indptr, records[:n_kept], kept_values[:n_kept]
-
-
-@kernel
 def summarise_elements(indptr: np.ndarray, values: np.ndarray, n_records: int) -> np.ndarray:
     """Summarise each element. NaN is skipped.
 
@@ -122,17 +96,10 @@ def summarise_elements(indptr: np.ndarray, values: np.ndarray, n_records: int) -
 
 
 @kernel
-def rescale(
-    indptr: np.ndarray,
-    records: np.ndarray,
-    values: np.ndarray,
-    shift: np.ndarray,
-    scale: np.ndarray,
-    new_indptr: np.ndarray,
-    new_records: np.ndarray,
-    new_values: np.ndarray,
-) -> None:
+def rescale(tile: Entries, shift: np.ndarray, scale: np.ndarray, result: Entries) -> None:
     """List the entries of (x - shift) * scale. A shifted element needs room for every record."""
+    indptr, records, values = tile
+    new_indptr, new_records, new_values = result
     for element in range(len(shift)):
         origin = shift[element]
         factor = scale[element]
@@ -150,14 +117,12 @@ def rescale(
 
 
 @kernel
-def by_record(
-    indptr: np.ndarray, records: np.ndarray, values: np.ndarray, n_records: int, chosen: np.ndarray
-) -> tuple[np.ndarray, np.ndarray, np.ndarray, np.ndarray]:
-    """List the entries of the `chosen` elements record by record.
+def by_record(tile: Entries, n_records: int, chosen: np.ndarray) -> tuple[Entries, np.ndarray]:
+    """List the entries of the `chosen` elements record by record, each in the order of `chosen`.
 
-    Returns (record_ptr, elements, values, moved_to). Within a record, the elements are in the order
-    of `chosen`. `moved_to` is each old entry's new place, and is set only for the chosen elements.
+    Also returns each old entry's new place, which is set only for the chosen elements.
     """
+    indptr, records, values = tile
     # The same counting sort as in `gather_rows`.
     record_ptr = np.zeros(n_records + 2, np.int64)
     for element in chosen:
@@ -177,27 +142,14 @@ def by_record(
             elements[slot] = element
             moved_values[slot] = values[entry]
             moved_to[entry] = slot
-    return record_ptr[:-1], elements, moved_values, moved_to
-
-
-# --- Kernels on scores, which are weighted sums of a tile's elements ---
+    return (record_ptr[:-1], elements, moved_values), moved_to
 
 
 @kernel
-def weighted_sums(
-    record_ptr: np.ndarray,
-    elements: np.ndarray,
-    values: np.ndarray,
-    weight_ptr: np.ndarray,
-    score_of: np.ndarray,
-    weights: np.ndarray,
-    n_scores: int,
-) -> np.ndarray:
-    """Multiply a tile by a sparse matrix of weights, which gives (records, scores).
-
-    The first three arguments are the tile as `layout.by_record` lists it. The next three are the
-    weights, as a CSR matrix of shape (elements, scores).
-    """
+def weighted_sums(by_record: Entries, by_element: Entries, n_scores: int) -> np.ndarray:
+    """Multiply a tile, listed `by_record`, by a CSR matrix of weights, (elements, scores)."""
+    record_ptr, elements, values = by_record
+    weight_ptr, score_of, weights = by_element
     scores = np.zeros((len(record_ptr) - 1, n_scores))
     for record, record_scores in enumerate(scores):
         for entry in range(np.uint64(record_ptr[record]), np.uint64(record_ptr[record + 1])):

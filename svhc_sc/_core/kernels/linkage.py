@@ -224,7 +224,11 @@ def highest_clades(points: np.ndarray, n_merges: int) -> np.ndarray:
     children, heights = _ward_trees(points)
     highest = heights.argsort(kind="stable")[:, ::-1][:, :n_merges]  # a tied parent goes first
     ids = children[np.arange(len(points))[:, None], highest].reshape(len(points), -1)
-    return _clades(children, ids[:, 1:].copy())
+    n_sets, n_points, _ = points.shape
+    clades = np.zeros((n_sets, ids.shape[1] - 1, 2 * n_points - 1), dtype=bool)
+    np.put_along_axis(clades, ids[:, 1:, None], True, axis=2)
+    _mark_descendants(children, clades)
+    return clades[:, :, :n_points]
 
 
 def _ward_trees(points: np.ndarray) -> tuple[np.ndarray, np.ndarray]:
@@ -236,13 +240,6 @@ def _ward_trees(points: np.ndarray) -> tuple[np.ndarray, np.ndarray]:
     heights = np.empty((n_sets, n_points - 1), np.float32)
     _merge_all(products, products.view(np.int32), children, heights)
     return children, heights
-
-
-def _clades(children: np.ndarray, ids: np.ndarray) -> np.ndarray:
-    n_sets, n_merges, _ = children.shape
-    clades = np.zeros((n_sets, ids.shape[1], n_merges + 1), dtype=bool)
-    _mark_clades(children, ids, clades)
-    return clades
 
 
 @kernel
@@ -257,6 +254,7 @@ def _merge_all(
     Fills `children`, and `heights` with the costs of their merges.
     """
     n_sets, n_points, _ = products.shape
+    squares = np.empty(n_points, np.float32)
     size = np.empty(n_points, np.float32)
     height = np.empty(n_points, np.float32)
     cluster_id = np.empty(n_points, np.int64)
@@ -265,8 +263,13 @@ def _merge_all(
 
     for index in range(n_sets):
         costs = products[index]
-        _to_squared_distances(costs, height)
         for point in range(n_points):
+            squares[point] = costs[point, point]
+        for point in range(n_points):
+            row = costs[point]
+            own_square = squares[point]
+            for other in range(len(row)):  # the squared distance is the cost of two points
+                row[other] = abs(own_square + squares[other] - (row[other] + row[other]))
             size[point] = 1
             height[point] = 0
             cluster_id[point] = point
@@ -303,18 +306,6 @@ def _merge_all(
 
 
 @inlined
-def _to_squared_distances(products: np.ndarray, own_products: np.ndarray) -> None:
-    """Change `products` in place. `own_products` is scratch space."""
-    for point in range(len(products)):
-        own_products[point] = products[point, point]
-    for point in range(len(products)):
-        row = products[point]
-        own_product = own_products[point]
-        for other in range(len(row)):
-            row[other] = abs(own_product + own_products[other] - (row[other] + row[other]))
-
-
-@inlined
 def _nearest_open(cost_bits: np.ndarray, closed: np.ndarray) -> tuple[int, np.int32]:
     """The first cluster with the least cost, and that cost's bits.
 
@@ -347,27 +338,12 @@ def _join_costs(costs: np.ndarray, size: np.ndarray, left: int, right: int) -> N
 
 
 @kernel
-def _mark_clades(children: np.ndarray, ids: np.ndarray, clades: np.ndarray) -> None:
-    """Set the points of each of `ids`, (sets, clades), in `clades`."""
-    n_sets, n_clades, n_points = clades.shape
-    # Each clade is a run of a list that is linked in leaf order.
-    first = np.empty(2 * n_points - 1, np.int64)
-    last = np.empty(2 * n_points - 1, np.int64)
-    following = np.empty(n_points, np.int64)
-
+def _mark_descendants(children: np.ndarray, clades: np.ndarray) -> None:
+    """Set in `clades`, (sets, clades, ids), every id below one that is set."""
+    n_sets, n_merges, _ = children.shape
     for index in range(n_sets):
-        for point in range(n_points):
-            first[point] = last[point] = point
-        for merge in range(n_points - 1):
-            left = children[index, merge, 0]
-            right = children[index, merge, 1]
-            first[n_points + merge] = first[left]
-            last[n_points + merge] = last[right]
-            following[last[left]] = first[right]
-
-        for clade in range(n_clades):
-            point = first[ids[index, clade]]
-            clades[index, clade, point] = True
-            while point != last[ids[index, clade]]:
-                point = following[point]
-                clades[index, clade, point] = True
+        for clade in range(clades.shape[1]):
+            inside = clades[index, clade]
+            for merge in range(n_merges - 1, -1, -1):
+                for side in range(2):
+                    inside[np.uint64(children[index, merge, side])] |= inside[n_merges + 1 + merge]

@@ -13,18 +13,10 @@ from typing import NamedTuple
 
 import numpy as np
 
-from . import inlined, kernel, summing_kernel
+from . import inlined, kernel, lanes, summing_kernel
 from .correlation import pair_correlation
-from .lanes import (
-    LANES,
-    SEGMENT_LANES,
-    load,
-    load_segment,
-    store,
-    store_segment,
-    zeros,
-    zeros_segment,
-)
+from .lanes import LANES, SEGMENT_LANES, load, store, zeros
+from .layout import Entries
 
 GRID = 2.0**40
 """Distances are rounded to 1 / GRID, so that ties do not depend on the order of a sum."""
@@ -87,18 +79,14 @@ def _set_lost_sums(start: int, holes: Holes, weights: np.ndarray, lost: np.ndarr
 
 @kernel
 def _set_shared_sums(
-    i: int,
-    element_sums: np.ndarray,
-    holes: Holes,
-    weights: np.ndarray,
-    lost: np.ndarray,
-    shared: np.ndarray,
+    i: int, element_sums: np.ndarray, holes: Holes, weights: np.ndarray, scratch: tuple
 ) -> None:
     """Set `shared[:, j]`, j > i, to Σ w (1, x_j, x_j², x_i, x_i²) over the records that both have.
 
-    `element_sums` is from `Holes`. Call this for i = 0, 1, ... in turn, since `lost`,
-    (2, N, LANES), is filled at every LANES-th call and read by those that follow.
+    `element_sums` is from `Holes`, and `scratch` is (lost, shared). Call this for i = 0, 1, ... in
+    turn, since `lost`, (2, N, LANES), is filled at every LANES-th call and read by the next ones.
     """
+    lost, shared = scratch
     first_partner = np.uint64(i + 1)
     n_elements = np.uint64(element_sums.shape[1])
     lane = np.uint64(i % LANES)
@@ -157,14 +145,14 @@ def to_pairwise_angular(
 ) -> None:
     """Turn products into 1 - correlation (`centre` 1) or 1 - cosine (`centre` 0), in place.
 
-    An element whose spread is within its `spread_floor` has correlation 0.
+    An element whose centred sum of squares is within its `spread_floor` has correlation 0.
     """
     n_elements = len(floors)
     shared = np.empty((5, n_elements))
     lost = np.empty((2, n_elements, LANES))
 
     for i in range(n_elements - 1):
-        _set_shared_sums(i, element_sums, holes, weights, lost, shared)
+        _set_shared_sums(i, element_sums, holes, weights, (lost, shared))
         row = pair_row(pairs, n_elements, i)
         floor_i = floors[i]
         floor_j = floors[i + 1 :]
@@ -199,7 +187,7 @@ def to_euclidean(
     lost = np.empty((2, n_elements, LANES))
 
     for i in range(n_elements - 1):
-        _set_shared_sums(i, element_sums, holes, weights, lost, shared)
+        _set_shared_sums(i, element_sums, holes, weights, (lost, shared))
         row = pair_row(pairs, n_elements, i)
         n_shared = shared[0, i + 1 :]
         squares_j = shared[2, i + 1 :]
@@ -294,29 +282,23 @@ def _set_products(first: int, values: np.ndarray, weighted: np.ndarray, row: np.
         element_2 = np.uint64(min(j + 2, n_elements - 1))
         element_3 = np.uint64(min(j + 3, n_elements - 1))
         for segment in range(_N_SEGMENTS):
-            sum_0 = sum_1 = sum_2 = sum_3 = zeros_segment(weighted)
+            sum_0 = sum_1 = sum_2 = sum_3 = lanes.zeros_segment(weighted)
             for record in range(n_records):
-                factor = load_segment(weighted, record * _N_SEGMENTS + segment)
+                factor = lanes.load_segment(weighted, record * _N_SEGMENTS + segment)
                 sum_0 = sum_0 + factor * values[element_0, record]
                 sum_1 = sum_1 + factor * values[element_1, record]
                 sum_2 = sum_2 + factor * values[element_2, record]
                 sum_3 = sum_3 + factor * values[element_3, record]
-            store_segment(row, j * _N_SEGMENTS + segment, sum_0)
-            store_segment(row, (j + 1) * _N_SEGMENTS + segment, sum_1)
-            store_segment(row, (j + 2) * _N_SEGMENTS + segment, sum_2)
-            store_segment(row, (j + 3) * _N_SEGMENTS + segment, sum_3)
+            lanes.store_segment(row, j * _N_SEGMENTS + segment, sum_0)
+            lanes.store_segment(row, (j + 1) * _N_SEGMENTS + segment, sum_1)
+            lanes.store_segment(row, (j + 2) * _N_SEGMENTS + segment, sum_2)
+            lanes.store_segment(row, (j + 3) * _N_SEGMENTS + segment, sum_3)
 
 
 @kernel
-def _set_distances(
-    i: int,
-    elements: ElementArrays,
-    counts: np.ndarray,
-    element_sums: np.ndarray,
-    weighted: np.ndarray,
-    row: np.ndarray,
-) -> None:
+def _set_distances(i: int, arguments: tuple) -> None:
     """Set `row[j]` to the distance between i and j, for each j > i."""
+    elements, counts, element_sums, weighted, row = arguments
     values, observed, indptr, missing, centre = elements
     n_elements, n_records = values.shape
     n_observed = element_sums[0]
@@ -372,7 +354,7 @@ def node_sums(
     """
     n_elements = len(next_ancestor) + 1
     for i in range(n_elements - 1):
-        _set_distances(i, elements, counts, element_sums, weighted, row)
+        _set_distances(i, (elements, counts, element_sums, weighted, row))
         node = 0
         for j in range(i + 1, n_elements):
             # A parent has a higher index than its children, so the highest so far joins i and j.
@@ -393,7 +375,7 @@ def all_distances(
     distances = np.empty((LANES, n_elements * (n_elements - 1) // 2))
     start = 0
     for i in range(n_elements - 1):
-        _set_distances(i, elements, counts, element_sums, weighted, row)
+        _set_distances(i, (elements, counts, element_sums, weighted, row))
         for lane in range(LANES):
             for j in range(i + 1, n_elements):
                 distances[lane, start + j - i - 1] = row[j, lane]
@@ -409,20 +391,11 @@ def all_distances(
 
 @kernel
 def add_scattered(
-    indptr: np.ndarray,
-    records: np.ndarray,
-    record_ptr: np.ndarray,
-    elements: np.ndarray,
-    values: np.ndarray,
-    moved_to: np.ndarray,
-    weights: np.ndarray,
-    rows: np.ndarray,
-    pairs: np.ndarray,
+    tile: Entries, listed: tuple, weights: np.ndarray, rows: np.ndarray, pairs: np.ndarray
 ) -> None:
-    """Add the products of each element in `rows` with every later element that is listed.
-
-    `record_ptr`, `elements`, `values` and `moved_to` are that list, from `layout.by_record`.
-    """
+    """Add the products of each element in `rows` with every later one that `by_record` `listed`."""
+    indptr, records, _ = tile
+    (record_ptr, elements, values), moved_to = listed
     n_elements = len(indptr) - 1
     sums = np.zeros(n_elements)
     for i in rows:
@@ -444,9 +417,7 @@ def add_scattered(
 
 @kernel
 def add_to_lanes(
-    indptr: np.ndarray,
-    records: np.ndarray,
-    values: np.ndarray,
+    tile: Entries,
     weights: np.ndarray,
     members: np.ndarray,
     partners: np.ndarray,
@@ -458,6 +429,7 @@ def add_to_lanes(
     Here a lane holds a member, and not a resample. `panel`, (records, LANES), is scratch space for
     the members' weighted values in dense form.
     """
+    indptr, records, values = tile
     for record in range(len(weights)):
         store(panel, record, 0.0)
     for lane, member in enumerate(members):

@@ -22,13 +22,12 @@ The tree ((0, 1), (2, 3)), with nodes 0, 1 and 2, takes these steps:
 
 from __future__ import annotations
 
-from typing import Protocol
-
 import numpy as np
 
 from . import inlined, kernel, summing_kernel
 from .correlation import MIN_SHARED, varies
 from .lanes import LANES, if_above, load, store, zeros
+from .layout import Entries
 from .pairs import GRID, pair_row
 
 DENSE_RUN = 32
@@ -37,29 +36,12 @@ DENSE_RUN = 32
 _A_SUM = -1  # in `plan_steps`, a side of a node that is a partial sum and not a single entry
 
 
-class SweptTree(Protocol):
-    """What a sweep needs of a tree."""
-
-    @property
-    def steps(self) -> np.ndarray: ...
-
-    @property
-    def ancestors(self) -> np.ndarray: ...
-
-
-# The first pass
-
-
 @kernel
 def sparse_moments(
-    indptr: np.ndarray,
-    records: np.ndarray,
-    values: np.ndarray,
-    counts: np.ndarray,
-    sums: np.ndarray,
-    squares: np.ndarray,
+    tile: Entries, counts: np.ndarray, sums: np.ndarray, squares: np.ndarray
 ) -> None:
     """Add each element's Σ w x to `sums`, and its Σ w x² to `squares`. Both are (N, LANES)."""
+    indptr, records, values = tile
     for element in range(len(indptr) - 1):
         tile_sum = zeros(counts)
         tile_squares = zeros(counts)
@@ -124,7 +106,7 @@ def add_batch_moments(
 def set_multipliers(
     moments: np.ndarray, centring: np.ndarray, multipliers: np.ndarray, least_left: np.ndarray
 ) -> None:
-    """Set `multipliers`, (N, LANES), to 1 / √spread, or to 0 where an element is constant.
+    """Set `multipliers`, (N, LANES), to 1 / √(centred sum of squares), or to 0 for a constant.
 
     `moments[:2]` are Σ w y and Σ w y², and `moments[-2:]` are the same before batches were
     centred. Without batches, those are the same two rows. `centring` is 1 / Σ w, or 0 for cosines.
@@ -138,21 +120,18 @@ def set_multipliers(
         raw_sums = moments[-2, element]
         raw_squares = moments[-1, element]
         for lane in range(LANES):
-            spread = squares[lane] - centring[lane] * sums[lane] ** 2
-            raw_spread = raw_squares[lane] - centring[lane] * raw_sums[lane] ** 2
-            share_left = min(spread, raw_spread) / raw_squares[lane]
-            multipliers[element, lane] = 1 / np.sqrt(spread) if varies(share_left, 1.0) else 0.0
+            centred = squares[lane] - centring[lane] * sums[lane] ** 2
+            raw_centred = raw_squares[lane] - centring[lane] * raw_sums[lane] ** 2
+            share_left = min(centred, raw_centred) / raw_squares[lane]
+            multipliers[element, lane] = 1 / np.sqrt(centred) if varies(share_left, 1.0) else 0.0
             # An element of all zeros gives NaN, which this comparison passes over.
             least_left[lane] = share_left if share_left < least_left[lane] else least_left[lane]
-
-
-# The second pass
 
 
 @kernel
 def plan_steps(
     record_ptr: np.ndarray, leaves: np.ndarray, values: np.ndarray, ancestors: np.ndarray
-) -> tuple[np.ndarray, np.ndarray, np.ndarray]:
+) -> Entries:
     """For each record, list the steps through the nodes that have a non-zero on both sides.
 
     Those nodes are the lowest common ancestors of neighbouring non-zeros. They do not depend on the
@@ -230,18 +209,12 @@ def plan_steps(
 
 
 @kernel
-def sparse_cross(
-    step_ptr: np.ndarray,
-    steps: np.ndarray,
-    factors: np.ndarray,
-    counts: np.ndarray,
-    table: np.ndarray,
-    cross: np.ndarray,
-) -> None:
+def sparse_cross(plan: Entries, counts: np.ndarray, table: np.ndarray, cross: np.ndarray) -> None:
     """Add Σ w S_left S_right to `cross`, (N - 1, LANES), by the plan from `plan_steps`.
 
     Overwrites the stack in `table`.
     """
+    step_ptr, steps, factors = plan
     running = zeros(counts)
     n_nodes = np.uint32(len(cross))
     for record in range(len(step_ptr) - 1):
@@ -496,8 +469,8 @@ def correlation_sums(
                 total += weighted
                 squares += weighted * ranks[entry]
                 product += weighted * running[record]
-            spread = squares - total * total / total_weight
-            scale = 1 / np.sqrt(spread) if varies(spread, squares) else 0.0
+            centred = squares - total * total / total_weight
+            scale = 1 / np.sqrt(centred) if varies(centred, squares) else 0.0
             for entry, record in enumerate(own_records):
                 running[record] += scale * ranks[entry]
             product *= scale

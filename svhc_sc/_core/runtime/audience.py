@@ -2,13 +2,14 @@
 
 A message names options and cures through these functions, so it is written once and is right for
 both. The command says who is reading with `at_command_line`; otherwise the reader is in Python.
+The checks of plain arguments at the end take the name that the argument has in Python.
 """
 
 from __future__ import annotations
 
 import re
 from collections.abc import Collection, Iterator
-from contextlib import contextmanager
+from contextlib import AbstractContextManager, contextmanager
 from contextvars import ContextVar
 from dataclasses import dataclass
 from numbers import Integral, Real
@@ -32,42 +33,38 @@ _is_bulk: ContextVar[bool] = ContextVar("is_bulk", default=False)
 _clustered: ContextVar[Clustered] = ContextVar("clustered", default="genes")
 
 
-@contextmanager
-def at_command_line(options: Collection[str]) -> Iterator[CommandLine]:
+def at_command_line(options: Collection[str]) -> AbstractContextManager[CommandLine]:
     """Within this, messages are in the command's terms."""
-    command_line = CommandLine(options)
-    token = _command_line.set(command_line)
-    try:
-        yield command_line
-    finally:
-        _command_line.reset(token)
+    return _set(_command_line, CommandLine(options))
 
 
-@contextmanager
-def about_data(*, is_bulk: bool) -> Iterator[None]:
+def about_data(*, is_bulk: bool) -> AbstractContextManager[Any]:
     """Within this, messages in Python speak of samples, or of cells."""
-    token = _is_bulk.set(is_bulk)
-    try:
-        yield
-    finally:
-        _is_bulk.reset(token)
+    return _set(_is_bulk, is_bulk)
+
+
+def about_clustering(clustered: Clustered) -> AbstractContextManager[Any]:
+    """Within this, `elements` and `records` are the words for that kind of tree."""
+    return _set(_clustered, clustered)
 
 
 @contextmanager
-def about_clustering(clustered: Clustered) -> Iterator[None]:
-    """Within this, `elements` and `records` are the words for that kind of tree."""
-    token = _clustered.set(clustered)
+def _set(variable: ContextVar[Any], value: Any) -> Iterator[Any]:
+    token = variable.set(value)
     try:
-        yield
+        yield value
     finally:
-        _clustered.reset(token)
+        variable.reset(token)
 
 
 def worded(*, python: str, command: str) -> str:
     """Text that differs between the two, such as a cure."""
-    if _command_line.get() is None:
-        return python
-    return command
+    return python if _command_line.get() is None else command
+
+
+def has_option(name: str) -> bool:
+    """Whether a cure may name this option. Not every command has a flag for it."""
+    return _command_line.get() is None or _flag(name) is not None
 
 
 def option(name: str) -> str:
@@ -102,7 +99,9 @@ def annotations_of(axis: str) -> str:
 
 def cell_noun() -> str:
     """The word for one row of the data: "sample" if it is known to be one, or else "cell"."""
-    return "sample" if _has_samples() else "cell"
+    command_line = _command_line.get()
+    has_samples = _is_bulk.get() if command_line is None else command_line.has_samples
+    return "sample" if has_samples else "cell"
 
 
 def elements() -> str:
@@ -117,12 +116,7 @@ def records() -> str:
 
 def cells_or_samples() -> str:
     """The rows of the data, in a message that is as likely to be about bulk data."""
-    return "samples" if _has_samples() else "cells or samples"
-
-
-def _has_samples() -> bool:
-    command_line = _command_line.get()
-    return _is_bulk.get() if command_line is None else command_line.has_samples
+    return "samples" if cell_noun() == "sample" else "cells or samples"
 
 
 def _flag(name: str) -> str | None:
@@ -130,9 +124,6 @@ def _flag(name: str) -> str | None:
     if command_line is None or name not in command_line.options:
         return None
     return "--" + name.replace("_", "-")
-
-
-# --- Checks of the user's plain arguments. `name` is the argument's name in Python ---
 
 
 def check_choice(name: str, value: Any, choices: Collection[Any], also: str = "") -> None:

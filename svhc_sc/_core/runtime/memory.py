@@ -3,11 +3,9 @@
 from __future__ import annotations
 
 import os
-import sys
 from collections.abc import Iterator
 from contextlib import suppress
 from pathlib import Path
-from typing import NamedTuple
 
 import psutil
 
@@ -16,19 +14,12 @@ _NEGLIGIBLE_BYTES = 2**24  # less than this is taken to fit, without asking the 
 _USABLE_SHARE = 0.9  # of the free memory: the sizes that callers give are only estimates
 _BLOCKS_IN_FREE_MEMORY = 8  # a block of work leaves room for all else that a run holds
 
-
-class _CgroupFiles(NamedTuple):
-    """Where a control group, as containers and job schedulers use, tells of its memory."""
-
-    limit: str
-    usage: str
-    stat_prefix: str  # of the lines of memory.stat that include subgroups
-
-
+# Control groups are how containers and job schedulers limit memory.
 _CGROUP_ROOT = Path("/sys/fs/cgroup")
 _PROCESS_CGROUPS = Path("/proc/self/cgroup")
-_CGROUP_V1 = _CgroupFiles("memory.limit_in_bytes", "memory.usage_in_bytes", stat_prefix="total_")
-_CGROUP_V2 = _CgroupFiles("memory.max", "memory.current", stat_prefix="")
+# A group's limit, its usage, and the prefix of the lines of memory.stat that include subgroups.
+_CGROUP_V1 = ("memory.limit_in_bytes", "memory.usage_in_bytes", "total_")
+_CGROUP_V2 = ("memory.max", "memory.current", "")
 # The kernel takes these back before it kills anything. A file that is read twice is "active".
 _RECLAIMABLE = ("inactive_file", "active_file", "slab_reclaimable")
 
@@ -65,65 +56,41 @@ def free_bytes() -> int:
     """
     override = os.environ.get(_OVERRIDE_VARIABLE)
     if override:
-        return _parse_gigabytes(override)
-    free_in_machine = psutil.virtual_memory().available
-    least_free = min(free_in_machine, *_free_in_cgroups(), _free_address_space())
-    return max(0, least_free)
+        with suppress(ValueError, OverflowError):  # no number, NaN or infinity
+            n_bytes = int(float(override) * 1e9)
+            if n_bytes > 0:
+                return n_bytes
+        expected = "a positive number of gigabytes, such as 16"
+        msg = f"{_OVERRIDE_VARIABLE} must be {expected}, not {override!r}."
+        raise ValueError(msg)
 
-
-def _parse_gigabytes(text: str) -> int:
-    """The bytes in a number of gigabytes."""
-    with suppress(ValueError, OverflowError):  # no number, NaN or infinity
-        n_bytes = int(float(text) * 1e9)
-        if n_bytes > 0:
-            return n_bytes
-    msg = f"{_OVERRIDE_VARIABLE} must be a positive number of gigabytes, such as 16, not {text!r}."
-    raise ValueError(msg)
+    free = [psutil.virtual_memory().available, *_free_in_cgroups()]
+    if hasattr(psutil, "RLIMIT_AS"):  # only some systems have `ulimit -v`
+        process = psutil.Process()
+        soft_limit, _ = process.rlimit(psutil.RLIMIT_AS)
+        if soft_limit != psutil.RLIM_INFINITY:
+            free.append(soft_limit - process.memory_info().vms)
+    return max(0, min(free))
 
 
 def _free_in_cgroups() -> Iterator[int]:
     """The bytes left under each limit that a control group puts on this process."""
-    try:
-        lines = _PROCESS_CGROUPS.read_text().splitlines()
-    except OSError:  # not Linux
-        return
-    for line in lines:
+    for line in _read(_PROCESS_CGROUPS).splitlines():
         _, controllers, path = line.split(":", 2)
-        if not controllers:
-            files = _CGROUP_V2
-        elif "memory" in controllers.split(","):
-            files = _CGROUP_V1
-        else:
+        if controllers and "memory" not in controllers.split(","):
             continue
-        # The limits of the enclosing groups apply too.
+        limit, usage, prefix = _CGROUP_V1 if controllers else _CGROUP_V2
         innermost = Path(path.lstrip("/"))
-        for group in (innermost, *innermost.parents):
-            with suppress(OSError, ValueError):  # the limit is absent, or "max"
-                yield _free_in_cgroup(_CGROUP_ROOT / controllers / group, files)
+        for group in (innermost, *innermost.parents):  # the enclosing groups' limits apply too
+            folder = _CGROUP_ROOT / controllers / group
+            with suppress(ValueError):  # the limit is absent, or "max"
+                unused = int(_read(folder / limit)) - int(_read(folder / usage))
+                words = _read(folder / "memory.stat").split()
+                statistics = dict(zip(words[::2], words[1::2], strict=True))
+                yield unused + sum(int(statistics.get(prefix + name, 0)) for name in _RECLAIMABLE)
 
 
-def _free_in_cgroup(folder: Path, files: _CgroupFiles) -> int:
-    limit = int((folder / files.limit).read_text())
-    usage = int((folder / files.usage).read_text())
-    return limit - usage + _reclaimable_bytes(folder, files.stat_prefix)
-
-
-def _reclaimable_bytes(folder: Path, prefix: str) -> int:
-    """The part of a control group's usage that is only cache."""
-    try:
-        words = (folder / "memory.stat").read_text().split()
-    except OSError:
-        return 0
-    statistics = dict(zip(words[::2], words[1::2], strict=True))
-    return sum(int(statistics.get(prefix + name, 0)) for name in _RECLAIMABLE)
-
-
-def _free_address_space() -> int:
-    """The bytes left under `ulimit -v`."""
-    if not hasattr(psutil, "RLIMIT_AS"):  # only some systems have it
-        return sys.maxsize
-    process = psutil.Process()
-    soft_limit, _ = process.rlimit(psutil.RLIMIT_AS)
-    if soft_limit == psutil.RLIM_INFINITY:
-        return sys.maxsize
-    return soft_limit - process.memory_info().vms
+def _read(path: Path) -> str:
+    with suppress(OSError):  # as on any system but Linux
+        return path.read_text()
+    return ""

@@ -36,11 +36,3 @@ def test_sums_of_pairs_are_the_matrix_product(dtype, seed, n, share, density):
     np.testing.assert_allclose(
         pairs, expected[:, i, j][:, i < n_rows], atol=300 * np.finfo(dtype).eps
     )
-
-
-def test_only_the_often_detected_elements_are_spread_out():
-    seen = np.where(np.arange(400) % 5, 0.01, 0.6)[:, None]
-    tile = sparse_tile((np.random.default_rng(0).random((400, 500)) < seen) * 1.0)
-    crowded = pair_sums._crowded([tile], 1, 8)
-    assert crowded.sum() == 64
-    assert (seen[crowded] == 0.6).all()

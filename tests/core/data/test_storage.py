@@ -1,10 +1,10 @@
 """Data on disk or in Dask."""
 
 import os
-import pickle
 from functools import cache
 
 import anndata
+import cloudpickle
 import dask.array as da
 import numpy as np
 import pandas as pd
@@ -185,7 +185,7 @@ def test_a_dask_task_is_sent_nothing_of_other_cells(options, monkeypatch):
         index, sizes, run = np.arange(n_cells), [], on_dask._run
 
         def measured(job, grid, records):
-            sizes.append((len(pickle.dumps(job)), len(pickle.dumps(records))))
+            sizes.append((len(cloudpickle.dumps(job)), len(cloudpickle.dumps(records))))
             return run(job, grid, records)
 
         labels = {"batch": index % 3, "donor": index % 400, "kind": index % 4}
