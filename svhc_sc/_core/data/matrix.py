@@ -128,10 +128,8 @@ class Matrix:
 
     def _chunk(self, block: Any, records: np.ndarray, first_row: int = 0) -> Chunk:
         own = self.take_records(records)
-        rows = own.rows - first_row
-        return Chunk(
-            block, rows, own.columns, records, own.batch, own.covariates, own.fill, own.labels
-        )
+        in_block = replace(own, source=block, rows=own.rows - first_row)
+        return Chunk(**vars(in_block), records=records)
 
 
 class Fill(NamedTuple):
@@ -142,18 +140,11 @@ class Fill(NamedTuple):
     element_of: np.ndarray | None = None  # each column's element, if not the chunk's own
 
 
-@dataclass(frozen=True, eq=False)
-class Chunk:
+@dataclass(frozen=True, eq=False, kw_only=True)
+class Chunk(Matrix):
     """Some records of a `Matrix`, in memory and sorted by batch."""
 
-    block: Any  # an array or a CSR matrix
-    rows: np.ndarray  # of `block`
-    columns: np.ndarray  # of `block`
-    records: np.ndarray  # positions in the `Matrix`
-    batch: np.ndarray
-    covariates: np.ndarray
-    fill: Fill | None
-    labels: dict[str, np.ndarray]
+    records: np.ndarray  # their positions in that matrix
 
     def in_batches(self) -> Chunk:
         """Give a chunk of `Matrix.cut_by` its real batches back. Use the original's `spans`."""
@@ -170,7 +161,7 @@ class Chunk:
 
     def tile(self, span: slice) -> Tile:
         """Copy the records in `span` to a tile."""
-        block = self.block
+        block = self.source
         rows = self.rows[span]
         columns = self.columns
         tile: Tile

@@ -232,7 +232,7 @@ def _normalised_bulk(source: Any, scale: Scale, size_factors: np.ndarray | None)
 
 def _totals(scale: Scale, chunk: Chunk, span: slice) -> np.ndarray:
     first, last = chunk.rows[span][[0, -1]]
-    counts = _unlogged(scale, chunk.block[first : last + 1])
+    counts = _unlogged(scale, chunk.source[first : last + 1])
     np.nan_to_num(counts.data if sparse.issparse(counts) else counts, copy=False, posinf=0)
     return counts.sum(axis=1, dtype=np.float64)
 

@@ -278,8 +278,8 @@ class Profiles:
         scaling = checked.for_distance()
         self.by_correlation = by_correlation
         self._has_missing = checked.summary.has_missing
-        self._values = matrix.whole().rescaled(scaling.shift, scaling.scale).array()
-        self._values = self._values.astype(np.float32)
+        tile = matrix.whole().rescaled(scaling.shift, scaling.scale)
+        self._values = tile.array().astype(np.float32)
 
         # The product of these two is subtracted from the values.
         basis = np.vstack([indicators(matrix.batch).toarray(), matrix.covariates.T])
