@@ -1,48 +1,45 @@
-"""Building the tree, or accepting the user's."""
+"""Building the tree, with or without a distance matrix, or accepting the user's."""
 
 from __future__ import annotations
 
 import math
 import time
-from collections.abc import Callable
-from dataclasses import dataclass, replace
-from typing import Any
+from typing import Any, NamedTuple
 
 import numpy as np
 from scipy import sparse
 from scipy.cluster import hierarchy
 
 from ..data.arrays import indicators
-from ..data.checked import CheckedMatrix, Scaling
+from ..data.checked import CheckedMatrix
 from ..data.matrix import Matrix
-from ..distances import Angular, Metric
+from ..distances import Metric
 from ..kernels.correlation import varies
 from ..kernels.linkage import condensed_linkage
 from ..kernels.pairs import GRID, block_maxima, block_sums, pair_row
 from ..runtime import audience, memory
-from ..runtime.audience import option, worded
 from ..runtime.workers import Workers
 from .tree import Tree, from_children, from_merges
 
+LINKAGES = ("average", "complete", "single", "ward")
 GROUP_PENALTY = 4.0  # more than any two distances differ by
+MATRIX_BYTES = 9  # allowed for each of N² entries; one copy of the condensed distances takes 4
 
 # Beyond both of these, the tree is faster without a distance matrix.
 _MANY_ELEMENTS = 3_000
 _MANY_ELEMENTS_PER_RECORD = 20
 
-MATRIX_BYTES = 9  # allowed for each of N² entries; one copy of the condensed distances takes 4
+_TIE = 1e-13  # similarities this close differ only by rounding
+_RANGE_OF_SIMILARITY = 2
 
-
-def is_matrix_free(matrix: Matrix, metric: Metric, method: str, *, has_missing: bool) -> bool:
-    """Whether to build the tree without a distance matrix: if that is faster, or none would fit."""
-    if has_missing or method != "average":
-        return False
-    if not (isinstance(metric, Angular) and matrix.in_memory):
-        return False
-    n_elements = matrix.n_elements
-    if n_elements > _MANY_ELEMENTS and n_elements > _MANY_ELEMENTS_PER_RECORD * matrix.n_records:
-        return True
-    return not memory.fits(MATRIX_BYTES * n_elements * n_elements)
+# These divide the work of `neighbour_tree`, and so set its speed.
+_MIN_QUERIES_PER_JOB = 16
+_MAX_QUERIES_PER_JOB = 128
+_TARGETS = 1024  # clusters that a job's queries are compared with at a time
+_MIN_QUERIES_PER_ROUND = 32
+_QUERIES_PER_MERGE = 4  # in a round, for each merge of the round before
+_MIN_ALIVE_SHARE = 0.9  # of the rows; below it, those of merged clusters are dropped
+_SEARCHES_PER_ELEMENT = 3  # assumed for the whole tree, when its time is announced
 
 
 def build_tree(
@@ -61,34 +58,48 @@ def build_tree(
     if groups is None:
         groups = np.zeros((checked.n_elements, 0), dtype=bool)
     if is_matrix_free(checked.matrix, metric, method, has_missing=checked.summary.has_missing):
-        assert isinstance(metric, Angular)
         # The inner product of two of these rows is the penalty times the groups that they share.
-        group_coordinates = groups * np.sqrt(GROUP_PENALTY)
-        return neighbour_tree(checked, metric, group_coordinates, workers)
+        return neighbour_tree(checked, metric, groups * np.sqrt(GROUP_PENALTY), workers)
     return tree_of_distances(metric.observed(checked, workers), method, groups)
+
+
+def is_matrix_free(matrix: Matrix, metric: Metric, method: str, *, has_missing: bool) -> bool:
+    """Whether to build the tree without a distance matrix: if that is faster, or none would fit."""
+    if has_missing or not (method == "average" and metric.angular and matrix.in_memory):
+        return False
+    is_many = matrix.n_elements > max(_MANY_ELEMENTS, _MANY_ELEMENTS_PER_RECORD * matrix.n_records)
+    return is_many or not memory.fits(MATRIX_BYTES * matrix.n_elements**2)
 
 
 def tree_of_distances(distances: np.ndarray, method: str, groups: np.ndarray) -> Tree:
     """Cluster by condensed `distances`, which may be changed. For `groups`, see `build_tree`."""
+    n_elements = len(groups)
     if groups.size:
-        _add_group_penalty(distances, groups)
+        # Elements in the same groups have the same penalties, so each pattern's are found once.
+        patterns, pattern_of = np.unique(groups, axis=0, return_inverse=True)
+        n_shared = patterns.astype(np.float64) @ patterns.T
+        penalty = (GROUP_PENALTY * (n_shared.max() - n_shared))[:, pattern_of]
+        for i in range(n_elements - 1):
+            row = pair_row(distances, n_elements, i)
+            row += penalty[pattern_of[i], i + 1 :]
     # Our kernel needs finite distances. Their sum shows that without an array of flags.
     if method == "average" and np.isfinite(distances.sum()):
-        children, heights = condensed_linkage(distances, len(groups))
-        return from_merges(children, heights)
+        return from_merges(*condensed_linkage(distances, n_elements))
     return Tree(hierarchy.linkage(distances, method))
 
 
-def _add_group_penalty(distances: np.ndarray, groups: np.ndarray) -> None:
-    # Elements in the same groups have the same penalties, so those are found once for each pattern.
-    patterns, pattern_of = np.unique(groups, axis=0, return_inverse=True)
-    n_shared = patterns.astype(np.float64) @ patterns.T
-    between_patterns = GROUP_PENALTY * (n_shared.max() - n_shared)
-    penalty = between_patterns[:, pattern_of]  # (patterns, elements)
-    n_elements = len(pattern_of)
-    for i in range(n_elements - 1):
-        row = pair_row(distances, n_elements, i)
-        row += penalty[pattern_of[i], i + 1 :]
+def linkage_heights(distances: np.ndarray, tree: Tree, method: str) -> np.ndarray:
+    """The heights of a fixed tree under new `distances`, condensed and in leaf order."""
+    if method == "average":
+        return block_sums(distances, tree.spans) / tree.n_pairs
+    if method in ("complete", "single"):
+        return block_maxima(distances, tree.spans, 1.0 if method == "complete" else -1.0)
+    # Ward's height is the root of twice the rise in the sum of squares that a merge causes. A
+    # clade's sum of squares about its centroid is Σ d² over its pairs, divided by its size.
+    squares = tree.sum_below(block_sums(np.square(distances), tree.spans)) / tree.size
+    rise = squares - tree.of_sides(squares).sum(axis=1)
+    # The tree is fixed and the distances need not be Euclidean, so the rise can be negative.
+    return np.sqrt(2 * np.maximum(rise, 0))
 
 
 def checked_tree(linkage: object) -> Tree:
@@ -96,122 +107,66 @@ def checked_tree(linkage: object) -> Tree:
     try:
         rows = np.array(linkage, dtype=np.float64)
     except (TypeError, ValueError):
-        rows = np.empty(0)  # refused below, for its shape
-    fault = _linkage_fault(rows)
-    if fault is None:
-        return Tree(rows)
-    cure = worded(
-        python="Pass the output of scipy.cluster.hierarchy.linkage.",
-        command="Pass a file that holds a linkage matrix in SciPy's format.",
-    )
-    msg = f"{option('linkage')} is malformed: {fault}. {cure}"
-    raise ValueError(msg)
-
-
-def _linkage_fault(rows: np.ndarray) -> str | None:
-    """The first reason why `rows` is no linkage matrix. Each check relies on those before it."""
+        rows = np.empty(0)
     if rows.ndim != 2 or rows.shape[1] != 4 or len(rows) == 0:
-        return "it is not an array of numbers with shape (N - 1, 4)"
-    n_leaves = len(rows) + 1
-    children = rows[:, :2]
-    heights = rows[:, 2]
-    sizes = rows[:, 3]
-    if not np.isfinite(rows).all() or (heights < 0).any():
-        return "it has a negative height, or a value that is not finite"
-    ids_below_root = np.arange(2 * n_leaves - 2)
-    if not np.array_equal(np.sort(children, axis=None), ids_below_root):
-        return "its first two columns do not use each leaf and each cluster exactly once"
-    node_ids = n_leaves + np.arange(n_leaves - 1)
-    if (children.max(axis=1) >= node_ids).any():
-        return "it uses a cluster before forming it"
-    if not np.array_equal(from_children(children, heights).size, sizes):
-        return "its last column does not hold the clusters' sizes"
-    return None
-
-
-def restricted_tree(tree: Tree, kept: np.ndarray) -> Tree:
-    """Restrict the user's tree to the elements in the mask `kept`.
-
-    It may have a leaf for every selected element, or only for the kept ones.
-    """
-    if tree.n_leaves == kept.sum():
-        return tree
-    if tree.n_leaves == len(kept):
-        pruned, _ = tree.pruned(kept)
-        return pruned
-    all_genes = worded(python="mask_var=None", command="--all-genes")
-    msg = (
-        f"{option('linkage')} has {tree.n_leaves:,} leaves, but {len(kept):,} "
-        f"{audience.elements()} are selected. Check {option('axis')} and the masks: "
-        f"'highly_variable' applies unless you pass {all_genes}."
-    )
+        fault = "it is not an array of numbers with shape (N - 1, 4)"
+    elif not np.isfinite(rows).all() or (rows[:, 2] < 0).any():
+        fault = "it has a negative height, or a value that is not finite"
+    elif not np.array_equal(np.sort(rows[:, :2], axis=None), np.arange(2 * len(rows))):
+        fault = "its first two columns do not use each leaf and each cluster exactly once"
+    elif (rows[:, :2].max(axis=1) > len(rows) + np.arange(len(rows))).any():
+        fault = "it uses a cluster before forming it"
+    elif not np.array_equal(from_children(rows[:, :2], rows[:, 2]).size, rows[:, 3]):
+        fault = "its last column does not hold the clusters' sizes"
+    else:
+        return Tree(rows)
+    msg = f"{audience.option('linkage')} is malformed: {fault}. Pass a matrix in SciPy's format."
     raise ValueError(msg)
 
 
-# --- The linkage methods. Each gives the heights of a fixed tree under new distances ---
-#
-# Distances are condensed, with the elements in the tree's leaf order.
+def neighbour_tree(
+    checked: CheckedMatrix, metric: Metric, extra: np.ndarray, workers: Workers
+) -> Tree:
+    """Build the exact average-linkage tree of an angular metric, without an N by N matrix.
+
+    The inner products of the rows of `extra` are taken off the distances, and the largest of them
+    is added to all heights, so that none is negative.
+
+    The mean similarity of two clusters is the inner product of their mean standardised vectors.
+    Clusters that are each other's nearest neighbour may merge in any order, and a merge never
+    brings anything closer to a third cluster, so an outdated similarity is still an upper bound.
+    So each round finds the nearest neighbours of some clusters, the *queries*, and then merges all
+    pairs that are known to be each other's nearest.
+    """
+    n_leaves = checked.n_elements
+    forest = _Forest(_standardised_vectors(checked, metric, extra), _closed_blocks(extra))
+    timed = np.arange(min(_MAX_QUERIES_PER_JOB, n_leaves))
+    began = time.perf_counter()
+    forest.vectors.nearest(timed, forest.alive)
+    seconds = (time.perf_counter() - began) * n_leaves / len(timed) / workers.n_jobs
+    why = f"The tree compares all pairs of {n_leaves:,} {audience.elements()}"
+    workers.report.expect(_SEARCHES_PER_ELEMENT * seconds, why)
+
+    children = np.empty((n_leaves - 1, 2), np.int64)
+    heights = np.empty(n_leaves - 1)
+    n_merged = 0
+    n_queries = n_leaves
+    with workers.report.stage("building the tree") as advance:
+        while n_merged < len(heights):
+            forest.find_neighbours(n_queries, workers)
+            pairs = forest.reciprocal_pairs()
+            nodes = n_merged + np.arange(len(pairs))
+            children[nodes] = forest.ids[pairs]
+            heights[nodes] = 1 - forest.bound[pairs[:, 0]]
+            forest.merge(pairs[:, 0], pairs[:, 1], new_ids=n_leaves + nodes)
+            n_merged += len(nodes)
+            n_queries = max(_MIN_QUERIES_PER_ROUND, _QUERIES_PER_MERGE * len(nodes))
+            advance(len(nodes) / len(heights))
+    heights += np.square(extra).sum(axis=1).max()
+    return from_merges(children, np.rint(heights * GRID) / GRID)
 
 
-def _average(distances: np.ndarray, tree: Tree) -> np.ndarray:
-    """The mean distance between a node's two sides."""
-    return block_sums(distances, tree.spans) / tree.n_pairs
-
-
-def _complete(distances: np.ndarray, tree: Tree) -> np.ndarray:
-    """The largest distance between a node's two sides."""
-    return block_maxima(distances, tree.spans, 1.0)
-
-
-def _single(distances: np.ndarray, tree: Tree) -> np.ndarray:
-    """The smallest distance between a node's two sides."""
-    return block_maxima(distances, tree.spans, -1.0)
-
-
-def _ward(distances: np.ndarray, tree: Tree) -> np.ndarray:
-    """SciPy's height: the root of twice the rise in the sum of squares that a merge causes."""
-    # A clade's sum of squares about its centroid is Σ d² over its pairs, divided by its size.
-    between_sides = block_sums(np.square(distances), tree.spans)
-    clade_squares = tree.sum_below(between_sides) / tree.size
-    squares_by_id = np.concatenate([np.zeros(tree.n_leaves), clade_squares])
-    rise = clade_squares - squares_by_id[tree.children].sum(axis=1)
-    # The tree is fixed and the distances need not be Euclidean, so the rise can be negative.
-    return np.sqrt(2 * np.maximum(rise, 0))
-
-
-LINKAGES: dict[str, Callable[[np.ndarray, Tree], np.ndarray]] = {
-    "average": _average,
-    "complete": _complete,
-    "single": _single,
-    "ward": _ward,
-}
-
-
-# --- The exact average-linkage tree of Pearson's or cosine distance, without an N by N matrix ---
-#
-# The mean similarity of two clusters is the inner product of their mean standardised vectors.
-# Clusters that are each other's nearest neighbour may merge in any order, and a merge never
-# brings anything closer to a third cluster, so an outdated similarity is still an upper bound.
-#
-# So the tree is built in rounds. Each finds the nearest neighbours of some clusters, the *queries*,
-# and then merges all pairs that are known to be each other's nearest.
-
-_TIE = 1e-13  # similarities this close differ only by rounding
-_RANGE_OF_SIMILARITY = 2
-
-# These divide the work, and so set its speed.
-_MIN_QUERIES_PER_JOB = 16
-_MAX_QUERIES_PER_JOB = 128
-_TARGETS = 1024  # clusters that a job's queries are compared with at a time
-_MIN_QUERIES_PER_ROUND = 32
-_QUERIES_PER_MERGE = 4  # in a round, for each merge of the round before
-_MIN_ALIVE_SHARE = 0.9  # of the rows; below it, those of merged clusters are dropped
-
-_SEARCHES_PER_ELEMENT = 3  # assumed for the whole tree, when its time is announced
-
-
-@dataclass(frozen=True, eq=False)
-class _Vectors:
+class _Vectors(NamedTuple):
     """Each cluster's mean standardised vector.
 
     Row i stands for `values[i] - means[i] @ basis`, followed by `extra[i]`. The subtraction is put
@@ -225,14 +180,8 @@ class _Vectors:
 
     def nearest(self, queries: np.ndarray, alive: np.ndarray) -> tuple[np.ndarray, np.ndarray]:
         """For each query, find the most similar other row that is `alive`, and that similarity."""
-        centred = self.values[queries]
-        if sparse.issparse(centred):
-            centred = centred.toarray()
-        centred = centred - self.means[queries] @ self.basis
+        centred = self.values[queries] - self.means[queries] @ self.basis  # which is dense
         centred_by_record = np.ascontiguousarray(centred.T)
-        query_extra = self.extra[queries]
-
-        each_query = np.arange(len(queries))
         nearest = np.zeros(len(queries), np.int64)
         highest = np.full(len(queries), -np.inf)
         for start in range(0, len(alive), _TARGETS):
@@ -242,8 +191,8 @@ class _Vectors:
                 similarity = (self.values[targets] @ centred_by_record).T
             else:
                 similarity = centred @ self.values[targets].T
-            if query_extra.size:
-                similarity += query_extra @ self.extra[targets].T
+            if self.extra.size:
+                similarity += self.extra[queries] @ self.extra[targets].T
 
             # Rule out the rows of merged clusters, and each query itself.
             similarity[:, ~alive[targets]] = -np.inf
@@ -251,33 +200,25 @@ class _Vectors:
             similarity[is_target, queries[is_target] - start] = -np.inf
 
             candidates = similarity.argmax(axis=1)
-            candidate_similarity = similarity[each_query, candidates]
-            is_better = candidate_similarity > highest
-            highest[is_better] = candidate_similarity[is_better]
-            nearest[is_better] = candidates[is_better] + start
+            best = similarity[np.arange(len(queries)), candidates]
+            nearest = np.where(best > highest, candidates + start, nearest)
+            highest = np.maximum(best, highest)
         return nearest, highest
 
     def merged(self, kept: np.ndarray, absorbed: np.ndarray, share: np.ndarray) -> _Vectors:
-        """Move each `kept` row the `share` of the way to its `absorbed` row.
-
-        Dense arrays are changed in place, so only the result may be used afterwards.
-        """
-        values = self.values
-        dense_arrays = [self.means, self.extra]
-        if sparse.issparse(values):
-            # The rows' non-zeros change, so all are made anew by one product.
-            n_rows = values.shape[0]
-            diagonal = np.ones(n_rows)
-            diagonal[kept] = 1 - share
-            diagonal[absorbed] = 0
-            off_diagonal = sparse.coo_array((share, (kept, absorbed)), (n_rows, n_rows))
-            mixing = sparse.csr_array(sparse.diags_array(diagonal) + off_diagonal)
-            values = mixing @ values
-        else:
-            dense_arrays.append(values)
-        for array in dense_arrays:
-            array[kept] += share[:, None] * (array[absorbed] - array[kept])
-        return replace(self, values=values)
+        """Move each `kept` row the `share` of the way to its `absorbed` row, in place if dense."""
+        for array in (self.values, self.means, self.extra):
+            if not sparse.issparse(array):
+                array[kept] += share[:, None] * (array[absorbed] - array[kept])
+        if not sparse.issparse(self.values):
+            return self
+        # The rows' non-zeros change, so all are made anew by one product.
+        diagonal = np.ones(len(self.means))
+        diagonal[kept] = 1 - share
+        diagonal[absorbed] = 0
+        off_diagonal = sparse.coo_array((share, (kept, absorbed)), (len(diagonal), len(diagonal)))
+        mixing = sparse.csr_array(sparse.diags_array(diagonal) + off_diagonal)
+        return self._replace(values=mixing @ self.values)
 
     def take(self, rows: np.ndarray) -> _Vectors:
         return _Vectors(self.values[rows], self.means[rows], self.basis, self.extra[rows])
@@ -287,7 +228,7 @@ class _Forest:
     """The clusters so far, one in each row, and what is known of their nearest neighbours."""
 
     def __init__(self, vectors: _Vectors, block: np.ndarray) -> None:
-        n_leaves = vectors.values.shape[0]
+        n_leaves = len(block)
         self.vectors = vectors
         self.block = block  # see `_closed_blocks`
         self.ids = np.arange(n_leaves)  # as in `Tree`
@@ -297,68 +238,21 @@ class _Forest:
         self.bound = np.full(n_leaves, np.inf)  # that one's similarity, which none exceeds
         self.up_to_date = np.zeros(n_leaves, dtype=bool)  # neither of the two has merged since
 
-    def most_promising(self, n_queries: int) -> np.ndarray:
-        """The outdated clusters with the highest bounds, and those that another waits for."""
-        outdated = np.flatnonzero(self.alive & ~self.up_to_date)
-        if len(outdated) <= n_queries:
-            return outdated
-        highest_first = np.argpartition(-self.bound[outdated], n_queries)
-        highest = outdated[highest_first[:n_queries]]
-        neighbours = self.nearest[self.up_to_date]
-        awaited = neighbours[~self.up_to_date[neighbours]]
-        return np.union1d(highest, awaited[:n_queries])
-
-    def find_neighbours(self, queries: np.ndarray, workers: Workers) -> None:
-        """Bring the `queries` up to date."""
+    def find_neighbours(self, n_queries: int, workers: Workers) -> None:
+        """Update the outdated clusters with the highest bounds, and those that others wait for."""
+        queries = np.flatnonzero(self.alive & ~self.up_to_date)
+        if len(queries) > n_queries:
+            highest = queries[np.argpartition(-self.bound[queries], n_queries)[:n_queries]]
+            neighbours = self.nearest[self.up_to_date]
+            awaited = neighbours[~self.up_to_date[neighbours]]
+            queries = np.union1d(highest, awaited[:n_queries])
         queries = queries[np.argsort(self.block[queries], kind="stable")]
         # The jobs do not depend on the number of threads, so neither does the rounding.
-        half = math.ceil(len(queries) / 2)
-        per_job = int(np.clip(half, _MIN_QUERIES_PER_JOB, _MAX_QUERIES_PER_JOB))
+        per_job = np.clip(math.ceil(len(queries) / 2), _MIN_QUERIES_PER_JOB, _MAX_QUERIES_PER_JOB)
         jobs = [queries[start : start + per_job] for start in range(0, len(queries), per_job)]
-        results = workers.map(self._nearest, jobs)
-        for rows, (nearest, similarity) in zip(jobs, results, strict=True):
-            self.nearest[rows] = nearest
-            self.bound[rows] = similarity
-            self.up_to_date[rows] = True
-
-    def reciprocal_pairs(self) -> tuple[np.ndarray, np.ndarray]:
-        """The two sides of disjoint pairs in which neither has anything closer, ties included."""
-        neighbour_has_none_closer = self.bound >= self.bound[self.nearest] - _TIE
-        candidates = np.flatnonzero(self.up_to_date & neighbour_has_none_closer)
-        taken: set[int] = set()
-        pairs = []
-        for pair in zip(candidates.tolist(), self.nearest[candidates].tolist(), strict=True):
-            if taken.isdisjoint(pair):
-                taken.update(pair)
-                pairs.append(pair)
-        sides = np.array(pairs, dtype=np.int64).reshape(-1, 2)
-        return sides[:, 0], sides[:, 1]
-
-    def merge(self, kept: np.ndarray, absorbed: np.ndarray, new_ids: np.ndarray) -> None:
-        """Merge each `absorbed` cluster into the row of its `kept` one."""
-        self.sizes[kept] += self.sizes[absorbed]
-        absorbed_share = self.sizes[absorbed] / self.sizes[kept]
-        self.vectors = self.vectors.merged(kept, absorbed, absorbed_share)
-        self.ids[kept] = new_ids
-        self.alive[absorbed] = False
-
-        changed = ~self.alive
-        changed[kept] = True
-        self.up_to_date &= ~(changed | changed[self.nearest])
-
-    def drop_absorbed(self) -> None:
-        """Remove the rows of absorbed clusters, which every search would still multiply."""
-        rows = np.flatnonzero(self.alive)
-        # An absorbed neighbour gets any valid row. Whatever points to it is outdated already.
-        new_row = np.maximum(np.cumsum(self.alive) - 1, 0)
-        self.vectors = self.vectors.take(rows)
-        self.ids = self.ids[rows]
-        self.block = self.block[rows]
-        self.sizes = self.sizes[rows]
-        self.alive = self.alive[rows]
-        self.nearest = new_row[self.nearest[rows]]
-        self.bound = self.bound[rows]
-        self.up_to_date = self.up_to_date[rows]
+        for rows, found in zip(jobs, workers.map(self._nearest, jobs), strict=True):
+            self.nearest[rows], self.bound[rows] = found
+        self.up_to_date[queries] = True
 
     def _nearest(self, queries: np.ndarray) -> tuple[np.ndarray, np.ndarray]:
         """Search only the queries' own blocks, if each still has another cluster there."""
@@ -371,42 +265,35 @@ class _Forest:
                 return rows[nearest], similarity
         return self.vectors.nearest(queries, self.alive)
 
+    def reciprocal_pairs(self) -> np.ndarray:
+        """Disjoint pairs in which neither has anything closer, ties included, as (pairs, 2)."""
+        neighbour_has_none_closer = self.bound >= self.bound[self.nearest] - _TIE
+        candidates = np.flatnonzero(self.up_to_date & neighbour_has_none_closer)
+        taken: set[int] = set()
+        pairs = []
+        for pair in zip(candidates.tolist(), self.nearest[candidates].tolist(), strict=True):
+            if taken.isdisjoint(pair):
+                taken.update(pair)
+                pairs.append(pair)
+        return np.array(pairs, dtype=np.int64).reshape(-1, 2)
 
-def neighbour_tree(
-    checked: CheckedMatrix, metric: Angular, extra: np.ndarray, workers: Workers
-) -> Tree:
-    """Build the tree of the metric's distances, less the inner products of the rows of `extra`.
+    def merge(self, kept: np.ndarray, absorbed: np.ndarray, new_ids: np.ndarray) -> None:
+        """Merge each `absorbed` cluster into the row of its `kept` one."""
+        self.sizes[kept] += self.sizes[absorbed]
+        self.vectors = self.vectors.merged(kept, absorbed, self.sizes[absorbed] / self.sizes[kept])
+        self.ids[kept] = new_ids
+        self.alive[absorbed] = False
+        changed = ~self.alive
+        changed[kept] = True
+        self.up_to_date &= ~(changed | changed[self.nearest])
 
-    The largest such product is added to all heights, so that none is negative.
-    """
-    n_leaves = checked.n_elements
-    n_nodes = n_leaves - 1
-    forest = _Forest(_standardised_vectors(checked, metric, extra), _closed_blocks(extra))
-    children = np.empty((n_nodes, 2), np.int64)
-    heights = np.empty(n_nodes)
-    n_merged = 0
-    n_queries = n_leaves
-
-    _announce_duration(forest, workers)
-    with workers.report.stage("building the tree") as advance:
-        while n_merged < n_nodes:
-            forest.find_neighbours(forest.most_promising(n_queries), workers)
-            kept, absorbed = forest.reciprocal_pairs()
-
-            nodes = n_merged + np.arange(len(kept))
-            children[nodes] = np.column_stack([forest.ids[kept], forest.ids[absorbed]])
-            heights[nodes] = 1 - forest.bound[kept]
-            forest.merge(kept, absorbed, new_ids=n_leaves + nodes)
-
-            n_merged += len(nodes)
-            n_queries = max(_MIN_QUERIES_PER_ROUND, _QUERIES_PER_MERGE * len(nodes))
-            advance(len(nodes) / n_nodes)
-            if forest.alive.mean() < _MIN_ALIVE_SHARE:
-                forest.drop_absorbed()
-
-    # Heights may be negative here, and `from_merges` takes leaves to be at 0.
-    lift = float(np.square(extra).sum(axis=1).max())
-    return from_merges(children, np.rint((heights + lift) * GRID) / GRID)
+        if self.alive.mean() < _MIN_ALIVE_SHARE:  # every search would multiply the absorbed rows
+            rows = np.flatnonzero(self.alive)
+            # An absorbed neighbour gets any valid row. Whatever points to it is outdated already.
+            self.nearest = np.maximum(np.cumsum(self.alive) - 1, 0)[self.nearest]
+            self.vectors = self.vectors.take(rows)
+            for name in ("block", "ids", "sizes", "alive", "nearest", "bound", "up_to_date"):
+                setattr(self, name, getattr(self, name)[rows])
 
 
 def _closed_blocks(extra: np.ndarray) -> np.ndarray:
@@ -424,74 +311,31 @@ def _closed_blocks(extra: np.ndarray) -> np.ndarray:
     return np.where(is_closed[pattern_of], pattern_of, -1)
 
 
-def _standardised_vectors(checked: CheckedMatrix, metric: Angular, extra: np.ndarray) -> _Vectors:
+def _standardised_vectors(checked: CheckedMatrix, metric: Metric, extra: np.ndarray) -> _Vectors:
     """Scale each element so that its residual has length 1, or 0 if it is constant."""
     scaling = metric.scaling(checked)
     tile = checked.matrix.whole().rescaled(scaling.shift, scaling.scale)
     values = tile.array()
-    basis = _centring_basis(checked, metric)
-
+    basis = sparse.csr_array(checked.matrix.covariates.T)
+    if metric.centred or checked.centre_batches:
+        basis = sparse.vstack([indicators(checked.matrix.batch), basis], format="csr")
     # The basis is orthogonal, so each of its rows is fitted separately.
     basis_squares = np.maximum(basis.power(2).sum(axis=1), 1)
-    means = values @ basis.T
-    if sparse.issparse(means):
-        means = means.toarray()
-    means /= basis_squares
+    sums = values @ basis.T
+    means = (sums.toarray() if sparse.issparse(sums) else sums) / basis_squares
+
+    # Least squares takes out more than the adjustment does. What that spares is orthogonal to
+    # these residuals, and so serves as further coordinates.
+    if checked.fit is None:
+        spared = means[:, :0]
+    elif checked.record_means is None:
+        spared = (checked.fit.kept_slopes * scaling.scale).T * np.sqrt(checked.n_records)
+    else:
+        assert scaling.offsets is not None
+        spared = (means - np.vstack([scaling.offsets, scaling.slopes]).T) * np.sqrt(basis_squares)
+        spared = spared[:, len(scaling.offsets) :] if metric.centred else spared
 
     _, squares = tile.sums(np.ones(checked.n_records))
-    spread = squares - np.square(means) @ basis_squares
-    kept = _spared(checked, metric, scaling, means, basis_squares)
-    if kept.size:
-        # What the adjustment spares is orthogonal to these residuals, like further records.
-        spread += np.square(kept).sum(axis=1)
-        values = (
-            sparse.hstack([values, kept], "csr")
-            if sparse.issparse(values)
-            else np.hstack([values, kept])
-        )
-        basis.resize(basis.shape[0], values.shape[1])
-    scale = np.where(varies(spread, squares), spread, np.inf) ** -0.5
-    values = sparse.diags_array(scale) @ values
-    return _Vectors(values, means * scale[:, None], basis, extra.copy())
-
-
-def _spared(
-    checked: CheckedMatrix,
-    metric: Angular,
-    scaling: Scaling,
-    fitted: np.ndarray,
-    basis_squares: np.ndarray,
-) -> np.ndarray:
-    """What least squares would take out and the adjustment does not, as (elements, terms)."""
-    if checked.fit is None:
-        return np.empty(0)
-    if checked.record_means is None:
-        return (checked.fit.kept_slopes * scaling.scale).T * np.sqrt(checked.n_records)
-    assert scaling.offsets is not None
-    subtracted = np.vstack([scaling.offsets, scaling.slopes]).T
-    spared = (fitted - subtracted) * np.sqrt(basis_squares)
-    return spared[:, len(scaling.offsets) :] if metric.centred else spared
-
-
-def _centring_basis(checked: CheckedMatrix, metric: Angular) -> sparse.csr_array:
-    """What is regressed out, as (terms, records): a row for each batch and for each covariate."""
-    if metric.centred or checked.centre_batches:
-        batches = indicators(checked.matrix.batch)
-    else:
-        batches = sparse.csr_array((0, checked.n_records))
-    covariates = sparse.csr_array(checked.matrix.covariates.T)
-    return sparse.vstack([batches, covariates], format="csr")
-
-
-def _announce_duration(forest: _Forest, workers: Workers) -> None:
-    """Time one job, and report from that how long the tree should take."""
-    n_leaves = len(forest.alive)
-    queries = np.arange(min(_MAX_QUERIES_PER_JOB, n_leaves))
-    began = time.perf_counter()
-    forest.vectors.nearest(queries, forest.alive)
-    job_seconds = time.perf_counter() - began
-    seconds_to_search_all = job_seconds * n_leaves / len(queries) / workers.n_jobs
-    workers.report.expect(
-        _SEARCHES_PER_ELEMENT * seconds_to_search_all,
-        f"The tree compares all pairs of {n_leaves:,} {audience.elements()}",
-    )
+    left = squares - np.square(means) @ basis_squares + np.square(spared).sum(axis=1)
+    scale = sparse.diags_array(np.where(varies(left, squares), left, np.inf) ** -0.5)
+    return _Vectors(scale @ values, scale @ means, basis, np.hstack([scale @ spared, extra]))

@@ -1,21 +1,39 @@
-"""A binary tree as flat arrays. Nothing here recurses, since a tree can be very deep."""
+"""A binary tree as flat arrays, and its validated clades as nested labels or one flat partition.
+
+`validated` is a mask of the tree's nodes. A node comes after its descendants, so a loop over
+ascending nodes climbs the tree. Nothing here recurses, since a tree can be very deep.
+"""
 
 from __future__ import annotations
 
 from dataclasses import dataclass
 from functools import cached_property
+from typing import NamedTuple
 
 import numpy as np
 
 from ..kernels import kernel, sweep
+
+_UNRELATED_HEIGHT = 0.98  # sides that are farther apart correlate below 0.02, and are unrelated
+# Outliers leave the tree a pair, or this share of the leaves, at a time, and are a minority in all.
+_LARGEST_STRAY_SHARE = 0.15
+_MOST_STRAYS_SHARE = 1 / 3
+# Clusters that lie this share of a clade's height below it are groups. Those that mere variation
+# among replicates gives lie higher.
+_CLEAR_DROP = 0.25
+# Centred samples belong together if they correlate above this share of what neighbours do. That is
+# about 0.05 in bulk studies, and far less among noisy cells.
+_FLOOR_SHARE = 0.1
+_STRAY_SHARE = 1 / 3  # outliers correlate a little, by the biology beneath their noise, but less
+_SMALLEST_SHARE = 0.05  # of the mean size of the clusters asked for; a smaller clade is outliers
 
 
 @dataclass(frozen=True, eq=False)
 class Tree:
     """A SciPy linkage matrix with what follows from it.
 
-    A *node* is a row of `linkage`, and comes after its descendants. An *id* counts the N leaves
-    first, then the nodes. *Leaf order* is that of a dendrogram, from left to right.
+    A *node* is a row of `linkage`, and an *id* counts the N leaves first, then the nodes.
+    *Leaf order* is that of a dendrogram, from left to right.
     """
 
     linkage: np.ndarray  # (N - 1, 4): the ids of the two sides, the height and the size
@@ -39,10 +57,13 @@ class Tree:
         return self.linkage[:, 3].astype(np.int64)
 
     @cached_property
+    def size_by_id(self) -> np.ndarray:
+        return np.concatenate([np.ones(self.n_leaves, np.int64), self.size])
+
+    @cached_property
     def side_sizes(self) -> np.ndarray:
         """The number of leaves on each node's two sides, (nodes, 2)."""
-        size_by_id = np.concatenate([np.ones(self.n_leaves, np.int64), self.size])
-        return size_by_id[self.children]
+        return self.size_by_id[self.children]
 
     @cached_property
     def n_pairs(self) -> np.ndarray:
@@ -65,8 +86,7 @@ class Tree:
     @cached_property
     def gap(self) -> np.ndarray:
         """The parent's height less the node's, and NaN for the root."""
-        below_root = self.height[self.parent[:-1]] - self.height[:-1]
-        return np.append(below_root, np.nan)
+        return np.append(self.height[self.parent[:-1]] - self.height[:-1], np.nan)
 
     @cached_property
     def start(self) -> np.ndarray:
@@ -82,9 +102,7 @@ class Tree:
     def spans(self) -> np.ndarray:
         """Rows (start, middle, stop): the sides are start:middle and middle:stop of `order`."""
         start = self.start[self.n_leaves :]
-        middle = start + self.side_sizes[:, 0]
-        stop = start + self.size
-        return np.column_stack([start, middle, stop])
+        return np.column_stack([start, start + self.side_sizes[:, 0], start + self.size])
 
     @cached_property
     def ancestors(self) -> np.ndarray:
@@ -92,13 +110,11 @@ class Tree:
         n_nodes = len(self.linkage)
         table = np.zeros((n_nodes.bit_length(), n_nodes), np.int32)
         # Each node separates exactly one pair of neighbouring leaves.
-        last_on_left = self.spans[:, 1] - 1
-        table[0, last_on_left] = np.arange(n_nodes)
+        table[0, self.spans[:, 1] - 1] = np.arange(n_nodes)
         # The ancestor of a range is the later of the ancestors of its two halves.
         for level in range(1, len(table)):
             half = 2 ** (level - 1)
-            halves = table[level - 1]
-            table[level, :-half] = np.maximum(halves[:-half], halves[half:])
+            table[level, :-half] = np.maximum(table[level - 1, :-half], table[level - 1, half:])
         return table
 
     @cached_property
@@ -122,26 +138,27 @@ class Tree:
         position_by_id = self.start[: self.n_leaves].astype(np.float64).tolist()
         for left, right in self.children.tolist():
             position_by_id.append((position_by_id[left] + position_by_id[right]) / 2)
-        side_positions = np.array(position_by_id)[self.children]
-
-        height_by_id = np.concatenate([np.zeros(self.n_leaves), self.height])
-        left_height, right_height = height_by_id[self.children].T
-
         # A bracket goes up from the left side, across, and down to the right side.
-        positions = side_positions.repeat(2, axis=1)
-        heights = np.column_stack([left_height, self.height, self.height, right_height])
-        return positions, heights
+        positions = np.array(position_by_id)[self.children].repeat(2, axis=1)
+        left_height, right_height = self.of_sides(self.height).T
+        return positions, np.column_stack([left_height, self.height, self.height, right_height])
 
     @cached_property
     def raised(self) -> Tree:
         """The same tree with each node at least as high as its children."""
-        height = _raised_heights(self.children, self.height)
-        return Tree(np.column_stack([self.children, height, self.size]))
+        linkage = self.linkage.astype(np.float64, order="C")
+        _raise_to_children(linkage)
+        return Tree(linkage)
 
     def members(self, node: int) -> np.ndarray:
         """A node's leaves, in leaf order."""
         start, _, stop = self.spans[node]
         return self.order[start:stop]
+
+    def of_sides(self, values: np.ndarray) -> np.ndarray:
+        """Given `values` (first axis: nodes), those of each node's two sides. A leaf's are 0."""
+        of_leaves = np.zeros((self.n_leaves, *values.shape[1:]), values.dtype)
+        return np.concatenate([of_leaves, values])[self.children]
 
     def sum_below(self, values: np.ndarray) -> np.ndarray:
         """For each node, the sum of `values` (first axis: nodes) over it and its descendants."""
@@ -156,26 +173,21 @@ class Tree:
         merges = []
         old_nodes: list[int] = []
         for node, (left, right) in enumerate(self.children.tolist()):
-            if new_id[left] < 0:
-                new_id.append(new_id[right])  # the node gives way to what is left of it
-            elif new_id[right] < 0:
-                new_id.append(new_id[left])
+            if new_id[left] < 0 or new_id[right] < 0:  # the node gives way to what is left of it
+                new_id.append(max(new_id[left], new_id[right]))
             else:
                 merges.append((new_id[left], new_id[right]))
                 new_id.append(n_kept + len(old_nodes))
                 old_nodes.append(node)
         kept_nodes = np.array(old_nodes, dtype=np.int64)
-        tree = from_children(np.reshape(merges, (-1, 2)), self.height[kept_nodes])
-        return tree, kept_nodes
+        return from_children(np.reshape(merges, (-1, 2)), self.height[kept_nodes]), kept_nodes
 
 
 def from_children(children: np.ndarray, height: np.ndarray) -> Tree:
     """The tree with these merges, in this order."""
     children = np.ascontiguousarray(children, dtype=np.int64)
-    n_leaves = len(children) + 1
     # Count the leaves directly below each node, and then those below its descendants.
-    is_leaf = children < n_leaves
-    size = is_leaf.sum(axis=1, keepdims=True).astype(np.float64)
+    size = (children <= len(children)).sum(axis=1, keepdims=True, dtype=np.float64)
     add_descendants(children, size)
     return Tree(np.column_stack([children, height, size]))
 
@@ -183,28 +195,20 @@ def from_children(children: np.ndarray, height: np.ndarray) -> Tree:
 def from_merges(children: np.ndarray, height: np.ndarray) -> Tree:
     """The tree with these merges in order of height, no node being lower than its children."""
     n_leaves = len(children) + 1
-    height = _raised_heights(children, height)
+    height = from_children(children, height).raised.height
     order = np.argsort(height, kind="stable")  # at equal heights, a child stays before its parent
-    new_node = np.argsort(order)
-    new_id = np.concatenate([np.arange(n_leaves), n_leaves + new_node])
+    new_id = np.concatenate([np.arange(n_leaves), n_leaves + np.argsort(order)])
     new_children = np.sort(new_id[children[order]], axis=1)  # the lower id first, as in SciPy
     return from_children(new_children, height[order])
 
 
-def _raised_heights(children: np.ndarray, height: np.ndarray) -> np.ndarray:
-    """Raise each node to the height of its higher child, if it is below that. Leaves are at 0."""
-    n_leaves = len(children) + 1
-    height_by_id = np.concatenate([np.zeros(n_leaves), height], dtype=np.float64)
-    _raise_to_children(np.ascontiguousarray(children, dtype=np.int64), height_by_id)
-    return height_by_id[n_leaves:]
-
-
 @kernel
-def _raise_to_children(children: np.ndarray, height_by_id: np.ndarray) -> None:
-    n_leaves = len(children) + 1
+def _raise_to_children(linkage: np.ndarray) -> None:
+    n_leaves = len(linkage) + 1
     for node in range(n_leaves - 1):
-        highest_child = max(height_by_id[children[node, 0]], height_by_id[children[node, 1]])
-        height_by_id[n_leaves + node] = max(height_by_id[n_leaves + node], highest_child)
+        for side in range(2):
+            child = int(linkage[node, side]) - n_leaves
+            linkage[node, 2] = max(linkage[node, 2], linkage[child, 2] if child >= 0 else 0.0)
 
 
 @kernel
@@ -229,49 +233,19 @@ def add_descendants(children: np.ndarray, values: np.ndarray) -> None:
                     values[node, column] += values[children[node, side] - n_leaves, column]
 
 
-# --- From validated clades to nested labels, and to one flat partition ---
-#
-# `validated` is a mask of the tree's nodes. A node comes after its descendants, so a loop over
-# ascending nodes climbs the tree, and one over descending nodes goes down it.
-
-_UNRELATED_HEIGHT = 0.98
-"""Two sides that are farther apart than this correlate below 0.02, and count as unrelated."""
-
-# Outliers leave the tree a pair, or this share of the leaves, at a time, and are a minority in all.
-_LARGEST_STRAY_SHARE = 0.15
-_MOST_STRAYS_SHARE = 1 / 3
-_CLEAR_DROP = 0.25
-"""Clusters that lie this share of a clade's height below it are groups. Those that mere variation
-among replicates gives lie higher."""
-
-_FLOOR_SHARE = 0.1
-"""Centred samples belong together if they correlate above this share of what neighbours do. That
-is about 0.05 in bulk studies, and far less among noisy cells."""
-
-_STRAY_SHARE = 1 / 3
-"""Outliers correlate a little, by the biology beneath their noise, but below this share."""
-
-_SMALLEST_SHARE = 0.05
-"""A clade with less than this share of the mean size of the clusters asked for is outliers."""
-
-
-@dataclass(frozen=True, eq=False)
-class Nesting:
+class Nesting(NamedTuple):
     """How the validated clades lie within each other. Each array has one value per node."""
 
-    enclosing: np.ndarray  # the nearest validated ancestor, or -1
     level: np.ndarray  # 1 for the outermost validated clades; 0 if not validated
     label: np.ndarray  # "2.1.3", or None
 
 
 def enclosing_clades(tree: Tree, validated: np.ndarray) -> np.ndarray:
     """Each node's nearest validated ancestor, or -1 if it has none."""
-    # A Python loop reads lists faster than arrays.
-    parents = tree.parent.tolist()
+    parents = tree.parent.tolist()  # a Python loop reads lists faster than arrays
     is_validated = validated.tolist()
     enclosing = [-1] * len(parents)
-    root = len(parents) - 1
-    for node in reversed(range(root)):
+    for node in reversed(range(len(parents) - 1)):
         parent = parents[node]
         enclosing[node] = parent if is_validated[parent] else enclosing[parent]
     return np.array(enclosing)
@@ -279,26 +253,19 @@ def enclosing_clades(tree: Tree, validated: np.ndarray) -> np.ndarray:
 
 def nest(tree: Tree, validated: np.ndarray) -> Nesting:
     """Label the validated clades. Those within the same clade are numbered from the largest."""
-    n_nodes = len(validated)
     enclosing = enclosing_clades(tree, validated)
-    level = np.zeros(n_nodes, np.int64)
-    label = np.full(n_nodes, None, dtype=object)
-    n_inside = np.zeros(n_nodes + 1, np.int64)  # the last, at -1, counts the outermost
+    level = np.zeros(len(validated), np.int64)
+    label = np.full(len(validated), None, dtype=object)
+    n_inside = np.zeros(len(validated) + 1, np.int64)  # the last, at -1, counts the outermost
 
     # Going by size also labels each clade before those inside it. Ties go from left to right.
     nodes = np.flatnonzero(validated)
-    first_leaf = tree.spans[nodes, 0]
-    largest_first = nodes[np.lexsort((first_leaf, -tree.size[nodes]))]
-    for node in largest_first:
+    for node in nodes[np.lexsort((tree.spans[nodes, 0], -tree.size[nodes]))]:
         outer = enclosing[node]
         n_inside[outer] += 1
-        if outer >= 0:
-            label[node] = f"{label[outer]}.{n_inside[outer]}"
-            level[node] = level[outer] + 1
-        else:
-            label[node] = str(n_inside[outer])
-            level[node] = 1
-    return Nesting(enclosing, level, label)
+        label[node] = f"{label[outer]}.{n_inside[outer]}" if outer >= 0 else str(n_inside[outer])
+        level[node] = label[node].count(".") + 1
+    return Nesting(level, label)
 
 
 def flat_partition(tree: Tree, validated: np.ndarray, worth: np.ndarray) -> np.ndarray:
@@ -308,54 +275,38 @@ def flat_partition(tree: Tree, validated: np.ndarray, worth: np.ndarray) -> np.n
     farther off they are, the more it is worth. So it gives way to the clusters inside it, if there
     are several and they hold most of it.
     """
-    trunk = _trunk_above_groups(tree, validated, worth)
-    if trunk:
-        flat = best_disjoint(tree, _without(validated, trunk), worth)
-        clusters = np.column_stack([flat, flat * tree.size])
-        n_clusters, n_held = tree.sum_below(clusters)[trunk[-1]]
-        if n_clusters >= 2 and 2 * n_held > tree.size[trunk[-1]]:
-            return flat
-    return best_disjoint(tree, validated, worth)
-
-
-def _trunk(tree: Tree) -> list[int]:
-    """The clades that are left as a few leaves at a time part from the root, from the top down."""
+    # The trunk is the clades that are left as a few leaves at a time part from the root.
     largest_stray = max(2, _LARGEST_STRAY_SHARE * tree.n_leaves)
     fewest_left = tree.n_leaves - _MOST_STRAYS_SHARE * tree.n_leaves
     trunk: list[int] = []
     node = len(tree.linkage) - 1
-    while True:
-        sizes = tree.side_sizes[node]
-        if sizes.min() > largest_stray or sizes.max() < fewest_left:
-            return trunk
-        node = int(tree.children[node, sizes.argmax()]) - tree.n_leaves
+    while tree.side_sizes[node].min() <= largest_stray:
+        node = tree.children[node, tree.side_sizes[node].argmax()] - tree.n_leaves
+        if node < 0 or tree.size[node] < fewest_left:
+            break
         trunk.append(node)
 
+    def best_without(nodes: list[int]) -> np.ndarray:
+        return best_disjoint(tree, validated & ~np.isin(np.arange(len(worth)), nodes), worth)
 
-def _trunk_above_groups(tree: Tree, validated: np.ndarray, worth: np.ndarray) -> list[int]:
-    """The trunk, down to where a small group parts from one large group.
-
-    What parts is a group, and not outliers, if it is validated and as tight as the rest. The rest
-    is one group unless the clusters inside it are clear.
-    """
-    trunk = _trunk(tree)
     if not trunk:
-        return trunk
-    flat = best_disjoint(tree, _without(validated, trunk), worth)
-    worth_inside = tree.sum_below(flat * worth)
-    is_one_group = worth_inside < _CLEAR_DROP * tree.size * tree.height
+        return best_without([])
+    # It ends where a small group parts from one large group. What parts is no outliers if it is
+    # validated and as tight as the rest, and the rest is one group unless its clusters are clear.
+    flat = best_without(trunk)
+    is_one_group = tree.sum_below(flat * worth) < _CLEAR_DROP * tree.size * tree.height
     for step, node in enumerate(trunk):
         sibling = tree.sibling[node] - tree.n_leaves  # negative for a leaf
         is_group = sibling >= 0 and validated[sibling] and tree.height[sibling] <= tree.height[node]
         if is_group and is_one_group[node]:
-            return trunk[:step]
-    return trunk
-
-
-def _without(mask: np.ndarray, nodes: list[int]) -> np.ndarray:
-    mask = mask.copy()
-    mask[nodes] = False
-    return mask
+            trunk = trunk[:step]
+            flat = best_without(trunk)
+            break
+    if trunk:
+        n_clusters, n_held = tree.sum_below(np.column_stack([flat, flat * tree.size]))[trunk[-1]]
+        if n_clusters < 2 or 2 * n_held <= tree.size[trunk[-1]]:
+            return best_without([])
+    return flat
 
 
 def best_disjoint(tree: Tree, validated: np.ndarray, worth: np.ndarray) -> np.ndarray:
@@ -388,10 +339,8 @@ def persistence(tree: Tree, validated: np.ndarray, *, correlations: bool) -> np.
     """
     birth = tree.height[enclosing_clades(tree, validated)]  # -1 is the root
     if correlations:
-        lifetime = np.minimum(birth, _UNRELATED_HEIGHT) - tree.height
-    else:
-        lifetime = np.maximum(birth - tree.height, 0)
-    return tree.size * lifetime
+        return tree.size * (np.minimum(birth, _UNRELATED_HEIGHT) - tree.height)
+    return tree.size * np.maximum(birth - tree.height, 0)
 
 
 def excess_correlation(tree: Tree) -> np.ndarray:
@@ -405,10 +354,10 @@ def shedding_strays(tree: Tree, *, correlations: bool) -> np.ndarray:
     """A mask of the nodes whose smaller side is a leaf, or has no members that correlate."""
     is_stray = tree.side_sizes.min(axis=1) == 1
     if correlations:
-        smaller = tree.children[np.arange(len(is_stray)), tree.side_sizes.argmin(axis=1)]
         correlation = 1 - tree.height
         has_likeness = tree.sum_below(correlation > _STRAY_SHARE * np.median(correlation)) > 0
-        is_stray |= ~np.append(np.zeros(tree.n_leaves, dtype=bool), has_likeness)[smaller]
+        smaller = tree.side_sizes.argmin(axis=1)
+        is_stray |= ~tree.of_sides(has_likeness)[np.arange(len(smaller)), smaller]
     return is_stray
 
 

@@ -1,10 +1,11 @@
-"""Testing a tree of groups of cells, by resampling the cells or their donors."""
+"""Testing a tree of groups of cells, by resampling the cells or their donors.
+
+`have_sharp_borders` tells whether the groups were cut from the same data, as clusters are.
+"""
 
 from __future__ import annotations
 
 from dataclasses import dataclass, replace
-from functools import cached_property
-from typing import NamedTuple
 
 import numpy as np
 from scipy.spatial.distance import squareform
@@ -20,19 +21,37 @@ from ..data.resampling import evenly_held_out
 from ..runtime import memory
 from ..runtime.audience import cell_noun, option
 from ..runtime.workers import Workers
-from ..trees.clustering import LINKAGES
+from ..trees.clustering import linkage_heights
 from ..trees.tree import Tree
 from .clades import Outcome, conclude, prepare_run, tree_to_test
-from .heights import DOUBLE_NOISE, Block
+from .heights import DOUBLE_NOISE
 from .options import Options
-from .pvalues import gaps, tally
-from .under_test import Evidence
+from .pvalues import Evidence, tally
 
 # A job takes as many resamples as keep its groups' totals within this many values.
 _VALUES_AT_ONCE = 2**22
 _MOST_RESAMPLES_AT_ONCE = 32
 _FEWEST_GENES_TO_COMPARE = 3  # on two, every correlation is ±1
-_WEIGHT_STREAM = 5  # keeps these random numbers apart from the seed's other uses
+_WEIGHT_STREAM = 5  # these keep the random numbers apart from the seed's other uses
+_MOCK_STREAM = 11
+
+DENOISED_METRICS = ("pearson", "cosine", "abs_pearson", "euclidean")
+_LEAST_SIGNAL = 1e-3  # of a mean's squared norm, however much of it seems to be noise
+# Without the noise a correlation can pass 1. Clipping it there would move noisy groups away again.
+_LARGEST_CORRELATION = 2.0
+
+# Enough to see a border, and few enough to take a fraction of a second.
+_MOST_CELLS = 2000
+_MOST_GENES = 2000
+_MOST_DIMENSIONS = 50
+_N_COMPONENTS = 30
+_POWER_ITERATIONS = 4
+_N_MOCKS = 12
+_FEWEST_MOCKS = 3  # enough to see that the groups overlap as they should
+_N_NEIGHBOURS = 10
+_FEWEST_CELLS = 50
+_LEAST_Z = 4.5  # high, since the mocks are few and only roughly like real cells
+_LEAST_SHARPENING = 0.08  # the share of the expected overlap that is missing
 
 
 @dataclass(frozen=True, eq=False)
@@ -68,14 +87,15 @@ class GroupTest:
             options = replace(options, holdout=None)
         prepared = prepare_run(means, options, workers)
 
-        deal_seed = 0 if cell_holdout is None else options.seed
-        sums = BlockSums.of(cells, deal_seed, workers)
+        sums = BlockSums.of(cells, 0 if cell_holdout is None else options.seed, workers)
         n_blocks, n_groups = sums.sizes.shape
         blocks = np.arange(n_blocks)
         groups = np.arange(n_groups)
         if cell_holdout is not None:
             held_out = evenly_held_out(n_blocks, cell_holdout)
-            means = _with_means(means, sums.take(blocks[~held_out], groups).means())
+            known = sums.take(blocks[~held_out], groups).means().T
+            source = np.where(np.isnan(known), means.matrix.source, known)
+            means = replace(means, matrix=replace(means.matrix, source=source))
             prepared = prepare_run(means, options, workers)
             blocks = blocks[held_out]
         return cls(prepared, sums.take(blocks, groups[prepared.kept]), options, by_gene)
@@ -86,80 +106,58 @@ class GroupTest:
         return np.count_nonzero(self.sums.sizes, axis=0) >= 2
 
     def run(self, workers: Workers) -> Outcome:
-        tested = tree_to_test(self.prepared, self.options, workers)
-        evidence = self._test_testable_clades(tested.tree, workers)
-        if self.by_gene:
-            on_genes = self.options.test.run(tested)
-            # Its caveats are dropped, since the test on cells guards against what they warn of.
-            pvalue = np.maximum(on_genes.pvalue, evidence.pvalue)
-            evidence = Evidence(pvalue, on_genes.gap_se, on_genes.extra)
-        return conclude(tested, evidence, self.options)
-
-    def _test_testable_clades(self, tree: Tree, workers: Workers) -> Evidence:
         """Test the tree of the testable groups. All other clades get p = 1."""
-        n_clades = tree.n_leaves - 2
-        pvalue = np.ones(n_clades)
-        gap_se = np.full(n_clades, np.nan)
+        tested = tree_to_test(self.prepared, self.options, workers)
+        tree = tested.tree
+        pvalue = np.ones(tree.n_leaves - 2)
+        gap_se = np.full(tree.n_leaves - 2, np.nan)
         if self.testable.sum() >= MIN_ELEMENTS:
             pruned, original_node = tree.pruned(self.testable)
-            evidence = self._test_cells(pruned, workers)
+            found = self._test_cells(pruned, workers)
             # A clade whose sibling cannot be tested has lost its parent, and has no known gap.
             clades = original_node[:-1]
             same_parent = tree.parent[clades] == original_node[pruned.parent[:-1]]
-            pvalue[clades[same_parent]] = evidence.pvalue[same_parent]
-            gap_se[clades[same_parent]] = evidence.gap_se[same_parent]
-        return Evidence(pvalue, gap_se)
+            pvalue[clades[same_parent]] = found.pvalue[same_parent]
+            gap_se[clades[same_parent]] = found.gap_se[same_parent]
+        if not self.by_gene:
+            return conclude(tree, Evidence(pvalue, gap_se), self.options)
+        # Its caveats are dropped, since the test on cells guards against what they warn of.
+        on_genes = self.options.test.run(tested)
+        evidence = Evidence(np.maximum(on_genes.pvalue, pvalue), on_genes.gap_se, on_genes.extra)
+        return conclude(tree, evidence, self.options)
 
     def _test_cells(self, tree: Tree, workers: Workers) -> Evidence:
         """Test a tree whose leaves are the testable groups."""
-        all_blocks = np.arange(len(self.sums.sizes))
         leaves = np.flatnonzero(self.testable)[tree.order]
-        blocks = self.sums.take(all_blocks, leaves)
+        blocks = self.sums.take(np.arange(len(self.sums.sizes)), leaves)
         sums, genes = blocks.completed()
-        _check_testable(blocks, len(genes))
-        degrees_of_freedom = _degrees_of_freedom(tree, blocks)
+        if len(genes) < _FEWEST_GENES_TO_COMPARE:
+            msg = (
+                f"Only {len(genes)} genes have two observed values in every group, which is too "
+                "few to measure the groups' noise. "
+                f"Leave out the smallest groups with {option('mask_obs')}."
+            )
+            raise ValueError(msg)
+        if blocks.by_donor:  # two doubles are kept for each pair of groups in each block
+            what = f"Comparing {len(leaves):,} groups by donor"
+            memory.require(16 * len(sums) * len(leaves) ** 2, what, "Use fewer groups.")
 
         def test_with(metric: str) -> Evidence:
             adjusted = _adjust_sums(sums, blocks.sizes, genes, self.prepared.whole, metric)
-            source = GroupHeights(tree, adjusted, blocks.sizes, blocks.by_donor)
-            return _test_gaps(source, metric, degrees_of_freedom, self.options, workers)
+            source = GroupHeights(tree, adjusted, blocks.sizes, blocks.by_donor, metric)
+            return _test_gaps(source, _degrees_of_freedom(tree, blocks), self.options, workers)
 
         if self.options.metric_name in DENOISED_METRICS:
-            return test_with(str(self.options.metric_name))
+            return test_with(self.options.metric.name)
         # No formula takes the noise out of ranks, or of a user's function. Either of two stand-ins
         # may pass the clade, each at half the level.
         pearson = test_with("pearson")
-        euclidean = test_with("euclidean")
-        smaller = np.minimum(pearson.pvalue, euclidean.pvalue)
+        smaller = np.minimum(pearson.pvalue, test_with("euclidean").pvalue)
         return Evidence(np.minimum(2 * smaller, 1), pearson.gap_se)
 
 
-def _with_means(data: Input, means: np.ndarray) -> Input:
-    """Replace the groups' means by `means`, (groups, genes), wherever those are not NaN."""
-    source = np.where(np.isnan(means.T), data.matrix.source, means.T)
-    return replace(data, matrix=replace(data.matrix, source=source))
-
-
-def _check_testable(blocks: BlockSums, n_genes: int) -> None:
-    if n_genes < _FEWEST_GENES_TO_COMPARE:
-        msg = (
-            f"Only {n_genes} genes have two observed values in every group, which is too few to "
-            f"measure the groups' noise. Leave out the smallest groups with {option('mask_obs')}."
-        )
-        raise ValueError(msg)
-    if blocks.by_donor:
-        n_blocks, n_groups = blocks.sizes.shape
-        # `GroupHeights` keeps two doubles for each pair of groups in each block.
-        n_bytes = 16 * n_blocks * n_groups**2
-        memory.require(n_bytes, f"Comparing {n_groups:,} groups by donor", "Use fewer groups.")
-
-
 def _test_gaps(
-    source: GroupHeights,
-    metric: str,
-    degrees_of_freedom: np.ndarray,
-    options: Options,
-    workers: Workers,
+    source: GroupHeights, freedom: np.ndarray, options: Options, workers: Workers
 ) -> Evidence:
     """Resample the blocks, and test whether each clade's gap is positive.
 
@@ -168,26 +166,23 @@ def _test_gaps(
     n_resamples = options.n_resamples
     rng = np.random.default_rng([options.seed, _WEIGHT_STREAM])
     weights = rng.exponential(size=(n_resamples, len(source.sizes)))
-    parent = source.tree.parent[:-1]
     at_once = int(np.clip(_VALUES_AT_ONCE // source.sums[0].size, 1, _MOST_RESAMPLES_AT_ONCE))
-
     noise = DOUBLE_NOISE
-    if metric == "euclidean":  # a distance is the root of a square, and so is its rounding error
+    if source.metric == "euclidean":  # a distance is a root, and so is its rounding error
         noise = np.sqrt(DOUBLE_NOISE) * np.linalg.norm(source.sums.sum(axis=0)) / source.sizes.sum()
 
     with workers.report.stage(f"resampling {cell_noun()}s") as advance:
 
-        def job(first: int) -> tuple[np.ndarray, np.ndarray]:
-            heights = source.heights(weights[first : first + at_once], metric)
+        def job(first: int) -> tuple[np.ndarray, float]:
+            heights = source.heights(weights[first : first + at_once])
             advance(heights.shape[1] / n_resamples)
-            return gaps(Block(heights, np.broadcast_to(noise, heights.shape)), parent)
+            return heights[source.tree.parent[:-1]] - heights[:-1], noise
 
         tallied = tally(workers.map(job, range(0, n_resamples, at_once)))
 
     # Such weights on n blocks show (n - 1) / (n + 1) of a mean's variance.
-    shrinkage = degrees_of_freedom / (degrees_of_freedom + 2)
-    pvalue = tallied.at_least_student(degrees_of_freedom, shrinkage)
-    return Evidence(pvalue, gap_se=tallied.sd / np.sqrt(shrinkage))
+    shrinkage = freedom / (freedom + 2)
+    return Evidence(tallied.at_least_student(freedom, shrinkage), tallied.sd / np.sqrt(shrinkage))
 
 
 def _adjust_sums(
@@ -217,7 +212,7 @@ def _degrees_of_freedom(tree: Tree, blocks: BlockSums) -> np.ndarray:
     """Return Satterthwaite's degrees of freedom for each gap.
 
     A gap involves the means of a clade's two sides and of its sibling. If group g adds v_g to
-    their variances, and is spread over an effective number n_g of blocks, then
+    their variances, and lies in an effective number n_g of blocks, then
 
         df = (Σ v_g)² / Σ (v_g² / (n_g - 1))
 
@@ -231,176 +226,102 @@ def _degrees_of_freedom(tree: Tree, blocks: BlockSums) -> np.ndarray:
     # The groups are in leaf order, so a clade's sum is a difference of running sums. In the mean
     # of k groups, each variance counts 1 / k², and so its square 1 / k⁴.
     running = np.vstack([np.zeros(2), np.cumsum(by_group, axis=0)])
-    n_leaves = tree.n_leaves
-    size = np.append(np.ones(n_leaves, np.int64), tree.size)
+    size = tree.size_by_id
     by_id = (running[tree.start + size] - running[tree.start]) / size[:, None] ** [2.0, 4.0]
 
-    by_gap = by_id[tree.children[:-1]].sum(axis=1) + by_id[tree.sibling]
-    total_variance, denominator = by_gap.T
+    total_variance, denominator = (by_id[tree.children[:-1]].sum(axis=1) + by_id[tree.sibling]).T
     satterthwaite = total_variance**2 / np.maximum(denominator, 1e-300)  # never divides by zero
-    n_filled_blocks = blocks.sizes.any(axis=1).sum()
-    return np.clip(satterthwaite, 1, n_filled_blocks - 1)
+    return np.clip(satterthwaite, 1, blocks.sizes.any(axis=1).sum() - 1)
 
 
-# --- The mean distances across a tree of groups, with the noise of the groups' means taken out ---
-#
-# A small group's mean is noisy, so it is farther from everything. With block sums s, block sizes n
-# and weights w, the product of the true means of groups a and b is estimated from different blocks:
-#
-#     (Σ w s_a · Σ w s_b - Σ w² s_a · s_b) / (Σ w n_a Σ w n_b - Σ w² n_a n_b)
-#
-# Cells are independent, so only a = b needs this. A donor's cells in two groups are not.
-
-DENOISED_METRICS = ("pearson", "cosine", "abs_pearson", "euclidean")
-_LEAST_SIGNAL = 1e-3  # of a mean's squared norm, however much of it seems to be noise
-# Without the noise a correlation can pass 1. Clipping it there would move noisy groups away again.
-_LARGEST_CORRELATION = 2.0
-
-
-class _Resample(NamedTuple):
-    """The weighted sums of one resample.
-
-    The last two are (groups, groups) with donors. Otherwise they are (groups,), for a = b.
-    """
-
-    totals: np.ndarray  # Σ w s, (groups, genes)
-    sizes: np.ndarray  # Σ w n, (groups,)
-    same_block_products: np.ndarray  # Σ w² s_a · s_b
-    same_block_pairs: np.ndarray  # Σ w² n_a n_b
-
-
-@dataclass(frozen=True, eq=False)
 class GroupHeights:
-    """A tree of groups with their block sums, from which any resample's heights follow.
+    """The mean distances across a tree of groups, with the noise of the groups' means taken out.
 
-    The groups are in leaf order, and the sums are centred if the metric asks for it.
+    A small group's mean is noisy, so it is farther from everything. With block sums s, block sizes
+    n and weights w, the product of the true means of groups a and b comes from different blocks:
+
+        (Σ w s_a · Σ w s_b - Σ w² s_a · s_b) / (Σ w n_a Σ w n_b - Σ w² n_a n_b)
+
+    Cells are independent, so only a = b needs this. A donor's cells in two groups are not.
     """
 
-    tree: Tree
-    sums: np.ndarray  # (blocks, groups, genes)
-    sizes: np.ndarray  # (blocks, groups)
-    by_donor: bool
-
-    def heights(self, weights: np.ndarray, metric: str) -> np.ndarray:
-        """Return heights, (nodes, resamples), for `weights` of shape (resamples, blocks).
-
-        With the noise taken out, a height may be negative.
-        """
-        block_products, block_pairs = self._within_blocks
-        squared_weights = np.square(weights)
-        resamples = map(
-            _Resample,
-            np.tensordot(weights, self.sums, axes=1),
-            weights @ self.sizes,
-            np.tensordot(squared_weights, block_products, axes=1),
-            np.tensordot(squared_weights, block_pairs, axes=1),
-        )
-        if metric == "euclidean":
-            heights = [self._euclidean_heights(resample) for resample in resamples]
+    def __init__(
+        self, tree: Tree, sums: np.ndarray, sizes: np.ndarray, by_donor: bool, metric: str
+    ) -> None:
+        self.tree = tree
+        self.sums = sums  # (blocks, groups, genes), in leaf order, and centred if the metric asks
+        self.sizes = sizes  # (blocks, groups)
+        self.by_donor = by_donor
+        self.metric = metric
+        # s_a · s_b and n_a n_b in each block: for all pairs with donors, or else for a = b.
+        if by_donor:
+            self.within_blocks = sums @ sums.transpose(0, 2, 1), sizes[:, :, None] * sizes[:, None]
         else:
-            heights = [self._angular_heights(resample, metric) for resample in resamples]
-        return np.column_stack(heights)
+            self.within_blocks = np.einsum("bgi,bgi->bg", sums, sums), np.square(sizes)
 
-    @cached_property
-    def _within_blocks(self) -> tuple[np.ndarray, np.ndarray]:
-        """s_a · s_b and n_a n_b in each block: for all pairs with donors, or else for a = b."""
+    def heights(self, weights: np.ndarray) -> np.ndarray:
+        """Return heights (nodes, resamples), maybe negative, for `weights` (resamples, blocks)."""
+        totals = np.tensordot(weights, self.sums, axes=1)
+        within = [np.tensordot(np.square(weights), terms, axes=1) for terms in self.within_blocks]
+        return np.column_stack(list(map(self._of_resample, totals, weights @ self.sizes, *within)))
+
+    def _of_resample(
+        self, totals: np.ndarray, sizes: np.ndarray, in_blocks: np.ndarray, n_in_blocks: np.ndarray
+    ) -> np.ndarray:
+        """The arguments are Σ w s, Σ w n, Σ w² s_a · s_b and Σ w² n_a n_b."""
+        tree = self.tree
+        with_noise = np.einsum("gi,gi->g", totals, totals)
         if self.by_donor:
-            products = self.sums @ self.sums.transpose(0, 2, 1)
-            n_pairs = self.sizes[:, :, None] * self.sizes[:, None]
+            products = (totals @ totals.T - in_blocks) / (np.outer(sizes, sizes) - n_in_blocks)
+            squares = products.diagonal()
         else:
-            products = np.einsum("bgi,bgi->bg", self.sums, self.sums)
-            n_pairs = np.square(self.sizes)
-        return products, n_pairs
-
-    def _euclidean_heights(self, resample: _Resample) -> np.ndarray:
-        """Return the root of the mean squared distance, with the sign of that mean."""
-        squares, _ = self._squared_norms(resample)
-        products = self._products(resample)
-        mean_square = self._mean_between_sides(squares[:, None] + squares - 2 * products)
-        return np.sign(mean_square) * np.sqrt(np.abs(mean_square))
-
-    def _angular_heights(self, resample: _Resample, metric: str) -> np.ndarray:
-        squares, floor = self._squared_norms(resample)
-        norms = np.sqrt(np.maximum(squares, floor))
+            squares = (with_noise - in_blocks) / (sizes**2 - n_in_blocks)
+        norms = np.sqrt(np.maximum(squares, _LEAST_SIGNAL * with_noise / sizes**2))
         norms[norms == 0] = np.inf  # so that a constant group has correlation 0
 
-        if not self.by_donor and metric in ("pearson", "cosine"):
+        if not self.by_donor and self.metric in ("pearson", "cosine"):
             # Only the norms needed correcting, so the mean of products is a product of sums.
-            directions = resample.totals / (resample.sizes * norms)[:, None]
-            similarity = _mean_products(self.tree, directions)
-            return 1 - np.clip(similarity, -_LARGEST_CORRELATION, _LARGEST_CORRELATION)
+            vectors = totals / (sizes * norms)[:, None]
+            cross = np.empty(tree.n_leaves - 1)
+            for node, (start, middle, _) in enumerate(tree.spans.tolist()):
+                cross[node] = vectors[start] @ vectors[middle]
+                vectors[start] += vectors[middle]  # a clade's sum is kept at its first leaf
+            return 1 - np.clip(cross / tree.n_pairs, -_LARGEST_CORRELATION, _LARGEST_CORRELATION)
 
-        similarity = self._products(resample) / np.outer(norms, norms)
-        similarity = np.clip(similarity, -_LARGEST_CORRELATION, _LARGEST_CORRELATION)
-        if metric == "abs_pearson":
-            similarity = np.abs(similarity)
-        return 1 - self._mean_between_sides(similarity)
-
-    def _squared_norms(self, resample: _Resample) -> tuple[np.ndarray, np.ndarray]:
-        """Estimate each true mean's squared norm. Also return the least that is believed."""
-        totals, sizes, same_block_products, same_block_pairs = resample
-        if self.by_donor:
-            same_block_products = same_block_products.diagonal()
-            same_block_pairs = same_block_pairs.diagonal()
-        with_noise = np.einsum("gi,gi->g", totals, totals)
-        squares = (with_noise - same_block_products) / (sizes**2 - same_block_pairs)
-        return squares, _LEAST_SIGNAL * with_noise / sizes**2
-
-    def _products(self, resample: _Resample) -> np.ndarray:
-        """Estimate the products of different groups' true means, (groups, groups)."""
-        products = resample.totals @ resample.totals.T
-        n_pairs = np.outer(resample.sizes, resample.sizes)
-        if self.by_donor:
-            products -= resample.same_block_products
-            n_pairs -= resample.same_block_pairs
-        return products / n_pairs
-
-    def _mean_between_sides(self, square: np.ndarray) -> np.ndarray:
-        """Average a matrix (groups, groups) over the pairs that each node separates."""
-        return LINKAGES["average"](squareform(square, checks=False), self.tree)
-
-
-def _mean_products(tree: Tree, vectors: np.ndarray) -> np.ndarray:
-    """Average the products between each node's sides, with no matrix. Overwrites `vectors`."""
-    products = np.empty(tree.n_leaves - 1)
-    for node, (start, middle, _) in enumerate(tree.spans.tolist()):
-        products[node] = vectors[start] @ vectors[middle]
-        vectors[start] += vectors[middle]  # a clade's sum is kept at its first leaf
-    return products / tree.n_pairs
-
-
-# --- Whether groups of cells were cut from the data that tests them, as clusters are ---
-#
-# Groups that were known beforehand overlap as far as their means and spreads imply. Clusters have
-# sharper borders than that. So the groups are compared with mock ones of the same means and
-# spreads.
-
-# Enough to see a border, and few enough to take a fraction of a second.
-_MOST_CELLS = 2000
-_MOST_GENES = 2000
-_MOST_DIMENSIONS = 50
-_N_COMPONENTS = 30
-_POWER_ITERATIONS = 4
-_N_MOCKS = 12
-_FEWEST_MOCKS = 3  # enough to see that the groups overlap as they should
-_N_NEIGHBOURS = 10
-_FEWEST_CELLS = 50
-_MOCK_STREAM = 11  # keeps these random numbers apart from the seed's other uses
-
-_LEAST_Z = 4.5  # high, since the mocks are few and only roughly like real cells
-_LEAST_SHARPENING = 0.08  # the share of the expected overlap that is missing
+        if not self.by_donor:
+            products = totals @ totals.T / np.outer(sizes, sizes)
+        if self.metric == "euclidean":  # the root of the mean square, with the sign of that mean
+            distances = squareform(squares[:, None] + squares - 2 * products, checks=False)
+            mean_square = linkage_heights(distances, tree, "average")
+            return np.sign(mean_square) * np.sqrt(np.abs(mean_square))
+        r = squareform(products / np.outer(norms, norms), checks=False)
+        r = np.clip(r, -_LARGEST_CORRELATION, _LARGEST_CORRELATION)
+        return 1 - linkage_heights(abs(r) if self.metric == "abs_pearson" else r, tree, "average")
 
 
 def have_sharp_borders(matrix: Matrix, group: np.ndarray, seed: int, workers: Workers) -> bool:
-    """Tell whether the groups overlap less than mock ones do. `matrix` is (cells, features)."""
-    if matrix.n_records < _FEWEST_CELLS:
+    """Tell whether the groups overlap less than mock ones do. `matrix` is (cells, features).
+
+    Groups that were known beforehand overlap as far as their means and covariances imply, and the
+    mock ones have the same. Clusters have sharper borders than that.
+    """
+    n_cells, n_features = matrix.n_records, matrix.n_elements
+    if n_cells < _FEWEST_CELLS:
         return False
     rng = np.random.default_rng([seed, _MOCK_STREAM])
-    cells = _some(matrix.n_records, _MOST_CELLS, rng)
-    features = _some(matrix.n_elements, _MOST_GENES, rng)
-    values = load(matrix.take_records(cells).take_elements(features), workers).T
-    points = _reduced(values, rng)
+    cells = np.sort(rng.choice(n_cells, min(n_cells, _MOST_CELLS), replace=False))
+    features = np.sort(rng.choice(n_features, min(n_features, _MOST_GENES), replace=False))
     _, group = np.unique(group[cells], return_inverse=True)
+    points = load(matrix.take_records(cells).take_elements(features), workers).T
+    is_observed = np.isfinite(points)
+    points = np.where(is_observed, points, 0)
+    points -= points.sum(axis=0) / np.maximum(is_observed.sum(axis=0), 1)
+    points *= is_observed / (np.abs(points).max() or 1)
+    if len(features) > _MOST_DIMENSIONS:  # take the first principal components
+        axes = rng.standard_normal((len(features), _N_COMPONENTS))
+        for _ in range(_POWER_ITERATIONS):
+            axes, _ = np.linalg.qr(points.T @ (points @ axes))
+        points = points @ axes
 
     observed = _overlaps(points, group)
     mocks = []
@@ -415,35 +336,17 @@ def have_sharp_borders(matrix: Matrix, group: np.ndarray, seed: int, workers: Wo
     return bool(np.any(is_sharper & (expected - observed > _LEAST_Z * sd)))
 
 
-def _some(n_all: int, most: int, rng: np.random.Generator) -> np.ndarray:
-    return np.sort(rng.choice(n_all, min(n_all, most), replace=False))
-
-
-def _reduced(values: np.ndarray, rng: np.random.Generator) -> np.ndarray:
-    """Centre the cells, and take their first principal components if they have many features."""
-    is_observed = np.isfinite(values)
-    values = np.where(is_observed, values, 0)
-    values -= values.sum(axis=0) / np.maximum(is_observed.sum(axis=0), 1)
-    values *= is_observed / (np.abs(values).max() or 1)
-    if values.shape[1] <= _MOST_DIMENSIONS:
-        return values
-    axes = rng.standard_normal((values.shape[1], _N_COMPONENTS))
-    for _ in range(_POWER_ITERATIONS):
-        axes, _ = np.linalg.qr(values.T @ (values @ axes))
-    return values @ axes
-
-
 def _mock(points: np.ndarray, group: np.ndarray, rng: np.random.Generator) -> np.ndarray:
     """Mix the cells of each group by a random rotation, which keeps its mean and covariance."""
     mock = points.copy()
     for code in np.flatnonzero(np.bincount(group) > 2):
         members = points[group == code]
         centre = members.mean(axis=0)
-        _, spreads, axes = np.linalg.svd(members - centre, full_matrices=False)
-        rank = min(len(members) - 1, len(spreads))
+        _, singular_values, axes = np.linalg.svd(members - centre, full_matrices=False)
+        rank = min(len(members) - 1, len(singular_values))
         draws = rng.standard_normal((len(members), rank))
         left, _, right = np.linalg.svd(draws - draws.mean(axis=0), full_matrices=False)
-        mixed = (left @ right * spreads[:rank]) @ axes[:rank]
+        mixed = (left @ right * singular_values[:rank]) @ axes[:rank]
         # Each cell keeps its distance from the centre, since cells differ in depth and so in noise.
         lengths = np.linalg.norm(mixed, axis=1)
         stretch = np.linalg.norm(members - centre, axis=1) / np.where(lengths > 0, lengths, 1)

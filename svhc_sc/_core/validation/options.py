@@ -5,7 +5,7 @@ from __future__ import annotations
 from collections.abc import Callable
 from dataclasses import dataclass
 
-from ..distances import METRICS, Custom, Metric
+from ..distances import METRICS, Metric
 from ..runtime.audience import check_choice, check_integer, check_share, option, option_set, records
 from ..trees.clustering import LINKAGES
 from ..trees.tree import Tree
@@ -45,7 +45,7 @@ class Options:
     @property
     def metric(self) -> Metric:
         if callable(self.metric_name):
-            return Custom(self.metric_name)
+            return Metric("custom", unitless=False, from_products=False, function=self.metric_name)
         return METRICS[self.metric_name]
 
     @property
@@ -54,37 +54,31 @@ class Options:
 
     def check_combination(self, *, has_donors: bool, has_batches: bool) -> None:
         """Refuse options that mean nothing together."""
-        if self.pvalue == "gaussian":
-            self._check_gaussian(has_donors=has_donors)
-        if self.tree is not None and self.holdout is not None:
+        gaussian = option_set("pvalue", "gaussian")
+        bootstrap = option_set("pvalue", "bootstrap")
+        pearson = option_set("metric", "pearson")
+        metric = option_set("metric", self.metric_name)
+        if self.pvalue == "gaussian" and (self.metric_name, self.method) != ("pearson", "average"):
+            msg = (
+                f"{gaussian} is derived for {pearson} and {option_set('method', 'average')}, not "
+                f"for {metric} and {option_set('method', self.method)}. Use {bootstrap}."
+            )
+        elif self.pvalue == "gaussian" and has_donors:
+            msg = (
+                f"{gaussian} takes the {records()} to be independent, which "
+                f"{option('resample_by')} says they are not. Use {bootstrap}."
+            )
+        elif self.tree is not None and self.holdout is not None:
             msg = (
                 f"{option('holdout')} keeps a part of the data out of building the tree, but "
                 f"{option('linkage')} is built already. "
                 "Select the part that it has not seen with a mask instead."
             )
-            raise ValueError(msg)
-        if self.metric_name == "spearman" and has_batches:
+        elif self.metric_name == "spearman" and has_batches:
             msg = (
-                f"{option_set('metric', 'spearman')} cannot be used with {option('batch_key')} or "
-                f"{option('covariates')}: adjusting would rank tied values by their batch or "
-                f"covariate. Use {option_set('metric', 'pearson')}."
+                f"{metric} cannot be used with {option('batch_key')} or {option('covariates')}: "
+                f"adjusting would rank tied values by their batch or covariate. Use {pearson}."
             )
-            raise ValueError(msg)
-
-    def _check_gaussian(self, *, has_donors: bool) -> None:
-        gaussian = option_set("pvalue", "gaussian")
-        cure = f"Use {option_set('pvalue', 'bootstrap')}."
-        if self.metric_name != "pearson" or self.method != "average":
-            msg = (
-                f"{gaussian} is derived for {option_set('metric', 'pearson')} and "
-                f"{option_set('method', 'average')}, not for "
-                f"{option_set('metric', self.metric_name)} and "
-                f"{option_set('method', self.method)}. {cure}"
-            )
-            raise ValueError(msg)
-        if has_donors:
-            msg = (
-                f"{gaussian} takes the {records()} to be independent, which "
-                f"{option('resample_by')} says they are not. {cure}"
-            )
-            raise ValueError(msg)
+        else:
+            return
+        raise ValueError(msg)

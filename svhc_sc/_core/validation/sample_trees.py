@@ -6,7 +6,6 @@ has such clades too, so a clade counts only where the samples around it are not 
 
 from __future__ import annotations
 
-from collections.abc import Sequence
 from dataclasses import replace
 
 import numpy as np
@@ -17,21 +16,13 @@ from ..data.checked import CheckedMatrix
 from ..data.prepare import Profiles
 from ..data.resampling import Design
 from ..kernels.linkage import average_linkage
-from ..trees.tree import (
-    add_descendants,
-    best_disjoint,
-    chain_below,
-    excess_correlation,
-    flat_partition,
-    persistence,
-    shedding_strays,
-)
+from ..trees import tree as trees
 from .clades import Outcome, heights_are_correlations, with_n_clusters
 from .options import Options
 
+# The level of the test of all samples. It is strict, as no real population is quite normal. A clade
+# gets its samples' share of it, so the level holds for the whole tree (Meinshausen 2008).
 _SHARE_OF_ALPHA = 1 / 3
-"""The level of the test of all samples. It is strict, as no real population is quite normal.
-A clade gets its samples' share of it, so the level holds for the whole tree (Meinshausen 2008)."""
 
 # A clade is judged on a random few of its samples, by a few rotations. That settles most tests. One
 # that is a main part of the study gets more rotations if it is near the level, and more samples.
@@ -41,11 +32,19 @@ _FEW_ROTATIONS = (32,)
 _MORE_ROTATIONS = (32, 96, 256)
 _MAIN_SHARE = 1 / 3
 
+_COMPONENTS = (1, 2, 4, 8, 16)  # a split is sought in each of these numbers of leading components
+_SAMPLES_PER_COMPONENT = 3  # with fewer, chance alone predicts some split perfectly
+_REFITS = 2  # a tree misplaces a few samples, and this is enough to move them
+_RIDGE = 1e-3  # of the mean variance: keeps the products invertible if the genes are few
+_OUTLIER_FACTOR = 2  # an outlier's noise and its best correlation are this far from the usual
+_FEWEST_SAMPLES = 4  # two on each side of a split
+_ROUNDING = 1e-9
+_NEAR = 5  # a p-value within this factor of the level is not settled yet
+
 _GROUPS_STREAM = 101  # these keep the random numbers apart from the seed's other uses
 _SUPPORT_STREAM = 102
 
-_BLOCKS = 64
-"""The support resamples this many random sets of genes, which vary as single genes would."""
+_BLOCKS = 64  # the support resamples this many random sets of genes, which vary as single genes do
 _RIVALS = 4  # a sample strays only to one of the few clusters that are nearest in the data
 _MOST_SUPPORT_RESAMPLES = 400  # a share is then known to ±0.025
 _SAMPLES_AT_ONCE = 512
@@ -68,15 +67,15 @@ def _with_groups_only(outcome: Outcome, profiles: Profiles, options: Options) ->
     tree = outcome.tree
     correlations = heights_are_correlations(tree, options)
     root = len(tree.linkage) - 1
-    worth = excess_correlation(tree) if correlations else tree.size
-    sheds_strays = shedding_strays(tree, correlations=correlations)
+    worth = trees.excess_correlation(tree) if correlations else tree.size
+    sheds_strays = trees.shedding_strays(tree, correlations=correlations)
     n_significant = tree.sum_below(outcome.validated)
     is_group = np.zeros_like(outcome.validated)
     pvalue = np.full(len(is_group), np.nan)
 
     waiting = [root]
     while waiting:
-        chain = chain_below(tree, waiting.pop(), sheds_strays)
+        chain = trees.chain_below(tree, waiting.pop(), sheds_strays)
         top, bottom = chain[0], chain[-1]
         significant = chain[outcome.validated[chain]]
         if top != root and len(significant):
@@ -90,9 +89,10 @@ def _with_groups_only(outcome: Outcome, profiles: Profiles, options: Options) ->
             waiting.extend(tree.children[bottom] - tree.n_leaves)
 
     if correlations:
-        flat = best_disjoint(tree, is_group, np.maximum(worth, 0))
+        flat = trees.best_disjoint(tree, is_group, np.maximum(worth, 0))
     else:
-        flat = flat_partition(tree, is_group, persistence(tree, is_group, correlations=False))
+        worth = trees.persistence(tree, is_group, correlations=False)
+        flat = trees.flat_partition(tree, is_group, worth)
     extra = outcome.extra | {"pvalue_groups": pvalue}
     return replace(outcome, validated=is_group, flat=flat, extra=extra)
 
@@ -105,11 +105,153 @@ def _test_clade(
     is_main = share >= _MAIN_SHARE
     products = profiles.products(shuffled[:_FEW_SAMPLES])
     rotations = _MORE_ROTATIONS if is_main else _FEW_ROTATIONS
-    pvalue = pvalue_of_one_population(products, rotations, level, rng)
+    pvalue = _rotation_test(products, rotations, level, rng)
     if pvalue > level and is_main and len(members) > _FEW_SAMPLES:
         products = profiles.products(shuffled[:_MORE_SAMPLES])
-        pvalue = pvalue_of_one_population(products, _FEW_ROTATIONS, level, rng)
+        pvalue = _rotation_test(products, _FEW_ROTATIONS, level, rng)
     return pvalue
+
+
+def _rotation_test(
+    products: np.ndarray, rounds: tuple[int, ...], level: float, rng: np.random.Generator
+) -> float:
+    """Test that samples are one normal population, by the inner `products` of their centred values.
+
+    Mixing them by a random orthogonal matrix keeps the covariance of all genes, and destroys groups
+    (Langsrud 2005). It leaves the variances of the principal components, and gives them random
+    scores. Rotations are drawn in `rounds` of these sizes, until the p-value is far from `level`.
+    """
+    if not products.any():  # they are all the same
+        return 1.0
+    # Outliers are noisy, and unlike any other sample. A noisy group is none.
+    private = _private_variances(products)
+    lengths = np.sqrt(np.maximum(products.diagonal(), _ROUNDING * products.max()))
+    correlations = products / np.outer(lengths, lengths)
+    np.fill_diagonal(correlations, -1)
+    nearest = correlations.max(axis=1)
+    is_noisy = private > _OUTLIER_FACTOR * np.median(private)
+    is_kept = ~(is_noisy & (nearest < np.median(nearest) / _OUTLIER_FACTOR))
+    products = _centred(products[np.ix_(is_kept, is_kept)])
+    if len(products) < _FEWEST_SAMPLES or not products.trace() > 0:
+        return 1.0
+
+    scores, singular_values = _components(products[None])
+    statistics = _statistics(scores, singular_values)
+    for n_rotations in rounds:
+        normal = rng.standard_normal((n_rotations, *scores.shape[1:]))
+        rotated, _ = np.linalg.qr(normal - normal.mean(axis=1, keepdims=True))
+        if scores.shape[2] == len(products) - 1:
+            # Evening out the noise of few samples moves the components, so rotations need it too.
+            variances = np.linalg.eigvalsh(products)[1:]
+            rotated, singular_values = _components(rotated * variances @ rotated.swapaxes(1, 2))
+        statistics = np.vstack([statistics, _statistics(rotated, singular_values)])
+
+        # The p-value is the share of rotations that reach the data's most extreme statistic, or the
+        # tail of Gumbel's distribution for a maximum if that is larger, as it is where none does.
+        largest = _z_scores(statistics).max(axis=1)
+        z = _z_scores(largest)[0]
+        tail = -special.expm1(-np.exp(-z * np.pi / np.sqrt(6) - np.euler_gamma))
+        pvalue = float(max(np.mean(largest[1:] >= largest[0]), tail))
+        if not level / _NEAR < pvalue < level * _NEAR:
+            break
+    return pvalue
+
+
+def _z_scores(statistics: np.ndarray) -> np.ndarray:
+    """Standardise by the rotations, which are all rows but the first."""
+    sd = statistics[1:].std(axis=0, ddof=1)
+    return (statistics - statistics[1:].mean(axis=0)) / np.where(sd > _ROUNDING, sd, np.inf)
+
+
+def _private_variances(products: np.ndarray) -> np.ndarray:
+    """Return what each sample shares with no other: its squared distance from their span.
+
+    That is 1 / (G⁻¹)ᵢᵢ for the products G, or for each of a stack of them.
+    """
+    mean_variance = np.diagonal(products, axis1=-2, axis2=-1).mean()
+    # Centred samples sum to zero. The large constant takes that direction out of the inverse.
+    padding = mean_variance * (_RIDGE * np.eye(products.shape[-1]) + 1 / _RIDGE)
+    return 1 / np.diagonal(np.linalg.inv(products + padding), axis1=-2, axis2=-1)
+
+
+def _centred(products: np.ndarray) -> np.ndarray:
+    products = products - products.mean(axis=-1, keepdims=True)
+    return products - products.mean(axis=-2, keepdims=True)
+
+
+def _components(products: np.ndarray) -> tuple[np.ndarray, np.ndarray]:
+    """Return the leading components' unit scores and singular values, for a stack of matrices.
+
+    A noisy sample, such as a shallow library, would be a component of its own. So the samples'
+    private variances are first made the same.
+    """
+    n_samples = products.shape[1]
+    mean_variance = np.trace(products[0]) / n_samples
+    private = _private_variances(products)
+    excess = private - np.median(private, axis=1, keepdims=True)
+    products = _centred(products - excess[:, None] * np.eye(n_samples))
+
+    # The constant vector is no component, and is sorted last.
+    variances, scores = np.linalg.eigh(products - mean_variance)
+    n_components = min(_COMPONENTS[-1], n_samples - 1)
+    variances = np.maximum(variances[:, ::-1][:, :n_components], 0)
+    return scores[:, :, ::-1][:, :, :n_components], np.sqrt(variances)
+
+
+def _statistics(scores: np.ndarray, singular_values: np.ndarray) -> np.ndarray:
+    """Return a row for each data set, from the tree of its components.
+
+    First comes how close neighbours are, which shows many small groups. Then comes how well the
+    leading components predict the sharpest split, which shows a few, even beside stronger programs.
+    """
+    n_sets, n_samples, n_components = scores.shape
+    points = scores * singular_values[:, None]
+    lengths = np.linalg.norm(points, axis=2, keepdims=True)
+    points = (points / np.where(lengths > 0, lengths, 1)).astype(np.float32)
+
+    # For each clade, the sum of its samples' scores, and their number. Only leaves count at first.
+    clades = np.empty((n_sets, n_samples - 1, n_components + 1))
+    by_id = np.zeros((2 * n_samples - 1, n_components + 1))
+    by_id[:n_samples, -1] = 1
+    similarity = np.empty((n_sets, n_samples - 1))
+    for index, directions in enumerate(points):
+        children, similarity[index] = average_linkage(directions @ directions.T)
+        by_id[:n_samples, :-1] = scores[index]
+        clades[index] = by_id[children[:, 0]] + by_id[children[:, 1]]
+        trees.add_descendants(children, clades[index])
+
+    # Components of which only rounding error is left have arbitrary scores.
+    n_real = np.count_nonzero(singular_values.min(axis=0) > _RIDGE * singular_values.max())
+    n_usable = max(1, min(n_real, n_samples // _SAMPLES_PER_COMPONENT))
+    is_leading = np.arange(n_components) < np.unique(np.minimum(_COMPONENTS, n_usable))[:, None]
+    explained = _sharpest_splits(scores, clades, is_leading)
+    return np.column_stack([similarity.mean(axis=1), -np.log(np.maximum(1 - explained, _ROUNDING))])
+
+
+def _sharpest_splits(scores: np.ndarray, clades: np.ndarray, is_leading: np.ndarray) -> np.ndarray:
+    """Return the R² of a split's sides on each set of leading components: (data sets, sets).
+
+    The scores are orthonormal, so a side's sum of scores is its regression's coefficients.
+    """
+    n_samples = scores.shape[1]
+    sizes = np.arange(n_samples + 1)
+    has_two_sides = (sizes >= 2) & (sizes <= n_samples - 2)
+    weight = has_two_sides * n_samples / np.maximum(sizes * (n_samples - sizes), 1)
+
+    # Start from the clade that the components predict best.
+    clade_sums = clades[..., :-1]
+    clade_weight = weight[clades[..., -1:].astype(np.int64)]
+    best = (np.square(clade_sums) @ is_leading.T * clade_weight).argmax(axis=1)
+    coefficients = np.take_along_axis(clade_sums, best[..., None], axis=1) * is_leading
+
+    # Cut the predictions where they part best, and fit again.
+    for _ in range(_REFITS):
+        predicted = coefficients @ scores.swapaxes(1, 2)
+        ascending = np.sort(predicted, axis=2)
+        last = (np.square(ascending.cumsum(axis=2)) * weight[1:]).argmax(axis=2)
+        side = predicted <= np.take_along_axis(ascending, last[..., None], axis=2)
+        coefficients = side @ scores * is_leading
+    return np.square(coefficients).sum(axis=2) * weight[side.sum(axis=2)]
 
 
 def _support(outcome: Outcome, profiles: Profiles, design: Design, options: Options) -> np.ndarray:
@@ -164,184 +306,3 @@ def _support(outcome: Outcome, profiles: Profiles, design: Design, options: Opti
         is_nearer = (margins @ counts.T.astype(np.float32) > 0).reshape(len(own), -1, n_resamples)
         shares[samples[piece]] = is_nearer.all(axis=1).mean(axis=1)
     return shares
-
-
-# --- The test that some samples are one normal population, by rotation (Langsrud 2005) ---
-#
-# Mixing centred samples by a random orthogonal matrix keeps the covariance of all genes, and
-# destroys groups. It leaves the variances of the principal components, and gives them random
-# scores. So the data's tree is compared with trees of random scores, in two ways:
-#
-# - How close neighbours are, which shows many small groups. - How well the leading components
-# predict the sides of the sharpest split, which shows a few groups,   even beside programs that
-# vary more.
-
-_COMPONENTS = (1, 2, 4, 8, 16)  # a split is sought in each of these numbers of leading components
-_SAMPLES_PER_COMPONENT = 3  # with fewer, chance alone predicts some split perfectly
-_REFITS = 2  # a tree misplaces a few samples, and this is enough to move them
-_RIDGE = 1e-3  # of the mean variance: keeps the products invertible if the genes are few
-_OUTLIER_FACTOR = 2  # an outlier's noise and its best correlation are this far from the usual
-_FEWEST_SAMPLES = 4  # two on each side of a split
-_ROUNDING = 1e-9
-_NEAR = 5  # a p-value within this factor of the level is not settled yet
-
-
-def pvalue_of_one_population(
-    products: np.ndarray, rotations: Sequence[int], level: float, rng: np.random.Generator
-) -> float:
-    """Test the samples by the inner `products` of their centred values.
-
-    The `rotations` are drawn in rounds of these sizes, until the p-value is far from `level`.
-    """
-    if not products.any():  # they are all the same
-        return 1.0
-
-    is_kept = ~_outliers(products)
-    products = _centred(products[np.ix_(is_kept, is_kept)])
-    if is_kept.sum() < _FEWEST_SAMPLES or not products.trace() > 0:
-        return 1.0
-
-    scores, spreads = _components(products[None])
-    statistics = _statistics(scores, spreads)
-    for n_rotations in rotations:
-        rotated = _rotated(products, spreads, n_rotations, rng)
-        statistics = np.vstack([statistics, _statistics(*rotated)])
-        pvalue = _pvalue_of_first(statistics)
-        if not level / _NEAR < pvalue < level * _NEAR:
-            break
-    return pvalue
-
-
-def _outliers(products: np.ndarray) -> np.ndarray:
-    """A mask of the samples that are noisy, and unlike any other. A noisy group is none."""
-    private = _private_variances(products)
-    lengths = np.sqrt(np.maximum(products.diagonal(), _ROUNDING * products.max()))
-    correlations = products / np.outer(lengths, lengths)
-    np.fill_diagonal(correlations, -1)
-    nearest = correlations.max(axis=1)
-    is_noisy = private > _OUTLIER_FACTOR * np.median(private)
-    return is_noisy & (nearest < np.median(nearest) / _OUTLIER_FACTOR)
-
-
-def _private_variances(products: np.ndarray) -> np.ndarray:
-    """Return what each sample shares with no other: its squared distance from their span.
-
-    That is 1 / (G⁻¹)ᵢᵢ for the products G, or for each of a stack of them.
-    """
-    mean_variance = np.diagonal(products, axis1=-2, axis2=-1).mean()
-    # Centred samples sum to zero. The large constant takes that direction out of the inverse.
-    padding = mean_variance * (_RIDGE * np.eye(products.shape[-1]) + 1 / _RIDGE)
-    return 1 / np.diagonal(np.linalg.inv(products + padding), axis1=-2, axis2=-1)
-
-
-def _centred(products: np.ndarray) -> np.ndarray:
-    products = products - products.mean(axis=-1, keepdims=True)
-    return products - products.mean(axis=-2, keepdims=True)
-
-
-def _components(products: np.ndarray) -> tuple[np.ndarray, np.ndarray]:
-    """Return the leading components' unit scores and their spreads, for each matrix of a stack.
-
-    A noisy sample, such as a shallow library, would be a component of its own. So the samples'
-    private variances are first made the same.
-    """
-    n_samples = products.shape[1]
-    mean_variance = np.trace(products[0]) / n_samples
-    private = _private_variances(products)
-    excess = private - np.median(private, axis=1, keepdims=True)
-    products = _centred(products - excess[:, None] * np.eye(n_samples))
-
-    # The constant vector is no component, and is sorted last.
-    variances, scores = np.linalg.eigh(products - mean_variance)
-    n_components = min(_COMPONENTS[-1], n_samples - 1)
-    variances = np.maximum(variances[:, ::-1][:, :n_components], 0)
-    return scores[:, :, ::-1][:, :, :n_components], np.sqrt(variances)
-
-
-def _rotated(
-    products: np.ndarray, spreads: np.ndarray, n_rotations: int, rng: np.random.Generator
-) -> tuple[np.ndarray, np.ndarray]:
-    """Return the `_components` of random rotations of the samples."""
-    n_samples = len(products)
-    n_components = spreads.shape[1]
-    normal = rng.standard_normal((n_rotations, n_samples, n_components))
-    normal -= normal.mean(axis=1, keepdims=True)
-    scores, _ = np.linalg.qr(normal)
-    if n_components < n_samples - 1:
-        return scores, spreads
-    # Among few samples, evening out their noise moves the components, so the rotations need it too.
-    variances = np.linalg.eigvalsh(products)[1:]
-    return _components(scores * variances @ scores.swapaxes(1, 2))
-
-
-def _statistics(scores: np.ndarray, spreads: np.ndarray) -> np.ndarray:
-    """Return a row for each data set: its neighbours' closeness, then its splits' sharpness."""
-    n_sets, n_samples, n_components = scores.shape
-    points = scores * spreads[:, None]
-    lengths = np.linalg.norm(points, axis=2, keepdims=True)
-    points = (points / np.where(lengths > 0, lengths, 1)).astype(np.float32)
-
-    children = np.empty((n_sets, n_samples - 1, 2), np.int64)
-    similarity = np.empty((n_sets, n_samples - 1))
-    for index, directions in enumerate(points):
-        children[index], similarity[index] = average_linkage(directions @ directions.T)
-
-    # For each clade, the sum of its samples' scores, and their number. Only leaves count at first.
-    by_id = np.zeros((n_sets, 2 * n_samples - 1, n_components + 1))
-    by_id[:, :n_samples, :-1] = scores
-    by_id[:, :n_samples, -1] = 1
-    each_set = np.arange(n_sets)[:, None]
-    clades = by_id[each_set, children[..., 0]] + by_id[each_set, children[..., 1]]
-    for index in range(n_sets):
-        add_descendants(children[index], clades[index])
-
-    # Components of which only rounding error is left have arbitrary scores.
-    n_real = np.count_nonzero(spreads.min(axis=0) > _RIDGE * spreads.max())
-    n_usable = max(1, min(n_real, n_samples // _SAMPLES_PER_COMPONENT))
-    is_leading = np.arange(n_components) < np.unique(np.minimum(_COMPONENTS, n_usable))[:, None]
-    explained = _sharpest_splits(scores, clades, is_leading)
-    return np.column_stack([similarity.mean(axis=1), -np.log(np.maximum(1 - explained, _ROUNDING))])
-
-
-def _sharpest_splits(scores: np.ndarray, clades: np.ndarray, is_leading: np.ndarray) -> np.ndarray:
-    """Return the R² of a split's sides on each set of leading components: (data sets, sets).
-
-    The scores are orthonormal, so a side's sum of scores is its regression's coefficients.
-    """
-    n_samples = scores.shape[1]
-    sizes = np.arange(n_samples + 1)
-    has_two_sides = (sizes >= 2) & (sizes <= n_samples - 2)
-    weight = has_two_sides * n_samples / np.maximum(sizes * (n_samples - sizes), 1)
-
-    # Start from the clade that the components predict best.
-    clade_sums = clades[..., :-1]
-    clade_weight = weight[clades[..., -1:].astype(np.int64)]
-    best = (np.square(clade_sums) @ is_leading.T * clade_weight).argmax(axis=1)
-    coefficients = np.take_along_axis(clade_sums, best[..., None], axis=1) * is_leading
-
-    # Cut the predictions where they part best, and fit again.
-    for _ in range(_REFITS):
-        predicted = coefficients @ scores.swapaxes(1, 2)
-        ascending = np.sort(predicted, axis=2)
-        last = (np.square(ascending.cumsum(axis=2)) * weight[1:]).argmax(axis=2)
-        side = predicted <= np.take_along_axis(ascending, last[..., None], axis=2)
-        coefficients = side @ scores * is_leading
-    return np.square(coefficients).sum(axis=2) * weight[side.sum(axis=2)]
-
-
-def _pvalue_of_first(statistics: np.ndarray) -> float:
-    """Compare the first row's most extreme statistic with those of the rotations in the others.
-
-    The p-value is the share of rotations that reach it, or the tail of Gumbel's distribution for a
-    maximum if that is larger, as it is where none does.
-    """
-    largest = _in_standard_deviations(statistics).max(axis=1)
-    z = _in_standard_deviations(largest)[0]
-    tail = -special.expm1(-np.exp(-z * np.pi / np.sqrt(6) - np.euler_gamma))
-    return float(max(np.mean(largest[1:] >= largest[0]), tail))
-
-
-def _in_standard_deviations(statistics: np.ndarray) -> np.ndarray:
-    rotations = statistics[1:]
-    spread = rotations.std(axis=0, ddof=1)
-    return (statistics - rotations.mean(axis=0)) / np.where(spread > _ROUNDING, spread, np.inf)

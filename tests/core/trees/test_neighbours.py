@@ -15,14 +15,13 @@ from svhc_sc._core.data.prepare import Input, check_matrix
 from svhc_sc._core.distances import PEARSON
 from svhc_sc._core.runtime.workers import Workers
 from svhc_sc._core.trees import clustering
-from svhc_sc._core.trees import clustering as neighbours
 
 
 @pytest.fixture(scope="class")
 def _matrix_free():
     with pytest.MonkeyPatch.context() as patch:
         patch.setattr(clustering, "is_matrix_free", lambda *_, **__: True)
-        patch.setattr(neighbours, "_TARGETS", 64)
+        patch.setattr(clustering, "_TARGETS", 64)
         yield
 
 

@@ -50,8 +50,8 @@ def test_heights_use_only_pairs_of_different_blocks(seed, metric, by_donor):
     square = {"abs_pearson": 1 - abs(r), "euclidean": squares[:, None] + squares - 2 * products}
     tree = Tree(literal.tree(rng.normal(size=(9, 5))))
     expected = [literal.height(square.get(metric, 1 - r), *x) for x in literal.sides(tree.linkage)]
-    source = GroupHeights(tree, sums[:, tree.order], sizes[:, tree.order], by_donor)
-    found = source.heights(w[None], metric)[:, 0]
+    source = GroupHeights(tree, sums[:, tree.order], sizes[:, tree.order], by_donor, metric)
+    found = source.heights(w[None])[:, 0]
     np.testing.assert_allclose(found**2 if metric == "euclidean" else found, expected)
 
 

@@ -1,5 +1,6 @@
 """The fast routes against the literal method, on the same resample counts."""
 
+import warnings
 from itertools import product
 from unittest import mock
 
@@ -13,15 +14,9 @@ from hypothesis import strategies as st
 from scipy import sparse
 
 import svhc_sc as sv
-from svhc_sc._adata.input.select import select
-from svhc_sc._adata.input.study import Values
 from svhc_sc._core.data import matrix
 from svhc_sc._core.data.resampling import Design
-from svhc_sc._core.runtime.workers import Workers
-from svhc_sc._core.validation import clades
-from svhc_sc._core.validation import heights as angular
-from svhc_sc._core.validation.heights import resampled_heights
-from svhc_sc._core.validation.options import Options
+from svhc_sc._core.validation import heights as routes
 
 
 def random_values(seed, n_records, n_elements, density):
@@ -51,17 +46,20 @@ def compare(
     adata = named(form(x)) if axis == "var" else named(form(x.T))
     if batch is not None:
         adata.obs["batch"] = batch
-    workers, options = Workers(), Options(n, 0.05, "bh", None, 1, metric, method)
     batch_key = None if batch is None else "batch"
     names = [] if covariates is None else [f"c{k}" for k in range(covariates.shape[1])]
     for k, name in enumerate(names):
         adata.obs[name] = covariates[:, k]
-    data = select(
-        adata, Values(adata.X), workers, axis=axis, use="X", batch_key=batch_key, covariates=names
-    ).data
-    tested = clades.tree_to_test(clades.prepare_run(data, options, workers), options, workers)
+    options = {"metric": metric, "method": method, "batch_key": batch_key, "covariates": names}
+    with (
+        mock.patch.object(routes, "resampled_heights", side_effect=InterruptedError) as spy,
+        warnings.catch_warnings(action="ignore"),
+        pytest.raises(InterruptedError),
+    ):
+        sv.tl.svhc(adata, axis, n_resamples=n, rng=1, zero_center=False, normalize=False, **options)
+    (tested,) = spy.call_args.args
     assert tested.tree.n_leaves == x.shape[1]
-    ours = np.hstack([block.heights for block in resampled_heights(tested)])
+    ours = np.hstack([block.heights for block in routes.resampled_heights(tested)])
     counts, linkage = counts_of(tested.checked.design, 1, n), tested.tree.linkage
     observed = literal_heights(x, linkage, np.ones((len(x), 1)), metric, method, batch, covariates)
     np.testing.assert_allclose(tested.tree.height, observed[:, 0], atol=1e-7)
@@ -81,7 +79,7 @@ def test_fast_kernel_equals_the_paper(axis, seed, n_records, n_elements, density
     for form, double in product([np.array, sparse.csr_matrix], [False, True]):
         with (
             mock.patch.object(matrix, "TILE_RECORDS", tile),
-            mock.patch.object(angular, "_TIGHT", 3 if double else angular._TIGHT),
+            mock.patch.object(routes, "_TIGHT", 3 if double else routes._TIGHT),
         ):
             ours, expected = compare(x, form, axis=axis, n=4)
         np.testing.assert_allclose(ours, expected, atol=1e-9 if double else 2e-5)
