@@ -1,9 +1,10 @@
-"""Reading and writing the columns of `.obs` and `.var`, which may be in memory or lazily read."""
+"""Columns of `.obs` and `.var`, in memory or lazily read, and the numbers in their labels."""
 
 from __future__ import annotations
 
 import re
 from collections.abc import Collection, Iterable, Iterator, Mapping, Sequence
+from contextlib import suppress
 from typing import Any, Literal, NamedTuple
 
 import numpy as np
@@ -78,63 +79,49 @@ def column(adata: AnnData, axis: Axis, name: Any, option: str) -> pd.Series:
     if not isinstance(name, str):
         msg = f"`{option}` must be the name of a column of `.{axis}`, not a {type(name).__name__}."
         raise TypeError(msg)
+    place = audience.annotations_of(axis)
     if name not in table.columns:
-        raise KeyError(_no_column_message(table, axis, name, option))
-    values = _load_column(table, name)
-    fault = _column_fault(values)
-    if fault is not None:
-        msg = f"{_describe_column(axis, name, option)} {fault}."
-        raise ValueError(msg)
-    return values
+        choices = f"It has: {listing(table.columns)}."
+        if axis == "obs" and len(table.columns) == 0:
+            cure = "There are none: pass a sheet with --samples."
+            choices = audience.worded(python=choices, command=cure)
+        msg = f"{audience.option(option)}: no column {name!r} in {place}. {choices}"
+        raise KeyError(msg)
+    # Of a lazy table, only this column is read.
+    values = table[name] if isinstance(table, pd.DataFrame) else table[[name]].to_memory()[name]
+    if values.ndim > 1:  # pandas gives a DataFrame for a repeated name
+        fault = "shares its name with another. Rename one of them"
+    elif values.dtype == object and not all(map(pd.api.types.is_hashable, values)):
+        fault = "holds lists, not one value for each row. Join each into text, or pick one item"
+    else:
+        return values
+    msg = f"{audience.option(option)}: column {name!r} of {place} {fault}."
+    raise ValueError(msg)
 
 
 def plain_columns(adata: AnnData, axis: Axis) -> Iterator[pd.Series]:
-    """Yield the columns that `column` would accept, loading one at a time."""
-    table = getattr(adata, axis)
-    for name in table.columns:
-        if not isinstance(name, str):
-            continue
-        values = _load_column(table, name)
-        if _column_fault(values) is None:
-            yield values
+    """Yield the columns that `column` accepts, loading one at a time."""
+    for name in getattr(adata, axis).columns:
+        with suppress(TypeError, ValueError):
+            yield column(adata, axis, name, "")
 
 
-def _load_column(table: Any, name: str) -> Any:
-    if isinstance(table, pd.DataFrame):
-        return table[name]
-    return table[[name]].to_memory()[name]  # a lazy table, of which only this column is read
-
-
-def _column_fault(values: Any) -> str | None:
-    """Why a column cannot be used and what to do about it, or None if it can be."""
-    if values.ndim > 1:  # pandas gives a DataFrame for a repeated name
-        return "shares its name with another. Rename one of them"
-    if values.dtype == object and not all(map(pd.api.types.is_hashable, values)):
-        return "holds lists, not one value for each row. Join each into text, or pick one item"
-    return None
-
-
-def _describe_column(axis: Axis, name: str, option: str) -> str:
-    return f"{audience.option(option)}: column {name!r} of {audience.annotations_of(axis)}"
-
-
-def _no_column_message(table: Any, axis: Axis, name: str, option: str) -> str:
-    choices = f"It has: {listing(table.columns)}."
-    if axis == "obs" and len(table.columns) == 0:
-        choices = audience.worded(
-            python=choices, command="There are none: pass a sheet with --samples."
+def complete_column(
+    adata: AnnData, axis: Axis, name: Any, option: str, rows: np.ndarray, *, as_labels: bool = False
+) -> pd.Series:
+    """Read a column at `rows`, and refuse missing values there, and infinite quantities."""
+    values = column(adata, axis, name, option).iloc[rows]
+    as_labels = as_labels or not is_numeric(values)
+    n_unknown = np.count_nonzero(values.isna() if as_labels else ~is_known(values))
+    if n_unknown:
+        kind = "missing labels" if as_labels else "missing or infinite values"
+        msg = (
+            f"{audience.option(option)}: column {name!r} of {audience.annotations_of(axis)} has "
+            f"{n_unknown:,} {kind}. Fill them in, or leave those rows out with "
+            f"{audience.option(f'mask_{axis}')}."
         )
-    place = audience.annotations_of(axis)
-    return f"{audience.option(option)}: no column {name!r} in {place}. {choices}"
-
-
-def incomplete_column_message(axis: Axis, name: str, option: str, holes: str) -> str:
-    """The error for a column that has `holes`, such as "3 missing labels"."""
-    mask_option = audience.option(f"mask_{axis}")
-    return (
-        f"{_describe_column(axis, name, option)} has {holes}. "
-        f"Fill them in, or leave those rows out with {mask_option}."
-    )
+        raise ValueError(msg)
+    return values
 
 
 def is_numeric(values: pd.Series) -> bool:
@@ -180,19 +167,12 @@ def stored_levels(values: pd.Series) -> pd.Categorical:
 
 def groups_of(adata: AnnData, axis: Axis, name: str) -> pd.Categorical:
     """A copy of the `groupby` column, with only the categories that are in use."""
-    values = column(adata, axis, name, "groupby")
-    return stored_levels(values).remove_unused_categories()
+    return stored_levels(column(adata, axis, name, "groupby")).remove_unused_categories()
 
 
 def label_codes(adata: AnnData, axis: Axis, name: Any, option: str, rows: np.ndarray) -> np.ndarray:
     """Number a column's labels at `rows` from 0 without gaps, and refuse missing ones."""
-    labels = column(adata, axis, name, option).iloc[rows]
-    codes, _ = pd.factorize(labels)
-    n_missing = np.count_nonzero(codes < 0)
-    if n_missing:
-        msg = incomplete_column_message(axis, name, option, f"{n_missing:,} missing labels")
-        raise ValueError(msg)
-    return codes
+    return pd.factorize(complete_column(adata, axis, name, option, rows, as_labels=True))[0]
 
 
 def categorical(codes: np.ndarray, categories: Iterable[str]) -> pd.Categorical:
@@ -222,23 +202,18 @@ def replace_columns(
     stale = [name for name in dict.fromkeys(drop) if name in table.columns and name not in add]
     if not stale and not add:
         return
+    new = {}
     if isinstance(table, pd.DataFrame):
-        table = _with_columns(table.drop(columns=stale), add)
+        table = table.drop(columns=stale)
+        new = {name: values for name, values in add.items() if name not in table}
     else:
         table = table[[name for name in table.columns if name not in stale]]
-        for name, values in add.items():
+    for name, values in add.items():
+        if name not in new:
             table[name] = values
+    if new:  # all at once, since pandas warns of a fragmented table after many insertions
+        table = pd.concat([table, pd.DataFrame(new, index=table.index)], axis=1)
     setattr(adata, axis, table)
-
-
-def _with_columns(table: pd.DataFrame, columns: Mapping[str, Any]) -> pd.DataFrame:
-    for name in table.columns.intersection(list(columns)):
-        table[name] = columns[name]
-    new = {name: values for name, values in columns.items() if name not in table}
-    if not new:
-        return table
-    # All at once, since pandas warns of a fragmented table after many insertions.
-    return pd.concat([table, pd.DataFrame(new, index=table.index)], axis=1)
 
 
 # --- Numbers in text: reading them, and ordering labels such as "30min" and "2h" by their size ---

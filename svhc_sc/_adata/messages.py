@@ -7,7 +7,7 @@ import sys
 import time
 import warnings
 from collections.abc import Callable, Iterator
-from contextlib import AbstractContextManager, contextmanager
+from contextlib import AbstractContextManager, contextmanager, nullcontext
 from contextvars import ContextVar
 from functools import wraps
 from numbers import Integral
@@ -20,10 +20,8 @@ from scanpy import logging as logg
 from scanpy import settings
 
 from .._core.kernels import check_compiler, on_compiling
-from .._core.runtime.audience import option_set, worded
+from .._core.runtime.audience import option, option_set, worded
 from .._core.runtime.workers import Advance, Reporter, Workers, start_workers
-
-# --- How a run is going: bars on a screen, plain lines in a log, and why it may be slow ---
 
 with warnings.catch_warnings():
     warnings.simplefilter("ignore")  # in a notebook without widgets, tqdm's text bar will do
@@ -35,89 +33,114 @@ _LINE_EVERY_SECONDS = 60.0
 _SLOW_SECONDS = 10.0  # a wait that deserves an explanation
 _BAR_FORMAT = "{desc}: {percentage:3.0f}%|{bar}| {elapsed}<{remaining}"
 _FULLEST_BAR = 0.9999  # rounding must not carry the sum of the shares past the total
+# A p-value near alpha rests on about n_resamples * alpha of the resamples.
+_FEWEST_IN_TAIL = 2
+_ADVISED_IN_TAIL = 10
 
 # Each of these notes is given once in a process.
 _said_compiling = False
 _said_one_core = False
 
 
+Arguments = ParamSpec("Arguments")
+Returned = TypeVar("Returned")
+_recorded: ContextVar[list[str]] = ContextVar("recorded")
+
+
+def user_workers(n_jobs: int | None) -> AbstractContextManager[Workers]:
+    """Start `n_jobs` threads that report to the user. None takes scanpy's setting."""
+    global _said_one_core
+    check_compiler()
+    threads = settings.n_jobs if n_jobs is None else n_jobs
+    if isinstance(threads, bool) or not isinstance(threads, Integral) or threads == 0:
+        choices = worded(python="-1 for all cores, or None", command="or -1 for all cores")
+        msg = f"{option('n_jobs')} must be a number of threads, {choices}, not {threads!r}."
+        raise ValueError(msg)
+    with parallel_config(backend="threading"):  # whichever backend the user has chosen for joblib
+        n_threads = effective_n_jobs(int(threads))
+        n_cores = effective_n_jobs(-1)
+    hint = ""
+    if n_jobs is not None:  # the user knows of it, even where a later call has no such option
+        _said_one_core = True
+    elif n_threads == 1 and n_cores > 1:
+        hint = worded(
+            python=f"svhc_sc is using one of {n_cores} cores, as `sc.settings.n_jobs` says. "
+            f"Set it to {n_cores} to use them all.",
+            command="",  # no flag changes that setting
+        )
+    return start_workers(n_threads, UserReporter(hint))
+
+
 class UserReporter(Reporter):
     """Shows a run's progress to the user, unless scanpy's verbosity is "error"."""
 
-    def __init__(self, idle_cores: int = 0) -> None:
-        """`idle_cores` are unused only because of scanpy's setting."""
+    def __init__(self, idle_cores_hint: str) -> None:
         self._began = time.monotonic()
-        self._idle_cores_note = _describe_idle_cores(idle_cores)
+        self._idle_cores_hint = idle_cores_hint
 
     @contextmanager
     def stage(self, name: str) -> Iterator[Advance]:
-        display = _bar if _has_screen() else _lines
+        """A screen gets a bar. That would litter a log file, which gets a line now and then."""
         lock = Lock()  # any of the run's threads may report
-        with display(name) as advance:
+        done = 0.0
+        last_line = time.monotonic()
 
-            def advance_under_lock(share: float) -> None:
-                with lock:
-                    advance(share)
-                    self._mention_idle_cores()
+        def advance(share: float) -> None:
+            global _said_one_core
+            nonlocal done, last_line
+            with lock:
+                done += share
+                now = time.monotonic()
+                if bar is not None:
+                    bar.update(min(share, _FULLEST_BAR - bar.n))
+                elif now - last_line >= _LINE_EVERY_SECONDS:
+                    last_line = now
+                    note(f"{name}: {min(done, 1):.0%}")
+                is_slow = now - self._began >= _SLOW_SECONDS
+                if is_slow and self._idle_cores_hint and not _said_one_core:
+                    _said_one_core = True
+                    note(self._idle_cores_hint)
 
-            yield advance_under_lock
+        display: AbstractContextManager[tqdm | None] = nullcontext()
+        if _has_screen() and settings.verbosity >= 1:
+            display = tqdm(
+                desc=name,
+                total=1.0,
+                delay=_BAR_AFTER_SECONDS,
+                bar_format=_BAR_FORMAT,
+                mininterval=_REDRAW_SECONDS,
+                leave=False,
+            )
+        with display as bar:
+            yield advance
 
     def expect(self, seconds: float, why: str) -> None:
-        if seconds >= _SLOW_SECONDS:
-            logg.warning(
-                f"{why}: expect this to take about {_describe_duration(seconds)}. "
-                "Interrupting it leaves your data untouched."
-            )
-
-    def _mention_idle_cores(self) -> None:
-        global _said_one_core
-        if _said_one_core or not self._idle_cores_note:
+        if seconds < _SLOW_SECONDS:
             return
-        if time.monotonic() - self._began >= _SLOW_SECONDS:
-            _said_one_core = True
-            note(self._idle_cores_note)
+        duration = f"{round(seconds, -1):.0f} seconds"
+        for unit, unit_seconds in (("minutes", 60), ("hours", 3600)):
+            if seconds >= 2 * unit_seconds:
+                duration = f"{seconds / unit_seconds:,.0f} {unit}"
+        logg.warning(
+            f"{why}: expect this to take about {duration}. "
+            "Interrupting it leaves your data untouched."
+        )
 
 
-def announce_compiling(*, cached: bool) -> None:
+@on_compiling
+def _announce_compiling(*, cached: bool) -> None:
     """Explain the wait for Numba. `cached` is whether it can save what it compiles."""
     global _said_compiling
     if _said_compiling:
         return
     _said_compiling = True
-    if cached:
-        outlook = "This happens only once for each kernel."
-    else:
+    outlook = "This happens only once for each kernel."
+    if not cached:
         outlook = "To have it happen only once, set NUMBA_CACHE_DIR to a writable folder."
     note(f"svhc_sc is compiling its kernels for this machine, which takes some seconds. {outlook}")
 
 
-def say_no_more_of_cores() -> None:
-    """A user who has chosen `n_jobs` knows of it, even where a later call has no such option."""
-    global _said_one_core
-    _said_one_core = True
-
-
-def note(text: str) -> None:
-    """Print a line to scanpy's log file.
-
-    Its logger would hide the line at the default verbosity, or else call it a warning.
-    """
-    if settings.verbosity >= 1 and settings.logfile is not None:
-        print(text, file=settings.logfile, flush=True)
-
-
-def _describe_idle_cores(idle_cores: int) -> str:
-    """How to use the idle cores, or "" if the user can do nothing about them."""
-    if not idle_cores:
-        return ""
-    n_cores = idle_cores + 1
-    return worded(
-        python=(
-            f"svhc_sc is using one of {n_cores} cores, as `sc.settings.n_jobs` says. "
-            f"Set it to {n_cores} to use them all."
-        ),
-        command="",  # no flag changes that setting
-    )
+on_compiling(_announce_compiling)
 
 
 def _has_screen() -> bool:
@@ -128,85 +151,13 @@ def _has_screen() -> bool:
     return hasattr(sys.stderr, "isatty") and sys.stderr.isatty()
 
 
-@contextmanager
-def _bar(name: str) -> Iterator[Advance]:
-    """Show a stage as a bar, which disappears when it is done."""
-    with tqdm(
-        desc=name,
-        total=1.0,
-        delay=_BAR_AFTER_SECONDS,
-        bar_format=_BAR_FORMAT,
-        mininterval=_REDRAW_SECONDS,
-        leave=False,
-        disable=settings.verbosity < 1,
-    ) as bar:
+def note(text: str) -> None:
+    """Print a line to scanpy's log file.
 
-        def advance(share: float) -> None:
-            if not bar.disable:
-                bar.update(min(share, _FULLEST_BAR - bar.n))
-
-        yield advance
-
-
-@contextmanager
-def _lines(name: str) -> Iterator[Advance]:
-    """Show a stage as a line now and then, since a bar would litter a log file."""
-    done = 0.0
-    last_shown = time.monotonic()
-
-    def advance(share: float) -> None:
-        nonlocal done, last_shown
-        done += share
-        if time.monotonic() - last_shown >= _LINE_EVERY_SECONDS:
-            last_shown = time.monotonic()
-            note(f"{name}: {min(done, 1):.0%}")
-
-    yield advance
-
-
-def _describe_duration(seconds: float) -> str:
-    """Round to the largest unit of which there are at least two."""
-    for unit, unit_seconds in (("hours", 3600), ("minutes", 60)):
-        if seconds >= 2 * unit_seconds:
-            return f"{seconds / unit_seconds:,.0f} {unit}"
-    return f"{round(seconds, -1):.0f} seconds"
-
-
-# --- What a run tells its user: warnings, which are also stored, and the progress of its thre ---
-
-on_compiling(announce_compiling)
-
-# A p-value near alpha rests on about n_resamples * alpha of the resamples.
-_FEWEST_IN_TAIL = 2
-_ADVISED_IN_TAIL = 10
-
-Arguments = ParamSpec("Arguments")
-Returned = TypeVar("Returned")
-_recorded: ContextVar[list[str]] = ContextVar("recorded")
-
-
-def user_workers(n_jobs: int | None) -> AbstractContextManager[Workers]:
-    """Start `n_jobs` threads that report to the user. None takes scanpy's setting."""
-    check_compiler()
-    from_setting = n_jobs is None
-    if n_jobs is None:
-        n_jobs = settings.n_jobs
-    if isinstance(n_jobs, bool) or not isinstance(n_jobs, Integral) or n_jobs == 0:
-        rule = worded(
-            python="`n_jobs` must be a number of threads, -1 for all cores, or None",
-            command="--n-jobs must be a number of threads, or -1 for all cores",
-        )
-        msg = f"{rule}, not {n_jobs!r}."
-        raise ValueError(msg)
-    with parallel_config(backend="threading"):  # whichever backend the user has chosen for joblib
-        n_threads = effective_n_jobs(int(n_jobs))
-        n_cores = effective_n_jobs(-1)
-    if not from_setting:
-        say_no_more_of_cores()
-    idle_cores = 0
-    if from_setting and n_threads == 1:
-        idle_cores = n_cores - 1
-    return start_workers(n_threads, UserReporter(idle_cores))
+    Its logger would hide the line at the default verbosity, or else call it a warning.
+    """
+    if settings.verbosity >= 1 and settings.logfile is not None:
+        print(text, file=settings.logfile, flush=True)
 
 
 def recording(tool: Callable[Arguments, Returned]) -> Callable[Arguments, Returned]:

@@ -1,4 +1,7 @@
-"""What a test of modules takes over from their run: its cells, donors, covariates and depth."""
+"""The design of a test of modules: its cells, donors and covariates, by default those of the run.
+
+Also which columns of `.obs` are traits, whether each is a number, and what its baseline is.
+"""
 
 from __future__ import annotations
 
@@ -23,12 +26,17 @@ from ..columns import (
     plain_columns,
     to_numbers,
 )
-from ..input.covariates import covariate_terms, indicator_terms, resolve_covariates
+from ..input.covariates import (
+    covariate_terms,
+    how_to_make_numeric,
+    indicator_terms,
+    resolve_covariates,
+)
 from ..input.sources import resolve_mask
 from ..input.units import (
     DonorKey,
-    check_replicated,
     columns_nested_in,
+    count_cells,
     donor_codes,
     donor_columns,
     is_within,
@@ -43,6 +51,12 @@ from ..result.slots import written_columns
 # Batches as small as pairs are better tested as donors than fitted, once there are a few.
 _LARGEST_PAIRING = 3
 _FEWEST_PAIRINGS = 3
+
+
+_MOST_LEVELS = 50  # of a column that is tested without being asked for
+# Fewer numbers than this are as well compared as levels, such as times or doses with replicates.
+_FEWEST_NUMBERS = 10
+_ROWS_PER_LEVEL = 3  # the fewest, on average, of numbers that could be the names of groups
 
 
 class Model(NamedTuple):
@@ -125,8 +139,16 @@ class StudyDesign:
         if known.nunique() < 2 or is_identifier(known):
             return
         design, *others = self.settled(adata, known, cells)
-        if design.found_donor_key is not None and not others:
-            check_replicated(adata, known, design.found_donor_key, cells)
+        donor_key = design.found_donor_key
+        if donor_key is None or others or (is_numeric(known) and known.nunique() > 2):
+            return
+        donors = pd.Series(donor_codes(adata, donor_key, cells))
+        if donors.groupby(pd.factorize(known)[0]).nunique().max() < 2:
+            msg = (
+                f"Each level of {trait.name!r} has a single donor in {donor_key!r}, so its effect "
+                f"cannot be told from the donors' own differences. Add donors, or {count_cells()}"
+            )
+            raise ValueError(msg)
 
     def donors(self, adata: AnnData, trait: str, cells: np.ndarray) -> np.ndarray | None:
         if self.donor_key is not None:
@@ -150,9 +172,7 @@ class StudyDesign:
             donor = groupings[finest]
             adjusted_for = [finest]
         if donor is not None:  # the units already allow for batches that lie within donors
-            groupings = {
-                name: codes for name, codes in groupings.items() if not is_within(codes, donor)
-            }
+            groupings = {x: codes for x, codes in groupings.items() if not is_within(codes, donor)}
         levels = pd.factorize(trait)[0]
         confounded_with = [name for name, codes in groupings.items() if is_within(codes, levels)]
         usable = [name for name in groupings if name not in confounded_with]
@@ -162,7 +182,9 @@ class StudyDesign:
         if donor is not None:
             of_donors = [name for name in usable if is_within(donor, groupings[name])]
             usable = [name for name in usable if name not in of_donors]
-            donor_terms = _terms_of_donors([groupings[name] for name in of_donors], donor)
+            _, first_cells = np.unique(donor, return_index=True)
+            indicators = [pd.get_dummies(groupings[name][first_cells]) for name in of_donors]
+            donor_terms = np.hstack(indicators, dtype=np.float64) if of_donors else None
         elif usable:
             usable.sort(key=lambda name: groupings[name].max())
             batch = groupings[usable.pop()]
@@ -224,14 +246,9 @@ def cells_to_test(adata: AnnData, mask_obs: Any, key: str | None) -> np.ndarray:
 
 def cells_of_run(adata: AnnData, key: str | None, *, quiet: bool = False) -> np.ndarray:
     """The cells that the result under `key` was found in, or all if those cannot be told."""
-    mask = None
-    if key is not None:
-        mask = mask_of_run(adata, store.read_result(adata, key), "obs")
-    if isinstance(mask, str) and not has_column(adata, "obs", mask):  # removed since the run
-        cells = np.empty(0, np.int64)
-    else:
-        cells = np.flatnonzero(resolve_mask(adata, "obs", mask))
-
+    mask = None if key is None else mask_of_run(adata, store.read_result(adata, key), "obs")
+    is_removed = isinstance(mask, str) and not has_column(adata, "obs", mask)
+    cells = np.flatnonzero([] if is_removed else resolve_mask(adata, "obs", mask))
     if len(cells) == 0:
         if not quiet:
             log_warning(f"The {cell_noun()}s of the run are not known here. Testing all.")
@@ -250,13 +267,6 @@ def widened_if_constant(trait: pd.Series, cells: np.ndarray) -> np.ndarray:
         )
         return np.arange(len(trait))
     return cells
-
-
-def _terms_of_donors(groupings: list[np.ndarray], donor: np.ndarray) -> np.ndarray | None:
-    if not groupings:
-        return None
-    _, first_cells = np.unique(donor, return_index=True)
-    return np.hstack([np.eye(codes.max() + 1)[codes[first_cells]] for codes in groupings])
 
 
 def is_pairing(codes: np.ndarray) -> bool:
@@ -278,15 +288,6 @@ def _complete_column(adata: AnnData, name: str, cells: np.ndarray) -> pd.Series 
     return None
 
 
-# --- Which columns of `.obs` are traits, whether each is a number, and what its control level is
-# ---
-
-_MOST_LEVELS = 50  # of a column that is tested without being asked for
-# Fewer numbers than this are as well compared as levels, such as times or doses with replicates.
-_FEWEST_NUMBERS = 10
-_ROWS_PER_LEVEL = 3  # the fewest, on average, of numbers that could be the names of groups
-
-
 class Trait(NamedTuple):
     values: pd.Series  # of all cells
     baseline: Any = None  # the level that the others are compared with
@@ -304,7 +305,11 @@ def default_traits(adata: AnnData, cells: np.ndarray, skip: Sequence[Any]) -> li
         skip += ["size_factors", "svhc_size_factors"]
     traits = []
     for values in plain_columns(adata, "obs"):
-        if values.name not in skip and _is_plausible_trait(values, cells):
+        n_levels = 0 if values.name in skip else values.iloc[cells].nunique()
+        if n_levels < 2:
+            continue
+        is_grouping = n_levels <= _MOST_LEVELS and not is_identifier(values.iloc[cells])
+        if is_grouping or is_numeric(values) or _is_measurement(_numbers_in_text(values)):
             traits.append(values.name)
     return traits
 
@@ -318,18 +323,24 @@ def read_column(adata: AnnData, name: str) -> pd.Series:
 
 def read_traits(adata: AnnData, names: str | Sequence[str], baseline: Any) -> list[Trait]:
     """Read the named columns, each once, and give them their baselines."""
-    if isinstance(names, str):
-        names = [names]
+    names = [names] if isinstance(names, str) else names
     columns = {name: column(adata, "obs", name, "traits") for name in names}
     baselines = _baselines(columns, baseline)
     traits = []
     for name, values in columns.items():
         if name in baselines:  # even a dose is then tested level by level
             traits.append(Trait(pd.Series(levels_of(values), name=name), baselines[name]))
-        else:
-            traits.append(
-                Trait(_as_numbers_if_text(values), None, not isinstance(baseline, Mapping))
+            continue
+        numbers = _numbers_in_text(values)
+        if _is_measurement(numbers):
+            log_warning(f"{name!r} holds numbers as text. It was tested as a number.")
+            values = numbers
+        elif numbers is not None:
+            log_warning(
+                f"{name!r} holds numbers as text, and was tested as {numbers.nunique()} levels. "
+                f"If it is a quantity, {how_to_make_numeric()}."
             )
+        traits.append(Trait(values, seeks_control=not isinstance(baseline, Mapping)))
     return traits
 
 
@@ -352,10 +363,7 @@ def refuse_baseline(baseline: Any, columns: Sequence[pd.Series]) -> ValueError:
 
 def is_identifier(values: pd.Series) -> bool:
     """Whether a column has another label for each cell, as barcodes do."""
-    if is_numeric(values):
-        return False
-    n_levels = values.nunique()
-    return n_levels > 2 and n_levels == values.count()
+    return not is_numeric(values) and 2 < values.nunique() == values.count()
 
 
 def _baselines(columns: Mapping[str, pd.Series], baseline: Any) -> dict[str, Any]:
@@ -376,51 +384,23 @@ def _baselines(columns: Mapping[str, pd.Series], baseline: Any) -> dict[str, Any
     return {name: _baselines({name: columns[name]}, baseline[name])[name] for name in baseline}
 
 
-def _is_plausible_trait(values: pd.Series, cells: np.ndarray) -> bool:
-    n_levels = values.iloc[cells].nunique()
-    if is_numeric(values) or _is_measurement(_numbers_in_text(values)):
-        return n_levels >= 2
-    return 2 <= n_levels <= _MOST_LEVELS and not is_identifier(values.iloc[cells])
-
-
-def _as_numbers_if_text(values: pd.Series) -> pd.Series:
-    numbers = _numbers_in_text(values)
-    if numbers is None:
-        return values
-    if _is_measurement(numbers):
-        log_warning(f"{values.name!r} holds numbers as text. It was tested as a number.")
-        return numbers
-    cure = worded(python="convert it with `astype(float)`", command="write NA for any text in it")
-    log_warning(
-        f"{values.name!r} holds numbers as text, and was tested as {numbers.nunique()} levels. "
-        f"If it is a quantity, {cure}."
-    )
-    return values
-
-
 def _numbers_in_text(values: pd.Series) -> pd.Series | None:
     """The numbers in a column of text, if they are many and do not just count, as clusters do."""
     is_categorical = isinstance(values.dtype, pd.CategoricalDtype)
     if is_numeric(values.cat.categories if is_categorical else values):
         return None
     codes, levels = pd.factorize(values)
-    if len(levels) < _FEWEST_NUMBERS:
-        return None
     # A look at the first few spares parsing a million barcodes.
-    numbers = None if _parsed(levels[:_FEWEST_NUMBERS]) is None else _parsed(levels)
-    if numbers is None:
+    _, is_word = to_numbers(map(str, levels[:_FEWEST_NUMBERS]), ",.")
+    if len(levels) < _FEWEST_NUMBERS or is_word.any():
         return None
-    distinct = np.unique(numbers.dropna())
-    if len(distinct) == 0 or (distinct[0] in (0, 1) and (np.diff(distinct) == 1).all()):
+    numbers, is_word = to_numbers(map(str, levels), ",.")
+    distinct = np.unique(numbers[~np.isnan(numbers)])
+    only_count = len(distinct) == 0 or (distinct[0] in (0, 1) and (np.diff(distinct) == 1).all())
+    if is_word.any() or only_count:
         return None
     by_row = np.append(numbers, np.nan)[codes]  # a missing value has the code -1
     return pd.Series(by_row, values.index, name=values.name)
-
-
-def _parsed(levels: pd.Index) -> pd.Series | None:
-    """Each text's number, or NaN for a word such as "n/a". None if any is another word."""
-    numbers, is_word = to_numbers(map(str, levels), ",.")
-    return None if is_word.any() else pd.Series(numbers)
 
 
 def _is_measurement(numbers: pd.Series | None) -> bool:

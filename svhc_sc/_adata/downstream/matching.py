@@ -1,4 +1,4 @@
-"""Finding modules' genes in the data that is to be scored: the same data set, or a second one."""
+"""The modules that a tool works on, and their genes in the same data set or in a second one."""
 
 from __future__ import annotations
 
@@ -17,7 +17,7 @@ from ..._core.data.checked import CheckedMatrix
 from ..._core.data.matrix import Matrix
 from ..._core.data.prepare import MIN_RECORDS, Input, check_matrix
 from ..._core.runtime.workers import Workers
-from ..columns import has_column, label_codes, listing, names_of
+from ..columns import first_few, has_column, label_codes, listing, names_of
 from ..input.genes import (
     better_column,
     describe_name_mismatch,
@@ -26,7 +26,7 @@ from ..input.genes import (
     resolve_gene_map,
     symbols,
 )
-from ..input.sources import adata_or_raw, by_row, raw_columns, resolve_use
+from ..input.sources import adata_or_raw, by_row, columns_of_genes, resolve_use
 from ..input.study import read_values, values_of_run
 from ..messages import log_warning, warn
 from ..result.derived import has_enough_genes
@@ -39,12 +39,65 @@ _MOST_LISTED = 30  # modules in one warning
 _FEWEST_IN_BACKGROUND = 100
 
 
+@dataclass(frozen=True, eq=False)
+class Modules:
+    """The modules to look for: the flat partition of a result, or the user's lists."""
+
+    genes: np.ndarray  # names; of a result, all its leaves, in a module or not
+    members: dict[str, np.ndarray]  # by label, as indices into `genes`
+    names: dict[str, str]  # by label
+    result: Result | None = None
+    adata: AnnData | None = None  # the one that holds `result`
+    weights: dict[str, np.ndarray] = field(default_factory=dict)  # of the members, unless all 1
+
+    @classmethod
+    def of_result(cls, adata: AnnData, key: str) -> Modules:
+        result = read_gene_result(adata, key)
+        members = {label: result.tree.members(node) for label, node in result.flat.items()}
+        # Renamed categories can be read only while the genes can be found in `.var`.
+        positions, is_ambiguous = match_leaves(result, adata.var_names)
+        is_found = (positions >= 0).any() and not is_ambiguous.any()
+        names = find_present(adata, key).cluster_names if is_found else result.cluster_names
+        return cls(result.names, members, names, result, adata)
+
+    @classmethod
+    def of_lists(cls, sets: Mapping[str, Mapping[str, float]]) -> Modules:
+        """`sets` give each gene's weight. A gene is left out if that is unknown."""
+        listed = [gene for gene_set in sets.values() for gene in gene_set]
+        genes = pd.Index(listed, dtype=object).unique()
+        members, weights = {}, {}
+        for label, gene_set in sets.items():
+            given = np.array(list(gene_set.values()), dtype=np.float64)
+            is_known = np.isfinite(given)
+            members[label] = genes.get_indexer(list(gene_set))[is_known]
+            if (given[is_known] != 1).any():
+                weights[label] = given[is_known]
+        return cls(genes.to_numpy(), members, names={}, weights=weights)
+
+    @property
+    def is_validated(self) -> bool:
+        """False if they were kept without a test. The user's lists are taken as they are."""
+        return self.result is None or self.result.is_validated
+
+    @property
+    def identity(self) -> str:
+        """The same as `Result.modules_id`. Weights make other modules of the same genes."""
+        content = {label: list(self.genes[genes]) for label, genes in self.members.items()}
+        for label, weights in self.weights.items():
+            content[label] = list(zip(content[label], weights.tolist(), strict=True))
+        return fingerprint(content)
+
+    @property
+    def assigned(self) -> np.ndarray:
+        """The genes that are in any module, as indices into `genes`."""
+        return pd.unique(np.concatenate([np.empty(0, np.int64), *self.members.values()]))
+
+
 class Members(NamedTuple):
     """A module's usable genes."""
 
     elements: np.ndarray  # of the checked matrix
     weights: np.ndarray
-    n_missing: int
 
 
 @dataclass(frozen=True, eq=False)
@@ -55,15 +108,16 @@ class Matched:
     checked: CheckedMatrix | None  # None if no gene is usable
     element_of: np.ndarray  # for each of `wanted.genes`, its element of `checked`, or -1
 
-    @property
+    @cached_property
     def modules(self) -> dict[str, Members]:
         """Each module's genes, or none if they are too few to stand for it."""
         modules = {}
-        for label, members in self._found.items():
-            n_found = len(members.elements)
-            if not has_enough_genes(n_found, n_found + members.n_missing):
-                members = Members(members.elements[:0], members.weights[:0], members.n_missing)
-            modules[label] = members
+        for label, genes in self.wanted.members.items():
+            weights = self.wanted.weights.get(label, np.ones(len(genes)))
+            n_found, n_missing = self._count(genes)
+            is_used = (self.element_of[genes] >= 0) & has_enough_genes(n_found, n_found + n_missing)
+            elements, first = np.unique(self.element_of[genes[is_used]], return_index=True)
+            modules[label] = Members(elements, weights[is_used][first])
         return modules
 
     @property
@@ -90,28 +144,21 @@ class Matched:
 
     def fitted(self, workers: Workers) -> Matched:
         """With each gene's means and spread, for those who need them more than once."""
-        if self.checked is None:
-            return self
-        return replace(self, checked=with_fit(self.checked, workers))
+        checked = None if self.checked is None else with_fit(self.checked, workers)
+        return replace(self, checked=checked)
 
     def counts(self) -> pd.DataFrame:
         """Count each module's genes that are usable, and those that are absent or constant."""
-        counts = [(len(members.elements), members.n_missing) for members in self._found.values()]
-        index = pd.Index(list(self._found), dtype=object, name="module")
+        counts = [self._count(genes) for genes in self.wanted.members.values()]
+        index = pd.Index(list(self.wanted.members), dtype=object, name="module")
         table = pd.DataFrame(counts, index, ["n_genes", "n_missing"], dtype=np.int64)
         table = with_validation(table, is_validated=self.wanted.is_validated)
         return with_names(table, self.wanted.names)
 
-    @cached_property
-    def _found(self) -> dict[str, Members]:
-        found = {}
-        for label, genes in self.wanted.members.items():
-            weights = self.wanted.weights.get(label, np.ones(len(genes)))
-            is_found = self.element_of[genes] >= 0
-            # A module may hold several probes of one gene, which then counts once.
-            elements, first = np.unique(self.element_of[genes[is_found]], return_index=True)
-            found[label] = Members(elements, weights[is_found][first], int((~is_found).sum()))
-        return found
+    def _count(self, genes: np.ndarray) -> tuple[int, int]:
+        """A module may hold several probes of one gene, which then counts once."""
+        elements = self.element_of[genes]
+        return len(np.unique(elements[elements >= 0])), int(np.sum(elements < 0))
 
 
 @dataclass(frozen=True)
@@ -138,93 +185,57 @@ def match_modules(
 ) -> Matched:
     """Find the genes of the `wanted` modules in `adata`, and check their values.
 
-    Parameters
-    ----------
-    in_same_data
-        Whether the modules are a result in `adata`, and were not passed as a reference.
-    with_background
-        Whether to include genes outside the modules: a result's other clustered genes, or for
-        lists all other genes of the data. Those also make up for too few clustered ones.
-    with_constant
-        Whether a gene that does not vary in this data is usable.
+    `in_same_data` says that the modules are a result in `adata`, and no reference.
+    `with_background` includes a result's other clustered genes, and for lists, or if those are too
+    few, all other genes of the data. `with_constant` keeps genes that do not vary in this data.
     """
     use = matrix_to_use(wanted, options, in_same_data=in_same_data)
-    source = by_row(_values(adata, wanted, options, use, workers, in_same_data=in_same_data), use)
-    cells = np.arange(adata.n_obs)
-    if options.batch_key is None:
-        batch = np.zeros_like(cells)
+    result, normalize = wanted.result, options.normalize
+    if normalize is None and in_same_data and result is not None:
+        values = values_of_run(adata, result.entry, use, workers)
     else:
+        if normalize is None:  # other data is normalised, unless the run was told not to
+            normalize = result is None or bool(result.params.get("normalize", True))
+        values = read_values(adata, use, workers, normalize=normalize)
+        if values.logs is not None:
+            logg.info(f"    {values.phrase}")
+    source = by_row(values.source, use)
+    cells = np.arange(adata.n_obs)
+    batch = np.zeros_like(cells)
+    if options.batch_key is not None:
         batch = label_codes(adata, "obs", options.batch_key, "batch_key", cells)
+    element_of = np.full(len(wanted.genes), -1)
     if not wanted.members:
-        return Matched(wanted, None, np.full(len(wanted.genes), -1))
+        return Matched(wanted, None, element_of)
     if len(cells) == 0:
         msg = "The data has no cells."
         raise ValueError(msg)
 
-    find = find_in_same_data if in_same_data else find_in_other_data
-    candidates = find(adata, wanted, use, options.gene_symbols, options.gene_map)
-    others = np.empty(0, np.int64)
-    if with_background:
-        others = _other_columns(wanted, candidates, source.shape[1])
-    else:
-        candidates = candidates.of(wanted.assigned)
-    columns = np.union1d(candidates.columns, others)
-
-    matrix = replace(Matrix.of(source, cells, columns), batch=batch)
-    names = names_of(adata_or_raw(adata, use), "var")[columns]
-    has_batches = options.batch_key is not None
-    checked = check_matrix(Input(matrix, names, has_batches), workers)
+    # Pair the wanted genes with columns of the matrix. On an array, a gene has several.
+    find = _find_in_same_data if in_same_data else _find_in_other_data
+    genes, columns = find(adata, wanted, use, options.gene_symbols, options.gene_map)
+    is_assigned = np.isin(genes, wanted.assigned)
+    needs_more = result is None or len(np.unique(genes[~is_assigned])) < _FEWEST_IN_BACKGROUND
+    if not with_background:
+        genes, columns = genes[is_assigned], columns[is_assigned]
+    takes_all = with_background and needs_more
+    all_columns = np.arange(source.shape[1]) if takes_all else np.unique(columns)
+    matrix = replace(Matrix.of(source, cells, all_columns), batch=batch)
+    names = names_of(adata_or_raw(adata, use), "var")[all_columns]
+    checked = check_matrix(Input(matrix, names, options.batch_key is not None), workers)
     is_usable = checked.summary.observed > 0 if with_constant else checked.summary.flaws() == ""
 
-    # From here on, a column is its place among those that were checked.
-    candidates = candidates._replace(columns=np.searchsorted(columns, candidates.columns))
-    chosen = _best_probes(candidates, is_usable, checked.summary.mean)
-    others = np.searchsorted(columns, others)
-    kept = np.union1d(chosen.columns, others[is_usable[others]])
-    element_of = np.full(len(wanted.genes), -1)
-    element_of[chosen.genes] = np.searchsorted(kept, chosen.columns)
-    return Matched(wanted, checked.take_elements(kept) if len(kept) else None, element_of)
-
-
-def _values(
-    adata: AnnData,
-    wanted: Modules,
-    options: Matching,
-    use: str,
-    workers: Workers,
-    *,
-    in_same_data: bool,
-) -> Any:
-    """The run's data is read as the run read it. Other data is normalised, unless that was not."""
-    entry = {"params": {}} if wanted.result is None else wanted.result.entry
-    if options.normalize is None and in_same_data and wanted.result is not None:
-        return values_of_run(adata, entry, use, workers).source
-    normalize = options.normalize
-    if normalize is None:
-        normalize = bool(entry["params"].get("normalize", True))
-    values = read_values(adata, use, workers, normalize=normalize)
-    if values.logs is not None:
-        logg.info(f"    {values.phrase}")
-    return values.source
-
-
-def _other_columns(wanted: Modules, candidates: Candidates, n_columns: int) -> np.ndarray:
-    """The columns of no wanted gene, if the background needs them."""
-    n_outside = len(np.setdiff1d(candidates.genes, wanted.assigned))
-    if wanted.result is not None and n_outside >= _FEWEST_IN_BACKGROUND:
-        return np.empty(0, np.int64)
-    return np.setdiff1d(np.arange(n_columns), candidates.columns)
-
-
-def _best_probes(candidates: Candidates, is_usable: np.ndarray, mean: np.ndarray) -> Candidates:
-    """Of each gene's usable columns, keep that with the highest mean, as WGCNA does by default."""
-    genes, columns = (values[is_usable[candidates.columns]] for values in candidates)
-    highest_first = np.argsort(-mean[columns], kind="stable")
-    found, first, n_probes = np.unique(genes[highest_first], return_index=True, return_counts=True)
-    n_repeated = np.count_nonzero(n_probes > 1)
-    if n_repeated:
+    # Of each gene's usable probes, keep that with the highest mean, as WGCNA does by default.
+    probes = np.searchsorted(all_columns, columns)
+    pairs = np.argsort(-checked.summary.mean[probes], kind="stable")
+    pairs = pairs[is_usable[probes[pairs]]]
+    found, first, n_probes = np.unique(genes[pairs], return_index=True, return_counts=True)
+    if n_repeated := np.count_nonzero(n_probes > 1):
         logg.info(f"    {n_repeated:,} genes have several probes; using that of the highest mean")
-    return Candidates(found, columns[highest_first][first])
+    best = probes[pairs[first]]
+    kept = np.union1d(best, np.setdiff1d(np.flatnonzero(is_usable), probes))
+    element_of[found] = np.searchsorted(kept, best)
+    return Matched(wanted, checked.take_elements(kept) if len(kept) else None, element_of)
 
 
 def report_match(matched: Matched) -> None:
@@ -239,7 +250,7 @@ def report_match(matched: Matched) -> None:
         losses = [*losses[:_MOST_LISTED], "..."]
     msg = (
         f"{n_missing.sum():,} of the modules' {sizes.sum():,} genes are missing or constant in "
-        f"this data: {', '.join(losses)}."
+        f"this data: {first_few(losses, _MOST_LISTED)}."
     )
     too_small = [label for label, genes in matched.modules.items() if len(genes.elements) == 0]
     if too_small:
@@ -259,126 +270,61 @@ def matrix_to_use(wanted: Modules, options: Matching, *, in_same_data: bool) -> 
     return use
 
 
-# --- The modules that a tool works on: those of a stored result, or the user's lists ---
-
-
-@dataclass(frozen=True, eq=False)
-class Modules:
-    """The modules to look for: the flat partition of a result, or the user's lists."""
-
-    genes: np.ndarray  # names; of a result, all its leaves, in a module or not
-    members: dict[str, np.ndarray]  # by label, as indices into `genes`
-    names: dict[str, str]  # by label
-    result: Result | None = None
-    adata: AnnData | None = None  # the one that holds `result`
-    weights: dict[str, np.ndarray] = field(default_factory=dict)  # of the members, unless all 1
-
-    @classmethod
-    def of_result(cls, adata: AnnData, key: str) -> Modules:
-        result = read_gene_result(adata, key)
-        members = {label: result.tree.members(node) for label, node in result.flat.items()}
-        # Renamed categories can be read only while the genes can be found in `.var`.
-        positions, is_ambiguous = match_leaves(result, adata.var_names)
-        if (positions >= 0).any() and not is_ambiguous.any():
-            names = find_present(adata, key).cluster_names
-        else:
-            names = result.cluster_names
-        return cls(result.names, members, names, result, adata)
-
-    @classmethod
-    def of_lists(cls, sets: Mapping[str, Mapping[str, float]]) -> Modules:
-        """`sets` give each gene's weight. A gene is left out if that is unknown."""
-        listed = [gene for gene_set in sets.values() for gene in gene_set]
-        genes = pd.Index(listed, dtype=object).unique()
-        members = {}
-        weights = {}
-        for label, gene_set in sets.items():
-            given = np.array(list(gene_set.values()), dtype=np.float64)
-            is_known = np.isfinite(given)
-            members[label] = genes.get_indexer(list(gene_set))[is_known]
-            if (given[is_known] != 1).any():
-                weights[label] = given[is_known]
-        return cls(genes.to_numpy(), members, names={}, weights=weights)
-
-    @property
-    def is_validated(self) -> bool:
-        """False if they were kept without a test. The user's lists are taken as they are."""
-        return self.result is None or self.result.is_validated
-
-    @property
-    def identity(self) -> str:
-        """The same as `Result.modules_id`. Weights make other modules of the same genes."""
-        content = {label: list(self.genes[genes]) for label, genes in self.members.items()}
-        for label, weights in self.weights.items():
-            content[label] = list(zip(content[label], weights.tolist(), strict=True))
-        return fingerprint(content)
-
-    @property
-    def assigned(self) -> np.ndarray:
-        """The genes that are in any module, as indices into `genes`."""
-        if not self.members:
-            return np.empty(0, np.int64)
-        return pd.unique(np.concatenate(list(self.members.values()), dtype=np.int64))
-
-
-# --- Where the modules' genes are among the columns of a matrix, and why they are not ---
-
-
-class Candidates(NamedTuple):
-    """Pairs of a wanted gene and a column of the matrix. On an array, a gene has several."""
-
-    genes: np.ndarray  # indices into `Modules.genes`
-    columns: np.ndarray
-
-    def of(self, genes: np.ndarray) -> Candidates:
-        is_kept = np.isin(self.genes, genes)
-        return Candidates(self.genes[is_kept], self.columns[is_kept])
-
-
-def find_in_same_data(
+def _find_in_same_data(
     adata: AnnData, wanted: Modules, use: str, gene_symbols: str | None, gene_map: Any
-) -> Candidates:
-    """Find the genes of a result in the data that holds it, unless they were removed since."""
+) -> tuple[np.ndarray, np.ndarray]:
+    """Those of a result's genes that are still in its data, and their columns of the matrix."""
     assert wanted.result is not None
     if gene_map is not None:
         msg = "`gene_map` translates the names of a `reference`. Pass one, or leave it out."
         raise ValueError(msg)
     present = find_present(adata, wanted.result.key, gene_symbols)
-    assigned = wanted.assigned
-    if not np.isin(assigned, present.leaves).any():
-        examples = listing(wanted.genes[assigned], 3)
+    if not np.isin(wanted.assigned, present.leaves).any():
+        examples = listing(wanted.genes[wanted.assigned], 3)
         msg = f"The data has none of the modules' genes left ({examples})."
         raise ValueError(msg)
-    columns = raw_columns(adata, present.positions) if use == "raw" else present.positions
-    return Candidates(present.leaves, columns)
+    return present.leaves, columns_of_genes(adata, use, present.positions)
 
 
-def find_in_other_data(
+def _find_in_other_data(
     adata: AnnData, wanted: Modules, use: str, gene_symbols: str | None, gene_map: Any
-) -> Candidates:
-    """Find the genes by their names."""
-    genes = _wanted_names(wanted, gene_symbols)
-    offered = offered_names(
-        adata, use, gene_symbols, is_optional=_has_symbols(wanted, gene_symbols)
-    )
+) -> tuple[np.ndarray, np.ndarray]:
+    """The same by the genes' names. If most are absent, say why, and what to pass."""
+    names, reference = wanted.genes, wanted.adata
+    has_symbols = reference is not None and has_column(reference, "var", gene_symbols)
+    if has_symbols and wanted.result is not None:
+        names = find_present(reference, wanted.result.key, gene_symbols).names_of_all_leaves()
+    offered = offered_names(adata, use, gene_symbols, is_optional=has_symbols)
     mapper = resolve_gene_map(gene_map)
-    candidates = Candidates(*match_names(genes, offered, mapper))
-
+    genes, columns = match_names(names, offered, mapper)
     assigned = wanted.assigned
-    n_found = len(np.intersect1d(candidates.genes, assigned))
+    n_found = len(np.intersect1d(genes, assigned))
     if 2 * n_found >= len(assigned):
-        return candidates
-    # With most genes absent, the two sides may use different kinds of name.
-    sought = [name for gene in pd.unique(genes[assigned]) for name in mapper(gene)]
-    target = adata_or_raw(adata, use)
-    advice = _advise_on_names(sought, offered, target, wanted.adata, gene_symbols)
+        return genes, columns
+
+    sought = [name for gene in pd.unique(names[assigned]) for name in mapper(gene)]
+    difference = describe_name_mismatch(sought, list(offered))
+    # Either data set may have the other's kind of name in a column.
+    better = better_column(adata_or_raw(adata, use), sought, len(set(sought) & set(offered)))
+    if better is None and reference is not None:
+        better = better_column(reference, offered, len(set(reference.var_names) & set(offered)))
+    advice = None
+    if differs_by_case(sought, offered):
+        advice = (
+            f"{difference} For another species, pass its orthologues as `gene_map`. Failing those, "
+            "gene_map=str.capitalize turns human symbols into mouse ones, and str.upper back."
+        )
+    elif better not in (None, gene_symbols):
+        advice = f"{difference or 'The kinds of name differ.'} Pass gene_symbols={better!r}."
+    elif difference:
+        advice = f"{difference} Pass `gene_map`, from the modules' names to the data's."
     if n_found == 0:
         advice = advice or "Do both use the same kind of name?"
-        msg = f"The data has none of the modules' genes ({listing(genes[assigned], 3)}). {advice}"
+        msg = f"The data has none of the modules' genes ({listing(names[assigned], 3)}). {advice}"
         raise ValueError(msg)
     if advice:
         warn(f"Only {n_found:,} of the modules' {len(assigned):,} genes are in the data. {advice}")
-    return candidates
+    return genes, columns
 
 
 def offered_names(
@@ -395,45 +341,6 @@ def offered_names(
     return np.array([symbol_of.get(name, name) for name in target.var_names], dtype=object)
 
 
-def _has_symbols(wanted: Modules, gene_symbols: str | None) -> bool:
-    return wanted.adata is not None and has_column(wanted.adata, "var", gene_symbols)
-
-
-def _wanted_names(wanted: Modules, gene_symbols: str | None) -> np.ndarray:
-    if not _has_symbols(wanted, gene_symbols):
-        return wanted.genes
-    assert wanted.result is not None
-    return find_present(wanted.adata, wanted.result.key, gene_symbols).names_of_all_leaves()
-
-
-def _advise_on_names(
-    sought: list[str], offered: np.ndarray, target: Any, reference: AnnData | None, passed: Any
-) -> str | None:
-    """Say why few of the `sought` names are among those `offered`, and what to pass, if known.
-
-    `passed` is the user's `gene_symbols`.
-    """
-    difference = describe_name_mismatch(sought, list(offered))
-    if differs_by_case(sought, list(offered)):
-        return (
-            f"{difference} For another species, pass its orthologues as `gene_map`. Failing those, "
-            "gene_map=str.capitalize turns human symbols into mouse ones, and str.upper back."
-        )
-    # Either data set may have the other's kind of name in a column.
-    better = better_column(target, sought, len(set(sought) & set(offered)))
-    if better is None and reference is not None:
-        n_shared = len(set(reference.var_names) & set(offered))
-        better = better_column(reference, offered, n_shared)
-    if better not in (None, passed):
-        return f"{difference or 'The kinds of name differ.'} Pass gene_symbols={better!r}."
-    if difference:
-        return f"{difference} Pass `gene_map`, from the modules' names to the data's."
-    return None
-
-
-# --- The modules' genes in the data that they were found in ---
-
-
 def values_in_run(
     modules: Modules, genes: np.ndarray, workers: Workers
 ) -> tuple[CheckedMatrix, np.ndarray]:
@@ -445,22 +352,23 @@ def values_in_run(
     if modules.result is None or adata is None:
         msg = "Gene lists come with no data."
         raise ValueError(msg)
-    params = modules.result.params
-    use = params["use"]
+    use = modules.result.params["use"]
     source = by_row(values_of_run(adata, modules.result.entry, use, workers).source, use)
-    left = find_in_same_data(adata, modules, use, None, None).of(genes)
+    left, columns = _find_in_same_data(adata, modules, use, None, None)
+    is_wanted = np.isin(left, genes)
+    genes = left[is_wanted]
     cells = cells_of_run(adata, modules.result.key, quiet=True)
-    if len(cells) < MIN_RECORDS or len(left.genes) == 0:
+    if len(cells) < MIN_RECORDS or len(genes) == 0:
         msg = "Too little of the run's data is left."
         raise ValueError(msg)
 
-    matrix = Matrix.of(source, cells, left.columns)
-    batch_key = params.get("batch_key")
+    matrix = Matrix.of(source, cells, columns[is_wanted])
+    batch_key = modules.result.params.get("batch_key")
     if batch_key is not None:
         matrix = replace(matrix, batch=label_codes(adata, "obs", batch_key, "batch_key", cells))
-    checked = check_matrix(Input(matrix, modules.genes[left.genes], batch_key is not None), workers)
+    checked = check_matrix(Input(matrix, modules.genes[genes], batch_key is not None), workers)
     usable = np.flatnonzero(checked.summary.flaws() == "")
-    return checked.take_elements(usable), left.genes[usable]
+    return checked.take_elements(usable), genes[usable]
 
 
 def reference_moments(wanted: Modules, workers: Workers) -> np.ndarray:

@@ -3,7 +3,7 @@
 from __future__ import annotations
 
 from dataclasses import dataclass
-from typing import NamedTuple
+from typing import Any, NamedTuple
 
 import numpy as np
 import pandas as pd
@@ -14,14 +14,15 @@ from ..._core.data.normalisation import sample_rows
 from ..._core.runtime.audience import cell_noun, option
 from ..._core.stats.markers import marker_scores
 from ..columns import column, groups_of, has_column, levels_of, listing
-from ..input.genes import symbols
-from ..input.sources import adata_or_raw, by_row, find_matrix
+from ..input.sources import by_row, find_matrix
 from ..input.study import values_of_run
 from ..input.units import DonorKey, find_batch_key, find_donor_key
 from ..messages import log_warning, user_workers
 from ..result.populations import connected_partition
 from ..result.present import find_present, mask_of_run, with_names
-from ..result.store import Result, read_populations
+from ..result.slots import is_populations, result_keys
+from ..result.store import Result, read_result
+from .matching import offered_names as marker_names
 
 _STATISTICS = ["pvalue", "pvalue_adj", "separation"]
 
@@ -79,12 +80,28 @@ def find_population_cells(adata: AnnData, key: str) -> PopulationCells:
 
     The run's own column is asked first. It stays true if the tested clusters are renamed or remade.
     """
-    result = read_populations(adata, key)
+    keys = [name for name in result_keys(adata) if is_populations(adata.uns[name])]
+    if key not in keys:
+        msg = (
+            f"No populations under key={key!r} in `.uns`. There are: {listing(keys)}. "
+            "Run `sv.tl.populations` first, or pass its `key_added` as `key`."
+        )
+        raise KeyError(msg)
+    result = read_result(adata, key)
     labels = pd.Index(list(result.flat), dtype=object)
-    population = _populations_in_column(adata, result.key_added, labels)
-    names: dict[str, str] = {}
-    if population is None:
-        population, names = _populations_of_leaves(adata, result, labels)
+    has_own_column = has_column(adata, "obs", result.key_added)
+    stored = groups_of(adata, "obs", result.key_added) if has_own_column else None
+    names = {}
+    if stored is not None and stored.categories.isin(labels).all():
+        label_of_code, codes = stored.categories, stored.codes
+    else:  # go by the tree's leaves
+        present = find_present(adata, key)
+        names = present.cluster_names
+        label_of_code = np.asarray(present.flat_labels)
+        codes = present.places_of_rows(adata, np.arange(adata.n_obs))
+        if (was_tested := mask_of_run(adata, result, "obs")) is not None:
+            codes[~was_tested] = -1
+    population = np.append(labels.get_indexer(label_of_code), -1)[codes]  # -1 stays -1
     cells = np.flatnonzero(population >= 0)
     remaining, population = np.unique(population[cells], return_inverse=True)
     return PopulationCells(result, labels[remaining].tolist(), cells, population, names)
@@ -136,12 +153,21 @@ def population_table(
     # The donors come first, so that a wrong column is refused before the data is read.
     origins = []
     for kind, name in origin_columns(adata, found, donor_key).items():
-        origins.append(origin_table(adata, found, kind, name))
-        _warn_of_one_origin(origins[-1], kind, name)
+        counts = origin_table(adata, found, kind, name)
+        origins.append(counts)
+        has_several = counts[f"main_{kind}"].nunique() > 1 or counts[f"n_{ORIGINS[kind]}"].max() > 1
+        if has_several and counts[f"one_{kind}"].any():
+            log_warning(
+                f"These populations each come from one {kind} of {name!r}, wholly or nearly: "
+                f"{listing(index[counts[f'one_{kind}']])}. They may show that {kind}, and not a "
+                f"kind of {cell_noun()} that others have too."
+            )
 
     table = result.clades.iloc[rows][["n_cells", *_STATISTICS]].set_axis(index)
     table = table.rename(columns={"n_cells": "size"})
-    groups = [_groups_in(result, row) for row in rows]
+    groups: list[Any] = [()] * len(rows)  # the user's, in the order of their column
+    if result.params["groupby"] is not None:
+        groups = [result.given_groups[np.sort(result.members(row))] for row in rows]
     mixed = set(result.mixed_groups)
     table["groups"] = pd.Series([[x for x in of if x not in mixed] for of in groups], index, object)
 
@@ -150,15 +176,22 @@ def population_table(
     for name in _STATISTICS:
         table[f"inner_{name}"] = inner[name].to_numpy()
 
-    if use is None:
-        use = expression_source(adata, result)
+    use = use or expression_source(adata, result)
     gene_names = marker_names(adata, use, gene_symbols)
     markers = find_markers(adata, found, use, n_markers)
     table["markers"] = pd.Series([gene_names[genes].tolist() for genes in markers], index, object)
-
     table["mixed"] = pd.Series([[x for x in of if x in mixed] for of in groups], index, object)
     table["connected"] = pd.Series(connected_labels(result), dtype=object).reindex(index)
-    table = pd.concat([table, _own_boundaries(result).reindex(index), *origins], axis=1)
+
+    # The boundary at the fork just above each population, and what lies across it.
+    label = result.clades["label"].to_numpy()
+    across = {}
+    for boundary in read_boundaries(result):  # a deeper one replaces those above it
+        if boundary.holds:
+            across[label[boundary.near]] = boundary.verdict, label[boundary.far]
+            across[label[boundary.far]] = boundary.verdict, label[boundary.near]
+    own = pd.DataFrame(list(across.values()), list(across), ["boundary", "compared_with"], object)
+    table = pd.concat([table, own.reindex(index), *origins], axis=1)
     return with_names(table, found.names, "population")
 
 
@@ -167,7 +200,7 @@ def origin_columns(adata: AnnData, found: PopulationCells, donor_key: DonorKey) 
     if donor_key is False:
         return {}
     batch_key = found.result.params["batch_key"]
-    if batch_key is None or not has_column(adata, "obs", batch_key):
+    if not has_column(adata, "obs", batch_key):
         batch_key = find_batch_key(adata, found.cells)
     elif column(adata, "obs", batch_key, "batch_key").iloc[found.cells].nunique() < 2:
         batch_key = None  # as after subsetting to one batch
@@ -184,25 +217,14 @@ def expression_source(adata: AnnData, result: Result) -> str:
     Scaled values have lost how much a gene is expressed, so they give way to `.raw`.
     """
     use = result.params["use"]
-    slot, _, layer = use.partition(".")
-    if not (
-        (slot == "raw" and adata.raw is not None) or (slot == "layers" and layer in adata.layers)
-    ):
+    is_layer = use.startswith("layers.") and use.removeprefix("layers.") in adata.layers
+    if not is_layer and (use != "raw" or adata.raw is None):
         use = "X"
     if adata.raw is None or (use == "X" and not _has_x(adata)):
         return use
-    is_scaled, is_raw_scaled = (
-        (sample_rows(find_matrix(adata, x)) < 0).any() for x in (use, "raw")
-    )
+    is_scaled = (sample_rows(find_matrix(adata, use)) < 0).any()
+    is_raw_scaled = (sample_rows(find_matrix(adata, "raw")) < 0).any()
     return "raw" if is_scaled and not is_raw_scaled else use
-
-
-def marker_names(adata: AnnData, use: str, gene_symbols: str | None) -> np.ndarray:
-    """Name the columns of the matrix `use`. `.raw` may lack the symbols that `.var` has."""
-    if use != "raw" or gene_symbols is None or gene_symbols in adata.raw.var:
-        return symbols(adata_or_raw(adata, use), gene_symbols)
-    known = dict(zip(adata.var_names, symbols(adata, gene_symbols), strict=True))
-    return np.array([known.get(name, name) for name in adata.raw.var_names], dtype=object)
 
 
 def find_markers(
@@ -213,6 +235,11 @@ def find_markers(
     has_genes = use != "X" or (adata.n_vars > 0 and _has_x(adata))
     if n_markers == 0 or len(found.labels) < 2 or not has_genes:
         return no_markers
+    batch = None
+    batch_key = found.result.params["batch_key"]
+    if has_column(adata, "obs", batch_key):  # cells that have since lost their label make one more
+        labels = column(adata, "obs", batch_key, "batch_key").iloc[found.cells]
+        batch, _ = pd.factorize(labels, use_na_sentinel=False)
     with user_workers(None) as workers:
         source = values_of_run(adata, found.result.entry, use, workers).source
         try:
@@ -221,70 +248,13 @@ def find_markers(
             log_warning(f"The populations have no markers. {error}")
             return no_markers
         matrix = Matrix.of(source, found.cells, np.arange(source.shape[1]))
-        scores = marker_scores(matrix, found.population, _batches(adata, found), workers)
-    markers = []
-    for population_scores in scores:
-        best = np.argsort(-population_scores, kind="stable")[:n_markers]
-        markers.append(best[population_scores[best] > 0])
-    return markers
-
-
-def _batches(adata: AnnData, found: PopulationCells) -> np.ndarray | None:
-    """The run's batches. Cells that have since lost their label count as one more."""
-    batch_key = found.result.params["batch_key"]
-    if batch_key is None or not has_column(adata, "obs", batch_key):
-        return None
-    labels = column(adata, "obs", batch_key, "batch_key").iloc[found.cells]
-    return pd.factorize(labels, use_na_sentinel=False)[0]
+        scores = marker_scores(matrix, found.population, batch, workers)
+    best = np.argsort(-scores, axis=1, kind="stable")[:, :n_markers]
+    return [genes[scores[row, genes] > 0] for row, genes in enumerate(best)]
 
 
 def _has_x(adata: AnnData) -> bool:
-    if adata.isbacked:
-        return "X" in adata.file
-    return adata.X is not None
-
-
-def _populations_in_column(adata: AnnData, key: str, labels: pd.Index) -> np.ndarray | None:
-    """Each cell's position in `labels`, or -1. None if the column is gone or has other labels."""
-    if not has_column(adata, "obs", key):
-        return None
-    values = groups_of(adata, "obs", key)
-    position_of_code = labels.get_indexer(values.categories)
-    if (position_of_code < 0).any():
-        return None
-    return np.append(position_of_code, -1)[values.codes]  # the code of NaN is -1
-
-
-def _populations_of_leaves(
-    adata: AnnData, result: Result, labels: pd.Index
-) -> tuple[np.ndarray, dict[str, str]]:
-    """The same by way of the tree's leaves, with the names that replaced the labels."""
-    present = find_present(adata, result.key)
-    leaf_labels = np.asarray(present.flat_labels)
-    place_of_cell = present.places_of_rows(adata, np.arange(adata.n_obs))
-    population = np.append(labels.get_indexer(leaf_labels), -1)[place_of_cell]
-    was_tested = mask_of_run(adata, result, "obs")
-    if was_tested is not None:
-        population[~was_tested] = -1
-    return population, present.cluster_names
-
-
-def _groups_in(result: Result, row: int) -> list[str]:
-    """The user's groups with cells in a population, in the order of their column."""
-    if result.params["groupby"] is None:
-        return []
-    return result.given_groups[np.sort(result.members(row))].tolist()
-
-
-def _own_boundaries(result: Result) -> pd.DataFrame:
-    """By label, the boundary at the fork just above a population, and what lies across it."""
-    label = result.clades["label"].to_numpy()
-    rows = {}
-    for boundary in read_boundaries(result):  # a deeper one replaces those above it
-        if boundary.holds:
-            rows[label[boundary.near]] = boundary.verdict, label[boundary.far]
-            rows[label[boundary.far]] = boundary.verdict, label[boundary.near]
-    return pd.DataFrame(list(rows.values()), list(rows), ["boundary", "compared_with"], object)
+    return "X" in adata.file if adata.isbacked else adata.X is not None
 
 
 def origin_table(adata: AnnData, found: PopulationCells, kind: str, name: str) -> pd.DataFrame:
@@ -314,14 +284,3 @@ def origin_table(adata: AnnData, found: PopulationCells, kind: str, name: str) -
         f"one_{kind}": 1 - main_share <= _STRAY_SHARE * (1 - due_share),
     }
     return pd.DataFrame(columns, pd.Index(found.labels, dtype=object, name="population"))
-
-
-def _warn_of_one_origin(table: pd.DataFrame, kind: str, name: str) -> None:
-    labels = table.index[table[f"one_{kind}"]]
-    has_several = table[f"main_{kind}"].nunique() > 1 or table[f"n_{ORIGINS[kind]}"].max() > 1
-    if len(labels) and has_several:
-        log_warning(
-            f"These populations each come from one {kind} of {name!r}, wholly or nearly: "
-            f"{listing(labels)}. They may show that {kind}, and not a kind of {cell_noun()} that "
-            "others have too."
-        )

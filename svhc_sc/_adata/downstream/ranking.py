@@ -1,4 +1,7 @@
-"""Which modules come first, and which may be technical. docs/figures.md gives the rules."""
+"""Which modules come first, which may be technical, and what they follow, in words.
+
+docs/figures.md gives the rules.
+"""
 
 from __future__ import annotations
 
@@ -16,10 +19,10 @@ from ..columns import has_column
 from ..input.covariates import DEPTH_COLUMNS, depth_of_cells
 from ..input.units import donor_codes, find_batch_key, find_donor_key
 from ..messages import user_workers
-from ..result.derived import SIGNIFICANT, own_table, significant
+from ..result.derived import SIGNIFICANT, is_about, name_of_scores, own_table, significant
 from ..result.present import PresentElements
 from .design import cells_of_run, depth_key_of_run
-from .scoring import own_scores
+from .scoring import find_scores, score_anew
 from .traits import EFFECT_ONLY, THE_REST, name_of_test
 
 MOST_MODULES = 30  # that a figure or a list shows unasked: a screen's worth
@@ -39,6 +42,11 @@ _NO_SYMBOL = re.compile(r"(?!AFFX).*_at|(ENS[A-Z]*G|ILMN_)[\d.]+")  # these tell
 _COPY_NUMBER = re.compile(r"[-.]\d+$")  # by which repeated names are made unique
 
 
+_MOST_LEVELS = 3  # in one finding
+_LEAST_SHARE_OF_HIGHEST = 0.5  # a level that is less above the rest is not where a module is high
+_LEAST_EFFECT = 0.3  # at which a module marks a group; a p-value may be absent, or always small
+
+
 def ranked(
     adata: AnnData, present: PresentElements, shares: pd.DataFrame | None = None
 ) -> PresentElements:
@@ -47,15 +55,35 @@ def ranked(
     First come those that follow a tested trait, and then the strongest that are not marked.
     `shares` are from `explained_shares`, if they are at hand.
     """
-    if present.result.membership is None or not present.members_by_centrality:
+    result = present.result
+    if result.membership is None or not present.members_by_centrality:
         return present
     if shares is None:
         shares = explained_shares(adata, present)
-    marks = technical_marks(present, shares)
-    strength = _strength(present)
-    by_strength = sorted(strength, key=lambda label: (label in marks, -strength[label]))
-    order = dict.fromkeys([*_following_traits(adata, present), *by_strength])
-    return replace(present, order=tuple(order), technical=marks)
+    # A module that was found within batches is not made by them, even if its score differs.
+    sources = ("donor", "depth") if result.params.get("batch_key") else _SOURCES
+    # Strength is the variance that a module explains in its hubs. Format 1 has no sd.
+    sd = 1 if result.moments is None else result.moments["sd"].to_numpy()
+    explained = np.square(result.membership["correlation"].to_numpy() * sd)[present.leaves]
+    marks, strength = {}, {}
+    for label, hubs in present.hubs().items():
+        strength[label] = np.nansum(explained[hubs[:_N_HUBS]])
+        followed = [source for source in sources if shares.loc[label, f"{source}_share"] > _MOST]
+        reasons = [kind_of_genes(present, label)]
+        if followed:
+            reasons.append(f"follows {' and '.join(followed)}")
+        if any(reasons):
+            marks[label] = ", ".join(filter(None, reasons))
+
+    order = []
+    if (traits := own_table(adata, result.key, "traits")) is not None:
+        groupings = _groupings(adata, present, cells_of_run(adata, result.key, quiet=True))
+        is_technical = traits["trait"].isin([*groupings.values(), *DEPTH_COLUMNS])
+        order += best_of_each_test(traits[~is_technical])["module"].tolist()
+    if (changes := own_table(adata, result.key, "coexpression")) is not None:
+        order += significant(changes)["module"].tolist()
+    order += sorted(strength, key=lambda label: (label in marks, -strength[label]))
+    return replace(present, order=tuple(dict.fromkeys(order)), technical=marks)
 
 
 def note_on_left_out(n_shown: int, n_all: int) -> str:
@@ -84,7 +112,11 @@ def explained_shares(adata: AnnData, present: PresentElements) -> pd.DataFrame:
             log_depth, has_depth = depth_of_cells(adata, depth_key_of_run(adata, key), use, workers)
             if not has_depth and not groupings:
                 return table
-            scores = own_scores(adata, key, workers, quiet=True)
+            name = name_of_scores(adata, key)
+            if name is not None and is_about(adata, name, key):
+                scores = find_scores(adata, key, workers)
+            else:
+                scores = score_anew(adata, key, None, workers, quiet=True)
     except (KeyError, ValueError):  # all else that is said of a module needs no matrix
         return table
 
@@ -95,22 +127,6 @@ def explained_shares(adata: AnnData, present: PresentElements) -> pd.DataFrame:
     for source, name in groupings.items():
         table[f"{source}_share"] = _share_between(values, donor_codes(adata, name, cells))
     return table
-
-
-def technical_marks(present: PresentElements, shares: pd.DataFrame) -> dict[str, str]:
-    """By label, why a module may be technical, as in "ribosomal, follows batch"."""
-    params = present.result.params
-    # A module that was found within batches is not made by them, even if its score differs.
-    sources = [source for source in _SOURCES if source != "batch" or not params.get("batch_key")]
-    marks = {}
-    for label in present.members_by_centrality:
-        followed = [source for source in sources if shares.loc[label, f"{source}_share"] > _MOST]
-        reasons = [kind_of_genes(present, label)]
-        if followed:
-            reasons.append(f"follows {' and '.join(followed)}")
-        if any(reasons):
-            marks[label] = ", ".join(filter(None, reasons))
-    return marks
 
 
 def kind_of_genes(present: PresentElements, label: str) -> str:
@@ -152,35 +168,6 @@ def _share_between(scores: np.ndarray, groups: np.ndarray) -> np.ndarray:
         return np.clip(1 - within / total, 0, 1)
 
 
-def _strength(present: PresentElements) -> dict[str, float]:
-    """By label, the variance that a module explains in its hubs. Format 1 has no sd."""
-    result = present.result
-    assert result.membership is not None
-    sd = 1 if result.moments is None else result.moments["sd"].to_numpy()
-    explained = np.square(result.membership["correlation"].to_numpy() * sd)[present.leaves]
-    return {label: np.nansum(explained[hubs[:_N_HUBS]]) for label, hubs in present.hubs().items()}
-
-
-def _following_traits(adata: AnnData, present: PresentElements) -> list[str]:
-    """The modules with a finding about anything but batch, donor and depth. Some come twice."""
-    key = present.result.key
-    labels = []
-    if (traits := own_table(adata, key, "traits")) is not None:
-        groupings = _groupings(adata, present, cells_of_run(adata, key, quiet=True))
-        is_technical = traits["trait"].isin([*groupings.values(), *DEPTH_COLUMNS])
-        labels += best_of_each_test(traits[~is_technical])["module"].tolist()
-    if (changes := own_table(adata, key, "coexpression")) is not None:
-        labels += significant(changes)["module"].tolist()
-    return labels
-
-
-# --- What a biologist would say of a module: where it is high, and what it follows ---
-
-_MOST_LEVELS = 3  # in one finding
-_LEAST_SHARE_OF_HIGHEST = 0.5  # a level that is less above the rest is not where a module is high
-_LEAST_EFFECT = 0.3  # at which a module marks a group; a p-value may be absent, or always small
-
-
 def strongest_first(traits: pd.DataFrame) -> pd.DataFrame:
     """Sort a table of traits: the significant rows by effect, and then the others by p-value.
 
@@ -218,9 +205,8 @@ def trait_findings(
     )
     rows = strongest_first(traits[_is_finding(traits)])
     found: dict[str, list[tuple[float, str]]] = {}
-    for (module, *_), of_trait in rows.groupby(
-        ["module", "trait", "group"], observed=True, sort=False
-    ):
+    by_trait = rows.groupby(["module", "trait", "group"], observed=True, sort=False)
+    for (module, *_), of_trait in by_trait:
         found.setdefault(module, []).append(_finding(of_trait, show_effect))
     return {
         module: [phrase for _, phrase in sorted(findings, key=lambda pair: -pair[0])]
@@ -244,15 +230,12 @@ def _finding(rows: pd.DataFrame, show_effect: Callable[[float], str]) -> tuple[f
     high = rows[rows["effect"] > 0].sort_values("difference", ascending=False)
     high = high[high["difference"] >= _LEAST_SHARE_OF_HIGHEST * high["difference"].max()]
     named = high if len(high) else rows
-    levels = [
-        f"{row.level} ({show_effect(row.effect)})" for row in named.head(_MOST_LEVELS).itertuples()
-    ]
+    levels = [f"{x.level} ({show_effect(x.effect)})" for x in named.head(_MOST_LEVELS).itertuples()]
     if len(named) > _MOST_LEVELS:
         levels.append(f"and {len(named) - _MOST_LEVELS} more")
     phrase = ", ".join(levels) if len(high) else f"low in {', '.join(levels)}"
-    return float(np.linalg.norm(rows["effect"])), name_of_test(
-        first["trait"], phrase, first["group"]
-    )
+    strength = float(np.linalg.norm(rows["effect"]))
+    return strength, name_of_test(first["trait"], phrase, first["group"])
 
 
 def _is_finding(traits: pd.DataFrame) -> pd.Series:

@@ -18,7 +18,7 @@ from ..columns import column, names_of
 from ..input.sources import adata_or_raw, by_row, find_matrix
 from ..input.study import values_of_run
 from ..messages import log_warning
-from ..result.derived import Centring, Origin, Scores, is_about, name_of_scores, read_scores
+from ..result.derived import Origin, Scores, name_of_scores, read_scores
 from ..result.store import read_result
 from .matching import Matched, Matching, Modules, match_modules, report_match
 
@@ -51,28 +51,30 @@ def mean_scores(
         mean, sd = given[:, matched.gene_of_element]
         standardised = Standardised.like_reference(checked, mean, sd)
     scores = standardised.scores(weights, workers)
-    has_genes = weights.any(axis=0)
-    scores[:, ~has_genes] = np.nan
+    scores[:, ~weights.any(axis=0)] = np.nan
     return scores
 
 
-def centring_of(adata: AnnData, matched: Matched, batch_key: str | None) -> Centring | None:
-    """Each batch's mean scores, had they not been centred. The genes must have their fit."""
+def centring_of(adata: AnnData, matched: Matched, batch_key: str | None) -> dict[str, Any]:
+    """Each batch's mean scores, had they not been centred. A test between batches needs them back.
+
+    The genes must have their fit.
+    """
     checked = matched.checked
     if batch_key is None or checked is None or checked.fit is None:
-        return None
-    spread = np.where(checked.fit.spread > 0, checked.fit.spread, np.inf)
-    gene_means = (checked.fit.offsets - checked.summary.mean) / spread
+        return {}
+    sd = np.where(checked.fit.spread > 0, checked.fit.spread, np.inf)
+    gene_means = (checked.fit.offsets - checked.summary.mean) / sd
     _, batches = pd.factorize(column(adata, "obs", batch_key, "batch_key"))
     names = np.array([str(batch) for batch in batches], dtype=object)
-    return Centring(batch_key, names, gene_means @ _weights(matched, checked.n_elements))
+    means = gene_means @ _weights(matched, checked.n_elements)
+    return {"batch_key": batch_key, "batches": names, "batch_means": means}
 
 
 def _weights(matched: Matched, n_genes: int) -> np.ndarray:
     """Scores are the standardised data times these. The sizes of a module's weights sum to 1."""
-    modules = matched.modules
-    weights = np.zeros((n_genes, len(modules)))
-    for index, genes in enumerate(modules.values()):
+    weights = np.zeros((n_genes, len(matched.modules)))
+    for index, genes in enumerate(matched.modules.values()):
         weights[genes.elements, index] = genes.weights / np.abs(genes.weights).sum()
     return weights
 
@@ -80,9 +82,7 @@ def _weights(matched: Matched, n_genes: int) -> np.ndarray:
 def control_scores(adata: AnnData, run: str | None, workers: Workers) -> np.ndarray:
     """(cells, controls): the scores of ordinary genes, in ranges from rare to abundant."""
     none = np.empty((adata.n_obs, 0))
-    entry: Mapping[str, Any] = (
-        {"params": {"normalize": True}} if run is None else read_result(adata, run).entry
-    )
+    entry: Any = {"params": {"normalize": True}} if run is None else read_result(adata, run).entry
     use = entry["params"].get("use", "X")
     try:
         source = by_row(values_of_run(adata, entry, use, workers).source, use)
@@ -129,10 +129,8 @@ def _has_changed(adata: AnnData, probe: Mapping[str, Any], workers: Workers) -> 
         return False
     cells, cells_then = _found_again(adata.obs_names, probe["cells"])
     genes, genes_then = _found_again(adata_or_raw(adata, use).var_names, probe["genes"])
-    if len(cells) < 2 or len(genes) == 0:
-        return False
     matrix = Matrix.of(source, cells, genes)
-    if not matrix.in_memory:
+    if len(cells) < 2 or len(genes) == 0 or not matrix.in_memory:
         return False
     order = np.argsort(probe["values"][np.ix_(genes_then, cells_then)], axis=1, kind="stable")
     values = np.take_along_axis(load(matrix, workers), order, axis=1)
@@ -157,7 +155,7 @@ def find_scores(adata: AnnData, key: str, workers: Workers) -> Scores:
     """Read the scores that are stored under `key`, of any modules, or else score its modules."""
     name = name_of_scores(adata, key)
     if name is None:
-        return own_scores(adata, key, workers)
+        return score_anew(adata, key, None, workers, quiet=False)
     stored = read_scores(adata, name)
     probe = adata.uns[name].get("probe")
     if probe is not None and _has_changed(adata, probe, workers):
@@ -166,26 +164,16 @@ def find_scores(adata: AnnData, key: str, workers: Workers) -> Scores:
             msg = f"{cause}. Run `sv.tl.score_modules` again."
             raise ValueError(msg)
         log_warning(f"{cause}, so new ones were used. `sv.tl.score_modules` stores those.")
-        fresh = _score_anew(adata, stored.origin.key, probe["use"], workers, quiet=True)
+        fresh = score_anew(adata, stored.origin.key, probe["use"], workers, quiet=True)
         return fresh._replace(batch_key=stored.batch_key)
     if stored.origin.key is None:
         return stored
     # The user may have renamed the modules' categories since they were scored.
-    names = Modules.of_result(adata, stored.origin.key).names
-    return stored._replace(names=names)
+    return stored._replace(names=Modules.of_result(adata, stored.origin.key).names)
 
 
-def own_scores(adata: AnnData, key: str, workers: Workers, *, quiet: bool = False) -> Scores:
-    """The scores of the modules under `key`: stored, or else as `tl.score_modules` makes them."""
-    name = name_of_scores(adata, key)
-    if name is not None and is_about(adata, name, key):
-        return find_scores(adata, key, workers)
-    return _score_anew(adata, key, None, workers, quiet=quiet)
-
-
-def _score_anew(
-    adata: AnnData, key: str, use: str | None, workers: Workers, *, quiet: bool
-) -> Scores:
+def score_anew(adata: AnnData, key: str, use: Any, workers: Workers, *, quiet: bool) -> Scores:
+    """Score the modules under `key` as `tl.score_modules` does, and store nothing."""
     wanted = Modules.of_result(adata, key)
     matched = match_modules(adata, wanted, Matching(use), workers, in_same_data=True)
     if not quiet:

@@ -65,7 +65,9 @@ class TraitInGroup:
             return
         codes = self.values.codes
         names = [str(level) for level in self.values.categories]
-        baseline = self._baseline_code(self.values)
+        baseline = 0 if len(names) == 2 else None  # or one level would only mirror the other
+        if self.trait.baseline is not None:
+            baseline = self.values.categories.get_loc(self.trait.baseline)
         for code, name in enumerate(names):
             if baseline is None:
                 yield Comparison(name, THE_REST, self.cells, codes == code, self.model)
@@ -108,11 +110,6 @@ class TraitInGroup:
             scores, trait[rows], model.donor, model.covariates, model.batch, model.donor_terms
         )
 
-    def _baseline_code(self, levels: pd.Categorical) -> int | None:
-        if self.trait.baseline is not None:
-            return levels.categories.get_loc(self.trait.baseline)
-        return 0 if len(levels.categories) == 2 else None  # else one would only mirror the other
-
 
 def trait_in_groups(
     adata: AnnData, trait: Trait, cells: np.ndarray, groupby: str | None, design: StudyDesign
@@ -121,10 +118,8 @@ def trait_in_groups(
     cells = cells[is_known(trait.values.iloc[cells])]
     known = trait.values.iloc[cells]
     if known.nunique() < 2 or is_identifier(known):
-        msg = (
-            f"The trait {trait.name!r} is constant, or has a level for each {cell_noun()}. "
-            "Leave it out."
-        )
+        fault = f"is constant, or has a level for each {cell_noun()}"
+        msg = f"The trait {trait.name!r} {fault}. Leave it out."
         raise ValueError(msg)
     if trait.baseline is not None and not (known == trait.baseline).any():
         raise refuse_baseline(trait.baseline, [known])
@@ -137,7 +132,10 @@ def trait_in_groups(
         values = known.to_numpy(np.float64)
     else:
         values = levels_of(known).remove_unused_categories()
-    groups = _groups_of_cells(adata, groupby, cells)
+    if groupby is None:
+        yield TraitInGroup(trait, "", cells, values, model)
+        return
+    groups = levels_of(column(adata, "obs", groupby, "groupby"))[cells].remove_unused_categories()
     for code, group in enumerate(groups.categories):
         rows = np.flatnonzero(groups.codes == code)
         yield TraitInGroup(trait, str(group), cells[rows], values[rows], model.take(rows))
@@ -153,11 +151,3 @@ def name_of_test(trait: str, level: str, group: str = "", versus: str = "") -> s
     if group:
         name += f" in {group}"
     return name
-
-
-def _groups_of_cells(adata: AnnData, groupby: str | None, cells: np.ndarray) -> pd.Categorical:
-    """Without `groupby`, all cells are in one group that is named ""."""
-    if groupby is None:
-        return pd.Categorical.from_codes(np.zeros(len(cells), np.int64), [""])
-    groups = levels_of(column(adata, "obs", groupby, "groupby"))
-    return groups[cells].remove_unused_categories()

@@ -27,7 +27,7 @@ def symbols(adata: Any, gene_symbols: str | None) -> np.ndarray:
     if gene_symbols is None:
         return names
     values = column(adata, "var", gene_symbols, "gene_symbols").astype(object)
-    texts = values.map(_as_text).to_numpy(object)
+    texts = values.map(lambda value: "" if pd.isna(value) else str(value).strip()).to_numpy(object)
     return np.where(texts == "", names, texts)
 
 
@@ -82,15 +82,13 @@ def match_names(
 
 def differs_by_case(wanted: Iterable[str], offered: Iterable[str]) -> bool:
     """Whether far more names match if case is ignored, as between human and mouse symbols."""
-    wanted = set(wanted)
-    offered = set(offered)
-    n_in_any_case = count_in_any_case(wanted, offered)
-    return _is_far_more(n_in_any_case, len(wanted & offered))
+    wanted, offered = set(wanted), set(offered)
+    return _is_far_more(count_in_any_case(wanted, offered), len(wanted & offered))
 
 
 def count_in_any_case(wanted: Iterable[str], offered: Iterable[str]) -> int:
     """The number of distinct names that both have, whatever their case."""
-    return _count_shared(wanted, offered, str.upper)
+    return len({str(name).upper() for name in wanted} & {str(name).upper() for name in offered})
 
 
 def better_column(adata: AnnData, wanted: Iterable[str], n_matched: int) -> str | None:
@@ -100,10 +98,8 @@ def better_column(adata: AnnData, wanted: Iterable[str], n_matched: int) -> str 
     for values in plain_columns(adata, "var"):
         if not pd.api.types.is_numeric_dtype(values):
             n_shared[str(values.name)] = count_in_any_case(wanted, values.dropna().unique())
-    if not n_shared:
-        return None
-    best = max(n_shared, key=lambda name: n_shared[name])
-    return best if _is_far_more(n_shared[best], n_matched) else None
+    best = max(n_shared, key=lambda name: n_shared[name], default=None)
+    return best if best is not None and _is_far_more(n_shared[best], n_matched) else None
 
 
 def describe_name_mismatch(wanted: Collection[str], offered: Collection[str]) -> str | None:
@@ -113,28 +109,15 @@ def describe_name_mismatch(wanted: Collection[str], offered: Collection[str]) ->
         example = next(name for name in wanted if spellings.get(str(name).upper(), name) != name)
         return f"The names differ in case: {example!r} against {spellings[str(example).upper()]!r}."
     examples = f"{listing(list(wanted)[:2])} against {listing(list(offered)[:2])}"
-    n_without_version = _count_shared(wanted, offered, _without_version)
-    if _is_far_more(n_without_version, len(set(wanted) & set(offered))):
+    unversioned = {_VERSION_SUFFIX.sub("", str(name)) for name in wanted}
+    unversioned &= {_VERSION_SUFFIX.sub("", str(name)) for name in offered}
+    if _is_far_more(len(unversioned), len(set(wanted) & set(offered))):
         return f"The ids differ in their version suffix: {examples}."
-    if _are_mostly_ensembl(wanted) != _are_mostly_ensembl(offered):
+    n_wanted_ids = sum(1 for name in wanted if _ENSEMBL_ID.match(str(name)))
+    n_offered_ids = sum(1 for name in offered if _ENSEMBL_ID.match(str(name)))
+    if (2 * n_wanted_ids > len(wanted)) != (2 * n_offered_ids > len(offered)):
         return f"One side has Ensembl ids, and the other has not: {examples}."
     return None
-
-
-def _as_text(value: Any) -> str:
-    return "" if pd.isna(value) else str(value).strip()
-
-
-def _without_version(name: str) -> str:
-    return _VERSION_SUFFIX.sub("", name)
-
-
-def _count_shared(
-    wanted: Iterable[str], offered: Iterable[str], simplify: Callable[[str], str]
-) -> int:
-    simple_wanted = {simplify(str(name)) for name in wanted}
-    simple_offered = {simplify(str(name)) for name in offered}
-    return len(simple_wanted & simple_offered)
 
 
 def _is_far_more(n_matches: int, n_before: int) -> bool:
@@ -142,8 +125,3 @@ def _is_far_more(n_matches: int, n_before: int) -> bool:
     if n_before == 0:
         return n_matches > 0
     return n_matches >= 2 * n_before + _CHANCE_MATCHES
-
-
-def _are_mostly_ensembl(names: Collection[str]) -> bool:
-    n_ids = sum(1 for name in names if _ENSEMBL_ID.match(str(name)))
-    return 2 * n_ids > len(names)

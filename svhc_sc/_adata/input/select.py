@@ -8,7 +8,7 @@ mean profiles of groups of cells.
 from __future__ import annotations
 
 from dataclasses import dataclass, replace
-from typing import Any, NamedTuple
+from typing import Any
 
 import numpy as np
 import pandas as pd
@@ -55,13 +55,13 @@ from .covariates import (
     indicator_terms,
     resolve_covariates,
 )
-from .sources import by_column, by_row, feature_names, raw_columns, resolve_mask
+from .sources import by_column, by_row, columns_of_genes, feature_names, resolve_mask
 from .study import Values
 
 _AXES: dict[Any, Axis] = {"var": "var", "obs": "obs", 1: "var", 0: "obs"}
-
-N_VARIABLE_GENES = 2000
-"""As in scanpy and Seurat. The other genes add more noise than they tell of the groups."""
+_N_VARIABLE_GENES = 2000  # as in scanpy and Seurat; the others add more noise than signal
+_BYTES_PER_VALUE = 40  # to adjust samples: five dense copies in double precision
+_FULL_LEVERAGE = 1 - 1e-6
 
 
 @dataclass(frozen=True, eq=False)
@@ -70,41 +70,14 @@ class Selection:
 
     axis: Axis
     data: Input
-    positions: np.ndarray
-    """Where the elements are in `.obs` or `.var`; with `groupby`, among its categories."""
-    records: np.ndarray | None
-    """Where the records are in the other table. None if the matrix's columns are not in `.var`."""
-    params: dict[str, Any]
-    """The options that made the selection, as plain values."""
-    groups: pd.Categorical | None = None
-    """With `groupby`, each cell's group, or NaN if it is masked."""
-    cells: GroupedCells | None = None
-    """With `groupby`, the cells behind the means."""
-    n_only_in_raw: int = 0
-    """How many genes no mask excludes, but are left out since they have no row of `.var`."""
-    all_genes_asked: bool = False
-    """Whether the user passed `mask_var`, and did not leave it at its default."""
-    fitted_exactly: np.ndarray | None = None
-    """If samples were adjusted for columns of `.obs`, the names of those that have nothing left."""
-
-
-class _Elements(NamedTuple):
-    """What is clustered, before anything is adjusted for. The rest is as in `Selection`."""
-
-    matrix: Matrix  # (records, elements)
-    names: np.ndarray
-    positions: np.ndarray
-    groups: pd.Categorical | None = None
-    cells: GroupedCells | None = None
-
-
-def resolve_axis(axis: Any) -> Axis:
-    # True would pass for 1, and an array could not be looked up.
-    is_name_or_number = isinstance(axis, str | int | np.integer) and not isinstance(axis, bool)
-    if not is_name_or_number or axis not in _AXES:
-        msg = f"`axis` must be 'var' or 1 (genes), or 'obs' or 0 (samples), not {axis!r}."
-        raise ValueError(msg)
-    return _AXES[axis]
+    positions: np.ndarray  # of the elements in `.obs` or `.var`, or among the groups
+    records: np.ndarray | None  # in the other table; None if the columns are not those of `.var`
+    params: dict[str, Any]  # the options that made the selection, as plain values
+    groups: pd.Categorical | None  # with `groupby`, each cell's group, or NaN if it is masked
+    cells: GroupedCells | None  # with `groupby`, the cells behind the means
+    n_only_in_raw: int  # genes that no mask excludes, but that have no row of `.var`
+    all_genes_asked: bool  # whether the user passed `mask_var`
+    fitted_exactly: np.ndarray | None  # the names of samples of which adjusting leaves nothing
 
 
 def select(
@@ -130,132 +103,203 @@ def select(
     covariate with many levels serve as the batches, and heeds `adjust_depth`. `zero_center`
     applies to a tree of samples, whose default genes are then the most variable.
     """
-    # Settle what the options mean.
+    if groupby is not None and axis != "obs":
+        needed = option_set("axis", "obs")
+        msg = f"{option('groupby')} clusters groups of {cell_noun()}s, so it needs {needed}."
+        raise ValueError(msg)
     covariates = resolve_covariates(covariates)
-    _check_groupby(groupby, axis)
+    params: dict[str, Any] = {"axis": axis, "use": use, "groupby": groupby}
+    params |= {"resample_by": resample_by, "batch_key": batch_key, "covariates": covariates}
+    is_of_samples = axis == "obs" and groupby is None
+    is_embedding = use.startswith("obsm.")
     is_default_mask = mask_var is ...
     if is_default_mask:
         mask_var = default_mask_var(adata, use)
-    record_donor_key, cell_donor_key = _donor_keys(adata, groupby, resample_by)
-    of_samples = SampleColumns()
+    is_unmasked = is_default_mask and mask_var is None
+    zero_center = zero_center and is_of_samples
+    chooses_genes = zero_center and is_unmasked and not is_embedding
+    chooses_genes &= adata.n_vars > _N_VARIABLE_GENES
+
+    # Set aside the columns that describe the elements. The options keep those of the records.
+    sample_batch_key = cell_donor_key = None
+    sample_covariates = []
     if axis == "obs":
-        of_samples = SampleColumns.among(adata, batch_key, covariates)
-    if groupby is not None:
-        of_samples.refuse_with_groups()
-    record_batch_key = batch_key if of_samples.batch_key is None else None
-    record_covariates = [name for name in covariates or () if name not in of_samples.covariates]
-    record_options = (record_donor_key, record_batch_key, record_covariates or None)
-    zero_center = zero_center and axis == "obs" and groupby is None
-    chooses_genes = zero_center and is_default_mask and mask_var is None
-    chooses_genes &= adata.n_vars > N_VARIABLE_GENES and not use.startswith("obsm.")
-    needs_var = axis == "var" or any(value is not None for value in (mask_var, *record_options))
-    needs_var |= chooses_genes
-    if needs_var:
-        _refuse_embedding(use)
+        if _describes_samples(adata, batch_key, "batch_key", groupby):
+            sample_batch_key, batch_key = batch_key, None
+        for name in covariates or ():
+            if _describes_samples(adata, name, "covariates", groupby):
+                sample_covariates.append(name)
+        covariates = [name for name in covariates or () if name not in sample_covariates] or None
+    in_var = has_column(adata, "var", resample_by)
+    if groupby is not None and (has_column(adata, "obs", resample_by) or not in_var):
+        cell_donor_key, resample_by = resample_by, None
+    needs_var = any(x is not None for x in (mask_var, resample_by, batch_key, covariates))
+    needs_var |= axis == "var" or chooses_genes
+    if needs_var and is_embedding:
+        # `svhc-sc modules` gets here too, and has no --axis.
+        by_cells = worded(python="axis='obs'", command="`svhc-sc run --axis obs`")
+        msg = (
+            f"The columns of {option_set('use', use)} are not genes, so it needs {by_cells}, and "
+            f"cannot be combined with {option('mask_var')}, nor with a {option('resample_by')}, "
+            f"{option('batch_key')} or {option('covariates')} that describes genes."
+        )
+        raise ValueError(msg)
 
     # Choose the cells and the genes.
-    source = values.source
-    n_columns = source.shape[1]
+    n_columns = values.source.shape[1]
     cell_mask = resolve_mask(adata, "obs", mask_obs)
     gene_mask = resolve_mask(adata, "var", mask_var, by_default=is_default_mask)
-    if axis == "obs" and groupby is None:
-        source = by_column(source, use)
-    else:
+    source = by_column(values.source, use) if is_of_samples else by_row(values.source, use)
+    if not is_of_samples:
         mask_obs, cell_mask = values.without_empty(mask_obs, cell_mask)
-    if chooses_genes:
-        mask_var = gene_mask = _most_variable_genes(adata, source, use, cell_mask, workers)
-    elif axis == "var" and is_default_mask and mask_var is None and not np.all(values.well_counted):
-        mask_var = gene_mask = values.well_counted[columns_of_genes(adata, use, gene_mask)]
-        logg.info(f"    left out {np.sum(~gene_mask):,} genes that are barely counted")
-    record_axis = other_axis(axis)
-    records = np.flatnonzero(cell_mask if record_axis == "obs" else gene_mask)
+    cells = np.flatnonzero(cell_mask)
+    genes = np.flatnonzero(gene_mask)
     # `.raw` and embeddings have other columns than `.var`. All are used, unless it is needed.
-    follows_var = needs_var or not (use == "raw" or use.startswith("obsm."))
-    columns = columns_of_genes(adata, use, gene_mask) if follows_var else np.arange(n_columns)
-    n_only_in_raw = 0
-    if use == "raw" and follows_var and (mask_var is None or chooses_genes):
-        n_only_in_raw = adata.raw.n_vars - adata.n_vars
-    donor = _optional_codes(adata, record_axis, record_donor_key, "resample_by", records)
-    batch = _optional_codes(adata, record_axis, record_batch_key, "batch_key", records)
+    follows_var = needs_var or not (use == "raw" or is_embedding)
+    columns = columns_of_genes(adata, use, genes) if follows_var else np.arange(n_columns)
+    if chooses_genes:
+        mask_var = gene_mask = _most_variable(adata, Matrix.of(source, columns, cells), workers)
+    elif axis == "var" and is_unmasked and not values.well_counted.all():
+        mask_var = gene_mask = values.well_counted[columns]
+        logg.info(f"    left out {np.sum(~gene_mask):,} genes that are barely counted")
+    if is_unmasked and mask_var is not None:
+        genes, columns = genes[gene_mask], columns[gene_mask]
+    wants_all_of_raw = use == "raw" and follows_var and (mask_var is None or chooses_genes)
+    params["mask_obs"] = storable_mask(mask_obs, cell_mask)
+    params["mask_var"] = storable_mask(mask_var, gene_mask)
 
     # Turn the matrix so that its rows are the records.
-    if axis == "var":
-        source = by_row(source, use)
-        elements = _masked_elements(adata, axis, gene_mask, Matrix.of(source, records, columns))
-    elif groupby is None:
-        matrix = Matrix.of(source, columns, np.flatnonzero(cell_mask))
-        elements = _masked_elements(adata, axis, cell_mask, matrix)
+    records, positions = (cells, genes) if axis == "var" else (genes, cells)
+    record_axis = other_axis(axis)
+    donor = batch = groups = grouped_cells = fitted_exactly = None
+    if resample_by is not None:
+        donor = label_codes(adata, record_axis, resample_by, "resample_by", records)
+    if batch_key is not None:
+        batch = label_codes(adata, record_axis, batch_key, "batch_key", records)
+    if groupby is None:
+        rows, columns = (columns, cells) if is_of_samples else (cells, columns)
+        matrix = Matrix.of(source, rows, columns)
+        element_names = names_of(adata, axis)[positions]
     else:
-        elements = _group_means(
-            adata, source, use, cell_mask, columns, groupby, cell_donor_key, workers
-        )
-
-    params = {
-        "axis": axis,
-        "use": use,
-        "mask_obs": storable_mask(mask_obs, cell_mask),
-        "mask_var": storable_mask(mask_var, gene_mask),
-        "groupby": groupby,
-        "resample_by": resample_by,
-        "batch_key": batch_key,
-        "covariates": covariates,
-    }
+        groups = groups_of(adata, "obs", groupby)
+        groups[~cell_mask] = np.nan
+        cells = np.flatnonzero(groups.codes >= 0)
+        # The mask may leave a group without cells, so the others are numbered anew.
+        positions, group_of_cell = np.unique(groups.codes[cells], return_inverse=True)
+        element_names = np.array(groups.categories.astype(str))[positions].astype(object)
+        means = np.empty((len(columns), len(positions)))
+        if means.size:  # or the core will say that there are too few
+            by_cell = Matrix.of(source, cells, columns)
+            cell_donor = None
+            if cell_donor_key is not None:
+                cell_donor = label_codes(adata, "obs", cell_donor_key, "resample_by", cells)
+            summary = summarise(replace(by_cell, batch=group_of_cell), len(positions), workers)
+            check_finite(summary, feature_names(adata, use, n_columns)[columns])
+            means = summary.batch_means(np.nan).T
+            grouped_cells = GroupedCells(by_cell, group_of_cell, cell_donor, summary)
+        matrix = Matrix.of(means, np.arange(len(columns)), np.arange(len(positions)))
 
     # Attach what is to be adjusted for.
-    matrix = elements.matrix
-    fitted_exactly = None
-    if of_samples:
-        matrix, fitted_exactly = of_samples.take_out(
-            adata, matrix, elements.names, elements.positions, workers
+    if sample_batch_key is not None or sample_covariates:
+        matrix, fitted_exactly = _adjust_samples(
+            adata, matrix, sample_batch_key, sample_covariates, workers
         )
-    if record_covariates and for_modules:
-        batch, terms = batches_and_terms(adata, record_axis, record_covariates, records, batch)
-        matrix = replace(matrix, covariates=terms)
-    elif record_covariates:
-        terms = covariate_terms(adata, record_axis, record_covariates, records)
-        matrix = replace(matrix, covariates=terms)
+    terms = matrix.covariates
+    if covariates and for_modules:
+        batch, terms = batches_and_terms(adata, record_axis, covariates, records, batch)
+    elif covariates:
+        terms = covariate_terms(adata, record_axis, covariates, records)
     if for_modules:
-        matrix, params["adjust_depth"] = _with_depth(adata, matrix, adjust_depth, workers)
+        depth, origin = find_depth(adata, adjust_depth, matrix.source, matrix.rows, workers)
+        params["adjust_depth"] = origin
+        if depth is not None:
+            of_depth = depth_terms(depth)
+            terms = np.hstack([terms, of_depth])
+            matrix = replace(matrix, n_depth_terms=of_depth.shape[1])
     else:
         params["zero_center"] = zero_center
-    if batch is not None:
-        matrix = replace(matrix, batch=batch)
-    is_adjusted = batch is not None or matrix.covariates.size > 0
+    matrix = replace(matrix, covariates=terms, batch=matrix.batch if batch is None else batch)
+    # The core reads records in stored order, but `.raw` may hold the genes in another.
+    if np.any(np.diff(matrix.rows) < 0):
+        matrix = replace(
+            matrix, source=matrix.source[matrix.rows], rows=np.arange(matrix.n_records)
+        )
 
+    is_adjusted = batch is not None or terms.size > 0
     return Selection(
         axis=axis,
-        data=Input(_with_ascending_rows(matrix), elements.names, is_adjusted, donor, zero_center),
-        positions=elements.positions,
+        data=Input(matrix, element_names, is_adjusted, donor, zero_center),
+        positions=positions,
         records=records if follows_var else None,
         params=params,
-        groups=elements.groups,
-        cells=elements.cells,
-        n_only_in_raw=n_only_in_raw,
+        groups=groups,
+        cells=grouped_cells,
+        n_only_in_raw=adata.raw.n_vars - adata.n_vars if wants_all_of_raw else 0,
         all_genes_asked=not is_default_mask,
         fitted_exactly=fitted_exactly,
     )
 
 
-def _check_groupby(groupby: str | None, axis: Axis) -> None:
-    if groupby is not None and axis != "obs":
+def _describes_samples(adata: AnnData, name: Any, argument: str, groupby: str | None) -> bool:
+    """Whether to adjust for a column of `.obs`. A name that `.var` has too describes the genes."""
+    if not isinstance(name, str) or has_column(adata, "var", name):
+        return False
+    # A name that neither table has was most likely meant for `.obs`, so it is refused as such.
+    column(adata, "obs", name, argument)
+    if groupby is not None:
+        combat = worded(python="`sc.pp.combat` or ", command="")
         msg = (
-            f"{option('groupby')} clusters groups of {cell_noun()}s, "
-            f"so it needs {option_set('axis', 'obs')}."
+            f"With {option('groupby')}, {option(argument)} cannot adjust for a column of "
+            f"{annotations_of('obs')}, such as {name!r}. Pass batches as {option('resample_by')}, "
+            "so that a clade must hold across them, or take data that is corrected already, as by "
+            f"{combat}{option_set('use', 'obsm.X_harmony')}."
         )
         raise ValueError(msg)
+    return True
 
 
-def _refuse_embedding(use: str) -> None:
-    if not use.startswith("obsm."):
-        return
-    # `svhc-sc modules` gets here too, and has no --axis.
-    by_cells = worded(python="axis='obs'", command="`svhc-sc run --axis obs`")
-    msg = (
-        f"The columns of {option_set('use', use)} are not genes, so it needs {by_cells}, and "
-        f"cannot be combined with {option('mask_var')}, nor with a {option('resample_by')}, "
-        f"{option('batch_key')} or {option('covariates')} that describes genes."
+def _usable_samples(adata: AnnData, by_gene: Matrix, workers: Workers) -> np.ndarray:
+    """The samples that can be clustered, as elements of a matrix whose records are the genes."""
+    summary = summarise(by_gene, 1, workers)
+    check_finite(summary, names_of(adata, "obs")[by_gene.columns])
+    return np.flatnonzero(summary.flaws() == "")
+
+
+def _most_variable(adata: AnnData, by_gene: Matrix, workers: Workers) -> np.ndarray:
+    """A mask of the genes that vary most among the samples that can be clustered."""
+    if by_gene.n_elements < MIN_ELEMENTS:  # the core will say so
+        return np.ones(adata.n_vars, dtype=bool)
+    usable = _usable_samples(adata, by_gene, workers)
+    if len(usable):
+        by_gene = by_gene.take_elements(usable)
+    logg.info(f"    using the {_N_VARIABLE_GENES:,} most variable of {adata.n_vars:,} genes")
+    return np.isin(np.arange(adata.n_vars), most_variable_records(by_gene, _N_VARIABLE_GENES))
+
+
+def _adjust_samples(
+    adata: AnnData, by_gene: Matrix, batch_key: str | None, covariates: list[str], workers: Workers
+) -> tuple[Matrix, np.ndarray | None]:
+    """Regress columns of `.obs` out of each gene. Also name the samples that are fitted exactly."""
+    n_genes, n_samples = by_gene.n_records, by_gene.n_elements
+    if n_genes == 0 or n_samples == 0:  # the core will say so
+        return by_gene, None
+    usable = _usable_samples(adata, by_gene, workers)  # the others stay, and are left out later
+    if len(usable) < MIN_ELEMENTS:
+        return by_gene, None
+    rows = by_gene.columns[usable]
+    terms = covariate_terms(adata, "obs", covariates, rows)
+    if batch_key is not None:
+        batch = label_codes(adata, "obs", batch_key, "batch_key", rows)
+        terms = np.hstack([terms, indicator_terms(batch, repr(batch_key), "Use fewer batches.")])
+    memory.require(
+        _BYTES_PER_VALUE * n_samples * (n_genes + terms.shape[1]),
+        f"Adjusting {n_samples:,} {cells_or_samples()} in {n_genes:,} genes",
+        f"Use fewer genes with {option('mask_var')}, or an embedding with {option('use')}.",
     )
-    raise ValueError(msg)
+    values = load(by_gene, workers)
+    values[usable] = without_effects(values[usable], terms)
+    adjusted = Matrix.of(np.ascontiguousarray(values.T), np.arange(n_genes), np.arange(n_samples))
+    return adjusted, names_of(adata, "obs")[rows][leverage(terms) > _FULL_LEVERAGE]
 
 
 def default_mask_var(adata: AnnData, use: str) -> str | None:
@@ -264,195 +308,18 @@ def default_mask_var(adata: AnnData, use: str) -> str | None:
     return None
 
 
-def _most_variable_genes(
-    adata: AnnData, by_gene: Any, use: str, cell_mask: np.ndarray, workers: Workers
-) -> np.ndarray:
-    """A mask of the genes that vary most among the samples that can be clustered."""
-    rows = columns_of_genes(adata, use, np.ones(adata.n_vars, dtype=bool))
-    samples = np.flatnonzero(cell_mask)
-    if len(samples) < MIN_ELEMENTS:  # the core will say so
-        return np.ones(adata.n_vars, dtype=bool)
-    matrix = Matrix.of(by_gene, rows, samples)
-    summary = summarise(matrix, 1, workers)
-    check_finite(summary, names_of(adata, "obs")[samples])
-    is_usable = summary.flaws() == ""
-    if is_usable.any():
-        matrix = matrix.take_elements(np.flatnonzero(is_usable))
-    logg.info(f"    using the {N_VARIABLE_GENES:,} most variable of {adata.n_vars:,} genes")
-    return np.isin(np.arange(adata.n_vars), most_variable_records(matrix, N_VARIABLE_GENES))
-
-
-def _donor_keys(
-    adata: AnnData, groupby: str | None, resample_by: str | None
-) -> tuple[str | None, str | None]:
-    """Return `resample_by` as (the records' column, the grouped cells' column), with one None.
-
-    With `groupby` it describes the cells, unless only `.var` has it.
-    """
-    in_var = has_column(adata, "var", resample_by)
-    in_obs = has_column(adata, "obs", resample_by)
-    if groupby is None or (in_var and not in_obs):
-        return resample_by, None
-    return None, resample_by
-
-
-def columns_of_genes(adata: AnnData, use: str, gene_mask: np.ndarray) -> np.ndarray:
-    """Where the chosen rows of `.var` are among the columns of the matrix."""
-    genes = np.flatnonzero(gene_mask)
-    return raw_columns(adata, genes) if use == "raw" else genes
-
-
-def _optional_codes(
-    adata: AnnData, axis: Axis, name: str | None, option_name: str, rows: np.ndarray
-) -> np.ndarray | None:
-    if name is None:
-        return None
-    return label_codes(adata, axis, name, option_name, rows)
-
-
 def storable_mask(given: Any, resolved: np.ndarray) -> str | np.ndarray | None:
     """A column is stored by its name, and any other mask as booleans."""
     return given if isinstance(given, str | None) else resolved
 
 
-def _masked_elements(adata: AnnData, axis: Axis, mask: np.ndarray, matrix: Matrix) -> _Elements:
-    positions = np.flatnonzero(mask)
-    return _Elements(matrix, names_of(adata, axis)[positions], positions)
-
-
-def _group_means(
-    adata: AnnData,
-    source: Any,
-    use: str,
-    cell_mask: np.ndarray,
-    columns: np.ndarray,
-    groupby: str,
-    donor_key: str | None,
-    workers: Workers,
-) -> _Elements:
-    """Average each group's cells, in one pass over the matrix."""
-    groups = groups_of(adata, "obs", groupby)
-    groups[~cell_mask] = np.nan
-    gene_names = feature_names(adata, use, source.shape[1])[columns]
-    cells = np.flatnonzero(groups.codes >= 0)
-    # The mask may leave a group without cells, so the others are numbered anew.
-    positions, group_of_cell = np.unique(groups.codes[cells], return_inverse=True)
-    by_cell = Matrix.of(by_row(source, use), cells, columns)
-
-    n_genes = len(columns)
-    n_groups = len(positions)
-    if n_genes and n_groups:
-        donor = _optional_codes(adata, "obs", donor_key, "resample_by", cells)
-        summary = summarise(replace(by_cell, batch=group_of_cell), n_groups, workers)
-        check_finite(summary, gene_names)
-        means = summary.batch_means(np.nan).T
-        grouped_cells = GroupedCells(by_cell, group_of_cell, donor, summary)
-    else:  # the core will say that there are too few
-        means = np.empty((n_genes, n_groups))
-        grouped_cells = None
-
-    matrix = Matrix.of(means, np.arange(n_genes), np.arange(n_groups))
-    names = np.array(groups.categories.astype(str))[positions].astype(object)
-    return _Elements(matrix, names, positions, groups, grouped_cells)
-
-
-def _with_depth(
-    adata: AnnData, matrix: Matrix, adjust_depth: Any, workers: Workers
-) -> tuple[Matrix, str | bool]:
-    """Add sequencing depth to the covariates, if there is one. Also return its origin."""
-    depth, origin = find_depth(adata, adjust_depth, matrix.source, matrix.rows, workers)
-    if depth is None:
-        return matrix, origin
-    terms = depth_terms(depth)
-    covariates = np.hstack([matrix.covariates, terms])
-    return replace(matrix, covariates=covariates, n_depth_terms=terms.shape[1]), origin
-
-
-def _with_ascending_rows(matrix: Matrix) -> Matrix:
-    """The core reads records in stored order, but `.raw` may hold the genes in another."""
-    if np.any(np.diff(matrix.rows) < 0):
-        return replace(matrix, source=matrix.source[matrix.rows], rows=np.arange(matrix.n_records))
-    return matrix
-
-
-# --- `batch_key` and `covariates` that describe the samples, when samples are what is clustered ---
-
-_BYTES_PER_VALUE = 40  # five dense copies in double precision
-_FULL_LEVERAGE = 1 - 1e-6
-
-
-@dataclass(frozen=True)
-class SampleColumns:
-    """Those of `batch_key` and `covariates` that are columns of `.obs`."""
-
-    batch_key: str | None = None
-    covariates: tuple[str, ...] = ()
-
-    @classmethod
-    def among(cls, adata: AnnData, batch_key: Any, covariates: Any) -> SampleColumns:
-        """A name that `.var` has too describes the genes."""
-        names = () if covariates is None else covariates
-        return cls(
-            batch_key if _is_of_samples(adata, batch_key, "batch_key") else None,
-            tuple(name for name in names if _is_of_samples(adata, name, "covariates")),
-        )
-
-    def __bool__(self) -> bool:
-        return self.batch_key is not None or bool(self.covariates)
-
-    def refuse_with_groups(self) -> None:
-        if not self:
-            return
-        named = option("covariates" if self.batch_key is None else "batch_key")
-        corrected = worded(
-            python="data that is corrected already, as by `sc.pp.combat` or use='obsm.X_harmony'",
-            command="data that is corrected already, as by --use obsm.X_harmony",
-        )
-        msg = (
-            f"With {option('groupby')}, {named} cannot adjust for a column of "
-            f"{annotations_of('obs')}, such as {self.batch_key or self.covariates[0]!r}. Pass "
-            f"batches as {option('resample_by')}, so that a clade must hold across them, or take "
-            f"{corrected}."
-        )
+def resolve_axis(axis: Any) -> Axis:
+    # True would pass for 1, and an array could not be looked up.
+    is_name_or_number = isinstance(axis, str | int | np.integer) and not isinstance(axis, bool)
+    if not is_name_or_number or axis not in _AXES:
+        msg = f"`axis` must be 'var' or 1 (genes), or 'obs' or 0 (samples), not {axis!r}."
         raise ValueError(msg)
-
-    def take_out(
-        self, adata: AnnData, matrix: Matrix, names: np.ndarray, rows: np.ndarray, workers: Workers
-    ) -> tuple[Matrix, np.ndarray | None]:
-        """Adjust each gene of `matrix`, whose elements are these `rows` of `.obs`.
-
-        Also returns the names of the samples of which adjusting leaves nothing.
-        """
-        if matrix.n_records == 0 or matrix.n_elements == 0:  # the core will say so
-            return matrix, None
-        summary = summarise(matrix, 1, workers)
-        check_finite(summary, names)
-        # An empty sample stays as it is, and so is left out later.
-        usable = np.flatnonzero(summary.flaws() == "")
-        if len(usable) < MIN_ELEMENTS:
-            return matrix, None
-
-        terms = self._terms(adata, rows[usable])
-        memory.require(
-            _BYTES_PER_VALUE * matrix.n_elements * (matrix.n_records + terms.shape[1]),
-            f"Adjusting {matrix.n_elements:,} {cells_or_samples()} in {matrix.n_records:,} genes",
-            f"Use fewer genes with {option('mask_var')}, or an embedding with {option('use')}.",
-        )
-        values = load(matrix, workers)
-        values[usable] = without_effects(values[usable], terms)
-        adjusted = Matrix.of(
-            np.ascontiguousarray(values.T), np.arange(matrix.n_records), np.arange(len(values))
-        )
-        return adjusted, names[usable][leverage(terms) > _FULL_LEVERAGE]
-
-    def _terms(self, adata: AnnData, rows: np.ndarray) -> np.ndarray:
-        terms = covariate_terms(adata, "obs", list(self.covariates), rows)
-        if self.batch_key is None:
-            return terms
-        batch = label_codes(adata, "obs", self.batch_key, "batch_key", rows)
-        return np.hstack(
-            [terms, indicator_terms(batch, repr(self.batch_key), "Use fewer batches.")]
-        )
+    return _AXES[axis]
 
 
 def check_adjustment(fitted_exactly: np.ndarray) -> None:
@@ -464,11 +331,3 @@ def check_adjustment(fitted_exactly: np.ndarray) -> None:
             f"Merge such batches, adjust for less, or leave those out with {option('mask_obs')}."
         )
         raise ValueError(msg)
-
-
-def _is_of_samples(adata: AnnData, name: Any, option_name: str) -> bool:
-    if not isinstance(name, str) or has_column(adata, "var", name):
-        return False
-    # A name that neither table has was most likely meant for `.obs`, so it is refused as such.
-    column(adata, "obs", name, option_name)
-    return True

@@ -1,4 +1,4 @@
-"""Finding the matrix that `use` names, in a form that the core can visit."""
+"""The matrix that `use` names, in a form that the core can visit, and what the masks select."""
 
 from __future__ import annotations
 
@@ -23,21 +23,24 @@ BYTES_PER_LOADED_VALUE = 16  # two copies in double precision
 
 def resolve_use(use: Any, layer: str | None) -> str:
     """Turn the options `use` and `layer` into "X", "raw", "layers.<key>" or "obsm.<key>"."""
-    if layer is not None:
-        if use is not None:
-            msg = (
-                f"Pass {option('use')} or {option('layer')}, not both: "
-                f"{option_set('layer', 'k')} is short for {option_set('use', 'layers.k')}."
-            )
-            raise ValueError(msg)
-        return f"layers.{layer}"
     if use is None:
-        return "X"
+        return "X" if layer is None else f"layers.{layer}"
+    if layer is not None:
+        msg = (
+            f"Pass {option('use')} or {option('layer')}, not both: "
+            f"{option_set('layer', 'k')} is short for {option_set('use', 'layers.k')}."
+        )
+        raise ValueError(msg)
     if isinstance(use, str) and names_a_slot(use):
         return use
-    name = _name_of_accessor(use)
-    if name is not None:
-        return name
+    # Accessors are told by name, since older versions of anndata have none to import.
+    if type(use).__module__.startswith("anndata.acc"):
+        is_whole = getattr(use, "idx", None) == (slice(None), slice(None))  # as in A.X[:, :]
+        accessor = use.acc if is_whole else use
+        if type(accessor).__name__ == "LayerAcc":
+            return resolve_use(None, accessor.k)
+        if type(accessor).__name__ == "MultiAcc" and accessor.dim == "obs":
+            return f"obsm.{accessor.k}"
     choices = worded(
         python="'X', 'raw', 'layers.<key>', 'obsm.<key>' or such an accessor",
         command="X, raw, layers.KEY or obsm.KEY",
@@ -50,43 +53,28 @@ def names_a_slot(use: str) -> bool:
     return use in ("X", "raw") or use.startswith(("layers.", "obsm."))
 
 
-def _name_of_accessor(accessor: Any) -> str | None:
-    """The `use` that an anndata accessor stands for, or None if it is not one of a matrix."""
-    # Classes are told by name, since older versions of anndata have none to import.
-    if not type(accessor).__module__.startswith("anndata.acc"):
-        return None
-    if getattr(accessor, "idx", None) == (slice(None), slice(None)):  # as in A.X[:, :]
-        accessor = accessor.acc
-    kind = type(accessor).__name__
-    if kind == "LayerAcc":
-        return "X" if accessor.k is None else f"layers.{accessor.k}"
-    if kind == "MultiAcc" and accessor.dim == "obs":
-        return f"obsm.{accessor.k}"
-    return None
-
-
-def raw_columns(adata: AnnData, genes: np.ndarray) -> np.ndarray:
-    """Find the columns of `.raw` that hold the genes at these positions of `.var`."""
-    raw_names = adata.raw.var_names
-    if raw_names.equals(adata.var_names):  # then even duplicate names are no obstacle
+def columns_of_genes(adata: AnnData, use: str, genes: np.ndarray) -> np.ndarray:
+    """Find the columns of the matrix that hold the genes at these positions of `.var`."""
+    if use != "raw" or adata.raw.var_names.equals(adata.var_names):  # even with duplicate names
         return genes
     wanted = adata.var_names[genes]
-    unique_columns = np.flatnonzero(~raw_names.duplicated(keep=False))
-    matches = raw_names[unique_columns].get_indexer(wanted)
-    if (matches < 0).any():
-        unmatched = listing(wanted[matches < 0], 5)
+    columns = find_unique(adata.raw.var_names, wanted)
+    if (columns < 0).any():
+        unmatched = listing(wanted[columns < 0], 5)
         msg = worded(
-            python=(
-                f"use='raw': {unmatched} of `.var_names` must each be in `.raw.var_names` "
-                "exactly once. Run on `adata.raw.to_adata()` instead."
-            ),
-            command=(
-                f"--use raw: the genes {unmatched} must each be in .raw exactly once. Leave out "
-                "--use raw, or add --n-top-genes, which chooses among the genes of .raw."
-            ),
+            python=f"use='raw': {unmatched} of `.var_names` must each be in `.raw.var_names` "
+            "exactly once. Run on `adata.raw.to_adata()` instead.",
+            command=f"--use raw: the genes {unmatched} must each be in .raw exactly once. Leave "
+            "out --use raw, or add --n-top-genes, which chooses among the genes of .raw.",
         )
         raise ValueError(msg)
-    return unique_columns[matches]
+    return columns
+
+
+def find_unique(index: pd.Index, names: Any) -> np.ndarray:
+    """Each name's position in `index`, or -1 unless it is there exactly once."""
+    unique = np.flatnonzero(~index.duplicated(keep=False))
+    return np.append(unique, -1)[index[unique].get_indexer(names)]  # -1 picks the appended -1
 
 
 def adata_or_raw(adata: AnnData, use: str) -> Any:
@@ -104,20 +92,33 @@ def feature_names(adata: AnnData, use: str, n_columns: int) -> np.ndarray:
 def find_matrix(adata: AnnData, use: str) -> Any:
     """Return the matrix that `use` names. It may be dense, sparse, on disk or a Dask array."""
     if adata.isbacked and adata.is_view:
-        msg = (
-            "A view of a backed AnnData cannot be streamed. Use `mask_obs` and `mask_var` instead."
-        )
+        msg = "A view of a backed AnnData cannot be streamed. Use `mask_obs` and `mask_var`."
         raise ValueError(msg)
     slot, _, key = use.partition(".")
-    source = _stored_matrix(adata, slot, key)
+    if slot in ("X", "raw"):
+        source = adata.X if slot == "X" else getattr(adata.raw, "X", None)
+    elif key in getattr(adata, slot):
+        source = getattr(adata, slot)[key]
+    else:
+        kind = "layers" if slot == "layers" else "embeddings"
+        place = worded(python=f"`.{slot}`", command=f"the {kind}")
+        msg = f"No {key!r} in {place}. It has: {listing(getattr(adata, slot))}."
+        raise KeyError(msg)
+    if source is None:
+        cure = ".raw. Leave out --use raw, or choose" if slot == "raw" else "X. Choose"
+        problem = worded(
+            python=f"`.{slot}` is empty. Choose a layer with `use`.",
+            command=f"The data has no {cure} a layer with --layer.",
+        )
+        msg = f"{problem} There are: {listing(adata.layers)}."
+        raise ValueError(msg)
 
     # A view of a masked array drops the mask, and shows the values beneath it.
     parent = getattr(adata, "_adata_ref", None) if adata.is_view else None
-    if parent is not None:
-        whole = find_matrix(parent, use)
-        if np.ma.isMaskedArray(whole):
-            columns = adata._vidx if slot in ("X", "layers") else slice(None)
-            return whole[adata._oidx][:, columns]
+    whole: Any = None if parent is None else find_matrix(parent, use)
+    if np.ma.isMaskedArray(whole):
+        columns = adata._vidx if slot in ("X", "layers") else slice(None)
+        return whole[adata._oidx][:, columns]
 
     if slot == "obsm" and hasattr(source, "to_memory"):
         source = source.to_memory()
@@ -125,38 +126,9 @@ def find_matrix(adata: AnnData, use: str) -> Any:
         source = source.to_numpy()
     if np.dtype(source.dtype).kind not in _REAL_KINDS or len(source.shape) != 2:
         cure = worded(python="Convert it.", command="Choose another with --use.")
-        msg = (
-            f"{option_set('use', use)} must be a matrix of real numbers, "
-            f"but holds {source.dtype}. {cure}"
-        )
+        problem = f"must be a matrix of real numbers, but holds {source.dtype}"
+        msg = f"{option_set('use', use)} {problem}. {cure}"
         raise TypeError(msg)
-    return source
-
-
-def _stored_matrix(adata: AnnData, slot: str, key: str) -> Any:
-    if slot == "X":
-        source = adata.X
-    elif slot == "raw":
-        source = getattr(adata.raw, "X", None)
-    else:
-        matrices = getattr(adata, slot)
-        if key not in matrices:
-            kind = "layers" if slot == "layers" else "embeddings"
-            place = worded(python=f"`.{slot}`", command=f"the {kind}")
-            msg = f"No {key!r} in {place}. It has: {listing(matrices)}."
-            raise KeyError(msg)
-        source = matrices[key]
-    if source is None:
-        if slot == "raw":
-            for_command = "The data has no .raw. Leave out --use raw, or choose a layer"
-        else:
-            for_command = "The data has no X. Choose a layer"
-        problem = worded(
-            python=f"`.{slot}` is empty. Choose a layer with `use`.",
-            command=f"{for_command} with --layer.",
-        )
-        msg = f"{problem} There are: {listing(adata.layers)}."
-        raise ValueError(msg)
     return source
 
 
@@ -167,15 +139,10 @@ def by_row(source: Any, use: str) -> Any:
     if is_dask(source):
         _check_dask_chunks(source)
     elif getattr(source, "format", None) == "csc":
-        cure = worded(
-            python=(
-                "Save it as CSR (`adata.X = adata.X.tocsr()`), or load it with `adata.to_memory()`."
-            ),
-            command="Leave out --backed.",
-        )
+        cure = "Save it as CSR (`adata.X = adata.X.tocsr()`), or load it with `adata.to_memory()`."
         msg = (
-            f"{option_set('use', use)} is stored gene by gene (CSC), "
-            f"so its {cell_noun()}s cannot be streamed. {cure}"
+            f"{option_set('use', use)} is stored gene by gene (CSC), so its {cell_noun()}s cannot "
+            f"be streamed. {worded(python=cure, command='Leave out --backed.')}"
         )
         raise ValueError(msg)
     return source
@@ -186,17 +153,11 @@ def by_column(source: Any, use: str) -> Any:
     if is_in_memory(source):
         return as_rows(source.T)
     if not use.startswith("obsm."):
-        msg = worded(
-            python=(
-                "axis='obs' compares all cells with each other, so they cannot be streamed from "
-                "disk or Dask. Use `groupby`, an embedding such as use='obsm.X_pca', or "
-                "`adata.to_memory()`."
-            ),
-            command=(
-                f"--axis obs compares all {cell_noun()}s with each other, so they cannot be "
-                "streamed from disk. Use --groupby or an embedding such as --use obsm.X_pca, or "
-                "leave out --backed."
-            ),
+        load = worded(python="call `adata.to_memory()`", command="leave out --backed")
+        msg = (
+            f"{option_set('axis', 'obs')} compares all {cell_noun()}s with each other, so they "
+            f"cannot be streamed from disk or Dask. Use {option('groupby')} or an embedding such "
+            f"as {option_set('use', 'obsm.X_pca')}, or {load}."
         )
         raise ValueError(msg)
     n_bytes = BYTES_PER_LOADED_VALUE * np.prod(source.shape)
@@ -217,12 +178,9 @@ def _check_dask_chunks(source: Any) -> None:
     # It may still fit if it is sparse. The first block stands for the others.
     first_block = source.blocks[0, 0]
     counted = first_block.map_blocks(_count_entries, chunks=(1, 1), meta=np.empty((0, 0)))
-    n_entries = counted.compute().item()
-    memory.require(
-        2 * dense_bytes * n_entries / first_block.size,
-        f"A Dask chunk of {n_cells:,} cells",
-        "Rechunk it into fewer cells at a time; on disk, store it as CSR.",
-    )
+    n_bytes = 2 * dense_bytes * counted.compute().item() / first_block.size
+    cure = "Rechunk it into fewer cells at a time; on disk, store it as CSR."
+    memory.require(n_bytes, f"A Dask chunk of {n_cells:,} cells", cure)
 
 
 def _count_entries(block: Any) -> np.ndarray:
@@ -231,62 +189,53 @@ def _count_entries(block: Any) -> np.ndarray:
     return np.array([[n_entries]])
 
 
-# --- `mask_obs` and `mask_var`: a column, a boolean array, or a list of names ---
-
-
 def resolve_mask(adata: AnnData, axis: Axis, mask: Any, *, by_default: bool = False) -> np.ndarray:
-    """Turn a mask of any form into one boolean for each row. None selects all.
+    """Turn a column's name, booleans or names of rows into one boolean for each row. None is all.
 
     `by_default` says that the user did not choose the mask, which an error then explains.
     """
     index = getattr(adata, f"{axis}_names")
     if mask is None:
         return np.ones(len(index), dtype=bool)
-
     if isinstance(mask, str):
         values = np.array(column(adata, axis, mask, f"mask_{axis}"))
-        if not _is_boolean(values):
-            raise ValueError(_not_boolean_message(values, axis, mask, by_default=by_default))
-        return values.astype(bool)
-
-    values = _as_array(mask, index)
-    if values.ndim == 1 and pd.api.types.infer_dtype(values, skipna=True) == "string":
-        return _mask_from_names(adata, axis, pd.Index(values).dropna().unique())
+    else:
+        is_series = isinstance(mask, pd.Series) and len(mask) == len(index)
+        if is_series and mask.index.is_unique and index.isin(mask.index).all():
+            mask = mask.loc[index]  # it may be in another order than the data
+        values = np.array(list(mask) if isinstance(mask, Set) else mask)
+        if values.ndim == 1 and pd.api.types.infer_dtype(values, skipna=True) == "string":
+            return _mask_from_names(adata, axis, pd.Index(values).dropna().unique())
     if values.shape != (len(index),):
         msg = (
             f"`mask_{axis}` has shape {values.shape}, but its length must be {len(index):,}: "
             f"one True or False for each row of `.{axis}`."
         )
         raise ValueError(msg)
-    if not _is_boolean(values):
-        msg = f"`mask_{axis}` must be boolean, but {_describe_content(values)}."
-        raise ValueError(msg)
-    return values.astype(bool)
+    # Booleans may also be stored as objects, or as pandas' nullable type.
+    if values.dtype == bool or pd.api.types.infer_dtype(values, skipna=False) == "boolean":
+        return values.astype(bool)
 
-
-def _as_array(mask: Any, index: pd.Index) -> np.ndarray:
-    if isinstance(mask, Set):
-        return np.array(list(mask))
-    if isinstance(mask, pd.Series) and _has_same_rows(mask, index):
-        return np.array(mask.loc[index])  # it may be in another order than the data
-    return np.array(mask)
-
-
-def _has_same_rows(mask: pd.Series, index: pd.Index) -> bool:
-    return len(mask) == len(index) and mask.index.is_unique and index.isin(mask.index).all()
-
-
-def _is_boolean(values: np.ndarray) -> bool:
-    """Booleans may also be stored as objects, or as pandas' nullable type."""
-    return values.dtype == bool or pd.api.types.infer_dtype(values, skipna=False) == "boolean"
+    n_missing = np.count_nonzero(pd.isna(values))
+    content = f"has {n_missing:,} missing values" if n_missing else f"holds {values.dtype}"
+    msg = f"`mask_{axis}` must be boolean, but {content}."
+    if isinstance(mask, str):
+        code = f"adata.{axis}[{mask!r}]"
+        role = "selects the genes by default" if by_default else f"{option(f'mask_{axis}')} names"
+        problem = f"which {role}, must be boolean, but {content}. If 1 or True marks those to use"
+        msg = worded(
+            python=f"`{code}`, {problem}, set `{code} = {code}.isin([1])`.",
+            command=f"The column {mask!r}, {problem}, write TRUE there, and FALSE for the others.",
+        )
+    if by_default:
+        msg += f" Or pass {worded(python='mask_var=None for all genes', command='--all-genes')}."
+    raise ValueError(msg)
 
 
 def _mask_from_names(adata: AnnData, axis: Axis, names: pd.Index) -> np.ndarray:
     index = getattr(adata, f"{axis}_names")
     absent = names[~names.isin(index)]
-    if len(absent) == 0:
-        return index.isin(names)
-    complaint = (
+    msg = (
         f"{len(absent):,} of the {len(names):,} names in `mask_{axis}` are not in "
         f"`.{axis}_names`: {listing(absent, 5)}."
     )
@@ -297,38 +246,10 @@ def _mask_from_names(adata: AnnData, axis: Axis, names: pd.Index) -> np.ndarray:
         difference = describe_name_mismatch(list(names), list(index))
         better = better_column(adata, names, n_found) if axis == "var" else None
         if difference or better or n_found == 0:
-            explanation = difference or "Pass names, or one True or False for each row."
-            msg = f"{complaint} {explanation}"
+            msg += f" {difference or 'Pass names, or one True or False for each row.'}"
             if better:
                 msg += f" Pass `adata.var[{better!r}].isin(genes)`."
             raise ValueError(msg)
-    log_warning(complaint)
+    if len(absent):
+        log_warning(msg)
     return index.isin(names)
-
-
-def _describe_content(values: np.ndarray) -> str:
-    n_missing = np.count_nonzero(pd.isna(values))
-    if n_missing:
-        return f"has {n_missing:,} missing values"
-    return f"holds {values.dtype}"
-
-
-def _not_boolean_message(values: np.ndarray, axis: Axis, name: str, *, by_default: bool) -> str:
-    """The error for a column that cannot serve as a mask."""
-    code = f"adata.{axis}[{name!r}]"
-    subject = worded(python=f"`{code}`", command=f"The column {name!r}")
-    cure = worded(
-        python=f"set `{code} = {code}.isin([1])`.",
-        command="write TRUE there, and FALSE for the others.",
-    )
-    if by_default:
-        role = "selects the genes by default"
-        cure += worded(
-            python=" Or pass mask_var=None for all genes.", command=" Or pass --all-genes."
-        )
-    else:
-        role = option(f"mask_{axis}") + " names"
-    return (
-        f"{subject}, which {role}, must be boolean, but {_describe_content(values)}. "
-        f"If 1 or True marks those to use, {cure}"
-    )

@@ -1,7 +1,7 @@
 """One reading of a study, for all tools: its values' scale, its donors and its embedding.
 
 A run says in one line what it chose, and stores that with its result. Later calls inherit it.
-The scale is settled here, the donors in `units.py` and the embedding in `embedding_choice.py`.
+The scale is settled here, the donors in `units.py` and the embedding in `embedding.py`.
 """
 
 from __future__ import annotations
@@ -35,9 +35,8 @@ class Values:
         if self.logs is None or self.logs.size_factors[cell_mask].all():
             return mask_obs, cell_mask
         is_kept = cell_mask & (self.logs.size_factors > 0)
-        log_warning(
-            f"Left out {np.sum(cell_mask & ~is_kept):,} {cell_noun()}s that have no counts."
-        )
+        n_empty = cell_mask.sum() - is_kept.sum()
+        log_warning(f"Left out {n_empty:,} {cell_noun()}s that have no counts.")
         return is_kept, is_kept
 
     @property

@@ -7,7 +7,8 @@ from a condition or a cell type, so the usual names do that.
 from __future__ import annotations
 
 import re
-from collections.abc import Iterator, Sequence
+from collections.abc import Sequence
+from functools import reduce
 from typing import Any, Literal
 
 import numpy as np
@@ -40,8 +41,7 @@ _CONTROL = (
     "|placebo|sham|wt|wild type|wildtype|healthy|normal|baseline|non targeting|ntc|scrambled?"
 )
 
-FEWEST_CELLS = 40
-"""Groups that are smaller on average are taken to hold bulk samples, and not single cells."""
+_FEWEST_CELLS = 40  # groups that are smaller on average are taken to hold bulk samples
 _DONORS_PER_LEVEL = 2  # of a trait, for a column with no telling name; subtypes are seldom as many
 _MOST_DOSES = 6  # a number with a value for each of more groups describes donors, as age does
 _LEAST_LABELLED = 0.5  # a column with more holes describes only a part of the study
@@ -69,13 +69,13 @@ def find_donor_key(adata: AnnData, cells: np.ndarray) -> str | None:
 
 def find_batch_key(adata: AnnData, cells: np.ndarray) -> str | None:
     """The first column that is named as technical batches are."""
-    return next((name for name, _ in _named(adata, cells, _BATCH)), None)
+    return next(iter(_named(adata, cells, _BATCH)), None)
 
 
 def donor_columns(adata: AnnData, cells: np.ndarray) -> list[str]:
     """The columns that could hold the donors. There are several only if they cross each other."""
     for kind in _DONOR_KINDS:
-        found = dict(_named(adata, cells, kind))
+        found = _named(adata, cells, kind)
         if kind == _DONOR_KINDS[-1]:  # in bulk, "replicate 1" of two conditions shares nothing
             found = {name: codes for name, codes in found.items() if holds_cells(codes)}
         if found:
@@ -114,16 +114,20 @@ def sample_codes(adata: AnnData, donor_keys: Sequence[str], cells: np.ndarray) -
 
     Bulk samples are numbered by their donors.
     """
-    samples = _crossed([donor_codes(adata, name, cells) for name in donor_keys])
+    samples = reduce(_crossed, [donor_codes(adata, name, cells) for name in donor_keys])
     if len(donor_keys) > 1 and not holds_cells(samples):
         raise refuse_several(donor_keys)
     dividing = "|".join([*_DONOR_KINDS[1:], _CONDITION])
     for values in plain_columns(adata, "obs"):
         if _is_heading(str(values.name), dividing):
-            finer = _crossed([samples, _codes(values.iloc[cells])])
+            finer = _crossed(samples, _codes(values.iloc[cells]))
             if holds_cells(finer):
                 samples = finer
     return samples
+
+
+def _crossed(codes: np.ndarray, other: np.ndarray) -> np.ndarray:
+    return pd.factorize(codes * (other.max() + 1) + other)[0]
 
 
 def control_level(values: pd.Series) -> str | None:
@@ -156,30 +160,18 @@ def is_made_of_clusters(adata: AnnData, name: str) -> bool:
 def refuse_several(names: Sequence[str]) -> ValueError:
     return ValueError(
         f"The columns {listing(names)} of {annotations_of('obs')} could each hold the donors, and "
-        f"the answer depends on which does. Name it with {option('donor_key')}, or {_count_cells()}"
+        f"the answer depends on which does. Name it with {option('donor_key')}, or {count_cells()}"
     )
 
 
-def check_replicated(adata: AnnData, trait: pd.Series, donor_key: str, cells: np.ndarray) -> None:
-    """Refuse a trait of which no level has two donors. `trait` holds the values of `cells`."""
-    donors = pd.Series(donor_codes(adata, donor_key, cells))
-    by_level = donors.groupby(pd.factorize(trait)[0]).nunique()
-    is_slope = is_numeric(trait) and len(by_level) > 2
-    if by_level.max() < 2 and not is_slope:
-        msg = (
-            f"Each level of {trait.name!r} has a single donor in {donor_key!r}, so its effect "
-            f"cannot be told from the donors' own differences. Add donors, or {_count_cells()}"
-        )
-        raise ValueError(msg)
-
-
-def _count_cells() -> str:
+def count_cells() -> str:
+    """The end of a refusal for want of donors."""
     flag = worded(python="`donor_key=False`", command="--no-donors")
     return f"pass {flag} for p-values that speak of these {cell_noun()}s only."
 
 
 def holds_cells(codes: np.ndarray) -> bool:
-    return bool(len(codes) >= FEWEST_CELLS * (codes.max() + 1))
+    return bool(len(codes) >= _FEWEST_CELLS * (codes.max() + 1))
 
 
 def is_within(fine: np.ndarray, coarse: np.ndarray) -> bool:
@@ -189,20 +181,20 @@ def is_within(fine: np.ndarray, coarse: np.ndarray) -> bool:
     return bool((any_value[fine] == coarse).all())
 
 
-def _named(adata: AnnData, cells: np.ndarray, kind: str) -> Iterator[tuple[str, np.ndarray]]:
+def _named(adata: AnnData, cells: np.ndarray, kind: str) -> dict[str, np.ndarray]:
     """The groupings of this kind, by their heading or by labels such as "patient_7"."""
-    if len(cells) == 0:
-        return
-    for values in plain_columns(adata, "obs"):
+    numbered = re.compile(rf"(?i)({kind})[ _.-]?\d+")
+    found = {}
+    for values in plain_columns(adata, "obs") if len(cells) else ():
         values = values.iloc[cells]
         has_heading = _is_heading(str(values.name), kind)
-        if not has_heading and not _is_numbered(values.iloc[0], kind):
+        if not has_heading and not numbered.fullmatch(str(values.iloc[0])):
             continue
         codes = _grouping(values)
-        if codes is None:
-            continue
-        if has_heading or all(_is_numbered(label, kind) for label in values.dropna().unique()):
-            yield str(values.name), codes
+        labels = () if has_heading or codes is None else values.dropna().unique()
+        if codes is not None and all(numbered.fullmatch(str(label)) for label in labels):
+            found[str(values.name)] = codes
+    return found
 
 
 def _grouping(values: pd.Series) -> np.ndarray | None:
@@ -227,13 +219,6 @@ def _codes(values: pd.Series) -> np.ndarray:
     return codes
 
 
-def _crossed(groupings: Sequence[np.ndarray]) -> np.ndarray:
-    codes = groupings[0]
-    for other in groupings[1:]:
-        codes = pd.factorize(codes * (other.max() + 1) + other)[0]
-    return codes
-
-
 def _coarsest(groupings: dict[str, np.ndarray]) -> list[str]:
     """Leave out each grouping that repeats another, or only divides it."""
     kept: list[str] = []
@@ -244,7 +229,7 @@ def _coarsest(groupings: dict[str, np.ndarray]) -> list[str]:
 
 
 def _words(text: str) -> list[str]:
-    """Split as in "PatientID", "orig.ident" and "donor_2", and leave the numbers."""
+    """Split as in "PatientID", "orig.ident" and "donor_2"."""
     return [word.lower() for word in re.findall(r"[A-Z]?[a-z]+|[A-Z]+(?![a-z])|\d+", text)]
 
 
@@ -256,7 +241,3 @@ def _is_heading(heading: str, kind: str) -> bool:
     """True of "donor_id" and "demuxlet_donor", and not of "donor_age" or "cells_per_donor"."""
     pattern = rf"(?!(.* )?(n|is|per|by|in|of) )(.* )?({kind})s?( ?({_ID})s?)*( \d+)?"
     return re.fullmatch(pattern, " ".join(_words(heading))) is not None
-
-
-def _is_numbered(label: object, kind: str) -> bool:
-    return isinstance(label, str) and bool(re.fullmatch(rf"(?i)({kind})[ _.-]?\d+", label))

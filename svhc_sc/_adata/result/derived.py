@@ -1,4 +1,4 @@
-"""What follows from modules, written and read: tables, and the entries of scores.
+"""Tables and scores that follow from modules, written and read, and which key the user means.
 
 Each has an entry of `.uns`. Its "modules_id" tells which modules it is about. Its "derived_from" is
 the key with whose entry it is removed, or None if the modules came from elsewhere.
@@ -38,7 +38,7 @@ from .slots import (
     replace_entries,
     result_keys,
 )
-from .store import Result, read_result
+from .store import read_result
 
 SIGNIFICANT = 0.05  # the largest adjusted p-value of a trait or term that is reported
 
@@ -52,6 +52,11 @@ _ROUNDING = 1e-6  # of scores, which are stored in single precision
 CORRELATION_PREFIX = "correlation_"  # of each group's column in a table of co-expression
 
 
+# How much of a module must be in the data for it to be scored, as docs/traits.md promises.
+_FEWEST_GENES_TO_SCORE = 3
+_LEAST_SHARE = 0.2
+
+
 class Origin(NamedTuple):
     """Where scores or a table come from."""
 
@@ -63,7 +68,7 @@ def write_derived_table(
     adata: AnnData, key: str, kind: str, table: pd.DataFrame, origin: Origin
 ) -> None:
     """Store a table of this `kind`, such as "traits"."""
-    write_entry(adata, f"{key}_{kind}", origin, {"table": table.copy()}, {})
+    _write_entry(adata, f"{key}_{kind}", origin, {"table": table.copy()}, {})
 
 
 def add_to_traits_table(
@@ -78,41 +83,34 @@ def add_to_traits_table(
 
     The report may show the levels of the columns that the user `named`.
     """
-    name = f"{key}_traits"
     checksum = float(np.nansum(np.abs(scores)))
-    earlier = adata.uns[name] if has_derived_table(adata, key, "traits") else {}
+    earlier = adata.uns[f"{key}_traits"] if _has_table(adata, key, "traits") else {}
     has_same_modules = earlier.get("modules_id") == origin.modules_id
-    earlier_warnings = []
+    warnings = list(recorded_warnings())
     if has_same_modules and np.isclose(earlier.get("checksum", np.nan), checksum, rtol=_ROUNDING):
         kept = earlier["table"][~earlier["table"]["trait"].isin(table["trait"])]
         if len(kept):
-            table = _joined(kept, table)
-            earlier_warnings = list(earlier["warnings"])
+            table = pd.concat([kept, table], ignore_index=True)
+            by_module = np.argsort(pd.factorize(table["module"])[0], kind="stable")
+            table = table.iloc[by_module].reset_index(drop=True)
+            for name in table.select_dtypes(exclude=["number", "bool"]):  # one may lack the group
+                table[name] = as_categorical(table[name].astype(object).fillna(""))
+            warnings = [*earlier["warnings"], *warnings]
             named = [*earlier["named_columns"], *named]
-    named_columns = np.array(list(dict.fromkeys(named)), dtype=object)
-    content = {"table": table.copy(), "checksum": checksum, "named_columns": named_columns}
-    write_entry(adata, name, origin, content, {})
-    warnings = dict.fromkeys([*earlier_warnings, *adata.uns[name]["warnings"]])
-    adata.uns[name]["warnings"] = np.array(list(warnings), dtype=object)
+    content = {"table": table.copy(), "checksum": checksum}
+    content["named_columns"] = np.array(list(dict.fromkeys(named)), dtype=object)
+    content["warnings"] = np.array(list(dict.fromkeys(warnings)), dtype=object)
+    _write_entry(adata, f"{key}_traits", origin, content, {})
 
 
-def _joined(earlier: pd.DataFrame, later: pd.DataFrame) -> pd.DataFrame:
-    """Both tables' rows, module by module. A label that one lacks, such as the group, is ""."""
-    table = pd.concat([earlier, later], ignore_index=True)
-    table = table.iloc[np.argsort(pd.factorize(table["module"])[0], kind="stable")]
-    for name in table.select_dtypes(exclude=["number", "bool"]):
-        table[name] = as_categorical(table[name].astype(object).fillna(""))
-    return table.reset_index(drop=True)
-
-
-def has_derived_table(adata: AnnData, key: str, kind: str) -> bool:
+def _has_table(adata: AnnData, key: str, kind: str) -> bool:
     entry = adata.uns.get(f"{key}_{kind}")
     return is_derived(entry) and "table" in entry
 
 
 def read_derived_table(adata: AnnData, key: str, kind: str) -> pd.DataFrame:
     check_anndata(adata)
-    if not has_derived_table(adata, key, kind):
+    if not _has_table(adata, key, kind):
         msg = f"No table of {kind} for key={key!r}. Run `sv.tl.module_{kind}` first."
         raise KeyError(msg)
     return adata.uns[f"{key}_{kind}"]["table"]
@@ -137,15 +135,14 @@ def is_about(adata: AnnData, name: str, key: str | None) -> bool:
 
 def own_table(adata: AnnData, key: str, kind: str) -> pd.DataFrame | None:
     """The stored table of this `kind`, if there is one and it is about the modules under `key`."""
-    if not has_derived_table(adata, key, kind) or not is_about(adata, f"{key}_{kind}", key):
+    if not _has_table(adata, key, kind) or not is_about(adata, f"{key}_{kind}", key):
         return None
-    return read_derived_table(adata, key, kind).astype({"module": str})
+    return adata.uns[f"{key}_{kind}"]["table"].astype({"module": str})
 
 
 def significant(table: pd.DataFrame) -> pd.DataFrame:
     """The significant rows of a table, the least p-value first."""
-    rows = table[table["pvalue_adj"] <= SIGNIFICANT]
-    return rows.sort_values("pvalue", kind="stable")
+    return table[table["pvalue_adj"] <= SIGNIFICANT].sort_values("pvalue", kind="stable")
 
 
 def correlations_by_group(coexpression: pd.DataFrame) -> pd.DataFrame:
@@ -159,55 +156,39 @@ def best_terms(adata: AnnData, key: str) -> pd.DataFrame | None:
     terms = own_table(adata, key, "enrichment")
     if terms is None:
         return None
-    rows = with_term_captions(significant(terms))
-    rows = rows[_covers_enough(rows, read_result(adata, key))].astype(
-        {"module": object, "term": object}
-    )
-    return rows.drop_duplicates("module").set_index("module")
-
-
-def _covers_enough(terms: pd.DataFrame, result: Result) -> pd.Series:
-    """A few genes can make a term significant, and yet say nothing of the module as a whole."""
+    terms = with_term_captions(significant(terms)).astype({"module": object, "term": object})
+    # A few genes can make a term significant, and yet say nothing of the module as a whole.
+    result = read_result(adata, key)
     sizes = {label: len(result.members(row)) for label, row in result.flat.items()}
     of_module = _LEAST_SHARE_OF_MODULE * terms["module"].map(sizes)
-    of_term = _LEAST_SHARE_OF_TERM * terms["term_size"]
-    return terms["overlap"] >= np.minimum(of_module, of_term).clip(*_OVERLAPS_TO_DESCRIBE)
+    needed = np.minimum(of_module, _LEAST_SHARE_OF_TERM * terms["term_size"])
+    terms = terms[terms["overlap"] >= needed.clip(*_OVERLAPS_TO_DESCRIBE)]
+    return terms.drop_duplicates("module").set_index("module")
 
 
-def write_entry(
-    adata: AnnData,
-    key: str,
-    origin: Origin,
-    content: Mapping[str, Any],
-    columns: Mapping[str, Any],
+def _write_entry(
+    adata: AnnData, key: str, origin: Origin, content: Mapping[str, Any], columns: Mapping[str, Any]
 ) -> None:
     """Store `content` in `.uns` and `columns` in `.obs`, with what a later run needs to tidy up."""
     if is_result(adata.uns.get(key)):
         # The command makes this key from --key-added and a suffix.
         msg = worded(
             python=f"key_added={key!r} would overwrite the clusters stored there. Choose another.",
-            command=(
-                f"Storing {key!r} would overwrite the clusters that the input has under that "
-                "name. Choose another --key-added."
-            ),
+            command=f"Storing {key!r} would overwrite the clusters that the input has under that "
+            "name. Choose another --key-added.",
         )
         raise ValueError(msg)
     entry = {
-        **content,
         "package_version": PACKAGE_VERSION,
         "derived_from": origin.key,
         "modules_id": origin.modules_id,
         "warnings": recorded_warnings(),
         "columns": np.array(list(columns), dtype=object),
     }
-    replace_entries(adata, key, "obs", columns, {key: entry})
+    replace_entries(adata, key, "obs", columns, {key: {**entry, **content}})
 
 
 # --- Stored scores: an entry of `.uns`, a table in `.obsm`, and their columns in `.obs` ---
-
-# How much of a module must be in the data for it to be scored, as docs/traits.md promises.
-_FEWEST_GENES_TO_SCORE = 3
-_LEAST_SHARE = 0.2
 
 
 class Scores(NamedTuple):
@@ -217,14 +198,6 @@ class Scores(NamedTuple):
     names: dict[str, str]  # by label
     is_validated: bool
     batch_key: str | None = None  # they were stored centred in these batches, but `values` are not
-
-
-class Centring(NamedTuple):
-    """What `batch_key` took out of the scores. A test between batches needs it back."""
-
-    batch_key: str
-    batches: np.ndarray  # as text
-    batch_means: np.ndarray  # (batches, modules)
 
 
 def has_enough_genes(n_found: Any, size: Any) -> np.ndarray:
@@ -240,23 +213,21 @@ def write_scores(
     origin: Origin,
     modules: pd.DataFrame,
     values: np.ndarray,
-    centring: Centring | None,
+    centring: Mapping[str, Any],
     probe: Mapping[str, Any],
 ) -> None:
     """Store (cells, modules) scores. The table `modules` has a row for each of their columns.
 
-    `probe` has a few of the values that were scored, by which a change of the data shows.
+    `centring` and `probe` are further entries, from `centring_of` and `probe_of`.
     """
     label_columns = [storable_name(f"{key}_{label}") for label in modules.index]
-    shown = shown_columns(adata, key, label_columns, modules)
+    shown = _shown_columns(adata, key, label_columns, modules)
     # A module without a name is shown by its label's column, and so gets no second one.
     columns = dict(zip(label_columns, values.T, strict=True))
     columns.update(zip(shown, values.T, strict=True))
-    content = {"modules": modules, "shown": np.array(shown, dtype=object), **probe}
-    if centring is not None:
-        content |= centring._asdict()
+    content = {"modules": modules, "shown": np.array(shown, dtype=object), **probe, **centring}
     _refuse_users_data(adata, key, label_columns)
-    write_entry(adata, key, origin, content, columns)
+    _write_entry(adata, key, origin, content, columns)
     adata.obsm[key] = pd.DataFrame(values, adata.obs_names, pd.Index(shown, dtype=object))
 
 
@@ -270,34 +241,40 @@ def name_of_scores(adata: AnnData, key: str) -> str | None:
 
 
 def read_scores(adata: AnnData, name: str) -> Scores:
+    """Read stored scores, and refuse those that are no longer what their entry describes."""
     entry = adata.uns[name]
-    values = _checked_scores(in_memory(adata.obsm[name]), entry, name)
+    columns = list(entry.get("shown", entry["columns"]))  # format 1 has no "shown"
+    table = in_memory(adata.obsm[name])
+    if not isinstance(table, pd.DataFrame):  # a bare array has only its width to be known by
+        table = pd.DataFrame(np.asarray(table))
+        if table.shape[1] == len(columns):
+            table.columns = columns
+    fits = "modules" in entry and set(table.columns) == set(columns)
+    if fits:  # the only NaN may be whole columns, of modules that had too few genes to be scored
+        modules = entry["modules"]
+        values = table[columns].to_numpy(np.float64)
+        was_scored = has_enough_genes(modules["n_genes"], modules["n_genes"] + modules["n_missing"])
+        is_missing = np.isnan(values)
+        fits = not is_missing[:, was_scored | ~is_missing.all(axis=0)].any()
+    if not fits:
+        msg = (
+            f"The scores in `.obsm[{name!r}]` no longer fit their modules or cover all cells, as "
+            "happens when data sets are concatenated. Run `sv.tl.score_modules` again."
+        )
+        raise ValueError(msg)
+
+    # Add the batches' means again, unless the batches have been removed or renamed.
+    batch_key = None
+    if has_column(adata, "obs", entry.get("batch_key")):
+        codes, batches = pd.factorize(column(adata, "obs", entry["batch_key"], "batch_key"))
+        rows = pd.Index(entry["batches"]).get_indexer([str(batch) for batch in batches])
+        if (codes >= 0).all() and (rows >= 0).all():
+            values = values + entry["batch_means"][rows[codes]]
+            batch_key = entry["batch_key"]
     source = entry["derived_from"]
-    if not is_about(adata, name, source):
-        source = None
-    modules = entry["modules"]
-    scores = Scores(
-        labels=list(modules.index),
-        values=values,
-        origin=Origin(source, entry.get("modules_id", "")),
-        names=names_in(modules),
-        is_validated=is_about_validated(modules),
-    )
-    return _uncentred(adata, entry, scores)
-
-
-def _uncentred(adata: AnnData, entry: Mapping[str, Any], scores: Scores) -> Scores:
-    """Add the batches' means again, unless the batches have been removed or renamed."""
-    batch_key = entry.get("batch_key")
-    if not has_column(adata, "obs", batch_key):
-        return scores
-    codes, labels = pd.factorize(column(adata, "obs", batch_key, "batch_key"))
-    rows = pd.Index(entry["batches"]).get_indexer([str(label) for label in labels])
-    if (codes < 0).any() or (rows < 0).any():
-        return scores
-    return scores._replace(
-        values=scores.values + entry["batch_means"][rows[codes]], batch_key=batch_key
-    )
+    origin = Origin(source if is_about(adata, name, source) else None, entry.get("modules_id", ""))
+    labels = list(modules.index)
+    return Scores(labels, values, origin, names_in(modules), is_about_validated(modules), batch_key)
 
 
 def _refuse_users_data(adata: AnnData, key: str, columns: Iterable[str]) -> None:
@@ -309,30 +286,22 @@ def _refuse_users_data(adata: AnnData, key: str, columns: Iterable[str]) -> None
     entry = adata.uns.get(key)
     if is_derived(entry) or is_result(entry):
         return
-    taken = [
-        f".obs[{name!r}]"
-        for name in columns
-        if has_column(adata, "obs", name) and not _holds_scores(column(adata, "obs", name, "key"))
-    ]
-    if key in adata.obsm and not _holds_scores(adata.obsm[key]):
+    taken = []
+    for name in columns:
+        if has_column(adata, "obs", name) and column(adata, "obs", name, "key").dtype != np.float32:
+            taken.append(f".obs[{name!r}]")
+    table = adata.obsm[key] if key in adata.obsm else pd.DataFrame()
+    if not isinstance(table, pd.DataFrame) or (table.dtypes != np.float32).any():
         taken.append(f".obsm[{key!r}]")
     if entry is not None and not (isinstance(entry, Mapping) and "package_version" in entry):
         taken.append(f".uns[{key!r}]")
     if taken:
-        msg = (
-            f"Storing the scores as {key!r} would overwrite your `{taken[0]}`. "
-            f"Choose another {option('key_added')}."
-        )
+        cure = f"Choose another {option('key_added')}."
+        msg = f"Storing the scores as {key!r} would overwrite your `{taken[0]}`. {cure}"
         raise ValueError(msg)
 
 
-def _holds_scores(values: Any) -> bool:
-    if not isinstance(values, pd.Series | pd.DataFrame):
-        return False
-    return all(dtype == np.float32 for dtype in pd.DataFrame(values).dtypes)
-
-
-def shown_columns(
+def _shown_columns(
     adata: AnnData, key: str, label_columns: list[str], modules: pd.DataFrame
 ) -> list[str]:
     """For each module, the column of `.obs` to plot.
@@ -353,72 +322,25 @@ def shown_columns(
     return list(shown.values())
 
 
-def obsm_columns(entry: Mapping[str, Any]) -> list[str]:
-    """The columns that the scores were stored with. Format 1 has no "shown"."""
-    return list(entry.get("shown", entry["columns"]))
-
-
-def _checked_scores(table: Any, entry: Mapping[str, Any], name: str) -> np.ndarray:
-    """The scores in `.obsm` as (cells, modules), if they still are what their entry describes."""
-    columns = obsm_columns(entry)
-    if not isinstance(table, pd.DataFrame):  # a bare array has only its width to be known by
-        table = pd.DataFrame(np.asarray(table))
-        if table.shape[1] == len(columns):
-            table.columns = columns
-    if "modules" in entry and set(table.columns) == set(columns):
-        scores = table[columns].to_numpy(np.float64)
-        if _cover_all_cells(scores, entry["modules"]):
-            return scores
-    msg = (
-        f"The scores in `.obsm[{name!r}]` no longer fit their modules or cover all cells, as "
-        "happens when data sets are concatenated. Run `sv.tl.score_modules` again."
-    )
-    raise ValueError(msg)
-
-
-def _cover_all_cells(scores: np.ndarray, modules: pd.DataFrame) -> bool:
-    """Whether the only NaN are whole columns, of modules that had too few genes to be scored."""
-    sizes = modules["n_genes"] + modules["n_missing"]
-    was_scored = has_enough_genes(modules["n_genes"], sizes)
-    is_missing = np.isnan(scores)
-    is_complete = ~is_missing.any(axis=0)
-    is_rightly_empty = is_missing.all(axis=0) & ~was_scored
-    return bool((is_complete | is_rightly_empty).all())
-
-
-# --- Passing the modules' new names on to their stored scores and tables ---
-
-
 def rename_modules(adata: AnnData, key: str, names: Mapping[str, str]) -> None:
-    """Put the new `names` into all that is about the modules under `key`."""
+    """Put the new `names` into all tables and scores that are about the modules under `key`."""
     detach_view(adata)
-    for name, entry in list(adata.uns.items()):
-        if not is_about(adata, name, key):
-            continue
+    for name in [name for name in adata.uns if is_about(adata, name, key)]:
+        entry = adata.uns[name] = dict(adata.uns[name])
         table_name = "table" if "table" in entry else "modules"
-        adata.uns[name] = {**entry, table_name: with_names(entry[table_name], names)}
-        if has_scores(adata, name):
-            _rename_scores(adata, name)
-
-
-def _rename_scores(adata: AnnData, key: str) -> None:
-    """Bring the columns of `.obsm` and `.obs` in line with the names in the scores' entry."""
-    entry = adata.uns[key]
-    table = in_memory(adata.obsm[key])
-    shown_before = obsm_columns(entry)
-    n_modules = len(entry["modules"])
-    label_columns = list(entry["columns"][:n_modules])  # the columns by name come after these
-    if not isinstance(table, pd.DataFrame) or set(table.columns) != set(shown_before):
-        return  # reading them says what is wrong
-
-    shown = shown_columns(adata, key, label_columns, entry["modules"])
-    table = table[shown_before].set_axis(pd.Index(shown, dtype=object), axis=1)
-    named_before = [name for name in shown_before if name not in label_columns]
-    named = {name: table[name].to_numpy() for name in shown if name not in label_columns}
-    replace_columns(adata, "obs", named_before, named)
-    entry["shown"] = np.array(shown, dtype=object)
-    entry["columns"] = np.array([*label_columns, *named], dtype=object)
-    adata.obsm[key] = table
+        entry[table_name] = with_names(entry[table_name], names)
+        scores = in_memory(adata.obsm.get(name))
+        before = list(entry.get("shown", entry["columns"]))
+        if not isinstance(scores, pd.DataFrame) or set(scores.columns) != set(before):
+            continue  # there are none, or reading them says what is wrong
+        label_columns = list(entry["columns"][: len(before)])  # those by name come after these
+        shown = _shown_columns(adata, name, label_columns, entry["modules"])
+        scores = scores[before].set_axis(pd.Index(shown, dtype=object), axis=1)
+        named = {title: scores[title].to_numpy() for title in shown if title not in label_columns}
+        replace_columns(adata, "obs", set(before) - set(label_columns), named)
+        entry["shown"] = np.array(shown, dtype=object)
+        entry["columns"] = np.array([*label_columns, *named], dtype=object)
+        adata.obsm[name] = scores
 
 
 # --- Which stored result is meant, if the user names none ---
@@ -466,10 +388,10 @@ def population_key(adata: AnnData, key: str) -> str:
 def table_key(adata: AnnData, key: str, kind: str) -> str:
     """Choose among the keys that have a derived table of this `kind`, such as "traits"."""
     check_anndata(adata)
-    if not has_derived_table(adata, key, kind):
+    if not _has_table(adata, key, kind):
         key = _after_moving(adata, key, "var")
     stems = dict.fromkeys(str(name).removesuffix(f"_{kind}") for name in adata.uns)
-    return _choose_key(key, [stem for stem in stems if has_derived_table(adata, stem, kind)])
+    return _choose_key(key, [stem for stem in stems if _has_table(adata, stem, kind)])
 
 
 def _after_moving(adata: AnnData, key: str, axis: Axis) -> str:
@@ -485,10 +407,8 @@ def _choose_key(key: str, candidates: list[str]) -> str:
     if key in candidates or not candidates:  # with none, reading says what to run first
         return str(key)
     if len(candidates) > 1:
-        msg = (
-            f"No result under key={key!r}, and several others: {listing(candidates)}. "
-            "Pass one as `key`."
-        )
+        others = listing(candidates)
+        msg = f"No result under key={key!r}, and several others: {others}. Pass one as `key`."
         raise KeyError(msg)
     logg.info(f"using key={candidates[0]!r}, the only result that fits")
     return candidates[0]

@@ -15,13 +15,17 @@ from anndata import AnnData
 from anndata.utils import make_index_unique
 
 from ..._core.populations.cells import group_means
-from ..._core.populations.search import Boundary, Populations
-from ..._core.trees.tree import Tree
-from ..columns import as_categorical, categorical, names_of
+from ..._core.populations.search import Populations
+from ..columns import categorical, names_of
 from ..input.embedding import EmbeddedCells
-from ..messages import recorded_warnings
-from .slots import PACKAGE_VERSION, natural_key, replace_entries
-from .store import FORMAT_VERSION, Result, dendrogram_entries, groupby_for_scanpy, partition_colors
+from .store import (
+    Result,
+    dendrogram_entries,
+    in_natural_order,
+    leaf_entries,
+    new_entry,
+    store_entry,
+)
 
 
 def found_groups_column(key: str) -> str:
@@ -42,78 +46,58 @@ def write_populations(
     params: Mapping[str, Any],
     study: Mapping[str, Any],
 ) -> Result:
-    """Store a run's populations.
-
-    The entries and columns are made before `adata` is touched, so a failure leaves it as it was.
-    """
-    entry = _entry(adata, cells, found, params) | {"study": dict(study)}
-    result = Result(key, entry)
-    colors = partition_colors(adata, result)
-    leaf_columns = dict(result.partitions)
-    connected = leaf_columns[connected_column(key)] = connected_partition(result)
-    connected_colors = [result.colors[label.partition("-")[0]] for label in connected.categories]
-    colors[f"{connected_column(key)}_colors"] = np.array(connected_colors, dtype=object)
-
-    given = cells.groups
-    if found.leaves_are_cells:
-        entry.update(_cells_as_leaves(adata, cells, found))
-    elif given is not None and found.tree.n_leaves == len(given.positions):
-        entry.update(_leaf_entries(given.categories.astype(str), given.positions))
-    else:  # no column of the user's has the leaves
-        if given is None:
-            groups = _found_groups(result)
-        else:
-            names = given.categories.astype(str)[given.positions[found.group_of_leaf]]
-            entry["given_groups"] = np.asarray(names, dtype=object)
-            groups = _parts_of_groups(names, leaf_columns[key])
-        entry["found_groups"] = found_groups_column(key)
-        entry.update(_leaf_entries(groups.categories, groups.codes.astype(np.int64)))
-        leaf_columns[found_groups_column(key)] = groups
-
-    leaf_of_row = np.full(adata.n_obs, -1)
-    leaf_of_row[cells.positions] = found.leaf_of_cell
-    columns = {name: of.take(leaf_of_row, allow_fill=True) for name, of in leaf_columns.items()}
-    entry["columns"] = np.array(list(columns), dtype=object)
-
-    if given is not None and len(given.positions) > 1:
-        groupby = params["groupby"]
-        means = pd.DataFrame(group_means(cells.embedding, given.of_cell).T, columns=given.positions)
-        tree = _tree_of_groups(found)
-        entry.update(dendrogram_entries(groupby, given.categories, means, tree, given.positions))
-        # The user's column is not listed in "columns", so that no later run removes it.
-        groupby_column, groupby_colors = groupby_for_scanpy(adata, groupby)
-        columns.update(groupby_column)
-        colors.update(groupby_colors)
-
-    replace_entries(adata, key, "obs", columns, {key: entry, **colors})
-    return result
-
-
-def _entry(
-    adata: AnnData, cells: EmbeddedCells, found: Populations, params: Mapping[str, Any]
-) -> dict[str, Any]:
-    """The part of `.uns[key]` that does not depend on what the leaves are."""
-    excluded = {
-        "name": as_categorical(adata.obs_names[cells.unplaced]),
-        "reason": as_categorical(["missing values"] * len(cells.unplaced)),
-    }
-    entry = {
-        "format_version": FORMAT_VERSION,
-        "package_version": PACKAGE_VERSION,
-        "params": dict(params),
-        "linkage": found.tree.linkage,
-        "warnings": recorded_warnings(),
-        "clades": _clade_table(found),
-        "boundaries": _boundary_table(found),
-        "projections": _projection_table(found.boundaries),
-        "outliers": np.asarray(adata.obs_names[cells.positions[found.is_outlier]], dtype=object),
-        "excluded": pd.DataFrame(excluded),
-    }
+    """Store a run's populations."""
+    tree, given = found.tree, cells.groups
+    clades, population = _clade_table(found)
+    unplaced = adata.obs_names[cells.unplaced]
+    entry = new_entry(params, study, tree, clades, unplaced, ["missing values"] * len(unplaced))
+    entry |= _boundary_tables(found)
+    entry["outliers"] = np.asarray(adata.obs_names[cells.positions[found.is_outlier]], dtype=object)
     # A mask array no longer fits once the data is subset, so the names it chose are kept too.
     # The cells need none: they are those that have a label.
     if isinstance(params["mask_var"], np.ndarray):
         entry["selected_var"] = names_of(adata, "var")[params["mask_var"]]
-    return entry
+
+    # The leaves are cells, the user's groups, or groups that need a column of their own.
+    groups = None
+    if found.leaves_are_cells:
+        candidates = pd.Index(adata.obs_names)
+        positions = cells.positions[np.argsort(found.leaf_of_cell)]
+    elif given is None:  # "2.1" and "2.2" are the parts of the population "2"
+        in_tree_order = pd.Series(population[tree.order])
+        part = in_tree_order.groupby(in_tree_order).cumcount() + 1
+        names = in_tree_order.astype(str) + "." + part.astype(str)
+        groups = categorical(tree.start[: tree.n_leaves], names)
+    elif tree.n_leaves == len(given.positions):
+        candidates, positions = given.categories.astype(str), given.positions
+    else:  # a part of a mixed group is named for that, and for its population
+        of_leaf = given.categories.astype(str)[given.positions[found.group_of_leaf]]
+        entry["given_groups"] = np.asarray(of_leaf, dtype=object)
+        parts = of_leaf + " in " + pd.Index(population).astype(str)
+        names = pd.Index(np.where(of_leaf.duplicated(keep=False), parts, of_leaf), dtype=object)
+        groups = categorical(np.arange(len(names)), make_index_unique(names))
+    if groups is not None:
+        entry["found_groups"] = found_groups_column(key)
+        candidates, positions = groups.categories, groups.codes.astype(np.int64)
+    entry |= leaf_entries(candidates[positions], positions, candidates)
+
+    if given is not None and len(given.positions) > 1:
+        means = pd.DataFrame(group_means(cells.embedding, given.of_cell).T, columns=given.positions)
+        # scanpy's plots need one leaf for each group, so a mixed one is where most of it is.
+        sizes = pd.Series(np.bincount(found.leaf_of_cell))
+        pruned, _ = tree.pruned(sizes.index.isin(sizes.groupby(found.group_of_leaf).idxmax()))
+        groupby = params["groupby"]
+        entry |= dendrogram_entries(groupby, given.categories, means, pruned, given.positions)
+
+    result = Result(key, entry)
+    connected = connected_partition(result)
+    colors = [result.colors[label.partition("-")[0]] for label in connected.categories]
+    by_leaf = {connected_column(key): connected}
+    if groups is not None:
+        by_leaf[found_groups_column(key)] = groups
+    leaf_of_row = np.full(adata.n_obs, -1)
+    leaf_of_row[cells.positions] = found.leaf_of_cell
+    return store_entry(adata, result, by_leaf, leaf_of_row, {connected_column(key): colors})
 
 
 def connected_partition(result: Result) -> pd.Categorical:
@@ -124,57 +108,12 @@ def connected_partition(result: Result) -> pd.Categorical:
     for row in sorted(bridged):  # a clade comes after those within it
         leaves = result.members(row)
         labels[leaves] = f"{population[leaves[0]]}-{population[leaves[-1]]}"
-    categories = pd.Index(sorted(set(labels), key=natural_key), dtype=object)
-    return categorical(categories.get_indexer(labels), categories)
+    return in_natural_order(labels, labels)
 
 
-def _parts_of_groups(given: pd.Index, population: pd.Categorical) -> pd.Categorical:
-    """Name each leaf for its group, and a part of a mixed one also for its population."""
-    is_mixed = given.duplicated(keep=False)
-    names = np.where(is_mixed, given + " in " + pd.Index(population).astype(str), given)
-    return categorical(np.arange(len(names)), make_index_unique(pd.Index(names, dtype=object)))
-
-
-def _tree_of_groups(found: Populations) -> Tree:
-    """scanpy's plots need one leaf for each group, so a mixed one is where most of it is."""
-    by_leaf = pd.Series(np.bincount(found.leaf_of_cell))
-    largest = by_leaf.groupby(found.group_of_leaf).idxmax()
-    return found.tree.pruned(by_leaf.index.isin(largest))[0]
-
-
-def _cells_as_leaves(
-    adata: AnnData, cells: EmbeddedCells, found: Populations
-) -> dict[str, np.ndarray]:
-    cell_of_leaf = np.argsort(found.leaf_of_cell)
-    return _leaf_entries(pd.Index(adata.obs_names), cells.positions[cell_of_leaf])
-
-
-def _leaf_entries(candidates: pd.Index, positions: np.ndarray) -> dict[str, np.ndarray]:
-    """Describe the leaves, which are at these `positions` among the names of all `candidates`."""
-    return {
-        "names": np.asarray(candidates[positions], dtype=object),
-        "positions": positions,
-        "shares_name": candidates.duplicated(keep=False)[positions],
-    }
-
-
-def _found_groups(result: Result) -> pd.Categorical:
-    """Name each leaf for its population: "2.1" and "2.2" are the parts of "2"."""
-    names = []
-    for label, row in result.flat.items():
-        n_parts = len(result.members(row))
-        names += [f"{label}.{part}" for part in range(1, n_parts + 1)]
-    places = result.tree.start[: result.tree.n_leaves]
-    return categorical(places, names)
-
-
-def _ids_by_row(tree: Tree) -> np.ndarray:
-    """The id of each row of the stored clades."""
-    return np.roll(np.arange(2 * tree.n_leaves - 1), -tree.n_leaves)
-
-
-def _clade_table(found: Populations) -> pd.DataFrame:
-    tree = found.tree
+def _clade_table(found: Populations) -> tuple[pd.DataFrame, np.ndarray]:
+    """The stored clades, and the number of each leaf's population."""
+    tree, validated = found.tree, found.validated
     n_leaves = tree.n_leaves
     n_ids = 2 * n_leaves - 1
 
@@ -183,81 +122,58 @@ def _clade_table(found: Populations) -> pd.DataFrame:
     height = np.concatenate([np.zeros(n_leaves), tree.height])
     parent = np.full(n_ids, -1)  # a node, which is also its row
     parent[tree.children] = np.arange(n_leaves - 1)[:, None]
-    parent_height = np.append(tree.height, np.nan)[parent]  # the root's -1 gives NaN
     cells_by_leaf = np.bincount(found.leaf_of_cell, minlength=n_leaves)
     cells_before = np.concatenate([[0], np.cumsum(cells_by_leaf[tree.order])])
+    n_above = np.zeros(n_ids, np.int64)  # validated clades
+    for node in reversed(range(n_leaves, n_ids)):
+        n_above[tree.children[node - n_leaves]] = n_above[node] + validated[node]
 
-    # A population is a validated clade that is not divided further.
-    is_flat = found.validated.copy()
-    is_flat[n_leaves:] &= ~found.validated[tree.children].any(axis=1)
+    # A population is a validated clade that is not divided further. They are numbered in leaf
+    # order, and a clade above them has their range, such as "1-4".
+    is_flat = validated.copy()
+    is_flat[n_leaves:] &= ~validated[tree.children].any(axis=1)
+    population_starts = np.sort(tree.start[is_flat])
+    first = np.searchsorted(population_starts, tree.start, side="right")
+    last = np.searchsorted(population_starts, tree.start + size)
+    labels = np.full(n_ids, None, dtype=object)
+    for clade in np.flatnonzero(validated):
+        labels[clade] = str(first[clade]) if is_flat[clade] else f"{first[clade]}-{last[clade]}"
 
     by_id = {
         "size": size,
         "height": height,
         "parent": parent,
-        "gap": parent_height - height,
+        "gap": np.append(tree.height, np.nan)[parent] - height,  # the root's -1 gives NaN
         "gap_se": np.full(n_ids, np.nan),
         "pvalue": found.pvalue,
         "pvalue_adj": found.pvalue_adj,
-        "validated": found.validated,
-        "level": _levels(tree, found.validated),
-        "label": _labels(tree.start, size, found.validated, is_flat),
+        "validated": validated,
+        "level": np.where(validated, n_above + 1, 0),
+        "label": in_natural_order(labels, labels[validated]),
         "flat": is_flat,
         "separation": found.separation,
         "n_cells": cells_before[tree.start + size] - cells_before[tree.start],
     }
-    ids = _ids_by_row(tree)
-    return pd.DataFrame({name: values[ids] for name, values in by_id.items()})
+    ids = np.roll(np.arange(n_ids), -n_leaves)
+    return pd.DataFrame(by_id).iloc[ids].reset_index(drop=True), first[:n_leaves]
 
 
-def _levels(tree: Tree, validated: np.ndarray) -> np.ndarray:
-    """For each id, 0 unless it is validated, and else one more than the validated ids above it."""
-    n_above = np.zeros(len(validated), np.int64)
-    for node in reversed(range(tree.n_leaves - 1)):
-        node_id = tree.n_leaves + node
-        n_above[tree.children[node]] = n_above[node_id] + validated[node_id]
-    return np.where(validated, n_above + 1, 0)
+def _boundary_tables(found: Populations) -> dict[str, pd.DataFrame]:
+    """The boundaries, and a row for each projected cell: those of a side, and then of the rest."""
+    row_of_id = np.roll(np.arange(len(found.validated)), found.tree.n_leaves)
+    boundaries = {}
+    for name in ("clade", "side", "near", "far"):
+        boundaries[name] = row_of_id[[getattr(each, name) for each in found.boundaries]]
+    boundaries["holds"] = np.array([each.holds for each in found.boundaries], dtype=bool)
+    boundaries["bridged"] = np.array([each.is_bridged for each in found.boundaries], dtype=bool)
 
-
-def _labels(
-    start: np.ndarray, size: np.ndarray, validated: np.ndarray, is_flat: np.ndarray
-) -> pd.Categorical:
-    """Number the populations in leaf order. A clade above them has their range, such as "1-4"."""
-    population_starts = np.sort(start[is_flat])
-    first = np.searchsorted(population_starts, start) + 1
-    last = np.searchsorted(population_starts, start + size)
-    labels = np.full(len(validated), None, dtype=object)
-    for clade in np.flatnonzero(validated):
-        labels[clade] = str(first[clade]) if is_flat[clade] else f"{first[clade]}-{last[clade]}"
-    categories = pd.Index(sorted(labels[validated], key=natural_key), dtype=object)
-    return categorical(categories.get_indexer(labels), categories)
-
-
-def _boundary_table(found: Populations) -> pd.DataFrame:
-    row_of_id = np.argsort(_ids_by_row(found.tree))
-    boundaries = found.boundaries
-    return pd.DataFrame(
-        {
-            "clade": row_of_id[[boundary.clade for boundary in boundaries]],
-            "side": row_of_id[[boundary.side for boundary in boundaries]],
-            "near": row_of_id[[boundary.near for boundary in boundaries]],
-            "far": row_of_id[[boundary.far for boundary in boundaries]],
-            "holds": np.array([boundary.holds for boundary in boundaries], dtype=bool),
-            "bridged": np.array([boundary.is_bridged for boundary in boundaries], dtype=bool),
-        }
-    )
-
-
-def _projection_table(boundaries: list[Boundary]) -> pd.DataFrame:
-    """A row for each stored position: those of a boundary's side, and then those of the rest."""
     runs = []
-    for boundary in boundaries:
+    for boundary in found.boundaries:
         runs += [boundary.side_positions, boundary.rest_positions]
     run_of_row = np.repeat(np.arange(len(runs), dtype=np.int32), [len(run) for run in runs])
-    return pd.DataFrame(
-        {
-            "boundary": run_of_row // 2,
-            "on_side": run_of_row % 2 == 0,
-            "position": np.concatenate([np.empty(0), *runs]).astype(np.float32),
-        }
-    )
+    projections = {
+        "boundary": run_of_row // 2,
+        "on_side": run_of_row % 2 == 0,
+        "position": np.concatenate([np.empty(0), *runs]).astype(np.float32),
+    }
+    return {"boundaries": pd.DataFrame(boundaries), "projections": pd.DataFrame(projections)}

@@ -11,7 +11,7 @@ from collections import Counter
 from collections.abc import Collection, Mapping
 from dataclasses import dataclass, field, replace
 from functools import cached_property
-from typing import Any, NamedTuple
+from typing import Any
 
 import numpy as np
 import pandas as pd
@@ -34,11 +34,20 @@ from ..columns import (
 )
 from ..input.genes import symbols
 from ..input.select import select
+from ..input.sources import find_unique
 from ..input.study import values_of_run
 from .slots import UNASSIGNED
 from .store import Result, read_gene_result, read_result
 
 _HUBS_IN_NAME = 2
+
+
+_MOST_NAMED = 20  # clusters; the tables have them all
+NOT_VALIDATED = "Modules not validated"
+NOT_VALIDATED_IN_FULL = (
+    "The modules are not validated: they were proposed, but not tested, and have no p-values. "
+    "Take them as leads, to be confirmed in other data."
+)
 
 
 @dataclass(frozen=True, eq=False)
@@ -64,9 +73,7 @@ class PresentElements:
     @cached_property
     def pruned(self) -> tuple[Tree, np.ndarray]:
         """The tree of the remaining elements, and the stored node of each of its nodes."""
-        keep = np.zeros(self.result.tree.n_leaves, dtype=bool)
-        keep[self.leaves] = True
-        return self.result.tree.pruned(keep)
+        return self.result.tree.pruned(np.isin(np.arange(self.result.tree.n_leaves), self.leaves))
 
     @property
     def flat_labels(self) -> pd.Categorical:
@@ -87,12 +94,8 @@ class PresentElements:
 
     def slices(self, clusters: Mapping[str, int]) -> dict[str, slice]:
         """The places of each cluster that has members left. `clusters` are rows by label."""
-        slices = {}
-        for label, row in clusters.items():
-            start, stop = self.spans[row].tolist()
-            if stop > start:
-                slices[label] = slice(start, stop)
-        return slices
+        slices = {label: slice(*self.spans[row].tolist()) for label, row in clusters.items()}
+        return {label: span for label, span in slices.items() if span.stop > span.start}
 
     @cached_property
     def members_by_centrality(self) -> dict[str, np.ndarray]:
@@ -110,8 +113,7 @@ class PresentElements:
         places = {}
         flat = self.result.flat
         for label, span in self.slices({x: flat[x] for x in self.order or flat}).items():
-            order = np.argsort(distance[self.leaves[span]], kind="stable")
-            places[label] = span.start + order
+            places[label] = span.start + np.argsort(distance[self.leaves[span]], kind="stable")
         return places
 
     def hubs(self) -> dict[str, np.ndarray]:
@@ -154,33 +156,19 @@ class PresentElements:
         if len(so_named) == 1 and cluster not in slices:
             cluster = so_named[0]
         if str(cluster) not in slices:
-            msg = (
-                f"No cluster {cluster!r} in key={self.result.key!r}. There are: {listing(slices)}."
-            )
+            key = self.result.key
+            msg = f"No cluster {cluster!r} in key={key!r}. There are: {listing(slices)}."
             raise KeyError(msg)
         return str(cluster)
 
     def assigned(self) -> PresentElements:
         """Keep only the members of flat clusters, or all elements if there are none."""
-        is_assigned = np.zeros(len(self.leaves), dtype=bool)
-        for span in self.slices(self.result.flat).values():
-            is_assigned[span] = True
+        is_assigned = np.asarray(self.flat_labels) != UNASSIGNED
         return self.take(is_assigned) if is_assigned.any() else self
 
     def take(self, places: slice | np.ndarray) -> PresentElements:
-        return replace(
-            self,
-            leaves=self.leaves[places],
-            positions=self.positions[places],
-            names=self.names[places],
-        )
-
-
-class LeafMatches(NamedTuple):
-    """Where each leaf of a result is found by its name."""
-
-    positions: np.ndarray  # -1 if it is absent or ambiguous
-    is_ambiguous: np.ndarray
+        leaves, positions = self.leaves[places], self.positions[places]
+        return replace(self, leaves=leaves, positions=positions, names=self.names[places])
 
 
 def find_present(adata: AnnData, key: str, gene_symbols: str | None = None) -> PresentElements:
@@ -206,30 +194,31 @@ def find_present(adata: AnnData, key: str, gene_symbols: str | None = None) -> P
     positions = position_of_leaf[leaves]
     gene_names = symbols(adata, gene_symbols)  # a wrong column is refused for either axis
     names = gene_names[positions] if result.axis == "var" else result.names[leaves]
+
+    # Names from `tl.name_modules` go before categories that the user renamed.
     renamed = _renamed_labels(adata, result, leaves, positions)
-    cluster_names = _merge_cluster_names(result, renamed)
+    cluster_names = renamed | result.cluster_names
+    if overruled := [name for label, name in renamed.items() if cluster_names[label] != name]:
+        logg.warning(
+            f"The categories {listing(overruled)} of {result.key!r} are shown by the names that "
+            "`sv.tl.name_modules` gave them. Call it again to change those."
+        )
+    if result.axis == "var":  # groups of cells are often merged on purpose, by giving them one name
+        cluster_names = told_apart(cluster_names, result.clusters)
     return PresentElements(result, leaves, positions, names, cluster_names, renamed)
 
 
 def find_genes(adata: AnnData, key: str, gene_symbols: str | None = None) -> PresentElements:
     """The same as `find_present`, for a result that must be about genes."""
-    result = read_gene_result(adata, key)
-    return find_present(adata, result.key, gene_symbols)
+    return find_present(adata, read_gene_result(adata, key).key, gene_symbols)
 
 
-def match_leaves(result: Result, index: pd.Index) -> LeafMatches:
-    """Look up each leaf's name in `index`."""
+def match_leaves(result: Result, index: pd.Index) -> tuple[np.ndarray, np.ndarray]:
+    """Each leaf's position in `index` by its name or -1, and a mask of the ambiguous names."""
     names = pd.Index(result.names)
-    is_repeated = index.duplicated(keep=False)
-    repeats_now = names.isin(index[is_repeated])
+    positions = find_unique(index, names)
     # If a name was shared at the time of the run, the one that is left may be the namesake.
-    repeated_then = result.shares_name & names.isin(index)
-    is_ambiguous = repeats_now | repeated_then
-
-    # `get_indexer` gives -1 for an absent name, which picks the -1 that is appended here.
-    unique_positions = np.append(np.flatnonzero(~is_repeated), -1)
-    positions = unique_positions[index[~is_repeated].get_indexer(names)]
-    return LeafMatches(np.where(is_ambiguous, -1, positions), is_ambiguous)
+    return positions, names.isin(index) & (result.entry["shares_name"] | (positions < 0))
 
 
 def _find_rows(adata: AnnData, result: Result) -> np.ndarray:
@@ -238,8 +227,15 @@ def _find_rows(adata: AnnData, result: Result) -> np.ndarray:
     positions, is_ambiguous = match_leaves(result, index)
     if not is_ambiguous.any():
         return positions
-    if _is_unmoved(adata, result, index):
-        return result.positions
+    positions = result.positions
+    is_unmoved = positions.max() < len(index) and np.array_equal(index[positions], result.names)
+    # Two namesakes that swapped rows show only in their labels, which may have been renamed.
+    for name, stored in result.partitions.items():
+        if is_unmoved and has_column(adata, result.axis, name):
+            labels = column(adata, result.axis, name, "key").iloc[positions]
+            is_unmoved = np.array_equal(pd.factorize(labels)[0], pd.factorize(stored)[0])
+    if is_unmoved:
+        return positions
     duplicates = pd.unique(result.names[is_ambiguous])
     msg = (
         f"The result of key={result.key!r} cannot be matched by name: the data was subset, "
@@ -247,24 +243,6 @@ def _find_rows(adata: AnnData, result: Result) -> np.ndarray:
         f"Call `adata.{result.axis}_names_make_unique()` and run the analysis again."
     )
     raise ValueError(msg)
-
-
-def _is_unmoved(adata: AnnData, result: Result, index: pd.Index) -> bool:
-    """Whether every name, and every label beside it, is where the run left it."""
-    positions = result.positions
-    if positions.max() >= len(index) or not np.array_equal(index[positions], result.names):
-        return False
-    # Two namesakes that swapped rows show only in their labels.
-    for name, stored_labels in result.partitions.items():
-        if not has_column(adata, result.axis, name):
-            continue
-        labels = column(adata, result.axis, name, "key").iloc[positions]
-        # Compare codes, since the user may have renamed the categories.
-        codes, _ = pd.factorize(labels)
-        stored_codes, _ = pd.factorize(stored_labels)
-        if not np.array_equal(codes, stored_codes):
-            return False
-    return True
 
 
 def _renamed_labels(
@@ -292,22 +270,6 @@ def _renamed_labels(
         if label != UNASSIGNED and len(distinct) == 1 and distinct[0] in new_texts:
             renamed[label] = distinct[0]
     return renamed
-
-
-def _merge_cluster_names(result: Result, renamed: dict[str, str]) -> dict[str, str]:
-    """Names from `tl.name_modules` go before categories that the user renamed."""
-    names = renamed | result.cluster_names
-    overruled = [name for label, name in renamed.items() if names[label] != name]
-    if overruled:
-        logg.warning(
-            f"The categories {listing(overruled)} of {result.key!r} are shown by the names that "
-            "`sv.tl.name_modules` gave them. Call it again to change those."
-        )
-    # Groups of cells are often merged on purpose, by giving them one name.
-    return told_apart(names, result.clusters) if result.axis == "var" else names
-
-
-# --- The names that the user gave to clusters. Labels stay, and names go beside them ---
 
 
 def caption(label: str, names: Mapping[str, str]) -> str:
@@ -342,12 +304,8 @@ def with_names(table: pd.DataFrame, names: Mapping[str, str], by: str = "module"
     table = table.drop(columns="name", errors="ignore")
     if not names:
         return table
-    if by in table:
-        labels = table[by]
-        position = table.columns.get_loc(by) + 1
-    else:
-        labels = table.index
-        position = 0
+    labels = table.get(by, table.index)
+    position = table.columns.get_loc(by) + 1 if by in table else 0
     row_names = [None if pd.isna(label) else names.get(label, label) for label in labels]
     table.insert(position, "name", as_categorical(row_names))
     return table
@@ -356,25 +314,14 @@ def with_names(table: pd.DataFrame, names: Mapping[str, str], by: str = "module"
 def names_in(table: pd.DataFrame) -> dict[str, str]:
     """Read back the names that `with_names` put into a table, by label."""
     labels = table.get("module", table.index)
-    names = table.get("name", labels)
-    pairs = zip(labels, names, strict=True)
+    pairs = zip(labels, table.get("name", labels), strict=True)
     return {str(label): str(name) for label, name in pairs if name != label}
-
-
-# --- How tables, plots and text say that clusters are not validated ---
-
-NOT_VALIDATED = "Modules not validated"
-NOT_VALIDATED_IN_FULL = (
-    "The modules are not validated: they were proposed, but not tested, and have no p-values. "
-    "Take them as leads, to be confirmed in other data."
-)
-_MOST_NAMED = 20  # clusters; the tables have them all
 
 
 def doubts(result: Result) -> list[str]:
     """What a reader must know before taking a tested tree's branches or clusters for groups."""
     sentences = []
-    if result.is_one_population:
+    if "pvalue_groups" in result.clades and not result.clades["validated"].any():
         sentences.append("The samples cannot be told from one population.")
     if result.unvalidated:
         sentences.append(f"Clusters not validated: {first_few(result.unvalidated, _MOST_NAMED)}.")
@@ -383,17 +330,12 @@ def doubts(result: Result) -> list[str]:
 
 def with_validation(table: pd.DataFrame, *, is_validated: bool) -> pd.DataFrame:
     """Give a table about modules the column `validated`, all False, unless they are validated."""
-    if is_validated:
-        return table
-    return table.assign(validated=False)
+    return table if is_validated else table.assign(validated=False)
 
 
 def is_about_validated(table: pd.DataFrame) -> bool:
     """Read back what `with_validation` put into a table."""
     return "validated" not in table or bool(table["validated"].all())
-
-
-# --- The data behind a stored result, selected as the run selected it ---
 
 
 def reselect(
@@ -429,22 +371,20 @@ def reselect(
         for_modules=True,  # the residuals are the same for any result, and take less memory
         adjust_depth=adjust_depth,
     )
-    matrix = selection.data.matrix
+    data, matrix = selection.data, selection.data.matrix
     elements = pd.Index(selection.positions).get_indexer(present.positions)
     if matrix.n_records < 2 or (elements < 0).any():
         msg = f"Too little of the data behind key={result.key!r} is left. Subset less."
         raise ValueError(msg)
     is_centred = params.get("zero_center", False)
     if not (matrix.n_depth_terms or is_centred):
-        data = replace(selection.data, matrix=matrix.take_elements(elements), names=present.names)
+        data = replace(data, matrix=matrix.take_elements(elements), names=present.names)
         return check_matrix(data, workers), selection.records
 
     # Means and the effects of depth come from all the run's elements, however few are wanted.
     of_run = pd.Index(selection.positions).get_indexer(find_present(adata, result.key).positions)
-    names = selection.data.names[of_run]
-    checked = check_matrix(
-        replace(selection.data, matrix=matrix.take_elements(of_run), names=names), workers
-    )
+    data = replace(data, matrix=matrix.take_elements(of_run), names=data.names[of_run])
+    checked = check_matrix(data, workers)
     if is_centred:
         checked = with_centred_records(checked)
     return checked.take_elements(pd.Index(of_run).get_indexer(elements)), selection.records
@@ -454,8 +394,9 @@ def mask_of_run(adata: AnnData, result: Result, axis: Axis) -> Any:
     """The run's `mask_obs` or `mask_var`, for the data as it is now."""
     if axis == result.axis and result.groupby is None:
         return None  # elements are found by name
-    if axis == "obs" and result.is_populations:
-        return _labelled_cells(adata, result)
+    if axis == "obs" and result.is_populations:  # the cells that have a label, if a column is left
+        left = [name for name in result.columns if has_column(adata, "obs", name)]
+        return column(adata, "obs", left[0], "key").notna().to_numpy() if left else None
     mask = result.params[f"mask_{axis}"]
     selected_names = result.selected(axis)
     if selected_names is None:  # the mask is None, or the name of a column
@@ -465,11 +406,3 @@ def mask_of_run(adata: AnnData, result: Result, axis: Axis) -> Any:
     if len(mask) == len(names) and np.array_equal(names[mask], selected_names):
         return mask
     return pd.Index(names).isin(selected_names)
-
-
-def _labelled_cells(adata: AnnData, result: Result) -> np.ndarray | None:
-    """A mask of the cells that have a population, or None if the run's columns are all gone."""
-    for name in result.columns:
-        if has_column(adata, "obs", name):
-            return column(adata, "obs", name, "key").notna().to_numpy()
-    return None

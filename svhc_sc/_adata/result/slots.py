@@ -1,4 +1,4 @@
-"""Which entries of an AnnData are this package's, and how they are replaced."""
+"""Which entries of an AnnData are this package's and how they are replaced; colours; history."""
 
 from __future__ import annotations
 
@@ -9,7 +9,6 @@ from itertools import chain, count, cycle
 from typing import Any
 
 import numpy as np
-import pandas as pd
 from anndata import AnnData
 from scanpy import logging as logg
 
@@ -17,9 +16,13 @@ from ..._core.runtime.audience import option, option_set
 from ..columns import Axis, check_anndata, column, other_axis, replace_columns
 from ..messages import recorded_warnings
 
-# --- Colours for clusters that people with colour-vision deficiency can tell apart ---
-
+PACKAGE_VERSION = version("svhc_sc")
+_DERIVED_KINDS = ("scores", "traits", "enrichment", "preservation", "coexpression")
 UNASSIGNED = "unassigned"
+_LABEL = re.compile(rf"\d+([.-]\d+)*|{UNASSIGNED}")
+_HISTORY = "svhc_history"  # what was read and prepared, kept with the data for its report
+
+# Colours that people with colour-vision deficiency can tell apart.
 GREY = "#d3d3d3"
 
 # fmt: off
@@ -50,7 +53,7 @@ def cluster_colors(labels: Iterable[str], first: Iterable[str]) -> dict[str, str
     colors = dict(zip(first, cycle(PALETTE)))
     left = PALETTE[len(colors) :]
     turns = cycle(left if len(left) >= _FEWEST_TO_SHARE else left + PALETTE[: len(colors)])
-    for label in sorted(set(labels) - set(colors), key=_outermost_first):
+    for label in sorted(set(labels) - set(colors), key=lambda x: (x.count("."), natural_key(x))):
         parent, _, _ = label.rpartition(".")
         colors[label] = next(color for color in turns if color != colors.get(parent))
     return colors | {UNASSIGNED: GREY}
@@ -62,17 +65,6 @@ def natural_key(label: str) -> tuple[int, ...]:
         return tuple(int(part) for part in label.split("."))
     first, _, last = label.partition("-")
     return int(first), -int(last or first)
-
-
-def _outermost_first(label: str) -> tuple[int, tuple[int, ...]]:
-    return label.count("."), natural_key(label)
-
-
-# --- Which entries of an AnnData are this package's, and how they are replaced ---
-
-PACKAGE_VERSION = version("svhc_sc")
-_LABEL = re.compile(rf"\d+([.-]\d+)*|{UNASSIGNED}")
-_DERIVED_KINDS = ("scores", "traits", "enrichment", "preservation", "coexpression")
 
 
 def is_result(entry: Any) -> bool:
@@ -115,11 +107,8 @@ def colors_key(adata: AnnData, key_added: str, axis: Axis, name: str) -> str:
 
 def written_columns(adata: AnnData) -> list[str]:
     """The columns of labels and scores that any tool of this package wrote."""
-    columns: list[str] = []
-    for entry in adata.uns.values():
-        if is_derived(entry) or is_result(entry):
-            columns.extend(entry.get("columns", ()))
-    return columns
+    own = [entry for entry in adata.uns.values() if is_derived(entry) or is_result(entry)]
+    return [name for entry in own for name in entry.get("columns", ())]
 
 
 def check_key(key: Any, inputs: Iterable[Any] = ()) -> None:
@@ -128,16 +117,12 @@ def check_key(key: Any, inputs: Iterable[Any] = ()) -> None:
     Those are values of options, of which only the strings are names of columns.
     """
     if not isinstance(key, str) or not key or "/" in key:
-        msg = (
-            f"{option('key_added')} must be a name without '/', which files cannot hold, "
-            f"not {key!r}."
-        )
+        rule = "must be a name without '/', which files cannot hold"
+        msg = f"{option('key_added')} {rule}, not {key!r}."
         raise ValueError(msg)
     if any(isinstance(name, str) and _is_label_column(name, key) for name in inputs):
-        msg = (
-            f"{option_set('key_added', key)} would overwrite a column that this run reads. "
-            "Choose another."
-        )
+        chosen = option_set("key_added", key)
+        msg = f"{chosen} would overwrite a column that this run reads. Choose another."
         raise ValueError(msg)
 
 
@@ -149,15 +134,20 @@ def replace_entries(
     A tree replaces only that of its own axis. One of the other axis moves aside.
     """
     is_tree = is_result(uns[key])
-    earlier = adata.uns.get(key)
-    moves_aside = is_tree and _axis_of(earlier) == other_axis(axis)
+    moves_aside = is_tree and _axis_of(adata.uns.get(key)) == other_axis(axis)
     stale_keys = [] if moves_aside else _keys_depending_on(adata, key)
     if is_tree and (moved := key_of_run(adata, key, axis)) not in (None, key):
         stale_keys += _keys_depending_on(adata, str(moved))
 
     stale_columns: dict[Axis, list[str]] = {"obs": [], "var": []}
     stale_colors = []
-    stale_arrays = []
+    # Columns of labels can outlive their entry, so they are also found by name and content.
+    for name in getattr(adata, axis).columns if is_tree else ():
+        if _is_label_column(name, key) and (name in columns or _holds_labels(adata, axis, name)):
+            stale_columns[axis].append(name)
+            stale_colors.append(colors_key(adata, key, axis, name))
+
+    detach_view(adata)
     for name in stale_keys:
         entry = adata.uns[name]
         key_added = entry.get("key_added", name)
@@ -167,24 +157,21 @@ def replace_entries(
         stale_columns[table] += written
         stale_colors += [colors_key(adata, key_added, table, each) for each in written]
         if is_derived(entry):
-            stale_arrays.append(("obsm", name))
+            adata.obsm.pop(name, None)
         elif "membership" in entry:  # only `tl.modules` writes this
-            stale_arrays.append(("varm", f"{key_added}_kme"))
-    if is_tree:
-        labels = _earlier_labels(adata, key, axis, columns)
-        stale_columns[axis] += labels
-        stale_colors += [colors_key(adata, key, axis, each) for each in labels]
-
-    detach_view(adata)
+            adata.varm.pop(f"{key_added}_kme", None)
     replace_columns(adata, axis, stale_columns[axis], columns)
     replace_columns(adata, other_axis(axis), stale_columns[other_axis(axis)], {})
-    for slot, name in stale_arrays:
-        getattr(adata, slot).pop(name, None)
     for name in stale_keys + stale_colors:
         adata.uns.pop(name, None)
     if moves_aside:
         _move_aside(adata, key, other_axis(axis))
     adata.uns.update(uns)
+
+
+def _holds_labels(adata: AnnData, axis: Axis, name: str) -> bool:
+    labels = column(adata, axis, name, "key").dropna().unique()
+    return all(isinstance(label, str) and _LABEL.fullmatch(label) for label in labels)
 
 
 def _move_aside(adata: AnnData, key: str, axis: Axis) -> None:
@@ -223,31 +210,13 @@ def detach_view(adata: AnnData) -> None:
 
 def _keys_depending_on(adata: AnnData, key: str) -> list[str]:
     """The package's entry under `key`, if there is one, and all that derive from that key."""
-    entry = adata.uns.get(key)
-    keys = [key] if is_result(entry) or is_derived(entry) else []
-    derived = {name: entry for name, entry in adata.uns.items() if is_derived(entry)}
-    # Follow chains, such as traits that were tested on scores of these modules.
-    sources = [key]
-    while sources:
-        source = sources.pop()
-        for name, entry in derived.items():
-            if entry["derived_from"] == source and name not in keys:
+    keys = [key]
+    for source in keys:  # the list grows, since traits derive from scores and those from modules
+        for name, entry in adata.uns.items():
+            if is_derived(entry) and entry["derived_from"] == source and name not in keys:
                 keys.append(name)
-                sources.append(name)
-    return keys
-
-
-def _earlier_labels(adata: AnnData, key: str, axis: Axis, written: Iterable[str]) -> list[str]:
-    """Find columns of labels by their names and content, since they can outlive their entry."""
-    names = [name for name in getattr(adata, axis).columns if _is_label_column(name, key)]
-    return [
-        name for name in names if name in written or _holds_labels(column(adata, axis, name, "key"))
-    ]
-
-
-def _holds_labels(values: pd.Series) -> bool:
-    labels = values.dropna().unique()
-    return all(isinstance(label, str) and _LABEL.fullmatch(label) for label in labels)
+    entry = adata.uns.get(key)
+    return keys if is_result(entry) or is_derived(entry) else keys[1:]
 
 
 def _is_label_column(name: Any, key: str) -> bool:
@@ -255,16 +224,11 @@ def _is_label_column(name: Any, key: str) -> bool:
     return re.fullmatch(rf"{re.escape(key)}(_level_\d+)?", str(name)) is not None
 
 
-# --- What was read and prepared, kept with the data for its report ---
-
-_KEY = "svhc_history"
-
-
 def extend(adata: AnnData, steps: Iterable[str]) -> None:
     """Add these steps to the history, and those warnings of the current call that are new."""
     all_steps = [*entries(adata, "steps"), *steps]
     distinct_warnings = dict.fromkeys([*entries(adata, "warnings"), *recorded_warnings()])
-    adata.uns[_KEY] = {
+    adata.uns[_HISTORY] = {
         "steps": np.array(all_steps, dtype=object),
         "warnings": np.array(list(distinct_warnings), dtype=object),
     }
@@ -272,7 +236,5 @@ def extend(adata: AnnData, steps: Iterable[str]) -> None:
 
 def entries(adata: AnnData, kind: str) -> list[str]:
     """Read the history's "steps" or "warnings". Data without a history has none."""
-    history = adata.uns.get(_KEY)
-    if not isinstance(history, Mapping):
-        return []
-    return [str(line) for line in history.get(kind, ())]
+    history = adata.uns.get(_HISTORY)
+    return [str(line) for line in history.get(kind, ())] if isinstance(history, Mapping) else []

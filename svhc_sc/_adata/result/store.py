@@ -3,8 +3,7 @@
 from __future__ import annotations
 
 import json
-from collections.abc import Iterable, Mapping
-from dataclasses import dataclass
+from collections.abc import Iterable, Mapping, Sequence
 from functools import cached_property
 from hashlib import sha256
 from typing import Any
@@ -24,7 +23,6 @@ from ..columns import (
     groups_of,
     listing,
     names_of,
-    other_axis,
     replace_columns,
 )
 from ..input.select import Selection
@@ -45,37 +43,44 @@ FORMAT_VERSION = 4
 
 _ALWAYS_STORED = ("params", "names", "positions", "shares_name", "linkage", "columns")
 _STORED_WITH_POPULATIONS = ("boundaries", "projections", "outliers")
+_DIGITS = 16  # of a fingerprint: hexadecimal, and far more than one AnnData's results need
+# SciPy's dendrograms put their leaves at 5, 15, 25 and so on.
+_FIRST_LEAF = 5
+_LEAF_SPACING = 10
 
 
-@dataclass(frozen=True, eq=False)
 class Result:
-    """A stored result, whatever has happened to the AnnData since."""
+    """The result in `.uns[key]`, whatever has happened to the AnnData since."""
 
-    key: str
-    entry: Mapping[str, Any]  # `.uns[key]`
+    def __init__(self, key: str, entry: Mapping[str, Any]) -> None:
+        self.key = key
+        self.entry = entry
+        self.key_added: str = entry.get("key_added", key)  # names the columns, even if `key` moves
+        self.params: Mapping[str, Any] = entry["params"]
+        self.axis: Axis = self.params["axis"]
+        self.is_populations = is_populations(entry)
+        self.is_validated = bool(self.params.get("validate", True))  # False for untested modules
+        self.tree = Tree(np.asarray(entry["linkage"], dtype=np.float64))
+        self.clades: pd.DataFrame = entry["clades"]  # a row per node; populations add one per leaf
+        self.names = np.asarray(entry["names"], dtype=object)  # of the leaves
+        self.positions: np.ndarray = entry["positions"]  # of the leaves, at the time of the run
+        self.columns: list[str] = list(entry["columns"])  # written into `.obs` or `.var`
+        # The column of `.obs` whose categories are the leaves, if they are groups.
+        self.groupby: str | None = entry.get("found_groups", self.params.get("groupby"))
+        # The share of resamples in which each sample is nearest its own flat cluster.
+        self.support: np.ndarray | None = entry.get("support")
 
-    @property
-    def key_added(self) -> str:
-        """The flat column's name, with which the others start. It stays if the result moves."""
-        return self.entry.get("key_added", self.key)
+        # Of `tl.modules`: each leaf's nearest module and, since format 2, its mean and sd.
+        self.membership: pd.DataFrame | None = entry.get("membership")
+        self.moments: pd.DataFrame | None = entry.get("moments")
 
-    @property
-    def params(self) -> Mapping[str, Any]:
-        return self.entry["params"]
-
-    @property
-    def axis(self) -> Axis:
-        return self.params["axis"]
-
-    @property
-    def is_populations(self) -> bool:
-        """Whether this is a result of `tl.populations`."""
-        return is_populations(self.entry)
-
-    @property
-    def is_validated(self) -> bool:
-        """False if the clusters are modules that were kept without a test."""
-        return bool(self.params.get("validate", True))
+        # Of `tl.populations`: the best division of each tested clade, from the root down, and
+        # where the cells lie along its direction.
+        self.boundaries: pd.DataFrame = entry.get("boundaries")
+        self.projections: pd.DataFrame = entry.get("projections")
+        self.has_found_groups = "found_groups" in entry and self.params["groupby"] is None
+        # Each leaf's name, or for a part of a mixed group the name of that group.
+        self.given_groups = np.asarray(entry.get("given_groups", self.names), dtype=object)
 
     @property
     def reading(self) -> list[str]:
@@ -84,64 +89,14 @@ class Result:
         return [f"{summary[0].upper()}{summary[1:]}."] if summary else []
 
     @property
-    def has_found_groups(self) -> bool:
-        """Whether the leaves are groups that `tl.populations` found, and not the user's."""
-        return "found_groups" in self.entry and self.params["groupby"] is None
-
-    @property
-    def given_groups(self) -> np.ndarray:
-        """Each leaf's name, or for a part of a mixed group the name of that group."""
-        return np.asarray(self.entry.get("given_groups", self.names), dtype=object)
-
-    @property
     def mixed_groups(self) -> list[str]:
         """The user's groups whose cells are in several populations."""
         names = pd.Index(self.entry.get("given_groups", ()))
         return names[names.duplicated()].unique().tolist()
 
-    @property
-    def groupby(self) -> str | None:
-        """The column of `.obs` whose categories are the leaves, if they are groups."""
-        return self.entry.get("found_groups", self.params.get("groupby"))
-
-    @property
-    def names(self) -> np.ndarray:
-        """Each leaf's name."""
-        return np.asarray(self.entry["names"], dtype=object)
-
-    @property
-    def positions(self) -> np.ndarray:
-        """Where each leaf was in the data at the time of the run."""
-        return self.entry["positions"]
-
-    @property
-    def shares_name(self) -> np.ndarray:
-        """Whether another row of the data had each leaf's name at the time of the run."""
-        return self.entry["shares_name"]
-
     def selected(self, axis: Axis) -> np.ndarray | None:
         """The names that a mask array selected, unless those are the elements."""
         return self.entry.get(f"selected_{axis}")
-
-    @property
-    def columns(self) -> list[str]:
-        """The columns that the run wrote into `.obs` or `.var`."""
-        return list(self.entry["columns"])
-
-    @property
-    def clades(self) -> pd.DataFrame:
-        """A table with a row for each node of the tree. Populations then have one for each leaf."""
-        return self.entry["clades"]
-
-    @property
-    def boundaries(self) -> pd.DataFrame:
-        """The best division of each clade that `tl.populations` tested, from the root down."""
-        return self.entry["boundaries"]
-
-    @property
-    def projections(self) -> pd.DataFrame:
-        """Where the cells lie along the direction of each of the `boundaries`."""
-        return self.entry["projections"]
 
     @property
     def outliers(self) -> list[str]:
@@ -149,31 +104,10 @@ class Result:
         return [str(name) for name in self.entry.get("outliers", ())]
 
     @property
-    def membership(self) -> pd.DataFrame | None:
-        """Each leaf's nearest module and correlation with it. Only `tl.modules` stores this."""
-        return self.entry.get("membership")
-
-    @property
-    def support(self) -> np.ndarray | None:
-        """The share of resamples in which each sample is nearest its own flat cluster."""
-        return self.entry.get("support")
-
-    @property
-    def moments(self) -> pd.DataFrame | None:
-        """Each leaf's mean and sd. Only `tl.modules` stores this, since format 2."""
-        return self.entry.get("moments")
-
-    @property
     def cluster_names(self) -> dict[str, str]:
         """The names that `tl.name_modules` gave, by label."""
         table = self.entry.get("cluster_names")
-        if table is None:
-            return {}
-        return dict(zip(table.index, table["name"], strict=True))
-
-    @cached_property
-    def tree(self) -> Tree:
-        return Tree(np.asarray(self.entry["linkage"], dtype=np.float64))
+        return {} if table is None else table["name"].to_dict()
 
     @cached_property
     def spans(self) -> np.ndarray:
@@ -192,10 +126,9 @@ class Result:
     @cached_property
     def clusters(self) -> dict[str, int]:
         """Each cluster's row of `clades`, by label, in natural order."""
-        nodes = np.flatnonzero(self.clades["label"].notna())
-        labels = self.clades["label"].to_numpy()[nodes]
-        node_by_label = dict(zip(labels, nodes.tolist(), strict=True))
-        return {label: node_by_label[label] for label in sorted(node_by_label, key=natural_key)}
+        labels = self.clades["label"].reset_index(drop=True).dropna()
+        rows = {label: row for row, label in labels.items()}
+        return {label: rows[label] for label in sorted(rows, key=natural_key)}
 
     @cached_property
     def flat(self) -> dict[str, int]:
@@ -210,51 +143,36 @@ class Result:
         failed = [label for label, node in self.flat.items() if not validated[node]]
         return failed if self.is_validated else []
 
-    @property
-    def is_one_population(self) -> bool:
-        """Whether groups were sought in a tree of centred samples, and none was shown."""
-        return "pvalue_groups" in self.clades and not self.clades["validated"].any()
-
     @cached_property
     def modules_id(self) -> str:
         """What scores and tables keep, to tell whether they are about the flat partition."""
-        names = self.names
-        return fingerprint({label: names[self.members(row)] for label, row in self.flat.items()})
+        return fingerprint({x: self.names[self.members(row)] for x, row in self.flat.items()})
 
     @cached_property
     def partitions(self) -> dict[str, pd.Categorical]:
         """The flat column and the level columns by name, each with a label for each leaf."""
-        nodes = np.array(list(self.clusters.values()), dtype=np.int64)
-        levels = self.clades["level"].to_numpy()[nodes]
-        is_flat = self.clades["flat"].to_numpy()[nodes]
+        rows = list(self.clusters.values())
         labels = np.array([*self.clusters, UNASSIGNED], dtype=object)
-        unassigned_code = len(nodes)
+        levels = self.clades["level"].to_numpy()[rows]
+        chosen = {self.key_added: self.clades["flat"].to_numpy()[rows]}
+        for level in range(1, levels.max(initial=1) + 1):
+            chosen[f"{self.key_added}_level_{level}"] = levels == level
 
-        def assign(codes: np.ndarray, is_chosen: np.ndarray) -> None:
+        flat_codes, level_codes = np.full((2, self.tree.n_leaves), len(rows))
+        partitions = {}
+        for name, is_chosen in chosen.items():
+            # A leaf keeps its label from the level before, unless it is in a deeper cluster.
+            codes = flat_codes if name == self.key_added else level_codes
             for code in np.flatnonzero(is_chosen):
-                codes[self.members(nodes[code])] = code
-
-        def as_partition(codes: np.ndarray) -> pd.Categorical:
+                codes[self.members(rows[code])] = code
             used, codes_without_gaps = np.unique(codes, return_inverse=True)
-            return categorical(codes_without_gaps, labels[used])
-
-        flat_codes = np.full(self.tree.n_leaves, unassigned_code)
-        assign(flat_codes, is_flat)
-        partitions = {self.key_added: as_partition(flat_codes)}
-
-        # A leaf keeps its label from the level before, unless it is in a deeper cluster.
-        level_codes = np.full(self.tree.n_leaves, unassigned_code)
-        n_levels = levels.max(initial=1)
-        for level in range(1, n_levels + 1):
-            assign(level_codes, levels == level)
-            partitions[f"{self.key_added}_level_{level}"] = as_partition(level_codes)
+            partitions[name] = categorical(codes_without_gaps, labels[used])
         return partitions
 
     @cached_property
     def colors(self) -> dict[str, str]:
         """Each label's colour. Flat clusters take theirs in tree order, so neighbours differ."""
-        starts = {label: self.spans[node, 0] for label, node in self.flat.items()}
-        left_to_right = sorted(starts, key=lambda label: starts[label])
+        left_to_right = sorted(self.flat, key=lambda label: self.spans[self.flat[label], 0])
         return cluster_colors(self.clusters, left_to_right)
 
 
@@ -294,18 +212,6 @@ def read_gene_result(adata: AnnData, key: str) -> Result:
     return result
 
 
-def read_populations(adata: AnnData, key: str) -> Result:
-    """Read a result that must be of `tl.populations`."""
-    keys = [name for name in result_keys(adata) if is_populations(adata.uns[name])]
-    if key not in keys:
-        msg = (
-            f"No populations under key={key!r} in `.uns`. There are: {listing(keys)}. "
-            "Run `sv.tl.populations` first, or pass its `key_added` as `key`."
-        )
-        raise KeyError(msg)
-    return read_result(adata, key)
-
-
 def write_result(
     adata: AnnData,
     key: str,
@@ -315,220 +221,150 @@ def write_result(
     params: Mapping[str, Any],
     study: Mapping[str, Any],
 ) -> Result:
-    """Store a run's outcome. `flaws` say why each selected element was left out, or are "".
-
-    The entries and columns are made before `adata` is touched, so a failure leaves it as it was.
-    """
-    entry = _tree_entry(adata, selection, flaws, outcome, params) | {"study": dict(study)}
-    result = Result(key, entry)
-    colors = partition_colors(adata, result)
-
-    leaf_columns: dict[str, Any] = dict(result.partitions)
-    if outcome.membership is not None:
-        entry["membership"] = _membership_table(outcome, result)
-        entry["moments"] = pd.DataFrame(outcome.membership.moments.T, columns=["mean", "sd"])
-        for name, values in entry["membership"].items():
-            leaf_columns[f"{key}_{name}"] = values.array
-    if outcome.support is not None:
-        entry["support"] = leaf_columns[f"{key}_support"] = outcome.support
-
-    leaf_of_row = _leaf_of_each_row(adata, selection, result.positions)
-    columns = {}
-    for name, values in leaf_columns.items():
-        columns[name] = pd.Series(values).reindex(leaf_of_row).array  # -1 gives NaN
-    entry["columns"] = np.array(list(columns), dtype=object)
-
-    if selection.groups is not None:
-        groupby = params["groupby"]
-        categories = selection.groups.categories
-        means = pd.DataFrame(selection.data.matrix.source, columns=selection.positions)
-        entry.update(dendrogram_entries(groupby, categories, means, outcome.tree, result.positions))
-        # The user's column is not listed in "columns", so that no later run removes it.
-        groupby_column, groupby_colors = groupby_for_scanpy(adata, groupby)
-        columns.update(groupby_column)
-        colors.update(groupby_colors)
-
-    replace_entries(adata, key, selection.axis, columns, {key: entry, **colors})
-    if outcome.membership is not None:
-        adata.varm[f"{key}_kme"] = _kme_table(adata, outcome, result)
-    return result
-
-
-def write_names(adata: AnnData, result: Result, names: Mapping[str, str], by_row: Any) -> None:
-    """Store the clusters' names. `by_row` is the flat partition by name, for each row of `.var`."""
-    name_column = f"{result.key_added}_name"
-    labels = pd.Index(list(names), dtype=object)
-    columns = dict.fromkeys([*result.columns, name_column])
-    entry = dict(result.entry)  # a view shares the stored one with its parent
-    entry["cluster_names"] = pd.DataFrame({"name": as_categorical(names.values())}, index=labels)
-    entry["columns"] = np.array(list(columns), dtype=object)
-    replace_columns(adata, result.axis, [], {name_column: by_row})
-    adata.uns[result.key] = entry
-    adata.uns.pop(f"{name_column}_colors", None)  # any that scanpy chose were for the old names
-
-
-def _tree_entry(
-    adata: AnnData,
-    selection: Selection,
-    flaws: np.ndarray,
-    outcome: Outcome,
-    params: Mapping[str, Any],
-) -> dict[str, Any]:
-    """The part of `.uns[key]` that every run stores."""
+    """Store a run's outcome. `flaws` say why each selected element was left out, or are ""."""
+    tree, groups = outcome.tree, selection.groups
+    nesting = nest(tree, outcome.clusters)
+    clades = {
+        "size": tree.size,
+        "height": tree.height,
+        "parent": tree.parent,
+        "gap": tree.gap,
+        "gap_se": outcome.gap_se,
+        "pvalue": outcome.pvalue,
+        "pvalue_adj": outcome.pvalue_adj,
+        "validated": outcome.validated,
+        "level": nesting.level,
+        "label": in_natural_order(nesting.label, nesting.label[outcome.clusters]),
+        "flat": outcome.flat,
+        **outcome.extra,
+    }
     is_kept = flaws == ""
     names = selection.data.names
     positions = selection.positions[is_kept]
-    is_repeated = pd.Index(_candidate_names(adata, selection)).duplicated(keep=False)
-    excluded = {"name": as_categorical(names[~is_kept]), "reason": as_categorical(flaws[~is_kept])}
-    entry = {
+    candidates = pd.Index(names_of(adata, selection.axis)) if groups is None else groups.categories
+    entry = new_entry(params, study, tree, pd.DataFrame(clades), names[~is_kept], flaws[~is_kept])
+    entry |= leaf_entries(names[is_kept], positions, candidates)
+    # A mask array no longer fits once the data is subset, so the names it chose are kept too.
+    for axis in ("obs", "var"):
+        mask = params[f"mask_{axis}"]
+        if isinstance(mask, np.ndarray) and (axis != selection.axis or groups is not None):
+            entry[f"selected_{axis}"] = names_of(adata, axis)[mask]
+    result = Result(key, entry)
+
+    by_leaf: dict[str, Any] = {}
+    if (membership := outcome.membership) is not None:
+        nearest = pd.Index(list(result.flat.values())).get_indexer(membership.nearest)
+        table = {
+            "correlation": membership.correlation,
+            "nearest": categorical(nearest, result.flat),
+            "reason": as_categorical(membership.reason),
+        }
+        entry["membership"] = pd.DataFrame(table)
+        entry["moments"] = pd.DataFrame(membership.moments.T, columns=["mean", "sd"])
+        by_leaf = {f"{key}_{name}": values for name, values in table.items()}
+        kme = np.full((adata.n_vars, len(result.flat)), np.nan, np.float32)
+        for index, node in enumerate(result.flat.values()):
+            kme[positions, index] = membership.kme[node]
+    if outcome.support is not None:
+        entry["support"] = by_leaf[f"{key}_support"] = outcome.support
+    if groups is not None:
+        means = pd.DataFrame(selection.data.matrix.source, columns=selection.positions)
+        entry |= dendrogram_entries(params["groupby"], candidates, means, tree, positions)
+
+    rows = np.arange(len(candidates)) if groups is None else groups.codes
+    result = store_entry(adata, result, by_leaf, pd.Index(positions).get_indexer(rows), {})
+    if membership is not None:
+        labels = pd.Index(list(result.flat), dtype=object)
+        adata.varm[f"{key}_kme"] = pd.DataFrame(kme, adata.var_names, labels)
+    return result
+
+
+def new_entry(
+    params: Mapping[str, Any],
+    study: Mapping[str, Any],
+    tree: Tree,
+    clades: pd.DataFrame,
+    excluded: Iterable[str],
+    reasons: Iterable[str],
+) -> dict[str, Any]:
+    """The part of `.uns[key]` that every run stores, but for its leaves."""
+    left_out = {"name": as_categorical(excluded), "reason": as_categorical(reasons)}
+    return {
         "format_version": FORMAT_VERSION,
         "package_version": PACKAGE_VERSION,
         "params": dict(params),
-        "names": names[is_kept],
-        "positions": positions,
-        "shares_name": is_repeated[positions],
-        "linkage": outcome.tree.linkage,
+        "study": dict(study),
+        "linkage": tree.linkage,
         "warnings": recorded_warnings(),
-        "clades": _clade_table(outcome),
-        "excluded": pd.DataFrame(excluded),
+        "clades": clades,
+        "excluded": pd.DataFrame(left_out),
+        "columns": (),  # until `store_entry` has made them
     }
 
-    # A mask array no longer fits once the data is subset, so the names it chose are kept too.
-    axes = [other_axis(selection.axis)]
-    if selection.groups is not None:  # otherwise those of this axis are in "names"
-        axes.append(selection.axis)
-    for axis in axes:
-        mask = params[f"mask_{axis}"]
-        if isinstance(mask, np.ndarray):
-            entry[f"selected_{axis}"] = names_of(adata, axis)[mask]
-    return entry
+
+def leaf_entries(names: Any, positions: np.ndarray, candidates: pd.Index) -> dict[str, np.ndarray]:
+    """Describe the leaves, which are at these `positions` among all rows or groups."""
+    return {
+        "names": np.asarray(names, dtype=object),
+        "positions": positions,
+        "shares_name": candidates.duplicated(keep=False)[positions],
+    }
 
 
-def _candidate_names(adata: AnnData, selection: Selection) -> np.ndarray | pd.Index:
-    """The names of all rows or groups that the elements were selected from."""
-    if selection.groups is None:
-        return names_of(adata, selection.axis)
-    return selection.groups.categories
+def in_natural_order(labels: Any, used: Iterable[str]) -> pd.Categorical:
+    """Make clusters' labels categorical. Those that are not `used` are missing."""
+    categories = pd.Index(sorted(set(used), key=natural_key), dtype=object)
+    return categorical(categories.get_indexer(labels), categories)
 
 
-def _leaf_of_each_row(adata: AnnData, selection: Selection, positions: np.ndarray) -> np.ndarray:
-    """For each row of `.obs` or `.var`, its leaf or that of its group, or -1 if it has none."""
-    n_candidates = len(_candidate_names(adata, selection))
-    leaves = np.full(n_candidates + 1, -1)  # the last is for cells in no group, whose code is -1
-    leaves[positions] = np.arange(len(positions))
-    if selection.groups is None:
-        return leaves[:-1]
-    return leaves[selection.groups.codes]
+def store_entry(
+    adata: AnnData,
+    result: Result,
+    by_leaf: Mapping[str, Any],
+    leaf_of_row: np.ndarray,
+    colors: Mapping[str, Sequence[str]],
+) -> Result:
+    """Write a result, its partitions, and further columns `by_leaf`, of which some have `colors`.
 
-
-def partition_colors(adata: AnnData, result: Result) -> dict[str, np.ndarray]:
-    """The entries of `.uns` from which scanpy takes each partition's colours."""
-    entries = {}
-    for name, partition in result.partitions.items():
-        colors = [result.colors[label] for label in partition.categories]
-        entries[colors_key(adata, result.key_added, result.axis, name)] = np.array(
-            colors, dtype=object
-        )
-    return entries
-
-
-def _clade_table(outcome: Outcome) -> pd.DataFrame:
-    tree = outcome.tree
-    nesting = nest(tree, outcome.clusters)
-    labels = sorted(nesting.label[outcome.clusters], key=natural_key)
-    codes = pd.Index(labels, dtype=object).get_indexer(nesting.label)
-    return pd.DataFrame(
-        {
-            "size": tree.size,
-            "height": tree.height,
-            "parent": tree.parent,
-            "gap": tree.gap,
-            "gap_se": outcome.gap_se,
-            "pvalue": outcome.pvalue,
-            "pvalue_adj": outcome.pvalue_adj,
-            "validated": outcome.validated,
-            "level": nesting.level,
-            "label": categorical(codes, labels),
-            "flat": outcome.flat,
-            **outcome.extra,
-        }
-    )
-
-
-def _membership_table(outcome: Outcome, result: Result) -> pd.DataFrame:
-    membership = outcome.membership
-    assert membership is not None
-    n_nodes = len(outcome.validated)
-    code_of_node = np.full(n_nodes + 1, -1)  # the last is for genes whose nearest node is -1
-    code_of_node[list(result.flat.values())] = np.arange(len(result.flat))
-    return pd.DataFrame(
-        {
-            "correlation": membership.correlation,
-            "nearest": categorical(code_of_node[membership.nearest], result.flat),
-            "reason": as_categorical(membership.reason),
-        }
-    )
-
-
-def _kme_table(adata: AnnData, outcome: Outcome, result: Result) -> pd.DataFrame:
-    """Each gene's correlation with each flat module, or NaN if it was not clustered."""
-    assert outcome.membership is not None
-    kme = np.full((adata.n_vars, len(result.flat)), np.nan, np.float32)
-    for index, node in enumerate(result.flat.values()):
-        kme[result.positions, index] = outcome.membership.kme[node]
-    labels = pd.Index(list(result.flat), dtype=object)
-    return pd.DataFrame(kme, index=adata.var_names, columns=labels)
-
-
-# --- Telling sets of modules apart. Any two have the labels "1" and "2", and often the same key ---
-
-_DIGITS = 16  # hexadecimal, and far more than one AnnData's results need
-
-
-def fingerprint(genes_by_label: Mapping[str, Iterable[object]]) -> str:
-    """A short text that is the same only if each label has the same genes."""
-    content = {label: sorted(map(str, genes)) for label, genes in genes_by_label.items()}
-    text = json.dumps(content, sort_keys=True)
-    return sha256(text.encode()).hexdigest()[:_DIGITS]
-
-
-# --- The entries that let scanpy's plots use a tree of groups as their `dendrogram` ---
-
-# SciPy's dendrograms put their leaves at 5, 15, 25 and so on.
-_FIRST_LEAF = 5
-_LEAF_SPACING = 10
-
-
-def groupby_for_scanpy(adata: AnnData, name: str) -> tuple[dict[str, Any], dict[str, Any]]:
-    """Return what must change in `.obs` and in `.uns` for scanpy's plots to accept the column.
-
-    Its dot plot fails on unused categories, and it would cut plain numbers into bins.
+    All is made before `adata` is touched, so a failure leaves it as it was.
     """
-    values = column(adata, "obs", name, "groupby")
-    groups = groups_of(adata, "obs", name)
-    if not isinstance(values.dtype, pd.CategoricalDtype):
-        logg.info(f"    storing {name!r} as categorical, for scanpy's plots")
-        return {name: groups}, {}
+    key, axis = result.key, result.axis
+    columns = {}
+    for name, values in {**result.partitions, **by_leaf}.items():
+        columns[name] = pd.Series(values).reindex(leaf_of_row).array  # -1 gives NaN
+    entry = {**result.entry, "columns": np.array(list(columns), dtype=object)}
+    uns: dict[str, Any] = {key: entry}
+    for name, partition in result.partitions.items():
+        of_labels = [result.colors[label] for label in partition.categories]
+        uns[colors_key(adata, key, axis, name)] = np.array(of_labels, dtype=object)
+    for name, of_categories in colors.items():
+        uns[f"{name}_colors"] = np.array(of_categories, dtype=object)
 
-    categories = values.cat.categories
-    is_used = categories.isin(groups.categories)
-    if is_used.all():
-        return {}, {}
-    logg.warning(
-        f"Dropping the unused categories {listing(categories[~is_used])} of {name!r}, "
-        "on which scanpy's plots fail."
-    )
-    # Colours go by position, so those of the dropped categories must go too.
-    colors = np.asarray(adata.uns.get(f"{name}_colors", ()))
-    if len(colors) != len(categories):
-        return {name: groups}, {}
-    return {name: groups}, {f"{name}_colors": colors[is_used]}
+    # scanpy's dot plot fails on unused categories, and would cut plain numbers into bins.
+    # The user's column is not listed in "columns", so that no later run removes it.
+    for name in entry.get("groupby", ()):
+        values = column(adata, "obs", name, "groupby")
+        groups = groups_of(adata, "obs", name)
+        if not isinstance(values.dtype, pd.CategoricalDtype):
+            logg.info(f"    storing {name!r} as categorical, for scanpy's plots")
+            columns[name] = groups
+        elif not (is_used := values.cat.categories.isin(groups.categories)).all():
+            logg.warning(
+                f"Dropping the unused categories {listing(values.cat.categories[~is_used])} of "
+                f"{name!r}, on which scanpy's plots fail."
+            )
+            columns[name] = groups
+            # Colours go by position, so those of the dropped categories must go too.
+            if len(adata.uns.get(f"{name}_colors", ())) == len(is_used):
+                uns[f"{name}_colors"] = np.asarray(adata.uns[f"{name}_colors"])[is_used]
+    replace_entries(adata, key, axis, columns, uns)
+    return Result(key, entry)
 
 
 def dendrogram_entries(
     groupby: str, categories: pd.Index, means: pd.DataFrame, tree: Tree, positions: np.ndarray
 ) -> dict[str, Any]:
-    """Describe the tree as `sc.tl.dendrogram` would.
+    """Describe a tree of groups as `sc.tl.dendrogram` would, so that scanpy's plots can use it.
 
     `positions` are the leaves' categories. `means` has a column for each group, by its position.
     """
@@ -548,3 +384,23 @@ def dendrogram_entries(
             "leaves": order.tolist(),
         },
     }
+
+
+def write_names(adata: AnnData, result: Result, names: Mapping[str, str], by_row: Any) -> None:
+    """Store the clusters' names. `by_row` is the flat partition by name, for each row of `.var`."""
+    name_column = f"{result.key_added}_name"
+    labels = pd.Index(list(names), dtype=object)
+    columns = dict.fromkeys([*result.columns, name_column])
+    entry = dict(result.entry)  # a view shares the stored one with its parent
+    entry["cluster_names"] = pd.DataFrame({"name": as_categorical(names.values())}, index=labels)
+    entry["columns"] = np.array(list(columns), dtype=object)
+    replace_columns(adata, result.axis, [], {name_column: by_row})
+    adata.uns[result.key] = entry
+    adata.uns.pop(f"{name_column}_colors", None)  # any that scanpy chose were for the old names
+
+
+def fingerprint(genes_by_label: Mapping[str, Iterable[object]]) -> str:
+    """Tell sets of modules apart: any two have the labels "1" and "2", and often the same key."""
+    content = {label: sorted(map(str, genes)) for label, genes in genes_by_label.items()}
+    text = json.dumps(content, sort_keys=True)
+    return sha256(text.encode()).hexdigest()[:_DIGITS]
