@@ -32,8 +32,7 @@ def check_anndata(adata: Any, option: str = "adata") -> None:
         cure = f'Pass one modality, such as `mdata["{example}"]`. It has: {listing(modalities)}.'
     else:
         cure = "Wrap it: `anndata.AnnData(x)`."
-    msg = f"`{option}` must be an AnnData, not a {type(adata).__name__}. {cure}"
-    raise TypeError(msg)
+    raise TypeError(f"`{option}` must be an AnnData, not a {type(adata).__name__}. {cure}")
 
 
 def in_memory(value: Any) -> Any:
@@ -85,8 +84,7 @@ def column(adata: AnnData, axis: Axis, name: Any, option: str) -> pd.Series:
         if axis == "obs" and len(table.columns) == 0:
             cure = "There are none: pass a sheet with --samples."
             choices = audience.worded(python=choices, command=cure)
-        msg = f"{audience.option(option)}: no column {name!r} in {place}. {choices}"
-        raise KeyError(msg)
+        raise KeyError(f"{audience.option(option)}: no column {name!r} in {place}. {choices}")
     # Of a lazy table, only this column is read.
     values = table[name] if isinstance(table, pd.DataFrame) else table[[name]].to_memory()[name]
     if values.ndim > 1:  # pandas gives a DataFrame for a repeated name
@@ -95,8 +93,7 @@ def column(adata: AnnData, axis: Axis, name: Any, option: str) -> pd.Series:
         fault = "holds lists, not one value for each row. Join each into text, or pick one item"
     else:
         return values
-    msg = f"{audience.option(option)}: column {name!r} of {place} {fault}."
-    raise ValueError(msg)
+    raise ValueError(f"{audience.option(option)}: column {name!r} of {place} {fault}.")
 
 
 def plain_columns(adata: AnnData, axis: Axis) -> Iterator[pd.Series]:
@@ -115,12 +112,11 @@ def complete_column(
     n_unknown = np.count_nonzero(values.isna() if as_labels else ~is_known(values))
     if n_unknown:
         kind = "missing labels" if as_labels else "missing or infinite values"
-        msg = (
+        raise ValueError(
             f"{audience.option(option)}: column {name!r} of {audience.annotations_of(axis)} has "
             f"{n_unknown:,} {kind}. Fill them in, or leave those rows out with "
             f"{audience.option(f'mask_{axis}')}."
         )
-        raise ValueError(msg)
     return values
 
 

@@ -15,6 +15,7 @@ from threading import Lock
 from typing import ParamSpec, TypeVar
 
 import numpy as np
+import pandas as pd
 from joblib import effective_n_jobs, parallel_config
 from scanpy import logging as logg
 from scanpy import settings
@@ -101,8 +102,11 @@ class UserReporter(Reporter):
                     _said_one_core = True
                     note(self._idle_cores_hint)
 
+        get_ipython = getattr(sys.modules.get("IPython"), "get_ipython", None)
+        is_notebook = get_ipython is not None and hasattr(get_ipython(), "kernel")
+        is_terminal = hasattr(sys.stderr, "isatty") and sys.stderr.isatty()
         display: AbstractContextManager[tqdm | None] = nullcontext()
-        if _has_screen() and settings.verbosity >= 1:
+        if (is_notebook or is_terminal) and settings.verbosity >= 1:
             display = tqdm(
                 desc=name,
                 total=1.0,
@@ -127,7 +131,6 @@ class UserReporter(Reporter):
         )
 
 
-@on_compiling
 def _announce_compiling(*, cached: bool) -> None:
     """Explain the wait for Numba. `cached` is whether it can save what it compiles."""
     global _said_compiling
@@ -141,14 +144,6 @@ def _announce_compiling(*, cached: bool) -> None:
 
 
 on_compiling(_announce_compiling)
-
-
-def _has_screen() -> bool:
-    """Whether output goes to a notebook or a terminal, where a bar can be redrawn."""
-    get_ipython = getattr(sys.modules.get("IPython"), "get_ipython", None)
-    if get_ipython is not None and hasattr(get_ipython(), "kernel"):
-        return True
-    return hasattr(sys.stderr, "isatty") and sys.stderr.isatty()
 
 
 def note(text: str) -> None:
@@ -176,8 +171,7 @@ def recording(tool: Callable[Arguments, Returned]) -> Callable[Arguments, Return
 
 def recorded_warnings() -> np.ndarray:
     """The warnings of the current call so far, each once."""
-    distinct = dict.fromkeys(_recorded.get([]))
-    return np.array(list(distinct), dtype=object)
+    return pd.unique(np.array(_recorded.get([]), dtype=object))
 
 
 def log_warning(message: str) -> None:

@@ -11,7 +11,6 @@ from scipy import sparse
 
 import svhc_sc as sv
 from svhc_sc._adata import messages
-from svhc_sc._adata import messages as progress
 from svhc_sc._cli.arguments import options_of
 from svhc_sc._core.runtime.audience import at_command_line
 
@@ -93,8 +92,8 @@ def test_faults_after_the_search(result):
 
 
 def test_idle_cores_that_no_flag_reaches_are_not_mentioned(result, log, monkeypatch):
-    monkeypatch.setattr(progress, "_SLOW_SECONDS", 0)
-    monkeypatch.setattr(progress, "_said_one_core", False)
+    monkeypatch.setattr(messages, "_SLOW_SECONDS", 0)
+    monkeypatch.setattr(messages, "_said_one_core", False)
     monkeypatch.setattr(messages, "effective_n_jobs", lambda n: 8 if n < 0 else 1)
     with at_command_line(options_of("modules")):
         sv.tl.module_traits(result, "age")

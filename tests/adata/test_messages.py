@@ -17,7 +17,6 @@ from scipy import sparse
 
 import svhc_sc as sv
 from svhc_sc._adata import messages
-from svhc_sc._adata import messages as progress
 from svhc_sc._core import kernels
 
 
@@ -38,7 +37,7 @@ def test_too_few_resamples_warn(blocks):
 
 @pytest.mark.parametrize("n_jobs", [1, 2])
 def test_a_slow_path_is_announced_and_can_be_interrupted(blocks, log, n_jobs, monkeypatch):
-    monkeypatch.setattr(progress, "_SLOW_SECONDS", 0)
+    monkeypatch.setattr(messages, "_SLOW_SECONDS", 0)
     calls = iter(range(10**9))  # the interrupt comes once, on whichever thread
 
     def interrupted(u, v):
@@ -58,8 +57,8 @@ def test_bars_are_for_screens_and_lines_for_logs(blocks, monkeypatch, log, where
     monkeypatch.setattr(sys, "stderr", stderr)
     shell = SimpleNamespace(kernel=None) if where == "notebook" else None
     monkeypatch.setattr("IPython.get_ipython", lambda: shell)
-    monkeypatch.setattr(progress, "_BAR_AFTER_SECONDS", 0)
-    monkeypatch.setattr(progress, "_LINE_EVERY_SECONDS", 0)
+    monkeypatch.setattr(messages, "_BAR_AFTER_SECONDS", 0)
+    monkeypatch.setattr(messages, "_LINE_EVERY_SECONDS", 0)
     sv.tl.svhc(blocks)
     said = stderr.getvalue(), log.getvalue()
     assert ("\rresampling" in said[0]) == bool(said[0]) == (where != "file")
@@ -72,8 +71,8 @@ def test_bars_are_for_screens_and_lines_for_logs(blocks, monkeypatch, log, where
 
 @pytest.mark.parametrize(("n_jobs", "n_cores", "times"), [(None, 8, 1), (1, 8, 0), (None, 1, 0)])
 def test_a_long_run_mentions_idle_cores_once(blocks, log, monkeypatch, n_jobs, n_cores, times):
-    monkeypatch.setattr(progress, "_SLOW_SECONDS", 0)
-    monkeypatch.setattr(progress, "_said_one_core", False)
+    monkeypatch.setattr(messages, "_SLOW_SECONDS", 0)
+    monkeypatch.setattr(messages, "_said_one_core", False)
     monkeypatch.setattr(messages, "effective_n_jobs", lambda n: n_cores if n < 0 else 1)
     sv.tl.svhc(blocks, n_jobs=n_jobs)
     sv.tl.svhc(blocks)
@@ -88,7 +87,7 @@ def test_compiling_is_announced_once_and_only_the_first_time(tmp_path, monkeypat
         def double(x):
             return 2 * x
 
-        monkeypatch.setattr(progress, "_said_compiling", False)
+        monkeypatch.setattr(messages, "_said_compiling", False)
         before = len(log.getvalue())
         assert [kernels.kernel(function)(3) for function in (successor, double)] == [4, 6]
         return len(re.findall("compiling.*only once", log.getvalue()[before:]))

@@ -26,6 +26,7 @@ from ..columns import (
     plain_columns,
     to_numbers,
 )
+from ..input import units
 from ..input.covariates import (
     covariate_terms,
     how_to_make_numeric,
@@ -33,15 +34,7 @@ from ..input.covariates import (
     resolve_covariates,
 )
 from ..input.sources import resolve_mask
-from ..input.units import (
-    DonorKey,
-    columns_nested_in,
-    count_cells,
-    donor_codes,
-    donor_columns,
-    is_within,
-    refuse_several,
-)
+from ..input.units import DonorKey, is_within
 from ..messages import log_warning
 from ..result import store
 from ..result.derived import SIGNIFICANT
@@ -51,8 +44,6 @@ from ..result.slots import written_columns
 # Batches as small as pairs are better tested as donors than fitted, once there are a few.
 _LARGEST_PAIRING = 3
 _FEWEST_PAIRINGS = 3
-
-
 _MOST_LEVELS = 50  # of a column that is tested without being asked for
 # Fewer numbers than this are as well compared as levels, such as times or doses with replicates.
 _FEWEST_NUMBERS = 10
@@ -100,11 +91,8 @@ class StudyDesign:
     ) -> StudyDesign:
         """An option that is None is as in the run under `key`. The scores' batches always count."""
         params = params_of_run(adata, key)
-        batches = [centred_by]
-        run_covariates = []
-        if covariates is None:
-            batches.append(params.get("batch_key"))
-            run_covariates = resolve_covariates(params.get("covariates")) or []
+        adjusted_for = params if covariates is None else {}
+        batches = [centred_by, adjusted_for.get("batch_key")]
         covariates = resolve_covariates(covariates) or []
         resampled = params.get("resample_by")
         of_run = params.get("donor_key")
@@ -114,7 +102,7 @@ class StudyDesign:
             covariates=covariates,
             run_donor_key=resampled if donor_key is None and resampled and not of_run else None,
             run_batches=[name for name in batches if name and name not in covariates],
-            run_covariates=run_covariates,
+            run_covariates=resolve_covariates(adjusted_for.get("covariates")) or [],
             seeks_donors=inherits and bool(of_run or not resampled),
             found_donor_key=of_run if inherits else None,
         )
@@ -124,10 +112,11 @@ class StudyDesign:
         if not self.seeks_donors:
             return [self]
         of_run = self.found_donor_key
-        if has_column(adata, "obs", of_run) and donor_codes(adata, str(of_run), cells).any():
+        if has_column(adata, "obs", of_run) and units.donor_codes(adata, str(of_run), cells).any():
             names = [str(of_run)]
         else:
-            names = donor_columns(adata, cells) or columns_nested_in(adata, trait, cells)
+            names = units.donor_columns(adata, cells)
+            names = names or units.columns_nested_in(adata, trait, cells)
         if not names or trait.name in names:
             return [replace(self, found_donor_key=None)]
         return [replace(self, found_donor_key=name) for name in names]
@@ -142,19 +131,15 @@ class StudyDesign:
         donor_key = design.found_donor_key
         if donor_key is None or others or (is_numeric(known) and known.nunique() > 2):
             return
-        donors = pd.Series(donor_codes(adata, donor_key, cells))
+        donors = pd.Series(units.donor_codes(adata, donor_key, cells))
         if donors.groupby(pd.factorize(known)[0]).nunique().max() < 2:
-            msg = (
-                f"Each level of {trait.name!r} has a single donor in {donor_key!r}, so its effect "
-                f"cannot be told from the donors' own differences. Add donors, or {count_cells()}"
-            )
-            raise ValueError(msg)
+            raise units.refuse_unreplicated(str(trait.name), donor_key)
 
     def donors(self, adata: AnnData, trait: str, cells: np.ndarray) -> np.ndarray | None:
         if self.donor_key is not None:
             return label_codes(adata, "obs", self.donor_key, "donor_key", cells)
         if self.found_donor_key is not None:
-            return donor_codes(adata, self.found_donor_key, cells)
+            return units.donor_codes(adata, self.found_donor_key, cells)
         if self.run_donor_key in (None, trait):
             return None
         values = _complete_column(adata, str(self.run_donor_key), cells)
@@ -197,8 +182,7 @@ class StudyDesign:
         self, adata: AnnData, trait: str, cells: np.ndarray
     ) -> tuple[list[str], dict[str, np.ndarray]]:
         """Those that can be adjusted for: the numbers' names, and the groupings' codes by name."""
-        numbers = []
-        groupings = {}
+        numbers, groupings = [], {}
         for name in dict.fromkeys([*self.run_batches, *self.run_covariates]):
             values = None if name == trait else _complete_column(adata, name, cells)
             if values is None or values.nunique() < 2:
@@ -217,7 +201,7 @@ def agreed_design(
     if len(designs) > 1:
         first, *others = (pvalues_of(design) <= SIGNIFICANT for design in designs)
         if any((found != first).any() for found in others):
-            raise refuse_several([str(design.found_donor_key) for design in designs])
+            raise units.refuse_several([str(design.found_donor_key) for design in designs])
     return designs[0]
 
 
@@ -234,13 +218,10 @@ def depth_key_of_run(adata: AnnData, key: str | None) -> str | None:
 
 def cells_to_test(adata: AnnData, mask_obs: Any, key: str | None) -> np.ndarray:
     """Find the positions of the masked cells; by default, those that the modules were found in."""
-    if mask_obs is ...:
-        cells = cells_of_run(adata, key)
-    else:
-        cells = np.flatnonzero(resolve_mask(adata, "obs", mask_obs))
+    mask = None if mask_obs is ... else resolve_mask(adata, "obs", mask_obs)
+    cells = cells_of_run(adata, key) if mask is None else np.flatnonzero(mask)
     if not len(cells):
-        msg = f"No {cell_noun()}s to test. Check `mask_obs`."
-        raise ValueError(msg)
+        raise ValueError(f"No {cell_noun()}s to test. Check `mask_obs`.")
     return cells
 
 

@@ -18,14 +18,7 @@ from ..._core.data.matrix import Matrix
 from ..._core.data.prepare import MIN_RECORDS, Input, check_matrix
 from ..._core.runtime.workers import Workers
 from ..columns import first_few, has_column, label_codes, listing, names_of
-from ..input.genes import (
-    better_column,
-    describe_name_mismatch,
-    differs_by_case,
-    match_names,
-    resolve_gene_map,
-    symbols,
-)
+from ..input.genes import advise_on_names, match_names, resolve_gene_map, symbols
 from ..input.sources import adata_or_raw, by_row, columns_of_genes, resolve_use
 from ..input.study import read_values, values_of_run
 from ..messages import log_warning, warn
@@ -124,10 +117,8 @@ class Matched:
     def gene_of_element(self) -> np.ndarray:
         """For each element, the first of `wanted.genes` that it stands for, or -1."""
         assert self.checked is not None
-        genes = np.flatnonzero(self.element_of >= 0)[::-1]
-        gene_of_element = np.full(self.checked.n_elements, -1)
-        gene_of_element[self.element_of[genes]] = genes
-        return gene_of_element
+        first = pd.Series(np.arange(len(self.element_of))).groupby(self.element_of).first()
+        return first.reindex(range(self.checked.n_elements), fill_value=-1).to_numpy()
 
     @property
     def background(self) -> np.ndarray:
@@ -208,8 +199,7 @@ def match_modules(
     if not wanted.members:
         return Matched(wanted, None, element_of)
     if len(cells) == 0:
-        msg = "The data has no cells."
-        raise ValueError(msg)
+        raise ValueError("The data has no cells.")
 
     # Pair the wanted genes with columns of the matrix. On an array, a gene has several.
     find = _find_in_same_data if in_same_data else _find_in_other_data
@@ -246,8 +236,6 @@ def report_match(matched: Matched) -> None:
         return
     sizes = n_missing + counts["n_genes"]
     losses = [f"{count} in {label}" for label, count in n_missing[n_missing > 0].items()]
-    if len(losses) > _MOST_LISTED:
-        losses = [*losses[:_MOST_LISTED], "..."]
     msg = (
         f"{n_missing.sum():,} of the modules' {sizes.sum():,} genes are missing or constant in "
         f"this data: {first_few(losses, _MOST_LISTED)}."
@@ -265,8 +253,7 @@ def matrix_to_use(wanted: Modules, options: Matching, *, in_same_data: bool) -> 
     if is_default and in_same_data and wanted.result is not None:
         use = wanted.result.params["use"]
     if use.startswith("obsm."):
-        msg = f"Modules are sets of genes, but use={use!r} is not about genes."
-        raise ValueError(msg)
+        raise ValueError(f"Modules are sets of genes, but use={use!r} is not about genes.")
     return use
 
 
@@ -281,8 +268,7 @@ def _find_in_same_data(
     present = find_present(adata, wanted.result.key, gene_symbols)
     if not np.isin(wanted.assigned, present.leaves).any():
         examples = listing(wanted.genes[wanted.assigned], 3)
-        msg = f"The data has none of the modules' genes left ({examples})."
-        raise ValueError(msg)
+        raise ValueError(f"The data has none of the modules' genes left ({examples}).")
     return present.leaves, columns_of_genes(adata, use, present.positions)
 
 
@@ -303,21 +289,7 @@ def _find_in_other_data(
         return genes, columns
 
     sought = [name for gene in pd.unique(names[assigned]) for name in mapper(gene)]
-    difference = describe_name_mismatch(sought, list(offered))
-    # Either data set may have the other's kind of name in a column.
-    better = better_column(adata_or_raw(adata, use), sought, len(set(sought) & set(offered)))
-    if better is None and reference is not None:
-        better = better_column(reference, offered, len(set(reference.var_names) & set(offered)))
-    advice = None
-    if differs_by_case(sought, offered):
-        advice = (
-            f"{difference} For another species, pass its orthologues as `gene_map`. Failing those, "
-            "gene_map=str.capitalize turns human symbols into mouse ones, and str.upper back."
-        )
-    elif better not in (None, gene_symbols):
-        advice = f"{difference or 'The kinds of name differ.'} Pass gene_symbols={better!r}."
-    elif difference:
-        advice = f"{difference} Pass `gene_map`, from the modules' names to the data's."
+    advice = advise_on_names(sought, offered, adata_or_raw(adata, use), reference, gene_symbols)
     if n_found == 0:
         advice = advice or "Do both use the same kind of name?"
         msg = f"The data has none of the modules' genes ({listing(names[assigned], 3)}). {advice}"
@@ -350,8 +322,7 @@ def values_in_run(
     """
     adata = modules.adata
     if modules.result is None or adata is None:
-        msg = "Gene lists come with no data."
-        raise ValueError(msg)
+        raise ValueError("Gene lists come with no data.")
     use = modules.result.params["use"]
     source = by_row(values_of_run(adata, modules.result.entry, use, workers).source, use)
     left, columns = _find_in_same_data(adata, modules, use, None, None)
@@ -359,8 +330,7 @@ def values_in_run(
     genes = left[is_wanted]
     cells = cells_of_run(adata, modules.result.key, quiet=True)
     if len(cells) < MIN_RECORDS or len(genes) == 0:
-        msg = "Too little of the run's data is left."
-        raise ValueError(msg)
+        raise ValueError("Too little of the run's data is left.")
 
     matrix = Matrix.of(source, cells, columns[is_wanted])
     batch_key = modules.result.params.get("batch_key")
@@ -388,11 +358,10 @@ def reference_moments(wanted: Modules, workers: Workers) -> np.ndarray:
     except (KeyError, ValueError):
         present = None
     if present is None or not np.isin(wanted.assigned, present.leaves).all():
-        msg = (
+        raise ValueError(
             f"key={result.key!r} was saved without its genes' means, and its data is not all "
             "there. Pass the whole data set as `reference`, or run `sv.tl.modules` on it again."
         )
-        raise ValueError(msg)
     gene_moments = np.full((2, len(wanted.genes)), np.nan)
     gene_moments[:, present.leaves] = means_and_spreads(checked, workers)
     return gene_moments

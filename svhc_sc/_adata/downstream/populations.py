@@ -20,7 +20,7 @@ from ..input.units import DonorKey, find_batch_key, find_donor_key
 from ..messages import log_warning, user_workers
 from ..result.populations import connected_partition
 from ..result.present import find_present, mask_of_run, with_names
-from ..result.slots import is_populations, result_keys
+from ..result.slots import population_keys
 from ..result.store import Result, read_result
 from .matching import offered_names as marker_names
 
@@ -80,13 +80,12 @@ def find_population_cells(adata: AnnData, key: str) -> PopulationCells:
 
     The run's own column is asked first. It stays true if the tested clusters are renamed or remade.
     """
-    keys = [name for name in result_keys(adata) if is_populations(adata.uns[name])]
+    keys = population_keys(adata)
     if key not in keys:
-        msg = (
+        raise KeyError(
             f"No populations under key={key!r} in `.uns`. There are: {listing(keys)}. "
             "Run `sv.tl.populations` first, or pass its `key_added` as `key`."
         )
-        raise KeyError(msg)
     result = read_result(adata, key)
     labels = pd.Index(list(result.flat), dtype=object)
     has_own_column = has_column(adata, "obs", result.key_added)
@@ -109,9 +108,7 @@ def find_population_cells(adata: AnnData, key: str) -> PopulationCells:
 
 def read_boundaries(result: Result) -> list[Boundary]:
     """Those that hold, from the root down, and then the best within each population."""
-    parent, n_cells, pvalue_adj, separation = (
-        result.clades[name].to_numpy() for name in ("parent", "n_cells", "pvalue_adj", "separation")
-    )
+    clades, n_cells = result.clades, result.clades["n_cells"].to_numpy()
     boundaries = []
     for row, stored in enumerate(result.boundaries.to_dict("records")):
         clade, side = stored["clade"], stored["side"]
@@ -121,11 +118,12 @@ def read_boundaries(result: Result) -> list[Boundary]:
             near, far = stored["near"], stored["far"]
             verdict = BRIDGED if stored["bridged"] else EMPTY
         else:  # format 3 compared the two whole sides
-            (far,) = set(np.flatnonzero(parent == clade).tolist()) - {side}
+            (far,) = set(np.flatnonzero(clades["parent"] == clade).tolist()) - {side}
             near, verdict = side, GAP
         n_far = n_cells[far] if stored["holds"] else n_cells[far] - n_cells[near]
-        statistics = pvalue_adj[side], separation[side], n_cells[near], n_far
-        boundaries.append(Boundary(row, clade, side, near, far, verdict, *statistics))
+        test = clades["pvalue_adj"].iloc[side], clades["separation"].iloc[side]
+        sizes = n_cells[near], n_far
+        boundaries.append(Boundary(row, clade, side, near, far, verdict, *test, *sizes))
     return sorted(boundaries, key=lambda boundary: not boundary.holds)
 
 
@@ -263,11 +261,10 @@ def origin_table(adata: AnnData, found: PopulationCells, kind: str, name: str) -
     origins = origins.remove_unused_categories()
     is_known = origins.codes >= 0
     if not is_known.any():
-        msg = (
+        raise ValueError(
             f"{option(f'{kind}_key')}: no {cell_noun()} of a population has a label in "
             f"{name!r}. Choose another column."
         )
-        raise ValueError(msg)
     n_origins = len(origins.categories)
     pair = found.population[is_known] * n_origins + origins.codes[is_known]
     counts = np.bincount(pair, minlength=len(found.labels) * n_origins).reshape(-1, n_origins)

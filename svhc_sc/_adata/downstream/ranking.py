@@ -19,10 +19,10 @@ from ..columns import has_column
 from ..input.covariates import DEPTH_COLUMNS, depth_of_cells
 from ..input.units import donor_codes, find_batch_key, find_donor_key
 from ..messages import user_workers
-from ..result.derived import SIGNIFICANT, is_about, name_of_scores, own_table, significant
+from ..result.derived import SIGNIFICANT, own_table, significant
 from ..result.present import PresentElements
 from .design import cells_of_run, depth_key_of_run
-from .scoring import find_scores, score_anew
+from .scoring import find_scores
 from .traits import EFFECT_ONLY, THE_REST, name_of_test
 
 MOST_MODULES = 30  # that a figure or a list shows unasked: a screen's worth
@@ -112,11 +112,7 @@ def explained_shares(adata: AnnData, present: PresentElements) -> pd.DataFrame:
             log_depth, has_depth = depth_of_cells(adata, depth_key_of_run(adata, key), use, workers)
             if not has_depth and not groupings:
                 return table
-            name = name_of_scores(adata, key)
-            if name is not None and is_about(adata, name, key):
-                scores = find_scores(adata, key, workers)
-            else:
-                scores = score_anew(adata, key, None, workers, quiet=True)
+            scores = find_scores(adata, key, workers, own=True)
     except (KeyError, ValueError):  # all else that is said of a module needs no matrix
         return table
 

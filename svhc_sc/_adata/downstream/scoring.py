@@ -18,7 +18,7 @@ from ..columns import column, names_of
 from ..input.sources import adata_or_raw, by_row, find_matrix
 from ..input.study import values_of_run
 from ..messages import log_warning
-from ..result.derived import Origin, Scores, name_of_scores, read_scores
+from ..result.derived import Origin, Scores, is_about, name_of_scores, read_scores
 from ..result.store import read_result
 from .matching import Matched, Matching, Modules, match_modules, report_match
 
@@ -151,20 +151,22 @@ def _some_of(n_all: int, n_wanted: int) -> np.ndarray:
     return np.sort(np.random.default_rng(0).permutation(n_all)[:n_wanted])
 
 
-def find_scores(adata: AnnData, key: str, workers: Workers) -> Scores:
-    """Read the scores that are stored under `key`, of any modules, or else score its modules."""
+def find_scores(adata: AnnData, key: str, workers: Workers, *, own: bool = False) -> Scores:
+    """Read the scores that are stored under `key`, or else score its modules.
+
+    With `own`, those of other modules will not do, and missing genes go unmentioned.
+    """
     name = name_of_scores(adata, key)
-    if name is None:
-        return score_anew(adata, key, None, workers, quiet=False)
+    if name is None or (own and not is_about(adata, name, key)):
+        return _score_anew(adata, key, None, workers, quiet=own)
     stored = read_scores(adata, name)
     probe = adata.uns[name].get("probe")
     if probe is not None and _has_changed(adata, probe, workers):
         cause = f"The data has changed since the scores in {name!r} were made"
         if stored.origin.key is None:
-            msg = f"{cause}. Run `sv.tl.score_modules` again."
-            raise ValueError(msg)
+            raise ValueError(f"{cause}. Run `sv.tl.score_modules` again.")
         log_warning(f"{cause}, so new ones were used. `sv.tl.score_modules` stores those.")
-        fresh = score_anew(adata, stored.origin.key, probe["use"], workers, quiet=True)
+        fresh = _score_anew(adata, stored.origin.key, probe["use"], workers, quiet=True)
         return fresh._replace(batch_key=stored.batch_key)
     if stored.origin.key is None:
         return stored
@@ -172,7 +174,7 @@ def find_scores(adata: AnnData, key: str, workers: Workers) -> Scores:
     return stored._replace(names=Modules.of_result(adata, stored.origin.key).names)
 
 
-def score_anew(adata: AnnData, key: str, use: Any, workers: Workers, *, quiet: bool) -> Scores:
+def _score_anew(adata: AnnData, key: str, use: Any, workers: Workers, *, quiet: bool) -> Scores:
     """Score the modules under `key` as `tl.score_modules` does, and store nothing."""
     wanted = Modules.of_result(adata, key)
     matched = match_modules(adata, wanted, Matching(use), workers, in_same_data=True)

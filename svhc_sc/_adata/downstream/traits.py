@@ -10,12 +10,8 @@ import pandas as pd
 from anndata import AnnData
 
 from ..._core.runtime.audience import cell_noun
-from ..._core.stats.association import (
-    Association,
-    compare_groups,
-    compare_within_batches,
-    follow_trait,
-)
+from ..._core.stats import association
+from ..._core.stats.association import Association, compare_within_batches
 from ..._core.stats.overall import Effect, effect_in_group, overall_pvalues
 from ..columns import column, is_known, is_numeric, levels_of
 from ..input.units import control_level
@@ -41,7 +37,7 @@ class Comparison:
             return Association.untested(scores.shape[1])
         scores = scores[self.cells]
         model = self.model
-        test = compare_groups if self.values.dtype == bool else follow_trait
+        test = association.compare_groups if self.values.dtype == bool else association.follow_trait
         if not adjusted:
             return test(scores, self.values, model.donor)
         if model.batch is not None:
@@ -119,8 +115,7 @@ def trait_in_groups(
     known = trait.values.iloc[cells]
     if known.nunique() < 2 or is_identifier(known):
         fault = f"is constant, or has a level for each {cell_noun()}"
-        msg = f"The trait {trait.name!r} {fault}. Leave it out."
-        raise ValueError(msg)
+        raise ValueError(f"The trait {trait.name!r} {fault}. Leave it out.")
     if trait.baseline is not None and not (known == trait.baseline).any():
         raise refuse_baseline(trait.baseline, [known])
 

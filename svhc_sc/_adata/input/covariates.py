@@ -14,19 +14,11 @@ from ..._core.data.matrix import Matrix
 from ..._core.runtime import memory
 from ..._core.runtime.audience import option, worded
 from ..._core.runtime.workers import Workers
-from ..columns import (
-    Axis,
-    column,
-    complete_column,
-    has_column,
-    is_numeric,
-    label_codes,
-)
+from ..columns import Axis, column, complete_column, has_column, is_numeric
 from .sources import by_row, find_matrix
 
 _BYTES_PER_INDICATOR = 40  # an estimate for each row and level: five copies in double precision
 _MANY_LEVELS = 10  # from this number on, small batches are resampled and held out whole
-
 
 # scanpy's and Seurat's names, in order of preference
 _TOTAL_COUNTS_COLUMNS = ("total_counts", "n_counts", "nCount_RNA")
@@ -41,8 +33,7 @@ def resolve_covariates(covariates: Any) -> list[str] | None:
     if isinstance(covariates, str):
         return [covariates]
     if getattr(covariates, "ndim", 1) != 1:
-        msg = "`covariates` must be names of columns. Store the values as columns first."
-        raise TypeError(msg)
+        raise TypeError("`covariates` must be names of columns. Store the values as columns first.")
     if not isinstance(covariates, Iterable):
         covariates = [covariates]  # `column` will say that this is no name
     return list(dict.fromkeys(covariates)) or None
@@ -66,11 +57,10 @@ def covariate_terms(adata: AnnData, axis: Axis, names: list[str], rows: np.ndarr
         codes, levels = pd.factorize(values)
         # Under two rows a level suggests names, or numbers that were read as text.
         if 2 * (len(levels) - 1) >= len(rows):
-            msg = (
+            raise ValueError(
                 f"{option('covariates')}: {name!r} has {len(levels):,} levels in {len(rows):,} "
                 f"rows. If it holds numbers, {how_to_make_numeric()}. Otherwise leave it out."
             )
-            raise ValueError(msg)
         terms.append(indicator_terms(codes, repr(name), f"Pass it as {option('batch_key')}."))
     return np.hstack(terms)
 
@@ -89,9 +79,16 @@ def batches_and_terms(
     """
     groupings = {}
     for name in names:
-        values = column(adata, axis, name, "covariates")
-        if len(rows) and not is_numeric(values) and _is_grouping(values.iloc[rows]):
-            groupings[name] = label_codes(adata, axis, name, "covariates", rows)
+        values = complete_column(adata, axis, name, "covariates", rows)
+        if is_numeric(values):
+            continue
+        codes, levels = pd.factorize(values)
+        # Under two rows a level suggests names, or numbers that were read as text. But they may
+        # be pairs, of which some lost a sample.
+        is_number = pd.to_numeric(levels.astype(str), errors="coerce").notna()
+        are_pairs = 2 * np.sum(np.bincount(codes) > 1) > len(levels) > 2 * is_number.sum()
+        if len(levels) >= _MANY_LEVELS and (2 * len(levels) <= len(rows) or are_pairs):
+            groupings[name] = codes
     finest = max(groupings, key=lambda name: groupings[name].max(), default=None)
     if finest is None or (batch is not None and batch.max() >= groupings[finest].max()):
         return batch, covariate_terms(adata, axis, names, rows)
@@ -100,19 +97,6 @@ def batches_and_terms(
     if batch is not None:
         terms = np.hstack([terms, indicator_terms(batch, "the batches", "Use fewer batches.")])
     return groupings[finest], terms
-
-
-def _is_grouping(labels: pd.Series) -> bool:
-    """Whether there are many levels, which are neither the rows' names nor numbers read as text."""
-    sizes = labels.value_counts()
-    sizes = sizes[sizes > 0]
-    if len(sizes) < _MANY_LEVELS:
-        return False
-    if 2 * len(sizes) <= len(labels):
-        return True
-    # Under two rows a level may still be pairs, of which some lost a sample.
-    is_number = pd.to_numeric(sizes.index.astype(str), errors="coerce").notna()
-    return bool((sizes > 1).mean() > 0.5 and is_number.mean() < 0.5)
 
 
 def indicator_terms(codes: np.ndarray, what: str, cure: str) -> np.ndarray:

@@ -27,23 +27,15 @@ from ..._core.populations.search import FEWEST_TO_DIVIDE
 from ..._core.runtime import memory
 from ..._core.runtime.audience import cell_noun, cells_or_samples, option, option_set, worded
 from ..._core.runtime.workers import Workers
-from ..columns import groups_of, has_column, label_codes, listing
+from ..columns import groups_of, has_column, in_memory, label_codes, listing
 from ..messages import warn
+from . import sources
 from .covariates import covariate_terms, depth_column
 from .select import default_mask_var, storable_mask
-from .sources import (
-    BYTES_PER_LOADED_VALUE,
-    columns_of_genes,
-    feature_names,
-    find_matrix,
-    names_a_slot,
-    resolve_mask,
-    resolve_use,
-)
+from .sources import feature_names, find_matrix, resolve_mask
 from .study import Values
 
 _FEWEST_DEGREES_OF_FREEDOM = 2  # with one, the cells lie on a line whatever they are
-
 
 # These are matched to keys of `.obsm`, in lower case.
 _LAYOUT = re.compile(
@@ -112,11 +104,10 @@ def embed(
     mask_obs, cell_mask = values.without_empty(mask_obs, resolve_mask(adata, "obs", mask_obs))
     groups = None if groupby is None else groups_of(adata, "obs", groupby)
     if groups is not None and not (names := groups.categories.astype(str)).is_unique:
-        msg = (
+        raise ValueError(
             f"{option('groupby')}: {groupby!r} has {listing(names[names.duplicated()])} both as "
             "text and as a number. Write all its labels as text."
         )
-        raise ValueError(msg)
     cells = np.flatnonzero(cell_mask if groups is None else cell_mask & (groups.codes >= 0))
     _check_enough_cells(len(cells), groupby)
 
@@ -128,18 +119,17 @@ def embed(
         columns = np.arange(values.source.shape[1])  # `.raw` may have more than `.var` has rows
         if mask_var is not None:
             gene_mask = resolve_mask(adata, "var", mask_var, by_default=is_default_mask)
-            columns = columns_of_genes(adata, use, np.flatnonzero(gene_mask))
+            columns = sources.columns_of_genes(adata, use, np.flatnonzero(gene_mask))
             mask_var = storable_mask(mask_var, gene_mask)
         n_genes = len(columns)
         embedding = _components(adata, Matrix.of(values.source, cells, columns), use, seed, workers)
     elif mask_var is None:
         embedding = _stored_embedding(adata, use, cells)
     else:
-        msg = (
+        raise ValueError(
             f"The columns of {option_set('use', use)} are not genes, so it cannot be combined with "
             f"{option('mask_var')}. Leave out one of them."
         )
-        raise ValueError(msg)
 
     is_placed = _placed_cells(adata, use, embedding, cells)
     unplaced = cells[~is_placed]
@@ -157,32 +147,24 @@ def embed(
     n_terms = 1 if batch is None else int(batch.max()) + 1
     n_terms += 0 if terms is None else terms.shape[1]
     if len(cells) - n_terms < _FEWEST_DEGREES_OF_FREEDOM:
-        msg = (
+        raise ValueError(
             f"{option('batch_key')} and {option('covariates')} have {n_terms:,} terms, which leave "
             f"too little of {len(cells):,} {cells_or_samples()} to test. Adjust for fewer."
         )
-        raise ValueError(msg)
 
-    params = {
-        "axis": "obs",
-        "use": use,
-        "mask_obs": storable_mask(mask_obs, cell_mask),
-        "mask_var": mask_var,
-        "groupby": groupby,
-        "batch_key": batch_key,
-        "covariates": covariates,
-    }
+    params: dict[str, Any] = {"axis": "obs", "use": use}
+    params["mask_obs"] = storable_mask(mask_obs, cell_mask)
+    params.update(mask_var=mask_var, groupby=groupby, batch_key=batch_key, covariates=covariates)
     return EmbeddedCells(cells, embedding, batch, terms, given, unplaced, n_genes, params)
 
 
 def _check_enough_cells(n_cells: int, groupby: str | None) -> None:
     if n_cells < FEWEST_TO_DIVIDE:
         labelled = "" if groupby is None else f", and that they have a label in {groupby!r}"
-        msg = (
+        raise ValueError(
             f"Too few {cells_or_samples()} to show a gap: found {n_cells}, need at least "
             f"{FEWEST_TO_DIVIDE}. Check {option('mask_obs')}{labelled}."
         )
-        raise ValueError(msg)
 
 
 def _stored_embedding(adata: AnnData, use: str, cells: np.ndarray) -> np.ndarray:
@@ -194,12 +176,11 @@ def _stored_embedding(adata: AnnData, use: str, cells: np.ndarray) -> np.ndarray
     is_whole = len(cells) == adata.n_obs
     is_ready = isinstance(source, np.ndarray) and source.dtype in (np.float32, np.float64)
     if not (is_whole and is_ready):
-        n_bytes = BYTES_PER_LOADED_VALUE * adata.n_obs * source.shape[1]
+        n_bytes = sources.BYTES_PER_LOADED_VALUE * adata.n_obs * source.shape[1]
         cure = "Use an embedding with fewer dimensions."
         memory.require(n_bytes, f"Loading {option_set('use', use)}", cure)
-    if not is_in_memory(source):
-        source = source.compute() if is_dask(source) else source[:]
-    embedding = _dense(as_rows(source) if is_whole else as_rows(source)[cells])
+    rows = as_rows(source if is_in_memory(source) else in_memory(source[:]))
+    embedding = _dense(rows if is_whole else rows[cells])
     return embedding if embedding.dtype == np.float32 else embedding.astype(np.float64, copy=False)
 
 
@@ -213,11 +194,10 @@ def _components(
             "`adata.to_memory()`.",
             command="Pass an embedding as --use, or leave out --backed.",
         )
-        msg = (
+        raise ValueError(
             "Data on disk or in Dask is tested through an embedding, and not through its genes. "
             f"{cure} Its embeddings are: {listing(adata.obsm)}."
         )
-        raise ValueError(msg)
     matrix = replace(matrix, source=as_rows(matrix.source))
     if matrix.n_elements:
         summary = summarise(matrix, 1, workers)
@@ -225,11 +205,10 @@ def _components(
         varying = np.flatnonzero(summary.high > summary.low)
         if len(varying):
             return principal_components(matrix.take_elements(varying), summary.mean[varying], seed)
-    msg = (
+    raise ValueError(
         f"None of the {matrix.n_elements:,} selected genes varies among the {cell_noun()}s. "
         f"Check {option('mask_var')} and {option('mask_obs')}."
     )
-    raise ValueError(msg)
 
 
 def _placed_cells(adata: AnnData, use: str, embedding: np.ndarray, cells: np.ndarray) -> np.ndarray:
@@ -240,12 +219,11 @@ def _placed_cells(adata: AnnData, use: str, embedding: np.ndarray, cells: np.nda
     names = adata.obs_names[cells[~is_placed]]
     is_infinite = np.isinf(embedding[~is_placed]).any(axis=1)
     if is_infinite.any():
-        msg = (
+        raise ValueError(
             f"Found infinite values in {option_set('use', use)}, for "
             f"{listing(names[is_infinite], 5)}. Compute the embedding again, or "
             f"leave those {cell_noun()}s out with {option('mask_obs')}."
         )
-        raise ValueError(msg)
     if len(names):
         lack = "no observed value"
         if use.startswith("obsm."):
@@ -264,29 +242,34 @@ def choose_embedding(
 
     With `normalize`, a PCA of values that the run would normalise is stale.
     """
-    if isinstance(use, str) and not names_a_slot(use):
+    if isinstance(use, str) and not sources.names_a_slot(use):
         if use in adata.layers:
             kind, cure = "a layer", option_set("layer", use)
             if use in adata.obsm:
                 kind = "both an embedding and a layer"
                 cure = f"{option_set('use', f'obsm.{use}')} or {cure}"
-            msg = f"{option_set('use', use)} is {kind}. Pass {cure}."
-            raise ValueError(msg)
+            raise ValueError(f"{option_set('use', use)} is {kind}. Pass {cure}.")
         use = f"obsm.{use}"
     if use is not None or layer is not None or mask_var is not ...:
-        return refuse_layout(resolve_use(use, layer)), "as asked"
+        return refuse_layout(sources.resolve_use(use, layer)), "as asked"
 
     candidates = [key for key in adata.obsm if not _LAYOUT.search(key.lower())]
     candidates = [key for key in candidates if not _NOT_TO_CHOOSE.search(key.lower())]
-    recorded = _embedding_of_neighbours(adata)
+    # The `use_rep` of the usual graph, or else the one that all graphs under other keys share.
+    reps = {}
+    for name, entry in adata.uns.items():
+        is_graph = isinstance(entry, Mapping) and "connectivities_key" in entry
+        if is_graph and "use_rep" in entry.get("params", ()):
+            reps[name] = str(entry["params"]["use_rep"])
+    shared = set(reps.values())
+    recorded = reps.get("neighbors", shared.pop() if len(shared) == 1 else None)
     if recorded in candidates and not _why_stale(adata, str(recorded), mask_obs, normalize):
         return f"obsm.{recorded}", "on which the neighbours were found"
 
     integrated = [key for key in candidates if _INTEGRATED.search(key.lower())]
     if len(integrated) > 1:
         cure = f"Choose one, as in {option_set('use', integrated[0])}."
-        msg = f"There are several integrated embeddings: {listing(integrated)}. {cure}"
-        raise ValueError(msg)
+        raise ValueError(f"There are several integrated embeddings: {listing(integrated)}. {cure}")
     if integrated:
         return f"obsm.{integrated[0]}", "the integrated embedding"
 
@@ -298,11 +281,10 @@ def choose_embedding(
         return f"obsm.{key}", "the stored components"
     if adata.X is None or not is_in_memory(adata.X):
         cure = worded(python=f"Run `sc.pp.pca` on these {cells_or_samples()}", command="Renew it")
-        msg = (
+        raise ValueError(
             f"{key!r} {fault}, and components are computed anew only from an X in memory. "
             f"{cure}, load the data, or pass {option_set('use', key)} to test it all the same."
         )
-        raise ValueError(msg)
     return "X", f"since {key!r} {fault}"
 
 
@@ -313,25 +295,12 @@ def pca_key(adata: AnnData) -> str | None:
 def refuse_layout(use: str) -> str:
     """Return `use`, unless it names a layout that was made for the eye."""
     if use.startswith("obsm.") and _LAYOUT.search(use.lower()):
-        msg = (
+        raise ValueError(
             f"{option_set('use', use)} is a layout for plots. UMAP, t-SNE and the like make gaps "
             f"and clumps of their own, so no test on them holds. Leave out {option('use')}, or "
             "pass the embedding that the layout was made from."
         )
-        raise ValueError(msg)
     return use
-
-
-def _embedding_of_neighbours(adata: AnnData) -> str | None:
-    """The `use_rep` of the usual graph, or else the one that all graphs under other keys share."""
-    recorded = {
-        key: str(entry["params"]["use_rep"])
-        for key, entry in adata.uns.items()
-        if isinstance(entry, Mapping) and "connectivities_key" in entry
-        if "use_rep" in entry.get("params", ())
-    }
-    distinct = set(recorded.values())
-    return recorded.get("neighbors", distinct.pop() if len(distinct) == 1 else None)
 
 
 def _why_stale(adata: AnnData, key: str, mask_obs: Any, normalize: bool) -> str | None:
@@ -415,8 +384,7 @@ def _projection_error(
 
 
 def _dense(values: Any) -> np.ndarray:
-    if is_dask(values):
-        values = values.compute()
+    values = values.compute() if is_dask(values) else values
     return values.toarray() if sparse.issparse(values) else np.asarray(values)
 
 

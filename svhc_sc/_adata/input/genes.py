@@ -17,8 +17,7 @@ _ENSEMBL_ID = re.compile(r"ENS[A-Z]*G\d{6,}")
 _VERSION_SUFFIX = re.compile(r"\.\d+$")
 _CHANCE_MATCHES = 3  # genes that may match by accident
 
-GeneMapper = Callable[[str], Collection[str]]
-"""From a gene's name to the names that it may have in another data set."""
+GeneMapper = Callable[[str], Collection[str]]  # from a name to those that other data may have
 
 
 def symbols(adata: Any, gene_symbols: str | None) -> np.ndarray:
@@ -37,7 +36,6 @@ def resolve_gene_map(gene_map: Any) -> GeneMapper:
         return lambda name: [name]
     if callable(gene_map):
         return lambda name: [gene_map(name)]
-    pairs: Iterable[tuple[Any, Any]]
     if isinstance(gene_map, pd.DataFrame) and gene_map.shape[1] == 2:
         pairs = gene_map.itertuples(index=False)
     elif isinstance(gene_map, Mapping | pd.Series):
@@ -56,13 +54,12 @@ def resolve_gene_map(gene_map: Any) -> GeneMapper:
 
 
 def match_names(
-    wanted: Iterable[str], offered: np.ndarray, mapper: GeneMapper
+    wanted: np.ndarray, offered: np.ndarray, mapper: GeneMapper
 ) -> tuple[np.ndarray, np.ndarray]:
     """Pair positions in `wanted` with positions in `offered`, where names match only each other.
 
     Either side may repeat a name, as an array does for a gene's probes. All of those are paired.
     """
-    wanted = list(wanted)
     positions_by_name = pd.Series(np.arange(len(offered))).groupby(offered).indices
     match_of = {}
     for gene in wanted:
@@ -120,8 +117,25 @@ def describe_name_mismatch(wanted: Collection[str], offered: Collection[str]) ->
     return None
 
 
+def advise_on_names(
+    sought: list[str], offered: np.ndarray, data: Any, reference: Any, gene_symbols: str | None
+) -> str | None:
+    """Say why few of a `reference`'s names are among those of `data`, and what to pass."""
+    difference = describe_name_mismatch(sought, list(offered))
+    if differs_by_case(sought, offered):
+        return (
+            f"{difference} For another species, pass its orthologues as `gene_map`. Failing those, "
+            "gene_map=str.capitalize turns human symbols into mouse ones, and str.upper back."
+        )
+    # Either data set may have the other's kind of name in a column.
+    better = better_column(data, sought, len(set(sought) & set(offered)))
+    if better is None and reference is not None:
+        better = better_column(reference, offered, len(set(reference.var_names) & set(offered)))
+    if better not in (None, gene_symbols):
+        return f"{difference or 'The kinds of name differ.'} Pass gene_symbols={better!r}."
+    return difference and f"{difference} Pass `gene_map`, from the modules' names to the data's."
+
+
 def _is_far_more(n_matches: int, n_before: int) -> bool:
     """Whether another way of matching does so much better that it must be the right one."""
-    if n_before == 0:
-        return n_matches > 0
-    return n_matches >= 2 * n_before + _CHANCE_MATCHES
+    return n_matches >= (2 * n_before + _CHANCE_MATCHES if n_before else 1)

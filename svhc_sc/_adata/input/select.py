@@ -15,19 +15,13 @@ import pandas as pd
 from anndata import AnnData
 from scanpy import logging as logg
 
+from ..._core.data import prepare
 from ..._core.data.adjustment import depth_terms
 from ..._core.data.checked import summarise
 from ..._core.data.groups import GroupedCells
 from ..._core.data.matrix import Matrix
 from ..._core.data.passes import load
-from ..._core.data.prepare import (
-    MIN_ELEMENTS,
-    Input,
-    check_finite,
-    leverage,
-    most_variable_records,
-    without_effects,
-)
+from ..._core.data.prepare import Input
 from ..._core.runtime import memory
 from ..._core.runtime.audience import (
     annotations_of,
@@ -38,16 +32,7 @@ from ..._core.runtime.audience import (
     worded,
 )
 from ..._core.runtime.workers import Workers
-from ..columns import (
-    Axis,
-    column,
-    groups_of,
-    has_column,
-    label_codes,
-    listing,
-    names_of,
-    other_axis,
-)
+from ..columns import Axis, column, groups_of, has_column, label_codes, listing, names_of
 from .covariates import (
     batches_and_terms,
     covariate_terms,
@@ -138,12 +123,11 @@ def select(
     if needs_var and is_embedding:
         # `svhc-sc modules` gets here too, and has no --axis.
         by_cells = worded(python="axis='obs'", command="`svhc-sc run --axis obs`")
-        msg = (
+        raise ValueError(
             f"The columns of {option_set('use', use)} are not genes, so it needs {by_cells}, and "
             f"cannot be combined with {option('mask_var')}, nor with a {option('resample_by')}, "
             f"{option('batch_key')} or {option('covariates')} that describes genes."
         )
-        raise ValueError(msg)
 
     # Choose the cells and the genes.
     n_columns = values.source.shape[1]
@@ -170,8 +154,8 @@ def select(
 
     # Turn the matrix so that its rows are the records.
     records, positions = (cells, genes) if axis == "var" else (genes, cells)
-    record_axis = other_axis(axis)
-    donor = batch = groups = grouped_cells = fitted_exactly = None
+    record_axis: Axis = "obs" if axis == "var" else "var"
+    donor = batch = groups = grouped_cells = cell_donor = fitted_exactly = None
     if resample_by is not None:
         donor = label_codes(adata, record_axis, resample_by, "resample_by", records)
     if batch_key is not None:
@@ -190,11 +174,10 @@ def select(
         means = np.empty((len(columns), len(positions)))
         if means.size:  # or the core will say that there are too few
             by_cell = Matrix.of(source, cells, columns)
-            cell_donor = None
             if cell_donor_key is not None:
                 cell_donor = label_codes(adata, "obs", cell_donor_key, "resample_by", cells)
             summary = summarise(replace(by_cell, batch=group_of_cell), len(positions), workers)
-            check_finite(summary, feature_names(adata, use, n_columns)[columns])
+            prepare.check_finite(summary, feature_names(adata, use, n_columns)[columns])
             means = summary.batch_means(np.nan).T
             grouped_cells = GroupedCells(by_cell, group_of_cell, cell_donor, summary)
         matrix = Matrix.of(means, np.arange(len(columns)), np.arange(len(positions)))
@@ -221,9 +204,8 @@ def select(
     matrix = replace(matrix, covariates=terms, batch=matrix.batch if batch is None else batch)
     # The core reads records in stored order, but `.raw` may hold the genes in another.
     if np.any(np.diff(matrix.rows) < 0):
-        matrix = replace(
-            matrix, source=matrix.source[matrix.rows], rows=np.arange(matrix.n_records)
-        )
+        in_order = matrix.source[matrix.rows]
+        matrix = replace(matrix, source=in_order, rows=np.arange(matrix.n_records))
 
     is_adjusted = batch is not None or terms.size > 0
     return Selection(
@@ -248,32 +230,32 @@ def _describes_samples(adata: AnnData, name: Any, argument: str, groupby: str | 
     column(adata, "obs", name, argument)
     if groupby is not None:
         combat = worded(python="`sc.pp.combat` or ", command="")
-        msg = (
+        raise ValueError(
             f"With {option('groupby')}, {option(argument)} cannot adjust for a column of "
             f"{annotations_of('obs')}, such as {name!r}. Pass batches as {option('resample_by')}, "
             "so that a clade must hold across them, or take data that is corrected already, as by "
             f"{combat}{option_set('use', 'obsm.X_harmony')}."
         )
-        raise ValueError(msg)
     return True
 
 
 def _usable_samples(adata: AnnData, by_gene: Matrix, workers: Workers) -> np.ndarray:
     """The samples that can be clustered, as elements of a matrix whose records are the genes."""
     summary = summarise(by_gene, 1, workers)
-    check_finite(summary, names_of(adata, "obs")[by_gene.columns])
+    prepare.check_finite(summary, names_of(adata, "obs")[by_gene.columns])
     return np.flatnonzero(summary.flaws() == "")
 
 
 def _most_variable(adata: AnnData, by_gene: Matrix, workers: Workers) -> np.ndarray:
     """A mask of the genes that vary most among the samples that can be clustered."""
-    if by_gene.n_elements < MIN_ELEMENTS:  # the core will say so
+    if by_gene.n_elements < prepare.MIN_ELEMENTS:  # the core will say so
         return np.ones(adata.n_vars, dtype=bool)
     usable = _usable_samples(adata, by_gene, workers)
     if len(usable):
         by_gene = by_gene.take_elements(usable)
     logg.info(f"    using the {_N_VARIABLE_GENES:,} most variable of {adata.n_vars:,} genes")
-    return np.isin(np.arange(adata.n_vars), most_variable_records(by_gene, _N_VARIABLE_GENES))
+    chosen = prepare.most_variable_records(by_gene, _N_VARIABLE_GENES)
+    return np.isin(np.arange(adata.n_vars), chosen)
 
 
 def _adjust_samples(
@@ -284,7 +266,7 @@ def _adjust_samples(
     if n_genes == 0 or n_samples == 0:  # the core will say so
         return by_gene, None
     usable = _usable_samples(adata, by_gene, workers)  # the others stay, and are left out later
-    if len(usable) < MIN_ELEMENTS:
+    if len(usable) < prepare.MIN_ELEMENTS:
         return by_gene, None
     rows = by_gene.columns[usable]
     terms = covariate_terms(adata, "obs", covariates, rows)
@@ -297,15 +279,14 @@ def _adjust_samples(
         f"Use fewer genes with {option('mask_var')}, or an embedding with {option('use')}.",
     )
     values = load(by_gene, workers)
-    values[usable] = without_effects(values[usable], terms)
+    values[usable] = prepare.without_effects(values[usable], terms)
     adjusted = Matrix.of(np.ascontiguousarray(values.T), np.arange(n_genes), np.arange(n_samples))
-    return adjusted, names_of(adata, "obs")[rows][leverage(terms) > _FULL_LEVERAGE]
+    return adjusted, names_of(adata, "obs")[rows][prepare.leverage(terms) > _FULL_LEVERAGE]
 
 
 def default_mask_var(adata: AnnData, use: str) -> str | None:
-    if not use.startswith("obsm.") and has_column(adata, "var", "highly_variable"):
-        return "highly_variable"
-    return None
+    is_marked = not use.startswith("obsm.") and has_column(adata, "var", "highly_variable")
+    return "highly_variable" if is_marked else None
 
 
 def storable_mask(given: Any, resolved: np.ndarray) -> str | np.ndarray | None:
@@ -325,9 +306,8 @@ def resolve_axis(axis: Any) -> Axis:
 def check_adjustment(fitted_exactly: np.ndarray) -> None:
     """Refuse samples that cannot be told from their batch."""
     if len(fitted_exactly):
-        msg = (
+        raise ValueError(
             f"{option('batch_key')} or {option('covariates')} would leave nothing of "
             f"{listing(fitted_exactly, 5)}, as when a sample is alone in its batch. "
             f"Merge such batches, adjust for less, or leave those out with {option('mask_obs')}."
         )
-        raise ValueError(msg)

@@ -26,11 +26,10 @@ def resolve_use(use: Any, layer: str | None) -> str:
     if use is None:
         return "X" if layer is None else f"layers.{layer}"
     if layer is not None:
-        msg = (
+        raise ValueError(
             f"Pass {option('use')} or {option('layer')}, not both: "
             f"{option_set('layer', 'k')} is short for {option_set('use', 'layers.k')}."
         )
-        raise ValueError(msg)
     if isinstance(use, str) and names_a_slot(use):
         return use
     # Accessors are told by name, since older versions of anndata have none to import.
@@ -45,8 +44,7 @@ def resolve_use(use: Any, layer: str | None) -> str:
         python="'X', 'raw', 'layers.<key>', 'obsm.<key>' or such an accessor",
         command="X, raw, layers.KEY or obsm.KEY",
     )
-    msg = f"{option('use')} must be {choices}, not {use!r}."
-    raise ValueError(msg)
+    raise ValueError(f"{option('use')} must be {choices}, not {use!r}.")
 
 
 def names_a_slot(use: str) -> bool:
@@ -102,16 +100,14 @@ def find_matrix(adata: AnnData, use: str) -> Any:
     else:
         kind = "layers" if slot == "layers" else "embeddings"
         place = worded(python=f"`.{slot}`", command=f"the {kind}")
-        msg = f"No {key!r} in {place}. It has: {listing(getattr(adata, slot))}."
-        raise KeyError(msg)
+        raise KeyError(f"No {key!r} in {place}. It has: {listing(getattr(adata, slot))}.")
     if source is None:
         cure = ".raw. Leave out --use raw, or choose" if slot == "raw" else "X. Choose"
         problem = worded(
             python=f"`.{slot}` is empty. Choose a layer with `use`.",
             command=f"The data has no {cure} a layer with --layer.",
         )
-        msg = f"{problem} There are: {listing(adata.layers)}."
-        raise ValueError(msg)
+        raise ValueError(f"{problem} There are: {listing(adata.layers)}.")
 
     # A view of a masked array drops the mask, and shows the values beneath it.
     parent = getattr(adata, "_adata_ref", None) if adata.is_view else None
@@ -127,8 +123,7 @@ def find_matrix(adata: AnnData, use: str) -> Any:
     if np.dtype(source.dtype).kind not in _REAL_KINDS or len(source.shape) != 2:
         cure = worded(python="Convert it.", command="Choose another with --use.")
         problem = f"must be a matrix of real numbers, but holds {source.dtype}"
-        msg = f"{option_set('use', use)} {problem}. {cure}"
-        raise TypeError(msg)
+        raise TypeError(f"{option_set('use', use)} {problem}. {cure}")
     return source
 
 
@@ -140,11 +135,10 @@ def by_row(source: Any, use: str) -> Any:
         _check_dask_chunks(source)
     elif getattr(source, "format", None) == "csc":
         cure = "Save it as CSR (`adata.X = adata.X.tocsr()`), or load it with `adata.to_memory()`."
-        msg = (
+        raise ValueError(
             f"{option_set('use', use)} is stored gene by gene (CSC), so its {cell_noun()}s cannot "
             f"be streamed. {worded(python=cure, command='Leave out --backed.')}"
         )
-        raise ValueError(msg)
     return source
 
 
@@ -154,12 +148,11 @@ def by_column(source: Any, use: str) -> Any:
         return as_rows(source.T)
     if not use.startswith("obsm."):
         load = worded(python="call `adata.to_memory()`", command="leave out --backed")
-        msg = (
+        raise ValueError(
             f"{option_set('axis', 'obs')} compares all {cell_noun()}s with each other, so they "
             f"cannot be streamed from disk or Dask. Use {option('groupby')} or an embedding such "
             f"as {option_set('use', 'obsm.X_pca')}, or {load}."
         )
-        raise ValueError(msg)
     n_bytes = BYTES_PER_LOADED_VALUE * np.prod(source.shape)
     memory.require(n_bytes, f"Loading use={use!r}", "Use `groupby`.")
     loaded = source.compute() if is_dask(source) else source[:]
@@ -207,11 +200,10 @@ def resolve_mask(adata: AnnData, axis: Axis, mask: Any, *, by_default: bool = Fa
         if values.ndim == 1 and pd.api.types.infer_dtype(values, skipna=True) == "string":
             return _mask_from_names(adata, axis, pd.Index(values).dropna().unique())
     if values.shape != (len(index),):
-        msg = (
+        raise ValueError(
             f"`mask_{axis}` has shape {values.shape}, but its length must be {len(index):,}: "
             f"one True or False for each row of `.{axis}`."
         )
-        raise ValueError(msg)
     # Booleans may also be stored as objects, or as pandas' nullable type.
     if values.dtype == bool or pd.api.types.infer_dtype(values, skipna=False) == "boolean":
         return values.astype(bool)

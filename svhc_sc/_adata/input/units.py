@@ -19,8 +19,7 @@ from ..._core.runtime.audience import annotations_of, cell_noun, option, worded
 from ..columns import check_anndata, column, is_clustering, is_numeric, listing, plain_columns
 from .sources import resolve_mask
 
-DonorKey = str | Literal[False] | None
-"""A column, False to count cells, or None to find the column."""
+DonorKey = str | Literal[False] | None  # a column, False to count cells, or None to find the column
 
 # What a heading ends in. A person gives several samples, and a sample several libraries, so the
 # first kind that a study has is its unit.
@@ -153,19 +152,24 @@ def is_made_of_clusters(adata: AnnData, name: str) -> bool:
         return False
     types = _codes(column(adata, "obs", name, "traits"))
     clusterings = (each for each in plain_columns(adata, "obs") if was_clustered(str(each.name)))
-    groupings = (_grouping(clusters) for clusters in clusterings)
-    return any(codes is not None and is_within(codes, types) for codes in groupings)
+    return any(x is not None and is_within(x, types) for x in map(_grouping, clusterings))
 
 
 def refuse_several(names: Sequence[str]) -> ValueError:
     return ValueError(
         f"The columns {listing(names)} of {annotations_of('obs')} could each hold the donors, and "
-        f"the answer depends on which does. Name it with {option('donor_key')}, or {count_cells()}"
+        f"the answer depends on which does. Name it with {option('donor_key')}, or {_count_cells()}"
     )
 
 
-def count_cells() -> str:
-    """The end of a refusal for want of donors."""
+def refuse_unreplicated(trait: str, donor_key: str) -> ValueError:
+    return ValueError(
+        f"Each level of {trait!r} has a single donor in {donor_key!r}, so its effect "
+        f"cannot be told from the donors' own differences. Add donors, or {_count_cells()}"
+    )
+
+
+def _count_cells() -> str:
     flag = worded(python="`donor_key=False`", command="--no-donors")
     return f"pass {flag} for p-values that speak of these {cell_noun()}s only."
 

@@ -27,30 +27,18 @@ from ..columns import (
     storable_name,
 )
 from ..messages import recorded_warnings
+from . import slots
 from .present import caption, is_about_validated, names_in, with_names, with_term_captions
-from .slots import (
-    PACKAGE_VERSION,
-    detach_view,
-    is_derived,
-    is_populations,
-    is_result,
-    key_of_run,
-    replace_entries,
-    result_keys,
-)
 from .store import read_result
 
 SIGNIFICANT = 0.05  # the largest adjusted p-value of a trait or term that is reported
+CORRELATION_PREFIX = "correlation_"  # of each group's column in a table of co-expression
+_ROUNDING = 1e-6  # of scores, which are stored in single precision
 
 # When a term describes a module. These are rules of thumb, from the markers of blood cells.
 _LEAST_SHARE_OF_MODULE = 0.15
 _LEAST_SHARE_OF_TERM = 0.5  # which will do instead, as for a short list of markers
 _OVERLAPS_TO_DESCRIBE = (3, 10)  # fewer genes never do, and this many always
-
-_ROUNDING = 1e-6  # of scores, which are stored in single precision
-
-CORRELATION_PREFIX = "correlation_"  # of each group's column in a table of co-expression
-
 
 # How much of a module must be in the data for it to be scored, as docs/traits.md promises.
 _FEWEST_GENES_TO_SCORE = 3
@@ -62,6 +50,15 @@ class Origin(NamedTuple):
 
     key: str | None
     modules_id: str  # "" for scores from before format 3
+
+
+class Scores(NamedTuple):
+    labels: list[str]
+    values: np.ndarray  # (cells, modules)
+    origin: Origin  # its key is None unless the modules are in the same AnnData
+    names: dict[str, str]  # by label
+    is_validated: bool
+    batch_key: str | None = None  # they were stored centred in these batches, but `values` are not
 
 
 def write_derived_table(
@@ -105,21 +102,20 @@ def add_to_traits_table(
 
 def _has_table(adata: AnnData, key: str, kind: str) -> bool:
     entry = adata.uns.get(f"{key}_{kind}")
-    return is_derived(entry) and "table" in entry
+    return slots.is_derived(entry) and "table" in entry
 
 
 def read_derived_table(adata: AnnData, key: str, kind: str) -> pd.DataFrame:
     check_anndata(adata)
     if not _has_table(adata, key, kind):
-        msg = f"No table of {kind} for key={key!r}. Run `sv.tl.module_{kind}` first."
-        raise KeyError(msg)
+        raise KeyError(f"No table of {kind} for key={key!r}. Run `sv.tl.module_{kind}` first.")
     return adata.uns[f"{key}_{kind}"]["table"]
 
 
 def is_about(adata: AnnData, name: str, key: str | None) -> bool:
     """Whether `.uns[name]` holds scores or a table about the modules that are under `key` now."""
     entry = adata.uns.get(name)
-    if key is None or not is_derived(entry) or not is_result(adata.uns.get(key)):
+    if key is None or not slots.is_derived(entry) or not slots.is_result(adata.uns.get(key)):
         return False
     if entry.get("modules_id"):
         return entry["modules_id"] == read_result(adata, key).modules_id
@@ -128,7 +124,7 @@ def is_about(adata: AnnData, name: str, key: str | None) -> bool:
     source = entry["derived_from"]
     if name == f"{source}_traits":
         for scores_name in (source, f"{source}_scores"):
-            if is_derived(adata.uns.get(scores_name)):
+            if slots.is_derived(adata.uns.get(scores_name)):
                 return is_about(adata, scores_name, key)
     return source == key
 
@@ -170,7 +166,7 @@ def _write_entry(
     adata: AnnData, key: str, origin: Origin, content: Mapping[str, Any], columns: Mapping[str, Any]
 ) -> None:
     """Store `content` in `.uns` and `columns` in `.obs`, with what a later run needs to tidy up."""
-    if is_result(adata.uns.get(key)):
+    if slots.is_result(adata.uns.get(key)):
         # The command makes this key from --key-added and a suffix.
         msg = worded(
             python=f"key_added={key!r} would overwrite the clusters stored there. Choose another.",
@@ -179,25 +175,13 @@ def _write_entry(
         )
         raise ValueError(msg)
     entry = {
-        "package_version": PACKAGE_VERSION,
+        "package_version": slots.PACKAGE_VERSION,
         "derived_from": origin.key,
         "modules_id": origin.modules_id,
         "warnings": recorded_warnings(),
         "columns": np.array(list(columns), dtype=object),
     }
-    replace_entries(adata, key, "obs", columns, {key: {**entry, **content}})
-
-
-# --- Stored scores: an entry of `.uns`, a table in `.obsm`, and their columns in `.obs` ---
-
-
-class Scores(NamedTuple):
-    labels: list[str]
-    values: np.ndarray  # (cells, modules)
-    origin: Origin  # its key is None unless the modules are in the same AnnData
-    names: dict[str, str]  # by label
-    is_validated: bool
-    batch_key: str | None = None  # they were stored centred in these batches, but `values` are not
+    slots.replace_entries(adata, key, "obs", columns, {key: {**entry, **content}})
 
 
 def has_enough_genes(n_found: Any, size: Any) -> np.ndarray:
@@ -232,7 +216,7 @@ def write_scores(
 
 
 def has_scores(adata: AnnData, name: str) -> bool:
-    return is_derived(adata.uns.get(name)) and name in adata.obsm
+    return slots.is_derived(adata.uns.get(name)) and name in adata.obsm
 
 
 def name_of_scores(adata: AnnData, key: str) -> str | None:
@@ -257,11 +241,10 @@ def read_scores(adata: AnnData, name: str) -> Scores:
         is_missing = np.isnan(values)
         fits = not is_missing[:, was_scored | ~is_missing.all(axis=0)].any()
     if not fits:
-        msg = (
+        raise ValueError(
             f"The scores in `.obsm[{name!r}]` no longer fit their modules or cover all cells, as "
             "happens when data sets are concatenated. Run `sv.tl.score_modules` again."
         )
-        raise ValueError(msg)
 
     # Add the batches' means again, unless the batches have been removed or renamed.
     batch_key = None
@@ -284,7 +267,7 @@ def _refuse_users_data(adata: AnnData, key: str, columns: Iterable[str]) -> None
     form: single precision, and in `.obsm` a DataFrame.
     """
     entry = adata.uns.get(key)
-    if is_derived(entry) or is_result(entry):
+    if slots.is_derived(entry) or slots.is_result(entry):
         return
     taken = []
     for name in columns:
@@ -297,8 +280,7 @@ def _refuse_users_data(adata: AnnData, key: str, columns: Iterable[str]) -> None
         taken.append(f".uns[{key!r}]")
     if taken:
         cure = f"Choose another {option('key_added')}."
-        msg = f"Storing the scores as {key!r} would overwrite your `{taken[0]}`. {cure}"
-        raise ValueError(msg)
+        raise ValueError(f"Storing the scores as {key!r} would overwrite your `{taken[0]}`. {cure}")
 
 
 def _shown_columns(
@@ -310,7 +292,7 @@ def _shown_columns(
     """
     taken = set(adata.obs.columns)
     earlier = adata.uns.get(key)
-    if is_derived(earlier):  # its columns are about to be replaced
+    if slots.is_derived(earlier):  # its columns are about to be replaced
         taken -= set(earlier["columns"])
 
     names = names_in(modules)
@@ -324,7 +306,7 @@ def _shown_columns(
 
 def rename_modules(adata: AnnData, key: str, names: Mapping[str, str]) -> None:
     """Put the new `names` into all tables and scores that are about the modules under `key`."""
-    detach_view(adata)
+    slots.detach_view(adata)
     for name in [name for name in adata.uns if is_about(adata, name, key)]:
         entry = adata.uns[name] = dict(adata.uns[name])
         table_name = "table" if "table" in entry else "modules"
@@ -343,9 +325,6 @@ def rename_modules(adata: AnnData, key: str, names: Mapping[str, str]) -> None:
         adata.obsm[name] = scores
 
 
-# --- Which stored result is meant, if the user names none ---
-
-
 class Default(str):
     """A key that the user did not pass, and that may therefore give way to another."""
 
@@ -357,7 +336,7 @@ POPULATIONS = Default("svhc_populations")
 
 def result_key(adata: AnnData, key: str) -> str:
     """Choose among all stored results. Of two with one `key_added`, the later is meant."""
-    keys = result_keys(adata)
+    keys = slots.result_keys(adata)
     return _choose_key(key, [name for name in keys if adata.uns[name].get("key_added") not in keys])
 
 
@@ -366,7 +345,7 @@ def module_key(adata: AnnData, key: str, *, or_scores: bool = False) -> str:
 
     A result of `tl.modules` fits best, then scores, and then a result of `tl.svhc`.
     """
-    results = result_keys(adata)
+    results = slots.result_keys(adata)
     scored = []
     if or_scores:
         scored = [name.removesuffix("_scores") for name in adata.uns if has_scores(adata, name)]
@@ -381,7 +360,7 @@ def module_key(adata: AnnData, key: str, *, or_scores: bool = False) -> str:
 
 def population_key(adata: AnnData, key: str) -> str:
     """Choose among the results of `tl.populations`."""
-    candidates = [name for name in result_keys(adata) if is_populations(adata.uns[name])]
+    candidates = slots.population_keys(adata)
     return _choose_key(_after_moving(adata, key, "obs"), candidates)
 
 
@@ -396,7 +375,7 @@ def table_key(adata: AnnData, key: str, kind: str) -> str:
 
 def _after_moving(adata: AnnData, key: str, axis: Axis) -> str:
     """The key that a result has now, if one of the other axis has taken its own."""
-    found = key_of_run(adata, key, axis)
+    found = slots.key_of_run(adata, key, axis)
     return key if found is None or found == key else found
 
 

@@ -16,16 +16,10 @@ from anndata.utils import make_index_unique
 
 from ..._core.populations.cells import group_means
 from ..._core.populations.search import Populations
-from ..columns import categorical, names_of
+from ..columns import categorical
 from ..input.embedding import EmbeddedCells
-from .store import (
-    Result,
-    dendrogram_entries,
-    in_natural_order,
-    leaf_entries,
-    new_entry,
-    store_entry,
-)
+from . import store
+from .store import Result
 
 
 def found_groups_column(key: str) -> str:
@@ -49,14 +43,10 @@ def write_populations(
     """Store a run's populations."""
     tree, given = found.tree, cells.groups
     clades, population = _clade_table(found)
-    unplaced = adata.obs_names[cells.unplaced]
-    entry = new_entry(params, study, tree, clades, unplaced, ["missing values"] * len(unplaced))
+    reasons = ["missing values"] * len(cells.unplaced)
+    entry = store.new_entry(params, study, tree, clades, adata.obs_names[cells.unplaced], reasons)
     entry |= _boundary_tables(found)
     entry["outliers"] = np.asarray(adata.obs_names[cells.positions[found.is_outlier]], dtype=object)
-    # A mask array no longer fits once the data is subset, so the names it chose are kept too.
-    # The cells need none: they are those that have a label.
-    if isinstance(params["mask_var"], np.ndarray):
-        entry["selected_var"] = names_of(adata, "var")[params["mask_var"]]
 
     # The leaves are cells, the user's groups, or groups that need a column of their own.
     groups = None
@@ -79,7 +69,7 @@ def write_populations(
     if groups is not None:
         entry["found_groups"] = found_groups_column(key)
         candidates, positions = groups.categories, groups.codes.astype(np.int64)
-    entry |= leaf_entries(candidates[positions], positions, candidates)
+    entry |= store.leaf_entries(candidates[positions], positions, candidates)
 
     if given is not None and len(given.positions) > 1:
         means = pd.DataFrame(group_means(cells.embedding, given.of_cell).T, columns=given.positions)
@@ -87,7 +77,7 @@ def write_populations(
         sizes = pd.Series(np.bincount(found.leaf_of_cell))
         pruned, _ = tree.pruned(sizes.index.isin(sizes.groupby(found.group_of_leaf).idxmax()))
         groupby = params["groupby"]
-        entry |= dendrogram_entries(groupby, given.categories, means, pruned, given.positions)
+        entry |= store.dendrogram_entries(groupby, given.categories, means, pruned, given.positions)
 
     result = Result(key, entry)
     connected = connected_partition(result)
@@ -97,7 +87,7 @@ def write_populations(
         by_leaf[found_groups_column(key)] = groups
     leaf_of_row = np.full(adata.n_obs, -1)
     leaf_of_row[cells.positions] = found.leaf_of_cell
-    return store_entry(adata, result, by_leaf, leaf_of_row, {connected_column(key): colors})
+    return store.store_entry(adata, result, by_leaf, leaf_of_row, {connected_column(key): colors})
 
 
 def connected_partition(result: Result) -> pd.Categorical:
@@ -108,7 +98,7 @@ def connected_partition(result: Result) -> pd.Categorical:
     for row in sorted(bridged):  # a clade comes after those within it
         leaves = result.members(row)
         labels[leaves] = f"{population[leaves[0]]}-{population[leaves[-1]]}"
-    return in_natural_order(labels, labels)
+    return store.in_natural_order(labels, labels)
 
 
 def _clade_table(found: Populations) -> tuple[pd.DataFrame, np.ndarray]:
@@ -149,7 +139,7 @@ def _clade_table(found: Populations) -> tuple[pd.DataFrame, np.ndarray]:
         "pvalue_adj": found.pvalue_adj,
         "validated": validated,
         "level": np.where(validated, n_above + 1, 0),
-        "label": in_natural_order(labels, labels[validated]),
+        "label": store.in_natural_order(labels, labels[validated]),
         "flat": is_flat,
         "separation": found.separation,
         "n_cells": cells_before[tree.start + size] - cells_before[tree.start],

@@ -157,8 +157,7 @@ class PresentElements:
             cluster = so_named[0]
         if str(cluster) not in slices:
             key = self.result.key
-            msg = f"No cluster {cluster!r} in key={key!r}. There are: {listing(slices)}."
-            raise KeyError(msg)
+            raise KeyError(f"No cluster {cluster!r} in key={key!r}. There are: {listing(slices)}.")
         return str(cluster)
 
     def assigned(self) -> PresentElements:
@@ -176,20 +175,16 @@ def find_present(adata: AnnData, key: str, gene_symbols: str | None = None) -> P
     result = read_result(adata, key)
     if result.groupby is None:
         position_of_leaf = _find_rows(adata, result)
-        searched = f"`.{result.axis}_names`"
     else:
         groups = groups_of(adata, "obs", result.groupby)
         position_of_leaf = groups.categories.astype(str).get_indexer(result.names)
-        searched = repr(result.groupby)
-
-    tree_order = result.tree.order
-    leaves = tree_order[position_of_leaf[tree_order] >= 0]
+    leaves = result.tree.order[position_of_leaf[result.tree.order] >= 0]
     if len(leaves) == 0:
-        msg = (
+        searched = f"`.{result.axis}_names`" if result.groupby is None else repr(result.groupby)
+        raise ValueError(
             f"None of the names of key={key!r} ({listing(result.names, 3)}) is in {searched} "
             "any more: they were removed or renamed. Run the analysis again on this data."
         )
-        raise ValueError(msg)
 
     positions = position_of_leaf[leaves]
     gene_names = symbols(adata, gene_symbols)  # a wrong column is refused for either axis
@@ -237,12 +232,11 @@ def _find_rows(adata: AnnData, result: Result) -> np.ndarray:
     if is_unmoved:
         return positions
     duplicates = pd.unique(result.names[is_ambiguous])
-    msg = (
+    raise ValueError(
         f"The result of key={result.key!r} cannot be matched by name: the data was subset, "
         f"reordered or renamed, and has duplicate names ({listing(duplicates, 5)}). "
         f"Call `adata.{result.axis}_names_make_unique()` and run the analysis again."
     )
-    raise ValueError(msg)
 
 
 def _renamed_labels(
@@ -252,13 +246,9 @@ def _renamed_labels(
     if not has_column(adata, result.axis, result.key_added):
         return {}
     labels = column(adata, result.axis, result.key_added, "key")
-    rows = positions
     if result.groupby is not None:  # each group's first cell with a label stands for it
-        groups = groups_of(adata, "obs", result.groupby)
-        labelled_first = np.argsort(labels.isna().to_numpy(), kind="stable")
-        codes, first_cells = np.unique(groups.codes[labelled_first], return_index=True)
-        rows = labelled_first[first_cells[codes >= 0][positions]]
-    values = labels.iloc[rows].astype(object)
+        labels = labels.groupby(groups_of(adata, "obs", result.groupby), observed=False).first()
+    values = labels.iloc[positions].astype(object)
     texts = {value for value in values.unique() if isinstance(value, str)}
     new_texts = texts - {*result.clusters, UNASSIGNED}
     if not new_texts:
@@ -374,8 +364,7 @@ def reselect(
     data, matrix = selection.data, selection.data.matrix
     elements = pd.Index(selection.positions).get_indexer(present.positions)
     if matrix.n_records < 2 or (elements < 0).any():
-        msg = f"Too little of the data behind key={result.key!r} is left. Subset less."
-        raise ValueError(msg)
+        raise ValueError(f"Too little of the data behind key={result.key!r} is left. Subset less.")
     is_centred = params.get("zero_center", False)
     if not (matrix.n_depth_terms or is_centred):
         data = replace(data, matrix=matrix.take_elements(elements), names=present.names)

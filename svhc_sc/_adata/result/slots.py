@@ -9,6 +9,7 @@ from itertools import chain, count, cycle
 from typing import Any
 
 import numpy as np
+import pandas as pd
 from anndata import AnnData
 from scanpy import logging as logg
 
@@ -87,6 +88,10 @@ def result_keys(adata: AnnData) -> list[str]:
     return [key for key, entry in adata.uns.items() if is_result(entry)]
 
 
+def population_keys(adata: AnnData) -> list[str]:
+    return [key for key in result_keys(adata) if is_populations(adata.uns[key])]
+
+
 def key_of_run(adata: AnnData, key_added: str, axis: Axis) -> str | None:
     """Where the result is that was made with this `key_added` on this axis. It may have moved."""
     for key in result_keys(adata):
@@ -118,12 +123,10 @@ def check_key(key: Any, inputs: Iterable[Any] = ()) -> None:
     """
     if not isinstance(key, str) or not key or "/" in key:
         rule = "must be a name without '/', which files cannot hold"
-        msg = f"{option('key_added')} {rule}, not {key!r}."
-        raise ValueError(msg)
+        raise ValueError(f"{option('key_added')} {rule}, not {key!r}.")
     if any(isinstance(name, str) and _is_label_column(name, key) for name in inputs):
         chosen = option_set("key_added", key)
-        msg = f"{chosen} would overwrite a column that this run reads. Choose another."
-        raise ValueError(msg)
+        raise ValueError(f"{chosen} would overwrite a column that this run reads. Choose another.")
 
 
 def replace_entries(
@@ -226,12 +229,9 @@ def _is_label_column(name: Any, key: str) -> bool:
 
 def extend(adata: AnnData, steps: Iterable[str]) -> None:
     """Add these steps to the history, and those warnings of the current call that are new."""
-    all_steps = [*entries(adata, "steps"), *steps]
-    distinct_warnings = dict.fromkeys([*entries(adata, "warnings"), *recorded_warnings()])
-    adata.uns[_HISTORY] = {
-        "steps": np.array(all_steps, dtype=object),
-        "warnings": np.array(list(distinct_warnings), dtype=object),
-    }
+    all_steps = np.array([*entries(adata, "steps"), *steps], dtype=object)
+    warnings = np.array([*entries(adata, "warnings"), *recorded_warnings()], dtype=object)
+    adata.uns[_HISTORY] = {"steps": all_steps, "warnings": pd.unique(warnings)}
 
 
 def entries(adata: AnnData, kind: str) -> list[str]:

@@ -27,16 +27,8 @@ from ..columns import (
 )
 from ..input.select import Selection
 from ..messages import recorded_warnings
-from .slots import (
-    PACKAGE_VERSION,
-    UNASSIGNED,
-    cluster_colors,
-    colors_key,
-    is_populations,
-    natural_key,
-    replace_entries,
-    result_keys,
-)
+from . import slots
+from .slots import UNASSIGNED
 
 FORMAT_VERSION = 4
 """Each version only adds to the one before, so older results are read as they are."""
@@ -58,7 +50,7 @@ class Result:
         self.key_added: str = entry.get("key_added", key)  # names the columns, even if `key` moves
         self.params: Mapping[str, Any] = entry["params"]
         self.axis: Axis = self.params["axis"]
-        self.is_populations = is_populations(entry)
+        self.is_populations = slots.is_populations(entry)
         self.is_validated = bool(self.params.get("validate", True))  # False for untested modules
         self.tree = Tree(np.asarray(entry["linkage"], dtype=np.float64))
         self.clades: pd.DataFrame = entry["clades"]  # a row per node; populations add one per leaf
@@ -69,6 +61,10 @@ class Result:
         self.groupby: str | None = entry.get("found_groups", self.params.get("groupby"))
         # The share of resamples in which each sample is nearest its own flat cluster.
         self.support: np.ndarray | None = entry.get("support")
+        named = entry.get("cluster_names")  # by `tl.name_modules`
+        self.cluster_names: dict[str, str] = {} if named is None else named["name"].to_dict()
+        summary = entry.get("study", {}).get("summary")  # since format 4: how the study was read
+        self.reading = [f"{summary[0].upper()}{summary[1:]}."] if summary else []
 
         # Of `tl.modules`: each leaf's nearest module and, since format 2, its mean and sd.
         self.membership: pd.DataFrame | None = entry.get("membership")
@@ -78,15 +74,10 @@ class Result:
         # where the cells lie along its direction.
         self.boundaries: pd.DataFrame = entry.get("boundaries")
         self.projections: pd.DataFrame = entry.get("projections")
+        self.outliers = [str(name) for name in entry.get("outliers", ())]  # left out of the tests
         self.has_found_groups = "found_groups" in entry and self.params["groupby"] is None
         # Each leaf's name, or for a part of a mixed group the name of that group.
         self.given_groups = np.asarray(entry.get("given_groups", self.names), dtype=object)
-
-    @property
-    def reading(self) -> list[str]:
-        """The sentence that says how the run read the study. Before format 4 there is none."""
-        summary = self.entry.get("study", {}).get("summary")
-        return [f"{summary[0].upper()}{summary[1:]}."] if summary else []
 
     @property
     def mixed_groups(self) -> list[str]:
@@ -97,17 +88,6 @@ class Result:
     def selected(self, axis: Axis) -> np.ndarray | None:
         """The names that a mask array selected, unless those are the elements."""
         return self.entry.get(f"selected_{axis}")
-
-    @property
-    def outliers(self) -> list[str]:
-        """The names of the cells that `tl.populations` left out of its tests."""
-        return [str(name) for name in self.entry.get("outliers", ())]
-
-    @property
-    def cluster_names(self) -> dict[str, str]:
-        """The names that `tl.name_modules` gave, by label."""
-        table = self.entry.get("cluster_names")
-        return {} if table is None else table["name"].to_dict()
 
     @cached_property
     def spans(self) -> np.ndarray:
@@ -128,7 +108,7 @@ class Result:
         """Each cluster's row of `clades`, by label, in natural order."""
         labels = self.clades["label"].reset_index(drop=True).dropna()
         rows = {label: row for row, label in labels.items()}
-        return {label: rows[label] for label in sorted(rows, key=natural_key)}
+        return {label: rows[label] for label in sorted(rows, key=slots.natural_key)}
 
     @cached_property
     def flat(self) -> dict[str, int]:
@@ -173,31 +153,29 @@ class Result:
     def colors(self) -> dict[str, str]:
         """Each label's colour. Flat clusters take theirs in tree order, so neighbours differ."""
         left_to_right = sorted(self.flat, key=lambda label: self.spans[self.flat[label], 0])
-        return cluster_colors(self.clusters, left_to_right)
+        return slots.cluster_colors(self.clusters, left_to_right)
 
 
 def read_result(adata: AnnData, key: str) -> Result:
     """Read the result under `key`, and refuse one that is too new or incomplete."""
-    keys = result_keys(adata)
+    keys = slots.result_keys(adata)
     if key not in keys:
-        msg = (
+        raise KeyError(
             f"No result under key={key!r} in `.uns`. There are: {listing(keys)}. "
             "Run `sv.tl.svhc` or `sv.tl.modules` first, or pass its `key_added` as `key`."
         )
-        raise KeyError(msg)
     entry = adata.uns[key]
     version = entry["format_version"]
     if version > FORMAT_VERSION:
         msg = f"`.uns[{key!r}]` has format {version}, which needs a newer svhc_sc. Upgrade it."
         raise ValueError(msg)
-    needed = _ALWAYS_STORED + (_STORED_WITH_POPULATIONS if is_populations(entry) else ())
+    needed = _ALWAYS_STORED + (_STORED_WITH_POPULATIONS if slots.is_populations(entry) else ())
     lost = [name for name in needed if name not in entry]
     if lost:
-        msg = (
+        raise ValueError(
             f"`.uns[{key!r}]` has lost {listing(lost)}, as happens when different results are "
             "concatenated. Run the analysis again on this data."
         )
-        raise ValueError(msg)
     return Result(key, entry)
 
 
@@ -244,11 +222,6 @@ def write_result(
     candidates = pd.Index(names_of(adata, selection.axis)) if groups is None else groups.categories
     entry = new_entry(params, study, tree, pd.DataFrame(clades), names[~is_kept], flaws[~is_kept])
     entry |= leaf_entries(names[is_kept], positions, candidates)
-    # A mask array no longer fits once the data is subset, so the names it chose are kept too.
-    for axis in ("obs", "var"):
-        mask = params[f"mask_{axis}"]
-        if isinstance(mask, np.ndarray) and (axis != selection.axis or groups is not None):
-            entry[f"selected_{axis}"] = names_of(adata, axis)[mask]
     result = Result(key, entry)
 
     by_leaf: dict[str, Any] = {}
@@ -291,7 +264,7 @@ def new_entry(
     left_out = {"name": as_categorical(excluded), "reason": as_categorical(reasons)}
     return {
         "format_version": FORMAT_VERSION,
-        "package_version": PACKAGE_VERSION,
+        "package_version": slots.PACKAGE_VERSION,
         "params": dict(params),
         "study": dict(study),
         "linkage": tree.linkage,
@@ -313,7 +286,7 @@ def leaf_entries(names: Any, positions: np.ndarray, candidates: pd.Index) -> dic
 
 def in_natural_order(labels: Any, used: Iterable[str]) -> pd.Categorical:
     """Make clusters' labels categorical. Those that are not `used` are missing."""
-    categories = pd.Index(sorted(set(used), key=natural_key), dtype=object)
+    categories = pd.Index(sorted(set(used), key=slots.natural_key), dtype=object)
     return categorical(categories.get_indexer(labels), categories)
 
 
@@ -333,10 +306,17 @@ def store_entry(
     for name, values in {**result.partitions, **by_leaf}.items():
         columns[name] = pd.Series(values).reindex(leaf_of_row).array  # -1 gives NaN
     entry = {**result.entry, "columns": np.array(list(columns), dtype=object)}
+    # A mask array no longer fits once the data is subset, so the names it chose are kept too,
+    # unless they are the leaves, or the cells that have a population.
+    for masked in ("obs", "var"):
+        mask = result.params[f"mask_{masked}"]
+        is_implied = masked == axis and (result.groupby is None or result.is_populations)
+        if isinstance(mask, np.ndarray) and not is_implied:
+            entry[f"selected_{masked}"] = names_of(adata, masked)[mask]
     uns: dict[str, Any] = {key: entry}
     for name, partition in result.partitions.items():
         of_labels = [result.colors[label] for label in partition.categories]
-        uns[colors_key(adata, key, axis, name)] = np.array(of_labels, dtype=object)
+        uns[slots.colors_key(adata, key, axis, name)] = np.array(of_labels, dtype=object)
     for name, of_categories in colors.items():
         uns[f"{name}_colors"] = np.array(of_categories, dtype=object)
 
@@ -357,7 +337,7 @@ def store_entry(
             # Colours go by position, so those of the dropped categories must go too.
             if len(adata.uns.get(f"{name}_colors", ())) == len(is_used):
                 uns[f"{name}_colors"] = np.asarray(adata.uns[f"{name}_colors"])[is_used]
-    replace_entries(adata, key, axis, columns, uns)
+    slots.replace_entries(adata, key, axis, columns, uns)
     return Result(key, entry)
 
 
@@ -390,10 +370,9 @@ def write_names(adata: AnnData, result: Result, names: Mapping[str, str], by_row
     """Store the clusters' names. `by_row` is the flat partition by name, for each row of `.var`."""
     name_column = f"{result.key_added}_name"
     labels = pd.Index(list(names), dtype=object)
-    columns = dict.fromkeys([*result.columns, name_column])
     entry = dict(result.entry)  # a view shares the stored one with its parent
     entry["cluster_names"] = pd.DataFrame({"name": as_categorical(names.values())}, index=labels)
-    entry["columns"] = np.array(list(columns), dtype=object)
+    entry["columns"] = pd.unique(np.array([*result.columns, name_column], dtype=object))
     replace_columns(adata, result.axis, [], {name_column: by_row})
     adata.uns[result.key] = entry
     adata.uns.pop(f"{name_column}_colors", None)  # any that scanpy chose were for the old names
