@@ -70,5 +70,8 @@ def report(
     if path.suffix.lower() not in REPORT_ENDINGS or not path.parent.is_dir():
         msg = f"`path` must end in .html and be in a folder that exists, unlike {str(path)!r}."
         raise ValueError(msg)
+    if path.exists() and not path.is_file():
+        msg = f"{str(path)!r} is a folder, a device or a pipe. Name a file."
+        raise ValueError(msg)
     annotate = [annotate] if isinstance(annotate, str) else annotate
     write_page(adata, path, result_key(adata, key), gene_symbols, title, annotate)

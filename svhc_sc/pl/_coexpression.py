@@ -11,25 +11,9 @@ from matplotlib.axes import Axes
 
 from .._adata.columns import storable_name
 from .._adata.result.derived import MODULES, SIGNIFICANT, correlations_by_group
-from .._adata.result.present import is_about_validated
 from .._adata.result.slots import PALETTE
-from .._docs import with_shared_docs
-from ._clusters import title_with_validation
-from ._figures import (
-    DOC_AXES,
-    DOC_HUB_SYMBOLS,
-    DOC_SHOW,
-    DOC_TABLE_KEY,
-    INK,
-    LIGHT_GREY,
-    base_font,
-    check_figsize,
-    in_own_style,
-    save_and_show,
-    set_number_ticks,
-    text_inches,
-)
-from ._tables import Panel, table_and_captions
+from ._figures import INK, LIGHT_GREY, base_font, format_pvalue, in_own_style, text_inches
+from ._tables import Panel, table_and_captions, with_table_docs
 
 _REQUIRED_COLUMNS = ("module", "group", "versus", "pvalue_adj")
 _NOTE = f"Dark line: adjusted p ≤ {SIGNIFICANT}, beyond what a higher mean or depth explains."
@@ -37,7 +21,7 @@ _MARKERS = "osD^v"  # so that groups differ in grey too, and beyond the palette'
 
 
 @in_own_style
-@with_shared_docs(key=DOC_TABLE_KEY, gene_symbols=DOC_HUB_SYMBOLS, axes=DOC_AXES, show=DOC_SHOW)
+@with_table_docs
 def module_coexpression(
     data: pd.DataFrame | AnnData,
     key: str = MODULES,
@@ -81,57 +65,32 @@ def module_coexpression(
     'mean Pearson correlation'
     """
     table, captions = table_and_captions(data, key, "coexpression", _REQUIRED_COLUMNS, gene_symbols)
-    figsize = check_figsize(figsize)
-    by_module = table.drop_duplicates("module").set_index("module")
-    correlations = correlations_by_group(by_module)
+    correlations = correlations_by_group(table.drop_duplicates("module").set_index("module"))
     modules = [captions[label] for label in correlations.index]
-
-    title = title_with_validation(title, is_validated=is_about_validated(table))
-    panel = Panel.of(ax, figsize, _default_figsize(modules, list(correlations)), title)
+    groups = list(correlations)
+    width = 4.2 + text_inches(modules, base_font())
+    height = max(2.2, base_font() / 45 * (len(modules) + len(groups) / 3) + 1.5)
+    panel = Panel(table, title, ax, figsize, (width, height))
     if table.empty:
-        panel.add_placeholder("no modules")
-    else:
-        _draw_differences(panel, table, correlations)
-        _draw_groups(panel, correlations)
-        _label_rows(panel, table, modules)
-        panel.add_notes([_NOTE])
-    return save_and_show(panel.ax, "module_coexpression", show, in_users_axes=panel.in_users_axes)
+        return panel.finish("module_coexpression", show, instead="no modules")
 
-
-def _default_figsize(modules: list[str], groups: list[str]) -> tuple[float, float]:
-    fontsize = base_font()
-    width = 4.2 + text_inches(modules, fontsize)
-    height = fontsize / 45 * (len(modules) + len(groups) / 3) + 1.5
-    return width, max(2.2, height)
-
-
-def _draw_differences(panel: Panel, table: pd.DataFrame, correlations: pd.DataFrame) -> None:
     ax = panel.ax
-    rows = np.arange(len(correlations))
-    lowest, highest = correlations.min(axis=1), correlations.max(axis=1)
-    ax.hlines(rows, lowest, highest, color=LIGHT_GREY, linewidth=0.8)
+    rows = np.arange(len(modules))
+    ax.hlines(rows, correlations.min(axis=1), correlations.max(axis=1), color=LIGHT_GREY, lw=0.8)
     for test in table[table["pvalue_adj"] <= SIGNIFICANT].itertuples():
         pair = [storable_name(str(name)) for name in (test.group, test.versus)]
         ends = correlations.loc[test.module].reindex(pair)
-        ax.hlines(correlations.index.get_loc(test.module), *ends, color=INK, linewidth=1.8)
-    set_number_ticks(ax.xaxis, panel.fontsize)
-    ax.set_xlabel("mean Pearson correlation", size=panel.fontsize)
-
-
-def _draw_groups(panel: Panel, correlations: pd.DataFrame) -> None:
-    rows = np.arange(len(correlations))
+        ax.hlines(correlations.index.get_loc(test.module), *ends, color=INK, lw=1.8)
     area = 0.5 * panel.fontsize**2
-    styles = zip(correlations.items(), cycle(PALETTE), cycle(_MARKERS), strict=False)
     handles = [
-        panel.ax.scatter(values, rows, s=area, color=color, marker=marker, linewidths=0, zorder=3)
-        for (_, values), color, marker in styles
+        ax.scatter(correlations[group], rows, s=area, color=color, marker=marker, lw=0, zorder=3)
+        for group, color, marker in zip(groups, cycle(PALETTE), cycle(_MARKERS), strict=False)
     ]
-    panel.add_legend(handles, panel.fit_labels(list(correlations), 0.4 * panel.width))
+    panel.add_legend(handles, panel.fit_labels(groups, 0.4 * panel.width))
 
-
-def _label_rows(panel: Panel, table: pd.DataFrame, modules: list[str]) -> None:
-    """Name each module on the left, and give its least adjusted p-value on the right."""
     pvalues = table.groupby("module", sort=False)["pvalue_adj"].min()
-    texts = ["n/a" if np.isnan(pvalue) else f"{pvalue:.2g}" for pvalue in pvalues]
-    has_several = len(table) > len(pvalues)
-    panel.label_rows(modules, texts, "least adjusted p" if has_several else "adjusted p")
+    texts = ["n/a" if np.isnan(pvalue) else format_pvalue(pvalue) for pvalue in pvalues]
+    heading = "least adjusted p" if len(table) > len(pvalues) else "adjusted p"
+    panel.label_correlations(modules, texts, heading)
+    panel.add_notes([_NOTE])
+    return panel.finish("module_coexpression", show)

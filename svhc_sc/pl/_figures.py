@@ -1,4 +1,4 @@
-"""Making and measuring a figure, and saving and showing it as scanpy's settings ask."""
+"""What all plots share: their style, their text, and saving and showing them as scanpy does."""
 
 from __future__ import annotations
 
@@ -8,6 +8,7 @@ from collections import Counter
 from collections.abc import Callable, Iterable, Iterator, Mapping, Sequence
 from contextlib import contextmanager, suppress
 from functools import lru_cache, wraps
+from math import isnan
 from pathlib import Path
 from typing import Any, NamedTuple, TypeVar, cast
 
@@ -168,6 +169,25 @@ def style_colorbar(ax: Axes, fontsize: float) -> None:
     ax.spines["outline"].set_linewidth(0.4)
 
 
+SMALLEST_PVALUE = 1e-300  # near the smallest float
+
+
+def format_pvalue(pvalue: float, name: str = "") -> str:
+    """As "0.012" or "4e−99"; or with a `name`, as "p = 0.012"."""
+    if isnan(pvalue):
+        return "not tested"
+    if pvalue < SMALLEST_PVALUE:
+        return f"{name} <\u00a01e−300".lstrip()
+    digits = 2 if pvalue >= 1e-9 else 1  # the exponent then says enough
+    number = f"{pvalue:.{digits}g}".replace("e-0", "e-").replace("-", "−")
+    return f"{name} = {number}" if name else number
+
+
+def format_correlation(correlation: float) -> str:
+    rounded = round(correlation, 2) + 0  # adding 0 turns -0.0 into 0.0
+    return "" if isnan(rounded) else f"{rounded:.2f}".replace("-", "−")
+
+
 # --- Measuring text, and making it fit: by a smaller font, by shortening, or by wrapping ---
 
 POINTS_PER_INCH = 72
@@ -254,11 +274,11 @@ def shortened(texts: Iterable[object], fontsize: float, inches: float) -> list[s
     return labels
 
 
-def split_note(text: str) -> tuple[str, str]:
-    """A caption, and the count or the mark in brackets at its end."""
+def split_caption(text: str) -> tuple[str, ...]:
+    """A cluster's label, its name or members, and the count or note in brackets at the end."""
     match = _CLUSTER_CAPTION.fullmatch(text)
     assert match is not None  # its middle group matches anything
-    return text.removesuffix(match[3]), match[3].strip()
+    return match.groups(default="")
 
 
 def _shorten(text: str, fontsize: float, inches: float, *, end_share: float) -> str:
@@ -280,10 +300,7 @@ def _shorter_forms(text: str, end_share: float) -> Iterator[str]:
 
     Of the characters that are kept between those two, `end_share` come from the end.
     """
-    match = _CLUSTER_CAPTION.fullmatch(text)
-    assert match is not None  # its middle group matches anything
-    label, body, note = match.groups(default="")
-
+    label, body, note = split_caption(text)
     body = _GO_ACCESSION.sub("", body).removesuffix(", …")
     yield label + body + note
 
@@ -361,17 +378,6 @@ cluster
 DOC_GENE_SYMBOLS = """
 gene_symbols
     A column of ``.var`` with the names to show. By default one that is headed like symbols.
-"""
-
-DOC_TABLE_KEY = """
-key
-    With an AnnData, the ``key`` of the call that made the table.
-"""
-
-DOC_HUB_SYMBOLS = """
-gene_symbols
-    With an AnnData, a column of ``.var`` with the names of the hubs, by which a module without a
-    name is labelled.
 """
 
 DOC_AXES = """

@@ -10,32 +10,15 @@ from anndata import AnnData
 from matplotlib.axes import Axes
 
 from .._adata.result.derived import MODULES
-from .._adata.result.present import is_about_validated
 from .._adata.result.slots import PALETTE
-from .._docs import with_shared_docs
-from ._clusters import title_with_validation
-from ._figures import (
-    DOC_AXES,
-    DOC_HUB_SYMBOLS,
-    DOC_SHOW,
-    DOC_TABLE_KEY,
-    FAINT_INK,
-    INK,
-    LIGHT_GREY,
-    base_font,
-    check_figsize,
-    in_own_style,
-    save_and_show,
-    set_number_ticks,
-    text_inches,
-)
-from ._tables import Panel, table_and_captions
+from ._figures import FAINT_INK, INK, LIGHT_GREY, base_font, in_own_style, text_inches
+from ._tables import Panel, table_and_captions, with_table_docs
 
 _REQUIRED_COLUMNS = ("module", "n_genes", "n_missing", "correlation", "effect", "preserved")
 
 
 @in_own_style
-@with_shared_docs(key=DOC_TABLE_KEY, gene_symbols=DOC_HUB_SYMBOLS, axes=DOC_AXES, show=DOC_SHOW)
+@with_table_docs
 def module_preservation(
     data: pd.DataFrame | AnnData,
     key: str = MODULES,
@@ -81,29 +64,13 @@ def module_preservation(
     'mean Pearson correlation'
     """
     table, captions = table_and_captions(data, key, "preservation", _REQUIRED_COLUMNS, gene_symbols)
-    figsize = check_figsize(figsize)
     modules = [captions[label] for label in table["module"]]
-
-    title = title_with_validation(title, is_validated=is_about_validated(table))
-    panel = Panel.of(ax, figsize, _default_figsize(modules), title)
+    width = 4.2 + text_inches(modules, base_font())
+    height = max(2.2, base_font() / 45 * len(modules) + 1.3)
+    panel = Panel(table, title, ax, figsize, (width, height))
     if table.empty:
-        panel.add_placeholder("no modules")
-    else:
-        _draw_correlations(panel, table)
-        _label_rows(panel, table, modules)
-        panel.add_legend(*panel.ax.get_legend_handles_labels())
-    return save_and_show(panel.ax, "module_preservation", show, in_users_axes=panel.in_users_axes)
+        return panel.finish("module_preservation", show, instead="no modules")
 
-
-def _default_figsize(modules: list[str]) -> tuple[float, float]:
-    fontsize = base_font()
-    width = 4.2 + text_inches(modules, fontsize)
-    height = fontsize / 45 * len(modules) + 1.3
-    return width, max(2.2, height)
-
-
-def _draw_correlations(panel: Panel, table: pd.DataFrame) -> None:
-    """For each module, draw a line from the random sets' correlation to a dot at the module's."""
     ax = panel.ax
     rows = np.arange(len(table))
     observed = table["correlation"].to_numpy()
@@ -122,25 +89,11 @@ def _draw_correlations(panel: Panel, table: pd.DataFrame) -> None:
     if "reference_correlation" in table and table["reference_correlation"].notna().any():
         in_reference = table["reference_correlation"].to_numpy()
         draw_points(in_reference, tested, label="reference", color=FAINT_INK, marker="x")
-    set_number_ticks(ax.xaxis, panel.fontsize)
-    ax.set_xlabel("mean Pearson correlation", size=panel.fontsize)
+    panel.add_legend(*ax.get_legend_handles_labels())
 
-
-def _label_rows(panel: Panel, table: pd.DataFrame, modules: list[str]) -> None:
-    """Name each module on the left, and say on the right how many of its genes were found."""
-    ax = panel.ax
-    n_found = table["n_genes"]
-    n_total = n_found + table["n_missing"]
-    counts = [f"{found:,}/{total:,}" for found, total in zip(n_found, n_total, strict=True)]
-    fontsize = panel.label_rows(modules, counts, "genes found")
-    for row in np.flatnonzero(table["correlation"].isna()).tolist():
-        ax.text(
-            0.03,
-            row,
-            "not tested",
-            size=fontsize,
-            va="center",
-            color=INK,
-            style="italic",
-            transform=ax.get_yaxis_transform(),  # x is a share of the width, and y a row
-        )
+    counts = [f"{row.n_genes:,}/{row.n_genes + row.n_missing:,}" for row in table.itertuples()]
+    fontsize = panel.label_correlations(modules, counts, "genes found")
+    style: dict[str, Any] = {"size": fontsize, "va": "center", "color": INK, "style": "italic"}
+    for row in rows[~tested]:
+        ax.text(0.03, row, "not tested", transform=ax.get_yaxis_transform(), **style)
+    return panel.finish("module_preservation", show)

@@ -10,7 +10,6 @@ import numpy as np
 import pandas as pd
 from anndata import AnnData
 from matplotlib.axes import Axes
-from matplotlib.figure import Figure
 from matplotlib.lines import Line2D
 
 from .._adata.columns import column, has_column, is_numeric, listing
@@ -26,6 +25,7 @@ from .._adata.result.present import caption
 from .._adata.result.slots import PALETTE
 from .._core.stats.association import without_nuisance
 from .._docs import with_shared_docs
+from . import _figures as figures
 from ._clusters import (
     caption_with_members,
     find_shown,
@@ -34,27 +34,7 @@ from ._clusters import (
     levels_in_order,
     title_with_validation,
 )
-from ._figures import (
-    AS_TYPED,
-    DOC_GENE_SYMBOLS,
-    DOC_SHOW,
-    INK,
-    LIGHT_GREY,
-    SMALLEST_FONT,
-    TITLE_SCALE,
-    bare,
-    base_font,
-    check_figsize,
-    in_own_style,
-    new_figure,
-    save_and_show,
-    set_labels,
-    set_number_ticks,
-    shortened,
-    split_note,
-    text_inches,
-    wrapped,
-)
+from ._figures import AS_TYPED, base_font, in_own_style, shortened, text_inches, wrapped
 
 _MOST_GROUPS = 50
 _MOST_HUES = 8
@@ -76,7 +56,7 @@ class _Design(NamedTuple):
 
 
 @in_own_style
-@with_shared_docs(gene_symbols=DOC_GENE_SYMBOLS, show=DOC_SHOW)
+@with_shared_docs(gene_symbols=figures.DOC_GENE_SYMBOLS, show=figures.DOC_SHOW)
 def module_profiles(
     adata: AnnData,
     key: str = MODULES,
@@ -133,10 +113,9 @@ def module_profiles(
     >>> list(axes) == [module]
     True
     """
-    figsize = check_figsize(figsize)
-    scores, captions = _scores_and_captions(
-        adata, module_key(adata, key, or_scores=True), gene_symbols
-    )
+    figsize = figures.check_figsize(figsize)
+    key = module_key(adata, key, or_scores=True)
+    scores, captions = _scores_and_captions(adata, key, gene_symbols)
     labels = _chosen_labels(scores, list(captions)[:MOST_MODULES] if modules is None else modules)
     cells = cells_of_run(adata, scores.origin.key, quiet=True)
     if groupby is None:
@@ -145,28 +124,38 @@ def module_profiles(
     adjusted, adjusted_for = _adjusted(adata, scores, cells, groupby, design)
     values = pd.DataFrame(adjusted, columns=scores.labels)
 
-    figure, axes = _make_panels(len(labels), design, figsize)
-    fontsize = base_font(figure.get_figwidth() if figsize else np.inf)
-    panel_width = figure.get_figwidth() / axes[0].get_subplotspec().get_geometry()[1]
-    titles = [_title(captions[label], fontsize, 0.8 * panel_width) for label in labels]
-    for ax, label, text in zip(axes, labels, titles, strict=True):
+    axes, n_columns = _make_panels(len(labels), design, figsize)
+    figure = axes[0].figure
+    width = figure.get_figwidth()
+    fontsize = base_font(width if figsize else np.inf)
+    for ax, label in zip(axes, labels, strict=True):
         _draw_profile(ax, values[label], design)
-        ax.set_title(text, size=fontsize, pad=2, **AS_TYPED)
+        figures.set_number_ticks(ax.yaxis, fontsize)
+        ax.locator_params(axis="y", nbins=3)
+        # A note gets a line of its own, or it would leave the hubs no room.
+        number, name, note = figures.split_caption(captions[label])
+        room = 0.8 * width / n_columns
+        lines = [*shortened([number + name], fontsize, room), wrapped(note, fontsize, room)]
+        ax.set_title("\n".join(lines).strip(), size=fontsize, pad=2, **AS_TYPED)
     longest_name = min(_LONGEST_NAME, figsize[1] / 3) if figsize else _LONGEST_NAME
-    _label_axes(axes, design, fontsize, panel_width, longest_name)
+    _name_groups(axes[-n_columns:], design, fontsize, width / n_columns, longest_name)
 
     heading = groupby + f", adjusted for {', '.join(adjusted_for)}" * bool(adjusted_for)
     if modules is None and (note := note_on_left_out(len(labels), len(scores.labels))):
-        heading += "\n" + wrapped(note, fontsize, figure.get_figwidth())
+        heading += "\n" + wrapped(note, fontsize, width)
     figure.supxlabel(heading, size=fontsize, **AS_TYPED)
     figure.supylabel("score, mean ± sd", size=fontsize)
     if hue is not None:
-        longest_hue = figsize[0] / 4 if figsize else _LONGEST_NAME
-        _add_legend(figure, design, hue, fontsize, longest_hue)
+        handles = [Line2D([], [], color=color, linewidth=2) for color in design.colors]
+        names = shortened(design.hues.categories, fontsize, width / 4 if figsize else _LONGEST_NAME)
+        style = {"loc": "outside right center", "frameon": False, "handlelength": 1}
+        legend = figure.legend(handles, names, title=hue, fontsize=fontsize, **style)
+        for text in (legend.get_title(), *legend.get_texts()):
+            text.set(size=fontsize, **AS_TYPED)
     if title := title_with_validation(title, is_validated=scores.is_validated):
-        text = wrapped(title, TITLE_SCALE * fontsize, figure.get_figwidth())
-        figure.suptitle(text, size=TITLE_SCALE * fontsize, **AS_TYPED)
-    return save_and_show(dict(zip(labels, axes, strict=True)), "module_profiles", show)
+        size = figures.TITLE_SCALE * fontsize
+        figure.suptitle(wrapped(title, size, width), size=size, **AS_TYPED)
+    return figures.save_and_show(dict(zip(labels, axes, strict=True)), "module_profiles", show)
 
 
 def _scores_and_captions(
@@ -185,12 +174,6 @@ def _scores_and_captions(
         leading = {x: caption_with_members(present, x) for x in present.members_by_centrality}
         captions = leading | captions | leading
     return scores, captions
-
-
-def _title(text: str, fontsize: float, inches: float) -> str:
-    """A mark gets a line of its own, or it would leave the hubs no room."""
-    name, note = split_note(text)
-    return f"{shortened([name], fontsize, inches)[0]}\n{wrapped(note, fontsize, inches)}".strip()
 
 
 def _chosen_labels(scores: Scores, modules: str | Sequence[str]) -> list[str]:
@@ -267,30 +250,26 @@ def _used_levels(levels: pd.Categorical, name: str, most: int) -> pd.Categorical
 
 def _make_panels(
     n_panels: int, design: _Design, figsize: tuple[float, float] | None
-) -> tuple[Figure, list[Any]]:
+) -> tuple[list[Any], int]:
+    """The axes of a new figure, and the number of its columns."""
     width, height = _PANEL_INCHES
     width = max(width, 0.14 * len(design.x))
-    if figsize is None:
-        n_columns = min(n_panels, max(3, round(np.sqrt(n_panels))))
-    else:  # as near to the usual shape as fits
+    n_columns = max(3, round(np.sqrt(n_panels)))
+    if figsize is not None:  # as near to the usual shape as fits
         n_columns = round(np.sqrt(n_panels * figsize[0] / figsize[1] * height / width))
-        n_columns = int(
-            np.clip(n_columns, 1, min(n_panels, max(1, figsize[0] // _NARROWEST_PANEL)))
-        )
+        n_columns = max(1, min(n_columns, int(figsize[0] // _NARROWEST_PANEL)))
+    n_columns = min(n_columns, n_panels)
     n_rows = -(-n_panels // n_columns)
-    groups, hues = (
-        min(_LONGEST_NAME, text_inches(map(str, levels.categories), base_font()))
-        for levels in (design.groups, design.hues)
-    )
-    figure = new_figure(figsize or (n_columns * width + hues + 0.7, n_rows * height + groups + 0.6))
-    axes = figure.subplots(n_rows, n_columns, squeeze=False).ravel().tolist()
-    for unused in axes[n_panels:]:
-        unused.remove()
-    return figure, axes[:n_panels]
+    groups = min(_LONGEST_NAME, text_inches(map(str, design.groups.categories), base_font()))
+    hues = min(_LONGEST_NAME, text_inches(map(str, design.hues.categories), base_font()))
+    default_figsize = n_columns * width + hues + 0.7, n_rows * height + groups + 0.6
+    figure = figures.new_figure(figsize or default_figsize)
+    grid = figure.add_gridspec(n_rows, n_columns)
+    return [figure.add_subplot(grid[index]) for index in range(n_panels)], n_columns
 
 
 def _draw_profile(ax: Axes, scores: pd.Series, design: _Design) -> None:
-    bare(ax, frame=True).axhline(0, color=LIGHT_GREY, linewidth=0.5)
+    figures.bare(ax, frame=True).axhline(0, color=figures.LIGHT_GREY, linewidth=0.5)
     n_hues = len(design.colors)
     step = np.diff(design.x).min(initial=np.ptp(design.x) or 1)
     for hue, color in enumerate(design.colors):
@@ -299,54 +278,33 @@ def _draw_profile(ax: Axes, scores: pd.Series, design: _Design) -> None:
         x = design.x[design.groups.codes[is_drawn]] + offset
         by_group = scores[is_drawn].groupby(x)
         mean = by_group.mean()
-        spread = by_group.std().fillna(0)
+        sd = by_group.std().fillna(0)
         if design.has_order:
-            ax.fill_between(mean.index, mean - spread, mean + spread, color=color, alpha=0.2, lw=0)
+            ax.fill_between(mean.index, mean - sd, mean + sd, color=color, alpha=0.2, lw=0)
             ax.plot(mean.index, mean, color=color, linewidth=1.2)
         else:
-            ax.errorbar(mean.index, mean, spread, fmt="o", color=color, markersize=3, linewidth=1)
+            ax.errorbar(mean.index, mean, sd, fmt="o", color=color, markersize=3, linewidth=1)
         if len(scores) <= _MOST_DOTS:
-            dots = color if design.has_order else INK
+            dots = color if design.has_order else figures.INK
             ax.scatter(x, scores[is_drawn], s=3, color=dots, alpha=0.6, linewidths=0, zorder=3)
     ax.set_xlim(design.x[0] - step / 2, design.x[-1] + step / 2)
 
 
-def _label_axes(
+def _name_groups(
     axes: list[Any], design: _Design, fontsize: float, panel_width: float, longest_name: float
 ) -> None:
-    """Name the groups beneath the lowest panel of each column."""
+    """Label the x axis of these panels, which are the lowest of their columns."""
     names = [f"{x:g}" if isinstance(x, float) else str(x) for x in design.groups.categories]
-    is_evenly_spaced = np.array_equal(design.x, np.arange(len(names)))
     room = 0.75 * panel_width / len(names)
     rotation = 0 if text_inches(names, fontsize) <= room else 90
-    name_font = float(np.clip(65 * room, SMALLEST_FONT, fontsize)) if rotation else fontsize
+    name_font = fontsize
     if rotation:
+        name_font = figures.fitting_font(1, room, fontsize) or figures.SMALLEST_FONT
         names = shortened(names, name_font, longest_name)
-    n_columns = axes[0].get_subplotspec().get_geometry()[1]
     for ax in axes:
-        set_number_ticks(ax.yaxis, fontsize)
-        ax.locator_params(axis="y", nbins=3)
-    for ax in axes[-n_columns:]:
-        if is_evenly_spaced:
-            set_labels(ax.xaxis, design.x, names, name_font, rotation=rotation)
+        if np.array_equal(design.x, np.arange(len(names))):
+            figures.set_labels(ax.xaxis, design.x, names, name_font, rotation=rotation)
         else:
-            set_number_ticks(ax.xaxis, fontsize)
+            figures.set_number_ticks(ax.xaxis, fontsize)
         for label in ax.get_xticklabels():  # those of a higher row hang into an empty place
             label.set_in_layout(ax.get_subplotspec().is_last_row())
-
-
-def _add_legend(figure: Figure, design: _Design, hue: str, fontsize: float, inches: float) -> None:
-    handles = [Line2D([], [], color=color, linewidth=2) for color in design.colors]
-    names = shortened(design.hues.categories, fontsize, inches)
-    legend = figure.legend(
-        handles,
-        names,
-        title=hue,
-        loc="outside right center",
-        frameon=False,
-        fontsize=fontsize,
-        title_fontsize=fontsize,
-        handlelength=1,
-    )
-    for text in (legend.get_title(), *legend.get_texts()):
-        text.set(**AS_TYPED)
