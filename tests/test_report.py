@@ -1,5 +1,6 @@
 """The HTML report: what it holds, and how it behaves in a browser."""
 
+import errno
 import json
 import os
 import re
@@ -7,6 +8,7 @@ import shutil
 import subprocess
 from html import unescape
 from html.parser import HTMLParser
+from pathlib import Path
 
 import anndata
 import numpy as np
@@ -151,6 +153,29 @@ def test_a_population_of_one_donor_is_marked_without_the_name(tmp_path, heading)
 def test_it_refuses_to_replace_another_kind_of_file(result, tmp_path):
     with pytest.raises(ValueError, match="must end in .html"):
         sv.report(result, tmp_path / "data.h5ad")
+    (tmp_path / "folder.html").mkdir()
+    with pytest.raises(ValueError, match="Name a file"):
+        sv.report(result, tmp_path / "folder.html")
+
+
+@pytest.mark.usefixtures("blank_images")
+def test_a_failure_leaves_the_earlier_report(result, tmp_path, monkeypatch):
+    path = tmp_path / "r.html"
+    path.write_text("earlier")
+    path.chmod(0o600)
+    mode = path.stat().st_mode
+
+    def fill_the_disk(file, text, **_):
+        file.write_bytes(text[:100].encode())
+        raise OSError(errno.ENOSPC, "No space left on device")
+
+    with monkeypatch.context() as patch:
+        patch.setattr(Path, "write_text", fill_the_disk)
+        with pytest.raises(OSError, match="No space left.*r.html"):
+            sv.report(result, path)
+    assert (list(tmp_path.iterdir()), path.read_text()) == ([path], "earlier")
+    sv.report(result, path)
+    assert (Page(path).count("h1"), path.stat().st_mode) == (1, mode)
 
 
 def test_20000_genes_fit_in_a_mail(tmp_path):

@@ -37,7 +37,6 @@ from .._adata.result import derived, slots
 from .._adata.result.derived import SIGNIFICANT, significant
 from .._adata.result.present import (
     NOT_VALIDATED_IN_FULL,
-    PresentElements,
     caption,
     doubts,
     find_present,
@@ -66,8 +65,8 @@ _JINJA = Environment(
     trim_blocks=True,
     lstrip_blocks=True,
 )
-_JINJA.globals.update(MOST_MODULES=MOST_MODULES, SIGNIFICANT=SIGNIFICANT)
-_JINJA.filters.update(listing=listing, first_few=first_few, option=option, number="{:,}".format)
+_JINJA.globals.update(MOST_MODULES=MOST_MODULES, SIGNIFICANT=SIGNIFICANT, option=option)
+_JINJA.filters.update(listing=listing, first_few=first_few, number="{:,}".format)
 _JINJA.policies["json.dumps_kwargs"] = {"separators": (",", ":"), "ensure_ascii": False}
 
 
@@ -82,24 +81,20 @@ def write_page(
 ) -> None:
     for name in annotate or ():
         column(adata, "obs", name, "annotate")  # a figure would only say that it was not drawn
-    gene_symbols = symbols_to_show(adata, gene_symbols)
     shown, numbered = with_levels_numbered(adata, annotate or ())
-    found = find_present(shown, key, gene_symbols)
-    result = found.result
-    shares = None if result.membership is None else ranking.explained_shares(adata, found)
     script = files(__package__).joinpath("search.js").read_text("utf-8")
-
     with in_words_of(shown):
-        subject = Subject(shown, ranking.ranked(adata, found, shares), gene_symbols, annotate)
+        subject = Subject(adata, shown, key, symbols_to_show(adata, gene_symbols), annotate)
+        result = subject.result
         if result.is_populations:
             parts = _population_parts(subject, _origin_marks(adata, key, donor_key))
         else:
-            parts = _cluster_parts(subject, shares)
-        parts["steps"] = [*slots.entries(shown, "steps"), *result.reading, *parts["steps"]]
+            parts = _cluster_parts(subject)
         page = _JINJA.get_template("template.html").render(
             parts,
             subject=subject,
-            title=title or _default_title(subject),
+            title=title or parts["title"],
+            history=slots.entries(shown, "steps"),
             numbered=numbered,
             options=[(name, _format_option(x)) for name, x in sorted(result.params.items())],
             warnings=_warnings(shown, result.key),
@@ -133,15 +128,20 @@ class Subject:
     def __init__(
         self,
         adata: AnnData,
-        present: PresentElements,
+        shown: AnnData,
+        key: str,
         gene_symbols: str | None,
         annotate: Sequence[str] | None,
     ) -> None:
-        self.adata = adata
-        self.present = present
+        found = find_present(shown, key, gene_symbols)
+        self.result = result = found.result
+        self.has_modules = result.membership is not None
+        # Of the modules' scores, that batch, donor and depth explain.
+        self.shares = ranking.explained_shares(adata, found) if self.has_modules else None
+        self.present = present = ranking.ranked(adata, found, self.shares)
+        self.adata = adata = shown  # from here on, without what may name people
         self.gene_symbols = gene_symbols
         self.annotate = annotate  # the heatmaps' strips; None has them chosen
-        self.result = result = present.result
         self.key = result.key
         self.colors = current_cluster_colors(adata, present)
         # The HTML id of each flat cluster's section, by label, in the order of the page.
@@ -150,7 +150,6 @@ class Subject:
         self.traits = derived.own_table(adata, result.key, "traits")
         self.changes = derived.own_table(adata, result.key, "coexpression")
 
-        self.has_modules = result.membership is not None
         self.cluster_noun = "module" if self.has_modules else "cluster"
         if result.is_populations:
             self.cluster_noun = "population"
@@ -166,18 +165,11 @@ class Subject:
         text = self.present.marked(label, self.caption(label))
         return Markup('<i style="background:{}"></i>{}').format(self.colors[label], text)
 
-    def link(self, label: str) -> Markup:
-        return Markup('<a href="#{}">{}</a>').format(self.anchors[label], self.with_swatch(label))
-
-
-def _default_title(subject: Subject) -> str:
-    if subject.result.is_populations:
-        return "Populations"
-    if not subject.result.is_validated:
-        return "Gene modules, not validated"
-    if subject.result.unvalidated:
-        return "Clusters"
-    return "Gene modules" if subject.has_modules else "Validated clusters"
+    def links(self, labels: Sequence[str]) -> pd.DataFrame:
+        """The overview's first column. Its type is object, since pandas' strings are no Markup."""
+        link = Markup('<a href="#{}">{}</a>')
+        links = [link.format(self.anchors[label], self.with_swatch(label)) for label in labels]
+        return pd.DataFrame({self.cluster_noun.capitalize(): links}, labels, dtype=object)
 
 
 def _format_option(value: object) -> str:
@@ -212,37 +204,34 @@ _ADJUSTMENT_PHRASES = {  # each is followed by the columns that the option names
 }
 
 
-def _cluster_parts(subject: Subject, shares: pd.DataFrame | None) -> dict[str, Any]:
+def _cluster_parts(subject: Subject) -> dict[str, Any]:
+    result = subject.result
+    clusters = subject.present.members_by_centrality
+    status = "validated" if result.is_validated else "proposed"
+    noun = subject.cluster_noun if result.unvalidated else f"{status} {subject.cluster_noun}"
+    title = "Gene modules" if subject.has_modules else f"{noun}s".capitalize()
     parts: dict[str, Any] = {
-        "headline": " ".join([_headline(subject), *doubts(subject.result)]),
+        "title": title if result.is_validated else f"{title}, not validated",
+        "headline": [f"No {subject.cluster_noun} was {status}.", *doubts(result)],
         "steps": [*_clustering_steps(subject), _testing_step(subject), *_derived_steps(subject)],
     }
-    if not subject.anchors:
+    if not clusters:
         return parts
-    n_best = int(np.clip(_MOST_ROWS_IN_ALL // len(subject.anchors), 1, _MOST_ROWS_PER_CLUSTER))
+
+    hold = f"{len(clusters):,} {noun}s hold" if len(clusters) > 1 else f"1 {noun} holds"
+    share = f"{sum(map(len, clusters.values())):,} of the {len(subject.present.leaves):,}"
+    parts["headline"][0] = f"{hold} {share} {subject.element_noun}s that were clustered."
+    if not result.is_validated:
+        parts["headline"].insert(1, NOT_VALIDATED_IN_FULL)
+    n_best = int(np.clip(_MOST_ROWS_IN_ALL // len(clusters), 1, _MOST_ROWS_PER_CLUSTER))
     # One row more than is shown tells that there are others.
     return parts | {
-        "overview": _overview(subject, shares),
+        "overview": _overview(subject),
         "sheet": _sheet_tables(subject) if subject.element_noun == "sample" else [],
         "n_best": n_best,
         "terms": None if subject.terms is None else _term_rows(subject.terms, n_best + 1),
         "traits": None if subject.traits is None else _trait_rows(subject.traits, n_best + 1),
     }
-
-
-def _headline(subject: Subject) -> str:
-    clusters = subject.present.members_by_centrality
-    status = "validated" if subject.result.is_validated else "proposed"
-    noun = subject.cluster_noun
-    if not clusters:
-        return f"No {noun} was {status}."
-    if not subject.result.unvalidated:
-        noun = f"{status} {noun}"
-    hold = f"{noun} holds" if len(clusters) == 1 else f"{noun}s hold"
-    n_members = sum(map(len, clusters.values()))
-    elements = f"{len(subject.present.leaves):,} {subject.element_noun}s"
-    headline = f"{len(clusters):,} {hold} {n_members:,} of the {elements} that were clustered."
-    return headline if subject.result.is_validated else f"{headline} {NOT_VALIDATED_IN_FULL}"
 
 
 def _clustering_steps(subject: Subject) -> Iterator[str]:
@@ -301,14 +290,13 @@ def _derived_steps(subject: Subject) -> Iterator[str]:
         yield f"Tested {sets} by Fisher's exact test, with {genes} genes as the background."
 
 
-def _overview(subject: Subject, shares: pd.DataFrame | None) -> pd.DataFrame:
+def _overview(subject: Subject) -> pd.DataFrame:
     """A row for each flat cluster: what it is, and then how far it can be trusted."""
     present = subject.present
     result = subject.result
     labels = list(subject.anchors)
     members = present.members_by_centrality.values()
-    table = pd.DataFrame(index=labels)
-    table[subject.cluster_noun.capitalize()] = _links(subject, labels)
+    table = subject.links(labels)
     table[f"{subject.element_noun.capitalize()}s"] = [len(places) for places in members]
     leading = [", ".join(present.leading(label, _NAMES_IN_OVERVIEW)) for label in labels]
     table["Hubs" if subject.has_modules else "Closest members"] = leading
@@ -325,15 +313,10 @@ def _overview(subject: Subject, shares: pd.DataFrame | None) -> pd.DataFrame:
         table["Validated"] = np.where(clades["validated"], "yes", "no")
     if result.support is not None:
         table["Mean support"] = [percent(result.support[present.leaves[x]].mean()) for x in members]
-    for source in ("batch", "donor", "depth"):
-        if shares is not None and shares.loc[labels, f"{source}_share"].notna().any():
-            table[source.capitalize()] = shares[f"{source}_share"].dropna().map(percent)
-    return table.fillna("")
-
-
-def _links(subject: Subject, labels: Sequence[str]) -> pd.Series:
-    """As objects, since pandas' own strings would forget that they are markup."""
-    return pd.Series([subject.link(label) for label in labels], labels, dtype=object)
+    if subject.shares is not None:
+        for source in ("batch", "donor", "depth"):
+            table[source.capitalize()] = subject.shares[f"{source}_share"].dropna().map(percent)
+    return table.dropna(axis=1, how="all").fillna("")
 
 
 def _findings(subject: Subject) -> Iterator[tuple[str, dict[str, str]]]:
@@ -418,7 +401,8 @@ def _population_parts(subject: Subject, marks: dict[str, list[str]]) -> dict[str
     )
     table = table[table.index.isin(subject.anchors)]
     return {
-        "headline": _population_headline(subject),
+        "title": "Populations",
+        "headline": [_population_headline(subject)],
         "steps": _population_steps(subject),
         "overview": _population_overview(subject, table, marks),
         "boundaries": list(_boundary_rows(subject)),
@@ -491,7 +475,7 @@ def _population_overview(
     subject: Subject, table: pd.DataFrame, marks: dict[str, list[str]]
 ) -> pd.DataFrame:
     labels = list(table.index)
-    shown = _links(subject, labels).to_frame("Population")
+    shown = subject.links(labels)
     shown["Size"] = table["size"].map("{:,}".format)
     if marks:
         bold = [Markup("<b>{}</b>").format(", ".join(marks[label])) for label in labels]
@@ -599,16 +583,13 @@ class _Plot(NamedTuple):
 
 def _figures(subject: Subject) -> list[dict[str, Any]]:
     """Draw the plots, without their being shown in a notebook or saved by scanpy."""
-    if subject.result.is_populations:
-        plots = list(_population_plots(subject))
-    else:
-        plots = [*_tree_plots(subject), *_module_plots(subject)]
+    plots = _population_plots if subject.result.is_populations else _tree_plots
     users_figures = set(plt.get_fignums())
     autosave = settings.autosave
     settings.autosave = False
     try:
         with plt.ioff():
-            return list(filter(None, map(_embed, plots)))
+            return list(filter(None, map(_embed, [*plots(subject), *_module_plots(subject)])))
     finally:
         settings.autosave = autosave
         for number in set(plt.get_fignums()) - users_figures:
@@ -671,14 +652,14 @@ def _module_plots(subject: Subject) -> Iterator[_Plot]:
     if (changes := subject.changes) is not None:
         # A module that holds together in one group only is what this figure is for.
         shown, note = _leading_rows(subject, changes, significant(changes)["module"].tolist())
-        draw = partial(pl.module_coexpression, shown)
-        yield _Plot("How tightly the modules hold together in each group", draw, note=note)
+        heading = "How tightly the modules hold together in each group"
+        yield _Plot(heading, partial(pl.module_coexpression, shown), note=note)
     enriched = set() if subject.terms is None else set(significant(subject.terms)["module"])
     if enriched:
         first = [label for label in subject.anchors if label in enriched]
         shown, note = _leading_rows(subject, subject.terms, first)
-        draw = partial(pl.module_enrichment, shown, n_terms=_TERMS_PER_MODULE)
-        yield _Plot("Enriched terms", draw, note=note)
+        dots = partial(pl.module_enrichment, shown, n_terms=_TERMS_PER_MODULE)
+        yield _Plot("Enriched terms", dots, note=note)
 
 
 def _leading_rows(

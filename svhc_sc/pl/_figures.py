@@ -265,13 +265,9 @@ def shortened(texts: Iterable[object], fontsize: float, inches: float) -> list[s
     originals = [str(text) for text in texts]
     without_end = {text: _shorten(text, fontsize, inches, end_share=0) for text in originals}
     n_alike = Counter(without_end.values())
-    labels = []
-    for text in originals:
-        label = without_end[text]
-        if n_alike[label] > 1:
-            label = _shorten(text, fontsize, inches, end_share=0.5)
-        labels.append(label)
-    return labels
+    alike = [text for text in originals if n_alike[without_end[text]] > 1]
+    labels = without_end | {text: _shorten(text, fontsize, inches, end_share=0.5) for text in alike}
+    return [labels[text] for text in originals]
 
 
 def split_caption(text: str) -> tuple[str, ...]:

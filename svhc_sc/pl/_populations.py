@@ -28,10 +28,10 @@ from . import _figures as figures
 from ._clusters import current_cluster_colors
 from ._figures import AS_TYPED, FAINT_INK, INK, SMALLEST_FONT, line_inches, shortened, text_inches
 
-_MOST_PANELS = 18  # three by six fill a page
-_MOST_COLUMNS = 3
+_MOST_COLUMNS, _MOST_ROWS = 3, 6  # of panels, which then fill a page
 _MOST_NAMED = 100  # leaves up to which the default figure grows, so that their names can be read
 _MOST_POINTS = 100  # more cells are drawn as a histogram
+_FEWEST_BINS, _MOST_BINS = 24, 50
 _LEAST_COLOR_DISTANCE = 0.2  # in RGB; of two sides with nearer colours, one is tinted
 _BRIDGE_COLOR = "#0a58ca"
 _CENTRED: dict[str, Any] = {"va": "center_baseline", **AS_TYPED}
@@ -41,7 +41,7 @@ _PANEL_WIDTH = 12.5
 _PANEL_HEIGHT = 9.5
 _POINTS_PANEL_HEIGHT = 8  # if no panel has a histogram
 _SMALLEST_PANEL = (10.5, 7)
-_PANEL_LABELS = (2.5, 5.3)
+_PANEL_LABELS = (2.5, 5.2)
 _LONGEST_LABEL = 12
 _POPULATION_GAP = 0.5
 _LARGEST_LEAF_HEIGHT = 3
@@ -120,7 +120,7 @@ def populations(
     """
     figsize = figures.check_figsize(figsize)
     evidence = _Evidence(adata, population_key(adata, key), cluster)
-    sizes = _fitted_sizes(evidence, figsize, title) if figsize else _default_sizes(evidence)
+    sizes = _sizes(evidence, figsize, title)
     title, notes, text_height = _texts(evidence, title, sizes.n_panels, sizes.width, sizes.fontsize)
     figure = figures.new_figure(figsize or (sizes.width, sizes.height + text_height))
     if title:
@@ -139,18 +139,15 @@ def populations(
     grid = figure.add_gridspec(
         2, 2, width_ratios=[sizes.tree_width, width], height_ratios=[height, sizes.height - height]
     )
-    # The bars' axes have no width of their own: the bars and their captions stand beside them.
-    tree_grid = grid[:, 0].subgridspec(1, 2, width_ratios=[1, 1e-3], wspace=0)
-    tree_ax, bars_ax = (figures.bare(figure.add_subplot(cell)) for cell in tree_grid)
-    _draw_tree(tree_ax, bars_ax, evidence, sizes, lettered)
-
-    axes = {"tree_ax": tree_ax}
-    panel_grid = grid[0, 1].subgridspec(n_rows, sizes.n_columns)
+    tree_grid = grid[:, 0].subgridspec(1, 1)  # nested, so that its labels count towards its width
+    axes = {"tree_ax": figures.bare(figure.add_subplot(tree_grid[0], facecolor="none"))}
+    _draw_tree(axes["tree_ax"], evidence, sizes, lettered)
+    panel_grid = grid[0, 1].subgridspec(n_rows, sizes.n_columns, wspace=0.06, hspace=0.08)
     panel_size = np.array([width / sizes.n_columns, height / n_rows])
     for index, (letter, boundary) in enumerate(lettered.items()):
         ax = axes[f"boundary_ax:{letter}"] = figures.bare(figure.add_subplot(panel_grid[index]))
         _draw_panel(ax, letter, boundary, evidence.sides(boundary), sizes.fontsize, panel_size)
-    figures.lay_out_now(tree_ax)
+    figures.lay_out_now(axes["tree_ax"])
     figure.set_layout_engine(None)  # or each drawing would lay it out again
     return figures.save_and_show(axes, "populations", show)
 
@@ -263,15 +260,24 @@ class _Sizes(NamedTuple):
     n_panels: int
 
 
-def _default_sizes(evidence: _Evidence) -> _Sizes:
-    """Grow with the tree's labels and the panels."""
-    fontsize = figures.base_font()
+def _sizes(evidence: _Evidence, figsize: tuple[float, float] | None, title: str | None) -> _Sizes:
+    """Have as many panels as can be read in `figsize`, or else grow with them and the tree."""
+    fontsize = figures.base_font(figsize[0] if figsize else np.inf)
     line = line_inches(fontsize)
-    n_leaves = len(evidence.leaf_names)
-    n_populations = len(evidence.populations)
-    n_panels = min(len(evidence.boundaries), _MOST_PANELS)
+    n_panels = min(len(evidence.boundaries), _MOST_COLUMNS * _MOST_ROWS)
+    if figsize is not None:
+        width, height = figsize
+        tree_width = (0.4 if n_panels else 0.8) * width
+        *_, text_height = _texts(evidence, title, 1, width, fontsize)  # with the note on the rest
+        height = max(height / 4, height - text_height)
+        n_across, n_down = np.divide([width - tree_width, height], _SMALLEST_PANEL) // line
+        n_columns = max(1, min(n_panels, int(n_across)))
+        n_panels = min(n_panels, max(1, n_columns * int(n_down)))
+        return _Sizes(fontsize, width, height, tree_width, 0.14 * width, n_columns, n_panels)
 
     # The tree's size, in line heights. Crowded labels get a smaller font.
+    n_leaves = len(evidence.leaf_names)
+    n_populations = len(evidence.populations)
     width = min(9 + 0.2 * n_populations, 24)
     width += min(text_inches(evidence.populations.values(), fontsize) / line, _LONGEST_LABEL)
     height = (1.5 if n_populations <= _MOST_NAMED / 2 else 0.85) * (n_populations + 2)
@@ -279,29 +285,12 @@ def _default_sizes(evidence: _Evidence) -> _Sizes:
         width += min(text_inches(evidence.leaf_names, 0.8 * fontsize) / line, _LONGEST_LABEL)
         leaf_height = 0.8 if n_leaves <= _MOST_NAMED / 2 else 0.6
         height = max(height, leaf_height * n_leaves + _POPULATION_GAP * n_populations + 1)
-
-    n_beside_tree = max(1, int(height / evidence.panel_height))
+    n_beside_tree = min(_MOST_ROWS, max(1, int(height / evidence.panel_height)))
     n_columns = max(1, min(_MOST_COLUMNS, ceil(sqrt(n_panels)), ceil(n_panels / n_beside_tree)))
-    if n_panels < len(evidence.boundaries):
-        n_columns = _MOST_COLUMNS
     height = max(height, evidence.panel_height * ceil(n_panels / n_columns))
     panels = max(1.4, n_columns) * _PANEL_WIDTH  # a lone one is wider, which gives the notes room
-    lengths = line * np.array([width + panels + 1, height, width, _LONGEST_LABEL])
-    return _Sizes(fontsize, *lengths, n_columns, n_panels)
-
-
-def _fitted_sizes(evidence: _Evidence, figsize: tuple[float, float], title: str | None) -> _Sizes:
-    """Have as many panels as can be read."""
-    width, height = figsize
-    fontsize = figures.base_font(width)
-    n_panels = min(len(evidence.boundaries), _MOST_PANELS)
-    tree_width = (0.4 if n_panels else 0.8) * width
-    *_, text_height = _texts(evidence, title, 1, width, fontsize)  # which says what is left out
-    height = max(height / 4, height - text_height)
-    panel_width, panel_height = line_inches(fontsize) * np.array(_SMALLEST_PANEL)
-    n_columns = max(1, min(n_panels, int((width - tree_width) / panel_width)))
-    n_panels = min(n_panels, max(1, n_columns * int(height / panel_height)))
-    return _Sizes(fontsize, width, height, tree_width, 0.14 * width, n_columns, n_panels)
+    width, height, tree_width = line * np.array([width + panels + 1, height, width])
+    return _Sizes(fontsize, width, height, tree_width, line * _LONGEST_LABEL, n_columns, n_panels)
 
 
 def _texts(
@@ -344,9 +333,7 @@ def _notes(evidence: _Evidence, n_panels: int) -> list[str]:
 # --- The tree ---
 
 
-def _draw_tree(
-    ax: Axes, bars_ax: Axes, evidence: _Evidence, sizes: _Sizes, lettered: dict[str, Boundary]
-) -> None:
+def _draw_tree(ax: Axes, evidence: _Evidence, sizes: _Sizes, lettered: dict[str, Boundary]) -> None:
     """Draw the branches and the leaves' names, and then each population's bar and caption."""
     fontsize = sizes.fontsize
     line = line_inches(fontsize)
@@ -362,44 +349,42 @@ def _draw_tree(
     leaf_height = min((room - n_populations * gap) / n_leaves, _LARGEST_LEAF_HEIGHT * line)
     n_gaps = np.searchsorted(spans[list(evidence.populations), 1], range(n_leaves), side="right")
     leaf_y = leaf_height * (np.arange(n_leaves) + 0.5) + gap * (n_gaps + 0.5)
-    for each in (ax, bars_ax):
-        each.set(xlim=(0, 1), ylim=(room, -line), facecolor="none")
+    ax.set(xlim=(0, 1), ylim=(room, -line))
+
+    def beside(lines: float) -> dict[str, Any]:
+        return {"transform": _offset(ax, ax.transData, fontsize, x=lines), "clip_on": False}
+
+    heading = "population (n)"
+    bar = 0.7  # line heights from the leaves
+    if leaf_font:
+        names = shortened(evidence.leaf_names, leaf_font, sizes.longest_label)
+        for name, y in zip(names, leaf_y, strict=True):
+            ax.text(1, y, name, size=leaf_font, **beside(0.25), **_CENTRED)
+        bar += 0.25 + text_inches(names, leaf_font) / line
+        if groupby := evidence.result.params.get("groupby"):
+            (groupby,) = shortened([groupby], fontsize, sizes.tree_width - 8 * line)
+            heading = f"{groupby} | {heading}"
+    font = figures.fitting_font(n_populations, sizes.height, fontsize)
+    if font is None:
+        warn(f"{n_populations} labels may overlap. Pass a taller `figsize`, or `cluster`.")
+    captions = shortened(evidence.populations.values(), fontsize, sizes.longest_label)
+    overhang = max(leaf_height / 2, line / 5)
+    for clade, text in zip(evidence.populations, captions, strict=True):
+        ends = leaf_y[spans[clade] - (0, 1)] + (-overhang, overhang)
+        ax.vlines(1, *ends, color=evidence.colors[clade], lw=0.6 * fontsize, **beside(bar))
+        ax.text(1, ends.mean(), text, size=font or SMALLEST_FONT, **beside(bar + 0.5), **_CENTRED)
+    at_end = beside(bar + text_inches(captions, fontsize) / line)
+    ax.text(1, -line / 2, heading, size=fontsize, ha="right", c=FAINT_INK, **at_end, **_CENTRED)
 
     xy = _draw_branches(ax, evidence, leaf_y, leaf_height)
     letters = {boundary.clade: letter for letter, boundary in lettered.items()}
     on_stem = (0.08, xy[evidence.root][1])  # for the boundary that sets the root apart
-    beside = _offset(bars_ax, bars_ax.transData, fontsize, x=-0.4)
     for boundary in evidence.boundaries:
         letter = letters.get(boundary.clade, "")
         _draw_badge(ax, xy.get(boundary.clade, on_stem), letter, boundary, fontsize, ax.transData)
         if boundary.verdict == BRIDGED and boundary.clade in xy:
             ends = leaf_y[spans[boundary.clade] - (0, 1)]
-            bars_ax.plot([0, 0], ends, c=_BRIDGE_COLOR, lw=0.8, transform=beside, clip_on=False)
-    heading = "population (n)"
-    if leaf_font:
-        names = shortened(evidence.leaf_names, leaf_font, sizes.longest_label)
-        beside = _offset(ax, ax.transData, fontsize, x=0.25)
-        for name, y in zip(names, leaf_y, strict=True):
-            ax.text(1, y, name, size=leaf_font, transform=beside, **_CENTRED)
-        if groupby := evidence.result.params.get("groupby"):
-            heading = (
-                f"{shortened([groupby], fontsize, sizes.tree_width - 8 * line)[0]} | {heading}"
-            )
-
-    caption_font = figures.fitting_font(n_populations, sizes.height, fontsize)
-    if caption_font is None:
-        warn(f"{n_populations} labels may overlap. Pass a taller `figsize`, or `cluster`.")
-    captions = shortened(evidence.populations.values(), fontsize, sizes.longest_label)
-    overhang = max(leaf_height / 2, line / 5)
-    beside = _offset(bars_ax, bars_ax.transData, fontsize, x=0.5)
-    for clade, text in zip(evidence.populations, captions, strict=True):
-        ends = leaf_y[spans[clade] - (0, 1)] + (-overhang, overhang)
-        bars_ax.vlines(0, *ends, color=evidence.colors[clade], lw=0.6 * fontsize, clip_on=False)
-        size = caption_font or SMALLEST_FONT
-        bars_ax.text(0, ends.mean(), text, size=size, transform=beside, **_CENTRED)
-    beside = _offset(bars_ax, beside, fontsize, x=text_inches(captions, fontsize) / line - 0.3)
-    style = {"size": fontsize, "ha": "right", "c": FAINT_INK, "in_layout": False, **_CENTRED}
-    bars_ax.text(0, -line / 2, heading, transform=beside, **style)
+            ax.plot([1, 1], ends, color=_BRIDGE_COLOR, lw=0.8, **beside(bar - 0.45))
 
 
 def _draw_branches(
@@ -422,7 +407,7 @@ def _draw_branches(
         y[clade] = sum(y[child] for child in below) / 2 if below else leaf_y[place]
         children.setdefault(parent[clade], []).append(clade)
 
-    root_x = 0.07 if len(leaf_y) == len(evidence.result.names) else 0.3
+    root_x = 0.07 if len(leaf_y) == len(evidence.result.names) else 0.38
     population_x = 0.7 if len(leaf_y) > len(evidence.populations) else 1
     if len(evidence.populations) == 1:
         population_x = root_x
@@ -465,8 +450,8 @@ def _draw_badge(
     diameter = fontsize * (1.35 if letter else 0.55)
     ax.plot(*xy, marker, ms=diameter, mfc=fill, mec=ink, mew=0.6, **style)
     if letter:
-        size = max(SMALLEST_FONT, 0.85 * fontsize)
-        ax.text(*xy, letter, c=color, size=size, weight="bold", ha="center", **_CENTRED, **style)
+        style.update(size=max(SMALLEST_FONT, 0.85 * fontsize), weight="bold", ha="center")
+        ax.text(xy[0], xy[1], letter, color=color, **_CENTRED, **style)
 
 
 # --- The panels ---
@@ -477,10 +462,21 @@ def _draw_panel(
 ) -> None:
     """Draw both sides, with the verdict above, and each side's name and size beneath its end."""
     line = line_inches(fontsize)
-    width, height = np.maximum(line, size - line * np.array(_PANEL_LABELS))
+    inches = np.maximum(line, size - line * np.array(_PANEL_LABELS))
     ax.spines["bottom"].set_visible(True)
-    if _has_points(boundary):
-        _draw_points(ax, sides, fontsize, width, height)
+    positions = np.concatenate([side.positions for side in sides])
+    margin = 0.04 * np.ptp(positions) or 1.0
+    limits = ax.set_xlim(positions.min() - margin, positions.max() + margin)
+    if _has_points(boundary):  # they are stacked, in bins as wide as a point
+        diameter = fontsize * (0.55 if len(positions) <= 30 else 0.4)  # a few can be larger
+        n_across, n_down = figures.POINTS_PER_INCH * inches / diameter
+        edges = np.linspace(*limits, max(_FEWEST_BINS, int(n_across)) + 1)
+        bins = np.digitize(positions, edges) - 1
+        rows = pd.Series(bins).groupby(bins).cumcount().to_numpy()
+        colors = [side.color for side in sides for _ in side.positions]
+        centres = (edges[bins] + edges[bins + 1]) / 2
+        ax.scatter(centres, rows, s=diameter**2, c=colors, ec=INK, lw=0.25, clip_on=False)
+        ax.set_ylim(-0.8, max(rows.max() + 1, n_down) - 0.5)
     else:
         _draw_histogram(ax, sides, fontsize)
 
@@ -498,34 +494,11 @@ def _draw_panel(
         write(f"separation {boundary.separation:.2f}", 0, 1, 0.8)
     else:  # sides that chose themselves can be well separated by chance
         write(pvalue, 0, 1, 0.8)
-    room = width - line / 2
+    room = inches[0] - line / 2
     shorter = min(text_inches([side.caption], fontsize) for side in sides)
     for x, side in enumerate(sides):
         write(shortened([side.caption], fontsize, max(room / 2, room - shorter))[0], x, 0, -0.6)
         write(f"n = {side.n_cells:,}", x, 0, -1.55, color=FAINT_INK)
-
-
-def _bin_edges(sides: list[_Side], n_bins: float) -> np.ndarray:
-    """At least 24 bins, which reach a little beyond the outermost cells."""
-    positions = np.concatenate([side.positions for side in sides])
-    margin = 0.04 * np.ptp(positions) or 1.0
-    return np.linspace(positions.min() - margin, positions.max() + margin, max(24, int(n_bins)) + 1)
-
-
-def _draw_points(
-    ax: Axes, sides: list[_Side], fontsize: float, width: float, height: float
-) -> None:
-    """Draw a point for each cell in bins as wide as a point, in which they are stacked."""
-    positions = np.concatenate([side.positions for side in sides])
-    colors = np.repeat([side.color for side in sides], [len(side.positions) for side in sides])
-    diameter = fontsize * (0.55 if len(positions) <= 30 else 0.4)  # a few can be larger
-    edges = _bin_edges(sides, figures.POINTS_PER_INCH * width / diameter)
-    bins = np.digitize(positions, edges) - 1
-    centres = (edges[bins] + edges[bins + 1]) / 2
-    rows = pd.Series(bins).groupby(bins).cumcount().to_numpy()
-    ax.scatter(centres, rows, s=diameter**2, c=colors, ec=INK, lw=0.25, clip_on=False)
-    n_rows = max(rows.max() + 1, figures.POINTS_PER_INCH * height / diameter)
-    ax.set(xlim=edges[[0, -1]], ylim=(-0.8, n_rows - 0.5))
 
 
 def _draw_histogram(ax: Axes, sides: list[_Side], fontsize: float) -> None:
@@ -533,7 +506,8 @@ def _draw_histogram(ax: Axes, sides: list[_Side], fontsize: float) -> None:
 
     A small side shows all the same, by the square-root scale and by a tick for each cell.
     """
-    edges = _bin_edges(sides, min(50, sqrt(sum(side.n_cells for side in sides))))
+    n_bins = np.clip(sqrt(sum(side.n_cells for side in sides)), _FEWEST_BINS, _MOST_BINS)
+    edges = np.linspace(*ax.get_xlim(), int(n_bins) + 1)
     counts = [np.histogram(x.positions, edges)[0] * x.n_cells / len(x.positions) for x in sides]
     total = counts[0] + counts[1]
     heights = np.sqrt(total)
@@ -548,7 +522,7 @@ def _draw_histogram(ax: Axes, sides: list[_Side], fontsize: float) -> None:
         # One broken line is much quicker to draw than a line for each tick.
         y = np.tile([top, top - rug, np.nan], len(side.positions))
         ax.plot(side.positions.repeat(3), y, color=side.color, lw=0.4, solid_capstyle="butt")
-    ax.set(xlim=edges[[0, -1]], ylim=(-3 * rug, heights.max()))
+    ax.set_ylim(-3 * rug, heights.max())
 
     # Mark zero and the highest round count.
     unit = 10 ** max(0, int(np.log10(total.max())))

@@ -25,15 +25,8 @@ from .._adata.result.present import caption
 from .._adata.result.slots import PALETTE
 from .._core.stats.association import without_nuisance
 from .._docs import with_shared_docs
+from . import _clusters as clusters
 from . import _figures as figures
-from ._clusters import (
-    caption_with_members,
-    find_shown,
-    informative_columns,
-    level_colors,
-    levels_in_order,
-    title_with_validation,
-)
 from ._figures import AS_TYPED, base_font, in_own_style, shortened, text_inches, wrapped
 
 _MOST_GROUPS = 50
@@ -115,7 +108,18 @@ def module_profiles(
     """
     figsize = figures.check_figsize(figsize)
     key = module_key(adata, key, or_scores=True)
-    scores, captions = _scores_and_captions(adata, key, gene_symbols)
+    if has_column(adata, "obs", key) and key not in adata.uns and not name_of_scores(adata, key):
+        msg = f"The second argument is the modules' `key`. For a column, pass groupby={key!r}."
+        raise KeyError(msg)
+    symbols(adata, gene_symbols)  # a wrong column is an error even if no gene is shown
+    with user_workers(None) as workers:
+        scores = find_scores(adata, key, workers)
+    captions = {label: caption(label, scores.names) for label in scores.labels}
+    if scores.origin.key is not None:  # then those that matter most come first
+        present = clusters.find_shown(adata, scores.origin.key, gene_symbols)
+        ranked = present.members_by_centrality
+        leading = {label: clusters.caption_with_members(present, label) for label in ranked}
+        captions = leading | captions | leading
     labels = _chosen_labels(scores, list(captions)[:MOST_MODULES] if modules is None else modules)
     cells = cells_of_run(adata, scores.origin.key, quiet=True)
     if groupby is None:
@@ -152,28 +156,10 @@ def module_profiles(
         legend = figure.legend(handles, names, title=hue, fontsize=fontsize, **style)
         for text in (legend.get_title(), *legend.get_texts()):
             text.set(size=fontsize, **AS_TYPED)
-    if title := title_with_validation(title, is_validated=scores.is_validated):
+    if title := clusters.title_with_validation(title, is_validated=scores.is_validated):
         size = figures.TITLE_SCALE * fontsize
         figure.suptitle(wrapped(title, size, width), size=size, **AS_TYPED)
     return figures.save_and_show(dict(zip(labels, axes, strict=True)), "module_profiles", show)
-
-
-def _scores_and_captions(
-    adata: AnnData, key: str, gene_symbols: str | None
-) -> tuple[Scores, dict[str, str]]:
-    """The captions are by label, with the modules that matter most first."""
-    if has_column(adata, "obs", key) and key not in adata.uns and not name_of_scores(adata, key):
-        msg = f"The second argument is the modules' `key`. For a column, pass groupby={key!r}."
-        raise KeyError(msg)
-    symbols(adata, gene_symbols)  # a wrong column is an error even if no gene is shown
-    with user_workers(None) as workers:
-        scores = find_scores(adata, key, workers)
-    captions = {label: caption(label, scores.names) for label in scores.labels}
-    if scores.origin.key is not None:
-        present = find_shown(adata, scores.origin.key, gene_symbols)
-        leading = {x: caption_with_members(present, x) for x in present.members_by_centrality}
-        captions = leading | captions | leading
-    return scores, captions
 
 
 def _chosen_labels(scores: Scores, modules: str | Sequence[str]) -> list[str]:
@@ -192,7 +178,8 @@ def _chosen_labels(scores: Scores, modules: str | Sequence[str]) -> list[str]:
 
 def _best_grouping(adata: AnnData, cells: np.ndarray, scores: np.ndarray, hue: str | None) -> str:
     """The column that explains most, or failing any, the first with groups."""
-    names = [x.name for x in informative_columns(adata, cells, scores) if x.codes is not None]
+    informative = clusters.informative_columns(adata, cells, scores)
+    names = [x.name for x in informative if x.codes is not None]
     names += [x for x in default_traits(adata, cells, []) if not is_numeric(read_column(adata, x))]
     for name in names:
         if name != hue:
@@ -203,7 +190,7 @@ def _best_grouping(adata: AnnData, cells: np.ndarray, scores: np.ndarray, hue: s
 
 def _design(adata: AnnData, cells: np.ndarray, groupby: str, hue: str | None) -> _Design:
     values = column(adata, "obs", groupby, "groupby")
-    groups, has_order = levels_in_order(values)
+    groups, has_order = clusters.levels_in_order(values)
     groups = _used_levels(groups[cells], groupby, _MOST_GROUPS)
     x = np.arange(len(groups.categories), dtype=np.float64)
     if is_numeric(values):
@@ -213,8 +200,8 @@ def _design(adata: AnnData, cells: np.ndarray, groupby: str, hue: str | None) ->
         return _Design(groups, x, has_order, one_hue, [PALETTE[0]])
 
     hue_values = column(adata, "obs", hue, "hue")
-    all_hues, _ = levels_in_order(hue_values)
-    colors = level_colors(adata, hue_values, all_hues, cycle(PALETTE), None)
+    all_hues, _ = clusters.levels_in_order(hue_values)
+    colors = clusters.level_colors(adata, hue_values, all_hues, cycle(PALETTE), None)
     hues = _used_levels(all_hues[cells], hue, _MOST_HUES)
     used = all_hues.categories.get_indexer(hues.categories)
     return _Design(groups, x, has_order, hues, [colors[code] for code in used])
