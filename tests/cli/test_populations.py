@@ -92,4 +92,4 @@ def test_a_mixed_group_and_the_named_donors_reach_every_output(capsys):
     assert run("populations", "c.h5ad", *flags, *files) == 0
     assert "Mixed groups, which straddle a gap: Unknown\n" in capsys.readouterr().out
     assert pd.read_csv("s.csv")["mixed"].tolist() == ["Unknown"] * 2
-    assert Path("r.html").read_text("utf-8").count("<b>one donor of &#x27;who&#x27;</b>") == 2
+    assert Path("r.html").read_text("utf-8").count("<b>one donor of &#39;who&#39;</b>") == 2

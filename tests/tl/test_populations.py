@@ -458,7 +458,7 @@ def test_a_mixed_group_is_shown_in_its_parts(cells, kinds, tmp_path):
 
     sv.report(adata, tmp_path / "r.html")
     page = (tmp_path / "r.html").read_text("utf-8")
-    assert "in 4 groups of &#x27;given&#x27;" in page
+    assert "in 4 groups of &#39;given&#39;" in page
     assert page.count("<td>Unknown</td>") == len(kinds)
     assert page.count("<img") == 2
 
