@@ -47,7 +47,6 @@ from .._read.kind import in_words_of
 from .._read.names import heads_samples, symbols_to_show
 from ..pl._clusters import current_cluster_colors, levels_in_order
 from ..pl._figures import format_correlation, format_pvalue
-from ..pl._heatmap_content import FITTED_CORRELATION, FITTED_EXPRESSION
 from .privacy import with_levels_numbered
 
 _NAMES_IN_OVERVIEW = 5  # members or markers
@@ -608,8 +607,8 @@ def _tree_plots(subject: Subject) -> Iterator[_Plot]:
     result = subject.result
     if result.axis == "var":
         genes = f"the {subject.cluster_noun}s' genes" if subject.anchors else "the genes"
-        yield _Plot(f"Expression of {genes}", partial(heatmap, values=FITTED_EXPRESSION))
-        correlations = partial(heatmap, values=FITTED_CORRELATION, annotate=None)
+        yield _Plot(f"Expression of {genes}", partial(heatmap, values="expression"))
+        correlations = partial(heatmap, values="correlation", annotate=[])
         if not subject.has_modules:
             correlations = partial(correlations, assigned_only=True)
         yield _Plot(f"Correlations of {genes}", correlations)

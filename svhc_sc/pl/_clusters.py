@@ -1,7 +1,8 @@
-"""How every plot shows the clusters: their order, their captions and their colours."""
+"""What plots share: the clusters' captions, colours and branches, and the choice of annotations."""
 
 from __future__ import annotations
 
+import math
 import re
 from collections.abc import Iterator
 from itertools import combinations, islice
@@ -13,7 +14,9 @@ from anndata import AnnData
 from matplotlib import colormaps
 from matplotlib.axes import Axes
 from matplotlib.collections import LineCollection
-from matplotlib.colors import is_color_like, to_hex, to_rgb
+from matplotlib.colors import is_color_like, to_hex, to_rgb, to_rgba_array
+from matplotlib.legend import Legend
+from matplotlib.patches import Patch
 
 from .._adata.columns import (
     MOST_LEVELS_SORTED,
@@ -36,12 +39,14 @@ from .._adata.result.present import NOT_VALIDATED, PresentElements, caption, fin
 from .._adata.result.slots import colors_key
 from .._adata.result.store import Result
 from .._core.stats.association import correlation, deviations
-from .._core.trees.tree import Tree
 from .._read.names import symbols_to_show
-from ._figures import size_in_inches
+from ._figures import AS_TYPED, INK, line_inches, shortened, size_in_inches, text_inches
 
+MOST_LABELLED_CLADES = 30  # where a tree has very many, most are only pairs
 _MEMBERS_IN_CAPTION = 2
 _DEEPEST_SHOWN = 3  # levels of a label; "1.1.1.1.1.2" tells a reader nothing
+_NO_FRAME: Any = {"frameon": False, "alignment": "left", "borderpad": 0, "borderaxespad": 0}
+_TIGHT = {"handlelength": 0.8, "handletextpad": 0.4, "columnspacing": 0.8, "labelspacing": 0.25}
 
 
 def find_shown(adata: AnnData, key: str, gene_symbols: str | None) -> PresentElements:
@@ -49,11 +54,13 @@ def find_shown(adata: AnnData, key: str, gene_symbols: str | None) -> PresentEle
     return ranked(adata, find_present(adata, key, symbols_to_show(adata, gene_symbols)))
 
 
-def flat_spans_in_order(present: PresentElements) -> dict[str, slice]:
-    """Where each flat cluster's members are, from the first leaf to the last."""
-    spans = present.slices(present.result.flat)
-    labels = sorted(spans, key=lambda label: spans[label].start)
-    return {label: spans[label] for label in labels}
+def flat_clusters(present: PresentElements) -> pd.DataFrame:
+    """The flat clusters that have members left, by label, from the first leaf to the last."""
+    table = pd.Series(present.result.flat, dtype=np.int64).to_frame("node")
+    table["start"], table["stop"] = present.spans[table["node"]].T
+    table["size"] = table["stop"] - table["start"]
+    table["height"] = clade_heights(present.result)[table["node"]]
+    return table[table["size"] > 0].sort_values("start")
 
 
 def is_short(label: str) -> bool:
@@ -64,9 +71,9 @@ def caption_with_members(present: PresentElements, label: str) -> str:
     """A flat cluster's label with its name, or else with a few central members."""
     if label in present.cluster_names:
         return present.marked(label, caption(label, present.cluster_names))
-    members = [str(name) for name in present.leading(label, _MEMBERS_IN_CAPTION)]
-    if len(present.leading(label, _MEMBERS_IN_CAPTION + 1)) > _MEMBERS_IN_CAPTION:
-        members.append("…")
+    members = [str(name) for name in present.leading(label, _MEMBERS_IN_CAPTION + 1)]
+    if len(members) > _MEMBERS_IN_CAPTION:
+        members[-1] = "…"
     listed = ", ".join(members)
     return present.marked(label, f"{label}: {listed}" if is_short(label) else listed)
 
@@ -81,23 +88,43 @@ def title_with_validation(title: str | None, *, is_validated: bool) -> str | Non
 def current_cluster_colors(adata: AnnData, present: PresentElements) -> dict[str, str]:
     """Each cluster's stored colour, unless the user has changed it in `.uns["<key>_colors"]`."""
     result = present.result
-    colors = dict(result.colors)
     name = result.key_added
     if not has_column(adata, result.axis, name):
-        return colors
-
-    flat_column = column(adata, result.axis, name, "key")
-    categories = flat_column.astype("category").cat.categories
-    palette = stored_colors(adata, colors_key(adata, name, result.axis, name))
+        return result.colors
+    categories = column(adata, result.axis, name, "key").astype("category").cat.categories
+    palette = _stored_colors(adata, colors_key(adata, name, result.axis, name))
     if len(palette) != len(categories):  # then it is not known which colour is whose
-        return colors
+        return result.colors
+    chosen = dict(zip(categories, palette, strict=True))
+    return {x: chosen.get(present.renamed.get(x, x), color) for x, color in result.colors.items()}
 
-    color_of_category = dict(zip(categories, palette, strict=True))
-    for label in colors:
-        category = present.renamed.get(label, label)
-        if category in color_of_category:
-            colors[label] = color_of_category[category]
-    return colors
+
+def cluster_rgba(labels: pd.Categorical, colors: dict[str, str]) -> np.ndarray:
+    """The colour of each label, and white where there is none."""
+    return to_rgba_array([*(colors[label] for label in labels.categories), "white"])[labels.codes]
+
+
+def add_legend(
+    ax: Axes, colors: dict[str, Any], fontsize: float, width: float, most_lines: int, **place: Any
+) -> Legend:
+    """A legend of swatches, of at most this width. Entries that do not fit are only counted."""
+    line = line_inches(fontsize)
+    entries = list(colors.items())
+    n_columns = max(1, int(width / (text_inches(colors, fontsize) + 1.6 * line)))
+    n_fitting = n_columns * most_lines
+    if len(entries) > n_fitting:  # the last one stays, since it may stand for missing values
+        rest = f"and {len(entries) - n_fitting + 1:,} more"
+        entries = [*entries[: n_fitting - 2], (rest, None), entries[-1]]
+    labels = shortened((label for label, _ in entries), fontsize, width - 2 * line)
+    swatches = [Patch(fc=x, ec=INK, lw=0.3, visible=x is not None) for _, x in entries]
+    n_lines = max(1, math.ceil(len(entries) / n_columns))
+    n_columns = max(1, math.ceil(len(entries) / n_lines))  # no more than those lines need
+    style = _NO_FRAME | _TIGHT | place
+    # The labels are set afterwards, since matplotlib drops one that starts with an underscore.
+    legend = ax.legend(swatches, [""] * len(labels), ncols=n_columns, fontsize=fontsize, **style)
+    for text, label in zip(legend.get_texts(), labels, strict=True):
+        text.set(text=label, **AS_TYPED)
+    return legend
 
 
 # --- Colours for a column of `.obs` or `.var`: the user's, or else ones that suit its levels ---
@@ -107,15 +134,7 @@ _R_SHADE = re.compile(r"([a-z]+?)([1-4])")
 _R_GREY = re.compile(r"gr[ae]y(\d\d?|100)")
 _R_BRIGHTNESS = {"1": 1.0, "2": 238 / 255, "3": 205 / 255, "4": 139 / 255}
 
-# They run from light to dark, and avoid the blue and red of the matrix.
-ORDERED_CMAPS = ("Greens", "Purples", "YlOrBr", "Greys")
-_LIGHTEST = 0.12  # of such a map, since white is for missing values
-
-
-def stored_colors(adata: AnnData, key: str) -> list[str]:
-    """The colours that scanpy keeps under `key`. None of them if one cannot be read."""
-    colors = [_read_color(color) for color in in_memory(adata.uns.get(key, ()))]
-    return [color for color in colors if color is not None] if all(colors) else []
+_LIGHTEST = 0.12  # of a colour map from light to dark, since white is for missing values
 
 
 def level_colors(
@@ -130,16 +149,21 @@ def level_colors(
     Without stored colours, they take a ramp if they have an order, and otherwise the next `unused`.
     """
     n_levels = len(levels.categories)
-    stored = stored_colors(adata, f"{values.name}_colors")
+    stored = _stored_colors(adata, f"{values.name}_colors")
     if len(stored) >= n_levels:
-        return [
-            stored[code] for code in stored_levels(values).categories.get_indexer(levels.categories)
-        ]
+        codes = stored_levels(values).categories.get_indexer(levels.categories)
+        return [stored[code] for code in codes]
     return list(islice(unused, n_levels)) if ordered_cmap is None else ramp(ordered_cmap, n_levels)
 
 
 def ramp(cmap: str, n_colors: int) -> list[str]:
     return [to_hex(color) for color in colormaps[cmap](np.linspace(_LIGHTEST, 1, n_colors))]
+
+
+def _stored_colors(adata: AnnData, key: str) -> list[str]:
+    """The colours that scanpy keeps under `key`. None of them if one cannot be read."""
+    colors = [_read_color(color) for color in in_memory(adata.uns.get(key, ()))]
+    return [color for color in colors if color is not None] if all(colors) else []
 
 
 def _read_color(color: Any) -> str | None:
@@ -160,7 +184,7 @@ def _read_color(color: Any) -> str | None:
 # --- Drawing a tree's branches, coloured by flat cluster ---
 
 UNVALIDATED_COLOR = "#888888"
-MOST_VECTOR_SHAPES = 3000  # more are saved as an image, which keeps a PDF or an SVG small
+_MOST_VECTOR_SHAPES = 3000  # more are saved as an image, which keeps a PDF or an SVG small
 
 
 def node_colors(result: Result, colors: dict[str, str]) -> np.ndarray:
@@ -177,57 +201,47 @@ def node_colors(result: Result, colors: dict[str, str]) -> np.ndarray:
 
 def clade_heights(result: Result) -> np.ndarray:
     """The height of each row of the stored clades. Those that are single leaves are at zero."""
-    heights = np.zeros(len(result.clades))
-    heights[: len(result.tree.height)] = result.tree.height
-    return heights
+    return np.pad(result.tree.height, (0, len(result.clades) - len(result.tree.height)))
 
 
 def draw_branches(
     ax: Axes,
-    tree: Tree,
-    colors: np.ndarray,
+    present: PresentElements,
+    colors: dict[str, str],
+    centres: np.ndarray | None = None,
+    tips: np.ndarray | None = None,
     *,
     upright: bool,
-    leaf_heights: np.ndarray | None = None,
-    leaf_centres: np.ndarray | None = None,
-) -> None:
-    """Draw a bracket for each node. The leaves lie along x if `upright`, and otherwise along y.
+) -> float:
+    """Draw a bracket for each node, and return the greatest height.
 
-    By default the leaves are at 0, 1, 2, ... and at height zero. `leaf_centres` is in the order of
-    the drawing, and `leaf_heights` in that of the tree's leaf numbers.
+    The leaves lie along x if `upright`, and otherwise along y. From left to right, they are at
+    `centres`, by default 0, 1, 2, ..., and at the heights `tips`, by default zero.
     """
-    positions, heights = tree.links  # each (nodes, 4 corners)
-    if leaf_centres is not None:
-        positions = np.interp(positions, np.arange(len(leaf_centres)), leaf_centres)
-    if leaf_heights is not None:
-        heights = heights.copy()  # the tree caches its links
+    tree, nodes = present.pruned
+    if len(nodes) == 0:
+        return 0.0
+    along, across = tree.links  # each (nodes, 4 corners)
+    if centres is not None:
+        along = np.interp(along, np.arange(len(centres)), centres)
+    if tips is not None:
+        across = across.copy()  # the tree caches its links
         # The first and last corners are the bracket's feet, which stand on the node's children.
-        heights[:, [0, 3]] = np.concatenate([leaf_heights, tree.height])[tree.children]
+        across[:, [0, 3]] = np.append(tips[np.argsort(present.leaves)], tree.height)[tree.children]
+    corners = np.stack([along, across] if upright else [across, along], axis=-1)
 
-    width, height = size_in_inches(ax)
-    if upright:
-        corners = np.stack([positions, heights], axis=-1)
-        linewidths = _linewidths(tree, colors, inches=width)
-    else:
-        corners = np.stack([heights, positions], axis=-1)
-        linewidths = _linewidths(tree, colors, inches=height)
+    # Lines get thinner as the leaves crowd, but main and coloured branches stay visible.
+    line_colors = node_colors(present.result, colors)[nodes]
+    is_grey = line_colors == UNVALIDATED_COLOR
+    thin = np.clip(15 * size_in_inches(ax)[0 if upright else 1] / tree.n_leaves, 0.25, 1.0)
+    widths = max(0.5, thin) * np.where(is_grey, 1, 1.3)
+    widths[is_grey & (tree.side_sizes.min(axis=1) < tree.n_leaves / 50)] = thin
 
-    # Coloured branches come last, and so lie on top.
-    order = np.argsort(colors != UNVALIDATED_COLOR, kind="stable")
-    lines = LineCollection(
-        list(corners[order]), colors=list(colors[order]), linewidths=linewidths[order].tolist()
-    )
-    lines.set_rasterized(tree.n_leaves > MOST_VECTOR_SHAPES)
+    order = np.argsort(~is_grey, kind="stable")  # coloured branches lie on top
+    lines = LineCollection(list(corners[order]), colors=list(line_colors[order]), lw=widths[order])
+    lines.set_rasterized(tree.n_leaves > _MOST_VECTOR_SHAPES)
     ax.add_collection(lines)
-
-
-def _linewidths(tree: Tree, colors: np.ndarray, inches: float) -> np.ndarray:
-    """Lines get thinner as the leaves crowd, but main and coloured branches stay visible."""
-    thin = float(np.clip(15 * inches / tree.n_leaves, 0.25, 1.0))
-    is_grey = colors == UNVALIDATED_COLOR
-    has_small_side = tree.side_sizes.min(axis=1) < tree.n_leaves / 50
-    thick = max(0.5, thin) * np.where(is_grey, 1, 1.3)
-    return np.where(is_grey & has_small_side, thin, thick)
+    return tree.height.max()
 
 
 # --- Which columns of `.obs` tell the study's story, and whether their levels have an order ---
@@ -245,13 +259,7 @@ class Annotation(NamedTuple):
     name: str
     share: float  # of the scores' variance that it explains
     codes: np.ndarray | None  # of its levels; None for a measurement
-    has_order: bool
-
-    @property
-    def can_group(self) -> bool:
-        if self.codes is None or self.codes.max() >= _MOST_GROUPS:
-            return False
-        return self.share >= _LEAST_SHARE_TO_GROUP
+    can_group: bool
 
 
 def informative_columns(adata: AnnData, rows: np.ndarray, scores: np.ndarray) -> list[Annotation]:
@@ -305,27 +313,27 @@ def _annotation(values: pd.Series, scores: np.ndarray) -> Annotation:
     # Many levels explain much by chance, so this is the adjusted R².
     left = np.nan_to_num(left, nan=1).mean() if left.size else 1
     share = 1 - left * (len(scores) - 1) / max(len(scores) - n_terms, 1)
-    has_order = is_measurement or levels_in_order(values)[1]
-    return Annotation(str(values.name), float(share), codes, has_order)
+    has_few_levels = codes is not None and codes.max() < _MOST_GROUPS
+    can_group = has_few_levels and share >= _LEAST_SHARE_TO_GROUP
+    return Annotation(str(values.name), float(share), codes, can_group)
 
 
 def _without_repeats(adata: AnnData, found: list[Annotation]) -> list[Annotation]:
     """Drop a column that says the same as another, or only joins two, such as strain and time."""
 
-    def is_plain_numbering(annotation: Annotation) -> bool:
-        labels = read_column(adata, annotation.name).dropna().unique()
-        return not annotation.has_order and all(str(label).isdigit() for label in labels)
+    def preference(name: str) -> tuple[bool, bool]:  # for an order, and else for names over numbers
+        levels, has_order = levels_in_order(read_column(adata, name))
+        return not has_order, not has_order and all(str(x).isdigit() for x in levels.categories)
 
+    codes = {x.name: x.codes for x in found if x.codes is not None}
     distinct: dict[str, np.ndarray] = {}
-    for annotation in sorted(found, key=lambda x: (not x.has_order, is_plain_numbering(x))):
-        codes = annotation.codes
-        if codes is not None and not any(_is_same(codes, other) for other in distinct.values()):
-            distinct[annotation.name] = codes
+    for name in sorted(codes, key=preference):
+        if not any(_is_same(codes[name], other) for other in distinct.values()):
+            distinct[name] = codes[name]
 
     def is_joined(name: str) -> bool:
-        codes = distinct[name]
-        parts = [x for key, x in distinct.items() if key != name and is_within(codes, x)]
-        return any(_is_same(codes, a * (b.max() + 1) + b) for a, b in combinations(parts, 2))
+        parts = [x for key, x in distinct.items() if key != name and is_within(codes[name], x)]
+        return any(_is_same(codes[name], a * (b.max() + 1) + b) for a, b in combinations(parts, 2))
 
     return [x for x in found if x.codes is None or (x.name in distinct and not is_joined(x.name))]
 

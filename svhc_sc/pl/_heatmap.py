@@ -1,12 +1,14 @@
-"""The heatmap's options, and the steps that draw it."""
+"""The heatmap: its options, the room that each part gets, and the drawing.
+
+Lengths are in inches. Without a `figsize`, the matrix gets a default size and the figure grows
+around it. With one, each other part gets at most a share of the figure, and the matrix the rest.
+"""
 
 from __future__ import annotations
 
 from collections.abc import Sequence
-from dataclasses import dataclass, replace
-from functools import cached_property
 from itertools import pairwise
-from typing import Any, Literal, NamedTuple, cast
+from typing import Any, Literal, NamedTuple
 
 import numpy as np
 import pandas as pd
@@ -16,31 +18,34 @@ from matplotlib.axes import Axes
 from matplotlib.cm import ScalarMappable
 from matplotlib.collections import PolyCollection
 from matplotlib.colors import Colormap, Normalize
+from matplotlib.figure import Figure
+from matplotlib.transforms import Bbox
 from scipy.optimize import isotonic_regression
 from scipy.stats import entropy
 
 from .._adata.columns import listing
 from .._adata.messages import warn
-from .._adata.result.derived import CLUSTERS, Default
+from .._adata.result.derived import CLUSTERS
 from .._adata.result.present import PresentElements, caption, doubts
 from .._adata.result.slots import UNASSIGNED
 from .._core.runtime.audience import check_choice, check_integer
 from .._docs import with_shared_docs
 from .._read.names import symbols_to_show
 from ._clusters import (
-    MOST_VECTOR_SHAPES,
+    MOST_LABELLED_CLADES,
+    add_legend,
     caption_with_members,
-    clade_heights,
+    cluster_rgba,
     current_cluster_colors,
     draw_branches,
     find_shown,
-    flat_spans_in_order,
+    flat_clusters,
     is_short,
-    node_colors,
     title_with_validation,
 )
 from ._figures import (
     AS_TYPED,
+    DIVERGING_CMAP,
     DOC_CLUSTER,
     DOC_GENE_SYMBOLS,
     DOC_SHOW,
@@ -48,46 +53,23 @@ from ._figures import (
     FAINT_INK,
     INK,
     LIGHT_GREY,
-    LINE_SPACING,
-    POINTS_PER_INCH,
     SMALLEST_FONT,
     TITLE_SCALE,
-    Grid,
-    Interval,
+    bare,
     base_font,
     check_figsize,
     fitting_font,
     in_own_style,
     line_inches,
+    new_figure,
     save_and_show,
     set_labels,
     shortened,
+    style_colorbar,
     text_inches,
     wrapped,
 )
-from ._heatmap_content import (
-    COLORBAR_HEIGHT,
-    MISSING_LABEL,
-    UNSET_FLAG,
-    UNSET_NAMES,
-    UNSET_VALUES,
-    Content,
-    ExpressionOptions,
-    Legend,
-    Markers,
-    Strip,
-    annotations_of_samples,
-    arrange_legends,
-    choose_key,
-    choose_rows,
-    color_scale,
-    cut_off_ends,
-    expression_content,
-    marker_content,
-    pair_content,
-    result_of_columns,
-    split_annotations,
-)
+from ._heatmap_content import Content, Options, Strip, choose_content, choose_key, choose_rows
 
 
 @in_own_style
@@ -101,10 +83,10 @@ def svhc_heatmap(
     adata: AnnData,
     key: str = CLUSTERS,
     *,
-    values: Literal["correlation", "expression", "markers"] = UNSET_VALUES,
+    values: Literal["correlation", "expression", "markers"] | None = None,
     cluster: str | None = None,
-    assigned_only: bool = UNSET_FLAG,
-    annotate: str | Sequence[str] | None = UNSET_NAMES,
+    assigned_only: bool | None = None,
+    annotate: str | Sequence[str] | None = None,
     groupby: str | None = None,
     average: bool = False,
     standardize: bool = True,
@@ -137,17 +119,17 @@ def svhc_heatmap(
     values
         ``"correlation"`` shows all pairs, with validated clusters boxed. ``"expression"``
         shows genes against cells or samples. ``"markers"`` shows the marker genes of populations.
-        Populations are drawn without adjusting for batches or covariates.
+        Populations are drawn without adjusting for batches or covariates. By default, what fits
+        the result.
     {cluster}
     assigned_only
-        Whether to leave out what is in no cluster of the flat partition. If neither this nor
-        ``values`` is given, such genes are left out for modules and for large trees, and large
-        modules are cut to their most central genes. Of many modules, those are shown that
-        :func:`~svhc_sc.get.modules` ranks first. A note says so.
+        Whether to leave out what is in no cluster of the flat partition. By default, such genes
+        are left out for modules and for large trees, and large modules are cut to their most
+        central genes. Of many modules, those are shown that :func:`~svhc_sc.get.modules` ranks
+        first. A note says so.
     annotate
-        Columns of ``.obs`` or ``.var`` to draw as strips, with legends; ``None`` for none. By
-        default a few informative ones of ``.obs``, unless you give ``groupby``, or ``values`` for
-        a tree of genes.
+        Columns of ``.obs`` or ``.var`` to draw as strips, with legends; ``[]`` for none. By
+        default a few informative ones of ``.obs``, unless you give ``groupby``.
     groupby
         For expression, a column by which to group the heatmap's columns. Within a group, similar
         ones are neighbours.
@@ -206,573 +188,44 @@ def svhc_heatmap(
     ...     adata, values="correlation", assigned_only=True, mark="hubs", n_hubs=2, show=False
     ... )
     """
-    check_choice("values", values, ("correlation", "expression", "markers"))
+    check_choice("values", values, ("correlation", "expression", "markers", None))
     check_integer("n_hubs", n_hubs, 1)
-    fits_result = isinstance(values, Default)
-    is_ungroupable = not fits_result and values != "expression"
-    if (groupby is not None and is_ungroupable) or (average and groupby is None):
+    if (average and groupby is None) or (groupby and values not in (None, "expression")):
         msg = "`average` needs `groupby`, and `groupby` needs values='expression'."
         raise ValueError(msg)
     if cmap is not None:
         cmap = colormaps.get_cmap(cmap)
     figsize = check_figsize(figsize)
+    if annotate is not None:
+        annotate = [annotate] if isinstance(annotate, str) else list(dict.fromkeys(annotate))
 
-    key = choose_key(adata, key, may_show_both=fits_result and cluster is None and mark is None)
+    may_show_both = values is None and cluster is None and mark is None
+    key = choose_key(adata, key, may_show_both=may_show_both)
     gene_symbols = symbols_to_show(adata, gene_symbols)
-    present = find_shown(adata, key, gene_symbols)
-    if annotate is not UNSET_NAMES:
-        annotate = _distinct_names(annotate)
-    if values is UNSET_VALUES and _calls_for_expression(adata, present, annotate, groupby):
-        values = "expression"
-    markers = _markers_to_show(adata, present, values, gene_symbols)
-
-    if cluster is not None:
-        present = present.zoom(cluster)
-    marked = np.array([] if mark is None else rows_to_mark(present, mark, n_hubs), dtype=np.int64)
-    present, notes = choose_rows(present, assigned_only, fits_result=fits_result, marked=marked)
-    marked_rows = None if mark is None else rows_to_mark(present, mark, n_hubs)
-    if annotate is UNSET_NAMES and present.result.axis == "obs":
-        annotate = annotations_of_samples(adata, present)
-
-    colors = current_cluster_colors(adata, present)
-    if markers is not None:
-        content = marker_content(adata, present, markers, annotate, colors, standardize=standardize)
-    elif values == "correlation":
-        content = pair_content(adata, present, annotate)
-    else:
-        options = ExpressionOptions(
-            annotate, groupby, average, standardize, gene_symbols, fits_result
-        )
-        content = expression_content(adata, present, options)
-    content = replace(content, notes=[*doubts(present.result), *notes, *content.notes])
-
-    parts = HeatmapParts(
+    whole = find_shown(adata, key, gene_symbols)
+    present = whole if cluster is None else whole.zoom(cluster)
+    marked = [] if mark is None else _rows_to_mark(present, mark, n_hubs)
+    present, notes = choose_rows(present, assigned_only, marked)
+    options = Options(values, annotate, groupby, average, standardize, gene_symbols)
+    content = choose_content(adata, whole, present, options)
+    parts = _Parts(
         present=present,
         content=content,
-        scale=color_scale(content, cmap, vmin, vmax),
-        cluster_colors=colors,
-        marked_rows=marked_rows,
-        title=title_with_validation(title, is_validated=present.result.is_validated),
+        colors=current_cluster_colors(adata, present),
+        marked=None if mark is None else _rows_to_mark(present, mark, n_hubs),
+        levels=_telling_levels(present),
         with_tree=dendrogram,
         with_levels=strips,
+        figsize=figsize,
+        fontsize=base_font(figsize[0]) if figsize else base_font(),
     )
-    axes = draw_heatmap(HeatmapLayout.of(parts, figsize))
+    title = title_with_validation(title, is_validated=whole.result.is_validated) or ""
+    note = " ".join(filter(None, [*doubts(whole.result), *notes, *content.notes]))
+    axes = _draw(parts, title, note, _color_scale(content, cmap, vmin, vmax))
     return save_and_show(axes, "svhc_heatmap", show)
 
 
-def _calls_for_expression(
-    adata: AnnData, present: PresentElements, annotate: Sequence[str], groupby: str | None
-) -> bool:
-    """Whether expression fits best, or the other options need it."""
-    _, of_columns = split_annotations(adata, present, annotate)
-    result = present.result
-    if groupby is not None or of_columns or result.membership is not None:
-        return True
-    return result.axis == "var" and result_of_columns(adata, present, None, None) is not None
-
-
-def _markers_to_show(
-    adata: AnnData, present: PresentElements, values: str, gene_symbols: str | None
-) -> Markers | None:
-    """The populations' markers, if they were asked for, or if nothing was and there are some."""
-    markers = None
-    if present.result.is_populations and (values == "markers" or values is UNSET_VALUES):
-        markers = Markers.of(adata, present, gene_symbols)
-    if markers is None and values == "markers":
-        msg = (
-            "values='markers' needs a result of `sv.tl.populations` with at least two populations, "
-            "and their genes in `.X`. Choose another `key`, or other `values`."
-        )
-        raise ValueError(msg)
-    return markers
-
-
-def _distinct_names(names: str | Sequence[str] | None) -> list[str]:
-    if names is None:
-        return []
-    if isinstance(names, str):
-        return [names]
-    return list(dict.fromkeys(names))
-
-
-# --- How much room each part of a heatmap gets ---
-#
-# Without a `figsize`, the matrix gets a default size and the figure grows around it. With one, each
-# other part gets at most a share of the figure, and the matrix what is left.
-
-_MOST_NAMED = 130  # rows up to which the default figure grows, so that all names can be read
-_INCHES_PER_NAME = 0.09  # room for a name in a little more than the smallest font
-_LONGEST_LABEL = 2.5  # inches
-_GAP = 0.02  # inches, between strips and the matrix
-_MOST_FITTING_ROUNDS = 6
-_MOST_LABELLED_CLADES = 30
-_MOST_NESTED_LEVELS = 2  # strips beside that of the flat partition
-_LEAST_NEW_BITS = 0.3  # that a level of a deep tree must add; peeling off a few rows adds less
-_INCHES_PER_CLUSTER = 0.11  # the default figure grows to label each, up to the next
-_TALLEST = 12.0
-
-# Shares of a given width.
-_TREE_SHARE = 0.06
-_LEVELS_SHARE = 0.06
-_LABELS_SHARE = 0.26  # for one column of labels
-_BOTH_LABELS_SHARE = 0.32  # for the elements' labels and the clusters' together
-# Shares of a given height.
-_COLUMN_TREE_SHARE = 0.07
-_COLUMN_NAMES_SHARE = 0.16
-_HEADINGS_SHARE = 0.25
-_LEGENDS_SHARE = 0.2
-
-
-class FittedNames(NamedTuple):
-    texts: list[str]
-    fontsize: float
-
-    @property
-    def inches(self) -> float:
-        return text_inches(self.texts, self.fontsize)
-
-
-@dataclass(frozen=True, eq=False)
-class HeatmapParts:
-    """What is to be drawn, whatever the figure's size."""
-
-    present: PresentElements
-    content: Content
-    scale: ScalarMappable
-    cluster_colors: dict[str, str]
-    marked_rows: list[int] | None  # labelled in place of all rows
-    title: str | None
-    with_tree: bool
-    with_levels: bool
-
-    @cached_property
-    def levels(self) -> dict[str, pd.Categorical]:
-        """The strips of clusters: the nested levels from the outside in, then the flat partition.
-
-        A level that divides the rows just as a later strip does is left out. Of a deep tree's
-        levels, only those are drawn that divide the rows most.
-        """
-        return self._telling_levels if self.with_levels else {}
-
-    @property
-    def boxed_clusters(self) -> dict[str, int]:
-        """All clusters of genes. Samples nest far deeper, so of those the strips' clusters."""
-        result = self.present.result
-        if result.axis == "var":
-            return result.clusters
-        in_strips = {label for labels in self._telling_levels.values() for label in labels.unique()}
-        return {label: node for label, node in result.clusters.items() if label in in_strips}
-
-    @cached_property
-    def _telling_levels(self) -> dict[str, pd.Categorical]:
-        partitions = self.present.result.partitions.values()
-        flat, *nested = (labels[self.present.leaves] for labels in partitions)
-        inside_out = {"flat": flat}
-        for number in reversed(_main_levels(nested, flat)):
-            labels = nested[number - 1]
-            grouping = _grouping(labels)
-            if not any(np.array_equal(grouping, _grouping(kept)) for kept in inside_out.values()):
-                inside_out[f"level {number}"] = labels
-        return dict(reversed(inside_out.items()))
-
-
-@dataclass(frozen=True, eq=False)
-class HeatmapLayout:
-    """The parts around a matrix of `width` by `height`. Lengths are in inches."""
-
-    parts: HeatmapParts
-    figsize: tuple[float, float] | None
-    width: float
-    height: float
-
-    @classmethod
-    def of(cls, parts: HeatmapParts, figsize: tuple[float, float] | None) -> HeatmapLayout:
-        if figsize is None:
-            return cls(parts, None, *_default_matrix_size(parts))
-
-        # The matrix gets what the labels leave, but which labels fit depends on the matrix's size.
-        # So start with the whole figure, and repeat until nothing changes.
-        figure_width, figure_height = figsize
-        layout = cls(parts, figsize, figure_width, figure_height)
-        for n_done in range(_MOST_FITTING_ROUNDS):
-            width = figure_width - sum(layout.column_widths.values()) + layout.width
-            height = figure_height - sum(layout.row_heights.values()) + layout.height
-            if n_done >= 2:  # only shrink, or a label that barely fits could come and go
-                width = min(width, layout.width)
-                height = min(height, layout.height)
-            if np.allclose((width, height), (layout.width, layout.height)):
-                break
-            width = max(width, figure_width / 4)
-            height = max(height, figure_height / 4)
-            layout = replace(layout, width=width, height=height)
-        return layout
-
-    @property
-    def fontsize(self) -> float:
-        return base_font(self._figure_width)
-
-    @property
-    def line_height(self) -> float:
-        return line_inches(self.fontsize)
-
-    @cached_property
-    def column_widths(self) -> dict[str, float]:
-        """The columns of the figure's grid, from the left."""
-        parts = self.parts
-        margin = self.line_height / 3
-        n_levels = len(parts.levels)
-        n_strips = len(parts.content.row_strips)
-        tree = self._share_of_width(_TREE_SHARE, at_most=1.0) if parts.with_tree else 0.0
-        levels_room = self._share_of_width(_LEVELS_SHARE, at_most=1.4)
-        level_width = min(self.line_height, levels_room / max(1, n_levels))
-        labels = self.row_names.inches + margin if self.row_names else self.element_marks.width
-        # The names of the strips above the matrix stand over the labels, and may be wider.
-        strip_names = text_inches(self.column_strip_names, self.fontsize) + margin
-        overhang = max(0.0, strip_names - labels - self.cluster_marks.width)
-        return {
-            "left": margin,
-            "tree": tree,
-            "levels": level_width * n_levels,
-            "gap after levels": _GAP,
-            **{f"strip {index}": self.line_height for index in range(n_strips)},
-            "gap after strips": _GAP if n_strips else 0.0,
-            "heatmap": self.width,
-            "labels": labels,
-            "clusters": self.cluster_marks.width,
-            "right": overhang + margin,
-        }
-
-    @cached_property
-    def row_heights(self) -> dict[str, float]:
-        """The rows of the figure's grid, from the top."""
-        margin = self.line_height / 2
-        n_title_lines = len(self.title.splitlines())
-        n_strips = len(self.parts.content.column_strips)
-        names = self.column_names.inches if self.column_names else 0.0
-        _, legends = arrange_legends(self.legends, self.legend_room)
-        # The names of the strips on the left hang beside the legends, and may be longer.
-        strip_names = [*self.level_names.values(), *self.row_strip_names]
-        overhang = max(0.0, text_inches(strip_names, self.fontsize) - names - legends)
-        has_tree = self.parts.with_tree and self.parts.content.column_tree is not None
-        return {
-            "top": self.line_height * (0.5 + TITLE_SCALE * n_title_lines),
-            "tree": min(self._share_of_height(_COLUMN_TREE_SHARE), 0.5) if has_tree else 0.0,
-            "headings": self.headings.height,
-            **{f"strip {index}": self.line_height for index in range(n_strips)},
-            "gap after strips": _GAP,
-            "heatmap": self.height,
-            "names": names + margin,
-            "legends": legends,
-            "below legends": overhang,
-            "notes": self.line_height * len(self.notes.splitlines()),
-            "bottom": margin,
-        }
-
-    @property
-    def title(self) -> str:
-        room = self.figsize[0] if self.figsize else self.width
-        return wrapped(self.parts.title or "", TITLE_SCALE * self.fontsize, room - self.line_height)
-
-    @cached_property
-    def notes(self) -> str:
-        room = sum(self.column_widths.values()) - self.line_height
-        return wrapped(" ".join(self.parts.content.notes), self.fontsize, room)
-
-    @cached_property
-    def headings(self) -> Headings:
-        content = self.parts.content
-        # Where they stand in for a legend, they get its room too.
-        room = self._share_of_height(
-            _HEADINGS_SHARE if content.named_above else _COLUMN_NAMES_SHARE
-        )
-        names, starts = content.group_names, content.group_starts
-        return Headings(names, starts, content.n_columns, self.width, room, self.fontsize)
-
-    @cached_property
-    def row_names(self) -> FittedNames | None:
-        """Every row's name, unless some rows are marked or the names could not be read."""
-        names = self.parts.present.names
-        fontsize = fitting_font(len(names), self.height, self.fontsize)
-        if fontsize is None or self.parts.marked_rows is not None:
-            return None
-        return FittedNames(shortened(names, fontsize, self._element_label_room), fontsize)
-
-    @cached_property
-    def column_names(self) -> FittedNames | None:
-        """Every column's name, if they have names that can be read."""
-        content = self.parts.content
-        fontsize = fitting_font(content.n_columns, self.width, self.fontsize)
-        if fontsize is None or content.column_names is None:
-            return None
-        is_low_figure = self.figsize is not None and self.figsize[1] < 5
-        if content.shows_pairs and is_low_figure:  # they would only repeat the rows' names
-            return None
-        room = self._share_of_height(_COLUMN_NAMES_SHARE)
-        return FittedNames(shortened(content.column_names, fontsize, room), fontsize)
-
-    @property
-    def level_names(self) -> dict[int, str]:
-        """By position. Of narrow strips only the outer two are named, or only the last."""
-        names = list(self.parts.levels)
-        if not names:
-            return {}
-        name_width = self.fontsize / POINTS_PER_INCH  # they are written upwards
-        levels_width = self.column_widths["levels"]
-        if levels_width / len(names) >= name_width:
-            return dict(enumerate(names))
-        last = len(names) - 1
-        first_to_last = levels_width * (1 - 1 / len(names))
-        if first_to_last >= name_width:
-            return {0: names[0], last: names[last]}
-        return {last: names[last]}
-
-    @property
-    def row_strip_names(self) -> list[str]:
-        names = [strip.name for strip in self.parts.content.row_strips]
-        return shortened(names, self.fontsize, self._share_of_height(_COLUMN_NAMES_SHARE))
-
-    @property
-    def column_strip_names(self) -> list[str]:
-        names = [strip.name for strip in self.parts.content.column_strips]
-        return shortened(names, self.fontsize, self._share_of_width(_LABELS_SHARE))
-
-    @cached_property
-    def element_marks(self) -> MarkColumn:
-        """The labels of the marked rows, with leaders in their flat clusters' colours."""
-        present = self.parts.present
-        colors = self.parts.cluster_colors | {UNASSIGNED: INK}
-        cluster_of_row = present.flat_labels
-        marks = [
-            Mark(slice(row, row + 1), str(present.names[row]), colors[cluster_of_row[row]])
-            for row in self.parts.marked_rows or ()
-        ]
-        room = self._element_label_room
-        return MarkColumn(marks, len(present.names), self.height, room, self._two_column_font)
-
-    @cached_property
-    def cluster_marks(self) -> MarkColumn:
-        """The labels of the flat clusters. If not all fit, leading or large ones keep theirs."""
-        present = self.parts.present
-        element_labels = self.row_names.inches if self.row_names else self.element_marks.width
-        marks = []
-        spans = present.slices(present.result.flat)
-        for label in present.members_by_centrality:
-            rows = spans[label]
-            if not element_labels:
-                text = caption_with_members(present, label)
-            elif is_short(label) or label in present.cluster_names:  # members are named already
-                text = present.marked(label, caption(label, present.cluster_names))
-            else:
-                text = f"n = {rows.stop - rows.start:,}"
-            marks.append(Mark(rows, text, self.parts.cluster_colors[label]))
-        if present.result.membership is None:  # the smallest clades of a tree are only pairs
-            marks.sort(key=lambda mark: mark.n_rows, reverse=True)
-            marks = marks[:_MOST_LABELLED_CLADES]
-
-        if element_labels:
-            room = self._share_of_width(_BOTH_LABELS_SHARE) - element_labels
-            fontsize = self._two_column_font
-        else:
-            room = self._share_of_width(_LABELS_SHARE)
-            fontsize = self.fontsize
-        room = max(room, 4 * self.line_height)
-        return MarkColumn(marks, len(present.names), self.height, room, fontsize)
-
-    @cached_property
-    def legends(self) -> list[Legend]:
-        """The matrix's legend, then those of the numeric strips, then those of the others."""
-        content = self.parts.content
-        strips = content.column_strips + content.row_strips
-        if self.headings.height:
-            strips = [strip for strip in strips if strip.name != content.named_above]
-        numeric = [strip for strip in strips if strip.scale is not None]
-        categorical = [strip for strip in strips if strip.scale is None and strip.legend_entries]
-        most_lines = self._most_legend_lines(categorical)
-        room = self.legend_room
-
-        entries = {MISSING_LABEL: LIGHT_GREY} if np.isnan(content.image).any() else {}
-        of_matrix = Legend(
-            content.quantity, entries, self.parts.scale, self.fontsize, room, most_lines
-        )
-        of_strips = [
-            Legend(strip.name, strip.legend_entries, strip.scale, self.fontsize, room, most_lines)
-            for strip in numeric + categorical
-        ]
-        return [of_matrix, *of_strips]
-
-    @property
-    def legend_room(self) -> float:
-        """The legends' width, from the matrix's left edge."""
-        widths = self.column_widths
-        return max(widths["heatmap"] + widths["labels"] + widths["clusters"], 2.0)
-
-    def _most_legend_lines(self, categorical: list[Strip]) -> int:
-        """The lines of entries for each legend. They share what the colour bar leaves."""
-        n_legends = max(1, len(categorical))
-        n_lines = self._share_of_height(_LEGENDS_SHARE) / self.line_height - COLORBAR_HEIGHT
-        below_title = int(n_lines / n_legends) - 1
-        fewest = 3 if n_legends == 1 else 2
-        return max(below_title, fewest)
-
-    @property
-    def _figure_width(self) -> float:
-        """Infinite, if the figure may grow."""
-        return self.figsize[0] if self.figsize else np.inf
-
-    @property
-    def _two_column_font(self) -> float:
-        """Two columns of labels in a narrow figure need smaller type."""
-        return max(SMALLEST_FONT, min(self.fontsize, 1.45 * self._figure_width))
-
-    @property
-    def _element_label_room(self) -> float:
-        if self.parts.present.result.flat:  # the clusters' labels need the rest
-            return self._share_of_width(_BOTH_LABELS_SHARE * 0.55)
-        return self._share_of_width(_LABELS_SHARE)
-
-    def _share_of_width(self, share: float, at_most: float = _LONGEST_LABEL) -> float:
-        return min(share * self._figure_width, at_most)
-
-    def _share_of_height(self, share: float) -> float:
-        return share * self.figsize[1] if self.figsize else _LONGEST_LABEL
-
-
-def _main_levels(nested: list[pd.Categorical], flat: pd.Categorical) -> list[int]:
-    """The numbers of the levels to draw: all of a few, or else those that tell most."""
-    numbers = np.arange(1, len(nested) + 1)
-    if len(nested) <= _MOST_NESTED_LEVELS + 1:
-        return numbers.tolist()
-    bits = [entropy(np.bincount(labels.codes), base=2) for labels in nested]
-    gains = np.diff(bits, prepend=0)
-    # A level with many more clusters than the flat partition shows only its fine print.
-    n_clusters = np.array([len(labels.unique()) for labels in nested])
-    gains[n_clusters > 2 * len(flat.unique())] = 0
-    best = np.argsort(-gains, kind="stable")[:_MOST_NESTED_LEVELS]
-    return sorted(numbers[best[gains[best] >= _LEAST_NEW_BITS]].tolist())
-
-
-def _grouping(labels: pd.Categorical) -> np.ndarray:
-    """Codes that are equal for two partitions that differ only in their clusters' labels."""
-    codes, _ = pd.factorize(labels)
-    return np.where(labels == UNASSIGNED, -1, codes)
-
-
-def _default_matrix_size(parts: HeatmapParts) -> tuple[float, float]:
-    """Follow scanpy's figure size, but shrink for few rows or columns and grow for their names."""
-    content = parts.content
-    n_rows = len(parts.present.names)
-    usual_side = 1.3 * max(4.0, rcParams["figure.figsize"][1])
-
-    height = usual_side
-    if n_rows <= _MOST_NAMED and parts.marked_rows is None:
-        height = min(usual_side, 0.25 * n_rows + 1)
-        height = max(height, _INCHES_PER_NAME * n_rows)
-
-    if content.shows_pairs:
-        width = height
-    else:
-        n_clusters = len(parts.present.slices(parts.present.result.flat))
-        height = max(height, min(_INCHES_PER_CLUSTER * n_clusters, _TALLEST))
-        width = min(usual_side, 0.3 * content.n_columns + 0.5)
-        if content.column_names is not None and content.n_columns <= _MOST_NAMED:
-            width = max(width, _INCHES_PER_NAME * content.n_columns)
-    return max(width, 2.0), height
-
-
-# --- The names of the columns' groups, written above them ---
-
-_LEADER_HEIGHT = 0.8  # in line heights
-
-
-@dataclass(frozen=True, eq=False)
-class Headings:
-    """Level if each fits over its group, and otherwise upright. Lengths are in inches."""
-
-    names: list[str]  # "" for a group that gets none
-    starts: list[int]
-    n_columns: int
-    width: float
-    tallest: float
-    largest_font: float
-
-    @cached_property
-    def height(self) -> float:
-        if not self._shown:
-            return 0.0
-        if self._are_level:
-            return line_inches(self._fontsize)
-        return text_inches(self._upright_texts, self._fontsize) + self._leader_height
-
-    def draw(self, ax: Axes) -> Axes:
-        # x is in columns of the matrix, and y in inches.
-        ax.set(xlim=(-0.5, self.n_columns - 0.5), ylim=(0, self.height), facecolor="none")
-        style: dict[str, Any] = {"ha": "center", "size": self._fontsize, **AS_TYPED}
-        middles = self._middles
-        if self._are_level:
-            for (name, _, _), middle in zip(self._shown, middles, strict=True):
-                ax.text(middle, self.height / 2, name, va="center", **style)
-            return ax
-
-        gap = min(line_inches(self._fontsize) / self.width, 1 / len(middles)) * self.n_columns
-        places = spread(middles, gap, gap / 2 - 0.5, self.n_columns - 0.5 - gap / 2)
-        leader = self._leader_height
-        for text, middle, x in zip(self._upright_texts, middles, places, strict=True):
-            ax.plot([middle, x], [0, 0.8 * leader], color=FAINT_INK, linewidth=0.4)
-            ax.text(x, leader, text, va="bottom", rotation=90, **style)
-        return ax
-
-    @cached_property
-    def _shown(self) -> list[tuple[str, int, int]]:
-        """Each name with its group's first column and its end. None if they could not be read."""
-        spans = pairwise([*self.starts, self.n_columns])
-        named = [(name, *span) for name, span in zip(self.names, spans, strict=False) if name]
-        if not named or fitting_font(len(named), self.width, self.largest_font) is None:
-            return []
-        return named
-
-    @property
-    def _middles(self) -> np.ndarray:
-        return np.array([(start + stop - 1) / 2 for _, start, stop in self._shown])
-
-    @cached_property
-    def _are_level(self) -> bool:
-        """Whether no name would reach its neighbour's, or beyond the matrix."""
-        inches_per_column = self.width / self.n_columns
-        reached = 0.0
-        for name, start, stop in self._shown:
-            middle = inches_per_column * (start + stop) / 2
-            half = text_inches([f"{name} "], self.largest_font) / 2
-            if middle - half < reached:
-                return False
-            reached = middle + half
-        return reached <= self.width
-
-    @property
-    def _fontsize(self) -> float:
-        if self._are_level:
-            return self.largest_font
-        # Smaller type, so that no name pushes its neighbour away from its group.
-        closest = np.diff(self._middles).min(initial=self.n_columns) / self.n_columns * self.width
-        return float(np.clip(closest / line_inches(1), SMALLEST_FONT, self.largest_font))
-
-    @property
-    def _leader_height(self) -> float:
-        return _LEADER_HEIGHT * line_inches(self._fontsize)
-
-    @cached_property
-    def _upright_texts(self) -> list[str]:
-        room = self.tallest - self._leader_height
-        return shortened([name for name, _, _ in self._shown], self._fontsize, room)
-
-
-# --- Labels that point at rows of a heatmap: at chosen elements, or at the clusters ---
-
-# Lengths in line heights. A leader is the line from a row to its label.
-_LEADER_WIDTH = 1.5
-_PADDING = 0.2
-
-
-def rows_to_mark(present: PresentElements, mark: str | Sequence[str], n_hubs: int) -> list[int]:
+def _rows_to_mark(present: PresentElements, mark: str | Sequence[str], n_hubs: int) -> list[int]:
     """The rows that `mark` asks for, the most important first."""
     if isinstance(mark, str) and mark == "hubs":
         # Every module's first hub comes before any second one, in case not all fit.
@@ -786,106 +239,432 @@ def rows_to_mark(present: PresentElements, mark: str | Sequence[str], n_hubs: in
     wanted = pd.Index([mark] if isinstance(mark, str) else list(mark))
     shown_names = pd.Index(present.names)
     stored_names = pd.Index(present.result.names[present.leaves])
-    is_known = wanted.isin(shown_names) | wanted.isin(stored_names)
-    if not is_known.all():
-        unknown = wanted[~is_known]
+    unknown = wanted[~wanted.isin(shown_names) & ~wanted.isin(stored_names)]
+    if len(unknown):
         msg = f"`mark`: {listing(unknown)} are not among the rows shown. Leave them out."
         raise KeyError(msg)
     return np.flatnonzero(shown_names.isin(wanted) | stored_names.isin(wanted)).tolist()
 
 
-@dataclass(frozen=True)
-class Mark:
-    rows: slice
+_MOST_NESTED_LEVELS = 2  # of a deep tree, beside the flat partition
+_LEAST_NEW_BITS = 0.3  # that such a level must add; peeling off a few rows adds less
+
+
+def _telling_levels(present: PresentElements) -> dict[str, pd.Categorical]:
+    """The strips of clusters: the nested levels from the outside in, then the flat partition.
+
+    Of a deep tree's levels, those are kept that divide the rows most. A level that divides them
+    just as a later strip does is left out.
+    """
+    flat, *nested = (labels[present.leaves] for labels in present.result.partitions.values())
+    chosen = np.arange(len(nested))
+    if len(nested) > _MOST_NESTED_LEVELS + 1:
+        sizes = [np.bincount(labels.codes) for labels in nested]
+        gains = np.diff([entropy(x, base=2) for x in sizes], prepend=0)
+        # A level with many more clusters than the flat partition shows only minor divisions.
+        gains[[np.count_nonzero(x) > 2 * len(flat.unique()) for x in sizes]] = 0
+        best = np.argsort(-gains, kind="stable")[:_MOST_NESTED_LEVELS]
+        chosen = np.sort(best[gains[best] >= _LEAST_NEW_BITS])
+
+    distinct = {}
+    for name, labels in [*((f"level {k + 1}", nested[k]) for k in chosen), ("flat", flat)]:
+        grouping = np.where(labels == UNASSIGNED, -1, pd.factorize(labels)[0]).tobytes()
+        distinct.pop(grouping, None)
+        distinct[grouping] = name, labels
+    return dict(distinct.values())
+
+
+def _color_scale(
+    content: Content, cmap: Colormap | None, vmin: float | None, vmax: float | None
+) -> ScalarMappable:
+    """Choose limits that a few extreme values do not stretch, around zero if both signs matter."""
+    values = content.image
+    if content.shows_pairs and len(values) > 1:
+        values = values[np.triu_indices(len(values), 1)]
+    values = values[np.isfinite(values)]
+    # Among few values each can be seen, and none is cut off.
+    n_few, quantile = (5000, 0.995) if content.shows_pairs else (500, 0.98)
+    if values.size <= n_few:
+        quantile = 1.0
+    low, high = np.quantile(values, [1 - quantile, quantile])
+
+    is_similarity = content.shows_pairs and "distance" not in content.quantity
+    is_negative = low < -1e-9  # a zero that was centred and restored may be slightly below
+    if "z-score" in content.quantity or is_negative or (is_similarity and low == high):
+        largest = np.quantile(np.abs(values), quantile)
+        high = float(f"{largest:.2g}") or 1.0  # two digits, for the colour bar
+        low = -high
+        default_cmap = DIVERGING_CMAP
+    else:
+        if high <= low:  # nearly all values are the same
+            high = values.max() or 1.0
+        default_cmap = "Reds" if is_similarity else rcParams["image.cmap"]
+    low = low if vmin is None else vmin
+    high = high if vmax is None else vmax
+
+    cmap = colormaps.get_cmap(cmap or default_cmap).with_extremes(bad=LIGHT_GREY)
+    # The colour bar is pointed at each end that has values beyond it.
+    slack = 0.03 * (high - low)  # the limits are rounded
+    ends = (values.min() < low - slack) + 2 * (values.max() > high + slack)
+    cmap.colorbar_extend = ("neither", "min", "max", "both")[ends]  # type: ignore[assignment]
+    return ScalarMappable(Normalize(low, high), cmap)
+
+
+# --- The layout ---
+
+_MOST_NAMED = 130  # rows or columns up to which the default figure grows, so that all are named
+_INCHES_PER_NAME = 0.09  # a little more than the smallest font needs
+_INCHES_PER_CLUSTER = 0.11  # the default figure grows to label each, up to _TALLEST
+_TALLEST = 12.0
+_LONGEST_LABEL = 2.5
+_GAP = 0.02  # between strips and the matrix
+
+# Shares of a given width.
+_TREE_SHARE = 0.06  # and as much for the strips of clusters
+_LABELS_SHARE = 0.26  # for one column of labels
+_BOTH_LABELS_SHARE = 0.32  # for the elements' labels and the clusters' together
+# Shares of a given height.
+_COLUMN_TREE_SHARE = 0.07
+_COLUMN_NAMES_SHARE = 0.16
+_HEADINGS_SHARE = 0.26
+_LEGENDS_SHARE = 0.2
+
+
+class _Parts(NamedTuple):
+    present: PresentElements
+    content: Content
+    colors: dict[str, str]  # of the rows' clusters
+    marked: list[int] | None  # the rows that are labelled in place of all
+    levels: dict[str, pd.Categorical]
+    with_tree: bool
+    with_levels: bool
+    figsize: tuple[float, float] | None
+    fontsize: float
+
+    def of_width(self, share: float) -> float:
+        return min(share * self.figsize[0], _LONGEST_LABEL) if self.figsize else _LONGEST_LABEL
+
+    def of_height(self, share: float) -> float:
+        return share * self.figsize[1] if self.figsize else _LONGEST_LABEL
+
+
+def _draw(parts: _Parts, title: str, note: str, scale: ScalarMappable) -> dict[str, Axes]:
+    """Measure each part, put the parts on a grid whose ratios are inches, and draw them."""
+    content, fontsize, figsize = parts.content, parts.fontsize, parts.figsize
+    line = line_inches(fontsize)
+    levels = list(parts.levels) if parts.with_levels else []
+    width, height = figsize or _default_matrix_size(parts)
+
+    # The columns of the grid come first, with the rows' labels as wide as they can get.
+    names, clusters = _row_labels(parts, height, np.inf)
+    upper_names = [strip.name for strip in content.column_strips]
+    upper_names = shortened(upper_names, fontsize, parts.of_width(_LABELS_SHARE))
+    right = max(names.inches + clusters.inches, text_inches(upper_names, fontsize) + line / 3)
+    tree_width = min(parts.of_width(_TREE_SHARE), 1.0)
+    widths = {
+        "left": line / 3,
+        "tree": tree_width if parts.with_tree else 0.0,
+        "levels": np.clip(tree_width, 0.8 * line * len(levels), line * len(levels)),  # for names
+        "gap": _GAP,
+        **{f"strip {index}": line for index in range(len(content.row_strips))},
+        "second gap": _GAP if content.row_strips else 0.0,
+    }
+    if figsize:
+        width = max(width - sum(widths.values()) - right - line / 3, width / 4)
+    whole_width = sum(widths.values()) + width + right + line / 3
+
+    # Then the rows of the grid.
+    figure = new_figure(figsize or (whole_width, height), layout="none")
+    lower_room = parts.of_height(_COLUMN_NAMES_SHARE)
+    if content.shows_pairs and figsize and figsize[1] < 5:
+        content.column_names = None  # in a low figure, they would only repeat the rows' names
+    column_names = _fit_names(content.column_names, width, lower_room, fontsize)
+    lower_names = shortened((strip.name for strip in content.row_strips), fontsize, lower_room)
+    hanging = text_inches([*levels, *lower_names], fontsize) - column_names.inches
+    headings = _headings(parts, width)
+    named_above = content.groupby if headings.marks else None
+    legends = _add_legends(figure, parts, scale, max(width + right, 2.0), named_above)
+    title = wrapped(title, TITLE_SCALE * fontsize, whole_width - line)
+    note = wrapped(note, fontsize, whole_width - line)
+    column_tree = content.column_tree if parts.with_tree else None
+    heights = {
+        "title": line * (0.5 + TITLE_SCALE * len(title.splitlines())),
+        "tree": min(parts.of_height(_COLUMN_TREE_SHARE), 0.5) if column_tree else 0.0,
+        "headings": headings.inches,
+        **{f"strip {index}": line for index in range(len(content.column_strips))},
+        "gap": _GAP,
+        "matrix": 0.0 if figsize else height,
+        "names": column_names.inches + line / 2,
+        "legends": max(hanging, *(box.y1 for _, box in legends.values())),
+        "note": line * (len(note.splitlines()) + 0.6),
+    }
+    if figsize:
+        height = heights["matrix"] = max(height - sum(heights.values()), height / 4)
+        names, clusters = _row_labels(parts, height, right)
+    widths |= {"matrix": width, "names": names.inches, "clusters": clusters.inches}
+    widths["right"] = max(0.0, whole_width - sum(widths.values()))
+    size = np.array([whole_width, sum(heights.values())])
+
+    figure.set_size_inches(figsize or tuple(size))
+    figure.subplots_adjust(left=0, right=1, bottom=0, top=1, wspace=0, hspace=0)
+    ratios = {"width_ratios": list(widths.values()), "height_ratios": list(heights.values())}
+    grid = figure.add_gridspec(len(heights), len(widths), **ratios)
+
+    def add(column: str, row: str) -> Axes:
+        """Along the matrix, row or column `i` is centred on `i`. Away from it, in inches."""
+        cell = grid[list(heights).index(row), list(widths).index(column)]
+        xlim = (-0.5, content.n_columns - 0.5) if column == "matrix" else (0, widths[column])
+        ylim = (len(parts.present.names) - 0.5, -0.5) if row == "matrix" else (0, heights[row])
+        ax = figure.add_subplot(cell, xlim=xlim, ylim=ylim, facecolor="none")
+        ax.yaxis.tick_right()
+        return bare(ax, frame=column == row == "matrix")
+
+    matrix = _draw_matrix(add("matrix", "matrix"), parts, scale)
+    axes = {"heatmap_ax": matrix}
+    _set_names(matrix.xaxis, column_names.texts, column_names.fontsize)
+    if names.marks:
+        axes["marks_ax"] = _draw_marks(add("names", "matrix"), names, height)
+    else:
+        _set_names(matrix.yaxis, names.texts, names.fontsize)
+    if parts.marked and len(names.marks) < len(parts.marked):
+        warn(f"Only {len(names.marks)} of {len(parts.marked)} marks fit. Pass a taller `figsize`.")
+    if clusters.marks:
+        axes["clusters_ax"] = _draw_marks(add("clusters", "matrix"), clusters, height, bars=True)
+    if headings.marks:
+        axes["groups_ax"] = _draw_marks(add("matrix", "headings"), headings, width, above=True)
+    if parts.with_tree:
+        axes["dendrogram_ax"] = _draw_row_tree(add("tree", "matrix"), parts)
+    if column_tree:
+        ax = axes["column_dendrogram_ax"] = add("matrix", "tree")
+        ax.set_ylim(0, 1.02 * (draw_branches(ax, *column_tree, upright=True) or 1.0))
+    if levels:
+        colors = np.stack([cluster_rgba(x, parts.colors) for x in parts.levels.values()], axis=1)
+        ax = axes["levels_ax"] = _draw_strips(add("levels", "matrix"), colors)
+        ax.vlines(np.arange(len(levels)) + 0.5, *ax.get_ylim(), color="white", linewidth=1)
+        _set_names(ax.xaxis, levels, fontsize)
+    for index, strip in enumerate(content.row_strips):
+        ax = axes[f"annotation_ax:{strip.name}"] = add(f"strip {index}", "matrix")
+        _set_names(_draw_strips(ax, strip.colors[:, None]).xaxis, [lower_names[index]], fontsize)
+    for index, strip in enumerate(content.column_strips):
+        ax = axes[f"annotation_ax:{strip.name}"] = add("matrix", f"strip {index}")
+        _set_names(_draw_strips(ax, strip.colors[None]).yaxis, [upper_names[index]], fontsize)
+
+    left = matrix.get_position().x0 * size[0]
+    for name, (ax, box) in legends.items():
+        corner = left + box.x0, heights["note"] + heights["legends"] - box.y1
+        ax.set_position((*corner / size, *box.size / size))
+        axes[name] = ax
+    axes["colorbar_ax"] = axes["legend_ax"].child_axes[0]  # type: ignore[attr-defined]
+    x, y = line / 3 / size
+    if title:
+        figure.suptitle(title, y=1 - y, size=TITLE_SCALE * fontsize, **AS_TYPED)
+    if note:
+        figure.text(x, y, note, size=fontsize, color=FAINT_INK, va="bottom", **AS_TYPED)
+    return axes
+
+
+def _default_matrix_size(parts: _Parts) -> tuple[float, float]:
+    """Follow scanpy's figure size, but shrink for few rows or columns and grow for their names."""
+    n_rows = len(parts.present.names)
+    n_columns = parts.content.n_columns
+    usual_side = 1.3 * max(4.0, rcParams["figure.figsize"][1])
+    height = usual_side
+    if n_rows <= _MOST_NAMED and parts.marked is None:
+        height = max(min(usual_side, 0.25 * n_rows + 1), _INCHES_PER_NAME * n_rows)
+    if parts.content.shows_pairs:
+        return max(height, 2.0), height
+
+    height = max(height, min(_INCHES_PER_CLUSTER * len(flat_clusters(parts.present)), _TALLEST))
+    width = min(usual_side, 0.3 * n_columns + 0.5)
+    if parts.content.column_names is not None and n_columns <= _MOST_NAMED:
+        width = max(width, _INCHES_PER_NAME * n_columns)
+    return max(width, 2.0), height
+
+
+_COLORBAR_SIZE = (9, 1.7)  # in lines, with its ticks and margins
+_HINTING = 1.06  # at another resolution, text may be this much larger than measured
+
+
+def _add_legends(
+    figure: Figure, parts: _Parts, scale: ScalarMappable, room: float, named_above: str | None
+) -> dict[str, tuple[Axes, Bbox]]:
+    """Give each legend its axes, and a box below the matrix. They fill lines as words do."""
+    content, fontsize = parts.content, parts.fontsize
+    line = line_inches(fontsize)
+    missing = {"missing": LIGHT_GREY} if np.isnan(content.image).any() else {}
+    keys = {"legend_ax": Strip(content.quantity, content.image, missing, scale)}
+    for strip in sorted([*content.column_strips, *content.row_strips], key=lambda x: not x.scale):
+        if (strip.scale or strip.legend) and strip.name != named_above:
+            keys[f"legend_ax:{strip.name}"] = strip
+    # The legends of levels share the lines that the colour bar leaves.
+    n_legends = max(1, sum(key.scale is None for key in keys.values()))
+    n_lines = parts.of_height(_LEGENDS_SHARE) / line - 1 - _COLORBAR_SIZE[1]
+    most_lines = max(int(n_lines / n_legends) - 1, 3 if n_legends == 1 else 2)
+
+    legends = {}
+    x = y = bottom = 0.0
+    for name, key in keys.items():
+        ax = bare(figure.add_axes((0, 0, 1, 1), facecolor="none"))
+        legend = add_legend(ax, key.legend, fontsize, room, most_lines, loc="upper left")
+        legend.set_title(shortened([key.name], fontsize, 0.85 * room)[0])  # bold type is wider
+        legend.get_title().set(size=fontsize, weight="bold", **AS_TYPED)
+        width, height = _HINTING * legend.get_window_extent().size / figure.dpi
+        if key.scale is not None:
+            bar_width, bar_height = line * np.array(_COLORBAR_SIZE)
+            width, height = max(width, bar_width), height + bar_height
+            bounds = np.array([line / 2, 1.1 * line, bar_width - line, line / 2])
+            bar = ax.inset_axes(tuple(bounds / [width, height, width, height]))
+            figure.colorbar(key.scale, cax=bar, orientation="horizontal")
+            bar.locator_params(axis="x", nbins=3, steps=[1, 2, 5, 10])
+            bar.xaxis.get_offset_text().set_fontsize(fontsize)
+            style_colorbar(bar, fontsize)
+        if x > 0 and x + width > room:
+            x, y = 0.0, bottom + line / 3
+        legends[name] = ax, Bbox.from_bounds(x, y, width, height)  # y counts downwards
+        x += width + line
+        bottom = max(bottom, y + height)
+    return legends
+
+
+# --- Labels: a name for every row or column, or marks that point at some ---
+
+_LEADER = 1.2  # in lines; the length of the line from a row or a group to its label
+
+
+class _Mark(NamedTuple):
+    start: int
+    stop: int
     text: str
     color: str
 
-    @property
-    def n_rows(self) -> int:
-        return self.rows.stop - self.rows.start
 
-    @property
-    def middle(self) -> float:
-        return (self.rows.start + self.rows.stop - 1) / 2
+class _Labels(NamedTuple):
+    texts: Sequence[str] = ()  # shortened
+    fontsize: float = SMALLEST_FONT
+    inches: float = 0.0  # that they reach out from the matrix
+    marks: Sequence[_Mark] = ()  # what each points at, unless every row or column has one
+    are_level: bool = False  # headings are otherwise upright
 
 
-@dataclass(frozen=True, eq=False)
-class MarkColumn:
-    """A column of marks beside the matrix. Lengths are in inches."""
+def _fit_names(names: np.ndarray | None, length: float, room: float, largest: float) -> _Labels:
+    """All the names along a side of this `length`, or none if they could not be read."""
+    fontsize = None if names is None else fitting_font(len(names), length, largest)
+    if names is None or fontsize is None:
+        return _Labels()
+    texts = shortened(names, fontsize, room)
+    return _Labels(texts, fontsize, text_inches(texts, fontsize) + line_inches(largest) / 3)
 
-    marks: list[Mark]  # the most important first
-    n_rows: int  # of the matrix
-    height: float
-    widest: float
-    largest_font: float
 
-    @property
-    def fontsize(self) -> float:
-        fitting = POINTS_PER_INCH * self.height / max(1, len(self.marks)) / LINE_SPACING
-        return float(np.clip(fitting, SMALLEST_FONT, self.largest_font))
+def _fit_marks(marks: list[_Mark], length: float, room: float, largest: float) -> _Labels:
+    """The first marks, as many as fit along a side of this `length`."""
+    marks = sorted(marks[: int(length / line_inches(SMALLEST_FONT))])
+    if not marks:
+        return _Labels()
+    fontsize = min(largest, length / len(marks) / line_inches(1))
+    indent = (_LEADER + 0.2) * line_inches(fontsize)
+    texts = shortened((mark.text for mark in marks), fontsize, room - indent)
+    return _Labels(texts, fontsize, text_inches(texts, fontsize) + indent, marks)
 
-    @cached_property
-    def shown(self) -> list[Mark]:
-        """The marks that fit, from top to bottom, with their texts shortened."""
-        # Where the font was chosen to fit them all, rounding must not lose the last.
-        n_fitting = int(self.height / self._line_height + 1e-6)
-        marks = sorted(self.marks[:n_fitting], key=lambda mark: mark.rows.start)
-        texts = shortened((mark.text for mark in marks), self.fontsize, self.widest - self._indent)
-        return [Mark(mark.rows, text, mark.color) for mark, text in zip(marks, texts, strict=True)]
 
-    @property
-    def width(self) -> float:
-        if not self.shown:
-            return 0.0
-        return text_inches((mark.text for mark in self.shown), self.fontsize) + self._indent
+def _row_labels(parts: _Parts, height: float, widest: float) -> tuple[_Labels, _Labels]:
+    """The labels of all rows or of the marked ones, and beside them those of the flat clusters."""
+    present = parts.present
+    fontsize = parts.fontsize
+    if parts.figsize:  # two columns of labels in a narrow figure need smaller type
+        fontsize = float(np.clip(1.45 * parts.figsize[0], SMALLEST_FONT, fontsize))
+    room = parts.of_width(0.55 * _BOTH_LABELS_SHARE if present.result.flat else _LABELS_SHARE)
+    if parts.marked is None:
+        names = _fit_names(present.names, height, room, parts.fontsize)
+    else:
+        colors = parts.colors | {UNASSIGNED: INK}
+        labels = present.flat_labels
+        marks = [_Mark(x, x + 1, str(present.names[x]), colors[labels[x]]) for x in parts.marked]
+        names = _fit_marks(marks, height, room, fontsize)
 
-    def draw(self, ax: Axes, *, bars: bool) -> Axes:
-        """Draw the labels and their leaders, and with `bars` a bar along each mark's rows."""
-        # x is in inches, and y in rows of the matrix.
-        ax.set(xlim=(0, self.width or 1), ylim=(self.n_rows - 0.5, -0.5), facecolor="none")
-        if not self.shown:
-            return ax
-        rows_per_label = self._line_height / self.height * self.n_rows
-        label_positions = spread(
-            np.array([mark.middle for mark in self.shown]),
-            gap=rows_per_label,
-            low=rows_per_label / 2 - 0.5,
-            high=self.n_rows - 0.5 - rows_per_label / 2,
-        )
+    # If not all clusters can be labelled, the leading modules or the largest clades are.
+    clusters = flat_clusters(present)
+    if present.result.membership is None:
+        clusters = clusters.nlargest(MOST_LABELLED_CLADES, "size")
+    else:
+        clusters = clusters.loc[list(present.members_by_centrality)]
+    marks = []
+    for label, start, stop in clusters[["start", "stop"]].itertuples():
+        if not names.texts:
+            text = caption_with_members(present, label)
+        elif is_short(label) or label in present.cluster_names:  # members are named already
+            text = present.marked(label, caption(label, present.cluster_names))
+        else:
+            text = f"n = {stop - start:,}"
+        marks.append(_Mark(start, stop, text, parts.colors[label]))
 
-        # A leader starts level with its rows, slants, and ends level with its label.
-        leader_width = _LEADER_WIDTH * self._line_height
-        leader_start = 0.1 if bars else 0.0
-        leader_x = leader_width * np.array([leader_start, 0.3, 0.75, 0.9])
-        for mark, y in zip(self.shown, label_positions, strict=True):
-            if bars:
-                ends = [mark.rows.start - 0.5, mark.rows.stop - 0.5]
-                ax.fill_betweenx(
-                    ends, 0.03 * leader_width, 0.22 * leader_width, color=mark.color, lw=0
-                )
-            ax.plot(leader_x, [mark.middle, mark.middle, y, y], color=mark.color, linewidth=0.7)
-            ax.text(leader_width, y, mark.text, va="center", size=self.fontsize, **AS_TYPED)
+    room = parts.of_width(_BOTH_LABELS_SHARE if names.texts else _LABELS_SHARE) - names.inches
+    room = min(max(room, 4 * line_inches(parts.fontsize)), widest - names.inches + _GAP)
+    return names, _fit_marks(marks, height, room, fontsize if names.texts else parts.fontsize)
+
+
+def _headings(parts: _Parts, width: float) -> _Labels:
+    """The names of the columns' groups: level if each fits over its group, and else upright."""
+    content, fontsize = parts.content, parts.fontsize
+    groups = pairwise([*content.groups, (content.n_columns, "")])
+    marks = [_Mark(start, stop, name, FAINT_INK) for (start, name), (stop, _) in groups if name]
+    if not 0 < len(marks) <= width / line_inches(SMALLEST_FONT):
+        return _Labels()
+    texts = [mark.text for mark in marks]
+    middles = np.array([mark.start + mark.stop for mark in marks]) / 2 * width / content.n_columns
+    halves = np.array([text_inches([f"{text} "], fontsize) for text in texts]) / 2
+    if (np.append(0, middles + halves) <= np.append(middles - halves, width)).all():
+        return _Labels(texts, fontsize, line_inches(fontsize), marks, are_level=True)
+
+    # Smaller type, so that no name pushes its neighbour away from its group.
+    closest = np.diff(middles).min(initial=width)
+    fontsize = float(np.clip(closest / line_inches(1), SMALLEST_FONT, fontsize))
+    return _fit_marks(marks, width, parts.of_height(_HEADINGS_SHARE), fontsize)
+
+
+def _set_names(axis: Any, names: Sequence[str], fontsize: float) -> None:
+    rotation = 90 if axis.axis_name == "x" else 0
+    set_labels(axis, range(len(names)), names, fontsize, rotation=rotation)
+
+
+def _draw_marks(
+    ax: Axes, labels: _Labels, length: float, *, above: bool = False, bars: bool = False
+) -> Axes:
+    """Draw the labels and their leaders, and with `bars` a bar along each mark's rows."""
+    starts, stops, _, colors = map(np.array, zip(*labels.marks, strict=True))
+    middles = (starts + stops - 1) / 2
+    style: dict[str, Any] = {"size": labels.fontsize, **AS_TYPED}
+    if labels.are_level:
+        for middle, text in zip(middles, labels.texts, strict=True):
+            ax.text(middle, labels.inches / 2, text, ha="center", va="center", **style)
         return ax
 
-    @property
-    def _line_height(self) -> float:
-        return line_inches(self.fontsize)
-
-    @property
-    def _indent(self) -> float:
-        """The part of the column's width that is not text."""
-        return (_LEADER_WIDTH + _PADDING) * self._line_height
-
-
-def spread(wanted: np.ndarray, gap: float, low: float, high: float) -> np.ndarray:
-    """The positions nearest to the ascending `wanted` that are `gap` apart and within bounds."""
+    # The labels go as near to their marks as they can while a `gap` apart. That
     # y[i + 1] >= y[i] + gap says that y[i] - i * gap never falls, which is isotonic regression.
-    offsets = gap * np.arange(len(wanted))
-    without_gaps = isotonic_regression(wanted - offsets).x
-    return np.clip(without_gaps, low, max(low, high - offsets[-1])) + offsets
+    n_places = np.ptp(ax.get_xlim() if above else ax.get_ylim())
+    line = line_inches(labels.fontsize)
+    gap = n_places * line / length
+    offsets = gap * np.arange(len(middles))
+    packed = isotonic_regression(middles - offsets).x
+    places = offsets + np.clip(packed, gap / 2 - 0.5, n_places - 0.5 - gap / 2 - offsets[-1])
+
+    # A leader starts in line with its mark, slants, and ends in line with its label.
+    leader = _LEADER * line
+    across = leader * np.array([0.1 if bars else 0.0, 0.3, 0.75, 0.9])
+    for middle, place, text, color in zip(middles, places, labels.texts, colors, strict=True):
+        along = [middle, middle, place, place]
+        if above:
+            ax.plot(along, across, color=color, linewidth=0.4)
+            ax.text(place, leader, text, ha="center", va="bottom", rotation=90, **style)
+        else:
+            ax.plot(across, along, color=color, linewidth=0.7)
+            ax.text(leader, place, text, va="center", **style)
+    if bars:
+        style = {"colors": list(colors), "linewidth": labels.fontsize / 3}
+        ax.vlines(np.full(len(starts), 0.13 * leader), starts - 0.5, stops - 0.5, **style)
+    return ax
 
 
-# --- Drawing a heatmap's parts, each into its axes. Row `i` reaches from `i - 0.5` to `i + 0.5` ---
+# --- The matrix, its tree, and the strips of clusters ---
 
 _FEW_PIXELS = 400  # along one side, up to which the image is not smoothed
 _MOST_SEPARATED = 60  # clusters or groups; lines between more would hide the matrix
@@ -893,228 +672,66 @@ _MOST_BRANCHES = 150  # rows; the branches of more would merge into a slab
 _MOST_ROWS_FOR_BOLD = 300  # boxes get thinner lines above this
 
 
-def draw_heatmap(layout: HeatmapLayout) -> dict[str, Axes]:
-    """Make the figure, and return its axes by name."""
-    parts = layout.parts
-    grid = Grid(layout.column_widths, layout.row_heights, layout.figsize)
-    heatmap_ax = grid.add_axes("heatmap", "heatmap", frame=True)
-    _draw_matrix(heatmap_ax, parts)
-
-    axes = {"heatmap_ax": heatmap_ax}
-    if parts.with_tree:
-        axes["dendrogram_ax"] = _draw_row_tree(grid.add_axes("tree", "heatmap"), parts)
-    if layout.row_heights["tree"]:
-        axes["column_dendrogram_ax"] = _draw_column_tree(grid.add_axes("heatmap", "tree"), parts)
-    if layout.headings.height:
-        axes["groups_ax"] = layout.headings.draw(grid.add_axes("heatmap", "headings"))
-    if layout.notes:
-        _draw_notes(grid, layout)
-    if parts.with_levels:
-        axes["levels_ax"] = _draw_levels(grid.add_axes("levels", "heatmap"), layout)
-    if layout.title:
-        top = 1 - layout.line_height / 3 / grid.height
-        grid.figure.suptitle(layout.title, y=top, size=TITLE_SCALE * layout.fontsize, **AS_TYPED)
-    axes |= _draw_labels(heatmap_ax, grid, layout)
-    axes |= _draw_strips(grid, layout)
-    axes |= _draw_legends(grid, layout)
-    return axes
-
-
-def _draw_matrix(ax: Axes, parts: HeatmapParts) -> None:
-    content = parts.content
-    xlim = (-0.5, content.n_columns - 0.5)
-    ylim = (len(parts.present.names) - 0.5, -0.5)
-    # Smoothing works along both axes, and would blend a wide row or column into the next.
-    sharp = content.shows_group_means or min(content.image.shape) <= _FEW_PIXELS
+def _draw_matrix(ax: Axes, parts: _Parts, scale: ScalarMappable) -> Axes:
+    """Draw the image, with lines between the clusters and the groups, or with boxes around them."""
+    content, result = parts.content, parts.present.result
     ax.imshow(
         content.image.astype(np.float32),
-        cmap=parts.scale.cmap,
-        norm=cast("Normalize", parts.scale.norm),
-        extent=(*xlim, *ylim),
+        cmap=scale.cmap,
+        norm=scale.norm,  # type: ignore[arg-type]
+        extent=(*ax.get_xlim(), *ax.get_ylim()),
         aspect="auto",
-        interpolation="none" if sharp else "antialiased",
+        # Smoothing works along both axes, and would blend a wide row or column into the next.
+        interpolation="none" if min(content.image.shape) <= _FEW_PIXELS else "antialiased",
         interpolation_stage="data",
     )
-    if content.shows_pairs:
-        _box_clusters(ax, parts)
-    else:
-        _separate_clusters(ax, parts.present)
-        _separate_groups(ax, content.group_starts)
-    ax.set(xlim=xlim, ylim=ylim)  # the lines may have widened them
+    if not content.shows_pairs:
+        clusters = flat_clusters(parts.present)
+        if len(clusters) <= _MOST_SEPARATED:
+            edges = np.unique(clusters[["start", "stop"]]) - 0.5
+            ax.hlines(edges, *ax.get_xlim(), color=INK, linewidth=0.4)
+        if len(content.groups) <= _MOST_SEPARATED:
+            edges = np.array([start for start, _ in content.groups[1:]]) - 0.5
+            ax.vlines(edges, *ax.get_ylim(), color=INK, linewidth=0.4)
+        return ax
+
+    boxed = pd.Series(result.clusters, dtype=np.int64)
+    if result.axis == "obs":  # samples nest far deeper than genes, so only the strips' clusters
+        boxed = boxed[boxed.index.isin(np.concatenate(list(parts.levels.values())))]
+    boxed = boxed[np.ptp(parts.present.spans[boxed], axis=1) > 0]
+    # The corners of a box pair its start and its stop in all four ways.
+    boxes = list(parts.present.spans[boxed][:, [(0, 0), (1, 0), (1, 1), (0, 1)]] - 0.5)
+    # Flat clusters are bold, and dashed if they failed their test.
+    bold = 1.0 if len(parts.present.names) <= _MOST_ROWS_FOR_BOLD else 0.6
+    widths = np.where(boxed.index.isin(result.flat), bold, bold / 2)
+    styles = np.where(boxed.index.isin(result.unvalidated), "--", "-").tolist()
+    style = {"lw": widths, "ls": styles if "--" in styles else "-"}
+    ax.add_collection(PolyCollection(boxes, fc="none", ec="black", **style))
+    return ax
 
 
-def _box_clusters(ax: Axes, parts: HeatmapParts) -> None:
-    """Box the clusters on the diagonal: flat ones in bold, and dashed if they failed their test."""
+def _draw_row_tree(ax: Axes, parts: _Parts) -> Axes:
+    """Of many rows that are all in flat clusters, each cluster is drawn as a wedge."""
     present = parts.present
-    spans = present.slices(parts.boxed_clusters)
-    boxes = [_box(span.start, span.stop, span) for span in spans.values()]
-    bold = 1.0 if len(present.names) <= _MOST_ROWS_FOR_BOLD else 0.6
-    linewidths = [bold if label in present.result.flat else bold / 2 for label in spans]
-    styles = ["--" if label in present.result.unvalidated else "-" for label in spans] or "-"
-    ax.add_collection(PolyCollection(boxes, fc="none", ec="black", lw=linewidths, ls=styles))
-
-
-def _separate_clusters(ax: Axes, present: PresentElements) -> None:
-    spans = present.slices(present.result.flat).values()
-    if len(spans) <= _MOST_SEPARATED:
-        edges = {edge - 0.5 for span in spans for edge in (span.start, span.stop)}
-        ax.hlines(sorted(edges), *ax.get_xlim(), color=INK, linewidth=0.4)
-
-
-def _separate_groups(ax: Axes, group_starts: list[int]) -> None:
-    if 1 < len(group_starts) <= _MOST_SEPARATED:
-        edges = [start - 0.5 for start in group_starts[1:]]
-        ax.vlines(edges, *ax.get_ylim(), color=INK, linewidth=0.4)
-
-
-def _draw_row_tree(ax: Axes, parts: HeatmapParts) -> Axes:
-    present = parts.present
-    n_rows = len(present.names)
-    colors = node_colors(present.result, parts.cluster_colors)
-    spans = flat_spans_in_order(present)
-    is_all_assigned = sum(span.stop - span.start for span in spans.values()) == n_rows
-    if n_rows > _MOST_BRANCHES and is_all_assigned:
-        top = _draw_wedges(ax, parts, spans, colors)
+    clusters = flat_clusters(present)
+    if clusters["size"].sum() == len(present.names) > _MOST_BRANCHES:
+        starts, stops, tips = clusters[["start", "stop", "height"]].to_numpy().T
+        middles = (starts + stops - 1) / 2
+        zeros = np.zeros(len(tips))
+        wedges = np.transpose([[tips, zeros, zeros], [middles, starts - 0.5, stops - 0.5]])
+        colors = [parts.colors[label] for label in clusters.index]
+        ax.add_collection(PolyCollection(list(wedges), fc=colors, linewidths=0, alpha=0.45))
+        firsts = present.take(clusters["start"].to_numpy())
+        top = max(draw_branches(ax, firsts, parts.colors, middles, tips, upright=False), tips.max())
     else:
-        tree, nodes = present.pruned
-        top = tree.height.max(initial=0)
-        if len(nodes):
-            draw_branches(ax, tree, colors[nodes], upright=False)
-    ax.set(xlim=(1.02 * (top or 1.0), 0), ylim=(n_rows - 0.5, -0.5), facecolor="none")
+        top = draw_branches(ax, present, parts.colors, upright=False)
+    ax.set_xlim(1.02 * (top or 1.0), 0)
     return ax
 
 
-def _draw_wedges(
-    ax: Axes, parts: HeatmapParts, spans: dict[str, slice], colors: np.ndarray
-) -> float:
-    """Draw each flat cluster as a wedge, and the tree above those. Returns the greatest height."""
-    result = parts.present.result
-    starts, stops = np.array([(span.start, span.stop) for span in spans.values()]).T - 0.5
-    middles = (starts + stops) / 2
-    heights = clade_heights(result)[[result.flat[label] for label in spans]]
-    zeros = np.zeros(len(spans))
-    corners = np.transpose([[heights, zeros, zeros], [middles, starts, stops]], (2, 1, 0))
-    faces = [parts.cluster_colors[label] for label in spans]
-    ax.add_collection(PolyCollection(list(corners), facecolors=faces, linewidths=0, alpha=0.45))
-
-    first_members = parts.present.take(np.array([span.start for span in spans.values()]))
-    tree, nodes = first_members.pruned
-    if len(nodes):
-        by_leaf = heights[np.argsort(first_members.leaves)]
-        draw_branches(
-            ax, tree, colors[nodes], upright=False, leaf_heights=by_leaf, leaf_centres=middles
-        )
-    return max(heights.max(), tree.height.max(initial=0))
-
-
-def _draw_column_tree(ax: Axes, parts: HeatmapParts) -> Axes:
-    assert parts.content.column_tree is not None
-    tree, colors, centres = parts.content.column_tree
-    draw_branches(ax, tree, colors, upright=True, leaf_centres=centres)
-    xlim = (-0.5, parts.content.n_columns - 0.5)
-    ax.set(xlim=xlim, ylim=(0, 1.02 * (tree.height.max() or 1.0)), facecolor="none")
+def _draw_strips(ax: Axes, colors: np.ndarray) -> Axes:
+    """Draw an image of (rows, columns, RGBA). A small one stays sharp in a PDF."""
+    interpolation = "none" if max(colors.shape) <= _FEW_PIXELS else "nearest"
+    ax.imshow(colors, aspect="auto", interpolation=interpolation)
+    ax.set(xlim=(-0.5, colors.shape[1] - 0.5), ylim=(len(colors) - 0.5, -0.5))
     return ax
-
-
-def _draw_notes(grid: Grid, layout: HeatmapLayout) -> None:
-    left = grid.columns["tree"].start / grid.width
-    top = 1 - grid.rows["notes"].start / grid.height
-    style = {"size": layout.fontsize, "color": FAINT_INK, "va": "top", **AS_TYPED}
-    grid.figure.text(left, top, layout.notes, **style)
-
-
-def _draw_levels(ax: Axes, layout: HeatmapLayout) -> Axes:
-    """Draw a strip for each level, with one box for each run of rows that share a label."""
-    parts = layout.parts
-    boxes = []
-    colors = []
-    for index, labels in enumerate(parts.levels.values()):
-        changes = np.flatnonzero(np.diff(labels.codes)) + 1
-        for start, stop in pairwise([0, *changes, len(labels)]):
-            boxes.append(_box(index + 0.05, index + 0.95, slice(start, stop)))
-            colors.append(parts.cluster_colors[labels[start]])
-    runs = PolyCollection(boxes, facecolors=colors, linewidths=0, antialiased=False)
-    runs.set_rasterized(len(boxes) > MOST_VECTOR_SHAPES)
-    ax.add_collection(runs)
-    ax.set(xlim=(-0.5, len(parts.levels) - 0.5), ylim=(len(parts.present.names) - 0.5, -0.5))
-    names = layout.level_names
-    set_labels(ax.xaxis, list(names), list(names.values()), layout.fontsize, rotation=90)
-    return ax
-
-
-def _draw_labels(heatmap_ax: Axes, grid: Grid, layout: HeatmapLayout) -> dict[str, Axes]:
-    """Label the columns, the clusters, and all rows or the marked ones."""
-    if layout.column_names:
-        names, fontsize = layout.column_names
-        set_labels(heatmap_ax.xaxis, range(len(names)), names, fontsize, rotation=90)
-
-    axes = {}
-    if layout.cluster_marks.marks:
-        ax = grid.add_axes("clusters", "heatmap")
-        axes["clusters_ax"] = layout.cluster_marks.draw(ax, bars=True)
-
-    marks = layout.element_marks
-    if layout.row_names:
-        names, fontsize = layout.row_names
-        heatmap_ax.yaxis.tick_right()
-        set_labels(heatmap_ax.yaxis, range(len(names)), names, fontsize)
-    elif marks.marks or "clusters_ax" not in axes:
-        axes["marks_ax"] = marks.draw(grid.add_axes("labels", "heatmap"), bars=False)
-    else:  # the clusters' labels are the only marks
-        axes["marks_ax"] = axes["clusters_ax"]
-
-    if len(marks.shown) < len(marks.marks):
-        warn(f"Only {len(marks.shown)} of {len(marks.marks)} marks fit. Pass a taller `figsize`.")
-    return axes
-
-
-def _draw_strips(grid: Grid, layout: HeatmapLayout) -> dict[str, Axes]:
-    """Draw the rows' annotations to the left of the matrix, and the columns' above it."""
-    content = layout.parts.content
-    axes = {}
-    for index, name in enumerate(layout.row_strip_names):
-        strip = content.row_strips[index]
-        ax = grid.add_axes(f"strip {index}", "heatmap")
-        strip.draw(ax, vertical=True)
-        ax.yaxis.tick_right()
-        set_labels(ax.xaxis, [0], [name], layout.fontsize, rotation=90)
-        axes[f"annotation_ax:{strip.name}"] = ax
-    for index, name in enumerate(layout.column_strip_names):
-        strip = content.column_strips[index]
-        ax = grid.add_axes("heatmap", f"strip {index}")
-        strip.draw(ax, vertical=False)
-        ax.yaxis.tick_right()
-        set_labels(ax.yaxis, [0], [name], layout.fontsize, rotation=0)
-        axes[f"annotation_ax:{strip.name}"] = ax
-    return axes
-
-
-def _draw_legends(grid: Grid, layout: HeatmapLayout) -> dict[str, Axes]:
-    parts = layout.parts
-    corners, _ = arrange_legends(layout.legends, layout.legend_room)
-    axes = {}
-    for legend, corner in zip(layout.legends, corners, strict=True):
-        ax = _add_legend_axes(grid, legend, corner)
-        legend.draw_entries(ax)
-        if legend.scale is parts.scale:  # that of the matrix
-            extend = cut_off_ends(parts.content, parts.scale)
-            axes["colorbar_ax"] = legend.draw_colorbar(ax, extend=extend)
-            axes["legend_ax"] = ax
-        else:
-            if legend.scale is not None:
-                legend.draw_colorbar(ax)
-            axes[f"legend_ax:{legend.title}"] = ax
-    return axes
-
-
-def _add_legend_axes(grid: Grid, legend: Legend, corner: tuple[float, float]) -> Axes:
-    x, y = corner
-    left = grid.columns["heatmap"].start + x
-    top = grid.rows["legends"].start + y
-    return grid.add_axes_at(Interval(left, legend.width), Interval(top, legend.height))
-
-
-def _box(left: float, right: float, rows: slice) -> np.ndarray:
-    """The corners of a box around `rows`. Its sides are counted from the first column's edge."""
-    corners = [(left, rows.start), (right, rows.start), (right, rows.stop), (left, rows.stop)]
-    return np.array(corners) - 0.5

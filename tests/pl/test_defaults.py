@@ -5,17 +5,12 @@ import pandas as pd
 import pytest
 import simulations
 from helpers import all_texts, figure_of, named, untouched, visible_texts
-from hypothesis import given
-from hypothesis import strategies as st
 from matplotlib.colors import to_hex
 from scipy import stats
 from scipy.cluster import hierarchy
+from scipy.spatial.distance import squareform
 
 import svhc_sc as sv
-from svhc_sc._adata.result.present import find_present
-from svhc_sc.pl import _heatmap_content as defaults
-from svhc_sc.pl._clusters import levels_in_order
-from svhc_sc.pl._heatmap_content import in_label_order
 
 KEY = "svhc_modules"
 
@@ -85,22 +80,31 @@ def test_modules_show_their_genes_by_the_studys_design(time_course):
     assert (np.diff(brightness) < 0).all()
 
 
-def test_explicit_options_keep_their_meaning(time_course):
-    assert shown(heatmap(time_course, values="correlation")).shape == (50, 50)
-    assert shown(heatmap(time_course, assigned_only=False)).shape == (50, 60)
-    plain = heatmap(time_course, values="expression")
+def test_each_option_changes_only_what_it_names(time_course):
+    usual = heatmap(time_course)
+    for options in (
+        {"values": "expression"},
+        dict.fromkeys(["values", "assigned_only", "annotate"]),
+    ):
+        axes = heatmap(time_course, **options)
+        pd.testing.assert_frame_equal(shown(axes), shown(usual))
+        assert (strips(axes), note(axes)) == (strips(usual), note(usual))
+    assert shown(heatmap(time_course, values="correlation")).shape == (30, 30)
+    plain = heatmap(time_course, assigned_only=False, annotate=[])
     assert (shown(plain).shape, strips(plain), note(plain)) == ((50, 60), [], "")
-    assert strips(heatmap(time_course, annotate=None)) == []
     assert strips(heatmap(time_course, groupby="strain")) == ["strain"]
     assert "g40" in texts_in(heatmap(time_course, mark="g40")["marks_ax"])
 
 
-def test_large_modules_leave_room_for_small_ones(time_course, monkeypatch):
-    monkeypatch.setattr(defaults, "_MOST_MODULE_GENES", 22)
-    axes = heatmap(time_course)
-    hubs = sv.get.hubs(time_course, n=12)
-    assert set(shown(axes).index) == {gene for genes in hubs.values() for gene in genes}
-    assert note(axes).endswith("only the 12 most central genes are shown. That leaves out 8.")
+def test_large_modules_leave_room_for_small_ones():
+    rng = np.random.default_rng(0)
+    x = rng.normal(size=(60, 1020)) + np.repeat(rng.normal(0, 3, (60, 2)), [1000, 20], axis=1)
+    adata = sv.tl.modules(named(x), n_resamples=100, copy=True)
+    axes = heatmap(adata, figsize=(4, 4))
+    hubs = [gene for genes in sv.get.hubs(adata, n=980).values() for gene in genes]
+    expected = adata.to_df()[hubs].apply(stats.zscore).max()
+    np.testing.assert_allclose(np.sort(shown(axes).max(axis=1)), np.sort(expected), atol=1e-5)
+    assert note(axes).endswith("only the 980 most central genes are shown. That leaves out 20.")
 
 
 def test_modules_read_in_the_order_of_their_labels(planted):
@@ -109,24 +113,21 @@ def test_modules_read_in_the_order_of_their_labels(planted):
     assert [text.get_text().partition(":")[0] for text in texts] == list(sv.get.hubs(planted))
 
 
-@pytest.fixture(scope="module")
-def module_genes(_planted):
-    return find_present(_planted, KEY).assigned()
-
-
-@given(st.integers(0, 99), st.floats(0.02, 1))
-def test_each_module_keeps_its_own_tree_in_that_order(module_genes, seed, share):
-    whole = module_genes
-    is_kept = np.random.default_rng(seed).random(len(whole.leaves)) < share
-    is_kept[[0, -1]] = True
-    before = whole.take(is_kept)
-    after = in_label_order(before)
-    trees = [present.pruned[0] for present in (before, after)]
-    np.testing.assert_array_equal(np.sort(after.leaves)[trees[1].order], after.leaves)
-    heights = [hierarchy.cophenet(tree.linkage) for tree in trees]
-    labels = before.result.partitions[KEY].codes[np.sort(before.leaves)]
-    is_same = np.equal.outer(labels, labels)[np.triu_indices(len(labels), 1)]
-    np.testing.assert_array_equal(heights[0][is_same], heights[1][is_same])
+@pytest.mark.parametrize("step", [5, 9])
+def test_each_module_keeps_its_own_tree_in_that_order(planted, step):
+    adata = planted[:, ::step]
+    axes = heatmap(adata, annotate=[])
+    genes = shown(axes).index
+    tree = adata.uns[KEY]
+    leaves = pd.Index(tree["names"]).get_indexer(genes)
+    stored = squareform(hierarchy.cophenet(tree["linkage"]))[leaves[:-1], leaves[1:]]
+    labels = adata.var.loc[genes, KEY].to_numpy()
+    brackets = axes["dendrogram_ax"].collections[0].get_segments()
+    assert len(brackets) == len(genes) - 1
+    drawn = [x[1, 0] for x in brackets if x[1, 0] in stored[labels[:-1] == labels[1:]]]
+    assert sorted(drawn) == sorted(stored[labels[:-1] == labels[1:]])
+    for (height, first), (_, last) in (x[1:3] for x in brackets if x[1, 0] in drawn):
+        assert stored[int(first) : int(np.ceil(last))].max() == height
 
 
 @pytest.mark.parametrize("tool", [lambda x: sv.tl.svhc(x, "obs"), sv.tl.populations])
@@ -187,7 +188,7 @@ def test_a_cell_without_counts_is_no_lower_for_being_deep():
     adata, _ = simulations.counts(0, 300, depth_sd=1.0, n_genes=250, totals=True)
     sv.tl.modules(adata, n_resamples=100)
     assert adata.uns[KEY]["params"]["adjust_depth"]
-    axes = heatmap(adata, annotate=None, figsize=(8, 9))
+    axes = heatmap(adata, annotate=[], figsize=(8, 9))
     matrix = shown(axes)
     expected = adata.to_df()[matrix.index].apply(stats.zscore).T
     np.testing.assert_allclose(np.sort(matrix), np.sort(expected), atol=1e-4)
@@ -235,16 +236,20 @@ def test_it_fits_a_page_with_both_trees(time_course, width):
         (["CD4", "CD8", "B"], None),
     ],
 )
-def test_which_levels_have_an_order(levels, expected):
-    found, has_order = levels_in_order(pd.Series(levels, dtype="category"))
-    assert (list(found.categories) if has_order else None) == expected
+def test_which_levels_have_an_order(time_course, levels, expected):
+    time_course.obs["x"] = pd.Categorical(np.resize(levels, 60))
+    axes = heatmap(time_course, annotate="x", groupby="strain", figsize=(3, 3))
+    legend = axes["legend_ax:x"].get_legend()
+    colors = np.array([patch.get_fc() for patch in legend.get_patches()])
+    is_ramp = (np.diff(colors[:, :3], axis=0) < 0).all()
+    assert ([text.get_text() for text in legend.texts] if is_ramp else None) == expected
 
 
 def test_the_users_colours_may_have_rs_names(time_course):
     time_course.uns["time_colors"] = ["gold2", "grey40", "darkorange4"]  # 0, 120 and 15 min
     time_course.uns[f"{KEY}_colors"] = ["gold2", "no colour", "red"]
     axes = heatmap(time_course, annotate=["time"], groupby="strain")
-    colors = [to_hex(patch.get_fc()) for patch in axes["legend_ax:time"].patches]
+    colors = [to_hex(patch.get_fc()) for patch in axes["legend_ax:time"].get_legend().get_patches()]
     assert colors == ["#eec900", "#8b4c00", "#666666"]
 
 

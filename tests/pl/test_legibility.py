@@ -55,7 +55,8 @@ def test_it_fits_a_page(study, plot, options, width):
     for text in texts:
         assert all(figure.bbox.padded(1).contains(*x) for x in text.get_window_extent().corners())
     if plot != "module_profiles":  # which has many panels
-        assert figure.axes[0].get_position().width > (0.5 if plot.startswith("svhc") else 0.4)
+        main = drawn["heatmap_ax"] if plot == "svhc_heatmap" else figure.axes[0]
+        assert main.get_position().width > (0.5 if plot.startswith("svhc") else 0.4)
     if width == 3.5:  # embedding a font is slow, and the same at any width
         figure.savefig(pdf := io.BytesIO(), format="pdf", dpi=30)
         assert (b"/FontFile2" in pdf.getvalue(), b"/Type3" in pdf.getvalue()) == (True, False)
@@ -78,13 +79,19 @@ def test_annotations_share_no_colour_with_modules_or_each_other(result):
     result.obs["arm"] = ["x", "y", None] * 80
     result.X[0, 0] = np.nan
     axes = heatmap(result, values="expression", annotate=["kind", "arm"])
-    colors = [
-        to_hex(x.get_fc()) for name in ("kind", "arm") for x in axes[f"legend_ax:{name}"].patches
-    ]
+    matrix, kind, arm = (axes[f"legend_ax{x}"].get_legend() for x in ("", ":kind", ":arm"))
+    colors = [to_hex(x.get_fc()) for x in (*kind.get_patches(), *arm.get_patches())]
     assert colors == [*ANNOTATION_PALETTE[:6], "#ffffff"]
-    assert [axes[name].texts[-1].get_text() for name in ("legend_ax", "legend_ax:arm")] == [
-        "missing"
-    ] * 2
+    assert matrix.texts[-1].get_text() == arm.texts[-1].get_text() == "missing"
+
+
+def test_a_legend_of_very_many_levels_counts_the_rest_and_fits(result):
+    result.obs["many"] = [None, *(f"level {k}" for k in range(1, 240))]
+    axes = heatmap(result, annotate="many", figsize=(3.5, 4))
+    *named, rest, last = (x.get_text() for x in axes["legend_ax:many"].get_legend().texts)
+    assert (rest, last) == (f"and {239 - len(named)} more", "missing")
+    inside = figure_of(axes).bbox.contains
+    assert all(inside(*text.get_window_extent().max) for text in visible_texts(axes))
 
 
 def test_a_groups_mean_keeps_to_its_own_column(study):
@@ -114,7 +121,7 @@ def test_modules_are_always_labelled(result, options):
 def test_strips_do_not_repeat_and_can_be_hidden(result):
     axes = heatmap(result, KEY, figsize=(4, 4))
     assert [label.get_text() for label in axes["levels_ax"].get_xticklabels()] == ["flat"]
-    bare = heatmap(result, KEY, figsize=(4, 4), dendrogram=False, strips=False, annotate=None)
+    bare = heatmap(result, KEY, figsize=(4, 4), dendrogram=False, strips=False, annotate=[])
     assert not {"levels_ax", "dendrogram_ax"} & set(bare)
     assert bare["heatmap_ax"].get_position().x0 < 0.03
 

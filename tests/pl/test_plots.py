@@ -10,9 +10,9 @@ from helpers import named, untouched, visible_texts
 from matplotlib import pyplot as plt
 from matplotlib import rc_context
 from scipy import stats
+from scipy.cluster import hierarchy
 
 import svhc_sc as sv
-from svhc_sc.pl import _heatmap_content as images
 
 KEY = "svhc_modules"
 
@@ -57,7 +57,7 @@ def test_a_mask_of_records_follows_them_when_reordered(blocks):
 
 def test_large_heatmaps_average_neighbours(result, monkeypatch):
     full = shown(heatmap(result))
-    monkeypatch.setattr(images, "MOST_PIXELS", 8)
+    monkeypatch.setattr("svhc_sc.pl._heatmap_content.MOST_PIXELS", 8)
     expected = full.reshape(8, 3, 8, 3).mean(axis=(1, 3))
     np.testing.assert_allclose(shown(heatmap(result)), expected, atol=1e-6)
 
@@ -69,15 +69,12 @@ def test_expression_by_group(result, standardize):
     values = result.to_df()[row_names(axes)]
     values = values.apply(stats.zscore) if standardize else values
     z = result.to_df().apply(stats.zscore)
-    clusters = sorted(
-        sv.get.clusters(result, flat=True).values(), key=lambda x: row_names(axes).index(x[0])
-    )
-    means = np.array([z[genes].mean(axis=1) for genes in clusters])
-    order = np.lexsort(
-        (-means.max(0).astype("f4"), means.argmax(0), result.obs["kind"].to_numpy(str))
-    )
+    clusters = sv.get.clusters(result, flat=True).values()
+    means = np.transpose([z[genes].mean(axis=1) for genes in clusters])
+    by_likeness = hierarchy.leaves_list(hierarchy.linkage(means, "average", optimal_ordering=True))
+    order = np.lexsort((np.argsort(by_likeness), result.obs["kind"].to_numpy(str)))
     np.testing.assert_allclose(shown(axes), values.iloc[order].T, atol=1e-5)
-    assert [text.get_text() for text in axes["legend_ax:kind"].texts] == ["kind", *"abcd"]
+    assert [text.get_text() for text in axes["groups_ax"].texts] == list("abcd")
     assert {"annotation_ax:age", "annotation_ax:svhc"} <= set(axes)
     averaged = heatmap(result, average=True, annotate="age", **options)
     np.testing.assert_allclose(
@@ -122,8 +119,9 @@ def test_text_is_drawn_as_typed(blocks):
     blocks.obs[r"$\no$"] = np.where(np.arange(240) < 99, r"$\nix$", "_hidden")
     sv.tl.modules(blocks)
     heatmap(blocks, KEY, title=r"$\nope$")
-    axes = heatmap(blocks, KEY, values="expression", groupby=r"$\no$", mark=[r"$\nope$", "_a_b"])
-    assert {text.get_text() for text in axes[r"legend_ax:$\no$"].texts} >= {r"$\nix$", "_hidden"}
+    for options in ({"groupby": r"$\no$"}, {"annotate": r"$\no$"}):
+        axes = heatmap(blocks, KEY, mark=[r"$\nope$", "_a_b"], **options)
+        assert {text.get_text() for text in visible_texts(axes)} >= {r"$\nix$", "_hidden"}
     sv.pl.module_traits(sv.tl.module_traits(blocks, r"$\no$"), show=False).figure.canvas.draw()
     with rc_context({"svg.fonttype": "none"}):
         svg = io.StringIO()
@@ -212,6 +210,17 @@ def test_a_large_tree_collapses_to_its_clusters(planted):
     ]
     found = {text.split(":")[0]: int(text.split("(")[1][:-1]) for text in labels}
     assert found == {label: len(genes) for label, genes in sv.get.hubs(planted).items()}
+
+
+def test_of_very_many_wedges_the_largest_are_labelled():
+    rng = np.random.default_rng(0)
+    sizes = np.repeat([2, 3], [130, 30])
+    x = np.repeat(rng.normal(0, 5, (100, 160)), sizes, axis=1) + rng.normal(size=(100, 350))
+    adata = sv.tl.svhc(named(x), n_resamples=100, copy=True)
+    ax = sv.pl.svhc_dendrogram(adata, show=False)
+    assert len(ax.collections[0].get_paths()) == 160
+    assert [label.get_text()[-3:] for label in ax.get_xticklabels()] == ["(3)"] * 30
+    assert not overlap(ax.get_xticklabels())
 
 
 def test_trait_plot(result):

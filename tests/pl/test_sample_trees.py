@@ -62,9 +62,9 @@ def test_a_flat_cluster_has_one_colour_everywhere(tissues, tmp_path):
         for bracket, color in zip(lines.get_segments(), lines.get_colors(), strict=True):
             beneath = set(in_order[bracket[:, along].round().astype(int)])
             assert beneath == {to_hex(color)} or (len(beneath) > 1 and to_hex(color) == GREY)
-    for ax in (heatmap["levels_ax"], dendrogram):
-        strip = next(x for x in ax.collections if isinstance(x, PolyCollection))
-        assert [to_hex(x) for x in strip.get_facecolor()[-3:]] == list(pd.unique(in_order))
+    assert [to_hex(x) for x in heatmap["levels_ax"].images[0].get_array()[:, -1]] == list(in_order)
+    bars = next(x for x in dendrogram.collections if isinstance(x, PolyCollection))
+    assert [to_hex(x) for x in bars.get_facecolor()] == list(pd.unique(in_order))
     assert set(re.findall(r"background:(#\w{6})", report_of(tissues, tmp_path))) == set(COLORS)
 
 
