@@ -266,7 +266,7 @@ def _telling_levels(present: PresentElements) -> dict[str, pd.Categorical]:
         best = np.argsort(-gains, kind="stable")[:_MOST_NESTED_LEVELS]
         chosen = np.sort(best[gains[best] >= _LEAST_NEW_BITS])
 
-    distinct = {}
+    distinct: dict[bytes, tuple[str, pd.Categorical]] = {}
     for name, labels in [*((f"level {k + 1}", nested[k]) for k in chosen), ("flat", flat)]:
         grouping = np.where(labels == UNASSIGNED, -1, pd.factorize(labels)[0]).tobytes()
         distinct.pop(grouping, None)
@@ -454,7 +454,7 @@ def _draw(parts: _Parts, title: str, note: str, scale: ScalarMappable) -> dict[s
         corner = left + box.x0, heights["note"] + heights["legends"] - box.y1
         ax.set_position((*corner / size, *box.size / size))
         axes[name] = ax
-    axes["colorbar_ax"] = axes["legend_ax"].child_axes[0]  # type: ignore[attr-defined]
+    axes["colorbar_ax"] = axes["legend_ax"].child_axes[0]  # type: ignore[assignment]
     x, y = line / 3 / size
     if title:
         figure.suptitle(title, y=1 - y, size=TITLE_SCALE * fontsize, **AS_TYPED)
@@ -508,7 +508,7 @@ def _add_legends(
         legend = add_legend(ax, key.legend, fontsize, room, most_lines, loc="upper left")
         legend.set_title(shortened([key.name], fontsize, 0.85 * room)[0])  # bold type is wider
         legend.get_title().set(size=fontsize, weight="bold", **AS_TYPED)
-        width, height = _HINTING * legend.get_window_extent().size / figure.dpi
+        width, height = np.multiply(legend.get_window_extent().size, _HINTING / figure.dpi)
         if key.scale is not None:
             bar_width, bar_height = line * np.array(_COLORBAR_SIZE)
             width, height = max(width, bar_width), height + bar_height
@@ -705,7 +705,7 @@ def _draw_matrix(ax: Axes, parts: _Parts, scale: ScalarMappable) -> Axes:
     bold = 1.0 if len(parts.present.names) <= _MOST_ROWS_FOR_BOLD else 0.6
     widths = np.where(boxed.index.isin(result.flat), bold, bold / 2)
     styles = np.where(boxed.index.isin(result.unvalidated), "--", "-").tolist()
-    style = {"lw": widths, "ls": styles if "--" in styles else "-"}
+    style: dict[str, Any] = {"lw": widths, "ls": styles if "--" in styles else "-"}
     ax.add_collection(PolyCollection(boxes, fc="none", ec="black", **style))
     return ax
 

@@ -53,9 +53,13 @@ def test_getters_return_what_they_returned(adata, path, saved_again):
 def test_plots_draw_it(adata, key):
     n = len(adata.uns[key]["names"])
     assert sv.pl.svhc_heatmap(adata, key, show=False)["heatmap_ax"].images
-    image = sv.pl.svhc_heatmap(adata, key, values="correlation", show=False)["heatmap_ax"].images[0]
+    image = sv.pl.svhc_heatmap(adata, key, values="correlation", assigned_only=False, show=False)[
+        "heatmap_ax"
+    ].images[0]
     assert image.get_array().shape == (n, n)
-    axes = sv.pl.svhc_heatmap(adata, key, values="expression", annotate="kind", show=False)
+    axes = sv.pl.svhc_heatmap(
+        adata, key, values="expression", assigned_only=False, annotate="kind", show=False
+    )
     assert len(axes["heatmap_ax"].images[0].get_array()) == n
     assert len(sv.pl.svhc_dendrogram(adata, key, show=False).get_xticklabels()) == n
 

@@ -42,7 +42,9 @@ def test_the_batches_and_other_covariates_are_still_taken_out(pairs):
     residuals = literal.residuals(pairs.X, pairs.obs["person"].to_numpy(), terms)
     names = sv.get.clades(pairs, KEY)["members"].iloc[-1]
     correlations = pd.DataFrame(residuals, columns=pairs.var_names)[names].corr()
-    image = sv.pl.svhc_heatmap(pairs, KEY, values="correlation", show=False)["heatmap_ax"].images[0]
+    image = sv.pl.svhc_heatmap(pairs, KEY, values="correlation", assigned_only=False, show=False)[
+        "heatmap_ax"
+    ].images[0]
     np.testing.assert_allclose(image.get_array(), correlations, atol=1e-6)
 
     params = pairs.uns[KEY]["params"]

@@ -39,9 +39,9 @@ def test_a_covariates_cluster_goes_and_the_real_ones_stay(confounded, tool, key,
     assert all(block in found for block in BLOCKS)
     assert not any(cluster <= NUISANCE for cluster in found)
     names = sv.get.clades(confounded, key)["members"].iloc[-1]
-    image = sv.pl.svhc_heatmap(confounded, key, values="correlation", show=False)[
-        "heatmap_ax"
-    ].images[0]
+    image = sv.pl.svhc_heatmap(
+        confounded, key, values="correlation", assigned_only=False, show=False
+    )["heatmap_ax"].images[0]
     np.testing.assert_allclose(image.get_array(), expected[names].corr(), atol=1e-6)
 
 
