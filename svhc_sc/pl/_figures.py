@@ -5,12 +5,12 @@ from __future__ import annotations
 import re
 from bisect import bisect_left
 from collections import Counter
-from collections.abc import Callable, Iterable, Iterator, Mapping, Sequence
+from collections.abc import Callable, Iterable, Iterator, Sequence
 from contextlib import contextmanager, suppress
 from functools import lru_cache, wraps
 from math import isnan
 from pathlib import Path
-from typing import Any, NamedTuple, TypeVar, cast
+from typing import Any, TypeVar, cast
 
 import numpy as np
 from matplotlib import pyplot as plt
@@ -313,47 +313,6 @@ def _shorter_forms(text: str, end_share: float) -> Iterator[str]:
 
     if label:
         yield label.removesuffix(": ") + note
-
-
-# --- Axes placed in inches, so that labels get the room they need at any figure size ---
-
-
-class Interval(NamedTuple):
-    """Inches from the figure's left edge, or from its top."""
-
-    start: float
-    length: float
-
-
-class Grid:
-    """A figure of named columns and rows, which are squeezed if `figsize` is too small."""
-
-    def __init__(
-        self,
-        column_widths: Mapping[str, float],
-        row_heights: Mapping[str, float],
-        figsize: tuple[float, float] | None,
-    ) -> None:
-        self.columns = _end_to_end(column_widths)
-        self.rows = _end_to_end(row_heights)
-        self.width = sum(column_widths.values())
-        self.height = sum(row_heights.values())
-        self.figure = new_figure(figsize or (self.width, self.height), layout="none")
-
-    def add_axes(self, column: str, row: str, *, frame: bool = False) -> Axes:
-        return self.add_axes_at(self.columns[column], self.rows[row], frame=frame)
-
-    def add_axes_at(self, x: Interval, y: Interval, *, frame: bool = False) -> Axes:
-        # Matplotlib measures in shares of the figure, and from the bottom.
-        left = x.start / self.width
-        bottom = 1 - (y.start + y.length) / self.height
-        rectangle = (left, bottom, x.length / self.width, y.length / self.height)
-        return bare(self.figure.add_axes(rectangle), frame=frame)
-
-
-def _end_to_end(lengths: Mapping[str, float]) -> dict[str, Interval]:
-    starts = np.cumsum([0, *lengths.values()])
-    return {name: Interval(starts[index], lengths[name]) for index, name in enumerate(lengths)}
 
 
 # --- The parameter texts that several plots share, for `with_shared_docs` ---
