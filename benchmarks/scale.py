@@ -17,6 +17,7 @@ from threadpoolctl import threadpool_limits
 
 import svhc_sc as sv
 from svhc_sc._adata.input.select import select
+from svhc_sc._adata.input.study import read_values
 from svhc_sc._core.runtime.workers import Workers
 from svhc_sc._core.trees import clustering
 from svhc_sc._core.validation import clades
@@ -58,9 +59,9 @@ def limit(data):
         counts = np.random.default_rng(0).poisson(1, (adata.n_obs, 1000)).astype(np.float32)
         options, workers = Options(1000, 0.05, "bh", None, 0), Workers()
         with threadpool_limits(1):
-            checked = clades.prepare_run(
-                select(adata, workers, axis="var", use="X").data, options, workers
-            )
+            values = read_values(adata, "X", workers, normalize=False)
+            selected = select(adata, values, workers, axis="var", use="X")
+            checked = clades.prepare_run(selected.data, options, workers)
             bootstrap = partial(options.test.run, clades.tree_to_test(checked, options, workers))
             ours, product = seconds(bootstrap, 5), seconds(partial(adata.X.T.dot, counts), 5)
         rows.append(

@@ -14,9 +14,6 @@ from ._adata.downstream.ranking import explained_shares, ranked
 from ._adata.input.sources import resolve_use
 from ._adata.messages import user_workers
 from ._adata.result.derived import (
-    CLUSTERS,
-    MODULES,
-    POPULATIONS,
     best_terms,
     module_key,
     population_key,
@@ -37,14 +34,14 @@ _BYTES_PER_MEMBER = 8  # a list holds a pointer to each name
 _GENES_PER_PASS = 2048  # small modules are correlated together, to read the data less often
 
 _with_parameter_docs = with_shared_docs(
-    result_key="key\n    The result's ``key_added``.",
+    result_key="key\n    The result's ``key_added``. By default the tool's, or the only one.",
     gene_symbols="gene_symbols\n    A column of ``.var`` with the names to give.",
 )
 
 
 @_with_parameter_docs
 def clusters(
-    adata: AnnData, key: str = CLUSTERS, *, flat: bool = False, gene_symbols: str | None = None
+    adata: AnnData, key: str | None = None, *, flat: bool = False, gene_symbols: str | None = None
 ) -> dict[str, list[str]]:
     """Get every validated cluster, or after ``validate=False`` every proposed one.
 
@@ -96,7 +93,9 @@ def clusters(
 
 
 @_with_parameter_docs
-def clades(adata: AnnData, key: str = CLUSTERS, *, gene_symbols: str | None = None) -> pd.DataFrame:
+def clades(
+    adata: AnnData, key: str | None = None, *, gene_symbols: str | None = None
+) -> pd.DataFrame:
     """Get the table of all clades, validated or not.
 
     Parameters
@@ -150,7 +149,7 @@ def clades(adata: AnnData, key: str = CLUSTERS, *, gene_symbols: str | None = No
 @_with_parameter_docs
 def modules(
     adata: AnnData,
-    key: str = MODULES,
+    key: str | None = None,
     *,
     form: Literal["summary", "long", "decoupler"] = "summary",
     n_hubs: int = 5,
@@ -260,7 +259,7 @@ def modules(
 
 @_with_parameter_docs
 def hubs(
-    adata: AnnData, key: str = MODULES, *, n: int | None = None, gene_symbols: str | None = None
+    adata: AnnData, key: str | None = None, *, n: int | None = None, gene_symbols: str | None = None
 ) -> dict[str, list[str]]:
     """Rank each module's genes by their correlation with it.
 
@@ -303,7 +302,7 @@ def hubs(
 @_with_parameter_docs
 def populations(
     adata: AnnData,
-    key: str = POPULATIONS,
+    key: str | None = None,
     *,
     donor_key: str | Literal[False] | None = None,
     n_markers: int = 5,
@@ -396,7 +395,7 @@ def populations(
 @_with_parameter_docs
 def network(
     adata: AnnData,
-    key: str = MODULES,
+    key: str | None = None,
     *,
     module: str | None = None,
     n_edges: int | None = 100,
@@ -484,7 +483,7 @@ def _edges(
 @_with_parameter_docs
 def newick(
     adata: AnnData,
-    key: str = CLUSTERS,
+    key: str | None = None,
     *,
     support: str | None = "pvalue",
     gene_symbols: str | None = None,

@@ -35,7 +35,7 @@ from .._adata.downstream.ranking import (
 from .._adata.input.covariates import describe_depth
 from .._adata.input.units import DonorKey
 from .._adata.result.derived import best_terms, own_table, significant
-from .._adata.result.present import doubts, find_present, with_validation
+from .._adata.result.present import caveats, find_present, with_validation
 from .._adata.result.slots import natural_key
 from .._adata.result.store import Result, read_result
 from .._read.files import is_zarr
@@ -390,7 +390,7 @@ def describe_result(adata: AnnData, key: str, gene_symbols: str | None) -> list[
     count = f"{kind}: {len(result.flat) - len(result.unvalidated):,}."
     if n_nested := len(result.clusters) - len(result.flat):
         count += f" Clusters above or within them in the tree: {n_nested:,}."
-    lines = [*result.reading, count, *doubts(result)]
+    lines = [*result.reading, count, *caveats(result)]
     if result.membership is None:
         clusters = get.clusters(adata, key, flat=True, gene_symbols=gene_symbols)
     else:

@@ -21,7 +21,7 @@ from .data.matrix import Chunk, DenseTile, Tile, cannot_stream
 from .data.pair_sums import ROWS_AT_ONCE, Summand, add_dense_products, add_pair_sums
 from .data.passes import accumulate
 from .kernels import pairs, sweep
-from .kernels.correlation import MIN_SHARED, spread_floor
+from .kernels.correlation import MIN_SHARED, constant_floor
 from .kernels.lanes import LANES, lane_array
 from .runtime import audience, memory
 from .runtime.audience import option_set
@@ -109,7 +109,7 @@ class Metric:
 
         centre = float(self.centred)
         if len(hole_weights):
-            floors = spread_floor(count, products.moments[1, 0], products.moments[1, 1], centre)
+            floors = constant_floor(count, products.moments[1, 0], products.moments[1, 1], centre)
             pairs.to_pairwise_angular(distances, observed, floors, holes, hole_weights, centre)
         else:
             products.to_angular(centre)
@@ -229,7 +229,7 @@ class _Products:
         (sums, squares), unadjusted = self.moments
         mean_part = centre * sums / np.sqrt(max(count, 1))
         squares = squares - np.square(mean_part)
-        varies = squares > spread_floor(count, unadjusted[0], unadjusted[1], centre)
+        varies = squares > constant_floor(count, unadjusted[0], unadjusted[1], centre)
         scale = np.where(varies & (count >= MIN_SHARED), squares, np.inf) ** -0.5
         pairs.to_angular(self.pairs, scale, mean_part * scale)
         return self.pairs
@@ -436,7 +436,7 @@ class PairBlocks:
         element_sums = lane_array(4 * n_elements, np.float64).reshape(4, n_elements, LANES)
         element_sums[:3] = sums[:3]
         # The last two sums are those before any correction, whether or not there is one.
-        element_sums[3] = spread_floor(sums[0], sums[-2], sums[-1], self.elements.centre)
+        element_sums[3] = constant_floor(sums[0], sums[-2], sums[-1], self.elements.centre)
         weighted = lane_array(n_records, np.float64)
         row = lane_array(n_elements + pairs.SPARE_ROWS, np.float64)
         return self.elements, counts, element_sums, weighted, row

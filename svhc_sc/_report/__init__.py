@@ -17,7 +17,7 @@ REPORT_ENDINGS = (".html", ".htm")
 def report(
     adata: AnnData,
     path: str | PathLike[str],
-    key: str = MODULES,
+    key: str | None = None,
     *,
     gene_symbols: str | None = None,
     title: str | None = None,
@@ -40,6 +40,7 @@ def report(
         The file to write, ending in ``.html``. Its folder must exist.
     key
         The result's ``key_added``.
+        By default the tool's own, or the only one that fits.
     gene_symbols
         A column of ``.var`` with the names to show. By default one that is headed like symbols,
         if there is any. The search finds both names.
@@ -74,4 +75,4 @@ def report(
         msg = f"{str(path)!r} is a folder, a device or a pipe. Name a file."
         raise ValueError(msg)
     annotate = [annotate] if isinstance(annotate, str) else annotate
-    write_page(adata, path, result_key(adata, key), gene_symbols, title, annotate)
+    write_page(adata, path, result_key(adata, key, usual=MODULES), gene_symbols, title, annotate)

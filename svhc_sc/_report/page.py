@@ -38,7 +38,7 @@ from .._adata.result.derived import SIGNIFICANT, significant
 from .._adata.result.present import (
     NOT_VALIDATED_IN_FULL,
     caption,
-    doubts,
+    caveats,
     find_present,
     with_term_captions,
 )
@@ -211,7 +211,7 @@ def _cluster_parts(subject: Subject) -> dict[str, Any]:
     title = "Gene modules" if subject.has_modules else f"{noun}s".capitalize()
     parts: dict[str, Any] = {
         "title": title if result.is_validated else f"{title}, not validated",
-        "headline": [f"No {subject.cluster_noun} was {status}.", *doubts(result)],
+        "headline": [f"No {subject.cluster_noun} was {status}.", *caveats(result)],
         "steps": [*_clustering_steps(subject), _testing_step(subject), *_derived_steps(subject)],
     }
     if not clusters:

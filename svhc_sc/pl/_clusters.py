@@ -35,7 +35,7 @@ from .._adata.downstream.design import default_traits, is_within, read_column
 from .._adata.downstream.ranking import ranked
 from .._adata.input.covariates import DEPTH_COLUMNS
 from .._adata.input.units import control_level
-from .._adata.result.present import NOT_VALIDATED, PresentElements, caption, find_present
+from .._adata.result.present import NOT_VALIDATED, MatchedResult, caption, find_present
 from .._adata.result.slots import colors_key
 from .._adata.result.store import Result
 from .._core.stats.association import correlation, deviations
@@ -49,12 +49,12 @@ _NO_FRAME: Any = {"frameon": False, "alignment": "left", "borderpad": 0, "border
 _TIGHT = {"handlelength": 0.8, "handletextpad": 0.4, "columnspacing": 0.8, "labelspacing": 0.25}
 
 
-def find_shown(adata: AnnData, key: str, gene_symbols: str | None) -> PresentElements:
+def find_shown(adata: AnnData, key: str, gene_symbols: str | None) -> MatchedResult:
     """A result as plots show it: by gene symbol, with its modules ranked and marked."""
     return ranked(adata, find_present(adata, key, symbols_to_show(adata, gene_symbols)))
 
 
-def flat_clusters(present: PresentElements) -> pd.DataFrame:
+def flat_clusters(present: MatchedResult) -> pd.DataFrame:
     """The flat clusters that have members left, by label, from the first leaf to the last."""
     table = pd.Series(present.result.flat, dtype=np.int64).to_frame("node")
     table["start"], table["stop"] = present.spans[table["node"]].T
@@ -67,7 +67,7 @@ def is_short(label: str) -> bool:
     return label.count(".") < _DEEPEST_SHOWN
 
 
-def caption_with_members(present: PresentElements, label: str) -> str:
+def caption_with_members(present: MatchedResult, label: str) -> str:
     """A flat cluster's label with its name, or else with a few central members."""
     if label in present.cluster_names:
         return present.marked(label, caption(label, present.cluster_names))
@@ -85,7 +85,7 @@ def title_with_validation(title: str | None, *, is_validated: bool) -> str | Non
     return f"{title}\n{NOT_VALIDATED}" if title else NOT_VALIDATED
 
 
-def current_cluster_colors(adata: AnnData, present: PresentElements) -> dict[str, str]:
+def current_cluster_colors(adata: AnnData, present: MatchedResult) -> dict[str, str]:
     """Each cluster's stored colour, unless the user has changed it in `.uns["<key>_colors"]`."""
     result = present.result
     name = result.key_added
@@ -206,7 +206,7 @@ def clade_heights(result: Result) -> np.ndarray:
 
 def draw_branches(
     ax: Axes,
-    present: PresentElements,
+    present: MatchedResult,
     colors: dict[str, str],
     centres: np.ndarray | None = None,
     tips: np.ndarray | None = None,

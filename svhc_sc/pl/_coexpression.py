@@ -10,7 +10,7 @@ from anndata import AnnData
 from matplotlib.axes import Axes
 
 from .._adata.columns import storable_name
-from .._adata.result.derived import MODULES, SIGNIFICANT, correlations_by_group
+from .._adata.result.derived import SIGNIFICANT, correlations_by_group
 from .._adata.result.slots import PALETTE
 from ._figures import INK, LIGHT_GREY, base_font, format_pvalue, in_own_style, text_inches
 from ._tables import Panel, table_and_captions, with_table_docs
@@ -24,7 +24,7 @@ _MARKERS = "osD^v"  # so that groups differ in grey too, and beyond the palette'
 @with_table_docs
 def module_coexpression(
     data: pd.DataFrame | AnnData,
-    key: str = MODULES,
+    key: str | None = None,
     *,
     gene_symbols: str | None = None,
     title: str | None = None,

@@ -17,8 +17,8 @@ from matplotlib.collections import PolyCollection
 from matplotlib.transforms import Bbox
 from scipy.optimize import brentq
 
-from .._adata.result.derived import CLUSTERS, result_key
-from .._adata.result.present import PresentElements, caption, doubts
+from .._adata.result.derived import result_key
+from .._adata.result.present import MatchedResult, caption, caveats
 from .._adata.result.slots import PALETTE
 from .._adata.result.store import Result
 from .._core.runtime.audience import check_choice
@@ -89,7 +89,7 @@ _DISTANCE_NAMES = {
 )
 def svhc_dendrogram(
     adata: AnnData,
-    key: str = CLUSTERS,
+    key: str | None = None,
     *,
     cluster: str | None = None,
     collapse: bool | None = None,
@@ -192,7 +192,7 @@ def svhc_dendrogram(
 
     # A wedge's label already has its cluster's name.
     pad = None if leaves.are_wedges else _add_cluster_legend(ax, present, colors, fontsize, width)
-    lines = [wrapped(x, TITLE_SCALE * fontsize, 0.8 * width) for x in doubts(result)]
+    lines = [wrapped(x, TITLE_SCALE * fontsize, 0.8 * width) for x in caveats(result)]
     title = title_with_validation(title, is_validated=result.is_validated)
     title = "\n".join(filter(None, [title, *lines]))
     if title:
@@ -228,7 +228,7 @@ def _support_column(result: Result, support: str | None) -> str | None:
 class _Leaves(NamedTuple):
     """The foot of the tree, in tree order: its elements, or a wedge for each flat cluster."""
 
-    present: PresentElements  # one element for each leaf; for a wedge, its cluster's first
+    present: MatchedResult  # one element for each leaf; for a wedge, its cluster's first
     clusters: pd.DataFrame  # as from `flat_clusters`
     are_wedges: bool
     is_named: np.ndarray
@@ -236,7 +236,7 @@ class _Leaves(NamedTuple):
     n_hidden: int = 0  # the elements that are in no wedge
 
 
-def _leaves(present: PresentElements, collapse: bool | None) -> _Leaves:
+def _leaves(present: MatchedResult, collapse: bool | None) -> _Leaves:
     clusters = flat_clusters(present)
     n_elements = len(present.names)
     if collapse is None:
@@ -336,7 +336,7 @@ def _height_label(leaves: _Leaves, support_column: str | None) -> list[str]:
 
 
 def _add_cluster_legend(
-    ax: Axes, present: PresentElements, colors: dict[str, str], fontsize: float, width: float
+    ax: Axes, present: MatchedResult, colors: dict[str, str], fontsize: float, width: float
 ) -> float | None:
     """Put a legend of the flat clusters above the tree. Returns the pad that a title then needs."""
     result = present.result

@@ -10,7 +10,6 @@ from matplotlib.axes import Axes
 from matplotlib.colors import Colormap
 from matplotlib.lines import Line2D
 
-from .._adata.result.derived import MODULES
 from .._adata.result.present import with_term_captions
 from .._core.runtime.audience import check_integer, check_share
 from . import _figures as figures
@@ -25,7 +24,7 @@ _LONGEST_TERM = 4.0  # inches
 @with_table_docs
 def module_enrichment(
     data: pd.DataFrame | AnnData,
-    key: str = MODULES,
+    key: str | None = None,
     *,
     n_terms: int = 3,
     alpha: float = 0.05,

@@ -323,6 +323,7 @@ adata
     :func:`~svhc_sc.tl.populations`. It may have been subset or reordered since.
 key
     The result's ``key_added``.
+    By default the tool's own, or the only one that fits.
 """
 
 DOC_CLUSTER = """

@@ -25,8 +25,7 @@ from scipy.stats import entropy
 
 from .._adata.columns import listing
 from .._adata.messages import warn
-from .._adata.result.derived import CLUSTERS
-from .._adata.result.present import PresentElements, caption, doubts
+from .._adata.result.present import MatchedResult, caption, caveats
 from .._adata.result.slots import UNASSIGNED
 from .._core.runtime.audience import check_choice, check_integer
 from .._docs import with_shared_docs
@@ -81,7 +80,7 @@ from ._heatmap_content import Content, Options, Strip, choose_content, choose_ke
 )
 def svhc_heatmap(
     adata: AnnData,
-    key: str = CLUSTERS,
+    key: str | None = None,
     *,
     values: Literal["correlation", "expression", "markers"] | None = None,
     cluster: str | None = None,
@@ -220,12 +219,12 @@ def svhc_heatmap(
         fontsize=base_font(figsize[0]) if figsize else base_font(),
     )
     title = title_with_validation(title, is_validated=whole.result.is_validated) or ""
-    note = " ".join(filter(None, [*doubts(whole.result), *notes, *content.notes]))
+    note = " ".join(filter(None, [*caveats(whole.result), *notes, *content.notes]))
     axes = _draw(parts, title, note, _color_scale(content, cmap, vmin, vmax))
     return save_and_show(axes, "svhc_heatmap", show)
 
 
-def _rows_to_mark(present: PresentElements, mark: str | Sequence[str], n_hubs: int) -> list[int]:
+def _rows_to_mark(present: MatchedResult, mark: str | Sequence[str], n_hubs: int) -> list[int]:
     """The rows that `mark` asks for, the most important first."""
     if isinstance(mark, str) and mark == "hubs":
         # Every module's first hub comes before any second one, in case not all fit.
@@ -250,7 +249,7 @@ _MOST_NESTED_LEVELS = 2  # of a deep tree, beside the flat partition
 _LEAST_NEW_BITS = 0.3  # that such a level must add; peeling off a few rows adds less
 
 
-def _telling_levels(present: PresentElements) -> dict[str, pd.Categorical]:
+def _telling_levels(present: MatchedResult) -> dict[str, pd.Categorical]:
     """The strips of clusters: the nested levels from the outside in, then the flat partition.
 
     Of a deep tree's levels, those are kept that divide the rows most. A level that divides them
@@ -331,7 +330,7 @@ _LEGENDS_SHARE = 0.2
 
 
 class _Parts(NamedTuple):
-    present: PresentElements
+    present: MatchedResult
     content: Content
     colors: dict[str, str]  # of the rows' clusters
     marked: list[int] | None  # the rows that are labelled in place of all

@@ -35,8 +35,8 @@ from .._adata.input.genes import symbols
 from .._adata.input.sources import by_row
 from .._adata.input.study import values_of_run
 from .._adata.messages import user_workers
-from .._adata.result.derived import MODULES, POPULATIONS, Default, result_key
-from .._adata.result.present import PresentElements, doubts, find_present, reselect
+from .._adata.result.derived import CLUSTERS, MODULES, POPULATIONS, result_key
+from .._adata.result.present import MatchedResult, caveats, find_present, reselect
 from .._adata.result.slots import ANNOTATION_PALETTE, UNASSIGNED, result_keys
 from .._adata.result.store import Result, read_result
 from .._core.data.checked import CheckedMatrix
@@ -93,11 +93,11 @@ class Content:
     groups: Sequence[tuple[int, str]] = ()  # each one's first column, and its name or ""
     groupby: str | None = None
     # With its clusters' colours, and the middle column of each leaf.
-    column_tree: tuple[PresentElements, dict[str, str], np.ndarray] | None = None
+    column_tree: tuple[MatchedResult, dict[str, str], np.ndarray] | None = None
 
 
 def choose_content(
-    adata: AnnData, whole: PresentElements, shown: PresentElements, options: Options
+    adata: AnnData, whole: MatchedResult, shown: MatchedResult, options: Options
 ) -> Content:
     """The values that were asked for, or else those that fit the result and the other options."""
     result = whole.result
@@ -146,16 +146,16 @@ _MOST_MODULE_GENES = 1000  # among more, large modules would leave small ones no
 _FEWEST_OF_A_MODULE = 10
 
 
-def choose_key(adata: AnnData, key: str, *, may_show_both: bool) -> str:
+def choose_key(adata: AnnData, key: str | None, *, may_show_both: bool) -> str:
     """With results for both axes and no key, that of the genes has the rows."""
-    if isinstance(key, Default) and may_show_both:
+    if key is None and may_show_both:
         of_genes = _results_of(adata, "var")
         if of_genes and _results_of(adata, "obs"):
-            return str(key) if key in of_genes else of_genes[0]
+            return CLUSTERS if CLUSTERS in of_genes else of_genes[0]
     return result_key(adata, key)
 
 
-def _tree_of_columns(adata: AnnData, axis: Axis, options: Options) -> PresentElements | None:
+def _tree_of_columns(adata: AnnData, axis: Axis, options: Options) -> MatchedResult | None:
     """The result whose tree goes above the matrix. With `groupby`, only one of those groups."""
     for key in _results_of(adata, axis):
         with suppress(KeyError, ValueError):  # its names or its groups are gone
@@ -182,8 +182,8 @@ def _results_of(adata: AnnData, axis: Axis) -> list[str]:
 
 
 def choose_rows(
-    present: PresentElements, assigned_only: bool | None, marked: list[int]
-) -> tuple[PresentElements, list[str]]:
+    present: MatchedResult, assigned_only: bool | None, marked: list[int]
+) -> tuple[MatchedResult, list[str]]:
     """Leave out the genes that would hide the clusters, unless they are `marked`, and say so."""
     if assigned_only is not None:
         return _in_label_order(present.assigned() if assigned_only else present), []
@@ -216,7 +216,7 @@ def choose_rows(
     return _in_label_order(present.take(shown)), notes
 
 
-def _in_label_order(present: PresentElements) -> PresentElements:
+def _in_label_order(present: MatchedResult) -> MatchedResult:
     """Reorder a result of `tl.modules`, if only the genes of its modules are shown."""
     if present.result.membership is None or (present.flat_labels == UNASSIGNED).any():
         return present
@@ -224,7 +224,7 @@ def _in_label_order(present: PresentElements) -> PresentElements:
     return _InLabelOrder(**{x.name: getattr(ordered, x.name) for x in fields(ordered)})
 
 
-class _InLabelOrder(PresentElements):
+class _InLabelOrder(MatchedResult):
     """Modules in the order of their labels, which no flipping of their tree's branches need give.
 
     Only the joins between modules have to go, and no test is about those. The modules of one
@@ -277,7 +277,7 @@ _QUANTITY_OF_METRIC = {
 }
 
 
-def _pair_content(adata: AnnData, present: PresentElements) -> Content:
+def _pair_content(adata: AnnData, present: MatchedResult) -> Content:
     """The similarity or distance of all pairs of elements."""
     params = present.result.params
     n_rows = len(present.names)
@@ -307,7 +307,7 @@ _MOST_MARKERS = 90  # in all, so that their names can be read; but each populati
 
 
 def _marker_content(
-    adata: AnnData, whole: PresentElements, shown: PresentElements, options: Options
+    adata: AnnData, whole: MatchedResult, shown: MatchedResult, options: Options
 ) -> Content | None:
     """The leaves that are shown, against the means of their populations' markers.
 
@@ -362,7 +362,7 @@ _MOST_CLUSTERED = 300  # columns; the best order of more takes seconds, and cann
 
 
 def _expression_content(
-    adata: AnnData, shown: PresentElements, options: Options, annotate: list[str], painter: _Painter
+    adata: AnnData, shown: MatchedResult, options: Options, annotate: list[str], painter: _Painter
 ) -> Content:
     """The rows against the records, or against the means of their groups."""
     axis = other_axis(shown.result.axis)  # that of the columns
@@ -491,11 +491,11 @@ def _widen_rare_groups(order: np.ndarray, starts: np.ndarray) -> tuple[np.ndarra
 
 
 def _add_column_tree(
-    adata: AnnData, content: Content, tree: PresentElements, places: np.ndarray, columns: np.ndarray
+    adata: AnnData, content: Content, tree: MatchedResult, places: np.ndarray, columns: np.ndarray
 ) -> None:
     """Put the other axis's tree over the `columns` of its `places`. Its clusters may group them."""
     colors = current_cluster_colors(adata, tree)
-    content.notes += [f"Upper tree: {x[0].lower()}{x[1:]}" for x in doubts(tree.result)]
+    content.notes += [f"Upper tree: {x[0].lower()}{x[1:]}" for x in caveats(tree.result)]
     centres = pd.Series(columns).groupby(places).mean().drop(-1, errors="ignore")
     if len(centres) > 1:
         content.column_tree = tree.take(centres.index.to_numpy()), colors, centres.to_numpy()
@@ -572,7 +572,7 @@ _MOST_CLUSTERS_EXPLAINED = 30  # in choosing annotations, which bounds the memor
 _ORDERED_CMAPS = ("Greens", "Purples", "YlOrBr", "Greys")  # not the matrix's blue and red
 
 
-def _annotations_of_samples(adata: AnnData, present: PresentElements) -> list[str]:
+def _annotations_of_samples(adata: AnnData, present: MatchedResult) -> list[str]:
     """The columns of `.obs` to draw beside a tree of samples or groups, if the user names none."""
     if _has_given_groups(present.result):
         return []  # its rows have their names, and a group's commonest donor would say nothing
@@ -593,7 +593,7 @@ def _has_given_groups(result: Result) -> bool:
     return result.groupby is not None and not result.has_found_groups
 
 
-def _leaf_rows(adata: AnnData, present: PresentElements) -> tuple[np.ndarray, np.ndarray | None]:
+def _leaf_rows(adata: AnnData, present: MatchedResult) -> tuple[np.ndarray, np.ndarray | None]:
     """The leaves' rows of `.obs` or `.var`. If the leaves are groups, also each row's place."""
     if present.result.groupby is None:
         return present.positions, None

@@ -20,8 +20,8 @@ from matplotlib.transforms import offset_copy
 from .._adata.downstream import populations as stored
 from .._adata.downstream.populations import BRIDGED, EMPTY, GAP, NO_GAP, Boundary
 from .._adata.messages import warn
-from .._adata.result.derived import POPULATIONS, population_key
-from .._adata.result.present import PresentElements, caption
+from .._adata.result.derived import population_key
+from .._adata.result.present import MatchedResult, caption
 from .._core.runtime.audience import cells_or_samples, worded
 from .._docs import with_shared_docs
 from . import _figures as figures
@@ -58,7 +58,7 @@ _LEGEND = {
 @with_shared_docs(show=figures.DOC_SHOW)
 def populations(
     adata: AnnData,
-    key: str = POPULATIONS,
+    key: str | None = None,
     *,
     cluster: str | None = None,
     title: str | None = None,
@@ -86,6 +86,7 @@ def populations(
         figure still shows all that was tested.
     key
         The result's ``key_added``.
+        By default the tool's own, or the only one that fits.
     cluster
         The label or name of a population, or the label of a clade such as ``"1-4"``. Only the
         boundary that sets it apart and those within it are shown.
@@ -167,7 +168,7 @@ class _Evidence:
         self.result = result = found.result
         self.spans = result.spans
         order = result.tree.order
-        present = PresentElements(
+        present = MatchedResult(
             result, order, result.positions[order], result.names[order], found.names, found.names
         )
         self.root = int(result.clades["size"].argmax())

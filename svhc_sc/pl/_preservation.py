@@ -9,7 +9,6 @@ import pandas as pd
 from anndata import AnnData
 from matplotlib.axes import Axes
 
-from .._adata.result.derived import MODULES
 from .._adata.result.slots import PALETTE
 from ._figures import FAINT_INK, INK, LIGHT_GREY, base_font, in_own_style, text_inches
 from ._tables import Panel, table_and_captions, with_table_docs
@@ -21,7 +20,7 @@ _REQUIRED_COLUMNS = ("module", "n_genes", "n_missing", "correlation", "effect", 
 @with_table_docs
 def module_preservation(
     data: pd.DataFrame | AnnData,
-    key: str = MODULES,
+    key: str | None = None,
     *,
     gene_symbols: str | None = None,
     title: str | None = None,

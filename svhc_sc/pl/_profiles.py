@@ -20,7 +20,7 @@ from .._adata.input.covariates import covariate_terms
 from .._adata.input.genes import symbols
 from .._adata.input.units import is_within
 from .._adata.messages import user_workers
-from .._adata.result.derived import MODULES, Scores, module_key, name_of_scores
+from .._adata.result.derived import Scores, module_key, name_of_scores
 from .._adata.result.present import caption
 from .._adata.result.slots import PALETTE
 from .._core.stats.association import without_nuisance
@@ -52,7 +52,7 @@ class _Design(NamedTuple):
 @with_shared_docs(gene_symbols=figures.DOC_GENE_SYMBOLS, show=figures.DOC_SHOW)
 def module_profiles(
     adata: AnnData,
-    key: str = MODULES,
+    key: str | None = None,
     *,
     groupby: str | None = None,
     hue: str | None = None,
@@ -74,6 +74,7 @@ def module_profiles(
         Data with modules, or with scores from :func:`~svhc_sc.tl.score_modules`.
     key
         The modules' ``key_added``, or that of their scores.
+        By default the tool's own, or the only one that fits.
     groupby
         The column of ``.obs`` along the x axis. By default the one that explains the scores best.
     hue

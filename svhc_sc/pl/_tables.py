@@ -38,7 +38,7 @@ with_table_docs = with_shared_docs(
 
 def table_and_captions(
     data: pd.DataFrame | AnnData,
-    key: str,
+    key: str | None,
     kind: str,
     required_columns: Sequence[str],
     gene_symbols: str | None,

@@ -12,7 +12,7 @@ from matplotlib.axes import Axes
 from matplotlib.colors import Colormap
 
 from .._adata.downstream.traits import EFFECT_ONLY, name_of_test
-from .._adata.result.derived import MODULES, SIGNIFICANT
+from .._adata.result.derived import SIGNIFICANT
 from .._core.runtime.audience import cells_or_samples
 from .._read.kind import in_words_of
 from . import _figures as figures
@@ -31,7 +31,7 @@ _BRIGHTNESS_OF_RGB = (0.3, 0.59, 0.11)
 @with_table_docs
 def module_traits(
     data: pd.DataFrame | AnnData,
-    key: str = MODULES,
+    key: str | None = None,
     *,
     gene_symbols: str | None = None,
     cmap: str | Colormap = DIVERGING_CMAP,

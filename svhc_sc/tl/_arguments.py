@@ -21,7 +21,7 @@ from .._adata.input.genes import (
 )
 from .._adata.input.sources import adata_or_raw, resolve_use
 from .._adata.messages import recording, warn
-from .._adata.result.derived import Default, module_key
+from .._adata.result.derived import module_key
 from .._core.runtime.audience import option, worded
 from .._docs import Function, with_shared_docs
 from .._read.gene_sets import Library, is_gene_sets, joined_sets, read_libraries
@@ -144,7 +144,7 @@ def resolve_seed(rng: Seed) -> int:
 
 
 def resolve_reference(
-    adata: AnnData, reference: AnnData | GeneSetsLike, key: str, matching: Matching
+    adata: AnnData, reference: AnnData | GeneSetsLike, key: str | None, matching: Matching
 ) -> tuple[Modules, str]:
     """Get the modules that `reference` holds or lists, and the key to store their results under."""
     if not is_gene_sets(reference):
@@ -157,7 +157,7 @@ def resolve_reference(
         use = resolve_use(matching.use, matching.layer)
         names = offered_names(adata, use, matching.gene_symbols)
         libraries = respell_genes(libraries, adata_or_raw(adata, use), names)
-    if isinstance(key, Default):
+    if key is None:
         key = "gene_sets"
     return Modules.of_lists(joined_sets(libraries)), key
 

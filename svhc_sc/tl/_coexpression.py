@@ -27,7 +27,7 @@ from .._adata.downstream.traits import EFFECT_ONLY
 from .._adata.input.covariates import covariate_terms, depth_of_cells, indicator_terms
 from .._adata.input.units import DonorKey, is_made_of_clusters
 from .._adata.messages import log_warning, user_workers
-from .._adata.result.derived import CORRELATION_PREFIX, MODULES, Origin, write_derived_table
+from .._adata.result.derived import CORRELATION_PREFIX, Origin, write_derived_table
 from .._adata.result.present import with_names, with_validation
 from .._core.data.adjustment import decorrelated, depth_terms
 from .._core.data.prepare import Input, check_matrix
@@ -52,7 +52,7 @@ def module_coexpression(
     adata: AnnData,
     groupby: str,
     *,
-    key: str = MODULES,
+    key: str | None = None,
     baseline: Hashable | None = None,
     donor_key: DonorKey = None,
     mask_obs: MaskLike | EllipsisType | None = ...,

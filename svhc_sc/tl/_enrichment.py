@@ -15,8 +15,8 @@ from .._adata.columns import as_categorical, categorical, has_column, listing
 from .._adata.input.genes import better_column, count_in_any_case, describe_name_mismatch, symbols
 from .._adata.input.sources import resolve_mask
 from .._adata.messages import warn
-from .._adata.result.derived import MODULES, Default, Origin, module_key, write_derived_table
-from .._adata.result.present import PresentElements, find_genes, with_names, with_validation
+from .._adata.result.derived import Origin, module_key, write_derived_table
+from .._adata.result.present import MatchedResult, find_genes, with_names, with_validation
 from .._core.runtime import memory
 from .._core.runtime.audience import check_integer, option, option_set, worded
 from .._core.stats.enrichment import overlap_pvalues, sizes_by_annotation
@@ -48,7 +48,7 @@ class Terms(NamedTuple):
 def module_enrichment(
     adata: AnnData,
     gene_sets: GeneSetsLike | AnnData,
-    key: str = MODULES,
+    key: str | None = None,
     *,
     gene_symbols: str | None = None,
     encoding: str | None = None,
@@ -125,7 +125,7 @@ def module_enrichment(
     key = module_key(adata, key)
     other = None  # the run that stands in place of gene sets
     if isinstance(gene_sets, AnnData):
-        other_key = module_key(gene_sets, Default(key) if other_key is None else other_key)
+        other_key = module_key(gene_sets, other_key, usual=key)
         has_symbols = has_column(gene_sets, "var", gene_symbols)
         other = find_genes(gene_sets, other_key, gene_symbols if has_symbols else None)
         if not other.result.flat:
@@ -180,7 +180,7 @@ def module_enrichment(
     return table
 
 
-def _module_genes(present: PresentElements) -> dict[str, list[str]]:
+def _module_genes(present: MatchedResult) -> dict[str, list[str]]:
     """Each module's genes, hubs first. Leaves of one name are one gene."""
     leaf_names = present.names_of_all_leaves()
     modules = {}

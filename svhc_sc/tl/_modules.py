@@ -313,7 +313,7 @@ def _find_regressed_out(
         data = Input(replace(matrix, covariates=terms), genes, centre_batches=True)
         fit = with_fit(check_matrix(data, workers), workers).fit
         assert fit is not None
-        is_suspect[genes] = fit.spread <= tolerance[genes]
+        is_suspect[genes] = fit.sd <= tolerance[genes]
     return is_suspect
 
 

@@ -13,8 +13,8 @@ from scanpy import logging as logg
 from .._adata.columns import listing
 from .._adata.downstream.ranking import kind_of_genes
 from .._adata.result import store
-from .._adata.result.derived import MODULES, best_terms, module_key, rename_modules
-from .._adata.result.present import PresentElements, find_genes, told_apart
+from .._adata.result.derived import best_terms, module_key, rename_modules
+from .._adata.result.present import MatchedResult, find_genes, told_apart
 from .._adata.result.slots import UNASSIGNED, key_of_run
 from .._core.runtime.audience import check_choice
 from ._arguments import check_target, with_parameter_docs
@@ -28,7 +28,7 @@ _LEAST_JACCARD = 0.8
 def name_modules(
     adata: AnnData,
     names: Mapping[str, str | None] | Literal["terms", "hubs"] | None = None,
-    key: str = MODULES,
+    key: str | None = None,
     *,
     gene_symbols: str | None = None,
     copy: bool = False,
@@ -52,6 +52,7 @@ def name_modules(
         term, and their labels to any other.
     key
         The result's ``key_added``.
+        By default the tool's own, or the only one that fits.
     gene_symbols
         A column of ``.var`` with the hubs' names.
     {copy}
@@ -107,7 +108,7 @@ def name_modules(
     return adata if copy else None
 
 
-def _automatic_names(adata: AnnData, present: PresentElements, by: str | None) -> dict[str, str]:
+def _automatic_names(adata: AnnData, present: MatchedResult, by: str | None) -> dict[str, str]:
     """Name each module by its hubs, or by its best term if it has one and terms are wanted."""
     key = present.result.key
     best = best_terms(adata, key)
@@ -127,7 +128,7 @@ def _automatic_names(adata: AnnData, present: PresentElements, by: str | None) -
 
 
 def _store_names(
-    adata: AnnData, present: PresentElements, new_names: Mapping[str, str | None]
+    adata: AnnData, present: MatchedResult, new_names: Mapping[str, str | None]
 ) -> dict[str, str]:
     """Lay the new names over the earlier ones. `None`, or the label itself, removes a name."""
     result = present.result

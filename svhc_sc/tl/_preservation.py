@@ -11,7 +11,7 @@ from scanpy import logging as logg
 
 from .._adata.downstream.matching import Matching, match_modules, report_match, values_in_run
 from .._adata.messages import user_workers, warn_if_too_few
-from .._adata.result.derived import MODULES, Origin, write_derived_table
+from .._adata.result.derived import Origin, write_derived_table
 from .._core.distances import correlations_within
 from .._core.modules.settings import LEAST_CORE_CORRELATION
 from .._core.runtime.audience import check_integer, check_share
@@ -39,7 +39,7 @@ _ROUNDING_ERROR = 1e-12  # random sets that vary less are all alike, and give no
 def module_preservation(
     adata: AnnData,
     reference: AnnData | GeneSetsLike,
-    key: str = MODULES,
+    key: str | None = None,
     *,
     gene_symbols: str | None = None,
     gene_map: GeneMapLike | None = None,

@@ -13,7 +13,7 @@ from .._adata.input.select import Selection, select
 from .._adata.input.study import announce_study, describe_units, read_values
 from .._adata.messages import level_columns, log_warning, user_workers, warn, warn_if_too_few
 from .._adata.result import store
-from .._adata.result.present import NOT_VALIDATED_IN_FULL, doubts
+from .._adata.result.present import NOT_VALIDATED_IN_FULL, caveats
 from .._adata.result.slots import check_key
 from .._core.data.prepare import Prepared
 from .._core.runtime import audience
@@ -88,7 +88,7 @@ def run(
             verdict = f"No cluster was validated at {option_set('alpha', params['alpha'])}."
         logg.warning(f"{verdict} {advice}")
     elif result.unvalidated:
-        logg.warning(" ".join(doubts(result)))
+        logg.warning(" ".join(caveats(result)))
     logg.info(_describe_result(result, key), time=start_time)
     return adata if copy else None
 

@@ -16,7 +16,7 @@ from .._adata.downstream.matching import (
 )
 from .._adata.downstream.scoring import centring_of, mean_scores, probe_of
 from .._adata.messages import user_workers, warn
-from .._adata.result.derived import MODULES, Origin, is_about, write_scores
+from .._adata.result.derived import Origin, is_about, write_scores
 from .._adata.result.slots import check_key, is_result
 from .._adata.result.store import read_result
 from .._core.runtime.audience import check_choice
@@ -28,7 +28,7 @@ from ._arguments import check_target, resolve_reference, talking_to_user, with_p
 @with_parameter_docs
 def score_modules(
     adata: AnnData,
-    key: str = MODULES,
+    key: str | None = None,
     *,
     reference: AnnData | GeneSetsLike | None = None,
     standardize: Literal["data", "reference"] = "data",

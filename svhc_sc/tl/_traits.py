@@ -26,7 +26,7 @@ from .._adata.downstream.traits import (
 from .._adata.input.covariates import depth_of_cells
 from .._adata.input.units import DonorKey, donor_columns, is_made_of_clusters
 from .._adata.messages import log_warning, user_workers, warn
-from .._adata.result.derived import MODULES, SIGNIFICANT, add_to_traits_table, is_about, module_key
+from .._adata.result.derived import SIGNIFICANT, add_to_traits_table, is_about, module_key
 from .._adata.result.present import with_names, with_validation
 from .._adata.result.slots import is_populations, is_result
 from .._core.runtime.audience import annotations_of, cell_noun, option
@@ -46,7 +46,7 @@ def module_traits(
     adata: AnnData,
     traits: str | Sequence[str] | None = None,
     *,
-    key: str = MODULES,
+    key: str | None = None,
     donor_key: DonorKey = None,
     depth_key: str | None = None,
     mask_obs: MaskLike | EllipsisType | None = ...,
@@ -73,6 +73,7 @@ def module_traits(
         those that this package wrote.
     key
         The modules' ``key_added``, or that of their scores.
+        By default the tool's own, or the only one that fits.
     donor_key
         A column of ``.obs``. Its groups, not the cells, are then the independent units, paired
         where a donor has both conditions. By default the run's donors, or else the column is found

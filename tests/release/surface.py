@@ -7,20 +7,23 @@ import svhc_sc as sv
 from svhc_sc._cli.arguments import parser
 
 
-def functions():
-    """Each function's parameters, in order: name to (kind, default)."""
+def public():
     top = {name: getattr(sv, name) for name in sv.__all__}
-    public = {name: x for name, x in top.items() if callable(x)} | {
+    return {name: x for name, x in top.items() if callable(x)} | {
         f"{module}.{name}": getattr(x, name)
         for module, x in top.items()
         for name in getattr(x, "__all__", ())
     }
+
+
+def functions():
+    """Each function's parameters, in order: name to (kind, default)."""
     return {
         name: {
             x.name: [x.kind.name, "required" if x.default is x.empty else repr(x.default)]
             for x in inspect.signature(function).parameters.values()
         }
-        for name, function in public.items()
+        for name, function in public().items()
     }
 
 

@@ -12,7 +12,7 @@ import pandas as pd
 from anndata import AnnData
 from scanpy import logging as logg
 
-from ..._core.data.adjustment import means_and_spreads, with_fit
+from ..._core.data.adjustment import means_and_sds, with_fit
 from ..._core.data.checked import CheckedMatrix
 from ..._core.data.matrix import Matrix
 from ..._core.data.prepare import MIN_RECORDS, Input, check_matrix
@@ -363,5 +363,5 @@ def reference_moments(wanted: Modules, workers: Workers) -> np.ndarray:
             "there. Pass the whole data set as `reference`, or run `sv.tl.modules` on it again."
         )
     gene_moments = np.full((2, len(wanted.genes)), np.nan)
-    gene_moments[:, present.leaves] = means_and_spreads(checked, workers)
+    gene_moments[:, present.leaves] = means_and_sds(checked, workers)
     return gene_moments

@@ -20,7 +20,7 @@ from ..input.covariates import DEPTH_COLUMNS, depth_of_cells
 from ..input.units import donor_codes, find_batch_key, find_donor_key
 from ..messages import user_workers
 from ..result.derived import SIGNIFICANT, own_table, significant
-from ..result.present import PresentElements
+from ..result.present import MatchedResult
 from .design import cells_of_run, depth_key_of_run
 from .scoring import find_scores
 from .traits import EFFECT_ONLY, THE_REST, name_of_test
@@ -48,8 +48,8 @@ _LEAST_EFFECT = 0.3  # at which a module marks a group; a p-value may be absent,
 
 
 def ranked(
-    adata: AnnData, present: PresentElements, shares: pd.DataFrame | None = None
-) -> PresentElements:
+    adata: AnnData, present: MatchedResult, shares: pd.DataFrame | None = None
+) -> MatchedResult:
     """Put the modules in order and mark the technical ones. Other clusters stay as they are.
 
     First come those that follow a tested trait, and then the strongest that are not marked.
@@ -96,7 +96,7 @@ def note_on_left_out(n_shown: int, n_all: int) -> str:
     )
 
 
-def explained_shares(adata: AnnData, present: PresentElements) -> pd.DataFrame:
+def explained_shares(adata: AnnData, present: MatchedResult) -> pd.DataFrame:
     """By module, the share of its score's variance that each of batch, donor and depth explains.
 
     It is NaN without that column, or without a matrix.
@@ -125,7 +125,7 @@ def explained_shares(adata: AnnData, present: PresentElements) -> pd.DataFrame:
     return table
 
 
-def kind_of_genes(present: PresentElements, label: str) -> str:
+def kind_of_genes(present: MatchedResult, label: str) -> str:
     """The technical kind that most of a module's genes or hubs are of, or "" if there is none."""
     names = [str(name) for name in present.names[present.members_by_centrality.get(label, [])]]
     names = [name for name in names if not _NO_SYMBOL.fullmatch(name)]
@@ -143,7 +143,7 @@ def _are_most(is_of_kind: list[bool]) -> bool:
     return sum(is_of_kind) >= max(_FEWEST_OF_A_KIND, _MOST * len(is_of_kind))
 
 
-def _groupings(adata: AnnData, present: PresentElements, cells: np.ndarray) -> dict[str, str]:
+def _groupings(adata: AnnData, present: MatchedResult, cells: np.ndarray) -> dict[str, str]:
     """The columns with the batches and the donors: those of the run, or else found by name."""
     params = present.result.params
     names = {

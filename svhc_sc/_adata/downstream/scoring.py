@@ -63,7 +63,7 @@ def centring_of(adata: AnnData, matched: Matched, batch_key: str | None) -> dict
     checked = matched.checked
     if batch_key is None or checked is None or checked.fit is None:
         return {}
-    sd = np.where(checked.fit.spread > 0, checked.fit.spread, np.inf)
+    sd = np.where(checked.fit.sd > 0, checked.fit.sd, np.inf)
     gene_means = (checked.fit.offsets - checked.summary.mean) / sd
     _, batches = pd.factorize(column(adata, "obs", batch_key, "batch_key"))
     names = np.array([str(batch) for batch in batches], dtype=object)

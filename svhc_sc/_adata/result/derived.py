@@ -325,52 +325,57 @@ def rename_modules(adata: AnnData, key: str, names: Mapping[str, str]) -> None:
         adata.obsm[name] = scores
 
 
-class Default(str):
-    """A key that the user did not pass, and that may therefore give way to another."""
+CLUSTERS = "svhc"
+MODULES = "svhc_modules"
+POPULATIONS = "svhc_populations"
 
 
-CLUSTERS = Default("svhc")
-MODULES = Default("svhc_modules")
-POPULATIONS = Default("svhc_populations")
-
-
-def result_key(adata: AnnData, key: str) -> str:
+def result_key(adata: AnnData, key: str | None, usual: str = CLUSTERS) -> str:
     """Choose among all stored results. Of two with one `key_added`, the later is meant."""
     keys = slots.result_keys(adata)
-    return _choose_key(key, [name for name in keys if adata.uns[name].get("key_added") not in keys])
+    latest = [name for name in keys if adata.uns[name].get("key_added") not in keys]
+    return _choose_key(usual, latest) if key is None else key
 
 
-def module_key(adata: AnnData, key: str, *, or_scores: bool = False) -> str:
+def module_key(
+    adata: AnnData, key: str | None, usual: str = MODULES, *, or_scores: bool = False
+) -> str:
     """Choose among the results about genes, and with `or_scores` among stored scores too.
 
     A result of `tl.modules` fits best, then scores, and then a result of `tl.svhc`.
     """
+    wanted = usual if key is None else key
     results = slots.result_keys(adata)
     scored = []
     if or_scores:
         scored = [name.removesuffix("_scores") for name in adata.uns if has_scores(adata, name)]
-    if key in scored:
-        return str(key)
-    if key in results:
-        return str(_after_moving(adata, key, "var"))
+    if wanted in scored:
+        return wanted
+    if wanted in results:
+        return _after_moving(adata, wanted, "var")
+    if key is not None:
+        return key
     of_genes = [name for name in results if adata.uns[name].get("params", {}).get("axis") == "var"]
     of_modules = [name for name in of_genes if "membership" in adata.uns[name]]
-    return _choose_key(key, of_modules or scored or of_genes)
+    return _choose_key(usual, of_modules or scored or of_genes)
 
 
-def population_key(adata: AnnData, key: str) -> str:
+def population_key(adata: AnnData, key: str | None) -> str:
     """Choose among the results of `tl.populations`."""
     candidates = slots.population_keys(adata)
-    return _choose_key(_after_moving(adata, key, "obs"), candidates)
+    wanted = _after_moving(adata, POPULATIONS if key is None else key, "obs")
+    return _choose_key(wanted, candidates) if key is None else wanted
 
 
-def table_key(adata: AnnData, key: str, kind: str) -> str:
+def table_key(adata: AnnData, key: str | None, kind: str) -> str:
     """Choose among the keys that have a derived table of this `kind`, such as "traits"."""
     check_anndata(adata)
-    if not _has_table(adata, key, kind):
-        key = _after_moving(adata, key, "var")
+    wanted = MODULES if key is None else key
+    if not _has_table(adata, wanted, kind):
+        wanted = _after_moving(adata, wanted, "var")
     stems = dict.fromkeys(str(name).removesuffix(f"_{kind}") for name in adata.uns)
-    return _choose_key(key, [stem for stem in stems if _has_table(adata, stem, kind)])
+    candidates = [stem for stem in stems if _has_table(adata, stem, kind)]
+    return _choose_key(wanted, candidates) if key is None else wanted
 
 
 def _after_moving(adata: AnnData, key: str, axis: Axis) -> str:
@@ -380,11 +385,9 @@ def _after_moving(adata: AnnData, key: str, axis: Axis) -> str:
 
 
 def _choose_key(key: str, candidates: list[str]) -> str:
-    """Keep the user's key. A default that is no candidate gives way to the only one that is."""
-    if not isinstance(key, Default):
-        return key
+    """The usual `key`, or if that is no candidate, the only one that is."""
     if key in candidates or not candidates:  # with none, reading says what to run first
-        return str(key)
+        return key
     if len(candidates) > 1:
         others = listing(candidates)
         msg = f"No result under key={key!r}, and several others: {others}. Pass one as `key`."

@@ -51,7 +51,7 @@ NOT_VALIDATED_IN_FULL = (
 
 
 @dataclass(frozen=True, eq=False)
-class PresentElements:
+class MatchedResult:
     """The result's elements that are still there. The arrays are in tree order."""
 
     result: Result
@@ -145,7 +145,7 @@ class PresentElements:
             return label
         return ", ".join(self.leading(label, _HUBS_IN_NAME))
 
-    def zoom(self, cluster: str) -> PresentElements:
+    def zoom(self, cluster: str) -> MatchedResult:
         """Keep only one cluster, given by its label or name."""
         return self.take(self.slices(self.result.clusters)[self.find_label(cluster)])
 
@@ -160,17 +160,17 @@ class PresentElements:
             raise KeyError(f"No cluster {cluster!r} in key={key!r}. There are: {listing(slices)}.")
         return str(cluster)
 
-    def assigned(self) -> PresentElements:
+    def assigned(self) -> MatchedResult:
         """Keep only the members of flat clusters, or all elements if there are none."""
         is_assigned = np.asarray(self.flat_labels) != UNASSIGNED
         return self.take(is_assigned) if is_assigned.any() else self
 
-    def take(self, places: slice | np.ndarray) -> PresentElements:
+    def take(self, places: slice | np.ndarray) -> MatchedResult:
         leaves, positions = self.leaves[places], self.positions[places]
         return replace(self, leaves=leaves, positions=positions, names=self.names[places])
 
 
-def find_present(adata: AnnData, key: str, gene_symbols: str | None = None) -> PresentElements:
+def find_present(adata: AnnData, key: str, gene_symbols: str | None = None) -> MatchedResult:
     """Read the result under `key`, and find its elements in the data as it is now."""
     result = read_result(adata, key)
     if result.groupby is None:
@@ -200,10 +200,10 @@ def find_present(adata: AnnData, key: str, gene_symbols: str | None = None) -> P
         )
     if result.axis == "var":  # groups of cells are often merged on purpose, by giving them one name
         cluster_names = told_apart(cluster_names, result.clusters)
-    return PresentElements(result, leaves, positions, names, cluster_names, renamed)
+    return MatchedResult(result, leaves, positions, names, cluster_names, renamed)
 
 
-def find_genes(adata: AnnData, key: str, gene_symbols: str | None = None) -> PresentElements:
+def find_genes(adata: AnnData, key: str, gene_symbols: str | None = None) -> MatchedResult:
     """The same as `find_present`, for a result that must be about genes."""
     return find_present(adata, read_gene_result(adata, key).key, gene_symbols)
 
@@ -308,7 +308,7 @@ def names_in(table: pd.DataFrame) -> dict[str, str]:
     return {str(label): str(name) for label, name in pairs if name != label}
 
 
-def doubts(result: Result) -> list[str]:
+def caveats(result: Result) -> list[str]:
     """What a reader must know before taking a tested tree's branches or clusters for groups."""
     sentences = []
     if "pvalue_groups" in result.clades and not result.clades["validated"].any():
@@ -329,7 +329,7 @@ def is_about_validated(table: pd.DataFrame) -> bool:
 
 
 def reselect(
-    adata: AnnData, present: PresentElements, workers: Workers, *, with_depth: bool = True
+    adata: AnnData, present: MatchedResult, workers: Workers, *, with_depth: bool = True
 ) -> tuple[CheckedMatrix, np.ndarray | None]:
     """Select the remaining elements in tree order, adjusted for what the run adjusted for.
 

@@ -116,7 +116,7 @@ def whitening(products: np.ndarray, squares: np.ndarray) -> np.ndarray:
     return (eigenvectors[:, kept] / np.sqrt(eigenvalues[kept])).T * scale
 
 
-def means_and_spreads(checked: CheckedMatrix, workers: Workers) -> np.ndarray:
+def means_and_sds(checked: CheckedMatrix, workers: Workers) -> np.ndarray:
     """Return each element's mean and standard deviation before adjustment, as two rows."""
     fit = with_fit(checked, workers).fit
     assert fit is not None
@@ -126,7 +126,7 @@ def means_and_spreads(checked: CheckedMatrix, workers: Workers) -> np.ndarray:
     depth_slopes = fit.slopes[len(fit.slopes) - len(fit.kept_slopes) :]
     covariance = (depth_slopes * fit.kept_slopes).sum(axis=0)
     by_covariates = np.square(fit.slopes).sum(axis=0) + 2 * covariance
-    variance = np.square(fit.spread) + by_covariates + between_batches
+    variance = np.square(fit.sd) + by_covariates + between_batches
     return np.stack([summary.mean, np.sqrt(variance)])
 
 

@@ -38,7 +38,7 @@ class Fit(NamedTuple):
 
     offsets: np.ndarray  # (batches, elements)
     slopes: np.ndarray  # (covariates, elements)
-    spread: np.ndarray  # the residuals' standard deviation; 0 if that is only rounding error
+    sd: np.ndarray  # the residuals' standard deviation; 0 if that is only rounding error
     kept_slopes: np.ndarray
     """(depth terms, elements): the residuals' slopes on the last covariates, which are depth's.
 

@@ -101,7 +101,7 @@ def prepare(data: Input, holdout: float | None, seed: int, workers: Workers) -> 
 
     flaws = whole.summary.flaws()
     if whole.fit is not None:
-        flaws[(flaws == "") & (whole.fit.spread == 0)] = "explained by the covariates"
+        flaws[(flaws == "") & (whole.fit.sd == 0)] = "explained by the covariates"
     for checked in (whole, train, test):
         fewest = min(checked.degrees_of_freedom, checked.design.degrees_of_freedom)
         if data.matrix.covariates.size and fewest < _MIN_DEGREES_OF_FREEDOM:

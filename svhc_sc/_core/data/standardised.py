@@ -44,7 +44,7 @@ class Standardised:
         checked = with_fit(checked, workers)
         assert checked.fit is not None
         scaling = checked.for_correlation()
-        sd = checked.fit.spread * scaling.scale
+        sd = checked.fit.sd * scaling.scale
         return cls(checked, scaling, 1 / np.where(sd > 0, sd, np.inf))
 
     @classmethod

@@ -25,7 +25,7 @@ def varies(centred: Any, squares: Any) -> Any:
     return centred > _ROUNDING * squares
 
 
-def spread_floor(count: Any, sums: np.ndarray, squares: np.ndarray, centre: float) -> np.ndarray:
+def constant_floor(count: Any, sums: np.ndarray, squares: np.ndarray, centre: float) -> np.ndarray:
     """The centred sum of squares up to which an element is constant, from Σ w, Σ w v and Σ w v².
 
     These are sums before batches are centred: their means alone must not make an element vary.
@@ -42,7 +42,7 @@ def pair_correlation(count: Any, product: Any, of_i: Any, of_j: Any, centre: flo
         r = (n Σxy - Σx Σy) / √((n Σx² - (Σx)²) (n Σy² - (Σy)²))
 
     All sums are weighted, and over the records that both have. `count` is n and `product` is Σxy.
-    `of_i` and `of_j` are each element's (Σx, Σx², `spread_floor`).
+    `of_i` and `of_j` are each element's (Σx, Σx², `constant_floor`).
     """
     sum_i, squares_i, floor_i = of_i
     sum_j, squares_j, floor_j = of_j

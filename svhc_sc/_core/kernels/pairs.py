@@ -145,7 +145,7 @@ def to_pairwise_angular(
 ) -> None:
     """Turn products into 1 - correlation (`centre` 1) or 1 - cosine (`centre` 0), in place.
 
-    An element whose centred sum of squares is within its `spread_floor` has correlation 0.
+    An element whose centred sum of squares is within its `constant_floor` has correlation 0.
     """
     n_elements = len(floors)
     shared = np.empty((5, n_elements))
@@ -249,7 +249,7 @@ def block_maxima(pairs: np.ndarray, spans: np.ndarray, sign: float) -> np.ndarra
 #     (M, LANES): how often each resample draws each record.
 # element_sums
 #     (4, N, LANES): Σ w, Σ w x and Σ w x² over the records that each element has, and its
-#     `spread_floor`.
+#     `constant_floor`.
 # weighted
 #     (M, LANES): scratch space for one element's values times the counts.
 # row

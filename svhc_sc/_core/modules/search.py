@@ -13,7 +13,7 @@ from scipy import sparse
 from scipy.cluster import hierarchy
 from scipy.spatial.distance import squareform
 
-from ..data.adjustment import means_and_spreads
+from ..data.adjustment import means_and_sds
 from ..data.checked import CheckedMatrix
 from ..data.matrix import cannot_stream
 from ..data.prepare import (
@@ -73,7 +73,7 @@ def find_modules(
     checked = rank_genes(whole, workers) if ranks else whole
     data = Standardised.of(checked, workers)
     # These standardise other data sets later, so they are of the values and never of ranks.
-    gene_moments = means_and_spreads(whole if ranks else data.checked, workers)
+    gene_moments = means_and_sds(whole if ranks else data.checked, workers)
 
     search = partial(propose_and_confirm, data, gene_moments[1], options, min_size, workers)
     tested = search(validate=validate)

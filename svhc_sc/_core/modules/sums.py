@@ -164,7 +164,7 @@ def _choose_precision(checked: CheckedMatrix) -> type:
     adjusted_range = (batch_highs - batch_lows).max(axis=0)
     if checked.fit is not None:
         # No residual is larger than the root of their sum of squares.
-        largest_residual = checked.fit.spread * np.sqrt(checked.n_records)
+        largest_residual = checked.fit.sd * np.sqrt(checked.n_records)
         adjusted_range = np.minimum(adjusted_range, largest_residual)
     full_range = summary.high - summary.low
     if (adjusted_range < _LEAST_RANGE_IN_SINGLE_PRECISION * full_range).any():

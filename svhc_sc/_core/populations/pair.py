@@ -116,7 +116,7 @@ class Comparer:
 
         # What parts the sides itself can make a valley. Its effect shows within each side too.
         suspects = self.find_artefacts(cells, on_side)
-        distances = distance_in_spreads(suspects, np.broadcast_to(on_side, suspects.shape))
+        distances = distance_in_sds(suspects, np.broadcast_to(on_side, suspects.shape))
         suspects = suspects[np.abs(distances) > settings.OVERLAPPING]
         if len(suspects) == 0:
             return comparison
@@ -339,15 +339,13 @@ def sharpness(points: np.ndarray, sides: np.ndarray, design: Design) -> np.ndarr
     n_side = on_side.sum(axis=1)
     is_large = np.minimum(n_side, n_cells - n_side) >= settings.SMALLEST_POPULATION
     n_side = np.where(is_large, n_side, n_cells // 2)
-    ratio = (
-        efficiency * distance_in_spreads(position, on_side) / _distance_in_normal(n_side / n_cells)
-    )
+    ratio = efficiency * distance_in_sds(position, on_side) / _distance_in_normal(n_side / n_cells)
     standard_error = np.sqrt(1 / (n_side - 1) + 1 / (n_cells - n_side - 1))
     z = np.log(np.maximum(ratio, _LEAST_RATIO)) / standard_error
     return np.where(is_large, z, -np.inf).reshape(sides.shape[:2])
 
 
-def distance_in_spreads(position: np.ndarray, on_side: np.ndarray) -> np.ndarray:
+def distance_in_sds(position: np.ndarray, on_side: np.ndarray) -> np.ndarray:
     """For each row, how far the side's mean is above the rest's, in the sum of their spreads."""
     means = []
     spreads = []

@@ -133,7 +133,7 @@ def measure_coherence(
     """
     standardised = Standardised.of(checked, workers)
     assert standardised.checked.fit is not None
-    sd = standardised.checked.fit.spread
+    sd = standardised.checked.fit.sd
     signs = sparse.csr_array(sparse.diags_array((sd > 0) * 1.0) @ signs)
     sd = np.where(sd > 0, sd, np.inf)
     members = abs(signs)

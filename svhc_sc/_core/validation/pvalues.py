@@ -245,7 +245,7 @@ def _normality_caveat(tested: TreeUnderTest) -> str | None:
     fit = with_fit(one_batch, tested.workers).fit
     assert fit is not None
     # The fit counts missing values as the mean, which shrinks its residuals.
-    sd = fit.spread * np.sqrt(checked.n_records / np.maximum(pooled.observed, 1))
+    sd = fit.sd * np.sqrt(checked.n_records / np.maximum(pooled.observed, 1))
 
     farthest = np.maximum(pooled.high - pooled.mean, pooled.mean - pooled.low)
     extreme_z = -special.ndtri(_EXTREME_TAIL / checked.n_records)

@@ -11,7 +11,7 @@ from scipy import sparse, stats
 from scipy.cluster import hierarchy
 
 import svhc_sc as sv
-from svhc_sc._core.data.adjustment import N_SIMILAR_GENES, means_and_spreads
+from svhc_sc._core.data.adjustment import N_SIMILAR_GENES, means_and_sds
 from svhc_sc._core.data.matrix import Matrix
 from svhc_sc._core.data.prepare import Input, check_matrix
 from svhc_sc._core.data.standardised import Standardised
@@ -117,7 +117,7 @@ def test_scores_and_moments_are_those_of_the_adjusted_values(adjusted):
         data.covariances(weights, WORKERS), np.corrcoef(expected.T) @ weights, atol=1e-4
     )
     moments = [x.mean(axis=0), x.std(axis=0)]
-    np.testing.assert_allclose(means_and_spreads(checked, WORKERS), moments, atol=1e-6)
+    np.testing.assert_allclose(means_and_sds(checked, WORKERS), moments, atol=1e-6)
 
 
 def test_a_split_refits_all_but_depth(adjusted):
