@@ -1,18 +1,17 @@
 """The subcommands and their flags.
 
 To add a subcommand, give it a row in `SUBCOMMANDS` at the end of this file, and one in
-`command.DRIVERS`. A flag of the analysis has the name of the tool's argument, and is passed on only
+`command.TOOLS`. A flag of the analysis has the name of the tool's argument, and is passed on only
 if it is given, so that the defaults are the tool's.
 """
 
 from __future__ import annotations
 
-import argparse
-from collections.abc import Callable
+from argparse import SUPPRESS, ArgumentParser, _ArgumentGroup
 from functools import partial
 from importlib.metadata import version
 from pathlib import Path
-from typing import NamedTuple, NoReturn
+from typing import NoReturn
 
 # Written out, since their registries import numba. A test keeps the two alike.
 METRIC_CHOICES = ("pearson", "spearman", "cosine", "abs_pearson", "euclidean")
@@ -20,88 +19,61 @@ LINKAGE_CHOICES = ("average", "complete", "single", "ward")
 PVALUE_CHOICES = ("bootstrap", "count", "gaussian", "au")
 
 
-class Subcommand(NamedTuple):
-    purpose: str
-    add_flags: Callable[[argparse.ArgumentParser], None]
-
-
-class _Parser(argparse.ArgumentParser):
+class _Parser(ArgumentParser):
     def error(self, message: str) -> NoReturn:
         """Print one line, where argparse would print the whole usage."""
         self.exit(2, f"svhc-sc: error: {message} (see `{self.prog} --help`)\n")
 
 
-def parser() -> argparse.ArgumentParser:
+def parser() -> ArgumentParser:
     top = _Parser(prog="svhc-sc", description="Find which branches of a dendrogram are real.")
     top.add_argument("--version", action="version", version=version("svhc_sc"))
     subparsers = top.add_subparsers(dest="command", required=True)
-    for name, subcommand in SUBCOMMANDS.items():
-        subparser = subparsers.add_parser(
-            name,
-            help=subcommand.purpose,
-            description=subcommand.purpose,
-            allow_abbrev=False,  # so that a new flag cannot break a script
-        )
-        subcommand.add_flags(subparser)
+    for name, (purpose, add_flags) in SUBCOMMANDS.items():
+        # Without abbreviations, a new flag cannot break a script.
+        own = subparsers.add_parser(name, help=purpose, description=purpose, allow_abbrev=False)
+        add_flags(own)
     return top
 
 
 def options_of(subcommand: str) -> list[str]:
     """The names that a subcommand's flags have in Python."""
+    _, add_flags = SUBCOMMANDS[subcommand]
     subparser = _Parser()
-    SUBCOMMANDS[subcommand].add_flags(subparser)
+    add_flags(subparser)
     return [action.dest for action in subparser._actions if action.option_strings]
 
 
-def _add_run_flags(subparser: argparse.ArgumentParser) -> None:
-    _add_reading_flags(subparser)
-    _add_writing_flags(subparser)
-
-    analysis = _analysis_group(subparser)
+def _add_run_flags(subparser: ArgumentParser) -> None:
+    analysis = _add_file_flags(subparser)
     add = analysis.add_argument
     add("--axis", choices=["var", "obs"], help="cluster genes (var, default) or samples (obs)")
     add("--groupby", metavar="COLUMN", help="with --axis obs, cluster these groups' means")
     add("--n-clusters", type=int, metavar="N", help="cut into N clusters, validated or not")
-    add(
-        "--no-zero-center",
-        dest="zero_center",
-        action="store_false",
-        help="with --axis obs, the paper's test: genes not centred, any clade may count",
-    )
+    uncentred = "with --axis obs, the paper's test: genes not centred, any clade may count"
+    add("--no-zero-center", dest="zero_center", action="store_false", help=uncentred)
     add("--metric", choices=METRIC_CHOICES, help="default: pearson")
     add("--method", choices=LINKAGE_CHOICES, help="the linkage (default: average)")
     add("--linkage", type=Path, metavar="FILE", help="test this SciPy tree (.npy, or text)")
     add("--pvalue", choices=PVALUE_CHOICES, help="default: bootstrap; au is pvclust's")
     add("--missing", choices=["pairwise", "mean"], help="default: pairwise; mean is faster")
-    _add_selection_flags(analysis)
-    _add_testing_flags(analysis, default_holdout="none")
-    _add_running_flags(analysis)
+    _add_testing_flags(analysis, holdout="none")
+    _add_shared_flags(analysis)
 
 
-def _add_modules_flags(subparser: argparse.ArgumentParser) -> None:
-    _add_reading_flags(subparser)
-    _add_writing_flags(subparser)
-
-    analysis = _analysis_group(subparser)
+def _add_modules_flags(subparser: ArgumentParser) -> None:
+    analysis = _add_file_flags(subparser)
     add = analysis.add_argument
     add("--min-size", type=int, metavar="N", help="the fewest genes in a module (default: 5)")
-    add(
-        "--no-validate",
-        dest="validate",
-        action="store_false",
-        help="keep the proposed modules untested, for few samples",
-    )
-    add(
-        "--metric",
-        choices=["pearson", "spearman"],
-        help="default: pearson; spearman resists outliers",
-    )
+    untested = "keep the proposed modules untested, for few samples"
+    add("--no-validate", dest="validate", action="store_false", help=untested)
+    metrics = "default: pearson; spearman resists outliers"
+    add("--metric", choices=["pearson", "spearman"], help=metrics)
     add = analysis.add_mutually_exclusive_group().add_argument
     add("--adjust-depth", metavar="COLUMN", help="each cell's depth (default: detected)")
     add("--no-adjust-depth", dest="adjust_depth", action="store_false", help="ignore depth")
-    _add_selection_flags(analysis)
-    _add_testing_flags(analysis, default_holdout="0.5")
-    _add_running_flags(analysis)
+    _add_testing_flags(analysis, holdout="0.5")
+    _add_shared_flags(analysis)
 
     add = subparser.add_argument_group("from modules to biology").add_argument
     add("--traits", nargs="*", metavar="COLUMN", help="test the scores against these; alone: all")
@@ -112,17 +84,12 @@ def _add_modules_flags(subparser: argparse.ArgumentParser) -> None:
     add("--network", type=Path, metavar="FILE", help="each module's 100 strongest edges, a table")
 
 
-def _add_populations_flags(subparser: argparse.ArgumentParser) -> None:
-    _add_reading_flags(subparser)
-    _add_writing_flags(subparser)
-
-    analysis = _analysis_group(subparser)
+def _add_populations_flags(subparser: ArgumentParser) -> None:
+    analysis = _add_file_flags(subparser)
     add = analysis.add_argument
     add("--groupby", metavar="COLUMN", help="the clusters to test (default: find the groups)")
-    _add_selection_flags(analysis, use="an embedding, X, raw or layers.KEY (default: chosen)")
     add("--alpha", type=float, help="the chance of any false split (default: 0.05)")
-    _add_adjusting_flags(analysis)
-    _add_running_flags(analysis)
+    _add_shared_flags(analysis, use="an embedding, X, raw or layers.KEY (default: chosen)")
 
     add = subparser.add_argument_group("describing the populations").add_argument
     add("--donor-key", metavar="COLUMN", help="count the donors of each population")
@@ -132,12 +99,10 @@ def _add_populations_flags(subparser: argparse.ArgumentParser) -> None:
     add("--plot", type=Path, metavar="FILE", help="the evidence for each gap (.png, .pdf or .svg)")
 
 
-def _add_reading_flags(subparser: argparse.ArgumentParser) -> None:
-    subparser.add_argument(
-        "input",
-        type=Path,
-        help="text, xlsx, GCT, GEO series matrix, 10x (h5, mtx or its folder), h5ad, zarr",
-    )
+def _add_file_flags(subparser: ArgumentParser) -> _ArgumentGroup:
+    """Return the group for the analysis, whose flags are in the arguments only if given."""
+    formats = "text, xlsx, GCT, GEO series matrix, 10x (h5, mtx or its folder), h5ad, zarr"
+    subparser.add_argument("input", type=Path, help=formats)
     reading = subparser.add_argument_group("reading")
     add = reading.add_argument
     add("--samples", type=Path, metavar="FILE", help="a sample sheet, matched by name")
@@ -157,25 +122,16 @@ def _add_reading_flags(subparser: argparse.ArgumentParser) -> None:
     add("--gene-symbols", metavar="COLUMN", help="the gene names to show (default: detected)")
     add("--backed", action="store_true", help="stream an h5ad file instead of loading it")
     add("--n-top-genes", type=int, metavar="N", help="use only the N most variable genes")
-    add(
-        "--control-genes",
-        nargs="+",
-        metavar="GENE",
-        help="with --normalize-bulk: scale by these genes alone, such as 'ERCC-*'",
-    )
+    controls = "with --normalize-bulk: scale by these genes alone, such as 'ERCC-*'"
+    add("--control-genes", nargs="+", metavar="GENE", help=controls)
     add = reading.add_mutually_exclusive_group().add_argument
     add("--no-normalize", action="store_true", help="take even counts as they are")
     add("--normalize", action="store_true", help="cells' counts: scale to the median total, log1p")
     add("--normalize-bulk", action="store_true", help="bulk counts: filter, size factors, log2")
     add("--log", action="store_true", help="TPM or intensities: take log2(value + 1)")
 
-
-def _add_writing_flags(subparser: argparse.ArgumentParser) -> None:
-    writing = subparser.add_argument_group("writing")
-
-    def add_file(*flags: str, help: str) -> None:
-        writing.add_argument(*flags, type=Path, metavar="FILE", help=help)
-
+    add = subparser.add_argument_group("writing").add_argument
+    add_file = partial(add, type=Path, metavar="FILE")
     add_file("-o", "--output", help="the data with the result (.h5ad or .zarr)")
     add_file("--report", help="the whole result as one page that works offline (.html)")
     add_file("--table", help="each gene's or sample's cluster (.csv, .tsv or .xlsx)")
@@ -183,69 +139,46 @@ def _add_writing_flags(subparser: argparse.ArgumentParser) -> None:
     add_file("--newick", help="the tree")
     add_file("--heatmap", help="the heatmap (.png, .pdf or .svg)")
     add_file("--dendrogram", help="the dendrogram (.png, .pdf or .svg)")
-    writing.add_argument(
-        "--annotate",
-        nargs="*",
-        metavar="COLUMN",
-        help="the heatmaps' strips (default: chosen; alone: none)",
-    )
-    writing.add_argument(
-        "--traceback", action="store_true", help="on an error, show where it arose"
-    )
+    strips = "the heatmaps' strips (default: chosen; alone: none)"
+    add("--annotate", nargs="*", metavar="COLUMN", help=strips)
+    add("--traceback", action="store_true", help="on an error, show where it arose")
+    return subparser.add_argument_group("analysis", argument_default=SUPPRESS)
 
 
-def _analysis_group(subparser: argparse.ArgumentParser) -> argparse._ArgumentGroup:
-    """A group whose flags are absent from the parsed arguments unless they are given."""
-    return subparser.add_argument_group("analysis", argument_default=argparse.SUPPRESS)
+def _add_testing_flags(analysis: _ArgumentGroup, *, holdout: str) -> None:
+    add = analysis.add_argument
+    add("--n-resamples", type=int, metavar="N", help="default: 1000")
+    add("--alpha", type=float, help="the false discovery rate (default: 0.05)")
+    add("--correction", choices=["bh", "by", "none"], help="default: bh")
+    add("--holdout", type=float, metavar="SHARE", help=f"data kept to test (default: {holdout})")
+    add = analysis.add_mutually_exclusive_group().add_argument
+    add("--donor-key", metavar="COLUMN", default=None, help="the donors (default: detected)")
+    add("--resample-by", metavar="COLUMN", help="resample these groups, such as donors, whole")
+    add("--no-donors", dest="resample_by", action="store_false", help="count cells, not donors")
 
 
-def _add_selection_flags(
-    analysis: argparse._ArgumentGroup, use: str = "X (default), raw, layers.KEY or obsm.KEY"
+def _add_shared_flags(
+    analysis: _ArgumentGroup, use: str = "X (default), raw, layers.KEY or obsm.KEY"
 ) -> None:
     add = analysis.add_argument
     add("--use", help=use)
     add("--layer", metavar="KEY", help="short for --use layers.KEY")
     add("--mask-obs", metavar="COLUMN", help="a boolean column: the samples to use")
-    add = analysis.add_mutually_exclusive_group().add_argument
-    add("--mask-var", metavar="COLUMN", help="likewise for genes (default: highly_variable)")
-    add("--all-genes", dest="mask_var", action="store_const", const=None, help="mask no genes")
-
-
-def _add_testing_flags(analysis: argparse._ArgumentGroup, *, default_holdout: str) -> None:
-    add = analysis.add_argument
-    add("--n-resamples", type=int, metavar="N", help="default: 1000")
-    add("--alpha", type=float, help="the false discovery rate (default: 0.05)")
-    add("--correction", choices=["bh", "by", "none"], help="default: bh")
-    add(
-        "--holdout",
-        type=float,
-        metavar="SHARE",
-        help=f"the data kept to test (default: {default_holdout})",
-    )
-    add = analysis.add_mutually_exclusive_group().add_argument
-    add("--donor-key", metavar="COLUMN", default=None, help="the donors (default: detected)")
-    add("--resample-by", metavar="COLUMN", help="resample these groups, such as donors, whole")
-    add("--no-donors", dest="resample_by", action="store_false", help="count cells, not donors")
-    _add_adjusting_flags(analysis)
-
-
-def _add_adjusting_flags(analysis: argparse._ArgumentGroup) -> None:
-    add = analysis.add_argument
+    either = analysis.add_mutually_exclusive_group().add_argument
+    either("--mask-var", metavar="COLUMN", help="likewise for genes (default: highly_variable)")
+    either("--all-genes", dest="mask_var", action="store_const", const=None, help="mask no genes")
     add("--batch-key", metavar="COLUMN", help="take out the effects of these batches")
     add("--covariates", nargs="+", metavar="COLUMN", help="regress these columns out")
-
-
-def _add_running_flags(analysis: argparse._ArgumentGroup) -> None:
-    add = analysis.add_argument
     add("--rng", type=int, metavar="SEED", help="default: 0")
     add("--n-jobs", type=int, metavar="N", help="threads (default: all cores)")
     add("--key-added", metavar="KEY", help="where in the output to store the result")
 
 
 SUBCOMMANDS = {
-    "run": Subcommand("Cluster genes or samples, and test each clade.", _add_run_flags),
-    "modules": Subcommand("Find gene modules, each with a p-value.", _add_modules_flags),
-    "populations": Subcommand(
-        "Find which groups of cells or samples have a gap between them.", _add_populations_flags
+    "run": ("Cluster genes or samples, and test each clade.", _add_run_flags),
+    "modules": ("Find gene modules, each with a p-value.", _add_modules_flags),
+    "populations": (
+        "Find which groups of cells or samples have a gap between them.",
+        _add_populations_flags,
     ),
 }

@@ -1,17 +1,13 @@
-"""What each subcommand does: check, read, analyse, write.
-
-Each has a driver in `DRIVERS`. A driver first checks all that it can, since the analysis may be
-long.
-"""
+"""What each subcommand does: check, read, analyse, write."""
 
 from __future__ import annotations
 
 import inspect
 from argparse import Namespace
-from collections.abc import Callable, Mapping
-from dataclasses import fields
+from collections.abc import Callable, Iterator
+from contextlib import contextmanager
 from pathlib import Path
-from typing import Any, cast
+from typing import Any, TextIO
 
 import matplotlib
 import numpy as np
@@ -27,111 +23,91 @@ from .._adata.messages import recording, warn
 from .._adata.result import slots as history
 from .._adata.result.store import read_result
 from .._core.runtime.audience import CommandLine, cell_noun, check_integer
-from .._read.cells import Request
-from .._read.files import describe_shape, read_input
-from .._read.gene_sets import Library, read_libraries
+from .._read import describe_shape, read, read_input
+from .._read.cells import Request, lines_of
+from .._read.gene_sets import read_libraries
 from .._read.kind import is_single_cell
 from .._read.names import stored_heading, symbols_to_show
-from .console import Console, ScanpyLog
 from .outputs import Analysis, check_outputs, describe_populations, describe_result, write_outputs
 from .preprocessing import preprocess
 
+TOOLS: dict[str, Any] = {"run": tl.svhc, "modules": tl.modules, "populations": tl.populations}
 
-def execute(arguments: Namespace, command_line: CommandLine, console: Console) -> None:
+
+def execute(arguments: Namespace, command_line: CommandLine) -> None:
+    """All that can be checked is checked first, since the analysis may be long."""
     matplotlib.use("agg")  # figures only go to files, and there may be no display
+    outputs = check_outputs(arguments)
+    if "linkage" in arguments:
+        arguments.linkage = _read_linkage(arguments.linkage, arguments.encoding)
+    if getattr(arguments, "gene_sets", None):
+        arguments.gene_sets = read_libraries(arguments.gene_sets, "gene_sets", arguments.encoding)
+    if "n_markers" in arguments:
+        check_integer("n_markers", arguments.n_markers, 0)
+
+    adata, notes = read_input(Request(path=arguments.input, **_flags_for(read, arguments)))
+    print(describe_shape(adata, arguments.input), *notes, sep="\n  ", flush=True)
+    command_line.has_samples = arguments.normalize_bulk or not is_single_cell(adata)
+    _accept_own_headings(adata, arguments)
+    options = _tool_options(arguments)
+    adata, steps = preprocess(adata, arguments, options)
+    for step in steps:
+        print(f"  {step}", flush=True)
+    _check_names(adata, arguments)
+    gene_symbols = symbols_to_show(adata, arguments.gene_symbols)
+    symbols(adata, gene_symbols)  # refuses a wrong column
+    if arguments.command == "modules":
+        _check_trait_flags(adata, arguments)
+
+    TOOLS[arguments.command](adata, **options)
+
+    analysis = Analysis(adata, options["key_added"], gene_symbols, arguments)
+    if arguments.command == "modules" and read_result(adata, analysis.key).flat:
+        _test_traits(analysis, options["n_jobs"])
+        if arguments.gene_sets:
+            _test_gene_sets(analysis)
+    if arguments.command == "populations":
+        analysis.populations = _tabulate_populations(analysis)
+    write_outputs(analysis, outputs)
+    if analysis.populations is None:
+        lines = describe_result(adata, analysis.key, gene_symbols)
+    else:
+        lines = describe_populations(adata, analysis.key, analysis.populations)
+    print(*lines, *(f"Wrote {path}" for path in outputs.values()), sep="\n")
+
+
+@contextmanager
+def logging_to(log: TextIO) -> Iterator[None]:
     previous_log = settings.logfile
-    settings.logfile = ScanpyLog(console)
+    settings.logfile = log
     try:
-        DRIVERS[arguments.command](arguments, command_line)
+        yield
     finally:
         settings.logfile = previous_log
 
 
-def _run(arguments: Namespace, command_line: CommandLine) -> None:
-    options = _options_for(tl.svhc, arguments)
-    linkage_file = options.get("linkage")
-    outputs = check_outputs(arguments, other_inputs=[linkage_file])
-    if linkage_file is not None:
-        options["linkage"] = read_linkage(linkage_file)
-    adata = _load(arguments, options, command_line)
-    gene_symbols = choose_gene_symbols(adata, arguments)
-
-    tl.svhc(adata, **options)
-
-    _deliver(
-        Analysis(adata, options["key_added"], gene_symbols, arguments.input, arguments.annotate),
-        outputs,
-    )
+def _read_linkage(path: Path, encoding: str | None) -> np.ndarray:
+    """Read a SciPy linkage from .npy, or from text with commas or spaces between its columns."""
+    try:
+        if path.suffix == ".npy":
+            return np.load(path, allow_pickle=False)
+        return np.loadtxt([line.replace(",", " ") for line in lines_of(path, encoding)], ndmin=2)
+    except ValueError as error:
+        msg = f"--linkage {path} is not four columns of numbers without a header: {error}"
+        raise ValueError(msg) from None
 
 
-def _modules(arguments: Namespace, command_line: CommandLine) -> None:
-    options = _options_for(tl.modules, arguments)
-    key = options["key_added"]
-    outputs = check_outputs(arguments, other_inputs=arguments.gene_sets or [])
-    libraries = None
-    if arguments.gene_sets:
-        libraries = read_libraries(arguments.gene_sets, "gene_sets", arguments.encoding)
-    adata = _load(arguments, options, command_line)
-    gene_symbols = choose_gene_symbols(adata, arguments)
-    check_trait_flags(adata, arguments)
-
-    tl.modules(adata, **options)
-
-    analysis = Analysis(adata, key, gene_symbols, arguments.input, arguments.annotate)
-    found_modules = bool(read_result(adata, key).flat)
-    if found_modules:
-        score_and_test_traits(analysis, arguments, options)
-        if arguments.coexpression is not None:
-            compare_coexpression(analysis, arguments, options)
-        if libraries is not None:
-            find_enriched_terms(analysis, arguments, libraries)
-    _deliver(analysis, outputs)
+def _flags_for(function: Callable[..., Any], arguments: Namespace) -> dict[str, Any]:
+    parameters = inspect.signature(function).parameters
+    return {name: value for name, value in vars(arguments).items() if name in parameters}
 
 
-def _populations(arguments: Namespace, command_line: CommandLine) -> None:
-    options = _options_for(tl.populations, arguments)
-    key = options["key_added"]
-    outputs = check_outputs(arguments, other_inputs=[])
-    check_integer("n_markers", arguments.n_markers, 0)
-    adata = _load(arguments, options, command_line)
-    gene_symbols = choose_gene_symbols(adata, arguments)
-    if isinstance(arguments.donor_key, str):
-        column(adata, "obs", arguments.donor_key, "donor_key")  # refuses a wrong one now
-
-    tl.populations(adata, **options)
-
-    analysis = Analysis(adata, key, gene_symbols, arguments.input, arguments.annotate)
-    table = _tabulate_populations(analysis, arguments)
-    _deliver(analysis._replace(populations=table, donor_key=arguments.donor_key), outputs)
-
-
-DRIVERS: dict[str, Callable[[Namespace, CommandLine], None]] = {
-    "run": _run,
-    "modules": _modules,
-    "populations": _populations,
-}
-
-
-@recording
-def _tabulate_populations(analysis: Analysis, arguments: Namespace) -> pd.DataFrame:
-    table = get.populations(
-        analysis.adata,
-        analysis.key,
-        donor_key=arguments.donor_key,
-        n_markers=arguments.n_markers,
-        gene_symbols=analysis.gene_symbols,
-    )
-    history.extend(analysis.adata, [])  # so that the report has the warning about donors too
-    return table
-
-
-def _options_for(tool: Callable[..., Any], arguments: Namespace) -> dict[str, Any]:
-    """The flags that are arguments of the tool, as it takes them."""
-    parameters = inspect.signature(tool).parameters
-    options = {name: value for name, value in vars(arguments).items() if name in parameters}
-    options.setdefault("key_added", parameters["key_added"].default)
+def _tool_options(arguments: Namespace) -> dict[str, Any]:
+    tool = TOOLS[arguments.command]
+    options = _flags_for(tool, arguments)
+    options.setdefault("key_added", inspect.signature(tool).parameters["key_added"].default)
     options.setdefault("n_jobs", -1)  # the tool's default is scanpy's setting, which has no flag
-    # A flag that normalises the data itself has the last word too.
+    # What a flag has normalised, the tool must not normalise again.
     flags = (arguments.no_normalize, arguments.normalize, arguments.normalize_bulk, arguments.log)
     options["normalize"] = not any(flags)
     if options.get("correction") == "none":
@@ -139,50 +115,7 @@ def _options_for(tool: Callable[..., Any], arguments: Namespace) -> dict[str, An
     return options
 
 
-def _load(arguments: Namespace, options: dict[str, Any], command_line: CommandLine) -> AnnData:
-    """Read and preprocess the input, and print what was done. `options` are changed to fit."""
-    adata, notes = read_input(request_of(arguments))
-    print(describe_shape(adata, arguments.input), flush=True)
-    _print_indented(notes)
-    command_line.has_samples = arguments.normalize_bulk or not is_single_cell(adata)
-    accept_own_headings(adata, arguments, options)
-
-    adata, steps = preprocess(adata, arguments, options)
-    _print_indented(steps)
-    warn_if_names_repeat(adata)
-    for name in arguments.annotate or ():
-        column(adata, "obs", name, "annotate")  # refuses a wrong one now
-    return adata
-
-
-def _deliver(analysis: Analysis, outputs: dict[str, Path]) -> None:
-    """Write the files, and print the result."""
-    write_outputs(analysis, outputs)
-    if analysis.populations is None:
-        lines = describe_result(analysis.adata, analysis.key, analysis.gene_symbols)
-    else:
-        lines = describe_populations(analysis.adata, analysis.key, analysis.populations)
-    for line in lines:
-        print(line)
-    for path in outputs.values():
-        print(f"Wrote {path}")
-
-
-def _print_indented(lines: list[str]) -> None:
-    for line in lines:
-        print(f"  {line}", flush=True)
-
-
-# --- The files that the flags name, and what the command needs to know of the data in them ---
-
-
-def request_of(arguments: Namespace) -> Request:
-    """What to read and how, as `sv.read` would put it."""
-    given = vars(arguments) | {"path": arguments.input}
-    return Request(**{field.name: given[field.name] for field in fields(Request)})
-
-
-def accept_own_headings(adata: AnnData, arguments: Namespace, options: dict[str, Any]) -> None:
+def _accept_own_headings(adata: AnnData, arguments: Namespace) -> None:
     """Let flags name a column as its file does, though "mg/dl" is stored as "mg_dl"."""
     stored = {*adata.obs.columns, *adata.var.columns}
 
@@ -192,31 +125,11 @@ def accept_own_headings(adata: AnnData, arguments: Namespace, options: dict[str,
         is_renamed = isinstance(value, str) and "/" in value and stored_heading(value) in stored
         return stored_heading(value) if is_renamed else value
 
-    for values in (vars(arguments), options):
-        values.update({name: as_stored(value) for name, value in values.items()})
+    vars(arguments).update({name: as_stored(value) for name, value in vars(arguments).items()})
 
 
-def read_linkage(path: Path) -> np.ndarray:
-    """Read a SciPy linkage from .npy, or from text with commas or spaces between its columns."""
-    try:
-        if path.suffix == ".npy":
-            return np.load(path, allow_pickle=False)
-        text = path.read_text(encoding="utf-8-sig")  # Excel begins with a byte order mark
-        return np.loadtxt(text.replace(",", " ").splitlines(), ndmin=2)
-    except ValueError as error:
-        msg = f"--linkage {path} is not four columns of numbers without a header: {error}"
-        raise ValueError(msg) from None
-
-
-def choose_gene_symbols(adata: AnnData, arguments: Namespace) -> str | None:
-    """The column with the gene names to show: --gene-symbols, or one headed like symbols."""
-    gene_symbols = symbols_to_show(adata, arguments.gene_symbols)
-    symbols(adata, gene_symbols)  # refuses a wrong column now, before the analysis
-    return gene_symbols
-
-
-def warn_if_names_repeat(adata: AnnData) -> None:
-    """Tables get unique names as they are read, but h5ad and zarr files are taken as they are."""
+def _check_names(adata: AnnData, arguments: Namespace) -> None:
+    # Tables get unique names as they are read, but h5ad and zarr files are taken as they are.
     for noun, names in ((cell_noun(), adata.obs_names), ("gene", adata.var_names)):
         if not names.is_unique:
             repeated = names[names.duplicated()].unique()
@@ -224,30 +137,25 @@ def warn_if_names_repeat(adata: AnnData) -> None:
                 f"{len(repeated):,} {noun} names are repeated: {listing(repeated, 5)}. To tell "
                 "them apart in the results, make them unique in the file."
             )
+    for name in arguments.annotate or ():
+        column(adata, "obs", name, "annotate")
+    if isinstance(arguments.donor_key, str):
+        column(adata, "obs", arguments.donor_key, "donor_key")
 
 
-# --- What `svhc-sc modules` does once it has the modules: scores, tests and terms ---
-
-
-def check_trait_flags(adata: AnnData, arguments: Namespace) -> None:
-    """Refuse a wrong flag of the later tests before the search, which may be long."""
+def _check_trait_flags(adata: AnnData, arguments: Namespace) -> None:
     tested = [] if arguments.traits is None else _trait_columns(adata, arguments)
     if arguments.coexpression is not None:
         tested.append(column(adata, "obs", arguments.coexpression, "coexpression"))
-    has_tests = arguments.traits is not None or arguments.coexpression is not None
-
-    if arguments.donor_key is not None:
-        column(adata, "obs", arguments.donor_key, "donor_key")
-    elif not hasattr(arguments, "resample_by") and not hasattr(arguments, "mask_obs"):
+    if arguments.donor_key is None and {"resample_by", "mask_obs"}.isdisjoint(vars(arguments)):
         design = StudyDesign.of(adata, None, None, None)
         for values in tested if arguments.traits != [] else []:
             design.check_replicated(adata, values, np.arange(adata.n_obs))
-    if arguments.baseline is not None:
-        if not has_tests:
-            msg = "--baseline is a level of --traits or --coexpression. Pass one of those."
-            raise ValueError(msg)
-        if _baseline_of(tested, arguments) is None:
+    if arguments.baseline is not None and _baseline_of(tested, arguments) is None:
+        if arguments.traits is not None or arguments.coexpression is not None:
             raise refuse_baseline(arguments.baseline, tested)
+        msg = "--baseline is a level of --traits or --coexpression. Pass one of those."
+        raise ValueError(msg)
     if arguments.background is not None and not arguments.gene_sets:
         msg = "--background is for the test of --gene-sets. Pass those too."
         raise ValueError(msg)
@@ -260,72 +168,48 @@ def _trait_columns(adata: AnnData, arguments: Namespace) -> list[pd.Series]:
 
 def _baseline_of(columns: list[pd.Series], arguments: Namespace) -> str | None:
     """--baseline if one of the columns has that level. It may be meant for the other test alone."""
-    if arguments.baseline is None:
-        return None
-    has_level = any(find_level(values, arguments.baseline) is not None for values in columns)
-    return arguments.baseline if has_level else None
+    level = arguments.baseline
+    is_found = level is not None and any(find_level(x, level) is not None for x in columns)
+    return level if is_found else None
 
 
-def score_and_test_traits(
-    analysis: Analysis, arguments: Namespace, options: Mapping[str, Any]
-) -> None:
-    """Score the modules, and test them against --traits. `options` are those of the search."""
-    wants_traits = arguments.traits is not None
+def _test_traits(analysis: Analysis, n_jobs: int) -> None:
+    """Score the modules, and test them against --traits and --coexpression."""
+    adata, arguments = analysis.adata, analysis.arguments
     try:
-        tl.score_modules(analysis.adata, analysis.key, n_jobs=options["n_jobs"])
+        tl.score_modules(adata, analysis.key, n_jobs=n_jobs)
     except ValueError as error:
         # Scoring reads the masked cells too, so it can fail where the search did not. That should
         # not cost the modules, unless the scores were asked for.
-        if wants_traits:
+        if arguments.traits is not None:
             raise
         warn(f"The modules were not scored. {error}")
-    if not wants_traits:
-        return
-
-    tl.module_traits(
-        analysis.adata,
-        arguments.traits or None,  # the flag alone means all
-        key=analysis.key,
-        donor_key=arguments.donor_key,
-        baseline=_baseline_of(_trait_columns(analysis.adata, arguments), arguments),
-    )
+    shared = {"key": analysis.key, "donor_key": arguments.donor_key}
+    if arguments.traits is not None:  # the flag alone means all
+        baseline = _baseline_of(_trait_columns(adata, arguments), arguments)
+        tl.module_traits(adata, arguments.traits or None, baseline=baseline, **shared)
+    if (groupby := arguments.coexpression) is not None:
+        baseline = _baseline_of([column(adata, "obs", groupby, "coexpression")], arguments)
+        tl.module_coexpression(adata, groupby, baseline=baseline, n_jobs=n_jobs, **shared)
 
 
-def compare_coexpression(
-    analysis: Analysis, arguments: Namespace, options: Mapping[str, Any]
-) -> None:
-    groups = column(analysis.adata, "obs", arguments.coexpression, "coexpression")
-    tl.module_coexpression(
-        analysis.adata,
-        arguments.coexpression,
-        key=analysis.key,
-        baseline=_baseline_of([groups], arguments),
-        donor_key=arguments.donor_key,
-        n_jobs=options["n_jobs"],
-    )
-
-
-def find_enriched_terms(analysis: Analysis, arguments: Namespace, libraries: list[Library]) -> None:
-    """Test --gene-sets, through --gene-symbols or else the names that fit them best."""
-    gene_symbols = analysis.gene_symbols
+def _test_gene_sets(analysis: Analysis) -> None:
+    """Match them through --gene-symbols, or else through the names that fit them best."""
+    adata, arguments, names = analysis.adata, analysis.arguments, analysis.gene_symbols
+    sets, background = arguments.gene_sets, arguments.background
     if arguments.gene_symbols is None:
-        gene_symbols = _column_that_fits(analysis.adata, libraries, gene_symbols)
-    tl.module_enrichment(
-        analysis.adata,
-        cast("Any", libraries),
-        analysis.key,
-        gene_symbols=gene_symbols,
-        background=arguments.background,
+        genes = {gene for library in sets for gene in library.genes}
+        n_matches = {x: count_in_any_case(genes, symbols(adata, x)) for x in (names, None)}
+        best = max(n_matches, key=n_matches.__getitem__)  # on a tie, the shown names
+        names = better_column(adata, genes, n_matches[best]) or best
+    tl.module_enrichment(adata, sets, analysis.key, gene_symbols=names, background=background)
+
+
+@recording
+def _tabulate_populations(analysis: Analysis) -> pd.DataFrame:
+    options = {name: getattr(analysis.arguments, name) for name in ("donor_key", "n_markers")}
+    table = get.populations(
+        analysis.adata, analysis.key, gene_symbols=analysis.gene_symbols, **options
     )
-
-
-def _column_that_fits(
-    adata: AnnData, libraries: list[Library], shown_column: str | None
-) -> str | None:
-    """The column of `.var` with the kind of name that the sets use; None for `.var_names`."""
-    set_genes = {gene for library in libraries for gene in library.genes}
-    n_matches = {
-        name: count_in_any_case(set_genes, symbols(adata, name)) for name in (shown_column, None)
-    }
-    best = max(n_matches, key=n_matches.__getitem__)  # on a tie, the shown one
-    return better_column(adata, set_genes, n_matches[best]) or best
+    history.extend(analysis.adata, [])  # so that the report has the warning about donors too
+    return table

@@ -10,20 +10,16 @@ import numpy as np
 import scanpy as sc
 from anndata import AnnData
 from scipy import sparse
+from sklearn.utils import gen_batches
 
 from .._adata.columns import listing
 from .._adata.input.sources import by_row, find_matrix, resolve_mask, resolve_use
 from .._adata.input.study import read_values
 from .._adata.messages import log_warning, recording, warn
 from .._adata.result import slots as history
-from .._core.data.normalisation import (
-    HIGHEST_LOG,
-    Scale,
-    error_of_totals,
-    have_one_total,
-    normalised,
-)
-from .._core.runtime.audience import cell_noun, check_integer
+from .._core.data import normalisation
+from .._core.data.normalisation import HIGHEST_LOG, Scale, have_one_total, normalised
+from .._core.runtime.audience import cell_noun, check_integer, option
 from .._core.runtime.interrupts import interruptible
 from .._core.runtime.workers import Workers
 from ..pp import are_counts, normalize_counts, store_logs, way_to_counts
@@ -44,17 +40,18 @@ def preprocess(
     if arguments.control_genes and not arguments.normalize_bulk:
         msg = "--control-genes gives the size factors of --normalize-bulk. Pass that too."
         raise ValueError(msg)
-    flag = _first_flag(arguments)
-    if flag is None:
+    flags = [name for name in ("normalize", "normalize_bulk", "log") if getattr(arguments, name)]
+    if arguments.n_top_genes is not None:
+        check_integer("n_top_genes", arguments.n_top_genes, _FEWEST_TOP_GENES)
+        flags.append("n_top_genes")
+    if not flags:
         return adata, []
 
     use = resolve_use(options.get("use"), options.get("layer"))
     if adata.isbacked or use.startswith("obsm."):
         cure = "Leave out --backed" if adata.isbacked else "Choose X or a layer with --use"
-        msg = f"{flag} has to work on genes in memory. {cure}."
+        msg = f"{option(flags[0])} has to work on genes in memory. {cure}."
         raise ValueError(msg)
-    if arguments.n_top_genes is not None:
-        check_integer("n_top_genes", arguments.n_top_genes, _FEWEST_TOP_GENES)
     matrix = find_matrix(adata, use)  # (cells, genes)
     if arguments.normalize:
         _check_counts(adata, matrix)
@@ -70,12 +67,11 @@ def preprocess(
     is_log2 = arguments.normalize_bulk or arguments.log
     is_kept = np.ones(adata.n_obs, dtype=bool)
     if arguments.normalize:
-        counts = matrix
-        totals = _cell_totals(counts)
-        _warn_if_totals_mislead(adata.obs_names, counts, totals)
+        totals = _cell_totals(matrix)
+        _warn_if_totals_mislead(adata.obs_names, matrix, totals)
         is_kept = totals > 0
         target = float(np.median(totals[is_kept]))
-        matrix = normalised(by_row(counts, use), Scale("counts", is_bulk=False), Workers()).source
+        matrix = normalised(by_row(matrix, use), Scale("counts", is_bulk=False), Workers()).source
         if sparse.issparse(matrix):
             matrix = sparse.csr_matrix(matrix)
         use = store_logs(adata, use, matrix, "counts", base=None)
@@ -93,7 +89,9 @@ def preprocess(
         matrix = find_matrix(adata, use)
         steps.extend(bulk_steps)
     elif arguments.log:
-        matrix = _log2_plus_one(matrix)
+        matrix = matrix.astype(np.float32)
+        stored = _stored_values(matrix)
+        stored[...] = np.log1p(stored) / np.log(2)
         use = store_logs(adata, use, matrix, "unlogged", base=2)
         steps.append("Took log2(value + 1).")
     else:  # only --n-top-genes, which must choose among the values that the tool will see
@@ -113,17 +111,6 @@ def preprocess(
     options["use"] = use
     history.extend(adata, steps)
     return adata, steps
-
-
-def _first_flag(arguments: Namespace) -> str | None:
-    """The first of the flags of preparation that was given."""
-    is_given = {
-        "--normalize": arguments.normalize,
-        "--normalize-bulk": arguments.normalize_bulk,
-        "--log": arguments.log,
-        "--n-top-genes": arguments.n_top_genes is not None,
-    }
-    return next((flag for flag, given in is_given.items() if given), None)
 
 
 def _check_counts(adata: AnnData, matrix: Any) -> None:
@@ -149,8 +136,7 @@ def _check_counts(adata: AnnData, matrix: Any) -> None:
     else:
         fault = f"fractions up to only {values.max():.3g}, so it is logged already"
 
-    flag = way_to_counts(adata)
-    if flag is not None:
+    if (flag := way_to_counts(adata)) is not None:
         cure = f"Take the counts with {flag}"
     advice = "Leave the flag out." if cure is None else f"{cure}, or leave the flag out."
     msg = f"--normalize is for counts, but this data has {fault}. {advice}"
@@ -163,7 +149,7 @@ def _warn_if_totals_mislead(names: Any, counts: Any, totals: np.ndarray) -> None
     has_counts = totals > 0
     if not has_counts.all():
         counts = counts[has_counts]
-    errors = error_of_totals(counts, totals[has_counts])
+    errors = normalisation.error_of_totals(counts, totals[has_counts])
     if errors is None:
         return
     folds = np.maximum(errors, 1 / errors)
@@ -200,13 +186,6 @@ def _check_unlogged(matrix: Any) -> None:
     raise ValueError(msg)
 
 
-def _log2_plus_one(matrix: Any) -> Any:
-    logs = matrix.astype(np.float32)
-    values = _stored_values(logs)
-    values[...] = np.log1p(values) / np.log(2)
-    return logs
-
-
 def _most_variable(matrix: Any, n_genes: int, *, is_log2: bool) -> tuple[np.ndarray, str]:
     """Return a mask of the most variable genes, and the name of the measure that chose them."""
     values = _stored_values(matrix)
@@ -218,26 +197,14 @@ def _most_variable(matrix: Any, n_genes: int, *, is_log2: bool) -> tuple[np.ndar
         sc.pp.highly_variable_genes(scratch, n_top_genes=n_genes, flavor="seurat")
         return scratch.var["highly_variable"].to_numpy(), "normalised dispersion"
 
-    by_variance = np.argsort(-_gene_variances(matrix), kind="stable")  # NaN is last
-    is_variable = np.zeros(matrix.shape[1], dtype=bool)
-    is_variable[by_variance[:n_genes]] = True
-    return is_variable, "variance"
-
-
-def _gene_variances(matrix: Any) -> np.ndarray:
-    """The variance of each gene's observed values; NaN if it has fewer than two."""
-    n_cells, n_genes = matrix.shape
     by_gene: Any = sparse.csc_array(matrix) if sparse.issparse(matrix) else np.asarray(matrix)
-    genes_per_block = max(1, _VALUES_PER_BLOCK // n_cells)
-    variances = []
-    for start in range(0, n_genes, genes_per_block):
-        block = by_gene[:, start : start + genes_per_block]
-        if sparse.issparse(block):
-            block = block.toarray()
-        block = block.astype(np.float64)
-        with warnings.catch_warnings(action="ignore", category=RuntimeWarning):  # about those NaN
-            variances.append(np.nanvar(block, axis=0, ddof=1))
-    return np.concatenate(variances)
+    variances = np.empty(matrix.shape[1])
+    for genes in gen_batches(len(variances), max(1, _VALUES_PER_BLOCK // matrix.shape[0])):
+        block = by_gene[:, genes].toarray() if sparse.issparse(by_gene) else by_gene[:, genes]
+        with warnings.catch_warnings(action="ignore", category=RuntimeWarning):
+            variances[genes] = np.nanvar(block.astype(np.float64), axis=0, ddof=1)
+    by_variance = np.argsort(-variances, kind="stable")  # NaN, for under two values, is last
+    return np.isin(np.arange(len(variances)), by_variance[:n_genes]), "variance"
 
 
 def _stored_values(matrix: Any) -> np.ndarray:

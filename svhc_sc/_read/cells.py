@@ -12,11 +12,13 @@ import re
 import zipfile
 import zlib
 from collections import Counter
-from collections.abc import Callable, Collection, Iterable, Iterator, Sequence
+from collections.abc import Collection, Iterable, Iterator, Sequence
+from contextlib import contextmanager
 from dataclasses import dataclass
 from functools import cached_property
 from itertools import chain, compress, islice
 from pathlib import Path
+from types import SimpleNamespace
 from typing import Any, NamedTuple
 from unicodedata import normalize
 
@@ -31,11 +33,8 @@ FIELD = "\x01"  # stands between the cells of a row: no text holds it, so it nee
 GEO_LINE = re.compile(r"!(series|sample)_", re.IGNORECASE)
 # Given more code pages to choose from, the detector garbles short files.
 _ENCODINGS = ["utf_8", "utf_16", "utf_16_le", "utf_16_be", "utf_32", "cp1252"]
-_PACKINGS: dict[bytes, Callable[[bytes], bytes]] = {
-    rb"\x1f\x8b": gzip.decompress,
-    rb"BZh\d1AY&SY": bz2.decompress,
-    rb"\xfd7zXZ\x00": lzma.decompress,
-}
+_PACKINGS: dict[bytes, Any] = {rb"\x1f\x8b": gzip, rb"BZh\d1AY&SY": bz2, rb"\xfd7zXZ\x00": lzma}
+_MAGIC_BYTES = 512  # those that tell a file's format
 _R = (
     "This is an R file (.rds or .RData). In R, load it with readRDS() or load(). Save a matrix "
     "with write.csv(), a SingleCellExperiment with zellkonverter::writeH5AD(), and a Seurat "
@@ -54,8 +53,6 @@ _FOREIGN_CONTENTS = {
     rb"\^(DATABASE|SERIES|DATASET) = ": "This is a GEO SOFT file. Download the series matrix.",
 }
 _SEPARATORS = ("\t", ";", ",", "|", " ")
-_NAMED_SEPARATORS = {"tab": "\t", "\\t": "\t", "space": " "}
-_DECIMALS = {";": ","}  # the mark that a separator implies, if it is no point
 _DECLARATION = re.compile(r'"?sep=(.)"?')  # Excel's way to name the separator
 _N_CELLS_JUDGED = 50  # of a row, to tell its separator
 N_LAST_ROWS = 30  # enough to get past footnotes and summary rows
@@ -64,28 +61,20 @@ _MOST_MARKERS = 2  # such as "<LOD" and ">ULOQ", which stand for values
 _MARKED_CELLS_JUDGED = 2000  # more would seldom change the vote on the decimal mark
 
 
-@dataclass(frozen=True)
-class Request:
-    """The arguments of `read`. What is None is detected."""
+class Request(SimpleNamespace):
+    """The arguments of `read`, of which those that are None are detected."""
 
-    path: Path
-    samples: Path | None
-    genome: str | None
-    backed: bool
-    encoding: str | None
-    transpose: bool
-    names_column: str | int | None
-    sample_columns: Sequence[str | int] | None
-    drop_columns: Sequence[str | int] | None
-    skip_rows: Sequence[str | int] | None
-    na_values: Sequence[str | float] | None
-    sep: str | None
-    decimal: str | None
-    header_line: int | None
-    sheet: str | None
+    @cached_property
+    def notes(self) -> list[str]:
+        """What to tell the user of the reading."""
+        return []
+
+    @cached_property
+    def missing(self) -> frozenset[str]:
+        return frozenset(str(word).strip() for word in self.na_values or ())
 
 
-@dataclass(frozen=True)
+@dataclass
 class Row:
     """The cells stay one string until they are asked for, since splitting is what takes time."""
 
@@ -108,41 +97,95 @@ class Row:
     def is_comment(self) -> bool:
         return self.name.startswith(("#", "!", "//"))
 
+    def rewrite(self, text: str) -> None:
+        self.text = text
+        vars(self).pop("cells", None)
+
 
 class Source(NamedTuple):
     """One way to read a file: one of its sheets, or its lines split by one separator."""
 
     rows: list[Row]  # those that are not empty
-    usual_decimal: str
+    usual_decimal: str  # the mark that the separator implies
     decimal: str | None = None  # if it is known
 
 
-def unpacked(path: Path) -> bytes:
-    content = path.read_bytes()
-    try:
-        for mark, unpack in 2 * list(_PACKINGS.items()):  # GEO gzips files that were packed already
-            if re.match(mark, content):
-                content = unpack(content)
-    except (EOFError, OSError, ValueError, lzma.LZMAError, zlib.error) as error:
-        msg = f"{path.name!r} cannot be unpacked ({error}). Download or copy it again."
-        raise ValueError(msg) from None
-    for mark, cure in _FOREIGN_CONTENTS.items():
-        if re.match(mark, content):
-            raise ValueError(cure)
-    return content
+def open_table(request: Request) -> Source:
+    """Open a file that is mostly numbers, which tell its separator."""
+    if content := _workbook(request.path):
+        sheets = _worksheets(content)
+        name = request.sheet or (next(iter(sheets)) if len(sheets) == 1 else "")
+        if name not in sheets:
+            msg = f"Choose a sheet with {option('sheet')}. These have content: {listing(sheets)}."
+            raise ValueError(msg)
+        return _of_worksheet(content, sheets[name], request.decimal)
+
+    sep = {"tab": "\t", "\\t": "\t", "space": " "}.get(request.sep, request.sep)
+    if sep is not None and len(sep) != 1:
+        msg = f"{option('sep')} must be one character, 'tab' or 'space', not {sep!r}."
+        raise ValueError(msg)
+    lines = lines_of(request.path, request.encoding)
+    sep = sep or max(_separators(lines), key=lambda sep: _plausibility(lines, sep))
+    return Source(_split(_drained(lines), sep), "," if sep == ";" else ".", request.decimal)
 
 
-def _decoded(content: bytes, encoding: str | None) -> str:
+def open_every_way(path: Path, encoding: str | None) -> list[Source]:
+    """Open a file that may be all words: each of its sheets, or split by each separator."""
+    if content := _workbook(path):
+        return [_of_worksheet(content, sheet, ".") for sheet in _worksheets(content).values()]
+    lines = lines_of(path, encoding)
+    return [Source(_try_split(lines, x), "," if x == ";" else ".") for x in _separators(lines)]
+
+
+@contextmanager
+def unpacked(path: Path) -> Iterator[Any]:
+    """Open a file for its bytes, as they are under any compression."""
+    with path.open("rb") as file:
+        try:
+            start = file.read(_MAGIC_BYTES)
+            for mark, packing in 2 * list(_PACKINGS.items()):  # GEO gzips files that are packed
+                if re.match(mark, start):
+                    file.seek(0)
+                    file = packing.open(file)
+                    start = file.read(_MAGIC_BYTES)
+            for mark, cure in _FOREIGN_CONTENTS.items():
+                if re.match(mark, start):
+                    raise ValueError(cure)
+            file.seek(0)
+            yield file
+        except (EOFError, OSError, lzma.LZMAError, zlib.error) as error:
+            msg = f"{path.name!r} cannot be unpacked ({error}). Download or copy it again."
+            raise ValueError(msg) from None
+
+
+def lines_of(path: Path, encoding: str | None) -> list[str]:
     """`encoding` serves all files of a run, so it gives way where one is plainly Unicode."""
-    text = content.decode(errors="replace")
     try:
-        codec = codecs.lookup(encoding or "utf-8").name
-        if "\ufffd" in text or "\0" in text:  # the detector takes some valid UTF-8 for cp1252
-            found = from_bytes(content, cp_isolation=_ENCODINGS, preemptive_behaviour=False).best()
-            text = str(found) if found and (found.bom or not encoding) else content.decode(codec)
+        codecs.lookup(encoding or "utf-8")
+        with unpacked(path) as file:
+            raw = [line.decode(errors="replace") for line in file] or [""]
+            # Only if it is no UTF-8, since the detector takes some valid UTF-8 for cp1252.
+            if any("\ufffd" in line or "\0" in line for line in raw):
+                raw.clear()
+                file.seek(0)
+                raw = _decoded(file.read(), encoding).split("\n")
     except LookupError:
         msg = f"{option_set('encoding', encoding)} is unknown. Try one such as cp1250 or shift_jis."
         raise ValueError(msg) from None
+    is_geo = GEO_LINE.match(raw[0]) and len(raw) > 1  # it has carriage returns inside its cells
+    lines = []
+    for text in _drained(raw):
+        text = normalize("NFC", text)  # macOS writes an accent apart from its letter
+        parts = [text] if is_geo else text.removesuffix("\r\n").removesuffix("\r").split("\r")
+        lines += [part.strip("\ufeff\r\n\x1a") for part in parts]
+    return lines
+
+
+def _decoded(content: bytes, encoding: str | None) -> str:
+    found = from_bytes(content, cp_isolation=_ENCODINGS, preemptive_behaviour=False).best()
+    try:
+        is_detected = found is not None and (found.bom or not encoding)
+        text = str(found) if is_detected else content.decode(encoding or "utf-8")
     except UnicodeError:
         msg = (
             f"This is not text in {encoding or 'Unicode or cp1252'}. Save it as UTF-8, or name its "
@@ -152,56 +195,20 @@ def _decoded(content: bytes, encoding: str | None) -> str:
     if "\0" in text:
         msg = "This is not a text table, nor h5ad, zarr, 10x or xlsx. Convert it to one of these."
         raise ValueError(msg)
-    return normalize("NFC", text)  # macOS writes an accent apart from its letter
+    return text
 
 
-def lines_of(path: Path, encoding: str | None) -> list[str]:
-    text = _decoded(unpacked(path), encoding)
-    # GEO has carriage returns inside its descriptions.
-    if "\r" in text and not (GEO_LINE.match(text) and "\n" in text):
-        text = text.replace("\r\n", "\n").replace("\r", "\n")
-    return [line.strip("\ufeff\r\x1a") for line in text.split("\n")]
-
-
-def open_table(request: Request) -> Source:
-    """Open a file that is mostly numbers, which tell its separator."""
-    if content := _workbook(request.path):
-        sheets = _worksheets(content)
-        name = request.sheet or (next(iter(sheets)) if len(sheets) == 1 else "")
-        if name not in sheets:
-            msg = (
-                f"Choose a sheet with {option('sheet')}. Those with content are: {listing(sheets)}."
-            )
-            raise ValueError(msg)
-        return _of_worksheet(content, sheets[name], request.decimal)
-
-    sep = _NAMED_SEPARATORS.get(request.sep or "", request.sep)
-    if sep is not None and len(sep) != 1:
-        msg = f"{option('sep')} must be one character, 'tab' or 'space', not {sep!r}."
-        raise ValueError(msg)
-    lines = lines_of(request.path, request.encoding)
-    sep = sep or max(_separators(lines), key=lambda sep: _plausibility(lines, sep))
-    return Source(list(_split(lines, sep)), _DECIMALS.get(sep, "."), request.decimal)
-
-
-def open_every_way(path: Path, encoding: str | None) -> list[Source]:
-    """Open a file that may be all words: each of its sheets, or split by each separator."""
-    if content := _workbook(path):
-        return [_of_worksheet(content, sheet, ".") for sheet in _worksheets(content).values()]
-    lines = lines_of(path, encoding)
-    return [Source(_split_or_nothing(lines, x), _DECIMALS.get(x, ".")) for x in _separators(lines)]
+def _drained(lines: list[str]) -> Iterator[str]:
+    """Take the lines out of their list one by one, so that the text is never in memory twice."""
+    lines.reverse()
+    while lines:
+        yield lines.pop()
 
 
 def common_width(rows: list[Row]) -> int:
     """Of rows with several cells; 0 if there are none."""
     widths = Counter(row.width for row in reversed(rows) if row.width > 1)
     return widths.most_common(1)[0][0] if widths else 0
-
-
-def without_trailing(cells: list[str]) -> list[str]:
-    """Spreadsheets pad rows with empty cells."""
-    n_used = max((place + 1 for place, cell in enumerate(cells) if cell), default=0)
-    return cells[:n_used]
 
 
 def _separators(lines: list[str]) -> Sequence[str]:
@@ -212,38 +219,36 @@ def _separators(lines: list[str]) -> Sequence[str]:
 
 def _plausibility(lines: list[str], sep: str) -> float:
     """The right separator gives the most values, in rows of one width."""
-    rows = _split_or_nothing(lines[:N_LAST_ROWS] + lines[N_LAST_ROWS:][-N_LAST_ROWS:], sep)
+    rows = _try_split(lines[:N_LAST_ROWS] + lines[N_LAST_ROWS:][-N_LAST_ROWS:], sep)
     width = common_width(rows)
     usual = [row for row in rows if row.width == width]
     if not usual:
         return 0
     starts = (row.text.split(FIELD, _N_CELLS_JUDGED)[1:_N_CELLS_JUDGED] for row in usual)
     are_values = [is_value(cell.strip()) for cells in starts for cell in cells]
-    value_share = sum(are_values) / len(are_values)
-    values_per_row = sum(are_values) / len(usual)
-    evenness = len(usual) / len(rows)
-    return evenness * (0.01 + value_share * values_per_row)  # a table of words counts a little
+    score = np.mean(are_values) * sum(are_values) / len(usual)  # their share, times those in a row
+    return len(usual) / len(rows) * (0.01 + float(score))  # a table of words counts a little
 
 
-def _split_or_nothing(lines: list[str], sep: str) -> list[Row]:
+def _try_split(lines: list[str], sep: str) -> list[Row]:
     try:
-        return list(_split(lines, sep))
+        return _split(lines, sep)
     except ValueError:
         return []
 
 
-def _split(lines: list[str], sep: str) -> Iterator[Row]:
+def _split(lines: Iterable[str], sep: str) -> list[Row]:
+    rows = []
     remaining = enumerate(lines, start=1)
     for number, line in remaining:
-        if number == 1 and _DECLARATION.fullmatch(line):
-            continue
         try:
             text = _with_fields(line, sep, remaining)
         except csv.Error as error:
             msg = f"Line {number} cannot be split ({error}). Check its quotes, and {option('sep')}."
             raise ValueError(msg) from None
-        if text.lstrip(FIELD + " \t\u00a0"):
-            yield Row(number, text)
+        if text.lstrip(FIELD + " \t\u00a0") and not (number == 1 and _DECLARATION.fullmatch(line)):
+            rows.append(Row(number, text))
+    return rows
 
 
 def _with_fields(line: str, sep: str, following: Iterator[tuple[int, str]]) -> str:
@@ -266,9 +271,9 @@ def _with_fields(line: str, sep: str, following: Iterator[tuple[int, str]]) -> s
 
 
 def _workbook(path: Path) -> bytes | None:
-    with path.open("rb") as file:
-        may_be_one = file.read(2) == b"PK" or ".xls" in path.name.lower()  # GEO packs them too
-    return content if may_be_one and (content := unpacked(path)).startswith(b"PK\3\4") else None
+    with unpacked(path) as file:
+        start = file.read(4)
+        return start + file.read() if start == b"PK\3\4" else None
 
 
 def _worksheets(content: bytes, *, data_only: bool = True) -> dict[str, Any]:

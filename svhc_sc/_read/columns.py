@@ -12,7 +12,6 @@ import re
 from collections import defaultdict
 from collections.abc import Iterable, Iterator, Sequence
 from contextlib import suppress
-from dataclasses import replace
 from fnmatch import fnmatchcase
 from itertools import chain, combinations, compress, permutations
 from os.path import commonprefix
@@ -23,27 +22,9 @@ import pandas as pd
 
 from .._adata.columns import listing
 from .._core.runtime.audience import option, option_set, worded
-from .cells import Request, Source, is_number
-from .names import (
-    about_genes,
-    about_samples,
-    are_distinct,
-    are_distinct_names,
-    are_genes,
-    are_samples,
-    counts_rows,
-    describes_samples,
-    groups_samples,
-    heads_genes,
-    heads_names,
-    heads_samples,
-    is_id,
-    is_place,
-    measure_in,
-    series_of,
-    squashed,
-    words_of,
-)
+from . import names
+from .cells import Source, is_number
+from .names import are_genes, are_samples, heads_names, measure_in, series_of, words_of
 from .sheet import EXACTLY, LOOSELY, WITHIN, best_match
 from .table import Table, one_sample
 
@@ -61,12 +42,11 @@ _MOSTLY, _HARDLY = 0.8, 0.2  # of a share or a correlation
 _ROUNDING = 1e-4  # of a total, as it is written
 
 
-def settle_direction(
-    table: Table, request: Request, sheets: list[Source], notes: list[str]
-) -> tuple[Request, list[int] | None]:
-    """The request with the table's direction, and the columns of samples if a sheet names them."""
+def settle_direction(table: Table, sheets: list[Source]) -> list[int] | None:
+    """Set the request's `transpose`. Return the columns of samples, if a sheet names them."""
+    request = table.request
     if request.sample_columns is not None or table.is_standard:
-        return request, None
+        return None
     texts = set(table.text_columns)
     numeric = [k for k in range(table.n_leading, len(table.headings)) if k not in texts]
     if numeric[:1] == [0] and heads_names(table.headings[0]):
@@ -77,29 +57,28 @@ def settle_direction(
     if n_named < 2:  # one name can match by chance
         _refuse_long(table, numeric)
     if request.transpose:
-        return request, None
+        return None
 
     # A few headings may match since they are genes, and the sheet has a column of knockouts.
     may_name_rows = sheets and 2 * n_named <= len(numeric)
     for place, cells in table.columns({0, *texts} if may_name_rows else ()).items():
-        down = None if counts_rows(cells) else best_match(sheets, cells, (EXACTLY, LOOSELY))
+        down = None if names.counts_rows(cells) else best_match(sheets, cells, (EXACTLY, LOOSELY))
         if down and len(down.rows) > n_named and 2 * down.n_matched >= len(cells):
-            notes.append("The sheet names the table's rows, so they are the samples.")
+            request.notes.append("The sheet names the table's rows, so they are the samples.")
+            request.transpose = True
             if request.names_column is None and len(down.rows) == down.n_matched:  # not donors
-                request = replace(request, names_column=table.label(place))
-            return replace(request, transpose=True), None
+                request.names_column = table.label(place)
+            return None
     if match is not None and n_named >= 2:
         keys = {place: key for place, key in zip(numeric, match.keys, strict=True) if key}
-        return request, _named_by_sheet(table, request, keys, notes, is_part=match.form is WITHIN)
+        return _named_by_sheet(table, keys, is_part=match.form == WITHIN)
     if request.names_column is None and (why := _why_transposed(table, numeric)):
-        notes.append(f"The samples are in rows: {why}.")
-        return replace(request, transpose=True), None
-    return request, None
+        request.notes.append(f"The samples are in rows: {why}.")
+        request.transpose = True
+    return None
 
 
-def _named_by_sheet(
-    table: Table, request: Request, keys: dict[int, str], notes: list[str], *, is_part: bool
-) -> list[int]:
+def _named_by_sheet(table: Table, keys: dict[int, str], *, is_part: bool) -> list[int]:
     """The columns that the sheet names, and the rest of their series: it may be incomplete."""
     named = _label_free(table, list(keys))
     by_sample = defaultdict(list)
@@ -111,10 +90,11 @@ def _named_by_sheet(
     def family(place: int) -> tuple[object, str]:
         return series_of(table.headings[place]), measure_in(table.headings[place])
 
-    families, aside = set(map(family, named)), _annotation_columns(table, request)
+    families, aside = set(map(family, named)), _annotation_columns(table)
     unnamed = [k for k in range(1, len(table.headings)) if k not in aside and k not in keys]
     if others := [table.headings[k] for k in unnamed if family(k) not in families]:
-        notes.append(f"The sheet does not name {listing(others, 8)}, so they are no samples.")
+        note = f"The sheet does not name {listing(others, 8)}, so they are no samples."
+        table.request.notes.append(note)
     return sorted(named + [place for place in unnamed if family(place) in families])
 
 
@@ -123,7 +103,7 @@ def _why_transposed(table: Table, numeric: list[int]) -> str:
     place = min(table.text_columns, default=0)
     corner, rows = table.headings[place], table.columns([place])[place]
     columns = [table.headings[k] for k in numeric]
-    of_genes = [label for label, _ in table.annotations if heads_genes(label)]
+    of_genes = [label for label, _ in table.annotations if names.heads_genes(label)]
     if are_genes(rows) or are_samples(columns) or (table.annotations and not of_genes):
         return ""
     has_few_rows = len(rows) < max(len(columns), _MANY)
@@ -131,11 +111,11 @@ def _why_transposed(table: Table, numeric: list[int]) -> str:
         f"its columns are named like genes ({listing(columns[:3])})": are_genes(columns),
         f"its columns are described by {listing(of_genes)}": bool(of_genes),
         f"its rows are named like samples ({listing(rows[:3])})": are_samples(rows),
-        f"its rows are headed {corner!r}": heads_samples(corner) and has_few_rows,
+        f"its rows are headed {corner!r}": names.heads_samples(corner) and has_few_rows,
     }
     found = list(compress(signs, signs.values()))
     # Genes have classes and families too, so these only confirm another sign.
-    traits = [x for k, x in enumerate(table.headings) if k != place and describes_samples(x)]
+    traits = [x for k, x in enumerate(table.headings) if k != place and names.describes_samples(x)]
     if found and traits:
         found.append(f"its rows are described by {listing(traits, 3)}")
     if len(found) > 1:
@@ -162,7 +142,8 @@ def _refuse_long(table: Table, numeric: list[int]) -> None:
     labels = [str(table.label(place)) for place in numeric]
     if not 0 < len(labels) <= _WIDEST_LONG or (len(labels) > 1 and are_samples(labels)):
         return
-    grouping = [k for k in numeric if groups_samples(table.headings[k]) or is_id(table.headings[k])]
+    headings = {k: table.headings[k] for k in numeric}
+    grouping = [k for k, x in headings.items() if names.groups_samples(x) or names.is_id(x)]
     places = sorted({0, *table.text_columns, *grouping})
     keys = pd.DataFrame({str(table.label(k)): cells for k, cells in table.columns(places).items()})
     values = [label for label in labels if label not in keys]
@@ -174,7 +155,7 @@ def _refuse_long(table: Table, numeric: list[int]) -> None:
         is_crossed = len(keys) >= _MOSTLY * sizes[list(key)].prod()
         if keys.duplicated(key).any() or not (is_crossed or measures or len(values) == 1):
             continue
-        is_swapped = heads_samples(key[0]) or are_genes(keys[key[1]].tolist())
+        is_swapped = names.heads_samples(key[0]) or are_genes(keys[key[1]].tolist())
         genes = key[is_swapped]
         samples = [label for label in key if label != genes]
         pivot = f"index={genes!r}, columns={samples!r}, values={(measures or values)[0]!r}"
@@ -187,23 +168,22 @@ def _refuse_long(table: Table, numeric: list[int]) -> None:
         raise ValueError(msg)
 
 
-def find_columns(
-    table: Table, request: Request, chosen: list[int] | None
-) -> tuple[int | None, list[int]]:
+def find_columns(table: Table, chosen: list[int] | None) -> tuple[int | None, list[int]]:
     """The column of names, and those of values. `chosen` are those that a sheet names."""
+    request = table.request
     dropped = _places(table, request.drop_columns, "drop_columns")
-    aside = _annotation_columns(table, request)
+    aside = _annotation_columns(table)
     if request.sample_columns is not None:
         chosen = _matching(table, request.sample_columns, aside)
     if chosen is not None:
         first_holds_values = 0 in chosen and not heads_names(table.headings[0])
         values = set(chosen) - dropped
     else:
-        first_holds_values = 0 not in aside and _first_holds_values(table, request, aside)
+        first_holds_values = 0 not in aside and _first_holds_values(table, aside)
         values = set(range(len(table.headings))) - aside
-    names = _find_names(table, request, dropped, first_holds_values=first_holds_values)
-    if names is not None:
-        values -= {names} if first_holds_values else {names, 0}
+    names_place = _find_names(table, dropped, first_holds_values=first_holds_values)
+    if names_place is not None:
+        values -= {names_place} if first_holds_values else {names_place, 0}
     if not values:
         msg = (
             f"No column holds values: {listing(table.headings, 15)} are all names or annotations. "
@@ -211,7 +191,7 @@ def find_columns(
         )
         raise ValueError(msg)
     is_settled = chosen is not None or table.is_standard
-    return names, sorted(values) if is_settled else _label_free(table, sorted(values))
+    return names_place, sorted(values) if is_settled else _label_free(table, sorted(values))
 
 
 def _label_free(table: Table, places: list[int]) -> list[int]:
@@ -220,17 +200,17 @@ def _label_free(table: Table, places: list[int]) -> list[int]:
     return found if len(found) > 1 else places
 
 
-def _annotation_columns(table: Table, request: Request) -> set[int]:
+def _annotation_columns(table: Table) -> set[int]:
     """The columns that hold no values, by their text, their headings or the user's word."""
+    request, texts, headings = table.request, table.text_columns, table.headings
     aside = {*range(table.n_leading), *_places(table, request.drop_columns, "drop_columns")}
     if table.is_standard:
         return aside
-    texts, headings = table.text_columns, table.headings
-    aside.update(texts)
-    aside |= about_samples(headings) if request.transpose else about_genes(headings, texts)
-    if len(table.first_rows) >= _FEWEST_ROWS_COUNTED:
-        aside.update(filter(table.counts_rows, range(len(headings))))
-    return aside
+    if table.n_first >= _FEWEST_ROWS_COUNTED:
+        aside |= {k for k, x in enumerate(table.preview) if names.counts_rows(x[: table.n_first])}
+    if request.transpose:
+        return aside.union(texts, names.about_samples(headings))
+    return aside.union(texts, names.about_genes(headings, texts))
 
 
 def _places(table: Table, columns: Sequence[str | int] | None, name: str) -> set[int]:
@@ -275,28 +255,26 @@ def _fits_expression(heading: str, pattern: str) -> bool:
     return False
 
 
-def _find_names(
-    table: Table, request: Request, dropped: set[int], *, first_holds_values: bool
-) -> int | None:
+def _find_names(table: Table, dropped: set[int], *, first_holds_values: bool) -> int | None:
     """The first column, unless it is plainly something else and another one has names."""
-    given = request.names_column
+    given = table.request.names_column
     if given is not None:
         wants_none = str(given) == "0" and given not in table.headings
         return None if wants_none else min(_places(table, [given], "names_column"))
     if table.is_standard:
         return 0
 
-    heading, first = table.headings[0], table.sample_of(0)
-    is_unheaded_numbers = not heading and np.mean([cell.isdigit() for cell in first]) > 0.8
-    is_order = re.fullmatch(r".*sortorder|order|rank", squashed(heading))
-    is_numbering = is_unheaded_numbers or is_order or table.counts_rows(0)
+    heading, first = table.headings[0], table.preview[0]
+    counts_rows = names.counts_rows(first[: table.n_first])
+    is_unheaded_numbers = not heading and np.mean([cell.isdigit() for cell in first]) > _MOSTLY
+    is_numbering = is_unheaded_numbers or names.is_order(heading) or counts_rows
     has_repeats = 2 * len(set(first)) <= len(first)
-    if first_holds_values or is_numbering or has_repeats or is_place(heading) or 0 in dropped:
+    if first_holds_values or is_numbering or has_repeats or names.is_locus(heading) or 0 in dropped:
         texts = [place for place in table.text_columns if place > 0 and place not in dropped]
-        found = [place for place in texts if are_distinct_names(table.sample_of(place))]
-        if table.counts_rows(0):  # then names of several words or of digits are better than none
+        found = [place for place in texts if names.are_distinct_names(table.preview[place])]
+        if counts_rows:  # then names of several words or of digits are better than none
             headed = [k for k, own in enumerate(table.headings) if k and own and heads_names(own)]
-            found += [place for place in headed if are_distinct(table.sample_of(place))]
+            found += [place for place in headed if names.are_distinct(table.preview[place])]
         if found:
             return found[0]
     if first_holds_values or 0 in dropped:
@@ -311,14 +289,14 @@ def _find_names(
     return 0
 
 
-def _first_holds_values(table: Table, request: Request, aside: set[int]) -> bool:
+def _first_holds_values(table: Table, aside: set[int]) -> bool:
     """Whether the first column is one more of values. Whole numbers may be ids too."""
-    heading, first = table.headings[0], table.sample_of(0)
+    heading, first = table.headings[0], table.preview[0]
     if 2 * sum(map(is_number, first)) <= len(first):
         return False
     if 2 * sum(is_number(cell) and not cell.isdigit() for cell in first) > len(first):
         return True
-    if heads_names(heading) and request.header_line != 0:
+    if heads_names(heading) and table.request.header_line != 0:
         return False
     others = [place for place in range(1, len(table.headings)) if place not in aside]
     in_series = series_of(heading) in {series_of(table.headings[place]) for place in others}
@@ -330,11 +308,9 @@ def _first_holds_values(table: Table, request: Request, aside: set[int]) -> bool
     return not any(mask[0] for mask in _unlike(table.numbers[:, [0, *others]], slice(1, None)))
 
 
-def samples_among(
-    table: Table, places: list[int], values: np.ndarray, request: Request, notes: list[str]
-) -> list[int]:
+def samples_among(table: Table, places: list[int], values: np.ndarray) -> list[int]:
     """Those of the columns at `places` that are of the samples' kind. `values` are theirs."""
-    values = values[:: max(1, len(values) // _MANY)]
+    request = table.request
     if request.transpose:  # genes differ in scale, so only a sign can give a trait away
         is_trait = _is_only_signed(values) & (len(places) >= _FEW_ROWS)
         is_trait[1:-1] = False
@@ -366,7 +342,8 @@ def samples_among(
         others = pd.Series(places)[is_data & ~is_main].groupby(series[is_data & ~is_main]).agg(list)
         kinds = [list(compress(places, is_main)), *sorted(others, key=len, reverse=True)]
         _refuse_kinds(table, "The columns of numbers are of several kinds", kinds)
-    notes.append(f"Numbers of another kind are in {listing(compress(headings, is_other), 8)}.")
+    unlike = listing(compress(headings, is_other), 8)
+    request.notes.append(f"Numbers of another kind are in {unlike}.")
     return list(compress(places, is_sample))
 
 
@@ -452,11 +429,11 @@ def _patterns(headings: list[str]) -> Iterator[dict[str, list[int]]]:
         bare = columns.pop("", {})
         grids: dict[tuple[str, ...], dict[str, list[int]]] = defaultdict(dict)
         for tag, by_name in columns.items():
-            names = tuple(sorted(by_name))
-            if all(name in bare for name in names):  # as in "S1" and "S1_sd"
-                grids[names][""] = [bare[name] for name in names]
-            grids[names][tag] = [by_name[name] for name in names]
-        yield from (kinds for names, kinds in grids.items() if min(len(names), len(kinds)) > 1)
+            rests = tuple(sorted(by_name))
+            if all(name in bare for name in rests):  # as in "S1" and "S1_sd"
+                grids[rests][""] = [bare[name] for name in rests]
+            grids[rests][tag] = [by_name[name] for name in rests]
+        yield from (kinds for rests, kinds in grids.items() if min(len(rests), len(kinds)) > 1)
 
 
 def _are_measures(kinds: dict[str, list[int]], values: np.ndarray) -> bool:
@@ -466,9 +443,8 @@ def _are_measures(kinds: dict[str, list[int]], values: np.ndarray) -> bool:
     if len(kinds) > _WIDEST_LONG or len({re.sub(r"\d+", "", tag) for tag in kinds}) < len(kinds):
         return False
     stacked = np.column_stack([values[:, own].ravel() for own in kinds.values()])
-    if len(values) >= _FEW_ROWS and any(
-        _unlike(stacked[:: 1 + len(stacked) // _MANY], slice(None))[0]
-    ):
+    judged = stacked[:: 1 + len(stacked) // _MANY]
+    if len(values) >= _FEW_ROWS and any(_unlike(judged, slice(None))[0]):
         return True
     if len(values) < _ROWS_FOR_PROFILE or not (stacked > np.floor(stacked)).any():
         return False  # counts can differ in all of the following, by their depth alone
@@ -481,9 +457,8 @@ def _are_measures(kinds: dict[str, list[int]], values: np.ndarray) -> bool:
     if positive.notna().mean().min() < _MOSTLY:
         return False  # ratios, and sparse data, need not agree between groups
     tails = positive.quantile(0.95) / positive.median()
-    within = max(
-        pd.DataFrame(values[:, own[:2]]).corr("spearman").iloc[0, 1] for own in kinds.values()
-    )
+    first_two = (pd.DataFrame(values[:, own[:2]]) for own in kinds.values())
+    within = max(pair.corr("spearman").iloc[0, 1] for pair in first_two)
     are_unrelated = within > _MOSTLY and positive.corr("spearman").min().min() < _HARDLY
     return bool(are_unrelated or tails.max() > _LONGER_TAIL * tails.min())
 

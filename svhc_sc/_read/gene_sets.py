@@ -110,9 +110,8 @@ def _of_gmt(path: Path, option: str, encoding: str | None) -> Iterator[tuple[str
     try:
         lines = lines_of(path, encoding)
     except ValueError:
-        cure = f", or name its encoding with {audience.option('encoding')}" * (
-            option == "gene_sets"
-        )
+        cure = f", or name its encoding with {audience.option('encoding')}"
+        cure = cure if option == "gene_sets" else ""  # `reference` has no such option beside it
         msg = f"{audience.option(option)}: {str(path)!r} is not text. Save it as UTF-8{cure}."
         raise ValueError(msg) from None
     for number, line in enumerate(lines, start=1):

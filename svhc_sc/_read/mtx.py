@@ -8,6 +8,7 @@ from io import BytesIO
 from pathlib import Path
 
 import anndata
+import h5py
 import numpy as np
 import pandas as pd
 import scanpy as sc
@@ -16,7 +17,7 @@ from scipy import io, sparse
 
 from .._adata.columns import as_categorical, listing
 from .._core.runtime.audience import option, option_set
-from .cells import lines_of, unpacked
+from .cells import FOREIGN_ENDINGS, Request, lines_of, unpacked
 from .names import are_genes, are_names, are_samples, as_frame, counts_rows
 
 _MATRIX = re.compile(r"\.mtx(\.txt)?(\.gz)?$", re.IGNORECASE)
@@ -50,9 +51,10 @@ def find_triplet(path: Path) -> tuple[Path, Path, Path]:
     return path, _find_list(path, "genes"), _find_list(path, "cells")
 
 
-def read_mtx(path: Path, encoding: str | None, notes: list[str]) -> AnnData:
+def read_mtx(request: Request) -> AnnData:
     """With all features. scanpy's reader takes only Cell Ranger's own names."""
-    matrix, *files = find_triplet(path)
+    encoding, notes = request.encoding, request.notes
+    matrix, *files = find_triplet(request.path)
     counts, lists = _matrix(matrix), [_rows(file, encoding) for file in files]
     n_genes, n_cells = map(len, lists)
     shapes = [(n_genes - a, n_cells - b) for a, b in ((0, 0), (1, 1), (1, 0), (0, 1))]
@@ -78,8 +80,7 @@ def read_mtx(path: Path, encoding: str | None, notes: list[str]) -> AnnData:
     symbols = files[0].with_name(files[0].name.replace(".genes.", ".genes.names."))  # kallisto's
     if symbols != files[0] and symbols.exists():
         genes += _columns(_rows(symbols, encoding), x.shape[1])
-    obs = as_frame([column for column in cells[1:] if column[0]], x.shape[0], ".")
-    obs.index = pd.Index(cells[0][1], dtype=object)
+    obs = as_frame([column for column in cells[1:] if column[0]], cells[0][1], ".")
     adata = AnnData(sparse.csr_matrix(x, dtype=np.float32), obs=obs, var=_var(genes))
 
     ids, n = genes[0][1], adata.n_vars // len(_SPLICING)
@@ -129,7 +130,8 @@ def _find_list(matrix: Path, kind: str) -> Path:
 
 def _matrix(path: Path) -> sparse.coo_array | np.ndarray:
     """SciPy gets a banner of ours: it rejects many, and under "integer" reads 1e+05 as 1."""
-    content = unpacked(path)
+    with unpacked(path) as file:
+        content = file.read()
     top = re.match(rb"(?:\xef\xbb\xbf)?(?:\s*%.*)*\s*", content)
     start = top.end() if top else 0
     words = content[:start].lstrip().partition(b"\n")[0].lower().split()
@@ -181,6 +183,25 @@ def _var(columns: list[tuple[str, list[str]]]) -> pd.DataFrame:
     return var
 
 
+def groups_of_10x(path: Path) -> list[str]:
+    """One for each genome before Cell Ranger 3, and since then "matrix". None in an h5ad file."""
+    with h5py.File(path) as file:
+        if modalities := list(file.get("mod", ())):
+            example = "rna" if "rna" in modalities else modalities[0]
+            msg = (
+                f"This h5mu file holds {listing(modalities)}. Save one of them in Python, and "
+                f"pass that: mudata.read_h5ad({path.name!r}, {example!r}).write_h5ad('out.h5ad')."
+            )
+            raise ValueError(msg)
+        if "obs" in file and "var" in file:
+            return []
+        groups = [name for name, x in file.items() if isinstance(x, h5py.Group) and "barcodes" in x]
+        if not groups:
+            msg = "This is no h5ad file, nor a Cell Ranger matrix."
+            raise ValueError(FOREIGN_ENDINGS["loom"] if "row_attrs" in file else msg)
+    return groups
+
+
 def read_h5(path: Path, groups: list[str]) -> AnnData:
     """With all features."""
     read = getattr(sc, "io", sc).read_10x_h5  # scanpy 1.13 moved it
@@ -199,25 +220,20 @@ def choose_features(adata: AnnData, genome: str | None, notes: list[str]) -> Ann
     if "feature_types" in adata.var:
         types = adata.var["feature_types"].astype(str)
         if _EXPRESSION not in (kinds := list(types.unique())):
-            notes.append(
-                f"No feature has the type {_EXPRESSION!r}, so all were read: {listing(kinds, 5)}."
-            )
+            notes.append(f"No feature is {_EXPRESSION!r}, so all were read: {listing(kinds, 5)}.")
         elif len(kinds) > 1:
             keep = (types == _EXPRESSION).to_numpy()
             notes.append(f"Left out the features of type {listing(types[~keep].unique(), 5)}.")
     of_gene = np.asarray(adata.var.get("genome", [""] * adata.n_vars), dtype=object)
     genomes = [x for x in dict.fromkeys(of_gene[keep]) if isinstance(x, str) and x]
-    if genome is not None and genome not in genomes:
-        msg = (
-            f"There is no {option_set('genome', genome)} in this file. It has: {listing(genomes)}."
-        )
-        raise ValueError(msg)
+    listed = listing(genomes)
     if genome is not None:
+        if genome not in genomes:
+            msg = f"There is no {option_set('genome', genome)} in this file. It has: {listed}."
+            raise ValueError(msg)
         keep = keep & (of_gene == genome)
     elif len(genomes) > 1:
-        notes.append(
-            f"Read the genomes {listing(genomes)} together. Choose one with {option('genome')}."
-        )
+        notes.append(f"Read the genomes {listed} together. Choose one with {option('genome')}.")
     adata = adata if keep.all() else adata[:, keep].copy()
     if genome is not None:
         adata.var_names = [re.sub(rf"^{re.escape(genome)}_+", "", x) for x in adata.var_names]

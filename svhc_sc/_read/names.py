@@ -1,4 +1,4 @@
-"""What headings and names say of their columns and rows, and the types of annotations."""
+"""What headings and names say of their columns and rows; the annotations as typed tables."""
 
 from __future__ import annotations
 
@@ -30,39 +30,50 @@ from .cells import is_value, voted_decimal
 
 Column = tuple[str, Sequence[str]]  # a heading, and the cells under it
 
-# Headings, in small letters and without punctuation.
+
+def _heading_test(pattern: str) -> Callable[[str], bool]:
+    """Headings are compared with `pattern` in small letters and without punctuation."""
+    compiled = re.compile(pattern)
+    return lambda heading: bool(compiled.fullmatch(squashed(heading)))
+
+
 _UNITS = "sample|cell|barcode|patient|donor|subject|individual|mouse|mice|animal"
-_CORNER = re.compile(
+_GROUPS = (
+    rf"({_UNITS}|batch|plate|lane|run|flowcell|site|litter|cage|family|pair|replicate|rep|group"
+    r"|cluster|condition|treatment|genotype|sex|gender)(id|no|nr|num|number)?"
+)
+_TRAITS = "age|weight|height|bmi|time(point)?|day|hour|dose|stage|grade|rin"
+_STATISTICS = (
+    "basemean[ab]?|log2?(foldchange|fc)|foldchange|lfcse|logcpm|aveexpr|avgexpr"
+    "|(adj)?[pqs]val(ue)?(adj)?|padj|fdr"
+)
+heads_samples = _heading_test(rf"({_UNITS})(id|name|barcode)?s?")
+groups_samples = _heading_test(f"{_GROUPS}|label|class")
+describes_samples = _heading_test(f"{_GROUPS}|label|class|{_TRAITS}")
+is_maxquant_flag = _heading_test("reverse|decoy|(potential)?contaminant")
+is_order = _heading_test(".*sortorder|order|rank")
+_is_grouping = _heading_test(_GROUPS)
+_is_total = _heading_test(r"(row|grand)?(total|sum|mean|average|median|variance|stdev)s?")
+_is_corner = _heading_test(
     rf"(gene|feature|probe|transcript|protein|row|{_UNITS}|)(id|name|symbol|index)?s?|unnamed0"
 )
-_SAMPLE_CORNER = re.compile(rf"({_UNITS})(id|name|barcode)?s?")
-_ID = re.compile(
+_is_known_id = _heading_test(
     r"(ensembl|entrez|ncbi|hgnc|mgi|refseq|uniprot|locuslink|external|official)?"
     r"(gene|transcript|tx|protein|probe|probeset|feature|locus|tracking)?(short)?"
     r"(id|name|symbol|accession|(bio)?type|description|title)s?"
     r"|entrez(gene)?|locuslink|ensembl|gene|idref|alias(es)?|synonyms?"
 )
-_ID_ENDING = re.compile(r"([_ .]id|[_ .a-z]ID|[_ .a-z]Id)$")
-_SYMBOL = re.compile(
+_is_symbol = _heading_test(
     r"(hgnc|mgi|official|external|pr)?(gene|feature)?(short)?(symbol|name)s?|(pg)?genes?"
 )
-_PLACE = re.compile(
+is_locus = _heading_test(  # a gene's position, length or GC content
     r"chr(om(osome)?)?(scaffold)?(name)?|seqnames?|strand|position|cyto(geneticloc|band)|tss"
     r"|(gene|tx|transcript|chrom|cds)(start|end|stop)(bp)?|(start|end|stop)(pos(ition)?|bp|site)"
     r"|(gene|exon|exonic|transcript|tx|effective|eff|union|coding)*(length|width)(bp|kb)?"
     r"|(gene|exon|tx|eff)(len|size)|len|(percentage)?(gene)?gc(content|percent|pct)"
     r"|gweight|gorder"  # Cluster 3.0's
 )
-_STATISTIC = (
-    "basemean[ab]?|log2?(foldchange|fc)|foldchange|lfcse|logcpm|aveexpr|avgexpr"
-    "|(adj)?[pqs]val(ue)?(adj)?|padj|fdr"
-)
-_SUMMARY = re.compile(r"(row|grand)?(total|sum|mean|average|median|variance|stdev)s?")
-_GROUPING = re.compile(
-    rf"({_UNITS}|batch|plate|lane|run|flowcell|site|litter|cage|family|pair|replicate|rep|group"
-    r"|cluster|condition|treatment|genotype|sex|gender)(id|no|nr|num|number)?"
-)
-_TRAIT = re.compile(r"age|weight|height|bmi|time(point)?|day|hour|dose|stage|grade|rin")
+_ID_ENDING = re.compile(r"([_ .]id|[_ .a-z]ID|[_ .a-z]Id)$")
 # Whole words of a heading, once "_" stands for its punctuation. The first part only qualifies.
 _MEASURE = re.compile(
     r"(?<![^_])((raw|norm|normalized|est|expected|posterior_mean|pme|unique|razor|spectral|ms)_)*"
@@ -70,9 +81,9 @@ _MEASURE = re.compile(
     r"|(max)?lfq|ibaq|intensity|abundance|quantity|peptides|unstranded|stranded_(first|second))"
     r"(_conf_(lo|hi))?(?![^_])"
 )
-_EDGE = 50  # columns
+_EDGE = 50  # columns at either end of a table, where the samples' traits may be
 # These could be samples too, so they count only after a column of their own kind.
-_AFTER_PLACE, _AFTER_STATISTIC = ("start", "end", "stop", "pos"), ("stat", "t", "B", "F", "LR")
+_AFTER_LOCUS, _AFTER_STATISTIC = ("start", "end", "stop", "pos"), ("stat", "t", "B", "F", "LR")
 
 _ORIGINAL_NAME = "original_name"
 _SUMMARY_ROW = re.compile(
@@ -111,40 +122,20 @@ def squashed(heading: str) -> str:
 
 
 def heads_names(heading: str) -> bool:
-    return bool(_CORNER.fullmatch(squashed(heading))) or is_id(heading)
-
-
-def heads_samples(heading: str) -> bool:
-    return bool(_SAMPLE_CORNER.fullmatch(squashed(heading)))
+    return _is_corner(heading) or is_id(heading)
 
 
 def is_id(heading: str) -> bool:
-    return bool(_ID.fullmatch(squashed(heading)) or _ID_ENDING.search(heading))
-
-
-def is_place(heading: str) -> bool:
-    return bool(_PLACE.fullmatch(squashed(heading)))
-
-
-def is_symbol(heading: str) -> bool:
-    return bool(_SYMBOL.fullmatch(squashed(heading)))
+    return _is_known_id(heading) or bool(_ID_ENDING.search(heading))
 
 
 def heads_genes(heading: str) -> bool:
-    return bool(_ID.fullmatch(squashed(heading)) and re.search("(?i)gene|prot|symbol|ens", heading))
-
-
-def groups_samples(heading: str) -> bool:
-    return bool(_GROUPING.fullmatch(squashed(heading))) or squashed(heading) in ("label", "class")
-
-
-def describes_samples(heading: str) -> bool:
-    return groups_samples(heading) or bool(_TRAIT.fullmatch(squashed(heading)))
+    return _is_known_id(heading) and bool(re.search("(?i)gene|prot|symbol|ens", heading))
 
 
 def is_summary(name: str) -> bool:
     """Totals and means, and the uncounted reads or the weights that some tools list as genes."""
-    return bool(_SUMMARY.fullmatch(squashed(name)) or _SUMMARY_ROW.fullmatch(name))
+    return _is_total(name) or bool(_SUMMARY_ROW.fullmatch(name))
 
 
 def measure_in(heading: str) -> str:
@@ -176,29 +167,29 @@ def about_samples(headings: list[str]) -> set[int]:
 def about_genes(headings: list[str], texts: Iterable[int]) -> set[int]:
     """The columns that are no samples. `texts` hold no numbers."""
     words = [squashed(heading) for heading in headings]
-    places = {k for k, heading in enumerate(headings) if is_place(heading)}
-    statistics = {k for k, word in enumerate(words) if re.fullmatch(_STATISTIC, word)}
+    loci = {k for k, heading in enumerate(headings) if is_locus(heading)}
+    statistics = {k for k, word in enumerate(words) if re.fullmatch(_STATISTICS, word)}
     others = {k for k, heading in enumerate(headings) if is_id(heading) or is_summary(heading)}
     of_contrasts = {k for k, heading in enumerate(headings) if _has_statistic(heading)}
-    n_left = len(headings) - len({0, *texts} | places | statistics | others | of_contrasts)
+    n_left = len(headings) - len({0, *texts} | loci | statistics | others | of_contrasts)
     n_means = sum(bool({"mean", "avg"} & {*words_of(headings[k])}) for k in of_contrasts)
     if n_left > max(1, n_means):
         statistics |= of_contrasts  # otherwise they are the data, as fold changes can be
     for k, heading in enumerate(headings):
         is_pair = words[k : k + 2] in (["start", "end"], ["start", "stop"])
-        if words[k] in _AFTER_PLACE and (k - 1 in places or is_pair):
-            places.add(k)
+        if words[k] in _AFTER_LOCUS and (k - 1 in loci or is_pair):
+            loci.add(k)
         elif re.split(r"[_. ]", heading)[0] in _AFTER_STATISTIC and k - 1 in statistics:
             is_between = k + 1 in statistics or k + 1 == len(headings)
             statistics |= {k} if is_between or heading in _AFTER_STATISTIC else set()
-    return places | statistics | others
+    return loci | statistics | others
 
 
 def _has_statistic(heading: str) -> bool:
     """Such as padj_treated_vs_control, or mean_treated."""
     parts = re.split(r"[\W_]+", heading.lower())
     runs = ("".join(parts[k : k + n]) for n in (1, 2, 3) for k in range(len(parts)))
-    return any(re.fullmatch(f"{_STATISTIC}|mean|avg|average|median", run) for run in runs)
+    return any(re.fullmatch(f"{_STATISTICS}|mean|avg|average|median", run) for run in runs)
 
 
 def are_barcodes(names: Sequence[str]) -> bool:
@@ -250,7 +241,7 @@ def symbols_to_show(adata: AnnData, gene_symbols: str | None) -> str | None:
         return gene_symbols
     last_resorts = ("Description", _ORIGINAL_NAME)  # GCT files often have them in the first
     columns = plain_columns(adata, "var")
-    headed = [x for x in columns if is_symbol(str(x.name)) or x.name in last_resorts]
+    headed = [x for x in columns if _is_symbol(str(x.name)) or x.name in last_resorts]
     headed.sort(key=lambda x: ("symbol" not in str(x.name).lower(), x.name in last_resorts))
     for values in headed:
         cells = values.dropna().astype(str).tolist()
@@ -259,7 +250,22 @@ def symbols_to_show(adata: AnnData, gene_symbols: str | None) -> str | None:
     return None
 
 
-def mangled(names: Sequence[str], where: str) -> list[str]:
+def annotated(x: np.ndarray, obs: pd.DataFrame, var: pd.DataFrame, notes: list[str]) -> AnnData:
+    """Put a table together, and say what is odd about its names."""
+    for what, frame in (("gene", var), ("sample", obs)):
+        if len(frame.columns) > 0:
+            notes.append(f"Kept as {what} annotations: {listing(frame.columns, 15)}.")
+    if counts_rows(list(var.index)):
+        notes.append("The table has no gene names: its rows are only numbered.")
+    for msg in _mangled(list(var.index), "gene names"):
+        warn(msg)
+    adata = AnnData(x, obs=_with_unique_names(obs, "sample"), var=_with_unique_names(var, "gene"))
+    if (symbols := symbols_to_show(adata, None)) in var:
+        notes += _mangled(var[symbols].dropna().astype(str).tolist(), f"names in {symbols!r}")
+    return adata
+
+
+def _mangled(names: Sequence[str], where: str) -> list[str]:
     """What to say, if a spreadsheet took some names for dates or numbers."""
     found = list(filter(_DATE.fullmatch, names))
     numbers = list(filter(str.isdigit, names))
@@ -273,10 +279,9 @@ def mangled(names: Sequence[str], where: str) -> list[str]:
     return [msg] if 0 < 2 * len(found) <= len(names) else []
 
 
-def named(table: pd.DataFrame, names: Sequence[str], what: str) -> pd.DataFrame:
-    """`table`, indexed by names that are unique and not empty."""
-    filled = [name or f"unnamed_{place}" for place, name in enumerate(names, 1)]
-    if empty := [new for new, old in zip(filled, names, strict=True) if not old]:
+def _with_unique_names(table: pd.DataFrame, what: str) -> pd.DataFrame:
+    filled = [name or f"unnamed_{place}" for place, name in enumerate(table.index, 1)]
+    if empty := [new for new, old in zip(filled, table.index, strict=True) if not old]:
         warn(f"{len(empty):,} {what}s have an empty name, and were named {listing(empty, 3)}.")
     table = table.set_axis(make_index_unique(pd.Index(filled, dtype=object)))
     if repeated := [name for name, n in Counter(filled).items() if n > 1]:
@@ -296,20 +301,20 @@ def stored_heading(heading: str) -> str:
     return "index" if heading == "_index" else heading.replace("/", "_")
 
 
-def as_frame(columns: Sequence[Column], n_rows: int, decimal: str) -> pd.DataFrame:
+def as_frame(columns: Sequence[Column], names: Sequence[str], decimal: str) -> pd.DataFrame:
     # A heading that can stay as it is goes first, so that a changed one cannot take its name.
     stored = pd.Series([stored_heading(heading) for heading, _ in columns], dtype=object)
     order = np.argsort(stored != [heading for heading, _ in columns], kind="stable")
     stored.iloc[order] = make_index_unique(pd.Index(stored.iloc[order], dtype=object), "_")
     typed = {name: _typed(*column, decimal) for name, column in zip(stored, columns, strict=True)}
-    return pd.DataFrame(typed, index=pd.RangeIndex(n_rows))
+    return pd.DataFrame(typed, index=pd.Index(names, dtype=object))
 
 
 def _typed(heading: str, cells: Sequence[str], decimal: str) -> Any:
-    absent = MISSING | {"0", "---"} if is_symbol(heading) else ABSENT
+    absent = MISSING | {"0", "---"} if _is_symbol(heading) else ABSENT
     levels = [cell for cell in dict.fromkeys(cells) if cell.lower() not in absent]
     # Whole numbers name groups if their heading says so, or a leading zero.
-    is_grouping = _GROUPING.fullmatch(squashed(heading)) or is_id(heading)
+    is_grouping = _is_grouping(heading) or is_id(heading)
     are_whole = all(re.fullmatch(r"\d+(\.0)?", level) for level in levels)
     if are_labels := are_whole and (is_grouping or any(re.match(r"0\d", x) for x in levels)):
         cells = [cell.removesuffix(".0") for cell in cells]

@@ -4,9 +4,7 @@ from __future__ import annotations
 
 import re
 from collections import Counter, defaultdict
-from collections.abc import Callable, Iterator, Sequence
-from dataclasses import dataclass
-from functools import cached_property
+from collections.abc import Iterator, Sequence
 from itertools import chain, compress
 from pathlib import Path
 from typing import NamedTuple
@@ -18,18 +16,9 @@ from anndata import AnnData
 
 from .._adata.columns import ABSENT, is_numeric, listing, plain_columns, replace_columns, to_numbers
 from .._adata.messages import warn
-from .cells import (
-    FIELD,
-    GEO_LINE,
-    Row,
-    Source,
-    common_width,
-    is_value,
-    open_every_way,
-    without_trailing,
-)
+from .cells import FIELD, GEO_LINE, Row, Source, common_width, is_value, open_every_way
 from .names import Column, as_frame, counts_rows, heads_names, words_of
-from .table import sample_fields
+from .table import sample_fields, without_trailing
 
 _FILE_ENDING = re.compile(
     r"([._-]?(aligned|sorted(bycoord)?|markdup|dedup)"
@@ -37,95 +26,22 @@ _FILE_ENDING = re.compile(
 )
 _OF_A_LANE = re.compile(r"fastq|file|lane|run$", re.IGNORECASE)
 _NUMBERS_PER_SLIP = 4  # with more numbers than this for each word, a column is meant as numbers
+# The ways to compare names, from strict to loose, in the words of the note.
+EXACTLY = ""
+LOOSELY = ", ignoring case, punctuation, folders and file endings"
+WITHIN = ", as parts of their names"
 
 
-class Form(NamedTuple):
-    """A way to compare names."""
+class Match(NamedTuple):
+    """A column of a sheet that holds some of the names."""
 
-    key_of: Callable[[str], str]  # a cell of the sheet
-    keys_for: Callable[[str], Sequence[str]]  # a sample's name, the likeliest first
-    told: str
-
-
-def _loosely(name: str) -> str:
-    """featureCounts names a sample by its path, and R replaces punctuation and prefixes X."""
-    file_name = re.split(r"[/\\]", name.strip())[-1]
-    bare = _FILE_ENDING.sub("", file_name.casefold())
-    return re.sub(r"^x(?=\d)", "", "_".join(words_of(bare)))
-
-
-def _runs_of_words(name: str) -> list[str]:
-    """The longest first. A bare number is in too many names to tell one."""
-    words = words_of(name)
-    runs = (
-        "_".join(words[start : start + length])
-        for length in range(len(words), 0, -1)
-        for start in range(len(words) - length + 1)
-    )
-    return [run for run in runs if not run.isdigit()]
-
-
-EXACTLY = Form(str.strip, lambda name: (name.strip(),), "")
-LOOSELY = Form(
-    _loosely,
-    lambda name: (_loosely(name),),
-    ", ignoring case, punctuation, folders and file endings",
-)
-WITHIN = Form(_loosely, _runs_of_words, ", as parts of their names")
-
-
-@dataclass(frozen=True, eq=False)
-class Match:
     sheet: Source
     place: int
-    form: Form
-    candidates: list[Sequence[str]]  # the keys that each name could have
+    form: str  # the way in which they were compared
+    keys: list[str]  # for each name, its key among the rows, or "" for none
     rows: dict[str, list[Row]]  # those of the sheet that match, by key
     n_matched: int  # names
     rank: tuple[float, ...]
-
-    @cached_property
-    def keys(self) -> list[str]:
-        """For each name, its key among the rows, or "" for none."""
-        return [next((key for key in own if key in self.rows), "") for own in self.candidates]
-
-    @cached_property
-    def header(self) -> Row:
-        """Of the rows above, the one least like data: it may be among titles and samples."""
-        width = common_width(self.sheet.rows)
-        uncommented = [row for row in self.sheet.rows if not row.is_comment]
-        seen = Counter(pair for row in uncommented for pair in enumerate(row.cells))
-
-        def rank(row: Row) -> tuple[float, ...]:
-            filled = [(place, cell) for place, cell in enumerate(row.cells) if cell]
-            n_like_data = sum(is_value(cell) or seen[place, cell] > 1 for place, cell in filled)
-            heads_these = row.width >= width and heads_names(row.cells[self.place])
-            return n_like_data / len(filled), -len(filled), -heads_these, row.is_comment, row.line
-
-        first_matched = min(rows[0].line for rows in self.rows.values())
-        above = [
-            row
-            for row in self.sheet.rows
-            if row.line < first_matched
-            and width - 1 <= row.width
-            and 2 * sum(map(bool, row.cells)) >= width
-            and len(without_trailing(row.cells)) <= width
-        ]
-        if not above:
-            msg = "A sample sheet needs a header that names its columns. Add one."
-            raise ValueError(msg)
-        return min(above, key=rank)
-
-    def unused_names(self) -> list[str]:
-        used = {row.line for key in set(self.keys) - {""} for row in self.rows[key]}
-        return [
-            row.cells[self.place]
-            for row in self.sheet.rows
-            if row.line > self.header.line
-            and row.line not in used
-            and row.width > self.place
-            and not row.is_comment
-        ]
 
 
 def read_sheets(path: Path, encoding: str | None) -> list[Source]:
@@ -148,7 +64,8 @@ def read_sheets(path: Path, encoding: str | None) -> list[Source]:
 def add_samples(adata: AnnData, sheets: list[Source], file_name: str, notes: list[str]) -> None:
     match, through = _match_samples(adata, sheets)
     width = common_width(match.sheet.rows)
-    headings = _headings(match, width)
+    header = _header(match, width)
+    headings = _headings(header, match, width)
     merged = {key: _merged(rows, width) for key, rows in match.rows.items()}
     merged[""] = [""] * width
     codes, keys = pd.factorize(np.array(match.keys, dtype=object))  # many cells may share a row
@@ -157,16 +74,19 @@ def add_samples(adata: AnnData, sheets: list[Source], file_name: str, notes: lis
         for place, heading in enumerate(headings)
         if heading
     ]
-    frame = as_frame(columns, len(keys), match.sheet.usual_decimal).iloc[codes]
+    frame = as_frame(columns, list(keys), match.sheet.usual_decimal).iloc[codes]
 
     unmatched = [name for name, key in zip(adata.obs_names, match.keys, strict=True) if not key]
     own_column = f" and their own {through!r}" if through else ""
     notes.append(
         f"Matched {adata.n_obs - len(unmatched):,} of {adata.n_obs:,} samples to {file_name!r} "
         f"through its column {headings[match.place] or match.place + 1!r}{own_column}"
-        f"{match.form.told}. Its columns: {listing(frame.columns, 12)}."
+        f"{match.form}. Its columns: {listing(frame.columns, 12)}."
     )
-    if unused := match.unused_names():
+    used = {row.line for key in keys for row in match.rows.get(key, ())}
+    others = (row for row in match.sheet.rows if row.line > header.line and row.line not in used)
+    unused = [x.cells[match.place] for x in others if x.width > match.place and not x.is_comment]
+    if unused:
         notes.append(f"{len(unused):,} of its rows name no sample here: {listing(unused, 3)}.")
     if replaced := [name for name in frame.columns if name in adata.obs.columns]:
         notes.append(f"It replaced the annotations {listing(replaced, 12)}.")
@@ -197,15 +117,14 @@ def _match_samples(adata: AnnData, sheets: list[Source]) -> tuple[Match, str | N
     if match := best_match(sheets, names, (EXACTLY, LOOSELY)):
         return match, None
 
-    through: dict[Match, str] = {}
+    found = []
     for values in plain_columns(adata, "obs"):
         if not is_numeric(values) and values.nunique() > 1:
             labels = values.astype(object).where(values.notna(), "").map(str).tolist()
             if match := best_match(sheets, labels, (EXACTLY, LOOSELY), unique=True):
-                through[match] = str(values.name)
-    if through:
-        match = max(through, key=lambda match: match.rank)
-        return match, through[match]
+                found.append((match, str(values.name)))
+    if found:
+        return max(found, key=lambda pair: pair[0].rank)
 
     if match := best_match(sheets, names, (WITHIN,)):
         return match, None
@@ -218,7 +137,7 @@ def _match_samples(adata: AnnData, sheets: list[Source]) -> tuple[Match, str | N
 
 
 def best_match(
-    sheets: list[Source], names: Sequence[str], forms: Sequence[Form], *, unique: bool = False
+    sheets: list[Source], names: Sequence[str], forms: Sequence[str], *, unique: bool = False
 ) -> Match | None:
     """The column that matches most names. `forms` go from strict to loose.
 
@@ -244,11 +163,12 @@ def best_match(
 
 
 def _matches(
-    sheets: list[Source], names: Sequence[str], form: Form, strictness: int, *, unique: bool
+    sheets: list[Source], names: Sequence[str], form: str, strictness: int, *, unique: bool
 ) -> Iterator[Match]:
-    candidates = [form.keys_for(name) for name in names]
+    key_of = str.strip if form == EXACTLY else _loosely
+    candidates = [_runs_of_words(name) if form == WITHIN else [key_of(name)] for name in names]
     wanted = Counter(chain.from_iterable(candidates))
-    if form is LOOSELY and len(wanted) < len(set(names)):
+    if form == LOOSELY and len(wanted) < len(set(names)):
         return  # it would merge two samples
     for sheet in sheets:
         width = common_width(sheet.rows)
@@ -259,23 +179,59 @@ def _matches(
             is_named = bool(cells[0]) and heads_names(cells[0])
             rows = defaultdict(list)
             for row in reaching[is_named:]:
-                if (key := form.key_of(row.cells[place])) and key in wanted:
+                if (key := key_of(row.cells[place])) and key in wanted:
                     rows[key].append(row)
             is_unique = all(len(own) == 1 for own in rows.values())
             # The name of a group is a part of many samples' names too.
-            must_be_unique = unique or (form is WITHIN and not is_named)
+            must_be_unique = unique or (form == WITHIN and not is_named)
             if not rows or (must_be_unique and not is_unique):
                 continue
-            n_matched = len(rows) if form is WITHIN else sum(wanted[key] for key in rows)
+            n_matched = len(rows) if form == WITHIN else sum(wanted[key] for key in rows)
             is_numbered = counts_rows(cells[1:]) or counts_rows(cells)
             coverage = n_matched, len(rows), is_unique, strictness
             rank = *coverage, round(evenness, 1), is_named, not is_numbered
-            yield Match(sheet, place, form, candidates, dict(rows), n_matched, rank)
+            keys = [next(filter(rows.__contains__, own), "") for own in candidates]
+            yield Match(sheet, place, form, keys, dict(rows), n_matched, rank)
 
 
-def _headings(match: Match, width: int) -> list[str]:
+def _loosely(name: str) -> str:
+    """featureCounts names a sample by its path, and R replaces punctuation and prefixes X."""
+    file_name = re.split(r"[/\\]", name.strip())[-1]
+    bare = _FILE_ENDING.sub("", file_name.casefold())
+    return re.sub(r"^x(?=\d)", "", "_".join(words_of(bare)))
+
+
+def _runs_of_words(name: str) -> list[str]:
+    """The longest first. A bare number is in too many names to tell one."""
+    words = words_of(name)
+    runs = []
+    for length in range(len(words), 0, -1):
+        runs += ["_".join(words[k : k + length]) for k in range(len(words) - length + 1)]
+    return [run for run in runs if not run.isdigit()]
+
+
+def _header(match: Match, width: int) -> Row:
+    """Of the rows above those that match, the one least like data. Some may be titles."""
+    rows = match.sheet.rows
+    seen = Counter(pair for row in rows if not row.is_comment for pair in enumerate(row.cells))
+
+    def rank(row: Row) -> tuple[float, ...]:
+        filled = [(place, cell) for place, cell in enumerate(row.cells) if cell]
+        n_like_data = sum(is_value(cell) or seen[place, cell] > 1 for place, cell in filled)
+        heads_these = row.width >= width and heads_names(row.cells[match.place])
+        return n_like_data / len(filled), -len(filled), -heads_these, row.is_comment, row.line
+
+    first_matched = min(own[0].line for own in match.rows.values())
+    above = [x for x in rows if x.line < first_matched and 2 * sum(map(bool, x.cells)) >= width]
+    fitting = [x for x in above if len(without_trailing(x.cells)) <= width <= x.width + 1]
+    if not fitting:
+        msg = "A sample sheet needs a header that names its columns. Add one."
+        raise ValueError(msg)
+    return min(fitting, key=rank)
+
+
+def _headings(header: Row, match: Match, width: int) -> list[str]:
     """One for each column. R writes none above its row names, and Excel then pads the header."""
-    header = match.header
     names = without_trailing(header.cells)
     below = [row for row in match.sheet.rows if row.line > header.line and row.width == width]
     n_used = [len(without_trailing(row.cells)) for row in below]

@@ -1,4 +1,4 @@
-"""The layout of a table: its header, the rows that annotate it, and its body."""
+"""The layout of a table: its header, the rows that annotate it, and the values in its body."""
 
 from __future__ import annotations
 
@@ -8,8 +8,10 @@ from collections.abc import Iterable, Sequence
 from dataclasses import dataclass
 from itertools import compress, islice
 from operator import itemgetter
+from typing import Any
 
 import numpy as np
+from sklearn.utils import gen_batches
 
 from .._adata.columns import MISSING, listing, to_numbers
 from .._core.runtime import memory
@@ -26,23 +28,14 @@ from .cells import (
     is_number,
     is_text,
     plain_numbers,
-    without_trailing,
 )
-from .names import (
-    Column,
-    are_distinct_names,
-    counts_rows,
-    describes_samples,
-    groups_samples,
-    heads_names,
-    series_of,
-)
+from .names import are_distinct_names, describes_samples, groups_samples, heads_names, series_of
 
 # The layout is judged by this many cells of the first rows, but by no more or fewer rows than so.
-_CELLS_JUDGED, _FEWEST_ROWS_JUDGED, MOST_ROWS_JUDGED = 20_000, 10, 300
+_CELLS_JUDGED, _FEWEST_ROWS_JUDGED, _MOST_ROWS_JUDGED = 20_000, 10, 300
 _WIDEST_TITLE = 4  # the cells that a title's own commas may cut it into
 _MOST_COLUMNS_JUDGED = 200  # more would not change what kind a row is
-_CELLS_PER_BLOCK = 2**17  # pandas's cost for a call is then small, and so is a block's memory
+_CELLS_PER_BLOCK = 2**16  # pandas's cost for a call is then small, and so is a block's memory
 _MOST_READ_EXACTLY = 2**16  # cells, which then take a tenth of a second
 _MOST_CURED = 20  # a message spells out a cure for at most this many words or lines
 _GEO_BEGIN, _GEO_END = "!series_matrix_table_begin", "!series_matrix_table_end"
@@ -50,27 +43,29 @@ _GEO_BEGIN, _GEO_END = "!series_matrix_table_begin", "!series_matrix_table_end"
 
 @dataclass(eq=False)
 class Table:
+    request: Request
     rows: list[Row]  # of the body, with a cell for each heading
     headings: list[str]  # one for each column, that of the names too
-    missing: frozenset[str]  # the user's words for a missing value
-    annotations: Sequence[Column] = ()  # rows that describe the columns, with a cell for each
-    n_leading: int = 0  # the first columns, that are known to hold no values
+    annotations: Sequence[tuple[str, list[str]]]  # rows that describe the columns, by their labels
+    n_leading: int  # the first columns, that are known to hold no values
     is_standard: bool = False  # whether its format says that all other columns are samples
     null: str = ""  # that format's word for a missing annotation
 
     def __post_init__(self) -> None:
-        self.rows = [self._fitted(row) for row in self.rows if self._is_in_body(row)]
+        width, missing = len(self.headings), self.request.missing
+        self.rows = [_fitted(row, width) for row in self.rows if _is_in_body(row, width)]
         if not self.rows:
             msg = "There is no row of numbers after the header."
             raise ValueError(msg)
-        self.first_rows = self.rows[: _n_rows_judged(len(self.headings))]
-        last_rows = self.rows[len(self.first_rows) :][-min(len(self.first_rows), N_LAST_ROWS) :]
-        # The columns are judged by these cells.
-        self.sample = np.array([row.cells for row in self.first_rows + last_rows], dtype=object)
-        numbers, is_word = to_numbers(self.sample.ravel(), ".,", self.missing)
-        self.numbers = numbers.reshape(self.sample.shape)
-        wordy = np.flatnonzero(is_word.reshape(self.sample.shape).any(axis=0)).tolist()
-        self.text_columns = [k for k in wordy if is_text(self.sample_of(k), self.missing)]
+        # The columns are judged by the cells of the first and last rows.
+        self.n_first = n_first = min(_n_rows_judged(width), len(self.rows))
+        judged = self.rows[:n_first] + self.rows[n_first:][-min(n_first, N_LAST_ROWS) :]
+        cells = np.array([row.cells for row in judged], dtype=object)
+        numbers, is_word = to_numbers(cells.ravel(), ".,", missing)
+        self.preview: list[list[str]] = cells.T.tolist()  # by column
+        self.numbers = numbers.reshape(cells.shape)
+        wordy = np.flatnonzero(is_word.reshape(cells.shape).any(axis=0)).tolist()
+        self.text_columns = [k for k in wordy if is_text(self.preview[k], missing)]
         self._heading_counts = Counter(self.headings)
 
     def label(self, place: int) -> str | int:
@@ -85,58 +80,102 @@ class Table:
         for row in self.rows if found else ():
             cells = row.text.split(FIELD, last + 1)
             for place, column in found.items():
-                column.append(cells[place].strip())
+                column.append(cells[place].strip() if row.text else "")
         return found
 
-    def sample_of(self, place: int) -> list[str]:
-        return self.sample[:, place].tolist()
+    def read_values(self, places: list[int], source: Source) -> tuple[np.ndarray, np.ndarray]:
+        """The columns at `places`, which ascend, and a mask of their words. Sets `decimal`.
 
-    def counts_rows(self, place: int) -> bool:
-        """Whether a column only numbers the first rows."""
-        return counts_rows([row.cells[place] for row in self.first_rows])
-
-    def _is_in_body(self, row: Row) -> bool:
-        if row.text[0].isalnum():  # as nearly all rows begin
-            return True
-        if not row.name:
-            return not all(cell.lower() in MISSING for cell in row.cells)
-        return not _is_remark(row, len(self.headings))
-
-    def _fitted(self, row: Row) -> Row:
-        width = len(self.headings)
-        n_extra = row.width - width
-        if n_extra == 0:
-            return row
-        text, *extra = row.text.rsplit(FIELD, max(n_extra, 0))
-        if n_extra > 0 and not "".join(extra).strip():
-            return Row(row.line, text)
-
-        from openpyxl.utils import get_column_letter
-
-        cells = without_trailing(row.cells) if n_extra > 0 else row.cells
-        stray = f": cell {get_column_letter(len(cells))}{row.line} holds {cells[-1][:40]!r}"
-        msg = (
-            f"Line {row.line} ({row.name[:40]!r}) has {len(cells)} fields, but the table has "
-            f"{width}{stray * (n_extra > 0)}. Mend it, leave it out with "
-            f"{option_set('skip_rows', [row.line])}, or check {option('sep')}."
+        The text can be twice the size of its numbers, so a large table's rows are emptied as they
+        are parsed, unless they have words. Take the other `columns` first.
+        """
+        n_rows, missing = len(self.rows), self.request.missing
+        memory.require(
+            2 * 8 * n_rows * len(places),  # the values, and their transpose
+            f"Reading {n_rows:,} rows of {len(places):,} values",
+            "Split the table, or convert it to a sparse h5ad or mtx file.",
         )
-        raise ValueError(msg)
+        n_after = len(self.headings) - 1 - places[-1]
+        pick = itemgetter(*places)
+
+        def values_in(row: Row) -> str:
+            if places[-1] - places[0] < len(places):  # side by side, they need not be split
+                return row.text.split(FIELD, places[0])[-1].rsplit(FIELD, n_after)[0]
+            return FIELD.join(pick(row.text.split(FIELD)))
+
+        blocks, is_bad = [], np.zeros((n_rows, len(places)), dtype=bool)
+        is_small = is_bad.size <= _MOST_READ_EXACTLY  # pandas may round the 16th digit otherwise
+        decimal = source.decimal
+        for part in gen_batches(n_rows, max(_CELLS_PER_BLOCK // len(places), 1)):
+            block = [(row.line, values_in(row)) for row in self.rows[part]]
+            decimal = decimal or find_decimal(block, source.usual_decimal)
+            mark = decimal or "."  # until a number has one, either reads the same
+            text = "".join(own + FIELD for _, own in block)
+            if is_small or (numbers := plain_numbers(text, mark, missing)) is None:
+                numbers, is_word = to_numbers(text.split(FIELD)[:-1], mark, missing)
+                is_bad[part] = is_word.reshape(len(block), -1)
+            blocks.append(numbers.reshape(len(block), -1))
+            for row in () if is_small else compress(self.rows[part], ~is_bad[part].any(axis=1)):
+                row.rewrite("")
+        self.decimal = decimal or source.usual_decimal
+        values = np.concatenate(blocks, dtype=np.float64)
+        for marker in to_numbers(missing, ".,")[0]:  # such as 0, which may be written as 0.0
+            values[values == marker] = np.nan
+        return values, is_bad
+
+    def as_text(self, places: list[int], values: np.ndarray, mask: Any) -> dict[int, list[str]]:
+        """The `columns` in `mask`, of those that `read_values` has parsed."""
+        found = self.columns(compress(places, mask))
+        for cells, numbers in zip(found.values(), values.T[mask], strict=True):
+            for k in np.flatnonzero(~np.isnan(numbers)):
+                written = repr(float(numbers[k])).removesuffix(".0").replace(".", self.decimal)
+                cells[k] = cells[k] or written
+        return found
 
 
-def find_table(rows: list[Row], request: Request, notes: list[str]) -> Table:
+def find_table(rows: list[Row], request: Request) -> Table:
     if request.skip_rows:
-        rows = _without_rows(rows, {str(row) for row in request.skip_rows}, notes)
-    missing = frozenset(str(word).strip() for word in request.na_values or ())
+        rows = _without_skipped(rows, request)
     if rows and request.header_line is None:
         if re.fullmatch(r"#1\.[23]", "".join(rows[0].cells)):
-            return _gct_table(rows, missing, len(request.skip_rows or ()))
+            return _gct_table(rows, request)
         if GEO_LINE.match(rows[0].name):
-            return _series_table(rows, missing)
-    return _plain_table(rows, request.header_line, missing)
+            return _series_table(rows, request)
+    table = _plain_table(rows, request)
+    if request.header_line == 0 and request.sample_columns is None:
+        _refuse_stars_file(table.rows[0])
+    return table
 
 
-def _without_rows(rows: list[Row], unwanted: set[str], notes: list[str]) -> list[Row]:
+def _is_in_body(row: Row, width: int) -> bool:
+    return not _is_remark(row, width) if row.name else not {*map(str.lower, row.cells)} <= MISSING
+
+
+def _fitted(row: Row, width: int) -> Row:
+    """The row without its empty cells beyond `width`. Any other misfit is refused."""
+    n_extra = row.width - width
+    if n_extra == 0:
+        return row
+    text, *extra = row.text.rsplit(FIELD, max(n_extra, 0))
+    if n_extra > 0 and not "".join(extra).strip():
+        row.rewrite(text)
+        return row
+
+    from openpyxl.utils import get_column_letter
+
+    cells = without_trailing(row.cells) if n_extra > 0 else row.cells
+    stray = f": cell {get_column_letter(len(cells))}{row.line} holds {cells[-1][:40]!r}"
+    msg = (
+        f"Line {row.line} ({row.name[:40]!r}) has {len(cells)} fields, but the table has "
+        f"{width}{stray * (n_extra > 0)}. Mend it, leave it out with "
+        f"{option_set('skip_rows', [row.line])}, or check {option('sep')}."
+    )
+    raise ValueError(msg)
+
+
+def _without_skipped(rows: list[Row], request: Request) -> list[Row]:
     """Leave out rows by line number, or by their first cell if that is no number."""
+    unwanted = set(map(str, request.skip_rows))
     n_lines = rows[-1].line if rows else 0
     lines = {int(key) for key in unwanted if key.isdecimal() and 1 <= int(key) <= n_lines}
     names = {key for key in unwanted if not key.isdecimal()}
@@ -147,12 +186,11 @@ def _without_rows(rows: list[Row], unwanted: set[str], notes: list[str]) -> list
             "Give a line number from 1, or the text of a row's first cell."
         )
         raise ValueError(msg)
-    notes.append(f"Skipped the rows {listing((name[:40] for name in found.values()), 8)}.")
+    request.notes.append(f"Skipped the rows {listing((name[:40] for name in found.values()), 8)}.")
     return [row for row in rows if row.line not in found]
 
 
-def _gct_table(rows: list[Row], missing: frozenset[str], n_skipped: int) -> Table:
-    """`n_skipped` rows were left out, and may have been counted on line 2."""
+def _gct_table(rows: list[Row], request: Request) -> Table:
     sizes = " ".join(rows[1].cells).split() if len(rows) > 2 else []
     if rows[0].name == "#1.2" or len(sizes) == 2:
         sizes += ["1", "0"]
@@ -165,6 +203,7 @@ def _gct_table(rows: list[Row], missing: frozenset[str], n_skipped: int) -> Tabl
     n_rows, n_samples, n_about_rows, n_about_samples = map(int, sizes)
     headings, body = without_trailing(rows[2].cells), rows[3 + n_about_samples :]
     n_found = len(headings) - 1 - n_about_rows
+    n_skipped = len(request.skip_rows or ())  # line 2 may have counted them
     if not (0 < len(body) <= n_rows <= len(body) + n_skipped and 0 < n_samples == n_found):
         msg = (
             f"Line 2 of this GCT file promises {n_rows:,} rows and {n_samples:,} samples, but it "
@@ -172,10 +211,10 @@ def _gct_table(rows: list[Row], missing: frozenset[str], n_skipped: int) -> Tabl
         )
         raise ValueError(msg)
     about = [(row.name, row.cells + [""] * len(headings)) for row in rows[3 : 3 + n_about_samples]]
-    return Table(body, headings, missing, about, 1 + n_about_rows, is_standard=True, null="-666")
+    return Table(request, body, headings, about, 1 + n_about_rows, is_standard=True, null="-666")
 
 
-def _series_table(rows: list[Row], missing: frozenset[str]) -> Table:
+def _series_table(rows: list[Row], request: Request) -> Table:
     """GEO's series matrix: lines that describe the samples, and then a table."""
     marks = {row.name.lower() for row in rows}
     if _GEO_BEGIN in marks and _GEO_END not in marks:
@@ -197,7 +236,7 @@ def _series_table(rows: list[Row], missing: frozenset[str]) -> Table:
             f"{len(headings) - 1:,}. Download it again, or remove the lines that begin with '!'."
         )
         raise ValueError(msg)
-    return Table(table[1:], headings, missing, about, n_leading=1, is_standard=True)
+    return Table(request, table[1:], headings, about, n_leading=1, is_standard=True)
 
 
 def sample_fields(rows: list[Row]) -> list[tuple[str, list[str]]]:
@@ -227,18 +266,69 @@ def sample_fields(rows: list[Row]) -> list[tuple[str, list[str]]]:
     return [*traits.items(), *others]
 
 
-@dataclass(frozen=True)
-class _Glimpse:
-    """What the rows of values look like, for telling the other rows from them."""
+def _plain_table(rows: list[Row], request: Request) -> Table:
+    """A table of no known format, whose header has to be found."""
+    header_line = request.header_line
+    body = _ValueRows(rows, request.missing)
+    rows = body.all_rows
+    top = [] if header_line == 0 else _top_rows(body, header_line)
+    named = (row for row in top if row.line == header_line)
+    header = _likeliest_header(top, body) if header_line is None else next(named, None)
+    headings = _headings(header, body)
 
-    cells: np.ndarray  # of some such rows
-    numeric: list[int]  # columns; beside annotations, they may be the fewer
-    n_used: list[int]  # cells up to the last that is filled, in each of many rows, ascending
-    missing: frozenset[str]
+    annotations = []
+    n_leading = 0
+    for row in top:
+        may_be_title = row.is_comment or row.width != body.width
+        may_be_title |= body.width <= _WIDEST_TITLE and not describes_samples(row.name)
+        is_title = may_be_title and header is not None and row.line < header.line
+        if row is header or is_title or not any(body.values_of(row)):
+            continue
+        cells = [*row.cells, *[""] * len(headings)]
+        label_place = _n_empty_first(row)
+        if label_place in body.numeric:
+            annotations.append((f"line_{row.line}", cells))
+        else:
+            annotations.append((cells[label_place].lstrip("#"), cells))
+            if label_place > 0:  # as Metabolon has it: the samples begin right of the labels
+                n_leading = max(n_leading, label_place + 1)
+    below = [row for row in rows if not top or row.line > top[-1].line]
+    return Table(request, below, headings, annotations, n_leading)
 
-    @property
-    def width(self) -> int:
-        return self.cells.shape[1]
+
+class _ValueRows:
+    """What a table's rows of values look like, for telling the other rows from them."""
+
+    def __init__(self, rows: list[Row], missing: frozenset[str]) -> None:
+        first = list(islice((x for x in rows if not _is_remark(x, x.width)), _MOST_ROWS_JUDGED))
+        width = common_width(first)
+        cure = f"If the separator is odd, pass {option('sep')}."
+        if width == 0:
+            msg = f"Found no table with several columns. {cure}"
+            raise ValueError(msg)
+        last = [row for row in rows[-N_LAST_ROWS:] if row.line > first[-1].line]
+        usual = [row for row in first + last if row.width == width]
+        below_header = usual[len(usual) // 2 :][-_n_rows_judged(width) :]
+        cells = np.array([row.cells for row in below_header], dtype=object)
+        numbers, is_word = to_numbers(cells.ravel(), ".,", missing)
+        n_numbers = (~np.isnan(numbers)).reshape(cells.shape).sum(axis=0)
+        self.missing = missing
+        self.numeric = np.flatnonzero(n_numbers > is_word.reshape(cells.shape).sum(axis=0))
+        # In each usual row, the number of cells up to the last that is filled. Ascending.
+        self.n_used = np.sort([row.text.rstrip(FIELD + " ").count(FIELD) + 1 for row in usual])
+
+        margin = 0  # empty columns at the left, which are cut off
+        if not any(cells[:, 0]):
+            margin = min(map(_n_empty_first, filter(self.has_numbers, usual)), default=0)
+            for row in rows:
+                row.rewrite(row.text.split(FIELD, margin)[-1])
+            rows = [row for row in rows if row.text.strip(FIELD + " ")]
+        self.all_rows, self.width, self.columns = rows, width - margin, cells.T[margin:].tolist()
+        self.numeric = self.numeric[self.numeric > margin][:_MOST_COLUMNS_JUDGED] - margin
+        self.n_used -= margin
+        if len(self.numeric) == 0:
+            msg = f"Found no row of numbers. {cure}"
+            raise ValueError(msg)
 
     def values_of(self, row: Row) -> list[str]:
         shift = max(self.n_used[-1] - row.width, 0)  # R's header lacks the first cell
@@ -260,66 +350,14 @@ class _Glimpse:
         return 2 * sum(cell.lower() not in MISSING for cell in values) >= len(values)
 
 
-def _plain_table(rows: list[Row], header_line: int | None, missing: frozenset[str]) -> Table:
-    rows, body = _look_at_body(rows, missing)
-    top = [] if header_line == 0 else _top_rows(rows, body, header_line)
-    named = (row for row in top if row.line == header_line)
-    header = _likeliest_header(top, body) if header_line is None else next(named, None)
-    headings = _headings(header, body)
-
-    annotations: list[Column] = []
-    n_leading = 0
-    for row in top:
-        may_be_title = row.is_comment or row.width != body.width
-        may_be_title |= body.width <= _WIDEST_TITLE and not describes_samples(row.name)
-        is_title = may_be_title and header is not None and row.line < header.line
-        if row is header or is_title or not any(body.values_of(row)):
-            continue
-        cells = [*row.cells, *[""] * len(headings)]
-        label_place = _n_empty_first(row)
-        if label_place in body.numeric:
-            annotations.append((f"line_{row.line}", cells))
-        else:
-            annotations.append((cells[label_place].lstrip("#"), cells))
-            if label_place > 0:  # as Metabolon has it: the samples begin right of the labels
-                n_leading = max(n_leading, label_place + 1)
-
-    below = [row for row in rows if not top or row.line > top[-1].line]
-    return Table(below, headings, missing, annotations, n_leading)
-
-
-def _look_at_body(rows: list[Row], missing: frozenset[str]) -> tuple[list[Row], _Glimpse]:
-    """The rows without the empty columns at their left, and what the first and last ones show."""
-    first_rows = list(islice((x for x in rows if not _is_remark(x, x.width)), MOST_ROWS_JUDGED))
-    width = common_width(first_rows)
-    if width == 0:
-        msg = f"Found no table with several columns. If the separator is odd, pass {option('sep')}."
-        raise ValueError(msg)
-    last_rows = [row for row in rows[-N_LAST_ROWS:] if row.line > first_rows[-1].line]
-    usual = [row for row in first_rows + last_rows if row.width == width]
-    below_header = usual[len(usual) // 2 :]
-    cells = np.array([row.cells for row in below_header[-_n_rows_judged(width) :]], dtype=object)
-
-    numbers, is_word = to_numbers(cells.ravel(), ".,", missing)
-    n_numbers = (~np.isnan(numbers)).reshape(cells.shape).sum(axis=0)
-    numeric = np.flatnonzero(n_numbers > is_word.reshape(cells.shape).sum(axis=0))
-    n_used = sorted(row.text.rstrip(FIELD + " ").count(FIELD) + 1 for row in usual)
-    margin = 0
-    if not any(cells[:, 0]):
-        body = _Glimpse(cells, numeric.tolist(), n_used, missing)
-        margin = min((_n_empty_first(row) for row in usual if body.has_numbers(row)), default=0)
-        trimmed = (Row(row.line, row.text.split(FIELD, margin)[-1]) for row in rows)
-        rows = [row for row in trimmed if row.text.strip(FIELD + " ")]
-    numeric = numeric[numeric > margin][:_MOST_COLUMNS_JUDGED] - margin
-    if len(numeric) == 0:
-        msg = f"Found no row of numbers. If the separator is unusual, pass {option('sep')}."
-        raise ValueError(msg)
-    n_used = [n - margin for n in n_used]
-    return rows, _Glimpse(cells[:, margin:], numeric.tolist(), n_used, missing)
+def without_trailing(cells: list[str]) -> list[str]:
+    """Spreadsheets pad rows with empty cells."""
+    n_used = max((place + 1 for place, cell in enumerate(cells) if cell), default=0)
+    return cells[:n_used]
 
 
 def _n_rows_judged(width: int) -> int:
-    return int(np.clip(_CELLS_JUDGED // width, _FEWEST_ROWS_JUDGED, MOST_ROWS_JUDGED))
+    return int(np.clip(_CELLS_JUDGED // width, _FEWEST_ROWS_JUDGED, _MOST_ROWS_JUDGED))
 
 
 def _is_remark(row: Row, width: int) -> bool:
@@ -339,15 +377,16 @@ def _n_empty_first(row: Row) -> int:
     return next(place for place, cell in enumerate(row.cells) if cell)
 
 
-def _top_rows(rows: list[Row], body: _Glimpse, header_line: int | None) -> list[Row]:
+def _top_rows(body: _ValueRows, header_line: int | None) -> list[Row]:
     """The rows that span the table above its values: the header, and any annotations."""
     top: list[Row] = []
     has_header = False
-    # NumPy begins a header with "# ", which is no cell.
-    for row in (Row(x.line, x.text.replace(FIELD, "", 1)) if x.name == "#" else x for x in rows):
+    for row in body.all_rows:
+        if row.name == "#":  # NumPy begins a header with "# ", which is no cell
+            row = Row(row.line, row.text.replace(FIELD, "", 1))
         if header_line is not None and row.line <= header_line:
             is_top = row.line == header_line or (not row.name and body.is_spanned_by(row))
-        elif _holds_values(row, body, has_header=has_header) or len(top) > MOST_ROWS_JUDGED:
+        elif _holds_values(row, body, has_header=has_header) or len(top) > _MOST_ROWS_JUDGED:
             break
         else:
             is_top = body.is_spanned_by(row) or (has_header and row.width >= body.width)
@@ -359,14 +398,11 @@ def _top_rows(rows: list[Row], body: _Glimpse, header_line: int | None) -> list[
         msg = f"{option_set('header_line', header_line)} is empty, or not in the file."
         raise ValueError(msg)
     if not top:
-        refuse_stars_file(row)
+        _refuse_stars_file(row)
         if row.width == 2:
             raise ValueError(one_sample("one column of values and no header", 2, has_header=False))
-        msg = (
-            f"Line {row.line} may be a header of numbers, or data without a header. "
-            f"Pass {option_set('header_line', row.line)}, "
-            f"or {option_set('header_line', 0)} for none."
-        )
+        cure = f"{option_set('header_line', row.line)}, or {option_set('header_line', 0)} for none"
+        msg = f"Line {row.line} may be a header of numbers, or data without a header. Pass {cure}."
         raise ValueError(msg)
 
     # A row of numbers that has no name, or one like "age", is an annotation only in company.
@@ -385,7 +421,7 @@ def _may_be_header(row: Row) -> bool:
     return not row.is_comment or heads_names(row.name)
 
 
-def _holds_values(row: Row, body: _Glimpse, *, has_header: bool) -> bool:
+def _holds_values(row: Row, body: _ValueRows, *, has_header: bool) -> bool:
     """Whether the row is surely a gene's."""
     if row.width < body.width or _is_remark(row, body.width):
         return False
@@ -397,7 +433,7 @@ def _holds_values(row: Row, body: _Glimpse, *, has_header: bool) -> bool:
     return body.has_numbers(row) and body.is_spanned_by(row) and not heads_names(row.name)
 
 
-def _likeliest_header(top: list[Row], body: _Glimpse) -> Row:
+def _likeliest_header(top: list[Row], body: _ValueRows) -> Row:
     """The row that also heads the columns of annotations, and tells the samples apart."""
 
     def rank(row: Row) -> tuple[int, ...]:
@@ -413,8 +449,8 @@ def _likeliest_header(top: list[Row], body: _Glimpse) -> Row:
     return max([row for row in spanning if _may_be_header(row)] or spanning[-1:], key=rank)
 
 
-def _headings(header: Row | None, body: _Glimpse) -> list[str]:
-    used = body.n_used
+def _headings(header: Row | None, body: _ValueRows) -> list[str]:
+    used = body.n_used.tolist()
     if header is None:
         return ["", *(f"column_{place}" for place in range(1, used[-1]))]
     names = without_trailing(header.cells)
@@ -422,7 +458,7 @@ def _headings(header: Row | None, body: _Glimpse) -> list[str]:
     n_used = used[-2] if is_padded and len(used) > 2 else used[-1]  # a stray cell is no column
 
     if len(names) == n_used - 1 and names[0]:
-        lacks_last = _lacks_last_heading(names, body.cells, is_padded=is_padded)
+        lacks_last = _lacks_last_heading(names, body.columns, is_padded=is_padded)
         return [*names, ""] if lacks_last else ["", *names]
     if len(names) > body.width or (len(names) < n_used and not is_padded):
         msg = (
@@ -433,18 +469,15 @@ def _headings(header: Row | None, body: _Glimpse) -> list[str]:
     return names  # a cell beyond them is reported with its row
 
 
-def _lacks_last_heading(names: list[str], cells: np.ndarray, *, is_padded: bool) -> bool:
+def _lacks_last_heading(names: list[str], columns: list[list[str]], *, is_padded: bool) -> bool:
     """One heading is missing. R leaves out the first, so it takes evidence that it is the last."""
-    columns = cells.T.tolist()
     named = [place for place, name in enumerate(names) if name and heads_names(name)]
     n_over_text = sum(is_text(columns[place]) for place in named)
     n_over_text_if_shifted = sum(is_text(columns[place + 1]) for place in named)
     if is_padded and n_over_text > n_over_text_if_shifted:
         return True
     first, last = columns[0], columns[len(names)]
-    if is_text(first) or heads_names(names[-1]):
-        return False
-    if not (is_text(last) and are_distinct_names(last)):
+    if is_text(first) or heads_names(names[-1]) or not (is_text(last) and are_distinct_names(last)):
         return False
     is_like_a_sample = series_of(names[-1]) in map(series_of, names[:-1])
     could_be_row_numbers = all(cell.isdigit() for cell in first) and len(set(first)) == len(first)
@@ -467,46 +500,10 @@ def one_sample(holds: str, column: str | int, *, has_header: bool = True) -> str
     )
 
 
-def refuse_stars_file(first: Row) -> None:
+def _refuse_stars_file(first: Row) -> None:
     """Its count of unmapped reads is the same by all three rules. Three samples' would differ."""
     if first.name == "N_unmapped" and first.width == 4 and len(set(first.cells[1:])) == 1:
         raise ValueError(one_sample("STAR's counts by three rules", 2, has_header=False))
-
-
-def read_values(
-    table: Table, places: list[int], source: Source
-) -> tuple[np.ndarray, np.ndarray, str]:
-    """The columns at `places`, which ascend; a mask of their words; and the decimal mark."""
-    shape = len(table.rows), len(places)
-    memory.require(
-        2 * 8 * shape[0] * shape[1],  # the values, and their transpose
-        f"Reading {shape[0]:,} rows of {shape[1]:,} values",
-        "Split the table, or convert it to a sparse h5ad or mtx file.",
-    )
-    values, is_bad = np.empty(shape), np.zeros(shape, dtype=bool)
-    n_before, n_after = places[0], len(table.headings) - 1 - places[-1]
-    pick = itemgetter(*places)
-
-    def values_in(row: Row) -> str:
-        if places[-1] - places[0] < len(places):  # side by side, they need not be split
-            return row.text.split(FIELD, n_before)[-1].rsplit(FIELD, n_after)[0]
-        return FIELD.join(pick(row.text.split(FIELD)))
-
-    decimal = source.decimal
-    step = max(_CELLS_PER_BLOCK // len(places), 1)
-    for start in range(0, len(table.rows), step):
-        block = [(row.line, values_in(row)) for row in table.rows[start : start + step]]
-        decimal = decimal or find_decimal(block, source.usual_decimal)
-        mark = decimal or "."  # until a number has one, either reads the same
-        text = "".join(own + FIELD for _, own in block)
-        is_small = values.size <= _MOST_READ_EXACTLY  # pandas may round the 16th digit otherwise
-        if is_small or (numbers := plain_numbers(text, mark, table.missing)) is None:
-            numbers, is_word = to_numbers(text.split(FIELD)[:-1], mark, table.missing)
-            is_bad[start : start + step] = is_word.reshape(len(block), -1)
-        values[start : start + step] = numbers.reshape(len(block), -1)
-    for marker in to_numbers(table.missing, ".,")[0]:  # such as 0, which may be written as 0.0
-        values[values == marker] = np.nan
-    return values, is_bad, decimal or source.usual_decimal
 
 
 def describe_bad_cells(
@@ -536,7 +533,7 @@ def describe_bad_cells(
         return f"{text} Use one decimal mark, or pass {option('decimal')}."
     text += " Mend them." if n_bad > 1 else " Mend it."
     if len(words) <= _MOST_CURED:
-        cure = option_set("na_values", [*sorted(table.missing), *words])
+        cure = option_set("na_values", [*sorted(table.request.missing), *words])
         text += f" To count them as missing, pass {cure}."
     if len(rows) <= _MOST_CURED:
         text += f" To leave out rows, add {option_set('skip_rows', lines)}."

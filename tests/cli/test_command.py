@@ -9,12 +9,10 @@ import pandas as pd
 import pytest
 from helpers import assert_same_result, named, normalised, run, shared, write_data
 from scipy import io, sparse
+from scipy.cluster import hierarchy
 
 import svhc_sc as sv
-from svhc_sc._cli import main, outputs
-from svhc_sc._cli import outputs as tables
-from svhc_sc._cli.arguments import SUBCOMMANDS
-from svhc_sc._cli.command import DRIVERS
+from svhc_sc._cli import main
 
 
 @pytest.mark.parametrize(
@@ -90,10 +88,6 @@ def test_every_option_has_a_flag(command, tool, capsys):
         assert f"--{flag} " in text or f"--no-{flag} " in text
 
 
-def test_every_subcommand_has_a_driver():
-    assert set(DRIVERS) == set(SUBCOMMANDS)
-
-
 def test_the_input_is_never_overwrite_data(blocks, tmp_path, capsys):
     write_data(blocks, source := tmp_path / "a.h5ad")
     write_data(blocks, store := tmp_path / "a.zarr")
@@ -108,13 +102,13 @@ def test_the_input_is_never_overwrite_data(blocks, tmp_path, capsys):
 
 
 def test_a_failed_write_leaves_nothing(blocks, tmp_path, monkeypatch):
-    def fail(_run, path):
+    def fail(_adata, path):
         path.write_text("half")
         raise OSError("disk full")
 
     write_data(blocks, tmp_path / "a.h5ad")
     (tmp_path / "t.csv").write_text("old")
-    monkeypatch.setitem(outputs._FORMATS, "output", outputs._Format(fail))
+    monkeypatch.setattr(anndata.AnnData, "write_h5ad", fail)
     assert (
         run("run", tmp_path / "a.h5ad", "--table", tmp_path / "t.csv", "-o", tmp_path / "o.h5ad")
         == 1
@@ -137,14 +131,14 @@ def test_names_do_not_become_formulas(blocks, tmp_path, ending):
 
 @pytest.mark.skipif(os.name == "nt", reason="modes are POSIX's")
 def test_outputs_are_made_with_the_folders_usual_permissions(blocks, tmp_path, monkeypatch):
-    def write(_run, path):
+    def write(_adata, path):
         path.write_text(str(path.parent.stat().st_mode))
 
     write_data(blocks, tmp_path / "a.h5ad")
     (tmp_path / "usual").mkdir()
-    monkeypatch.setitem(outputs._FORMATS, "newick", outputs._Format(write))
-    assert run("run", tmp_path / "a.h5ad", "--newick", tmp_path / "t") == 0
-    assert int((tmp_path / "t").read_text()) == (tmp_path / "usual").stat().st_mode
+    monkeypatch.setattr(anndata.AnnData, "write_h5ad", write)
+    assert run("run", tmp_path / "a.h5ad", "-o", tmp_path / "o.h5ad") == 0
+    assert int((tmp_path / "o.h5ad").read_text()) == (tmp_path / "usual").stat().st_mode
 
 
 @pytest.mark.parametrize(
@@ -175,13 +169,24 @@ def test_no_file_that_is_read_is_overwrite_data(tmp_path, capsys):
         assert "would overwrite the input" in capsys.readouterr().err
 
 
-def test_long_lists_of_members_go_on_in_further_cells(result, tmp_path):
-    result.var_names = [name.ljust(8000, "x") for name in result.var_names]
-    sv.tl.svhc(result)
-    tables.write_table(tables.clade_table(result, "svhc", for_excel=True), tmp_path / "c.xlsx")
+def test_long_lists_of_members_go_on_in_further_cells(blocks, tmp_path):
+    blocks.var_names = [name.ljust(8000, "x") for name in blocks.var_names]
+    write_data(blocks, tmp_path / "a.h5ad")
+    assert run("run", tmp_path / "a.h5ad", "--clades", tmp_path / "c.xlsx") == 0
     table = pd.read_excel(tmp_path / "c.xlsx", dtype=str).dropna(subset="label").set_index("label")
     members = {
         x: ";".join(row.dropna()).split(";") for x, row in table.filter(like="members").iterrows()
     }
-    assert members == sv.get.clusters(result)
+    assert members == sv.get.clusters(sv.tl.svhc(blocks, copy=True))
     assert "members_2" in table
+
+
+@pytest.mark.parametrize("encoding", ["utf-8-sig", "utf-16"])
+def test_a_linkage_as_text_is_decoded_as_tables_are(blocks, tmp_path, encoding):
+    tree = hierarchy.linkage(blocks.X.T, "average", "correlation")
+    pd.DataFrame(tree).to_csv(tmp_path / "tree.csv", header=False, index=False, encoding=encoding)
+    write_data(blocks, tmp_path / "a.h5ad")
+    flags = "--linkage", tmp_path / "tree.csv", "-o", tmp_path / "o.h5ad"
+    assert run("run", tmp_path / "a.h5ad", *flags) == 0
+    expected = sv.tl.svhc(blocks, linkage=tree, copy=True)
+    assert_same_result(anndata.read_h5ad(tmp_path / "o.h5ad"), expected)

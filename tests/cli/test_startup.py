@@ -10,7 +10,8 @@ from types import SimpleNamespace
 import pytest
 
 import svhc_sc as sv
-from svhc_sc._cli import arguments, startup
+from svhc_sc import _cli
+from svhc_sc._cli import arguments
 from svhc_sc._core.distances import METRICS
 from svhc_sc._core.trees.clustering import LINKAGES
 from svhc_sc._core.validation.pvalues import PVALUE_METHODS
@@ -74,8 +75,8 @@ def test_numba_gets_a_private_cache_if_it_has_none(tmp_path, monkeypatch, case):
         usual.chmod(0o777)
     monkeypatch.setattr(os, "environ", environment)
     monkeypatch.setattr(tempfile, "tempdir", str(tmp_path))
-    monkeypatch.setattr(startup, "find_spec", lambda _: SimpleNamespace(origin=blocked / "a.py"))
-    startup.provide_caches()
+    monkeypatch.setattr(_cli, "find_spec", lambda _: SimpleNamespace(origin=blocked / "a.py"))
+    _cli.provide_caches()
     cache = environment.get("NUMBA_CACHE_DIR")
     if case in ("writable home", "chosen"):
         assert cache == (str(tmp_path / "mine") if case == "chosen" else None)

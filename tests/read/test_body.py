@@ -4,6 +4,7 @@ import ast
 import csv
 import re
 import shlex
+import tracemalloc
 
 import numpy as np
 import pandas as pd
@@ -59,6 +60,33 @@ def test_a_large_table_gives_pandass_numbers(read):
     adata = read(logs.iloc[:, :3].assign(note="a, b").join(logs.iloc[:, 3:]), to="t.csv")
     np.testing.assert_allclose(adata.X.T, logs, rtol=1e-14)
     assert adata.X.flags.c_contiguous
+
+
+def test_reading_takes_little_more_than_the_values_and_their_transpose(tmp_path):
+    n_rows, n_samples = 12_000, 100
+    rows = [",".join(map(repr, x)) for x in np.random.default_rng(0).random((40, 100)).tolist()]
+    header = ",".join(["gene", *(f"S{k}" for k in range(n_samples))])
+    lines = [header, *(f"g{k},{rows[k % 40]}" for k in range(n_rows))]
+    (path := tmp_path / "t.csv").write_text("\n".join(lines))
+    tracemalloc.start()
+    try:
+        adata = sv.read(path)
+        peak = tracemalloc.get_traced_memory()[1]
+    finally:
+        tracemalloc.stop()
+    assert peak < 3.5 * adata.X.nbytes  # the text alone is 2.4 times the values
+
+
+@pytest.mark.parametrize("decimal", ".,")
+def test_annotations_among_the_values_of_a_large_table_keep_their_cells(tmp_path, decimal):
+    remarks = [""] * 400 + [7] + ["novel", "known", "odd"] * 3 + [""] * (len(LARGE) - 410)
+    score = np.random.default_rng(0).random(len(LARGE)).round(3)
+    table = LARGE.assign(score=score, remark=remarks)
+    table.to_csv(path := tmp_path / "t.tsv", sep="\t", decimal=decimal)
+    adata = sv.read(path, decimal=decimal)
+    assert_holds(adata, LARGE)
+    np.testing.assert_allclose(adata.var["score"], score, rtol=1e-14)
+    assert adata.var["remark"].dropna().tolist() == [str(x) for x in table["remark"] if x]
 
 
 def test_a_mark_far_down_is_judged_too(read):
