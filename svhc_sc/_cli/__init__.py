@@ -38,9 +38,8 @@ def main(argv: Sequence[str] | None = None) -> int:
         try:
             with on_interrupt(_exit_at_once):
                 provide_caches()
-                from .command import execute, logging_to
-            with logging_to(_ScanpyLog()):
-                execute(arguments, command_line)
+                from .command import execute
+            execute(arguments, command_line, _ScanpyLog())
         except KeyboardInterrupt:
             return _report_interrupt()
         except Exception as error:

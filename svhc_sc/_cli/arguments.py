@@ -1,18 +1,22 @@
 """The subcommands and their flags.
 
-To add a subcommand, give it a row in `SUBCOMMANDS` at the end of this file, and one in
-`command.TOOLS`. A flag of the analysis has the name of the tool's argument, and is passed on only
-if it is given, so that the defaults are the tool's.
+A subcommand has a row in `SUBCOMMANDS`, and one in `command.TOOLS`. A flag of the analysis has the
+name of the tool's argument, and is passed on only if it is given, so the defaults are the tool's.
 """
 
 from __future__ import annotations
 
-from argparse import SUPPRESS, ArgumentParser, _ArgumentGroup
+from argparse import SUPPRESS, ArgumentParser
 from functools import partial
 from importlib.metadata import version
 from pathlib import Path
 from typing import NoReturn
 
+SUBCOMMANDS = {
+    "run": "Cluster genes or samples, and test each clade.",
+    "modules": "Find gene modules, each with a p-value.",
+    "populations": "Find which groups of cells or samples have a gap between them.",
+}
 # Written out, since their registries import numba. A test keeps the two alike.
 METRIC_CHOICES = ("pearson", "spearman", "cosine", "abs_pearson", "euclidean")
 LINKAGE_CHOICES = ("average", "complete", "single", "ward")
@@ -29,78 +33,23 @@ def parser() -> ArgumentParser:
     top = _Parser(prog="svhc-sc", description="Find which branches of a dendrogram are real.")
     top.add_argument("--version", action="version", version=version("svhc_sc"))
     subparsers = top.add_subparsers(dest="command", required=True)
-    for name, (purpose, add_flags) in SUBCOMMANDS.items():
+    for name, purpose in SUBCOMMANDS.items():
         # Without abbreviations, a new flag cannot break a script.
         own = subparsers.add_parser(name, help=purpose, description=purpose, allow_abbrev=False)
-        add_flags(own)
+        _add_file_flags(own)
+        _add_analysis_flags(own, name)
     return top
 
 
 def options_of(subcommand: str) -> list[str]:
     """The names that a subcommand's flags have in Python."""
-    _, add_flags = SUBCOMMANDS[subcommand]
     subparser = _Parser()
-    add_flags(subparser)
+    _add_file_flags(subparser)
+    _add_analysis_flags(subparser, subcommand)
     return [action.dest for action in subparser._actions if action.option_strings]
 
 
-def _add_run_flags(subparser: ArgumentParser) -> None:
-    analysis = _add_file_flags(subparser)
-    add = analysis.add_argument
-    add("--axis", choices=["var", "obs"], help="cluster genes (var, default) or samples (obs)")
-    add("--groupby", metavar="COLUMN", help="with --axis obs, cluster these groups' means")
-    add("--n-clusters", type=int, metavar="N", help="cut into N clusters, validated or not")
-    uncentred = "with --axis obs, the paper's test: genes not centred, any clade may count"
-    add("--no-zero-center", dest="zero_center", action="store_false", help=uncentred)
-    add("--metric", choices=METRIC_CHOICES, help="default: pearson")
-    add("--method", choices=LINKAGE_CHOICES, help="the linkage (default: average)")
-    add("--linkage", type=Path, metavar="FILE", help="test this SciPy tree (.npy, or text)")
-    add("--pvalue", choices=PVALUE_CHOICES, help="default: bootstrap; au is pvclust's")
-    add("--missing", choices=["pairwise", "mean"], help="default: pairwise; mean is faster")
-    _add_testing_flags(analysis, holdout="none")
-    _add_shared_flags(analysis)
-
-
-def _add_modules_flags(subparser: ArgumentParser) -> None:
-    analysis = _add_file_flags(subparser)
-    add = analysis.add_argument
-    add("--min-size", type=int, metavar="N", help="the fewest genes in a module (default: 5)")
-    untested = "keep the proposed modules untested, for few samples"
-    add("--no-validate", dest="validate", action="store_false", help=untested)
-    metrics = "default: pearson; spearman resists outliers"
-    add("--metric", choices=["pearson", "spearman"], help=metrics)
-    add = analysis.add_mutually_exclusive_group().add_argument
-    add("--adjust-depth", metavar="COLUMN", help="each cell's depth (default: detected)")
-    add("--no-adjust-depth", dest="adjust_depth", action="store_false", help="ignore depth")
-    _add_testing_flags(analysis, holdout="0.5")
-    _add_shared_flags(analysis)
-
-    add = subparser.add_argument_group("from modules to biology").add_argument
-    add("--traits", nargs="*", metavar="COLUMN", help="test the scores against these; alone: all")
-    add("--coexpression", metavar="COLUMN", help="compare how tight modules are in these groups")
-    add("--baseline", metavar="LEVEL", help="the control level (default: detected, or the rest)")
-    add("--gene-sets", nargs="+", type=Path, metavar="GMT", help="test for enriched terms")
-    add("--background", metavar="GENES", help="for those: clustered, annotated, all, or a column")
-    add("--network", type=Path, metavar="FILE", help="each module's 100 strongest edges, a table")
-
-
-def _add_populations_flags(subparser: ArgumentParser) -> None:
-    analysis = _add_file_flags(subparser)
-    add = analysis.add_argument
-    add("--groupby", metavar="COLUMN", help="the clusters to test (default: find the groups)")
-    add("--alpha", type=float, help="the chance of any false split (default: 0.05)")
-    _add_shared_flags(analysis, use="an embedding, X, raw or layers.KEY (default: chosen)")
-
-    add = subparser.add_argument_group("describing the populations").add_argument
-    add("--donor-key", metavar="COLUMN", help="count the donors of each population")
-    add("--no-donors", dest="donor_key", action="store_false", default=None, help="mark no donors")
-    add("--n-markers", type=int, default=5, metavar="N", help="for each population (default: 5)")
-    add("--summary", type=Path, metavar="FILE", help="a row for each (.csv, .tsv or .xlsx)")
-    add("--plot", type=Path, metavar="FILE", help="the evidence for each gap (.png, .pdf or .svg)")
-
-
-def _add_file_flags(subparser: ArgumentParser) -> _ArgumentGroup:
-    """Return the group for the analysis, whose flags are in the arguments only if given."""
+def _add_file_flags(subparser: ArgumentParser) -> None:
     formats = "text, xlsx, GCT, GEO series matrix, 10x (h5, mtx or its folder), h5ad, zarr"
     subparser.add_argument("input", type=Path, help=formats)
     reading = subparser.add_argument_group("reading")
@@ -142,25 +91,47 @@ def _add_file_flags(subparser: ArgumentParser) -> _ArgumentGroup:
     strips = "the heatmaps' strips (default: chosen; alone: none)"
     add("--annotate", nargs="*", metavar="COLUMN", help=strips)
     add("--traceback", action="store_true", help="on an error, show where it arose")
-    return subparser.add_argument_group("analysis", argument_default=SUPPRESS)
 
 
-def _add_testing_flags(analysis: _ArgumentGroup, *, holdout: str) -> None:
+def _add_analysis_flags(subparser: ArgumentParser, command: str) -> None:
+    analysis = subparser.add_argument_group("analysis", argument_default=SUPPRESS)
     add = analysis.add_argument
-    add("--n-resamples", type=int, metavar="N", help="default: 1000")
-    add("--alpha", type=float, help="the false discovery rate (default: 0.05)")
-    add("--correction", choices=["bh", "by", "none"], help="default: bh")
-    add("--holdout", type=float, metavar="SHARE", help=f"data kept to test (default: {holdout})")
-    add = analysis.add_mutually_exclusive_group().add_argument
-    add("--donor-key", metavar="COLUMN", default=None, help="the donors (default: detected)")
-    add("--resample-by", metavar="COLUMN", help="resample these groups, such as donors, whole")
-    add("--no-donors", dest="resample_by", action="store_false", help="count cells, not donors")
+    use = "X (default), raw, layers.KEY or obsm.KEY"
+    if command == "run":
+        add("--axis", choices=["var", "obs"], help="cluster genes (var, default) or samples (obs)")
+        add("--groupby", metavar="COLUMN", help="with --axis obs, cluster these groups' means")
+        add("--n-clusters", type=int, metavar="N", help="cut into N clusters, validated or not")
+        uncentred = "with --axis obs, the paper's test: genes not centred, any clade may count"
+        add("--no-zero-center", dest="zero_center", action="store_false", help=uncentred)
+        add("--metric", choices=METRIC_CHOICES, help="default: pearson")
+        add("--method", choices=LINKAGE_CHOICES, help="the linkage (default: average)")
+        add("--linkage", type=Path, metavar="FILE", help="test this SciPy tree (.npy, or text)")
+        add("--pvalue", choices=PVALUE_CHOICES, help="default: bootstrap; au is pvclust's")
+        add("--missing", choices=["pairwise", "mean"], help="default: pairwise; mean is faster")
+    elif command == "modules":
+        add("--min-size", type=int, metavar="N", help="the fewest genes in a module (default: 5)")
+        untested = "keep the proposed modules untested, for few samples"
+        add("--no-validate", dest="validate", action="store_false", help=untested)
+        metrics = "default: pearson; spearman resists outliers"
+        add("--metric", choices=["pearson", "spearman"], help=metrics)
+        either = analysis.add_mutually_exclusive_group().add_argument
+        either("--adjust-depth", metavar="COLUMN", help="each cell's depth (default: detected)")
+        either("--no-adjust-depth", dest="adjust_depth", action="store_false", help="ignore depth")
+    if command == "populations":
+        add("--groupby", metavar="COLUMN", help="the clusters to test (default: find the groups)")
+        add("--alpha", type=float, help="the chance of any false split (default: 0.05)")
+        use = "an embedding, X, raw or layers.KEY (default: chosen)"
+    else:
+        add("--n-resamples", type=int, metavar="N", help="default: 1000")
+        add("--alpha", type=float, help="the false discovery rate (default: 0.05)")
+        add("--correction", choices=["bh", "by", "none"], help="default: bh")
+        holdout = f"the data kept to test (default: {'none' if command == 'run' else 0.5})"
+        add("--holdout", type=float, metavar="SHARE", help=holdout)
+        either = analysis.add_mutually_exclusive_group().add_argument
+        either("--donor-key", metavar="COLUMN", default=None, help="the donors (default: detected)")
+        either("--resample-by", metavar="COLUMN", help="resample these whole, such as donors")
+        either("--no-donors", dest="resample_by", action="store_false", help="count cells instead")
 
-
-def _add_shared_flags(
-    analysis: _ArgumentGroup, use: str = "X (default), raw, layers.KEY or obsm.KEY"
-) -> None:
-    add = analysis.add_argument
     add("--use", help=use)
     add("--layer", metavar="KEY", help="short for --use layers.KEY")
     add("--mask-obs", metavar="COLUMN", help="a boolean column: the samples to use")
@@ -173,12 +144,18 @@ def _add_shared_flags(
     add("--n-jobs", type=int, metavar="N", help="threads (default: all cores)")
     add("--key-added", metavar="KEY", help="where in the output to store the result")
 
-
-SUBCOMMANDS = {
-    "run": ("Cluster genes or samples, and test each clade.", _add_run_flags),
-    "modules": ("Find gene modules, each with a p-value.", _add_modules_flags),
-    "populations": (
-        "Find which groups of cells or samples have a gap between them.",
-        _add_populations_flags,
-    ),
-}
+    if command == "modules":
+        add = subparser.add_argument_group("from modules to biology").add_argument
+        add("--traits", nargs="*", metavar="COLUMN", help="test the scores on these; alone: all")
+        add("--coexpression", metavar="COLUMN", help="compare modules' tightness in these groups")
+        add("--baseline", metavar="LEVEL", help="the control (default: detected, or the rest)")
+        add("--gene-sets", nargs="+", type=Path, metavar="GMT", help="test for enriched terms")
+        add("--background", metavar="GENES", help="theirs: clustered, annotated, all, or a column")
+        add("--network", type=Path, metavar="FILE", help="each module's 100 strongest edges")
+    elif command == "populations":
+        add = subparser.add_argument_group("describing the populations").add_argument
+        add("--donor-key", metavar="COLUMN", help="count the donors of each population")
+        add("--no-donors", dest="donor_key", action="store_false", default=None, help="count none")
+        add("--n-markers", type=int, default=5, metavar="N", help="markers for each (default: 5)")
+        add("--summary", type=Path, metavar="FILE", help="a row for each (.csv, .tsv or .xlsx)")
+        add("--plot", type=Path, metavar="FILE", help="each gap's evidence (.png, .pdf or .svg)")

@@ -4,8 +4,7 @@ from __future__ import annotations
 
 import inspect
 from argparse import Namespace
-from collections.abc import Callable, Iterator
-from contextlib import contextmanager
+from collections.abc import Callable
 from pathlib import Path
 from typing import Any, TextIO
 
@@ -34,9 +33,17 @@ from .preprocessing import preprocess
 TOOLS: dict[str, Any] = {"run": tl.svhc, "modules": tl.modules, "populations": tl.populations}
 
 
-def execute(arguments: Namespace, command_line: CommandLine) -> None:
-    """All that can be checked is checked first, since the analysis may be long."""
+def execute(arguments: Namespace, command_line: CommandLine, log: TextIO) -> None:
     matplotlib.use("agg")  # figures only go to files, and there may be no display
+    previous_log, settings.logfile = settings.logfile, log
+    try:
+        _analyse(arguments, command_line)
+    finally:
+        settings.logfile = previous_log
+
+
+def _analyse(arguments: Namespace, command_line: CommandLine) -> None:
+    """All that can be checked is checked first, since the analysis may be long."""
     outputs = check_outputs(arguments)
     if "linkage" in arguments:
         arguments.linkage = _read_linkage(arguments.linkage, arguments.encoding)
@@ -68,22 +75,11 @@ def execute(arguments: Namespace, command_line: CommandLine) -> None:
             _test_gene_sets(analysis)
     if arguments.command == "populations":
         analysis.populations = _tabulate_populations(analysis)
-    write_outputs(analysis, outputs)
-    if analysis.populations is None:
-        lines = describe_result(adata, analysis.key, gene_symbols)
-    else:
         lines = describe_populations(adata, analysis.key, analysis.populations)
+    else:
+        lines = describe_result(adata, analysis.key, gene_symbols)
+    write_outputs(analysis, outputs)
     print(*lines, *(f"Wrote {path}" for path in outputs.values()), sep="\n")
-
-
-@contextmanager
-def logging_to(log: TextIO) -> Iterator[None]:
-    previous_log = settings.logfile
-    settings.logfile = log
-    try:
-        yield
-    finally:
-        settings.logfile = previous_log
 
 
 def _read_linkage(path: Path, encoding: str | None) -> np.ndarray:
@@ -104,9 +100,9 @@ def _flags_for(function: Callable[..., Any], arguments: Namespace) -> dict[str, 
 
 def _tool_options(arguments: Namespace) -> dict[str, Any]:
     tool = TOOLS[arguments.command]
-    options = _flags_for(tool, arguments)
-    options.setdefault("key_added", inspect.signature(tool).parameters["key_added"].default)
-    options.setdefault("n_jobs", -1)  # the tool's default is scanpy's setting, which has no flag
+    # The tool's own default for `n_jobs` is scanpy's setting, which has no flag.
+    options = {"key_added": inspect.signature(tool).parameters["key_added"].default, "n_jobs": -1}
+    options |= _flags_for(tool, arguments)
     # What a flag has normalised, the tool must not normalise again.
     flags = (arguments.no_normalize, arguments.normalize, arguments.normalize_bulk, arguments.log)
     options["normalize"] = not any(flags)
@@ -207,9 +203,8 @@ def _test_gene_sets(analysis: Analysis) -> None:
 
 @recording
 def _tabulate_populations(analysis: Analysis) -> pd.DataFrame:
-    options = {name: getattr(analysis.arguments, name) for name in ("donor_key", "n_markers")}
-    table = get.populations(
-        analysis.adata, analysis.key, gene_symbols=analysis.gene_symbols, **options
-    )
-    history.extend(analysis.adata, [])  # so that the report has the warning about donors too
+    adata, key, arguments = analysis.adata, analysis.key, analysis.arguments
+    options = {"donor_key": arguments.donor_key, "n_markers": arguments.n_markers}
+    table = get.populations(adata, key, gene_symbols=analysis.gene_symbols, **options)
+    history.extend(adata, [])  # so that the report has the warning about donors too
     return table

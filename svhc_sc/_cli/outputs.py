@@ -24,14 +24,9 @@ from matplotlib import pyplot as plt
 
 from .. import get, pl
 from .._adata.columns import first_few
+from .._adata.downstream import ranking
 from .._adata.downstream.populations import ORIGINS, read_boundaries
-from .._adata.downstream.ranking import (
-    MOST_MODULES,
-    name_of_change,
-    ranked,
-    strongest_first,
-    trait_findings,
-)
+from .._adata.downstream.ranking import MOST_MODULES
 from .._adata.input.covariates import describe_depth
 from .._adata.result.derived import best_terms, own_table, significant
 from .._adata.result.present import caveats, find_present, with_validation
@@ -262,7 +257,7 @@ def _write_table(table: pd.DataFrame, path: Path) -> None:
 def describe_result(adata: AnnData, key: str, gene_symbols: str | None) -> list[str]:
     """Lines that list the flat clusters, each with its first members, best term and traits."""
     result = read_result(adata, key)
-    present = ranked(adata, find_present(adata, key, gene_symbols))
+    present = ranking.ranked(adata, find_present(adata, key, gene_symbols))
     noun = "clusters" if result.membership is None else "modules"
     kind = f"Validated {noun}" if result.is_validated else f"Proposed {noun}, not validated"
     count = f"{kind}: {len(result.flat) - len(result.unvalidated):,}."
@@ -281,13 +276,13 @@ def describe_result(adata: AnnData, key: str, gene_symbols: str | None) -> list[
         for row in terms.itertuples():
             findings[row.module].append(f"{row.term} (adjusted p = {row.pvalue_adj:.2g})")
     if (traits := own_table(adata, key, "traits")) is not None:
-        traits = strongest_first(significant(traits))
-        for label, phrases in trait_findings(traits, "r = {:.2f}".format).items():
+        traits = ranking.strongest_first(significant(traits))
+        for label, phrases in ranking.trait_findings(traits, "r = {:.2f}".format).items():
             findings[label] += phrases[:_MOST_TRAITS]
     if (changes := own_table(adata, key, "coexpression")) is not None:
         changes = significant(changes)
         for row in changes.groupby("module").head(_MOST_TRAITS).itertuples():
-            change = name_of_change(row.group, row.versus, row.difference)
+            change = ranking.name_of_change(row.group, row.versus, row.difference)
             findings[row.module].append(f"{change} (adjusted p = {row.pvalue_adj:.2g})")
 
     for label, members in list(clusters.items())[:MOST_MODULES]:

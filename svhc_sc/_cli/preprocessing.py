@@ -53,20 +53,15 @@ def preprocess(
         msg = f"{option(flags[0])} has to work on genes in memory. {cure}."
         raise ValueError(msg)
     matrix = find_matrix(adata, use)  # (cells, genes)
-    if arguments.normalize:
-        _check_counts(adata, matrix)
-    elif arguments.log:
-        _check_unlogged(matrix)
-
-    steps = []
+    given, steps = adata, []
     if use == "raw":  # it cannot be changed, and may have genes that `.var` lacks
         adata = adata.raw.to_adata()
         use = "X"
         steps.append(f"Took the {adata.n_vars:,} genes of .raw in place of X.")
 
     is_log2 = arguments.normalize_bulk or arguments.log
-    is_kept = np.ones(adata.n_obs, dtype=bool)
     if arguments.normalize:
+        _check_counts(given, matrix)
         totals = _cell_totals(matrix)
         _warn_if_totals_mislead(adata.obs_names, matrix, totals)
         is_kept = totals > 0
@@ -79,6 +74,7 @@ def preprocess(
         if not is_kept.all():
             steps.append(f"Left out {(~is_kept).sum():,} {cell_noun()}s that have no counts.")
             options["mask_obs"] = is_kept & resolve_mask(adata, "obs", options.get("mask_obs"))
+            matrix = matrix[is_kept] if arguments.n_top_genes else matrix
     elif arguments.normalize_bulk:
         has_counts = _cell_totals(abs(matrix)) != 0  # a missing value is refused next
         if has_counts.any() and not has_counts.all():
@@ -89,6 +85,7 @@ def preprocess(
         matrix = find_matrix(adata, use)
         steps.extend(bulk_steps)
     elif arguments.log:
+        _check_unlogged(matrix)
         matrix = matrix.astype(np.float32)
         stored = _stored_values(matrix)
         stored[...] = np.log1p(stored) / np.log(2)
@@ -100,8 +97,6 @@ def preprocess(
         is_log2 = values.logs is not None and values.logs.is_log2
 
     if arguments.n_top_genes is not None:
-        if not is_kept.all():
-            matrix = matrix[is_kept]
         n_genes = min(arguments.n_top_genes, adata.n_vars)
         is_variable, measure = _most_variable(matrix, n_genes, is_log2=is_log2)
         adata.var["highly_variable"] = is_variable  # the tools' default mask
@@ -116,7 +111,7 @@ def preprocess(
 def _check_counts(adata: AnnData, matrix: Any) -> None:
     """Refuse to normalise what cannot be counts, and warn if it may not be."""
     values = _stored_values(matrix)
-    cure = None
+    top, cure = values.max(initial=0), None
     if not np.isfinite(values).all():
         fault = "missing or infinite values"
         cure = "Write 0 for a gene that was not detected, pass --log for TPM or intensities"
@@ -125,16 +120,13 @@ def _check_counts(adata: AnnData, matrix: Any) -> None:
     elif not values.any():
         fault = "only zeros"
         cure = "Check the file"
-    elif values.max() > HIGHEST_LOG or are_counts(matrix) or have_one_total(matrix):
+    elif top > HIGHEST_LOG or are_counts(matrix) or have_one_total(matrix):
         return
-    elif values.max() > _SURELY_LOGGED:
-        warn(
-            f"The data has fractions up to only {values.max():.3g}. If it is logged already, "
-            "leave out --normalize."
-        )
+    elif top > _SURELY_LOGGED:
+        warn(f"The fractions reach only {top:.3g}. If they are logarithms, leave out --normalize.")
         return
     else:
-        fault = f"fractions up to only {values.max():.3g}, so it is logged already"
+        fault = f"fractions up to only {top:.3g}, so it is logged already"
 
     if (flag := way_to_counts(adata)) is not None:
         cure = f"Take the counts with {flag}"
@@ -144,11 +136,9 @@ def _check_counts(adata: AnnData, matrix: Any) -> None:
 
 
 def _warn_if_totals_mislead(names: Any, counts: Any, totals: np.ndarray) -> None:
-    if sparse.issparse(counts):
-        counts = sparse.csr_array(counts)
+    counts = sparse.csr_array(counts) if sparse.issparse(counts) else counts
     has_counts = totals > 0
-    if not has_counts.all():
-        counts = counts[has_counts]
+    counts = counts if has_counts.all() else counts[has_counts]
     errors = normalisation.error_of_totals(counts, totals[has_counts])
     if errors is None:
         return

@@ -1,7 +1,6 @@
 """Reading users' files: telling their kinds apart, and the steps from each to an AnnData.
 
-For a table, `cells` gives rows in one form whatever the file, `table` finds the header and parses
-the values, and `columns` finds the samples.
+For a table, `cells` gives rows and numbers, `table` finds the header, and `columns` the samples.
 """
 
 from __future__ import annotations
@@ -25,7 +24,7 @@ from .._adata.columns import listing
 from .._adata.messages import note, recording
 from .._adata.result import slots as history
 from .._core.runtime.audience import check_choice, option, option_set
-from .cells import FOREIGN_ENDINGS, Request, Source, is_text, open_table
+from .cells import FOREIGN_ENDINGS, Request, Source, is_text, open_table, read_values
 from .columns import find_columns, is_sum, samples_among, settle_direction
 from .mtx import choose_features, groups_of_10x, is_matrix, read_h5, read_mtx
 from .names import annotated, as_frame, is_maxquant_flag, is_summary, measure_in
@@ -237,18 +236,26 @@ def _read_table(request: Request, sheets: list[Source]) -> AnnData:
     texts = table.columns(set(range(len(table.headings))) - set(places))
     numbered = (f"row_{k + 1}" for k in range(len(table.rows)))
     names = list(numbered) if names_place is None else texts.pop(names_place)
-    values, is_bad = table.read_values(places, source)
+    values, is_bad, decimal = read_values(table.rows, places, source, request.missing)
+
+    def as_text(mask: np.ndarray) -> dict[int, list[str]]:
+        """Columns of `values` that prove to be annotations. Emptied rows have only numbers left."""
+        found = table.columns(compress(places, mask))
+        for cells, numbers in zip(found.values(), values.T[mask], strict=True):
+            for k in np.flatnonzero(~np.isnan(numbers)):
+                cells[k] = cells[k] or str(numbers[k]).removesuffix(".0").replace(".", decimal)
+        return found
 
     # A spacer has neither a heading nor values.
     is_kept = np.array([bool(table.headings[k]) for k in places]) | ~np.isnan(values).all(axis=0)
     if is_open and is_bad.any():  # a column's text may lie between the rows that were judged
         is_wordy = is_bad.sum(axis=0) > np.isfinite(values).sum(axis=0)
-        for place, cells in table.as_text(places, values, is_wordy).items():
+        for place, cells in as_text(is_wordy).items():
             is_kept[places.index(place)] = not is_text(cells, request.missing)
         is_bad[:, ~is_kept] = False
     if is_bad.any():
         raise ValueError(describe_bad_cells(table, places, is_bad, names))
-    texts |= table.as_text(places, values, ~is_kept)
+    texts |= as_text(~is_kept)
     if names_place:
         request.notes.append(f"The names are from the column {table.label(names_place)!r}.")
 
@@ -264,7 +271,7 @@ def _read_table(request: Request, sheets: list[Source]) -> AnnData:
             label, has_header = table.label(samples[0]), request.header_line != 0
             request.notes.append(one_sample("one column of values", label, has_header=has_header))
     is_sample = np.isin(places, samples)
-    texts |= table.as_text(places, values, is_kept & ~is_sample)
+    texts |= as_text(is_kept & ~is_sample)
     if request.decimal is None:
         _refuse_lost_thousands(values[np.ix_(judged, is_sample)])
 
@@ -277,8 +284,8 @@ def _read_table(request: Request, sheets: list[Source]) -> AnnData:
         if table.headings[place] or any(cells)
     ]
     about_columns = [(label, picked(cells, samples)) for label, cells in table.annotations]
-    down = as_frame(about_rows, [names[row] for row in rows], table.decimal)
-    across = as_frame(about_columns, [table.headings[place] for place in samples], table.decimal)
+    down = as_frame(about_rows, [names[row] for row in rows], decimal)
+    across = as_frame(about_columns, [table.headings[place] for place in samples], decimal)
     if request.transpose:
         values, obs, var = values[np.ix_(rows, is_sample)], down, across
     else:

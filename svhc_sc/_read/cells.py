@@ -17,6 +17,7 @@ from contextlib import contextmanager
 from dataclasses import dataclass
 from functools import cached_property
 from itertools import chain, compress, islice
+from operator import itemgetter
 from pathlib import Path
 from types import SimpleNamespace
 from typing import Any, NamedTuple
@@ -27,6 +28,7 @@ import pandas as pd
 from charset_normalizer import from_bytes
 
 from .._adata.columns import MISSING, MISSING_AS_WRITTEN, NUMBER, listing, to_numbers
+from .._core.runtime import memory
 from .._core.runtime.audience import option, option_set
 
 FIELD = "\x01"  # stands between the cells of a row: no text holds it, so it needs no quoting
@@ -57,7 +59,10 @@ _DECLARATION = re.compile(r'"?sep=(.)"?')  # Excel's way to name the separator
 _N_CELLS_JUDGED = 50  # of a row, to tell its separator
 N_LAST_ROWS = 30  # enough to get past footnotes and summary rows
 _SPREADSHEET_ERROR = re.compile(r"#[A-Z/0]+[!?]|Err:\d+")
+_INTEGER = re.compile(rf"{FIELD} *\d\d+ *{FIELD}")
 _MOST_MARKERS = 2  # such as "<LOD" and ">ULOQ", which stand for values
+_CELLS_PER_BLOCK = 2**16  # pandas's cost for a call is then small, and so is a block's memory
+_MOST_READ_EXACTLY = 2**16  # cells, which then take a tenth of a second
 _MARKED_CELLS_JUDGED = 2000  # more would seldom change the vote on the decimal mark
 
 
@@ -142,16 +147,12 @@ def unpacked(path: Path) -> Iterator[Any]:
     """Open a file for its bytes, as they are under any compression."""
     with path.open("rb") as file:
         try:
-            start = file.read(_MAGIC_BYTES)
             for mark, packing in 2 * list(_PACKINGS.items()):  # GEO gzips files that are packed
-                if re.match(mark, start):
-                    file.seek(0)
+                if re.match(mark, file.peek(_MAGIC_BYTES)):
                     file = packing.open(file)
-                    start = file.read(_MAGIC_BYTES)
             for mark, cure in _FOREIGN_CONTENTS.items():
-                if re.match(mark, start):
+                if re.match(mark, file.peek(_MAGIC_BYTES)):
                     raise ValueError(cure)
-            file.seek(0)
             yield file
         except (EOFError, OSError, lzma.LZMAError, zlib.error) as error:
             msg = f"{path.name!r} cannot be unpacked ({error}). Download or copy it again."
@@ -176,7 +177,7 @@ def lines_of(path: Path, encoding: str | None) -> list[str]:
     lines = []
     for text in _drained(raw):
         text = normalize("NFC", text)  # macOS writes an accent apart from its letter
-        parts = [text] if is_geo else text.removesuffix("\r\n").removesuffix("\r").split("\r")
+        parts = [text] if is_geo else text.removesuffix("\n").removesuffix("\r").split("\r")
         lines += [part.strip("\ufeff\r\n\x1a") for part in parts]
     return lines
 
@@ -238,42 +239,39 @@ def _try_split(lines: list[str], sep: str) -> list[Row]:
 
 
 def _split(lines: Iterable[str], sep: str) -> list[Row]:
+    """Put FIELD for each separator that is not in quotes. A quoted cell may span lines."""
     rows = []
     remaining = enumerate(lines, start=1)
     for number, line in remaining:
-        try:
-            text = _with_fields(line, sep, remaining)
-        except csv.Error as error:
-            msg = f"Line {number} cannot be split ({error}). Check its quotes, and {option('sep')}."
-            raise ValueError(msg) from None
+        has_open_quote = '"' in line and line.count('"') % 2 == 1
+        # A quote in a comment must not swallow the lines after it. GEO does not escape its own.
+        if (has_open_quote and line.startswith("#")) or (sep == "\t" and GEO_LINE.match(line)):
+            line = line.replace('"', "")
+        if '"' in line:
+            # Mostly only the name is quoted, and the numbers after it need not go through `csv`.
+            end = line.find(sep, line.rfind('"'))
+            if has_open_quote or sep == " " or end < 0:
+                end = len(line)
+            quoted = line.strip() if sep == " " else line[:end]
+            onward = chain([quoted], (f"\n{text}" for _, text in remaining))
+            try:
+                cells = next(csv.reader(onward, delimiter=sep, skipinitialspace=True))
+            except csv.Error as error:
+                msg = f"Line {number} cannot be split ({error}). Check quotes and {option('sep')}."
+                raise ValueError(msg) from None
+            text = FIELD.join(cells) + line[end:].replace(sep, FIELD)
+        elif sep == " ":
+            text = FIELD.join(filter(None, line.split(" ")))
+        else:
+            text = line.replace(sep, FIELD)
         if text.lstrip(FIELD + " \t\u00a0") and not (number == 1 and _DECLARATION.fullmatch(line)):
             rows.append(Row(number, text))
     return rows
 
 
-def _with_fields(line: str, sep: str, following: Iterator[tuple[int, str]]) -> str:
-    """Put FIELD for each separator that is not in quotes. A quoted cell may span lines."""
-    has_open_quote = '"' in line and line.count('"') % 2 == 1
-    # A quote in a comment must not swallow the lines after it. GEO does not escape its own.
-    if (has_open_quote and line.startswith("#")) or (sep == "\t" and GEO_LINE.match(line)):
-        line = line.replace('"', "")
-    if '"' not in line:
-        return FIELD.join(filter(None, line.split(" "))) if sep == " " else line.replace(sep, FIELD)
-
-    # Mostly only the name is quoted, and the numbers after it need not go through `csv`.
-    plain_start = line.find(sep, line.rfind('"'))
-    if has_open_quote or sep == " " or plain_start < 0:
-        plain_start = len(line)
-    quoted = line.strip() if sep == " " else line[:plain_start]
-    more = (f"\n{text}" for _, text in following)
-    cells = next(csv.reader(chain([quoted], more), delimiter=sep, skipinitialspace=True))
-    return FIELD.join(cells) + line[plain_start:].replace(sep, FIELD)
-
-
 def _workbook(path: Path) -> bytes | None:
     with unpacked(path) as file:
-        start = file.read(4)
-        return start + file.read() if start == b"PK\3\4" else None
+        return file.read() if file.peek(_MAGIC_BYTES).startswith(b"PK\3\4") else None
 
 
 def _worksheets(content: bytes, *, data_only: bool = True) -> dict[str, Any]:
@@ -295,7 +293,7 @@ def _of_worksheet(content: bytes, sheet: Any, decimal: str | None) -> Source:
     values = list(sheet.values)
     # Numbers may have been pasted as text. The first row and column hold names.
     texts = (FIELD.join(x for x in row[1:] if isinstance(x, str)) for row in values[1:])
-    mark = decimal or find_decimal(list(enumerate(texts, start=2)), ".") or "."
+    mark = decimal or _find_decimal(list(enumerate(texts, start=2)), ".") or "."
 
     def as_text(value: object) -> str:
         if isinstance(value, float):
@@ -343,7 +341,49 @@ def is_text(cells: Sequence[str], missing: Collection[str] = ()) -> bool:
     return len(words) > n_numbers and (n_numbers == 0 or len(set(words)) > _MOST_MARKERS)
 
 
-def plain_numbers(text: str, decimal: str, missing: Collection[str]) -> np.ndarray | None:
+def read_values(
+    rows: list[Row], places: list[int], source: Source, missing: Collection[str]
+) -> tuple[np.ndarray, np.ndarray, str]:
+    """The columns at `places`, which ascend; a mask of their words; and the decimal mark.
+
+    The text can be over twice the size of its numbers. So a large table's rows are emptied as they
+    are parsed, unless they have such words: take the other columns first.
+    """
+    memory.require(
+        2 * 8 * len(rows) * len(places),  # the values, and their transpose
+        f"Reading {len(rows):,} rows of {len(places):,} values",
+        "Split the table, or convert it to a sparse h5ad or mtx file.",
+    )
+    n_after, pick = rows[0].width - 1 - places[-1], itemgetter(*places)
+
+    def values_in(row: Row) -> str:
+        if places[-1] - places[0] < len(places):  # side by side, they need not be split
+            return row.text.split(FIELD, places[0])[-1].rsplit(FIELD, n_after)[0]
+        return FIELD.join(pick(row.text.split(FIELD)))
+
+    blocks, masks, decimal = [], [], source.decimal
+    is_small = len(rows) * len(places) <= _MOST_READ_EXACTLY  # pandas may round the 16th digit
+    step = max(_CELLS_PER_BLOCK // len(places), 1)
+    for block in (rows[start : start + step] for start in range(0, len(rows), step)):
+        lines = [(row.line, values_in(row)) for row in block]
+        decimal = decimal or _find_decimal(lines, source.usual_decimal)
+        mark = decimal or "."  # until a number has one, either reads the same
+        text = "".join(own + FIELD for _, own in lines)
+        is_word = np.zeros(len(block) * len(places), dtype=bool)
+        if is_small or (numbers := _plain_numbers(text, mark, missing)) is None:
+            numbers, is_word = to_numbers(text.split(FIELD)[:-1], mark, missing)
+        blocks.append(numbers.reshape(len(block), -1))
+        masks.append(is_word.reshape(len(block), -1))
+        for row in () if is_small else compress(block, ~masks[-1].any(axis=1)):
+            row.rewrite("")
+    values = np.concatenate(blocks, dtype=np.float64)
+    blocks.clear()
+    for marker in to_numbers(missing, ".,")[0]:  # such as 0, which may be written as 0.0
+        values[values == marker] = np.nan
+    return values, np.concatenate(masks), decimal or source.usual_decimal
+
+
+def _plain_numbers(text: str, decimal: str, missing: Collection[str]) -> np.ndarray | None:
     """A fast route for cells that are each followed by FIELD. None unless all are plain."""
     content, field = text.encode(), FIELD.encode()
     are_digits = not content.translate(None, b"0123456789" + field)
@@ -381,7 +421,7 @@ def voted_decimal(cells: Iterable[str]) -> str | None:
     return votes.most_common(1)[0][0] if votes else None
 
 
-def find_decimal(rows: list[tuple[int, str]], usual: str) -> str | None:
+def _find_decimal(rows: list[tuple[int, str]], usual: str) -> str | None:
     """The mark of some rows of values, given as (line, text). None if no number has one."""
     marked = [(line, text) for line, text in rows if "." in text or "," in text]
     if voted := voted_decimal(cell for _, text in marked for cell in text.split(FIELD)):
@@ -391,7 +431,8 @@ def find_decimal(rows: list[tuple[int, str]], usual: str) -> str | None:
             mark = "," if "," in cell else "."
             if mark not in cell or not is_number(cell):
                 continue
-            if mark == usual and not _has_integers(rows):
+            # A lone 0 or 1 stands among fractions too.
+            if mark == usual and not any(_INTEGER.search(f"{FIELD}{x}{FIELD}") for _, x in rows):
                 return usual
             other = "," if mark == "." else "."
             msg = (
@@ -401,8 +442,3 @@ def find_decimal(rows: list[tuple[int, str]], usual: str) -> str | None:
             )
             raise ValueError(msg)
     return None
-
-
-def _has_integers(rows: list[tuple[int, str]]) -> bool:
-    integer = re.compile(rf"{FIELD} *\d\d+ *{FIELD}")  # a lone 0 or 1 stands among fractions too
-    return any(integer.search(f"{FIELD}{text}{FIELD}") for _, text in rows)

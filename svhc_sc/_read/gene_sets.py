@@ -7,6 +7,7 @@ import re
 from collections.abc import Iterable, Iterator, Mapping
 from dataclasses import dataclass
 from functools import cached_property
+from itertools import chain
 from numbers import Real
 from pathlib import Path
 from typing import Any
@@ -27,7 +28,7 @@ _BETWEEN_GENES = re.compile(r"[;,|\s]+")
 # A list of genes has hardly any repeats, and a column of the sets' names has little else.
 _LEAST_DISTINCT_SHARE = 0.8
 
-WeightedGenes = list[tuple[Any, float]]
+WeightedGenes = Iterable[tuple[Any, float]]
 GeneSets = dict[str, dict[str, float]]  # each set's genes, with their weights
 
 
@@ -71,9 +72,8 @@ def read_libraries(sets: Any, option: str, encoding: str | None = None) -> list[
 
 def joined_sets(libraries: Iterable[Library]) -> GeneSets:
     """The sets of all libraries. Those of the same name are joined."""
-    return _collected(
-        (name, list(genes.items())) for library in libraries for name, genes in library.sets.items()
-    )
+    listed = chain.from_iterable(library.sets.items() for library in libraries)
+    return _collected((name, genes.items()) for name, genes in listed)
 
 
 def _collected(listed: Iterable[tuple[Any, WeightedGenes]]) -> GeneSets:
@@ -100,19 +100,17 @@ def _weighted(name: Any, genes: Any, option: str) -> WeightedGenes:
 
 
 def _of_gmt(path: Path, option: str, encoding: str | None) -> Iterator[tuple[str, WeightedGenes]]:
+    where = f"{audience.option(option)}:"
     if not path.is_file():
-        others = audience.worded(python=", or a dict from each set's name to its genes", command="")
-        msg = (
-            f"{audience.option(option)}: there is no file {str(path)!r}. "
-            f"Nothing is downloaded: pass a GMT file{others}."
-        )
+        cure = audience.worded(python="a GMT file, or a dict of the sets", command="a GMT file")
+        msg = f"{where} there is no file {str(path)!r}. Nothing is downloaded: pass {cure}."
         raise FileNotFoundError(msg)
     try:
         lines = lines_of(path, encoding)
     except ValueError:
         cure = f", or name its encoding with {audience.option('encoding')}"
         cure = cure if option == "gene_sets" else ""  # `reference` has no such option beside it
-        msg = f"{audience.option(option)}: {str(path)!r} is not text. Save it as UTF-8{cure}."
+        msg = f"{where} {str(path)!r} is not text. Save it as UTF-8{cure}."
         raise ValueError(msg) from None
     for number, line in enumerate(lines, start=1):
         cells = [_unquoted(cell.strip()) for cell in line.split("\t")]
@@ -140,7 +138,7 @@ def _of_table(table: pd.DataFrame, option: str) -> Iterable[tuple[Any, WeightedG
     upright = table if len(table) >= table.shape[1] else table.T  # genes are on the longer side
     is_matrix = all(map(is_numeric_dtype, table.dtypes)) and not is_numeric_dtype(upright.index)
     if is_matrix and name is None and gene is None:
-        return [(x, list(own.items())) for x, own in upright.astype(float).fillna(0).items()]
+        return [(x, own.items()) for x, own in upright.astype(float).fillna(0).items()]
     texts = [(x, own.astype(object)) for x, own in table.items() if not is_numeric(own)]
     are_lists = (len(texts) > 1 or table.shape[1] == 1) and None in (name, gene) and weight is None
     if are_lists and all(_is_list(own) for _, own in texts):

@@ -216,14 +216,14 @@ def read_h5(path: Path, groups: list[str]) -> AnnData:
 
 def choose_features(adata: AnnData, genome: str | None, notes: list[str]) -> AnnData:
     """Gene expression if there is any, under unique names."""
-    keep = np.ones(adata.n_vars, dtype=bool)
-    if "feature_types" in adata.var:
-        types = adata.var["feature_types"].astype(str)
-        if _EXPRESSION not in (kinds := list(types.unique())):
-            notes.append(f"No feature is {_EXPRESSION!r}, so all were read: {listing(kinds, 5)}.")
-        elif len(kinds) > 1:
-            keep = (types == _EXPRESSION).to_numpy()
-            notes.append(f"Left out the features of type {listing(types[~keep].unique(), 5)}.")
+    types = np.asarray(adata.var.get("feature_types", [_EXPRESSION] * adata.n_vars), dtype=object)
+    keep = types == _EXPRESSION
+    others = listing(pd.unique(types[~keep]), 5)
+    if not keep.any():
+        keep[:] = True
+        notes.append(f"No feature has the type {_EXPRESSION!r}, so all were read: {others}.")
+    elif not keep.all():
+        notes.append(f"Left out the features of type {others}.")
     of_gene = np.asarray(adata.var.get("genome", [""] * adata.n_vars), dtype=object)
     genomes = [x for x in dict.fromkeys(of_gene[keep]) if isinstance(x, str) and x]
     listed = listing(genomes)

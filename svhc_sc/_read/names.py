@@ -155,13 +155,10 @@ def series_of(name: str) -> tuple[str, int]:
 
 def about_samples(headings: list[str]) -> set[int]:
     """The columns that are no genes. Fly genes have names such as `rin`, so not far inside."""
-    found = set()
-    for place, heading in enumerate(headings):
-        at_edge = min(place, len(headings) - 1 - place) < _EDGE
-        is_known = at_edge and (describes_samples(heading) or is_id(heading) or is_summary(heading))
-        if is_known or heading in DEPTH_COLUMNS:
-            found.add(place)
-    return found
+    edges = {*range(len(headings))[:_EDGE], *range(len(headings))[-_EDGE:]}
+    tests = (describes_samples, is_id, is_summary)
+    found = {k for k in edges if any(fits(headings[k]) for fits in tests)}
+    return found | {k for k, heading in enumerate(headings) if heading in DEPTH_COLUMNS}
 
 
 def about_genes(headings: list[str], texts: Iterable[int]) -> set[int]:

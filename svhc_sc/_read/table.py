@@ -1,4 +1,4 @@
-"""The layout of a table: its header, the rows that annotate it, and the values in its body."""
+"""The layout of a table: its header, the rows that annotate it, and its body."""
 
 from __future__ import annotations
 
@@ -7,38 +7,19 @@ from collections import Counter
 from collections.abc import Iterable, Sequence
 from dataclasses import dataclass
 from itertools import compress, islice
-from operator import itemgetter
-from typing import Any
 
 import numpy as np
-from sklearn.utils import gen_batches
 
 from .._adata.columns import MISSING, listing, to_numbers
-from .._core.runtime import memory
 from .._core.runtime.audience import option, option_set, worded
-from .cells import (
-    FIELD,
-    GEO_LINE,
-    N_LAST_ROWS,
-    Request,
-    Row,
-    Source,
-    common_width,
-    find_decimal,
-    is_number,
-    is_text,
-    plain_numbers,
-)
+from .cells import FIELD, GEO_LINE, N_LAST_ROWS, Request, Row, common_width, is_number, is_text
 from .names import are_distinct_names, describes_samples, groups_samples, heads_names, series_of
 
 # The layout is judged by this many cells of the first rows, but by no more or fewer rows than so.
 _CELLS_JUDGED, _FEWEST_ROWS_JUDGED, _MOST_ROWS_JUDGED = 20_000, 10, 300
 _WIDEST_TITLE = 4  # the cells that a title's own commas may cut it into
 _MOST_COLUMNS_JUDGED = 200  # more would not change what kind a row is
-_CELLS_PER_BLOCK = 2**16  # pandas's cost for a call is then small, and so is a block's memory
-_MOST_READ_EXACTLY = 2**16  # cells, which then take a tenth of a second
 _MOST_CURED = 20  # a message spells out a cure for at most this many words or lines
-_GEO_BEGIN, _GEO_END = "!series_matrix_table_begin", "!series_matrix_table_end"
 
 
 @dataclass(eq=False)
@@ -53,7 +34,8 @@ class Table:
 
     def __post_init__(self) -> None:
         width, missing = len(self.headings), self.request.missing
-        self.rows = [_fitted(row, width) for row in self.rows if _is_in_body(row, width)]
+        filled = (row for row in self.rows if row.name or {*map(str.lower, row.cells)} - MISSING)
+        self.rows = [_fitted(row, width) for row in filled if not _is_remark(row, width)]
         if not self.rows:
             msg = "There is no row of numbers after the header."
             raise ValueError(msg)
@@ -74,7 +56,7 @@ class Table:
         return heading if heading and self._heading_counts[heading] == 1 else place + 1
 
     def columns(self, places: Iterable[int]) -> dict[int, list[str]]:
-        """The text of a few columns."""
+        """The text of a few columns. It is "" in the rows that `read_values` has emptied."""
         found: dict[int, list[str]] = {place: [] for place in places}
         last = max(found, default=0)
         for row in self.rows if found else ():
@@ -83,59 +65,21 @@ class Table:
                 column.append(cells[place].strip() if row.text else "")
         return found
 
-    def read_values(self, places: list[int], source: Source) -> tuple[np.ndarray, np.ndarray]:
-        """The columns at `places`, which ascend, and a mask of their words. Sets `decimal`.
-
-        The text can be twice the size of its numbers, so a large table's rows are emptied as they
-        are parsed, unless they have words. Take the other `columns` first.
-        """
-        n_rows, missing = len(self.rows), self.request.missing
-        memory.require(
-            2 * 8 * n_rows * len(places),  # the values, and their transpose
-            f"Reading {n_rows:,} rows of {len(places):,} values",
-            "Split the table, or convert it to a sparse h5ad or mtx file.",
-        )
-        n_after = len(self.headings) - 1 - places[-1]
-        pick = itemgetter(*places)
-
-        def values_in(row: Row) -> str:
-            if places[-1] - places[0] < len(places):  # side by side, they need not be split
-                return row.text.split(FIELD, places[0])[-1].rsplit(FIELD, n_after)[0]
-            return FIELD.join(pick(row.text.split(FIELD)))
-
-        blocks, is_bad = [], np.zeros((n_rows, len(places)), dtype=bool)
-        is_small = is_bad.size <= _MOST_READ_EXACTLY  # pandas may round the 16th digit otherwise
-        decimal = source.decimal
-        for part in gen_batches(n_rows, max(_CELLS_PER_BLOCK // len(places), 1)):
-            block = [(row.line, values_in(row)) for row in self.rows[part]]
-            decimal = decimal or find_decimal(block, source.usual_decimal)
-            mark = decimal or "."  # until a number has one, either reads the same
-            text = "".join(own + FIELD for _, own in block)
-            if is_small or (numbers := plain_numbers(text, mark, missing)) is None:
-                numbers, is_word = to_numbers(text.split(FIELD)[:-1], mark, missing)
-                is_bad[part] = is_word.reshape(len(block), -1)
-            blocks.append(numbers.reshape(len(block), -1))
-            for row in () if is_small else compress(self.rows[part], ~is_bad[part].any(axis=1)):
-                row.rewrite("")
-        self.decimal = decimal or source.usual_decimal
-        values = np.concatenate(blocks, dtype=np.float64)
-        for marker in to_numbers(missing, ".,")[0]:  # such as 0, which may be written as 0.0
-            values[values == marker] = np.nan
-        return values, is_bad
-
-    def as_text(self, places: list[int], values: np.ndarray, mask: Any) -> dict[int, list[str]]:
-        """The `columns` in `mask`, of those that `read_values` has parsed."""
-        found = self.columns(compress(places, mask))
-        for cells, numbers in zip(found.values(), values.T[mask], strict=True):
-            for k in np.flatnonzero(~np.isnan(numbers)):
-                written = repr(float(numbers[k])).removesuffix(".0").replace(".", self.decimal)
-                cells[k] = cells[k] or written
-        return found
-
 
 def find_table(rows: list[Row], request: Request) -> Table:
-    if request.skip_rows:
-        rows = _without_skipped(rows, request)
+    if unwanted := set(map(str, request.skip_rows or ())):  # line numbers, or else first cells
+        n_lines = rows[-1].line if rows else 0
+        lines = {int(key) for key in unwanted if key.isdecimal() and 1 <= int(key) <= n_lines}
+        names = {key for key in unwanted if not key.isdecimal()}
+        found = {row.line: row.name for row in rows if row.line in lines or row.name in names}
+        if absent := unwanted - {*map(str, lines), *(names & set(found.values()))}:
+            msg = (
+                f"{option('skip_rows')}: there is no row {listing(sorted(absent))}. "
+                "Give a line number from 1, or the text of a row's first cell."
+            )
+            raise ValueError(msg)
+        request.notes.append(f"Skipped the rows {listing((x[:40] for x in found.values()), 8)}.")
+        rows = [row for row in rows if row.line not in found]
     if rows and request.header_line is None:
         if re.fullmatch(r"#1\.[23]", "".join(rows[0].cells)):
             return _gct_table(rows, request)
@@ -145,10 +89,6 @@ def find_table(rows: list[Row], request: Request) -> Table:
     if request.header_line == 0 and request.sample_columns is None:
         _refuse_stars_file(table.rows[0])
     return table
-
-
-def _is_in_body(row: Row, width: int) -> bool:
-    return not _is_remark(row, width) if row.name else not {*map(str.lower, row.cells)} <= MISSING
 
 
 def _fitted(row: Row, width: int) -> Row:
@@ -173,32 +113,12 @@ def _fitted(row: Row, width: int) -> Row:
     raise ValueError(msg)
 
 
-def _without_skipped(rows: list[Row], request: Request) -> list[Row]:
-    """Leave out rows by line number, or by their first cell if that is no number."""
-    unwanted = set(map(str, request.skip_rows))
-    n_lines = rows[-1].line if rows else 0
-    lines = {int(key) for key in unwanted if key.isdecimal() and 1 <= int(key) <= n_lines}
-    names = {key for key in unwanted if not key.isdecimal()}
-    found = {row.line: row.name for row in rows if row.line in lines or row.name in names}
-    if absent := unwanted - {*map(str, lines), *(names & set(found.values()))}:
-        msg = (
-            f"{option('skip_rows')}: there is no row {listing(sorted(absent))}. "
-            "Give a line number from 1, or the text of a row's first cell."
-        )
-        raise ValueError(msg)
-    request.notes.append(f"Skipped the rows {listing((name[:40] for name in found.values()), 8)}.")
-    return [row for row in rows if row.line not in found]
-
-
 def _gct_table(rows: list[Row], request: Request) -> Table:
     sizes = " ".join(rows[1].cells).split() if len(rows) > 2 else []
     if rows[0].name == "#1.2" or len(sizes) == 2:
         sizes += ["1", "0"]
     if len(sizes) != 4 or not all(size.isdecimal() for size in sizes):
-        msg = (
-            "In a GCT file, line 2 gives the numbers of rows and samples, and in version 1.3 also "
-            "those of their annotations. Line 3 is the header. Mend them."
-        )
+        msg = "Line 2 of a GCT file gives its size, in 2 or 4 numbers, above the header. Mend it."
         raise ValueError(msg)
     n_rows, n_samples, n_about_rows, n_about_samples = map(int, sizes)
     headings, body = without_trailing(rows[2].cells), rows[3 + n_about_samples :]
@@ -217,8 +137,8 @@ def _gct_table(rows: list[Row], request: Request) -> Table:
 def _series_table(rows: list[Row], request: Request) -> Table:
     """GEO's series matrix: lines that describe the samples, and then a table."""
     marks = {row.name.lower() for row in rows}
-    if _GEO_BEGIN in marks and _GEO_END not in marks:
-        msg = f"This GEO series matrix was cut short: it has no line {_GEO_END}. Download it again."
+    if "!series_matrix_table_begin" in marks and "!series_matrix_table_end" not in marks:
+        msg = "This GEO series matrix was cut short: its table does not end. Download it again."
         raise ValueError(msg)
     table = [row for row in rows if not GEO_LINE.match(row.name)]
     if len(table) < 2:
@@ -268,9 +188,7 @@ def sample_fields(rows: list[Row]) -> list[tuple[str, list[str]]]:
 
 def _plain_table(rows: list[Row], request: Request) -> Table:
     """A table of no known format, whose header has to be found."""
-    header_line = request.header_line
-    body = _ValueRows(rows, request.missing)
-    rows = body.all_rows
+    header_line, body = request.header_line, _ValueRows(rows, request.missing)
     top = [] if header_line == 0 else _top_rows(body, header_line)
     named = (row for row in top if row.line == header_line)
     header = _likeliest_header(top, body) if header_line is None else next(named, None)
@@ -292,7 +210,7 @@ def _plain_table(rows: list[Row], request: Request) -> Table:
             annotations.append((cells[label_place].lstrip("#"), cells))
             if label_place > 0:  # as Metabolon has it: the samples begin right of the labels
                 n_leading = max(n_leading, label_place + 1)
-    below = [row for row in rows if not top or row.line > top[-1].line]
+    below = [row for row in body.all_rows if not top or row.line > top[-1].line]
     return Table(request, below, headings, annotations, n_leading)
 
 
