@@ -81,7 +81,8 @@ def _plain_warnings() -> Iterator[None]:
         warnings.filterwarnings("ignore", ".*names are not unique", UserWarning)
         # After a failed write, h5py and zipfile print a traceback for each thing they close.
         hooks = sys.excepthook, sys.unraisablehook
-        sys.excepthook = sys.unraisablehook = lambda *_: None
+        sys.excepthook = lambda *_: None
+        sys.unraisablehook = lambda _: None
         try:
             yield
         finally:

@@ -53,7 +53,7 @@ def preprocess(
         msg = f"{option(flags[0])} has to work on genes in memory. {cure}."
         raise ValueError(msg)
     matrix = find_matrix(adata, use)  # (cells, genes)
-    given, steps = adata, []
+    given, steps = adata, []  # as given, it may have a layer with the counts
     if use == "raw":  # it cannot be changed, and may have genes that `.var` lacks
         adata = adata.raw.to_adata()
         use = "X"

@@ -7,7 +7,7 @@ from __future__ import annotations
 
 import re
 import warnings
-from collections.abc import Iterator, Sequence
+from collections.abc import Iterable, Iterator, Sequence
 from contextlib import contextmanager
 from itertools import compress
 from os import PathLike
@@ -275,7 +275,7 @@ def _read_table(request: Request, sheets: list[Source]) -> AnnData:
     if request.decimal is None:
         _refuse_lost_thousands(values[np.ix_(judged, is_sample)])
 
-    def picked(cells: Sequence[str], indices: Sequence[int]) -> list[str]:
+    def picked(cells: Sequence[str], indices: Iterable[int]) -> list[str]:
         return ["" if cells[index] == table.null else cells[index] for index in indices]
 
     about_rows = [
@@ -302,7 +302,7 @@ def _read_table(request: Request, sheets: list[Source]) -> AnnData:
 
 def _rows_of_data(
     table: Table, names: list[str], texts: dict[int, list[str]], values: np.ndarray
-) -> list[int]:
+) -> np.ndarray:
     """Without summaries, and without the proteins that MaxQuant flags."""
     labels, notes = texts.get(0, names), table.request.notes
     summaries = set(filter(is_summary, {*names, *labels}))
@@ -320,7 +320,7 @@ def _rows_of_data(
         if is_maxquant_flag(table.headings[place]) and "+" in cells:
             is_extra |= np.array(cells) == "+"
             notes.append(f"Dropped the {cells.count('+'):,} rows marked {table.headings[place]!r}.")
-    return np.flatnonzero(~is_extra).tolist()
+    return np.flatnonzero(~is_extra)
 
 
 def _refuse_lost_thousands(values: np.ndarray) -> None:

@@ -61,7 +61,7 @@ N_LAST_ROWS = 30  # enough to get past footnotes and summary rows
 _SPREADSHEET_ERROR = re.compile(r"#[A-Z/0]+[!?]|Err:\d+")
 _INTEGER = re.compile(rf"{FIELD} *\d\d+ *{FIELD}")
 _MOST_MARKERS = 2  # such as "<LOD" and ">ULOQ", which stand for values
-_CELLS_PER_BLOCK = 2**16  # pandas's cost for a call is then small, and so is a block's memory
+_CELLS_PER_BLOCK = 2**17  # pandas's cost for a call is then small, and so is a block's memory
 _MOST_READ_EXACTLY = 2**16  # cells, which then take a tenth of a second
 _MARKED_CELLS_JUDGED = 2000  # more would seldom change the vote on the decimal mark
 
@@ -176,9 +176,10 @@ def lines_of(path: Path, encoding: str | None) -> list[str]:
     is_geo = GEO_LINE.match(raw[0]) and len(raw) > 1  # it has carriage returns inside its cells
     lines = []
     for text in _drained(raw):
-        text = normalize("NFC", text)  # macOS writes an accent apart from its letter
-        parts = [text] if is_geo else text.removesuffix("\n").removesuffix("\r").split("\r")
-        lines += [part.strip("\ufeff\r\n\x1a") for part in parts]
+        text = normalize("NFC", text.removesuffix("\n"))  # macOS writes accents apart from letters
+        parts = text.removesuffix("\r").split("\r") if "\r" in text and not is_geo else [text]
+        for part in parts:
+            lines.append(part.strip("\ufeff\r\x1a"))
     return lines
 
 
@@ -374,8 +375,8 @@ def read_values(
             numbers, is_word = to_numbers(text.split(FIELD)[:-1], mark, missing)
         blocks.append(numbers.reshape(len(block), -1))
         masks.append(is_word.reshape(len(block), -1))
-        for row in () if is_small else compress(block, ~masks[-1].any(axis=1)):
-            row.rewrite("")
+        for k in () if is_small else np.flatnonzero(~masks[-1].any(axis=1)):
+            block[k].rewrite("")
     values = np.concatenate(blocks, dtype=np.float64)
     blocks.clear()
     for marker in to_numbers(missing, ".,")[0]:  # such as 0, which may be written as 0.0

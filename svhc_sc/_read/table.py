@@ -34,8 +34,7 @@ class Table:
 
     def __post_init__(self) -> None:
         width, missing = len(self.headings), self.request.missing
-        filled = (row for row in self.rows if row.name or {*map(str.lower, row.cells)} - MISSING)
-        self.rows = [_fitted(row, width) for row in filled if not _is_remark(row, width)]
+        self.rows = [_fitted(row, width) for row in self.rows if _is_in_body(row, width)]
         if not self.rows:
             msg = "There is no row of numbers after the header."
             raise ValueError(msg)
@@ -89,6 +88,14 @@ def find_table(rows: list[Row], request: Request) -> Table:
     if request.header_line == 0 and request.sample_columns is None:
         _refuse_stars_file(table.rows[0])
     return table
+
+
+def _is_in_body(row: Row, width: int) -> bool:
+    if row.text[0].isalnum():  # as nearly all rows begin
+        return True
+    if not row.name:
+        return not all(cell.lower() in MISSING for cell in row.cells)
+    return not _is_remark(row, width)
 
 
 def _fitted(row: Row, width: int) -> Row:

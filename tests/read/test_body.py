@@ -63,7 +63,7 @@ def test_a_large_table_gives_pandass_numbers(read):
 
 
 def test_the_text_is_held_neither_twice_nor_beside_the_matrix(tmp_path):
-    n_rows, n_samples = 12_000, 100
+    n_rows, n_samples = 20_000, 100
     rows = [",".join(map(repr, x)) for x in np.random.default_rng(0).random((40, 100)).tolist()]
     header = ",".join(["gene", *(f"S{k}" for k in range(n_samples))])
     lines = [header, *(f"g{k},{rows[k % 40]}" for k in range(n_rows))]
