@@ -63,7 +63,7 @@ def table_and_captions(
 
     names = names_in(table)
     captions = {label: caption(label, names) for label in table["module"].unique()}
-    if is_adata and is_about(data, f"{key}_{kind}", key):
+    if is_adata and key and is_about(data, f"{key}_{kind}", key):
         # The genes may have been removed since. The table can be drawn without them.
         with suppress(ValueError):
             present = find_shown(data, key, gene_symbols)

@@ -5,6 +5,7 @@ from functools import cache
 
 import anndata
 import cloudpickle
+import dask
 import dask.array as da
 import numpy as np
 import pandas as pd
@@ -190,7 +191,8 @@ def test_a_dask_task_is_sent_nothing_of_other_cells(options, monkeypatch):
 
         labels = {"batch": index % 3, "donor": index % 400, "kind": index % 4}
         adata = named(da.from_array(np.tile(block_values(800), (n_cells // 800, 1)), 400), **labels)
-        with monkeypatch.context() as patch:
+        # One thread, as in a client: numba cannot pickle a kernel for the first time in two.
+        with monkeypatch.context() as patch, dask.config.set(scheduler="synchronous"):
             patch.setattr(on_dask, "_run", measured)
             patch.setattr(on_dask, "_TASK_RECORDS", 400)
             sv.tl.svhc(adata, n_resamples=64, **options)
