@@ -43,7 +43,7 @@ sv.tl.module_coexpression(adata, "half", baseline="early")
 sv.tl.modules(adata, validate=False, batch_key="half", key_added="proposed")
 sv.tl.score_modules(adata, "proposed", batch_key="half")
 sv.tl.module_traits(adata, "kind", key="proposed", baseline="a")
-sv.tl.module_traits(adata, "age", groupby="half")
+sv.tl.module_traits(adata, "age", key="proposed", groupby="half")
 sv.tl.name_modules(adata, {adata.var["svhc_modules"].iloc[0]: "First"})
 
 # Populations, with each kind of leaf.

@@ -130,3 +130,16 @@ def test_format_1_with_au_opens():
     assert {len(genes) for genes in sv.get.hubs(adata).values()} == {6}
     assert sv.get.newick(adata, "kinds", support="au").count(",") == 3
     assert len(sv.pl.module_traits(adata, show=False).texts) == 15
+
+
+def test_format_4_has_both_trees_support_connections_and_interactions():
+    adata = anndata.read_h5ad(DATA / "format_4_full.h5ad")
+    assert sv.get.newick(adata, "both").count(",") == adata.n_vars - 1
+    assert sv.get.newick(adata, "both_obs").count(",") == adata.n_obs - 1
+    assert adata.obs["both_support"].between(0, 1).all()
+    assert sv.get.populations(adata, "of_groups")["boundary"].tolist() == ["empty"] * 3
+    assert sv.pl.populations(adata, "of_mixed_groups", show=False)
+
+    then = adata.uns["proposed_traits"]["table"].query("trait == 'age'")
+    now = sv.tl.module_traits(adata, "age", key="proposed", groupby="half")
+    np.testing.assert_allclose(now["interaction_pvalue"], then["interaction_pvalue"], rtol=1e-4)
