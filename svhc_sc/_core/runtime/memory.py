@@ -20,6 +20,7 @@ _PROCESS_CGROUPS = Path("/proc/self/cgroup")
 # A group's limit, its usage, and the prefix of the lines of memory.stat that include subgroups.
 _CGROUP_V1 = ("memory.limit_in_bytes", "memory.usage_in_bytes", "total_")
 _CGROUP_V2 = ("memory.max", "memory.current", "")
+_NO_LIMIT = 2**62  # version 1 writes a number above this, where version 2 writes "max"
 # The kernel takes these back before it kills anything. A file that is read twice is "active".
 _RECLAIMABLE = ("inactive_file", "active_file", "slab_reclaimable")
 
@@ -84,7 +85,10 @@ def _free_in_cgroups() -> Iterator[int]:
         for group in (innermost, *innermost.parents):  # the enclosing groups' limits apply too
             folder = _CGROUP_ROOT / controllers / group
             with suppress(ValueError):  # the limit is absent, or "max"
-                unused = int(_read(folder / limit)) - int(_read(folder / usage))
+                most = int(_read(folder / limit))
+                if most > _NO_LIMIT:
+                    continue
+                unused = most - int(_read(folder / usage))
                 words = _read(folder / "memory.stat").split()
                 statistics = dict(zip(words[::2], words[1::2], strict=True))
                 yield unused + sum(int(statistics.get(prefix + name, 0)) for name in _RECLAIMABLE)
