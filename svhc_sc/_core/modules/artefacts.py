@@ -79,10 +79,12 @@ def outlying_cells(
     loadings = covariances @ whiten.T
 
     def measure(chunk: Chunk, span: slice) -> np.ndarray:
-        z = np.nan_to_num(scaling.dense(chunk, span), copy=False) * factor[:, None]
-        share = np.square(z).mean(axis=0) / n_cells
+        z = scaling.dense(chunk, span) * factor[:, None]
+        z[np.isnan(z)] = 0
+        share = np.einsum("gc,gc->c", z, z) / len(z) / n_cells
         scores = weights.T @ z
-        mean_square = np.square(z - loadings @ scores).mean(axis=0)
+        z -= loadings @ scores
+        mean_square = np.einsum("gc,gc->c", z, z) / len(z)
         # An outlier could make a module that explains it. Dividing its residuals by
         # 1 - leverage gives those of a fit in which it had no part.
         leverage = np.square(scores).sum(axis=0) / n_cells

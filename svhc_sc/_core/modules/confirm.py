@@ -25,7 +25,7 @@ from ..validation.options import Options
 from ..validation.pvalues import adjust_pvalues
 from . import settings
 from .cores import CoreCriteria, Cores, Factors, equal_weights, find_cores
-from .propose import Layer, Proposals
+from .propose import Layer, Proposals, group_markers, with_markers
 from .sums import FoldResiduals, Splits
 
 
@@ -80,8 +80,8 @@ def confirm_in_splits(
             allowed = screened[split] & layer.available
             residuals = FoldResiduals.of(layer.sums, ~held_out)
             cores = find_cores(residuals, allowed, criteria, settings.SPLIT_CORE_THRESHOLD)
-            if layer.sample is not None:
-                cores = layer.sample.add_cores(cores, residuals, allowed, criteria)
+            markers = group_markers(layer.sample, residuals.folds, allowed, criteria)
+            cores = with_markers(cores, markers, residuals)
             factors = Factors.of(layer.correlations, equal_weights(cores.members, len(allowed)))
             hypotheses = Hypotheses.of(split, cores, FoldResiduals.of(layer.sums, held_out))
             advance(1 / len(jobs))

@@ -2,10 +2,14 @@
 
 from __future__ import annotations
 
+import operator
+from collections.abc import Callable
 from dataclasses import dataclass, replace
+from functools import partial
+from typing import Any
 
 import numpy as np
-from scipy import sparse
+from scipy import linalg, sparse
 
 from ..data.arrays import indicators
 from ..data.standardised import Standardised, correlations_with_rest
@@ -74,7 +78,7 @@ def propose_modules(
     """
     every_fold = np.ones(sums.n_folds, dtype=bool)
     residuals = FoldResiduals.of(sums, every_fold)
-    first = _find_layer(residuals, sample, screened, criteria, known, above=None)
+    first = _find_layer(residuals, sample, screened, criteria, known, workers, above=None)
 
     most_scores = residuals.degrees_of_freedom // settings.CELLS_PER_REGRESSED_SCORE
     most_scores = min(most_scores, first.n_grown)
@@ -84,7 +88,7 @@ def propose_modules(
         return Proposals([first], regressed_out)
 
     beneath = FoldResiduals.of(sums.with_scores(regressed_out, workers), every_fold)
-    second = _find_layer(beneath, None, screened, criteria, known, above=first)
+    second = _find_layer(beneath, None, screened, criteria, known, workers, above=first)
     return Proposals([first, second], regressed_out)
 
 
@@ -94,6 +98,7 @@ def _find_layer(
     screened: np.ndarray,
     criteria: CoreCriteria,
     known: Factors,
+    workers: Workers,
     above: Layer | None,
 ) -> Layer:
     """Find cores, and grow them into modules."""
@@ -107,8 +112,12 @@ def _find_layer(
         available[protected_hubs(above.weights, criteria.min_size)] = False
     allowed = screened & available
 
-    cores = find_cores(residuals, allowed, criteria, threshold)
-    correlations = residuals.correlations(np.arange(n_genes))
+    jobs: list[Callable[[], Any]] = [
+        partial(group_markers, sample, residuals.folds, allowed, criteria),
+        partial(find_cores, residuals, allowed, criteria, threshold),
+        partial(residuals.correlations, np.arange(n_genes)),
+    ]
+    markers, cores, correlations = workers.map(operator.call, jobs)
 
     def distinct(modules: sparse.csr_array) -> sparse.csr_array:
         return _drop_repeats(modules, correlations, degrees_of_freedom, known, above)
@@ -118,10 +127,9 @@ def _find_layer(
         if modules.shape[0]:
             modules = distinct(_grow(modules, correlations, degrees_of_freedom, allowed, criteria))
     n_grown = modules.shape[0]
-    if sample is not None:
+    if markers:
         # Markers do not grow, since a few cells' chance genes would draw them away.
-        markers = sample.add_cores(cores, residuals, allowed, criteria).members
-        markers = markers[len(cores.members) :]
+        markers = with_markers(cores, markers, residuals).members[len(cores.members) :]
         modules = distinct(sparse.vstack([modules, equal_weights(markers, n_genes)], "csr"))
 
     return Layer(
@@ -206,6 +214,7 @@ class CellSample:
 
     values: np.ndarray  # (cells, genes): adjusted, standardised and clipped
     fold: np.ndarray
+    sketches: np.ndarray  # (folds, genes, axes): valuesᵀ @ values @ the same random axes, by fold
 
     @classmethod
     def draw(
@@ -220,74 +229,93 @@ class CellSample:
         each_gene = sparse.eye_array(checked.n_elements, format="csr")[:, genes]
         values = replace(data, checked=checked).scores(each_gene, workers)
         np.clip(values, -settings.LARGEST_Z, settings.LARGEST_Z, out=values)
-        return cls(values, splits.fold[cells])
-
-    def add_cores(
-        self, cores: Cores, residuals: FoldResiduals, allowed: np.ndarray, criteria: CoreCriteria
-    ) -> Cores:
-        """Add the markers of the residuals' cells that correlate, and follow no earlier factor."""
-        values = self.values[np.isin(self.fold, residuals.folds)]
-        n_markers = max(settings.N_MARKERS, criteria.min_size)
-        if len(values) * settings.LARGEST_RARE_SHARE < 1 or allowed.sum() <= n_markers:
-            return cores
-        markers = _markers(values, allowed, n_markers)
-        n_discounted = round(settings.DISCOUNTED_CELLS * len(values) / len(self.values))
-        correlation = _correlation_without_highest(values, markers, max(n_discounted, 1))
-        needed = least_log_ratio(n_markers, criteria, settings.SPLIT_CORE_THRESHOLD)
-        holds = np.array([log_ratio(r, n_markers, len(values)) > needed for r in correlation], bool)
-        holds &= correlation > settings.LEAST_CORE_CORRELATION
-        markers = markers[holds][np.argsort(-correlation[holds], kind="stable")]
-        if len(markers) == 0:
-            return cores
-
-        gene_sets = [*cores.members, *markers]
-        genes = np.unique(np.concatenate(gene_sets))
-        weights = equal_weights([np.searchsorted(genes, one) for one in gene_sets], len(genes))
-        factors = Factors.of(residuals.correlations(genes), weights)
-        similarity = factors.correlations(factors)
-        kept = list(range(len(cores.members)))
-        rivals = cores.rival.tolist()
-        for index in range(len(kept), len(gene_sets)):
-            if (similarity[index, kept] < settings.ONE_FACTOR_CORRELATION).all():
-                rivals.append(int(similarity[index, kept].argmax()) if kept else 0)
-                kept.append(index)
-        return Cores([gene_sets[index] for index in kept], np.array(rivals, dtype=np.int64))
+        fold = splits.fold[cells]
+        shape = len(genes), settings.AXES_TO_GROUP
+        axes = np.random.default_rng(0).standard_normal(shape, values.dtype)
+        folds = range(splits.fold.max() + 1)
+        sketches = workers.map(lambda one: _times_gram(values[fold == one], axes), folds)
+        return cls(values, fold, np.array(sketches))
 
 
-def _markers(values: np.ndarray, allowed: np.ndarray, n_markers: int) -> np.ndarray:
+def group_markers(
+    sample: CellSample | None, folds: np.ndarray, allowed: np.ndarray, criteria: CoreCriteria
+) -> list[np.ndarray]:
+    """The sets of markers that correlate in the cells of these `folds`, the most coherent first."""
+    if sample is None:
+        return []
+    values = sample.values[np.isin(sample.fold, folds)]
+    n_cells = len(values)
+    n_markers = max(settings.N_MARKERS, criteria.min_size)
+    if n_cells * settings.LARGEST_RARE_SHARE < 1 or allowed.sum() <= n_markers:
+        return []
+    axes = _leading_axes(values, sample.sketches[folds].sum(axis=0))
+    markers = _markers(values, values @ axes, allowed, n_markers)
+    n_discounted = round(settings.DISCOUNTED_CELLS * n_cells / len(sample.fold))
+    correlation = _correlation_without_highest(values, markers, max(n_discounted, 1))
+    needed = least_log_ratio(n_markers, criteria, settings.SPLIT_CORE_THRESHOLD)
+    holds = np.array([log_ratio(r, n_markers, n_cells) > needed for r in correlation], bool)
+    holds &= correlation > settings.LEAST_CORE_CORRELATION
+    return list(markers[holds][np.argsort(-correlation[holds], kind="stable")])
+
+
+def with_markers(cores: Cores, markers: list[np.ndarray], residuals: FoldResiduals) -> Cores:
+    """Add as cores the sets of markers that follow no earlier factor."""
+    if not markers:
+        return cores
+    gene_sets = [*cores.members, *markers]
+    genes = np.unique(np.concatenate(gene_sets))
+    weights = equal_weights([np.searchsorted(genes, one) for one in gene_sets], len(genes))
+    factors = Factors.of(residuals.correlations(genes), weights)
+    similarity = factors.correlations(factors)
+    kept = list(range(len(cores.members)))
+    rivals = cores.rival.tolist()
+    for index in range(len(kept), len(gene_sets)):
+        if (similarity[index, kept] < settings.ONE_FACTOR_CORRELATION).all():
+            rivals.append(int(similarity[index, kept].argmax()) if kept else 0)
+            kept.append(index)
+    return Cores([gene_sets[index] for index in kept], np.array(rivals, dtype=np.int64))
+
+
+def _markers(
+    values: np.ndarray, points: np.ndarray, allowed: np.ndarray, n_markers: int
+) -> np.ndarray:
     """(groups, markers): the `allowed` genes that set each small group most apart, the best first.
 
     The groups are the fine ones and the clades of their tree, since a type may be cut into several.
     """
-    points = values @ _leading_axes(values)
     group = fine_groups(points - points.mean(axis=0), np.ones(len(points), dtype=bool))
-    sizes = np.bincount(group)
+    sizes = np.bincount(group).astype(values.dtype)
     clades = highest_clades(group_means(points, group)[None], len(sizes) - 1)[0] * sizes
     n_cells = clades.sum(axis=1)
-    is_rare = n_cells < settings.LARGEST_RARE_SHARE * len(values)
+    is_rare = n_cells < settings.LARGEST_RARE_SHARE * len(points)
     clades = clades[is_rare & (n_cells > settings.DISCOUNTED_CELLS)]
 
     means = indicators(group).astype(values.dtype) @ values / sizes[:, None]
     elsewhere = np.sort(means, axis=0)[int(settings.QUANTILE_ELSEWHERE * (len(means) - 1))]
-    excess = clades @ means / clades.sum(axis=1, keepdims=True) - elsewhere
+    excess = clades / clades.sum(axis=1, keepdims=True) @ means - elsewhere
     excess[:, ~allowed] = -np.inf
     best = np.argpartition(-excess, n_markers)[:, :n_markers]
     return np.take_along_axis(best, np.argsort(-np.take_along_axis(excess, best, 1)), 1)
 
 
-def _leading_axes(values: np.ndarray) -> np.ndarray:
-    """Roughly the leading principal axes, by subspace iteration (Halko et al. 2011)."""
-    shape = values.shape[1], settings.AXES_TO_GROUP
-    axes = np.random.default_rng(0).standard_normal(shape, values.dtype)
-    for _ in range(settings.AXIS_ITERATIONS):
-        axes, _ = np.linalg.qr(values.T @ (values @ axes))
-    return axes
+def _leading_axes(values: np.ndarray, sketch: np.ndarray) -> np.ndarray:
+    """Roughly the leading principal axes, by two steps of subspace iteration (Halko et al. 2011).
+
+    The `sketch` is the first step, which the splits share by fold.
+    """
+    orthonormal = partial(linalg.qr, mode="economic", check_finite=False)
+    return orthonormal(_times_gram(values, orthonormal(sketch)[0]))[0]
+
+
+def _times_gram(values: np.ndarray, axes: np.ndarray) -> np.ndarray:
+    return ((values @ axes).T @ values).T  # in this order BLAS takes a third less
 
 
 def _correlation_without_highest(values: np.ndarray, sets: np.ndarray, n_cells: int) -> np.ndarray:
     """The mean correlation in each set of genes, without the `n_cells` in which it is highest."""
     n_genes = sets.shape[1]
-    by_set = values.T[sets]  # (sets, genes, cells)
+    genes, positions = np.unique(sets, return_inverse=True)  # many sets share their genes
+    by_set = values.take(genes, axis=1).T.copy()[positions.reshape(sets.shape)]
     highest = np.argpartition(by_set.sum(axis=1), -n_cells)[:, None, -n_cells:]
     np.put_along_axis(by_set, highest, 0, axis=2)  # which is each gene's mean
     products = by_set @ by_set.swapaxes(1, 2)

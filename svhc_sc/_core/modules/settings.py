@@ -107,7 +107,6 @@ MOST_GROUPED = 4096
 """The cells that are drawn for the fine groups. Set by time."""
 
 AXES_TO_GROUP = 30
-AXIS_ITERATIONS = 2
 """The groups are made on this many rough principal axes. The customary number; set by time."""
 
 LARGEST_Z = 10
