@@ -36,6 +36,7 @@ from .._read import is_zarr
 from .._read.mtx import find_triplet, is_matrix
 from .._report import REPORT_ENDINGS
 from .._report.page import write_page
+from ..pl._figures import format_pvalue
 
 _FIGURES = ("heatmap", "dendrogram", "plot")
 # By flag, in the order of writing. The data is last, since a backed AnnData moves to its new file.
@@ -274,7 +275,7 @@ def describe_result(adata: AnnData, key: str, gene_symbols: str | None) -> list[
     if (terms := best_terms(adata, key)) is not None:
         terms = terms.reset_index()
         for row in terms.itertuples():
-            findings[row.module].append(f"{row.term} (adjusted p = {row.pvalue_adj:.2g})")
+            findings[row.module].append(f"{row.term} ({_adjusted_p(row.pvalue_adj)})")
     if (traits := own_table(adata, key, "traits")) is not None:
         traits = ranking.strongest_first(significant(traits))
         for label, phrases in ranking.trait_findings(traits, "r = {:.2f}".format).items():
@@ -283,7 +284,7 @@ def describe_result(adata: AnnData, key: str, gene_symbols: str | None) -> list[
         changes = significant(changes)
         for row in changes.groupby("module").head(_MOST_TRAITS).itertuples():
             change = ranking.name_of_change(row.group, row.versus, row.difference)
-            findings[row.module].append(f"{change} (adjusted p = {row.pvalue_adj:.2g})")
+            findings[row.module].append(f"{change} ({_adjusted_p(row.pvalue_adj)})")
 
     for label, members in list(clusters.items())[:MOST_MODULES]:
         mark = ", not validated" if label in result.unvalidated else ""
@@ -301,6 +302,10 @@ def describe_result(adata: AnnData, key: str, gene_symbols: str | None) -> list[
             modules = first_few(table["module"].unique().tolist(), MOST_MODULES)
             lines.append(f"Modules that {what}: {modules}")
     return lines
+
+
+def _adjusted_p(pvalue: float) -> str:
+    return format_pvalue(pvalue, "adjusted p").replace("−", "-")  # so that it pastes as a number
 
 
 def describe_populations(adata: AnnData, key: str, table: pd.DataFrame) -> list[str]:
@@ -321,7 +326,7 @@ def describe_populations(adata: AnnData, key: str, table: pd.DataFrame) -> list[
         if row["connected"] != label:
             lines.append(f"      connected: {row['connected']}")
         if pd.notna(pvalue := row["inner_pvalue_adj"]):
-            lines.append(f"      within it: no gap shown, adjusted p = {pvalue:.2g}")
+            lines.append(f"      within it: no gap shown, {_adjusted_p(pvalue)}")
         if row["markers"]:
             lines.append(f"      markers: {first_few(row['markers'], _MOST_MEMBERS)}")
         for kind, plural in ORIGINS.items():
@@ -337,7 +342,7 @@ def describe_populations(adata: AnnData, key: str, table: pd.DataFrame) -> list[
     for boundary in holding[:MOST_MODULES]:
         pair = sorted(result.clades["label"].iloc[[boundary.near, boundary.far]], key=natural_key)
         lines.append(
-            f"  {' and '.join(pair)}: {boundary.verdict}, adjusted p = {boundary.pvalue_adj:.2g}, "
+            f"  {' and '.join(pair)}: {boundary.verdict}, {_adjusted_p(boundary.pvalue_adj)}, "
             f"separation {boundary.separation:.2f}"
         )
     lines += _and_more(len(holding))
