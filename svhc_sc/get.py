@@ -347,9 +347,9 @@ def populations(
         are the same. NaN if there was nothing to divide.
     ``markers``
         A list of the genes that are most clearly higher than in all other cells: by the difference
-        in their means over their spread. They describe the population and are no test of it, since
-        the same data defined it. The run's batches are allowed for while their column is there,
-        but not its covariates.
+        in their means over their standard deviation. They describe the population and are no test
+        of it, since the same data defined it. The run's batches are allowed for while their column
+        is there, but not its covariates.
     ``mixed``
         A list of the groups of ``groupby`` that have cells both in it and in other populations.
     ``connected``

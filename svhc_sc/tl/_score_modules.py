@@ -58,9 +58,9 @@ def score_modules(
         ``"gene_sets"``. Their weights count, so a repressed target lowers the score. Genes are
         matched by name.
     standardize
-        ``"data"`` takes each gene's mean and spread in ``adata``, so 0 is its average cell.
-        ``"reference"`` takes those saved with the modules, so scores compare between data sets
-        that were normalised alike.
+        ``"data"`` takes each gene's mean and standard deviation in ``adata``, so 0 is its average
+        cell. ``"reference"`` takes those saved with the modules, so scores compare between data
+        sets that were normalised alike.
     {gene_matching}
     use
         ``"X"``, ``"raw"`` or ``"layers.<key>"``. By default the matrix in which the modules were

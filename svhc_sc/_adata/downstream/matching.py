@@ -134,7 +134,7 @@ class Matched:
         return np.setdiff1d(elements, self.element_of[self.wanted.assigned])
 
     def fitted(self, workers: Workers) -> Matched:
-        """With each gene's means and spread, for those who need them more than once."""
+        """With each gene's means and sd, for those who need them more than once."""
         checked = None if self.checked is None else with_fit(self.checked, workers)
         return replace(self, checked=checked)
 

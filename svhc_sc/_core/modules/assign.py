@@ -343,7 +343,7 @@ def _holds_by_jackknife(
     fisher_z = np.arctanh(np.clip(correlations, -_LARGEST_CORRELATION, _LARGEST_CORRELATION))
 
     critical_t = -special.stdtrit(degrees_of_freedom - 1, settings.MEMBER_ALPHA / n_tests)
-    # The jackknife's standard error is √(n - 1) times the spread of the n estimates.
+    # The jackknife's standard error is √(n - 1) times the standard deviation of the n estimates.
     n_donors = len(donor_sizes)
     return fisher_z.mean(axis=0) > critical_t * fisher_z.std(axis=0) * np.sqrt(n_donors - 1)
 

@@ -21,7 +21,7 @@ from . import settings
 
 _ROWS_PER_CHUNK = 8192  # a chunk in double precision stays within a few megabytes
 _COLLINEAR = 1e-10  # the variance of a combination of covariates, relative to the largest
-_ROUNDING = 1e-5  # a spread this far below the values' size is rounding error
+_ROUNDING = 1e-5  # a deviation this far below the values' size is rounding error
 _MOST_DIMENSIONS = 100  # of many cells; a pair's time grows with the cube of this
 _FEWEST_IN_BATCH = 4  # on average
 _KURTOSIS_OF_TWO = 1.4  # two equal heaps have 1, and three have 1.5
@@ -176,7 +176,7 @@ def aligned(points: np.ndarray, design: Design) -> np.ndarray:
 
 
 def _without_random_effects(points: np.ndarray, design: Design) -> np.ndarray:
-    """Take out only the share of the batches' means that their cells' own spread does not explain.
+    """Take out only the share of the batches' means that their cells' variance does not explain.
 
     A small batch's mean is mostly that of the types which it happens to hold. On an axis where the
     mean squares between and within batches have the ratio F, a share 1 / F of it is kept. But

@@ -309,7 +309,7 @@ def candidate_splits(points: np.ndarray) -> np.ndarray:
 def _even_gradients(
     points: np.ndarray, design: Design, n_draws: int, rng: np.random.Generator
 ) -> np.ndarray:
-    """Draw uniform cells, adjusted like the real ones, and with their spread on each axis."""
+    """Draw uniform cells, adjusted like the real ones, and with their variance on each axis."""
     n_cells, n_axes = points.shape
     uniform = design.residuals(rng.random((n_cells, n_draws * n_axes)))
     scores, _ = np.linalg.qr(uniform.reshape(n_cells, n_draws, n_axes).swapaxes(0, 1))
@@ -319,9 +319,9 @@ def _even_gradients(
 def sharpness(points: np.ndarray, sides: np.ndarray, design: Design) -> np.ndarray:
     """How much farther apart the held-out sides are than the two parts of a normal distribution.
 
-    The distance between the sides is measured in the sum of their spreads. Both count, since a tail
-    is wide and a population is not. The log of the ratio to a normal is then divided by its rough
-    standard error, or else a few cells that are close by chance would always be sharpest.
+    The distance between the sides is measured in the sum of their standard deviations. Both count,
+    since a tail is wide and a population is not. The log of the ratio to a normal is then divided
+    by its rough standard error, or else a few cells close by chance would always be sharpest.
     """
     n_cells = sides.shape[2]
     position = held_out_positions(points, sides).reshape(-1, n_cells)
@@ -346,27 +346,27 @@ def sharpness(points: np.ndarray, sides: np.ndarray, design: Design) -> np.ndarr
 
 
 def distance_in_sds(position: np.ndarray, on_side: np.ndarray) -> np.ndarray:
-    """For each row, how far the side's mean is above the rest's, in the sum of their spreads."""
+    """For each row, how far the side's mean is above the rest's, in the sum of their sds."""
     means = []
-    spreads = []
+    sds = []
     for part in (on_side, ~on_side):
         size = part.sum(axis=-1)
         mean = (position * part).sum(axis=-1) / np.maximum(size, 1)
         squares = (np.square(position - mean[..., None]) * part).sum(axis=-1)
         means.append(mean)
-        spreads.append(np.sqrt(squares / np.maximum(size - 1, 1)))
-    return (means[0] - means[1]) / np.maximum(spreads[0] + spreads[1], _TINY)
+        sds.append(np.sqrt(squares / np.maximum(size - 1, 1)))
+    return (means[0] - means[1]) / np.maximum(sds[0] + sds[1], _TINY)
 
 
 def _distance_in_normal(share: np.ndarray) -> np.ndarray:
-    """The distance over the spreads, if a standard normal is cut with `share` of it above."""
+    """The distance over the sds, if a standard normal is cut with `share` of it above."""
     cut = -ndtri(share)
     density = np.exp(-(cut**2) / 2) / np.sqrt(2 * np.pi)
     upper_mean = density / share
     lower_mean = -density / (1 - share)
-    upper_spread = np.sqrt(1 + cut * upper_mean - upper_mean**2)
-    lower_spread = np.sqrt(1 + cut * lower_mean - lower_mean**2)
-    return (upper_mean - lower_mean) / (upper_spread + lower_spread)
+    upper_sd = np.sqrt(1 + cut * upper_mean - upper_mean**2)
+    lower_sd = np.sqrt(1 + cut * lower_mean - lower_mean**2)
+    return (upper_mean - lower_mean) / (upper_sd + lower_sd)
 
 
 def _tail_probability(null: np.ndarray, observed: float) -> float:

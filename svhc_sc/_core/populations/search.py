@@ -130,7 +130,7 @@ def _check_size(embedding: np.ndarray, groups: np.ndarray | None) -> None:
 # Two pieces of one cloud can look apart when the pieces between them are left out. That does no
 # harm, since a single pair with no valley is enough to go on merging.
 
-_PRIOR_CELLS = 5  # a group's spread is drawn towards the usual one as if by this many cells
+_PRIOR_CELLS = 5  # a group's covariance is drawn towards the usual one as if by this many cells
 _CELLS_TO_DIVIDE = 300  # of a group, among which its best division is sought
 
 
@@ -251,18 +251,18 @@ class Merger:
                 heapq.heappush(self._waiting, (self._distance(first, second), *numbers))
 
     def _distance(self, first: Group, second: Group) -> float:
-        """How far apart two groups are on the line through their means, in their own spreads."""
+        """How far apart two groups are on the line through their means, in the sum of their sds."""
         line = first.mean - second.mean
         square = line @ line
-        spreads = 0.0
+        sds = 0.0
         for group in (first, second):
             covariance = group.scatter + _PRIOR_CELLS * self._usual_covariance
             covariance /= group.size - 1 + _PRIOR_CELLS
             square -= covariance.trace() / group.size  # what the mean's own noise adds
-            spreads += np.sqrt(max(line @ covariance @ line, 0))
-        if spreads == 0:
+            sds += np.sqrt(max(line @ covariance @ line, 0))
+        if sds == 0:
             return np.inf if square > 0 else 0.0
-        return float(square / spreads)
+        return float(square / sds)
 
     def _merge(self, first: Group, second: Group) -> Group:
         del self.groups[first.number], self.groups[second.number]

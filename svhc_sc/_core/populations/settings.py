@@ -31,8 +31,8 @@ N_NEIGHBOURS = 4
 """A group is compared with this many. A single pair with no valley is enough to go on merging."""
 
 OVERLAPPING = 1.3
-"""The halves of a normal cloud are this far apart, in the sum of their spreads. Small groups that
-are closer are merged without a test."""
+"""The halves of a normal cloud are this far apart, in the sum of their standard deviations. Small
+groups that are closer are merged without a test."""
 
 # --- Comparing two groups (pair.py) ---
 
