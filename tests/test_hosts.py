@@ -140,6 +140,28 @@ def test_a_full_disk_is_one_line_with_the_files_name(blocks, tmp_path):
     assert [path.name for path in tmp_path.iterdir()] == ["a.h5ad"]
 
 
+WITHOUT_EXTRAS = """
+import importlib, pkgutil, sys
+
+sys.modules.update(dict.fromkeys(["dask", "distributed", "xarray", "networkx", "IPython"]))
+import svhc_sc as sv
+
+for module in pkgutil.walk_packages(sv.__path__, "svhc_sc."):
+    if not module.name.endswith("__main__"):
+        importlib.import_module(module.name)
+adata = sv.datasets.blood()
+sv.tl.svhc(adata)
+print(len(sv.get.clusters(adata)))
+"""
+
+
+def test_a_plain_install_needs_no_extra():
+    done = subprocess.run([sys.executable, "-c", WITHOUT_EXTRAS], capture_output=True, text=True)
+    assert done.returncode == 0, done.stderr
+    sv.tl.svhc(adata := sv.datasets.blood())
+    assert int(done.stdout) == len(sv.get.clusters(adata))
+
+
 @pytest.mark.skipif(not hasattr(sc, "Preset"), reason="this scanpy has no presets")
 def test_the_top_genes_do_not_follow_scanpys_preset(tmp_path, monkeypatch):
     write_data(adata := normalised(sv.datasets.blood()), tmp_path / "a.h5ad")

@@ -10,7 +10,6 @@ from dataclasses import dataclass
 from functools import partial
 from typing import Any, Literal
 
-import dask.array
 import numpy as np
 from scipy import sparse
 
@@ -193,6 +192,8 @@ def normalised(
         )
         logs = _log_normalised(scale, source, divisors)
     elif is_dask(source):
+        import dask.array  # optional
+
         by_chunk = dask.array.from_array(divisors, chunks=(source.chunks[0], 1))
         meta = dask.array.utils.meta_from_array(source, dtype=np.float32)
         logs = source.map_blocks(partial(_log_normalised, scale), by_chunk, meta=meta)

@@ -14,8 +14,6 @@ from functools import partial, reduce
 from types import SimpleNamespace
 from typing import Any, TypeVar
 
-import dask
-import dask.array
 import numpy as np
 from scipy import sparse
 
@@ -51,6 +49,8 @@ def accumulate(
             add(total, chunk, workers)
             advance(len(chunk.rows) / matrix.n_records)
         return total
+
+    import dask  # optional
 
     # One graph node, not a copy in each task; not scattered, so that it outlives any worker.
     shared = SimpleNamespace(empty=empty, add=add, columns=matrix.columns, fill=matrix.fill)
@@ -110,13 +110,15 @@ def _share_out(matrix: Matrix) -> Iterator[tuple[list[list[Any]], SimpleNamespac
 
     A *strip* is a row of blocks. Those without a selected record are never computed.
     """
+    from dask.array.utils import meta_from_array
+
     blocks = matrix.source.to_delayed()
     row_edges = np.cumsum([0, *matrix.source.chunks[0]])
     record_edges = np.searchsorted(matrix.rows, row_edges)
     strip_heights = np.diff(row_edges)
     strip_records = np.diff(record_edges)
     task_records = min(_TASK_RECORDS, matrix.n_records / _FEWEST_TASKS)
-    if isinstance(dask.array.utils.meta_from_array(matrix.source), np.ndarray):
+    if isinstance(meta_from_array(matrix.source), np.ndarray):
         task_records = min(task_records, _TASK_DENSE_ENTRIES / matrix.source.shape[1])
 
     strips = []
