@@ -1,16 +1,12 @@
 """Find the gene modules of 700 blood cells, and draw them across the cell types."""
 
 import matplotlib
-import scanpy as sc
 
 import svhc_sc as sv
 
 matplotlib.use("agg")
 
 adata = sv.datasets.blood()
-sc.pp.filter_genes(adata, min_cells=10)
-sc.pp.normalize_total(adata)
-sc.pp.log1p(adata)
 sv.tl.modules(adata)
 
 modules = sv.get.modules(adata)
