@@ -51,19 +51,22 @@ def test_among_several_the_neighbours_decide(batches):
     assert outcome(batches) == ("obsm.latent", 1)
 
 
-@pytest.mark.parametrize("key", [None, "pca"])
+@pytest.mark.parametrize("key", ["X_pca", "pca"])
 @pytest.mark.parametrize("scaled", ["never", "before", "after"])
 def test_a_pca_is_used_until_it_is_stale(batches, key, scaled):
     del batches.obsm["X_pca"], batches.varm["PCs"]
     logs = batches.X.copy()
     if scaled == "before":
         sc.pp.scale(batches)
-    sc.pp.pca(batches, 10, key_added=key)
+    sc.pp.pca(batches, 10)
+    if key == "pca":  # as scanpy 2 stores it
+        batches.obsm[key] = batches.obsm.pop("X_pca")
+        batches.varm[key] = batches.varm.pop("PCs")
     batches.X = logs
     if scaled == "after":
         sc.pp.scale(batches)
-    batches.obsm[key or "X_pca"][:, 1] *= -1
-    assert outcome(batches) == (f"obsm.{key or 'X_pca'}", 2)
+    batches.obsm[key][:, 1] *= -1
+    assert outcome(batches) == (f"obsm.{key}", 2)
     assert outcome(batches, mask_obs=BATCH == 0) == outcome(batches[BATCH == 0].copy()) == ("X", 1)
     batches.X = without_batches(batches.X)
     assert outcome(batches) == ("X", 1)

@@ -51,6 +51,7 @@ def compare(
     for k, name in enumerate(names):
         adata.obs[name] = covariates[:, k]
     options = {"metric": metric, "method": method, "batch_key": batch_key, "covariates": names}
+    options["n_jobs"] = 1  # the heights are drawn after the call, whose threads have ended
     with (
         mock.patch.object(routes, "resampled_heights", side_effect=InterruptedError) as spy,
         warnings.catch_warnings(action="ignore"),
