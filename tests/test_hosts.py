@@ -104,7 +104,9 @@ def test_every_call_on_a_lazy_store_with_results(study, tmp_path, blank_images):
     for call in calls:
         ours, expected = call(lazy), call(loaded)
         if expected is not None:
-            pd.testing.assert_frame_equal(ours, expected, atol=1e-4, check_dtype=False)
+            # pandas 3 reads text back with another dtype.
+            by_value = {"check_dtype": False, "check_categorical": False}
+            pd.testing.assert_frame_equal(ours, expected, atol=1e-4, **by_value)
 
 
 @pytest.mark.parametrize("is_swallowed", [False, True])
