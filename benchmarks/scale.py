@@ -78,7 +78,7 @@ def storage(data):
         forms = {
             "backed h5ad": anndata.read_h5ad(f"{folder}/a.h5ad", backed="r"),
             "lazy zarr": anndata.experimental.read_lazy(f"{folder}/a.zarr"),
-            "dense Dask": anndata.AnnData(da.from_array(adata.X.toarray(), (7001, 300))),
+            "dense Dask": anndata.AnnData(da.from_array(adata.X.toarray(), (7001, 300)), adata.obs),
         }
         for tool, key in ((sv.tl.svhc, "svhc"), (sv.tl.modules, "svhc_modules")):
             tool(adata)

@@ -44,7 +44,6 @@ def cpu_seconds(call):
 
 def in_turns(*calls, n_rounds=N_ROUNDS):
     """Each call's median process time, after a short run that compiles."""
-
     for call in calls:
         call(n_resamples=32)
     return np.median(
@@ -95,7 +94,7 @@ def spearman(data):
     x = few.X[rng.integers(few.n_obs, size=10 * few.n_obs)]
     x.data *= rng.lognormal(0, 0.05, x.nnz)
     call = partial(sv.tl.svhc, metric="spearman")
-    short, long = in_turns(partial(call, few), partial(call, anndata.AnnData(x)), n_rounds=1)
+    short, long = in_turns(partial(call, few), partial(call, anndata.AnnData(x)), n_rounds=3)
     show([{"cells": few.n_obs, "seconds": short, "ten times the cells": long / short}])
 
 
