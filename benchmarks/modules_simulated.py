@@ -50,13 +50,13 @@ def mixed_nulls(_data):
         *(({"depth_sd": x}, {}, 20) for x in (0.3, 0.6, 1.0)),
         ({"depth_sd": 1.0, "totals": True}, {}, 20),
         ({"depth_sd": 1.0, "n_cells": 150}, {}, 20),
-        ({"donor_sd": 0.3}, {"resample_by": "donor"}, 20),
-        ({"donor_sd": 0.3, "n_donors": 40}, {"resample_by": "donor"}, 20),
+        ({"donor_sd": 0.3}, {}, 20),
+        ({"donor_sd": 0.3, "n_donors": 40}, {}, 20),
         *(({"depth_sd": x, "n_cells": 30_000}, {}, 5) for x in (0.3, 0.6, 1.0)),
         ({"depth_sd": 1.0, "n_cells": 30_000, "totals": True}, {}, 5),
-        ({"donor_sd": 0.3, "n_cells": 30_000}, {"resample_by": "donor"}, 5),
+        ({"donor_sd": 0.3, "n_cells": 30_000}, {}, 5),
         ({"depth_sd": 0.6}, {"adjust_depth": False}, 20),
-        ({"donor_sd": 0.3}, {}, 20),
+        ({"donor_sd": 0.3}, {"resample_by": False}, 20),
     ]
     show(
         {"design": design, "options": options}
@@ -95,14 +95,14 @@ def pure_nulls(data):
         adata.obs["donor"] = np.arange(800) // 100
         return adata
 
-    rows, n_runs, by_donor = [], 60, {"resample_by": "donor"}
+    rows, n_runs = [], 60
     for name, simulate, options in (
         ("pbmc3k, shuffled", shuffled, {}),
         ("24 samples", lambda rng: anndata.AnnData(rng.normal(size=(24, 1000))), {}),
         ("40 samples, t(3)", lambda rng: anndata.AnnData(rng.standard_t(3, (40, 1000))), {}),
-        ("40 donors", shifted, by_donor),
-        ("8 donors", few_donors, by_donor),
-        ("40 donors, ignored", shifted, {}),
+        ("40 donors", shifted, {}),
+        ("8 donors", few_donors, {}),
+        ("40 donors, ignored", shifted, {"resample_by": False}),
     ):
         least = []
         for seed in range(n_runs):
