@@ -338,4 +338,10 @@ def _standardised_vectors(checked: CheckedMatrix, metric: Metric, extra: np.ndar
     _, squares = tile.sums(np.ones(checked.n_records))
     left = squares - np.square(means) @ basis_squares + np.square(spared).sum(axis=1)
     scale = sparse.diags_array(np.where(varies(left, squares), left, np.inf) ** -0.5)
-    return _Vectors(scale @ values, scale @ means, basis, np.hstack([scale @ spared, extra]))
+    if spared.size:  # as columns of the values, they need no product of their own in each search
+        if sparse.issparse(values):
+            values = sparse.hstack([values, spared], "csr")
+        else:
+            values = np.hstack([values, spared])
+        basis.resize(basis.shape[0], values.shape[1])
+    return _Vectors(scale @ values, scale @ means, basis, extra.copy())
