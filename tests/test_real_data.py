@@ -1,5 +1,7 @@
 """Against the peers' reference outputs and known biology. Skipped where the data is absent."""
 
+from contextlib import nullcontext
+
 import numpy as np
 import pandas as pd
 import pytest
@@ -47,7 +49,9 @@ def beside_reference(adata, names, file):
 )
 def test_lung_matches_the_authors_package(axis, kind):
     adata = lung()
-    sv.tl.svhc(adata, axis, zero_center=False, pvalue="count", n_resamples=2000)
+    # The genes have only 73 records, among which the paper's count is too sure.
+    with pytest.warns(match="fail the calibrated test") if axis == "var" else nullcontext():
+        sv.tl.svhc(adata, axis, zero_center=False, pvalue="count", n_resamples=2000)
     ours, theirs = beside_reference(adata, getattr(adata, axis).index, f"lung_{kind}_svhc")
     assert (ours["pvalue"] - theirs["pvalue"]).abs().max() <= 0.06
 
