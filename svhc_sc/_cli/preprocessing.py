@@ -10,7 +10,6 @@ import numpy as np
 import scanpy as sc
 from anndata import AnnData
 from scipy import sparse
-from sklearn.utils import gen_batches
 
 from .._adata.columns import listing
 from .._adata.input.sources import by_row, find_matrix, resolve_mask, resolve_use
@@ -189,7 +188,9 @@ def _most_variable(matrix: Any, n_genes: int, *, is_log2: bool) -> tuple[np.ndar
 
     by_gene: Any = sparse.csc_array(matrix) if sparse.issparse(matrix) else np.asarray(matrix)
     variances = np.empty(matrix.shape[1])
-    for genes in gen_batches(len(variances), max(1, _VALUES_PER_BLOCK // matrix.shape[0])):
+    per_block = max(1, _VALUES_PER_BLOCK // matrix.shape[0])
+    for start in range(0, len(variances), per_block):
+        genes = slice(start, start + per_block)
         block = by_gene[:, genes].toarray() if sparse.issparse(by_gene) else by_gene[:, genes]
         with warnings.catch_warnings(action="ignore", category=RuntimeWarning):
             variances[genes] = np.nanvar(block.astype(np.float64), axis=0, ddof=1)
