@@ -107,6 +107,9 @@ def test_every_call_on_a_lazy_store_with_results(study, tmp_path, blank_images):
             # pandas 3 reads text back with another dtype.
             by_value = {"check_dtype": False, "check_categorical": False}
             pd.testing.assert_frame_equal(ours, expected, atol=1e-4, **by_value)
+            for name in expected.select_dtypes("category"):
+                assert list(ours[name].cat.categories) == list(expected[name].cat.categories)
+                assert ours[name].cat.ordered == expected[name].cat.ordered
 
 
 @pytest.mark.parametrize("is_swallowed", [False, True])
