@@ -94,7 +94,7 @@ def spearman(data):
     x = few.X[rng.integers(few.n_obs, size=10 * few.n_obs)]
     x.data *= rng.lognormal(0, 0.05, x.nnz)
     call = partial(sv.tl.svhc, metric="spearman")
-    short, long = in_turns(partial(call, few), partial(call, anndata.AnnData(x)), n_rounds=3)
+    short, long = in_turns(partial(call, few), partial(call, anndata.AnnData(x)))
     show([{"cells": few.n_obs, "seconds": short, "ten times the cells": long / short}])
 
 
